@@ -1,0 +1,54 @@
+"""Write an infectious-disease model once; get its R0, equilibria, simulation and fit."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from endemia.analysis.equilibria import equilibria as equilibria
+    from endemia.analysis.reproduction import r0 as r0
+    from endemia.analysis.rt import rt as rt
+    from endemia.errors import ComputationError as ComputationError
+    from endemia.errors import EndemiaError as EndemiaError
+    from endemia.errors import InputError as InputError
+    from endemia.inference.fitting import fit as fit
+    from endemia.language.builder import Builder as Builder
+    from endemia.language.loading import load as load
+    from endemia.language.parser import parse as parse
+    from endemia.language.writer import to_text as to_text
+    from endemia.model.definition import Model as Model
+    from endemia.model.proportions import proportions as proportions
+    from endemia.report.analysis import analyse as analyse
+    from endemia.simulation.trajectory import simulate as simulate
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `endemia --help` does not wait for SymPy and SciPy.
+_HOMES = {
+    "Builder": "language.builder",
+    "ComputationError": "errors",
+    "EndemiaError": "errors",
+    "InputError": "errors",
+    "Model": "model.definition",
+    "analyse": "report.analysis",
+    "equilibria": "analysis.equilibria",
+    "fit": "inference.fitting",
+    "load": "language.loading",
+    "parse": "language.parser",
+    "proportions": "model.proportions",
+    "r0": "analysis.reproduction",
+    "rt": "analysis.rt",
+    "simulate": "simulation.trajectory",
+    "to_text": "language.writer",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'endemia' has no attribute '{name}'")
+    globals()[name] = value = getattr(importlib.import_module(f"endemia.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

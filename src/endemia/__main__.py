@@ -1,0 +1,3 @@
+from endemia.cli import main
+
+main()

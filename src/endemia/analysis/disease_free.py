@@ -1,0 +1,158 @@
+"""The state that the population takes without the disease."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.analysis.field import Field
+from endemia.analysis.stability import spectrum
+from endemia.model.conservation import Conservation, conservation
+from endemia.model.definition import Model
+from endemia.model.infection import infection
+from endemia.model.networks import distances
+from endemia.model.populations import populations, transfers
+from endemia.model.probe import Probe
+from endemia.model.system import per_model, system_of
+from endemia.prose import listed
+from endemia.results import Array, Mask
+
+
+@dataclass(frozen=True)
+class DiseaseFree:
+    state: Array | None
+    why_none: str
+    returning: Array  # takes the starting state to the one with everyone susceptible again
+    empty: Mask  # the states that nothing fills without the disease
+    kept: Conservation  # what is conserved without it
+
+    @property
+    def moving(self) -> Mask:
+        return ~self.empty & ~self.kept.tallies
+
+    @property
+    def depends_on_start(self) -> bool:
+        return len(self.kept.totals) > 0
+
+    def followed_to(self, field: Field) -> Array | None:
+        """The same state for a model that differs only slightly in its values."""
+        assert self.state is not None
+        totals = self.kept.totals @ self.returning @ field.system.start_state
+        return field.settle(self.state, self.moving, self.kept, totals)
+
+
+@per_model
+def disease_free(model: Model) -> DiseaseFree:
+    system, infected = system_of(model), infection(model).infected
+    field, returning = Field(system), _returning(model)
+    start = returning @ system.start_state
+    empty = infected | ~_filled_without_disease(model, start != 0)
+    kept = conservation(system, empty)
+    state, why_none = _long_run(field, start, ~empty & ~kept.tallies, kept)
+    if imports := _imports(field, start if state is None else state, infected):
+        state, why_none = None, f"the flow {imports} brings infection even when nobody is infected"
+    elif state is not None:
+        for group in map(list, populations(model)):
+            if (
+                start[group].any()
+                and not state[group].any()
+                and (infection(model).susceptible[group].any() or not state.any())
+            ):
+                names = listed(model.state_names[at] for at in group if start[at])
+                state, why_none = None, f"{names} dies out even without the disease"
+                break
+    return DiseaseFree(state, why_none, returning, empty, kept)
+
+
+def _filled_without_disease(model: Model, filled: Mask) -> Mask:
+    system, infected = system_of(model), infection(model).infected
+    probe = Probe(system, generic=True)
+    while True:
+        wider = filled | ((np.abs(system.stoichiometry) @ probe.running(filled) > 0) & ~infected)
+        if (wider == filled).all():
+            return filled
+        filled = wider
+
+
+def _imports(field: Field, state: Array, infected: Mask) -> str:
+    system = field.system
+    arriving = (system.stoichiometry[infected] > 0).any(axis=0) & (field.flows_from_inside(state)[0] > 0)
+    return listed(f"'{system.model.flows[flow].label}'" for flow in np.flatnonzero(arriving)) if arriving.any() else ""
+
+
+def _returning(model: Model) -> Array:
+    """The matrix that sends everyone infected or recovered back to the susceptible state that they came from."""
+    structure, system = infection(model), system_of(model)
+    moves = transfers(model).copy()
+    exposure = np.zeros(len(moves))
+    probe = Probe(system, generic=True)
+    rates = probe.rates(np.ones(len(moves)))
+    for flow, source in structure.taken_from.items():
+        exposure[source] += rates[flow] / probe.amounts[source]
+        if (target := system.ends[flow][1]) is not None:
+            moves[source, target] = True
+    # Only infection makes somebody recovered: what lies beyond a susceptible state, such as vaccination, is not.
+    onward = np.isfinite(distances(transfers(model) & ~structure.susceptible[:, None]))
+    after_infection = onward[structure.infected].any(axis=0)
+    steps = distances(moves)
+    matrix = np.eye(len(moves))
+    for at in np.flatnonzero(after_infection):
+        homes = structure.susceptible & np.isfinite(steps[:, at])
+        if (homes & ~after_infection).any() or structure.susceptible[at]:
+            homes &= ~after_infection | (exposure > exposure[at])
+        if homes.any():
+            matrix[at, at] = 0
+            matrix[min(np.flatnonzero(homes), key=lambda home: (steps[home, at], -exposure[home])), at] = 1
+        elif not structure.susceptible[at]:
+            matrix[at, at] = 0
+    return np.linalg.matrix_power(matrix, len(matrix))
+
+
+def _long_run(field: Field, start: Array, moving: Mask, kept: Conservation) -> tuple[Array | None, str]:
+    """Where the uninfected population goes from `start`."""
+    totals, state = kept.totals @ start, start
+    if field.is_at_rest(start, moving):
+        return start, ""
+    free = kept.independent & moving
+
+    def rates_at(state: Array) -> np.ndarray:
+        slopes = np.nan_to_num(field.jacobian(state)) * moving * moving[:, None]
+        return spectrum(kept.reduced(slopes)[np.ix_(free[kept.independent], free[kept.independent])])
+
+    def attractor_near(state: Array) -> Array | None:
+        found = field.settle(state, moving, kept, totals)
+        return found if found is not None and (found >= 0).all() and (rates_at(found).real <= 0).all() else None
+
+    is_linear = (field.jacobian(start) == field.jacobian(2 * start + moving))[np.ix_(moving, moving)].all()
+    if is_linear and (found := attractor_near(start)) is not None:
+        return found, ""
+    speeds = np.abs(rates_at(start))
+    horizon = 1 / speeds.max() if speeds.any() else 1.0
+    for _ in range(24):
+        before, state = state, _relaxed(field, state, moving, horizon)
+        if not np.abs(state).max() < 1e15 * field.system.size:
+            names = listed(np.array(field.system.model.state_names)[~(np.abs(state) < 1e12 * field.system.size)])
+            return None, f"{names} grows without limit when there is no disease"
+        found = attractor_near(state)
+        if found is not None and np.abs(found - state).max() < 1e-2 * max(np.abs(found).max(), np.abs(start).max()):
+            return found, ""
+        if np.array_equal(before, state):
+            break
+        horizon *= 4
+    return None, "the population does not settle when there is no disease"
+
+
+def _relaxed(field: Field, state: Array, moving: Mask, duration: float) -> Array:
+    """The state after `duration`, or as it was if that takes too many steps."""
+    from scipy.integrate import LSODA
+
+    size = field.system.size
+    solver = LSODA(lambda _, x: field.change(x) * moving, 0, state, duration, rtol=1e-7, atol=1e-12 * size)
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(3000):
+            solver.step()
+            if solver.status == "finished" or np.abs(solver.y).max() > 1e15 * size:
+                return np.asarray(solver.y)
+            if solver.status == "failed":
+                break
+    return state

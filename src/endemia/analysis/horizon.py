@@ -1,0 +1,36 @@
+"""How long a run must be to show what a model does."""
+
+import numpy as np
+
+from endemia.analysis.equilibria import Equilibria
+from endemia.analysis.outbreak import Outbreak, last_landmark, quick_time
+from endemia.model.definition import Model
+from endemia.model.infection import infection
+from endemia.model.system import system_of
+from endemia.simulation.trajectory import simulate
+
+
+def telling_duration(model: Model, points: Equilibria, outbreak: Outbreak | None) -> float:
+    system = system_of(model)
+    at_least = 1.3 * (last_landmark(system) - system.start_time)
+    if outbreak is not None:
+        return max(_until_it_is_over(model, outbreak), at_least)
+    likely = [point for point in points if point.stable] or points.endemic or list(points)
+    rates = likely[-1].eigenvalues if likely else np.empty(0)
+    if likely and (period := likely[-1].period):
+        return max(min(8 * period, max(2 * period, 6 / max(abs(rates[rates.imag > 0][0].real), 1e-300))), at_least)
+    speeds = np.abs(rates[rates != 0])
+    return float(max(min(12 / speeds.min(), 300 / speeds.max()) if len(speeds) else 20 * quick_time(system), at_least))
+
+
+def _until_it_is_over(model: Model, outbreak: Outbreak) -> float:
+    system, infectious = system_of(model), infection(model).infectious
+    duration = max(4 * quick_time(system), 2 * ((outbreak.peak_time or system.start_time) - system.start_time))
+    final = np.nan_to_num(list(outbreak.final_state.values()))[infectious].sum()
+    for _ in range(30):
+        run = simulate(model, system.start_time + np.linspace(0, duration, 200), rtol=1e-6)
+        going = np.abs(run.states[infectious].sum(axis=0) - final) > 0.004 * outbreak.peak
+        if not going[-1]:
+            return float(run.times[np.flatnonzero(going).max(initial=100)] - system.start_time) * 1.05
+        duration *= 2
+    return duration

@@ -1,0 +1,71 @@
+"""The next-generation matrix F V^-1 (van den Driessche and Watmough 2002)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from endemia.analysis.stability import spectrum
+from endemia.model.definition import Model
+from endemia.model.infection import infection
+from endemia.model.networks import reaches
+from endemia.model.system import system_of
+from endemia.results import Array, Mask
+
+
+def by_infected(model: Model, slopes: Array, flows: Mask) -> Array:
+    """What the chosen flows add to each infected state, per head of each infected state."""
+    infected = infection(model).infected
+    changes = system_of(model).stoichiometry[infected]
+    used = flows & changes.any(axis=0)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(changes[:, used] @ slopes[..., used, :][..., infected]) + 0.0
+
+
+@dataclass(frozen=True)
+class Generations:
+    F: Array  # new infections
+    V: Array  # all other movement out of (positive) and into (negative) infected states
+
+    @staticmethod
+    def of(model: Model, slopes: Array) -> "Generations":
+        new = infection(model).new_infections
+        return Generations(by_infected(model, slopes, new), 0.0 - by_infected(model, slopes, ~new))
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.F).all() and np.isfinite(self.V).all())
+
+    @cached_property
+    def active(self) -> Mask:
+        """The states between being infected and infecting. Others, such as a dead end, may make V singular."""
+        leads = reaches(self.V.T != 0)
+        return np.asarray(leads[self.F.any(axis=1)].any(axis=0) & leads[:, self.F.any(axis=0)].any(axis=1))
+
+    def within(self, matrix: Array) -> Array:
+        return matrix[np.ix_(self.active, self.active)]
+
+    @property
+    def infection_ends(self) -> bool:
+        return bool((spectrum(self.within(self.V)).real > 0).all())
+
+    @cached_property
+    def durations(self) -> Array:
+        """V^-1 over the active states: the time spent in state i by somebody who enters state j."""
+        return np.linalg.inv(self.within(self.V))
+
+    def radius(self, F: Array | None = None) -> float:
+        """The spectral radius of F V^-1, or of another F with the same V."""
+        if not self.is_finite:
+            return math.inf if np.isinf(self.F).any() else math.nan
+        if not self.infection_ends:
+            return math.inf
+        return float(np.abs(spectrum(self.within(self.F if F is None else F) @ self.durations)).max(initial=0))
+
+    @property
+    def growth_rate(self) -> float:
+        # A state that nobody leaves and that infects nobody would add a zero which says nothing about the infection.
+        counted = self.F.any(axis=0) | self.V.any(axis=0)
+        rates = spectrum((self.F - self.V)[np.ix_(counted, counted)])
+        return float(rates[0].real) if len(rates) else 0.0

@@ -1,0 +1,145 @@
+"""R0 as a formula. It is shown only if it gives the number that was found without it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from endemia.analysis.closed_forms import Locale, solved_state
+from endemia.analysis.disease_free import disease_free
+from endemia.analysis.field import Field
+from endemia.analysis.next_generation import Generations
+from endemia.model import graph
+from endemia.model.budget import CALLS, TooHard, within_budget
+from endemia.model.definition import Model
+from endemia.model.derivatives import jacobian
+from endemia.model.infection import infection
+from endemia.model.networks import cycles
+from endemia.model.symbolic import Symbolic, value_of
+from endemia.model.system import system_of
+from endemia.model.tidying import length, tidy
+from endemia.results import Array
+
+Rows = list[list[Symbolic]]
+_LONGEST = 400
+
+
+@dataclass(frozen=True)
+class Derivation:
+    disease_free: dict[str, Symbolic]
+    F: Rows
+    V: Rows
+    formula: Symbolic
+
+
+def derive(model: Model, value: float | None) -> Derivation | None:
+    # A parameter that is zero can make the general formula singular; it is then left out.
+    zeros = [name for name in model.parameter_names if model.values[name] == 0]
+    found = _derive(model, value, [])
+    if zeros and (found is None or (found.formula is None and value is not None and math.isfinite(value))):
+        return _derive(model, value, zeros) or found
+    return found
+
+
+def _derive(model: Model, value: float | None, dropped: list[str]) -> Derivation | None:
+    free, system = disease_free(model), system_of(model)
+    assert free.state is not None
+    locale = Locale(system, free.state, free.empty, dropped)
+    state = solved_state(locale, free.kept, free.returning)
+    is_known = all(part in state for part, tally in zip(system.states, free.kept.tallies, strict=True) if not tally)
+    matrices = within_budget(lambda: _matrices(locale, state), 2 * CALLS) if is_known else None
+    if matrices is None:
+        return None
+    numeric = Generations.of(model, Field(system).flows_from_inside(free.state)[1])
+    for rows, numbers in zip(matrices, (numeric.F, numeric.V), strict=True):
+        if not np.allclose(_numbers(rows, model.values), numbers, rtol=1e-8, atol=0):
+            return None
+    formula = None
+    if value is not None and math.isfinite(value):
+        formula = within_budget(lambda: _radius(*matrices, model.values), 2 * CALLS)
+        if formula is not None and not math.isclose(value_of(formula, model.values), value, rel_tol=1e-8):
+            formula = None
+    return Derivation({part.name: solved for part, solved in state.items()}, *matrices, formula)
+
+
+def _matrices(locale: Locale, state: dict[graph.Node, Symbolic]) -> tuple[Rows, Rows]:
+    system = locale.system
+    structure = infection(system.model)
+    sick = [system.states[at] for at in np.flatnonzero(structure.infected)]
+
+    def slopes(flows: np.ndarray, sign: int) -> Rows:
+        def summed(chosen: np.ndarray) -> graph.Node:
+            return graph.total(system.rates[flow] for flow in np.flatnonzero(chosen & flows))
+
+        net = [summed(sign * row > 0) - summed(sign * row < 0) for row in system.stoichiometry[structure.infected]]
+        entries = [tidy(entry, locale.values) for entry in locale.formulas(jacobian(net, sick), state)]
+        return [entries[at : at + len(sick)] for at in range(0, len(entries), len(sick))]
+
+    return slopes(structure.new_infections, 1), slopes(~structure.new_infections, -1)
+
+
+def _numbers(rows: Rows, values: dict[str, float]) -> Array:
+    return np.array([[value_of(entry, values) for entry in row] for row in rows]).reshape(len(rows), len(rows))
+
+
+def _radius(F: Rows, V: Rows, values: dict[str, float]) -> Symbolic:
+    pattern = Generations(*(np.array([[float(entry != 0) for entry in row] for row in rows]) for rows in (F, V)))
+    active = np.flatnonzero(pattern.active).tolist()
+    F, V = ([[rows[i][j] for j in active] for i in active] for rows in (F, V))
+    # Only the states at which infection starts matter (Diekmann, Heesterbeek and Roberts 2010).
+    entries = [at for at, row in enumerate(F) if any(row)]
+    stays = [[tidy(stay, values) for stay in _time_spent(V, entry)] for entry in entries]
+    K = [
+        [tidy(sympy.Add(*(f * stay for f, stay in zip(F[i], column, strict=True))), values) for column in stays]
+        for i in entries
+    ]
+    if any(length(entry) > _LONGEST for row in K for entry in row):
+        raise TooHard
+    blocks = cycles(np.array([[entry != 0 for entry in row] for row in K], dtype=bool).reshape(len(K), len(K)))
+    radii = [_block_radius([[K[i][j] for j in block] for i in block], values) for block in blocks]
+    radii = list(dict.fromkeys(radius for radius in radii if radius != 0))
+    return sympy.Max(*radii, evaluate=False) if len(radii) > 1 else sympy.Add(*radii)
+
+
+def _time_spent(V: Rows, entry: int) -> list[Symbolic]:
+    """A column of V^-1, by elimination that never multiplies out, so that (gamma + mu) stays in one piece."""
+    size = len(V)
+    rows = [[*row, sympy.Integer(at == entry)] for at, row in enumerate(V)]
+    for pivot in range(size):
+        for row in rows[pivot + 1 :]:
+            if row[pivot] != 0:
+                ratio = row[pivot] / rows[pivot][pivot]
+                row[:] = [own - ratio * above for own, above in zip(row, rows[pivot], strict=True)]
+    column = [sympy.S.Zero] * size
+    for at in reversed(range(size)):
+        later = sympy.Add(*(rows[at][other] * column[other] for other in range(at + 1, size)))
+        column[at] = (rows[at][size] - later) / rows[at][at]
+    return column
+
+
+def _block_radius(K: Rows, values: dict[str, float]) -> Symbolic:
+    size = len(K)
+    trace = sympy.Add(*(K[at][at] for at in range(size)))
+    if size == 1:
+        return trace
+    if all(sum(entry != 0 for entry in row) == 1 for row in K):
+        return tidy(sympy.Mul(*(entry for row in K for entry in row if entry != 0)), values) ** sympy.Rational(1, size)
+    # The rank at arbitrary values is the rank for all values but special ones.
+    random = np.random.default_rng(0)
+    arbitrary = {name: (value or 0.1) * random.uniform(0.7, 0.95) for name, value in values.items()}
+    sample = _numbers(K, arbitrary)
+    if not np.isfinite(sample).all():
+        raise TooHard
+    moduli = np.abs(np.linalg.eigvals(sample))
+    rank = int((moduli > 1e-6 * moduli.max()).sum())
+    pairs = [(i, j) for i in range(size) for j in range(i)]
+    if rank == 1:
+        return tidy(trace, values)
+    if rank > 2:
+        raise TooHard
+    crossed = sympy.Add(*(tidy(K[i][j] * K[j][i], values) for i, j in pairs))
+    if trace == 0:
+        return sympy.sqrt(tidy(crossed, values))
+    gap = (K[0][0] - K[1][1]) ** 2 if size == 2 else trace**2 - 4 * sympy.Add(*(K[i][i] * K[j][j] for i, j in pairs))
+    return sympy.Mul(sympy.S.Half, trace + sympy.sqrt(gap + 4 * crossed), evaluate=False)

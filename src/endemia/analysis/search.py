@@ -1,0 +1,91 @@
+"""Equilibria of any model, by Newton's method from many starts on each face of the non-negative orthant."""
+
+import numpy as np
+
+from endemia.analysis.field import Field
+from endemia.model.conservation import Conservation
+from endemia.model.probe import Probe
+from endemia.results import Array, Mask
+
+_MOST_FACES = 64
+_STARTS = 96
+_STEPS = 60
+
+
+def searched_equilibria(field: Field, kept: Conservation) -> list[Array]:
+    """Rough candidates, with few repeats."""
+    return [point for face in _faces(field, kept) for point in _search_face(field, kept, face)]
+
+
+def _faces(field: Field, kept: Conservation) -> list[Mask]:
+    """The sets of states that can be filled while the rest stay empty."""
+    system = field.system
+    probe, size = Probe(system, generic=False), len(system.states)
+    seen = {face.tobytes(): face for face in probe.spread(np.array([[False] * size, [True] * size]))}
+    pending = list(seen.values())
+    while pending and len(seen) < 40 * _MOST_FACES:
+        for wider in probe.spread(pending.pop(0) | np.eye(size, dtype=bool)):
+            if wider.tobytes() not in seen:
+                pending.append(seen.setdefault(wider.tobytes(), wider))
+        # No equilibrium has anybody in a state that they can only leave.
+    never_entered = ~(system.stoichiometry > 0).any(axis=1)
+    viable = {}
+    for face in seen.values():
+        changes = np.nan_to_num(probe.rates(face * np.logspace(-3, 3, 7)[:, None])) @ system.stoichiometry.T
+        if not (never_entered & (changes < 0).all(axis=0)).any():
+            viable[(face & ~kept.tallies).tobytes()] = face & ~kept.tallies
+    return list(viable.values())[:_MOST_FACES]
+
+
+def _search_face(field: Field, kept: Conservation, face: Mask) -> list[Array]:
+    system = field.system
+    if not face.any():
+        return [np.zeros(len(face))]
+    random = np.random.default_rng(0)
+    typical = np.log(np.maximum(np.abs(system.start_state), 1e-2 * system.size))[face]
+    overall = random.uniform(-9, 7, (_STARTS, 1)) * (random.random((_STARTS, 1)) < 0.5)
+    logs = typical + overall + random.uniform(-8, 3, (_STARTS, face.sum())) * random.random((_STARTS, 1)) ** 0.5
+    cushion = 10 ** random.uniform(-9, 1, (_STARTS, 1))
+    found: dict[bytes, Array] = {}
+    for _ in range(_STEPS):
+        states = np.zeros((len(logs), len(face)))
+        states[:, face] = np.exp(logs)
+        residual, matrix = _log_balance(field, kept, face, states, cushion)
+        alive = np.isfinite(residual).all(axis=1) & np.isfinite(matrix).all(axis=(1, 2))
+        residual, matrix, logs, cushion, states = (part[alive] for part in (residual, matrix, logs, cushion, states))
+        normal = matrix.mT @ matrix + 1e-13 * np.eye(face.sum()) * (1 + (matrix**2).sum(axis=(1, 2)))[:, None, None]
+        step = -np.linalg.solve(normal, matrix.mT @ residual[..., None])[..., 0]
+        longest = np.abs(step).max(axis=1, keepdims=True)
+        done = (longest[:, 0] < 1e-4) & (np.abs(residual).max(axis=1, initial=0) < 1e-8)
+        found |= {np.round(log, 3).tobytes(): state for log, state in zip(logs[done], states[done], strict=True)}
+        logs = logs + step * 3 / np.maximum(longest, 3)
+        going = ~done & (np.abs(logs - typical).max(axis=1) < 60)
+        logs, cushion = logs[going], cushion[going]
+        if not len(logs):
+            break
+    return list(found.values())
+
+
+def _log_balance(field: Field, kept: Conservation, face: Mask, states: Array, cushion: Array) -> tuple[Array, Array]:
+    """log(gains/losses) of each state and total, and its slopes in the logarithms of the states.
+
+    Products of states are linear in these terms, and a state that sinks to zero is no solution. The cushion, added to
+    both sides, keeps the ratio finite for a state whose one flow changes sign.
+    """
+    system, rows = field.system, face & kept.independent
+    rates, slopes = field.flows(states)
+    with np.errstate(all="ignore"):
+        slopes = slopes[..., face] * states[:, None, face]
+        own = np.eye(len(face))[rows][:, face]
+        changes = system.stoichiometry[rows] * rates[:, None]
+        pad = (cushion * np.abs(system.stoichiometry[rows] @ slopes).max(axis=2, initial=0) + 1e-200)[..., None]
+        sides = []
+        for sign in (1, -1):
+            chosen = sign * system.stoichiometry[rows] * (sign * changes > 0)
+            amount = chosen @ rates[..., None] + pad
+            total = np.maximum(sign * kept.totals, 0)
+            held = states @ total.T + np.maximum(-sign * kept.totals @ system.start_state, 0) + 1e-200
+            level = np.concatenate([np.log(amount[..., 0]), np.log(held)], axis=1)
+            slope = [(chosen @ slopes + pad * own) / amount, (total * states[:, None])[..., face] / held[..., None]]
+            sides.append((level, np.concatenate(slope, axis=1)))
+        return sides[0][0] - sides[1][0], sides[0][1] - sides[1][1]

@@ -1,0 +1,82 @@
+"""What the eigenvalues at an equilibrium say."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from endemia.model.networks import cycles
+from endemia.results import Array
+
+Spectrum = NDArray[np.complex128]
+
+
+def spectrum(matrix: Array) -> Spectrum:
+    """Eigenvalues, least stable first. Parts within rounding error of zero are made zero."""
+    found = []
+    # Block by block, repeated rates in a chain stay exact instead of scattering into the complex plane.
+    for block in cycles(matrix != 0):
+        values = np.linalg.eigvals(matrix[np.ix_(block, block)]).astype(complex)
+        noise = 1e-12 * max(np.abs(values).max(), np.abs(np.diag(matrix)).max())
+        real = np.where(np.abs(values.real) < noise, 0, values.real)
+        found += list(real + 1j * np.where(np.abs(values.imag) < 1e-7 * np.abs(real) + noise, 0, values.imag))
+    return least_stable_first(found)
+
+
+def least_stable_first(values: list[complex]) -> Spectrum:
+    return np.array(sorted(values, key=lambda z: (-float(f"{z.real:.11e}"), -z.imag)), dtype=complex)
+
+
+@dataclass(frozen=True)
+class Stability:
+    stable: bool | None  # None where linearisation cannot decide
+    type: str
+    period: float | None
+    damping: float | None  # the factor by which an oscillation's amplitude changes in one period
+
+
+def stability(rates: Spectrum) -> Stability:
+    """From growth rates in continuous time, least stable first."""
+    real = rates.real
+    stable = False if (real > 0).any() else None if (real == 0).any() else True
+    turning = rates[rates.imag > 0]
+    period = 2 * math.pi / float(turning[0].imag) if len(turning) else None
+    damping = math.exp(min(float(turning[0].real) * period, 700)) if period else None
+    if stable is None:
+        name = "centre" if (rates[real == 0].imag != 0).all() else "degenerate point"
+    elif stable or rates[0].imag:
+        name = f"{'stable' if stable else 'unstable'} {'spiral' if period else 'node'}"
+    else:
+        name = "saddle" if (real < 0).any() else "unstable node"
+    return Stability(stable, name, period, damping)
+
+
+@dataclass(frozen=True)
+class RouthHurwitz:
+    """The stability conditions on z^n + a1 z^(n-1) + ... + an, for two or three independent states."""
+
+    coefficients: tuple[float, ...]
+    conditions: tuple[tuple[str, float], ...]  # each must be positive
+
+    @property
+    def trace(self) -> float:
+        return -self.coefficients[0]
+
+    @property
+    def determinant(self) -> float:
+        return float(self.coefficients[-1] * (-1) ** len(self.coefficients))
+
+
+def routh_hurwitz(matrix: Array) -> RouthHurwitz | None:
+    """From the matrix itself and not from its eigenvalues, so that each checks the other."""
+    if len(matrix) not in (2, 3):
+        return None
+    a1 = -float(np.trace(matrix))
+    a2 = float(
+        sum(matrix[i, i] * matrix[j, j] - matrix[i, j] * matrix[j, i] for i in range(len(matrix)) for j in range(i))
+    )
+    if len(matrix) == 2:
+        return RouthHurwitz((a1, a2), (("a1", a1), ("a2", a2)))
+    a3 = -float(np.linalg.det(matrix))
+    return RouthHurwitz((a1, a2, a3), (("a1", a1), ("a3", a3), ("a1 * a2 - a3", a1 * a2 - a3)))

@@ -1,0 +1,76 @@
+"""Whether states stay non-negative and bounded. Conserved totals prove it; otherwise the rates are sampled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.model.conservation import conservation
+from endemia.model.definition import Model
+from endemia.model.interpreter import ABSORBING
+from endemia.model.populations import inert, populations
+from endemia.model.system import System, system_of
+from endemia.prose import listed
+from endemia.results import Array
+
+_SAMPLES = 200
+
+
+@dataclass(frozen=True)
+class WellPosedness:
+    non_negative: bool
+    bounded: bool | None  # None where it could not be shown
+    findings: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def well_posedness(model: Model) -> WellPosedness:
+    system = system_of(model)
+    states, times = _samples(system)
+    drains = [warning for at in range(len(model.states)) for warning in _drains(system, at, states, times)]
+    findings = [] if drains else ["No state can go negative: nothing leaves an empty compartment at any point sampled."]
+    totals = conservation(system, frozen=False).totals
+    held = totals[(totals >= 0).all(axis=1)].any(axis=0)
+    loose = [list(group) for group in populations(model) if not (held | inert(model))[list(group)].all()]
+    unbounded = [group for group in loose if not _falls_when_large(system, group, states, times)]
+    if unbounded:
+        names = listed(" + ".join(model.state_names[at] for at in group) for group in unbounded)
+        findings.append(f"{names} could not be shown to be bounded: it may still grow when it is very large.")
+    elif loose:
+        findings.append("The population is bounded: when very large, it does not grow at any point sampled.")
+    else:
+        findings.append("The population is bounded, because its total is conserved.")
+    return WellPosedness(not drains, None if unbounded or drains else True, (*drains, *findings), tuple(drains))
+
+
+def _samples(system: System) -> tuple[Array, Array]:
+    """States in which no population is larger than at the start, from well mixed to nearly all in one state."""
+    random = np.random.default_rng(0)
+    states = np.zeros((_SAMPLES, len(system.states)))
+    for group in map(list, populations(system.model)):
+        shares = random.random((_SAMPLES, len(group))) ** random.uniform(1, 12, (_SAMPLES, 1))
+        states[:, group] = shares / shares.sum(axis=1, keepdims=True) * np.abs(system.start_state[group]).sum()
+    return states, system.start_time + 10 ** random.uniform(-2, 3, _SAMPLES)
+
+
+def _drains(system: System, at: int, states: Array, times: Array) -> list[str]:
+    if system.start_state[at] < 0:
+        return []
+    emptied = states * (np.arange(states.shape[1]) != at)
+    changes = (
+        np.nan_to_num(system.at(system.rates, emptied, times, ABSORBING), posinf=0, neginf=0) * system.stoichiometry[at]
+    )
+    falling = changes.sum(axis=1) < -1e-12 * np.abs(changes).sum(axis=1)
+    if not falling.any():
+        return []
+    flow, name = system.model.flows[int(changes[falling].min(axis=0).argmin())], system.model.state_names[at]
+    return [f"{name} can go negative: the flow '{flow.label}' still takes from it when it is empty."]
+
+
+def _falls_when_large(system: System, group: list[int], states: Array, times: Array) -> bool:
+    counted = [at for at in group if not inert(system.model)[at]]
+    large = states.copy()
+    large[:, group] = np.maximum(states[:, group], 1e-9 * system.size) * 1e18
+    changes = system.at(system.rates, large, times, ABSORBING) * system.stoichiometry[counted].sum(axis=0)
+    with np.errstate(invalid="ignore"):
+        changes = np.where(system.stoichiometry[counted].sum(axis=0) == 0, 0, changes)
+        return bool((changes.sum(axis=1) <= 1e-12 * np.abs(changes).sum(axis=1)).all())

@@ -1,0 +1,156 @@
+"""The commands. Each imports what it needs only when it runs, so that `--help` is instant."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import endemia
+from endemia.cli import options, output
+from endemia.cli.options import Bounds, Data, Estimate, Json, ModelName, Observe, Plot, Settings, Start, TimeColumn
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"endemia {endemia.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """Compartmental models of infectious disease. Try: endemia analyse measles"""
+
+
+@app.command("analyze", hidden=True)
+@app.command()
+def analyse(
+    name: ModelName,
+    settings: Settings = None,
+    start: Start = None,
+    report: Annotated[Path | None, Option(metavar="FILE.html", help="Write the full report.")] = None,
+    until: Annotated[str | None, Option(metavar="T", help="Where the report's time course ends.")] = None,
+    proportions: Annotated[bool, Option("--proportions", help="Rescale to shares of the population first.")] = False,
+    as_json: Json = False,
+    data: Data = None,
+    estimate: Estimate = None,
+    observe: Observe = None,
+    time: TimeColumn = None,
+    bounds: Bounds = None,
+) -> None:
+    """R0, equilibria and their stability; with data, a fit first."""
+    model = options.loaded(name, settings, start)
+    options.refuse_to_overwrite([report], [name, data, model.data and model.folder / model.data])
+    fitting = options.fitting(estimate, observe, time, bounds)
+    end = None if until is None else options.time_value(model, "--until", until)
+    analysis = endemia.analyse(model, data, until=end, as_proportions=proportions, **fitting)
+    if report:
+        analysis.report(report)
+    if as_json:
+        output.print_json(analysis.to_dict())
+    else:
+        output.print_summary(analysis.summary())
+    output.warn(analysis.warnings)
+    if report:
+        output.note(f"Wrote {report}")
+
+
+@app.command()
+def simulate(
+    name: ModelName,
+    until: Annotated[str, Option(metavar="T", help="The last time: a number, a date, or a length such as '2 years'.")],
+    step: Annotated[str | None, Option(metavar="DT", help="The time between outputs.")] = None,
+    settings: Settings = None,
+    start: Start = None,
+    rtol: Annotated[float, Option(help="The tolerance, relative to each state.")] = 1e-10,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write the CSV here and not to the screen.")] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """The course over time, as CSV."""
+    from endemia.files import write_atomically
+    from endemia.results import plain
+    from endemia.simulation.times import even_times
+    from endemia.tables.writing import csv_text
+
+    model = options.loaded(name, settings, start)
+    options.refuse_to_overwrite([out, plot], [name, model.data and model.folder / model.data])
+    spacing = None if step is None else options.time_value(model, "--step", step)
+    run = endemia.simulate(model, even_times(model, options.time_value(model, "--until", until), spacing), rtol)
+    if plot:
+        from endemia.plots.canvas import save
+
+        save(run.figure(), plot)
+    if out:
+        text = csv_text(run.columns())
+        write_atomically(out, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark to read UTF-8
+    if as_json:
+        output.print_json(plain({"columns": run.columns(), "methods": run.methods, "warnings": run.warnings}))
+    elif not out:
+        output.print_file(csv_text(run.columns()))
+    output.warn(run.warnings)
+
+
+@app.command()
+def fit(
+    name: ModelName,
+    data: Annotated[
+        Path | None, Argument(metavar="DATA", help="A CSV file; by default, that of the model's data line.")
+    ] = None,
+    settings: Settings = None,
+    start: Start = None,
+    plot: Plot = None,
+    as_json: Json = False,
+    estimate: Estimate = None,
+    observe: Observe = None,
+    time: TimeColumn = None,
+    bounds: Bounds = None,
+) -> None:
+    """Estimate parameters from data, with standard errors and intervals."""
+    result = endemia.fit(
+        options.loaded(name, settings, start), data, **options.fitting(estimate, observe, time, bounds)
+    )
+    if plot:
+        from endemia.plots.canvas import figure, save
+
+        result.plot((drawing := figure()).add_subplot())
+        save(drawing, plot)
+    if as_json:
+        output.print_json(result.to_dict())
+    else:
+        output.print_summary(result.summary())
+    output.warn(result.warnings)
+
+
+@app.command()
+def models(
+    name: Annotated[
+        str | None, Argument(metavar="NAME", help="Print this model's text, to start your own from.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """List the built-in models, or print one."""
+    from endemia.files import read_text
+    from endemia.language.loading import built_in_path, built_in_titles
+
+    if name is not None:
+        text = read_text(built_in_path(name))
+        if as_json:
+            output.print_json({"name": name, "text": text, "warnings": []})
+        else:
+            output.print_file(text)
+    elif as_json:
+        output.print_json(
+            {"models": [{"name": key, "title": title} for key, title in built_in_titles().items()], "warnings": []}
+        )
+    else:
+        print("\n".join(f"{key:<24}{title}" for key, title in built_in_titles().items()))

@@ -1,0 +1,106 @@
+"""The options that several commands share, and their meaning."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from endemia.errors import InputError
+
+if TYPE_CHECKING:
+    from endemia.model.definition import Model
+
+_FITTING = "Fitting"
+
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A .epi file, or the name of a built-in model.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=EXPR", help="Change a parameter or a starting value. Repeatable.")
+]
+Start = Annotated[str | None, Option(metavar="TIME", help="When the starting values hold: a number or a date.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Estimate = Annotated[
+    list[str] | None, Option(metavar="A,B", help="The parameters or starting values to fit.", rich_help_panel=_FITTING)
+]
+Observe = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=EXPR", help="What a column measures. Repeatable.", rich_help_panel=_FITTING),
+]
+TimeColumn = Annotated[
+    str | None, Option(metavar="COLUMN", help="The column of times, if it is not the first.", rich_help_panel=_FITTING)
+]
+Bounds = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=LOW:HIGH", help="Limits for an estimate. Repeatable.", rich_help_panel=_FITTING),
+]
+Data = Annotated[
+    Path | None, Option(metavar="FILE", help="A CSV file to fit the model to first.", rich_help_panel=_FITTING)
+]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
+
+
+def pairs(flag: str, form: str, given: list[str] | None) -> dict[str, str]:
+    found = {}
+    for text in given or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError("E013", f"cannot read {flag} {text}", f"Write {flag} {form}, in quotes if it has spaces.")
+        found[name] = value
+    return found
+
+
+def loaded(name: str, settings: list[str] | None, start: str | None) -> "Model":
+    from endemia.language.loading import load
+
+    model = load(name).with_values(**pairs("--set", "NAME=EXPR", settings))
+    return model if start is None else model.with_start(start)
+
+
+def fitting(
+    estimate: list[str] | None, observe: list[str] | None, time: str | None, bounds: list[str] | None
+) -> dict[str, Any]:
+    return {
+        "estimate": [name.strip() for names in estimate or () for name in names.split(",") if name.strip()],
+        "observe": pairs("--observe", "COLUMN=EXPR", observe),
+        "time": time,
+        "bounds": {name: _range(name, text) for name, text in pairs("--bounds", "NAME=LOW:HIGH", bounds).items()},
+    }
+
+
+def _range(name: str, text: str) -> tuple[float, float]:
+    try:
+        low, high = text.split(":")
+        return float(low or "-inf"), float(high or "inf")
+    except ValueError:
+        raise InputError(
+            "E013", f"cannot read --bounds {name}={text}", "Write two numbers: --bounds beta=0:5"
+        ) from None
+
+
+def time_value(model: "Model", flag: str, text: str) -> float:
+    """A number, a formula such as `10 years`, or a date if the model starts on one."""
+    import datetime
+    import math
+
+    from endemia.model.checks import check_formula
+    from endemia.model.definition import as_start
+    from endemia.model.system import system_of
+    from endemia.units import DAYS_IN
+
+    value = as_start(text, flag)
+    if not isinstance(value, datetime.date):
+        check_formula(model, value)
+        if math.isfinite(number := system_of(model).value_of(value)):
+            return number
+    elif isinstance(model.start, datetime.date) and model.time_unit:
+        return float((value - model.start).days / DAYS_IN[model.time_unit])
+    raise InputError(
+        "E013", f"cannot use {flag} {text}", "Give a finite number, or a date if the model starts on a date."
+    )
+
+
+def refuse_to_overwrite(outputs: list[Path | None], inputs: list[Path | str | None]) -> None:
+    for output in filter(None, outputs):
+        if output.exists() and any(
+            Path(source).exists() and output.samefile(source) for source in filter(None, inputs)
+        ):
+            raise InputError("E003", f"writing {output} would replace an input", "Choose another name for the output.")

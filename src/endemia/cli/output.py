@@ -1,0 +1,42 @@
+"""Results to standard output, and everything else to standard error."""
+
+import json
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+
+def print_json(record: dict[str, Any]) -> None:
+    print(json.dumps(record, indent=2, allow_nan=False))
+
+
+def print_summary(text: str) -> None:
+    """With its headings in bold, on a terminal."""
+    if not sys.stdout.isatty():
+        print(text)
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    console = Console(soft_wrap=True)
+    for line in text.split("\n"):
+        console.print(Text(line, style="" if line.startswith(" ") else "bold"))
+
+
+def print_file(text: str) -> None:
+    """What is meant to be redirected to a file is UTF-8, whatever the console's code page."""
+    if sys.stdout.isatty():
+        sys.stdout.write(text)
+    else:
+        sys.stdout.buffer.write(text.encode())
+    sys.stdout.flush()
+
+
+def note(text: str) -> None:
+    sys.stdout.flush()
+    print(text, file=sys.stderr)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        note(f"Warning: {warning}")

@@ -1,0 +1,70 @@
+"""Reading text however it was saved, and writing files whole or not at all."""
+
+import codecs
+import os
+import uuid
+from pathlib import Path
+
+from endemia.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError("E001", f"cannot read {path}: {error.strerror}", "Check the name and the folder.") from None
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError("E002", f"{path} is not a text file", "Save it as plain text (for a table, as CSV) in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if raw[1::2].count(0) > len(raw) / 4:
+        return "utf-16-le"
+    if raw[::2].count(0) > len(raw) / 4:
+        return "utf-16-be"
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return _code_page(raw)
+    return "utf-8-sig"
+
+
+def _code_page(raw: bytes) -> str:
+    import charset_normalizer
+
+    # A few accents are too little for detection to go on, and Western Windows is then by far the likeliest source.
+    if sum(byte > 127 for byte in raw) < len(raw) / 20:
+        return "cp1252"
+    guess = charset_normalizer.from_bytes(raw).best()
+    return guess.encoding if guess else "cp1252"
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    scratch = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.part"
+    try:
+        try:
+            with scratch.open("xb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        hint = "Check that the folder exists and that no other program has the file open."
+        raise InputError("E003", f"cannot write {path}: {error.strerror}", hint) from None

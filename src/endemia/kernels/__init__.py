@@ -1,0 +1,1 @@
+"""A model's arithmetic as machine code."""

@@ -1,0 +1,36 @@
+"""Code for the value of each node of a graph."""
+
+import operator
+from collections.abc import Callable, Iterable
+
+from endemia.kernels.builder import Builder, Real, Value
+from endemia.model.graph import Node, in_order
+
+
+def _expm1(u: Real) -> Real:
+    # LLVM has no intrinsic for it, so it comes from the C library that Python has already loaded.
+    return u.code.by_lane(lambda lane: Value(u.code, "double", u.code.call("expm1", "double", u.in_lane(lane))))
+
+
+_RULES: dict[str, Callable[..., Real]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "expm1": _expm1,
+    "above": lambda gap: (gap > 0).choose(1, 0),
+    "kink": lambda gap: (gap > 0).choose(1, 0),
+    "at_least": lambda gap: (gap >= 0).choose(1, 0),
+    "select": lambda condition, then, otherwise: condition.differs(0).choose(then, otherwise),
+}
+
+
+def emit_values(code: Builder, outputs: Iterable[Node], values: dict[Node, Real]) -> None:
+    """Add the outputs, and all they need, to `values`, which must hold the inputs."""
+    for part in in_order(outputs, known=values):
+        args = [values[arg] for arg in part.args]
+        if part.op == "constant":
+            values[part] = code.real(part.value)
+        else:
+            values[part] = _RULES[part.op](*args) if part.op in _RULES else args[0].apply(part.op, *args[1:])

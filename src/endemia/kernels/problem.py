@@ -1,0 +1,67 @@
+"""What an integration kernel is compiled for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from endemia.model import graph
+from endemia.model.graph import Node, in_order, node, switches_in
+
+
+@dataclass(frozen=True)
+class Guard:
+    """A quantity whose change of sign no step may cross, because a formula changes there."""
+
+    gap: Node
+    side: Node  # 1 while the gap counts as positive, otherwise 0
+
+    @property
+    def rounding(self) -> Node:
+        """The size of the numbers that the gap is a difference of."""
+        sizes: dict[Node, Node] = {}
+        for part in in_order([self.gap]):
+            if part.op in ("add", "sub", "neg"):
+                sizes[part] = graph.total(sizes[arg] for arg in part.args)
+            elif part.op == "mul":
+                sizes[part] = sizes[part.args[0]] * sizes[part.args[1]]
+            else:
+                sizes[part] = graph.select(node("kink", part), part, -part)
+        return sizes[self.gap]
+
+
+@dataclass(frozen=True)
+class Problem:
+    states: tuple[Node, ...]
+    derivatives: tuple[Node, ...]
+    parameters: tuple[Node, ...]
+    counted: tuple[Node, ...] = ()  # rates to integrate from each output time to the next
+    watched: tuple[Node, ...] = ()  # conditions: the kernel stops when one of them changes
+
+    @property
+    def width(self) -> int:
+        """The number of output columns: the states, then the counts."""
+        return len(self.states) + len(self.counted)
+
+    @cached_property
+    def slopes(self) -> tuple[Node, ...]:
+        return self.derivatives + self.counted
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        return in_order(self.slopes + self.watched)
+
+    @cached_property
+    def guards(self) -> list[Guard]:
+        guards = []
+        for switch in switches_in(self.slopes + self.watched):
+            (inner,) = switch.args
+            if switch.op == "floor":
+                guards += [Guard(inner - switch, graph.ONE), Guard(switch + 1 - inner, graph.ONE)]
+            else:
+                guards.append(Guard(inner, switch))
+        # The series of a root would run on through zero into its negative branch.
+        return guards + [Guard(root, graph.ONE) for root in self.nodes if root.op in ("sqrt", "pow") and root.varies]
+
+    @cached_property
+    def exponents(self) -> list[Node]:
+        """Far from a pulse such as exp(-(t - 100)^2) its series is flat, and only the exponent's shows it coming."""
+        return [part.args[0] for part in self.nodes if part.op == "exp" and part.has_time and not part.has_state]

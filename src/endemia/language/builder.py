@@ -1,0 +1,105 @@
+"""Models from Python, without writing text."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from endemia.errors import InputError
+from endemia.language.draft import Draft
+from endemia.model.definition import Formula, Model, as_formula, as_start
+from endemia.model.expression import Call, Expr, Name, Text
+from endemia.model.parts import Definition, Observation, Parameter
+
+Reference: TypeAlias = Name | str
+
+
+class Builder:
+    """Each method is one statement of the language. Declarations return symbols that take Python's operators."""
+
+    t = Name("t")
+
+    def __init__(
+        self,
+        title: str = "",
+        *,
+        time: str | None = None,
+        start: Formula | datetime.date | None = None,
+        population: Formula | None = None,
+    ) -> None:
+        self._draft = Draft()
+        self._draft.set("title", title)
+        if time is not None:
+            self._draft.set_time_unit(Name(time))
+        if start is not None:
+            self._draft.set("start", as_start(start))
+        if population is not None:
+            self._draft.set("population", as_formula(population))
+
+    def param(self, name: str, value: Formula, bounds: tuple[Formula, Formula] | None = None, note: str = "") -> Name:
+        limits = None if bounds is None else (_bound(bounds[0]), _bound(bounds[1]))
+        self._draft.parameters.append(Parameter(_valid(name), as_formula(value, name), limits, note=note))
+        return Name(name)
+
+    def state(self, name: str, value: Formula, note: str = "") -> Name:
+        self._draft.states.append(Definition(_valid(name), as_formula(value, name), note=note))
+        return Name(name)
+
+    def let(self, name: str, formula: Formula, note: str = "") -> Name:
+        self._draft.lets.append(Definition(_valid(name), as_formula(formula, name), note=note))
+        return Name(name)
+
+    def flow(
+        self,
+        source: Reference | Sequence[Reference] | None,
+        target: Reference | None,
+        rate: Formula,
+        *,
+        per_capita: bool = False,
+        name: str | None = None,
+        note: str = "",
+    ) -> None:
+        """None is the outside. Several sources need `per_capita`."""
+        sources = [] if source is None else [source] if isinstance(source, Name | str) else source
+        into = None if target is None else _name(target)
+        label = None if name is None else _valid(name)
+        self._draft.add_flow(list(map(_name, sources)), into, as_formula(rate), per_capita, label, note)
+
+    def equation(self, state: Reference, derivative: Formula) -> None:
+        self._draft.equations.append(Definition(_name(state).name, as_formula(derivative)))
+
+    def infected(self, *states: Reference) -> None:
+        self._draft.lists["infected"] += map(_name, states)
+
+    def new_infections(self, *flows: str) -> None:
+        self._draft.lists["new_infections"] += map(_name, flows)
+
+    def estimate(self, *names: Reference) -> None:
+        self._draft.lists["estimate"] += map(_name, names)
+
+    def observe(self, column: str, *args: Formula, distribution: str = "normal") -> None:
+        self._draft.observations.append(Observation(Text(column), distribution, tuple(map(as_formula, args))))
+
+    @staticmethod
+    def call(function: str, *args: Formula) -> Expr:
+        """One of the language's functions: `call("exp", -k * I)`."""
+        return Call(function, tuple(map(as_formula, args)))
+
+    def build(self) -> Model:
+        return self._draft.finish()
+
+
+def _name(reference: Reference) -> Name:
+    return reference if isinstance(reference, Name) else Name(reference)
+
+
+def _valid(name: str) -> str:
+    if not re.fullmatch(r"[^\W\d]\w*", name):
+        raise InputError("E101", f"{name!r} cannot be a name", "Use letters, digits and _, and start with a letter.")
+    return name
+
+
+def _bound(value: Formula) -> Expr:
+    if isinstance(value, float) and abs(value) == float("inf"):
+        return Name("inf") if value > 0 else -Name("inf")
+    return as_formula(value)

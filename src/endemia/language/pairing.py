@@ -1,0 +1,110 @@
+"""Equations to flows: a term that one state loses and another gains is a flow between them.
+
+However the terms pair up, the flows add up to the equations exactly. Pairing decides only how the model is read.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from endemia.errors import InputError
+from endemia.language.terms import Algebra, Product
+from endemia.model.definition import Model
+from endemia.model.expression import Expr, Labelled, Number, names_in, signed_sum, signed_terms, sum_of
+from endemia.model.parts import Definition, Flow
+
+
+@dataclass(eq=False)
+class _Term:
+    equation: Definition
+    product: Product
+    name: str | None = None
+    paired: bool = False
+    pieces: list["_Term"] = field(default_factory=list)
+
+
+def paired_flows(model: Model, equations: Sequence[Definition]) -> tuple[Flow, ...]:
+    if not equations:
+        return ()
+    pairing = _Pairing(model, equations)
+    pairing.match_equal(pairing.terms)
+    pieces = pairing.multiply_out()
+    pairing.match_equal(pieces)
+    pairing.match_shares(pieces, whole_sign=-1)
+    pairing.match_shares(pieces, whole_sign=1)
+    pairing.send_the_rest_outside()
+    return tuple(pairing.flows)
+
+
+class _Pairing:
+    def __init__(self, model: Model, equations: Sequence[Definition]) -> None:
+        self.algebra = Algebra(model)
+        self.flows: list[Flow] = []
+        # A tally of cases repeats the infection term, but nothing uses it: real compartments get first choice.
+        used = {name.name for equation in equations for name in names_in(equation.formula)}
+        self.terms = [
+            _Term(equation, Product.of(term, sign), term.head if isinstance(term, Labelled) else None)
+            for equation in sorted(equations, key=lambda equation: equation.name not in used)
+            for sign, term in signed_terms(equation.formula)
+            if term != Number(0)
+        ]
+
+    def add(self, rate: Expr, *ends: _Term) -> None:
+        by_sign = {end.product.sign: end.equation.name for end in ends}
+        names = list(dict.fromkeys(end.name for end in ends if end.name))
+        if len(names) > 1:
+            message = f"one flow has two names, '{names[0]}' and '{names[1]}'"
+            raise InputError("E208", message, "Keep one of them.", ends[-1].equation.span)
+        name = names[0] if names else None
+        self.flows.append(Flow(by_sign.get(-1), by_sign.get(1), rate, name=name, span=ends[-1].equation.span))
+        for end in ends:
+            end.paired = True
+
+    def _partners(self, term: _Term, among: list[_Term]) -> list[_Term]:
+        return [
+            other
+            for other in among
+            if not other.paired and other.product.sign != term.product.sign and other.equation is not term.equation
+        ]
+
+    def match_equal(self, terms: list[_Term]) -> None:
+        groups: dict[object, list[_Term]] = {}
+        for term in terms:
+            groups.setdefault(self.algebra.key(term.product), []).append(term)
+        for group in groups.values():
+            for loss in group:
+                gains = self._partners(loss, group)
+                if loss.product.sign < 0 and not loss.paired and gains:
+                    self.add(loss.product.size, loss, gains[0])
+
+    def multiply_out(self) -> list[_Term]:
+        for term in self.terms:
+            if not term.paired:
+                products = [term.product] if term.name else self.algebra.pieces(term.product)
+                term.pieces = [term] if len(products) == 1 else [_Term(term.equation, piece) for piece in products]
+        return [piece for term in self.terms for piece in term.pieces]
+
+    def match_shares(self, terms: list[_Term], whole_sign: int) -> None:
+        """Pair sigma * E with p * sigma * E and (1 - p) * sigma * E."""
+        for whole in terms:
+            if whole.paired or whole.product.sign != whole_sign or not self.algebra.has_state(whole.product.size):
+                continue
+            shares: list[Expr] = []
+            for part in self._partners(whole, terms):
+                share = self.algebra.share(part.product, whole.product)
+                if share is None or (whole.name and part.name not in (None, whole.name)):
+                    continue
+                if self.algebra.value(sum_of([*shares, share])) <= 1 + 1e-12:
+                    shares.append(share)
+                    self.add(part.product.size, whole, part)
+            if shares and not self.algebra.add_to_one(shares):
+                left = signed_sum([(1, Number(1)), *((-1, share) for share in shares)])
+                self.add((Product(1, (left,)) * whole.product).size, whole)
+
+    def send_the_rest_outside(self) -> None:
+        for term in self.terms:
+            untouched = not any(piece.paired for piece in term.pieces)
+            one_sign = all(piece.product.sign == term.product.sign for piece in term.pieces)
+            stays_whole = untouched and (one_sign or self.algebra.is_room_left(term.product))
+            for rest in [term] if stays_whole else term.pieces:
+                if not rest.paired:
+                    self.add(rest.product.size, rest)

@@ -1,0 +1,146 @@
+"""Model text to a model."""
+
+import re
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, Token, v_args
+
+from endemia.errors import InputError, suggest
+from endemia.language.draft import Draft
+from endemia.language.lines import Statement, description, statements
+from endemia.model.definition import Model, as_start
+from endemia.model.expression import Expr, Name
+from endemia.model.parts import Definition, Observation, Parameter
+from endemia.model.reading import PLAIN_SIGNS, FormulaReader, formula_grammar
+
+# The first word of a statement, its rule in the grammar, and an example for error messages.
+_WORDS = {
+    "param": ("parameters", "param beta = 0.5, p = 0 in [0, 1]"),
+    "state": ("definitions", "state S = 999, I = 1"),
+    "let": ("definitions", "let N = S + I + R"),
+    "time": ("listing", "time days"),
+    "start": ("valued", "start 1950, or start 1978-01-22"),
+    "population": ("valued", "population 1e6"),
+    "infected": ("listing", "infected E, I"),
+    "new": ("new_infections", "new infections cases"),
+    "observe": ("observe", "observe cases ~ normal(I)"),
+    "data": ("file", 'data "cases.csv"'),
+    "estimate": ("listing", "estimate beta, gamma"),
+}
+# Statements that are known by their shape, whatever their first word.
+_SHAPES = (
+    (r"(\w+\s*(,\s*\w+\s*)*)?(->|→)", "flow", "S -> I : beta * S * I / N"),
+    (r"\w+\s*'", "equation", "I' = beta * S * I / N - gamma * I"),
+    (r"d\w+\s*/\s*dt\b", "leibniz", "dI/dt = beta * S * I / N - gamma * I"),
+)
+
+
+@cache
+def _parser() -> Lark:
+    grammar = resources.files("endemia.language").joinpath("statements.lark").read_text("utf-8")
+    rules = sorted({rule for rule, _ in _WORDS.values()} | {rule for _, rule, _ in _SHAPES})
+    return Lark(formula_grammar() + grammar, parser="lalr", start=rules)
+
+
+def parse(text: str) -> Model:
+    """The model that `text` describes."""
+    return parse_file(text, "<text>", Path())
+
+
+def parse_file(text: str, file: str, folder: Path) -> Model:
+    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    draft = Draft()
+    draft.settings.update(description=description(text), folder=folder)
+    for statement in statements(text):
+        _StatementReader(draft, file, statement).add()
+    return draft.finish()
+
+
+@v_args(inline=True)
+class _StatementReader(FormulaReader):
+    def __init__(self, draft: Draft, file: str, statement: Statement) -> None:
+        super().__init__(file, statement.lines, statement.first_line)
+        self._draft, self._statement = draft, statement
+        code = statement.code
+        self._whole = self.place(1, len(code) - len(code.lstrip()) + 1, len(code.split("\n")[0].strip()))
+
+    def add(self) -> None:
+        code = self._statement.code
+        plain = code.translate(PLAIN_SIGNS).strip()
+        if self._statement.is_title:
+            return self._draft.set("title", code.strip().removeprefix("model").strip(), self._whole)
+        if dated := re.fullmatch(r"start\s+(\d+-\d+-\d+)", plain):
+            return self._dated_start(dated[1])
+        word = re.split(r"\W", plain)[0] or plain[0]
+        choices = [(rule, example) for shape, rule, example in _SHAPES if re.match(shape, plain)]
+        if not choices and word not in _WORDS:
+            hint = suggest(
+                word, ["model", *_WORDS], "A line is a flow (S -> I : RATE), or starts with a word like param."
+            )
+            if re.match(r"\w+\s*=", plain):
+                hint = f"Say what {word} is: start the line with param, state or let."
+            raise InputError("E103", f"unknown statement '{word}'", hint, self.place(1, self._whole.column, len(word)))
+        self.read(_parser(), code, *(choices[0] if choices else _WORDS[word]))
+        return None
+
+    def _dated_start(self, date: str) -> None:
+        try:
+            self._draft.set("start", as_start(date), self._whole)
+        except InputError as error:
+            raise InputError(error.code, error.message, error.hint, self._whole) from None
+
+    def _about(self, token: Token) -> dict[str, Any]:
+        return {"note": self._statement.note, "span": self.span(token)}
+
+    def names(self, *tokens: Token) -> list[Name]:
+        return [self.name(token) for token in tokens]
+
+    def parameter(self, name: Token, formula: Expr, low: Expr | None, high: Expr | None) -> Parameter:
+        bounds = None if low is None or high is None else (low, high)
+        return Parameter(str(name), formula, bounds, **self._about(name))
+
+    def definition(self, name: Token, formula: Expr) -> Definition:
+        return Definition(str(name), formula, **self._about(name))
+
+    def parameters(self, _: Token, *parameters: Parameter) -> None:
+        self._draft.parameters += parameters
+
+    def definitions(self, word: Token, *definitions: Definition) -> None:
+        (self._draft.states if word == "state" else self._draft.lets).extend(definitions)
+
+    def flow(
+        self, sources: list[Name] | None, target: Token | None, per_capita: Token | None, rate: Expr, name: Token | None
+    ) -> None:
+        into = self.name(target) if target else None
+        label = str(name) if name else None
+        self._draft.add_flow(sources or [], into, rate, bool(per_capita), label, self._statement.note, self._whole)
+
+    def equation(self, state: Token, formula: Expr) -> None:
+        self._draft.equations.append(self.definition(state, formula))
+
+    def leibniz(self, differential: Token, _: Token, __: Token, formula: Expr) -> None:
+        self._draft.equations.append(Definition(differential[1:], formula, **self._about(differential)))
+
+    def valued(self, word: Token, formula: Expr) -> None:
+        self._draft.set(str(word), formula, self._whole)
+
+    def listing(self, word: Token, names: list[Name]) -> None:
+        if word == "time":
+            for unit in names:
+                self._draft.set_time_unit(unit)
+        else:
+            self._draft.lists[str(word)] += names
+
+    def new_infections(self, _: Token, second: Token, names: list[Name]) -> None:
+        if second != "infections":
+            raise InputError("E101", f"unexpected '{second}'", "Write: new infections NAME", self.span(second))
+        self._draft.lists["new_infections"] += names
+
+    def observe(self, _: Token, measured: Expr, distribution: Token, *args: Expr) -> None:
+        self._draft.observations.append(Observation(measured, str(distribution), args, **self._about(distribution)))
+
+    def file(self, _: Token, name: Token) -> None:
+        self._draft.set("data", name[1:-1], self._whole)

@@ -1,0 +1,19 @@
+"""Things about a valid model that are probably not what its author meant."""
+
+from endemia.model.definition import Model
+from endemia.model.system import per_model, system_of
+from endemia.prose import number
+
+
+@per_model
+def cautions(model: Model) -> tuple[str, ...]:
+    system = system_of(model)
+    found = []
+    for name, value in zip(model.parameter_names, system.parameter_values, strict=True):
+        low, high = system.bounds(name)
+        if not low <= value <= high:
+            found.append(f"{name} = {number(value)} is outside its declared range, {number(low)} to {number(high)}.")
+    for name, value in zip(model.state_names, system.start_state, strict=True):
+        if value < 0:
+            found.append(f"{name} starts at {number(value)}, below zero.")
+    return tuple(found)

@@ -1,0 +1,157 @@
+"""Everything that makes a model invalid, found before any computation."""
+
+import datetime
+import math
+from collections.abc import Collection, Iterable
+from graphlib import CycleError
+
+from endemia.errors import InputError, Span, suggest
+from endemia.model.definition import Model
+from endemia.model.expression import FUNCTIONS, Call, Expr, Labelled, Name, Quantity, Text, names_in, walk
+from endemia.model.lowering import BUILT_IN_NAMES
+from endemia.model.parts import Definition, Observation
+from endemia.model.system import dependency_order, system_of
+from endemia.prose import listed, number
+
+# The least and the most arguments of each.
+DISTRIBUTIONS = {"normal": (1, 2), "lognormal": (1, 2), "poisson": (1, 1), "negbin": (2, 2), "binomial": (2, 2)}
+
+
+def checked(model: Model) -> Model:
+    check_declarations(model)
+    _check_values(model)
+    return model
+
+
+def check_declarations(model: Model) -> None:
+    if not model.states:
+        raise InputError("E207", "the model has no states", "Declare its compartments: state S = 999, I = 1")
+    _check_unique(model)
+    for definition in (*model.parameters, *model.states, *model.lets):
+        check_formula(model, definition.formula)
+    for formula in (model.start, model.population, *(flow.rate for flow in model.flows)):
+        if isinstance(formula, Expr):
+            check_formula(model, formula)
+    for parameter in model.parameters:
+        for bound in parameter.bounds or ():
+            check_formula(model, bound, also={"inf"})
+    for observation in model.observations:
+        check_observation(model, observation)
+    if isinstance(model.start, datetime.date) and not model.time_unit:
+        raise InputError("E204", "a start date needs a unit of time", "Add a line such as: time days")
+    _check_order(model)
+
+
+def require(name: Name, known: Collection[str], kind: str) -> None:
+    if name.name not in known:
+        hint = suggest(name.name, known, f"The choices are: {listed(known, 'or')}.")
+        raise InputError("E201", f"'{name.name}' is not {kind}", hint, name.span)
+
+
+def check_formula(model: Model, formula: Expr, also: Collection[str] = (), totals: bool = False) -> None:
+    declared = [*model.parameter_names, *model.state_names, *(let.name for let in model.lets), *also]
+    for part in walk(formula):
+        match part:
+            case Name(name) if name not in declared and name not in BUILT_IN_NAMES:
+                hint = suggest(name, declared, f"Declare it first, for example: param {name} = 1")
+                if name in model.flow_names:
+                    hint = "A flow's name can be used only in 'observe'. To reuse its rate, name that with 'let'."
+                raise InputError("E201", f"unknown name '{name}'", hint, part.span)
+            case Quantity(unit, _) if not model.time_unit:
+                hint = f"Say what the model counts time in, for example: time {unit}"
+                raise InputError("E204", f"'{unit}' needs the model to have a unit of time", hint, part.span)
+            case Call("total", args) if totals:
+                if len(args) != 1 or not isinstance(args[0], Name):
+                    raise InputError("E203", "total() takes the name of one flow", "Write: total(cases)", part.span)
+                require(args[0], model.flow_names, "a named flow")
+            case Call():
+                check_call(part, declared)
+            case Text():
+                raise InputError("E101", "quoted text cannot stand here", "Remove the quotes.", part.span)
+            case Labelled():
+                hint = "Name a whole term of an equation, X' = (TERM as NAME) - ..., or end a flow with 'as NAME'."
+                raise InputError("E208", "'as' cannot name this", hint, part.span)
+
+
+def check_call(call: Call, declared: Collection[str] = ()) -> None:
+    if call.head not in FUNCTIONS:
+        hint = suggest(call.head, FUNCTIONS, f"The functions are {listed(FUNCTIONS)}.")
+        if call.head == "ln":
+            hint = "The natural logarithm is log()."
+        elif call.head in declared:
+            hint = f"Write {call.head} alone for its present value, and {call.head} * (...) for a product."
+        raise InputError("E203", f"unknown function '{call.head}'", hint, call.span)
+    _check_count(call.head, len(call.args), FUNCTIONS[call.head], call.span)
+
+
+def check_observation(model: Model, observation: Observation) -> None:
+    require(Name(observation.distribution, span=observation.span), DISTRIBUTIONS, "a distribution")
+    _check_count(
+        observation.distribution, len(observation.args), DISTRIBUTIONS[observation.distribution], observation.span
+    )
+    for arg in observation.args:
+        check_formula(model, arg, also=model.flow_names, totals=True)
+
+
+def _check_count(function: str, given: int, allowed: tuple[int, int | None], span: Span | None) -> None:
+    least, most = allowed
+    if given < least or given > (most or given):
+        wanted = f"{least}" if least == most else f"{least} or {most or 'more'}"
+        hint = f"Give it {wanted}, separated by commas."
+        raise InputError("E203", f"{function}() has the wrong number of arguments: {given}", hint, span)
+
+
+def _check_unique(model: Model) -> None:
+    flows = {flow.name: flow.span for flow in model.flows if flow.name}
+    definitions = (*model.parameters, *model.states, *model.lets)
+    seen: dict[str, Span | None] = {}
+    for name, span in [*((part.name, part.span) for part in definitions), *flows.items()]:
+        if name == "t":
+            raise InputError("E202", "'t' is always the time", "Choose another name.", span)
+        if name in seen:
+            other = seen[name]
+            where = f" on line {other.line}" if other else ""
+            raise InputError("E202", f"'{name}' is also declared{where}", "Rename or remove one of the two.", span)
+        seen[name] = span
+
+
+def _check_order(model: Model) -> None:
+    definitions = {part.name: part for part in (*model.parameters, *model.states, *model.lets)}
+    if isinstance(model.start, Expr):
+        definitions["t"] = Definition("t", model.start, span=model.start.span)
+    try:
+        dependency_order(definitions.values())
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        message = f"'{cycle[0]}' is defined by itself: {' needs '.join(cycle)}"
+        raise InputError("E205", message, "Give one of them a number.", definitions[cycle[0]].span) from None
+    scope = system_of(model).scope
+    for name in _names_in_constants(model):
+        if name.name == "t" or (name.name in scope and scope[name.name].varies):
+            hint = "Use 'let' for a quantity that changes during a run, or write this with parameters and numbers."
+            raise InputError("E209", f"this must be constant, but '{name.name}' changes", hint, name.span)
+
+
+def _names_in_constants(model: Model) -> Iterable[Name]:
+    for parameter in model.parameters:
+        for formula in (parameter.formula, *(parameter.bounds or ())):
+            yield from names_in(formula)
+    if isinstance(model.start, Expr):
+        yield from names_in(model.start)
+
+
+def _check_values(model: Model) -> None:
+    system = system_of(model)
+    for part in dependency_order([*model.parameters, *model.states]):
+        if not math.isfinite(system.start_values[part.name]):
+            hint = "Look for a division by zero, the logarithm or root of a negative number, or an overflow."
+            raise InputError("E206", f"'{part.name}' is not a finite number", hint, part.span or part.formula.span)
+    if not math.isfinite(system.start_time):
+        raise InputError("E206", "the start is not a finite number", "Give a number or a date.")
+    if model.population is not None and not 0 < system.value_of(model.population) < math.inf:
+        raise InputError("E206", "the population must be positive", "Give the head count.", model.population.span)
+    for parameter in model.parameters:
+        low, high = system.bounds(parameter.name)
+        if not low < high:
+            message = f"the bounds of '{parameter.name}', {number(low)} and {number(high)}, leave no room"
+            raise InputError("E211", message, "Write the lower bound first.", parameter.span)

@@ -1,0 +1,99 @@
+"""Conserved totals, found from the equations at the present parameter values.
+
+The arrows alone would miss births that balance deaths, so the rates are sampled at many states: a total is conserved
+if no sample changes it.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from endemia.model.graph import switches_in
+from endemia.model.interpreter import ABSORBING, evaluate
+from endemia.model.populations import inert, transfers
+from endemia.model.system import System
+from endemia.results import Array, Mask
+
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Conservation:
+    totals: Array  # a row of weights on the states for each total
+    pivots: list[int]  # the state that each total determines
+    tallies: Mask  # states that only count, and need not settle
+
+    @property
+    def independent(self) -> Mask:
+        """The states that are neither tallies nor fixed by a total."""
+        chosen = ~self.tallies
+        chosen[self.pivots] = False
+        return chosen
+
+    def conserves(self, weights: Array) -> bool:
+        return bool(np.allclose(weights[self.pivots] @ self.totals, weights))
+
+    def reduced(self, jacobian: Array) -> Array:
+        """The Jacobian of the independent states, the others following from the totals."""
+        free = self.independent
+        return np.asarray(jacobian[free][:, free] - jacobian[free][:, self.pivots] @ self.totals[:, free])
+
+
+def conservation(system: System, empty: Mask | None = None, frozen: bool = True) -> Conservation:
+    """What is conserved while the `empty` states stay empty, and with rates `frozen` at the start or not."""
+    size = len(system.states)
+    empty = np.zeros(size, dtype=bool) if empty is None else empty
+    rates = _sampled_rates(system, empty, frozen)
+    counts_only = inert(system.model) & ~transfers(system.model).any(axis=0)
+    kept = ~empty & ~counts_only
+    changes, gross = rates @ system.stoichiometry[kept].T, np.abs(rates) @ np.abs(system.stoichiometry[kept].T)
+    # Scaled so that rounding error is alike in every entry, and a slow leak shows beside fast flows.
+    scale = np.where(gross.any(axis=0), gross.mean(axis=0), 1.0)
+    changes = changes / scale / np.maximum((gross / scale).max(axis=1, keepdims=True, initial=0), 1e-300)
+    totals = np.zeros((0, size))
+    pivots: list[int] = []
+    if kept.any():
+        _, strengths, directions = np.linalg.svd(changes, full_matrices=False)
+        weights, columns = _echelon(directions[strengths < _ROUNDING * np.sqrt(len(changes))], scale)
+        totals = np.zeros((len(weights), size))
+        totals[:, kept] = weights
+        pivots = np.flatnonzero(kept)[columns].tolist()
+    return Conservation(totals, pivots, inert(system.model) & ~totals.any(axis=0) & ~empty)
+
+
+def _sampled_rates(system: System, empty: Mask, frozen: bool) -> Array:
+    random = np.random.default_rng(0)
+    count = 60 + 10 * len(system.states)
+    states = system.size * 10 ** random.uniform(-4, 0, (count, len(system.states))) * ~empty
+    times = None if frozen else system.start_time + 10 ** random.uniform(-3, 3, count)
+    inputs = system.inputs(states.T, times)
+    for switch in switches_in(system.rates):
+        if switch.op in ("above", "at_least") and (not frozen or (switch.has_state and not empty.any())):
+            inputs[switch] = random.integers(0, 2, count).astype(float)
+    rates = np.zeros((count, len(system.rates)))
+    for column, value in enumerate(evaluate(system.rates, inputs, ABSORBING)):
+        rates[:, column] = value
+    return np.where(np.isfinite(rates).all(axis=1, keepdims=True), rates, 0.0)
+
+
+def _echelon(rows: Array, scale: Array) -> tuple[Array, list[int]]:
+    """Reduced row echelon form in the states' own units, with pivots as late as possible: R = N - S - I."""
+    rows, pivots = rows.copy(), list[int]()
+    for column in reversed(range(rows.shape[1])):
+        done = len(pivots)
+        if done < len(rows) and np.abs(rows[done:, column]).max() > 1e-7:
+            best = done + int(np.abs(rows[done:, column]).argmax())
+            rows[[done, best]] = rows[[best, done]]
+            rows[done] /= rows[done, column]
+            others = np.arange(len(rows)) != done
+            rows[others] -= np.outer(rows[others, column], rows[done])
+            pivots.append(column)
+    rows[np.abs(rows) < 1e-11 * np.abs(rows).max(axis=1, keepdims=True, initial=0)] = 0
+    rows = rows / scale * scale[pivots, None]
+    return np.vectorize(_snapped, otypes=[float])(rows)[::-1], pivots[::-1]
+
+
+def _snapped(weight: float) -> float:
+    simple = float(Fraction(weight).limit_denominator(100))
+    return simple if abs(simple - weight) < 1e-7 * abs(weight) else weight

@@ -1,0 +1,113 @@
+"""The model."""
+
+import datetime
+import math
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from numbers import Real
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+from endemia.errors import InputError, suggest
+from endemia.model.expression import Expr, as_expr
+from endemia.model.parts import Definition, Flow, Observation, Parameter
+from endemia.model.reading import read_formula
+
+Formula: TypeAlias = Expr | float | str
+D = TypeVar("D", bound=Definition)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Model:
+    """A compartmental model. It never changes: `with_values` gives a new one."""
+
+    title: str = ""
+    description: str = field(default="", compare=False)
+    time_unit: str | None = None
+    start: Expr | datetime.date | None = None
+    population: Expr | None = None
+    parameters: tuple[Parameter, ...] = ()
+    states: tuple[Definition, ...] = ()
+    lets: tuple[Definition, ...] = ()
+    flows: tuple[Flow, ...] = ()
+    infected: tuple[str, ...] = ()
+    new_infections: tuple[str, ...] = ()
+    observations: tuple[Observation, ...] = ()
+    data: str | None = None
+    estimate: tuple[str, ...] = ()
+    folder: Path = field(default=Path(), compare=False)  # what the model's file names are relative to
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states)
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    @cached_property
+    def flow_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(flow.name for flow in self.flows if flow.name))
+
+    @cached_property
+    def derived(self) -> dict[object, Any]:
+        """Where `per_model` keeps what has been worked out about this model."""
+        return {}
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Every parameter's value and every state's starting value."""
+        from endemia.model.system import system_of
+
+        system = system_of(self)
+        numbers = [*system.parameter_values.tolist(), *system.start_state.tolist()]
+        return dict(zip(self.parameter_names + self.state_names, numbers, strict=True))
+
+    def with_values(self, /, **values: Formula) -> "Model":
+        """The model with other parameters or starting values: numbers, or formulas such as "1 / (5 days)"."""
+        known = self.parameter_names + self.state_names
+        for name in values.keys() - set(known):
+            hint = suggest(name, known, f"These can be set: {', '.join(known)}.")
+            raise InputError("E201", f"cannot set '{name}': it is not a parameter or a state", hint)
+
+        def updated(part: D) -> D:
+            if part.name not in values:
+                return part
+            return replace(part, formula=as_formula(values[part.name], f"the value of {part.name}"), span=None)
+
+        return self._changed(parameters=tuple(map(updated, self.parameters)), states=tuple(map(updated, self.states)))
+
+    def with_start(self, start: Formula | datetime.date) -> "Model":
+        """The model with its starting values holding at another time."""
+        return self._changed(start=as_start(start))
+
+    def _changed(self, **changes: Any) -> "Model":
+        from endemia.model.checks import checked
+
+        return checked(replace(self, **changes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.parameters)} parameters, {len(self.flows)} flows"
+        return f"<Model {self.title!r}: states {', '.join(self.state_names)}; {counts}>"
+
+
+def as_formula(value: object, origin: str = "<formula>") -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, str):
+        return read_formula(value, origin)
+    if isinstance(value, Real) and math.isfinite(value):
+        return as_expr(float(value))
+    raise InputError("E206", f"{origin} cannot be {value!r}", "Give one finite number, or a formula as text.")
+
+
+def as_start(value: Formula | datetime.date, origin: str = "the start") -> Expr | datetime.date:
+    if isinstance(value, str) and len(parts := value.strip().split("-")) == 3 and all(map(str.isdigit, parts)):
+        try:
+            return datetime.date(*map(int, parts))
+        except (ValueError, OverflowError):
+            raise InputError("E210", f"{value} is not a date", "Write year-month-day: 1978-01-22.") from None
+    return value if isinstance(value, datetime.date) else as_formula(value, origin)

@@ -1,0 +1,55 @@
+"""Exact derivatives of graphs, by the forward chain rule."""
+
+from collections.abc import Mapping, Sequence
+
+from endemia.model.graph import ONE, PIECEWISE_CONSTANT, ZERO, Node, in_order, node, select
+
+
+def tangents(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> tuple[Node, ...]:
+    """How fast each output changes when each node in `direction` changes at the given rate."""
+    rates = dict(direction)
+    for part in in_order(outputs, known=rates):
+        arg_rates = [rates[arg] for arg in part.args]
+        still = part.op in PIECEWISE_CONSTANT or all(rate is ZERO for rate in arg_rates)
+        rates[part] = ZERO if still else _chain(part, arg_rates)
+    return tuple(rates[output] for output in outputs)
+
+
+def jacobian(outputs: Sequence[Node], inputs: Sequence[Node]) -> tuple[Node, ...]:
+    """Row by row, a row for each output."""
+    columns = [tangents(outputs, {variable: ONE}) for variable in inputs]
+    return tuple(column[row] for row in range(len(outputs)) for column in columns)
+
+
+def _chain(result: Node, rates: list[Node]) -> Node:
+    u, v, du, dv = result.args[0], result.args[-1], rates[0], rates[-1]
+    match result.op:
+        case "add":
+            return du + dv
+        case "sub":
+            return du - dv
+        case "neg":
+            return -du
+        case "mul":
+            return du * v + u * dv
+        case "div":
+            return (du - result * dv) / v
+        case "pow":
+            # 0^v does not change with v, though its logarithm is infinite.
+            by_exponent = select(node("above", u), result * node("log", u), ZERO)
+            return v * node("pow", u, v - 1) * du + by_exponent * dv
+        case "exp":
+            return result * du
+        case "expm1":
+            return node("exp", u) * du
+        case "log":
+            return du / u
+        case "sqrt":
+            return du / (result * 2)
+        case "sin":
+            return node("cos", u) * du
+        case "cos":
+            return -(node("sin", u) * du)
+        case "select":
+            return select(u, rates[1], rates[2])
+    raise AssertionError(result.op)

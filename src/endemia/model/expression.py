@@ -1,0 +1,202 @@
+"""Formulas as the user wrote them.
+
+These are not SymPy expressions: SymPy reorders and evaluates as it builds, which would lose the user's wording and
+the place of each name, and would make every simulation wait for its import.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import TypeAlias
+
+from endemia.errors import Span
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# The least and the most arguments that each function takes.
+FUNCTIONS: dict[str, tuple[int, int | None]] = {
+    **dict.fromkeys(("abs", "exp", "log", "sqrt", "sin", "cos", "floor"), (1, 1)),
+    "mod": (2, 2),
+    "min": (2, None),
+    "max": (2, None),
+    "if": (3, 3),
+}
+
+
+@dataclass(frozen=True)
+class Expr:
+    """A formula. Python's arithmetic and ordering operators build larger ones."""
+
+    span: Span | None = field(default=None, compare=False, repr=False, kw_only=True)
+
+    def __add__(self, other: Operand) -> Expr:
+        return apply("+", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("+", other, self)
+
+    def __sub__(self, other: Operand) -> Expr:
+        return apply("-", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("-", other, self)
+
+    def __mul__(self, other: Operand) -> Expr:
+        return apply("*", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("*", other, self)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        return apply("/", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("/", other, self)
+
+    def __pow__(self, other: Operand) -> Expr:
+        return apply("^", self, other)
+
+    def __rpow__(self, other: float) -> Expr:
+        return apply("^", other, self)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __lt__(self, other: Operand) -> Expr:
+        return apply("<", self, other)
+
+    def __le__(self, other: Operand) -> Expr:
+        return apply("<=", self, other)
+
+    def __gt__(self, other: Operand) -> Expr:
+        return apply(">", self, other)
+
+    def __ge__(self, other: Operand) -> Expr:
+        return apply(">=", self, other)
+
+    def __bool__(self) -> bool:
+        # Python's own min(), max() and `if` would otherwise pick a branch once, silently.
+        raise TypeError('a formula has no truth value: use call("if", ...), call("min", ...) or call("max", ...)')
+
+    @property
+    def children(self) -> tuple[Expr, ...]:
+        return ()
+
+    def with_children(self, children: tuple[Expr, ...]) -> Expr:
+        return self
+
+
+Operand: TypeAlias = Expr | float
+
+
+@dataclass(frozen=True)
+class Number(Expr):
+    value: float
+
+
+@dataclass(frozen=True)
+class Name(Expr):
+    name: str
+
+
+@dataclass(frozen=True)
+class Text(Expr):
+    """A quoted column or file name."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class _Compound(Expr):
+    head: str
+    args: tuple[Expr, ...]
+
+    @property
+    def children(self) -> tuple[Expr, ...]:
+        return self.args
+
+    def with_children(self, children: tuple[Expr, ...]) -> Expr:
+        return type(self)(self.head, children, span=self.span)
+
+
+class Operation(_Compound):
+    """An operator: one of `+ - * / ^ neg and or not`, or a comparison."""
+
+
+class Call(_Compound):
+    """A function, by name."""
+
+
+class Quantity(_Compound):
+    """`8 days`: the head is the unit."""
+
+
+class Labelled(_Compound):
+    """`(TERM as NAME)`: the head is the name."""
+
+
+def as_expr(value: Operand) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    return Operation("neg", (Number(-float(value)),)) if value < 0 else Number(float(value))
+
+
+def apply(operator: str, *operands: Operand) -> Expr:
+    return Operation(operator, tuple(map(as_expr, operands)))
+
+
+def sum_of(terms: Iterable[Expr]) -> Expr:
+    return reduce(Expr.__add__, list(terms) or [Number(0)])
+
+
+def product_of(factors: Iterable[Expr]) -> Expr:
+    return reduce(Expr.__mul__, list(factors) or [Number(1)])
+
+
+def walk(expr: Expr) -> Iterator[Expr]:
+    pending = [expr]
+    while pending:
+        part = pending.pop()
+        yield part
+        pending.extend(reversed(part.children))
+
+
+def names_in(expr: Expr) -> list[Name]:
+    return [part for part in walk(expr) if isinstance(part, Name)]
+
+
+def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace each outermost part for which `rule` has a replacement."""
+    replacement = rule(expr)
+    if replacement is not None:
+        return replacement
+    return expr.with_children(tuple(rewrite(child, rule) for child in expr.children))
+
+
+def substitute(expr: Expr, by_name: dict[str, Expr]) -> Expr:
+    return rewrite(expr, lambda part: by_name.get(part.name) if isinstance(part, Name) else None)
+
+
+def signed_terms(expr: Expr, sign: int = 1) -> list[tuple[int, Expr]]:
+    """The terms of a sum, each with +1 or -1."""
+    match expr:
+        case Operation("+", (left, right)):
+            return signed_terms(left, sign) + signed_terms(right, sign)
+        case Operation("-", (left, right)):
+            return signed_terms(left, sign) + signed_terms(right, -sign)
+        case Operation("neg", (inner,)):
+            return signed_terms(inner, -sign)
+    return [(sign, expr)]
+
+
+def signed_sum(terms: Iterable[tuple[int, Expr]]) -> Expr:
+    total: Expr | None = None
+    for sign, term in terms:
+        if total is not None:
+            total = total + term if sign > 0 else total - term
+        elif sign > 0:
+            total = term
+        else:
+            total = -term
+    return Number(0) if total is None else total

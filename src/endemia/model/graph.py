@@ -1,0 +1,151 @@
+"""Arithmetic as a graph of primitive operations: what is differentiated, interpreted and compiled.
+
+Nodes are interned, so equal formulas are the same object. Common parts are therefore computed once, and a compiled
+kernel can be looked up by the nodes it computes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import TypeAlias
+from weakref import WeakValueDictionary
+
+# Each is 1 or 0 by the sign of its argument. `kink` is `above` where both branches agree at the boundary (min, max).
+SWITCHES = ("above", "at_least", "kink")
+PIECEWISE_CONSTANT = (*SWITCHES, "floor")
+MAX_MULTIPLIED_POWER = 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    op: str
+    args: tuple[Node, ...]
+    value: float  # of a constant
+    name: str  # of an input, whose op is "time", "state" or "parameter"
+    has_state: bool
+    has_time: bool
+
+    @property
+    def varies(self) -> bool:
+        return self.has_state or self.has_time
+
+    def __repr__(self) -> str:
+        return f"<{self.op} {self.name or self.value}>"
+
+    def __add__(self, other: Term) -> Node:
+        other = as_node(other)
+        return other if self is ZERO else self if other is ZERO else node("add", self, other)
+
+    def __sub__(self, other: Term) -> Node:
+        other = as_node(other)
+        return (
+            ZERO if self is other else -other if self is ZERO else self if other is ZERO else node("sub", self, other)
+        )
+
+    def __mul__(self, other: Term) -> Node:
+        other = as_node(other)
+        if ZERO in (self, other):
+            return ZERO
+        return other if self is ONE else self if other is ONE else node("mul", self, other)
+
+    def __truediv__(self, other: Term) -> Node:
+        other = as_node(other)
+        return self if self is ZERO or other is ONE else node("div", self, other)
+
+    def __neg__(self) -> Node:
+        if self.op == "constant":
+            return constant(-self.value)
+        return self.args[0] if self.op == "neg" else node("neg", self)
+
+    def __pow__(self, other: Term) -> Node:
+        exponent = as_node(other)
+        if exponent.op != "constant" or not exponent.value.is_integer() or abs(exponent.value) > MAX_MULTIPLIED_POWER:
+            return node("exp", exponent * node("log", self)) if exponent.varies else node("pow", self, exponent)
+        # Multiplied out, a whole power has a Taylor series even where its base is zero.
+        count = int(exponent.value)
+        if count <= 0:
+            return ONE / self**-count if count else ONE
+        half = self ** (count // 2)
+        return half * half * self if count % 2 else half * half
+
+
+Term: TypeAlias = Node | float
+_interned: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+
+
+def node(op: str, *args: Node, value: float = 0.0, name: str = "") -> Node:
+    key = (op, args, value, name)
+    found = _interned.get(key)
+    if found is None:
+        has_state = op == "state" or any(arg.has_state for arg in args)
+        has_time = op == "time" or any(arg.has_time for arg in args)
+        found = _interned[key] = Node(op, args, value, name, has_state, has_time)
+    return found
+
+
+def constant(value: float) -> Node:
+    return node("constant", value=float(value) + 0.0)
+
+
+def state(name: str) -> Node:
+    return node("state", name=name)
+
+
+def parameter(name: str) -> Node:
+    return node("parameter", name=name)
+
+
+def as_node(term: Term) -> Node:
+    return term if isinstance(term, Node) else constant(term)
+
+
+def select(condition: Node, then: Node, otherwise: Node) -> Node:
+    if then is otherwise or condition.op == "constant":
+        return then if condition.value else otherwise
+    return node("select", condition, then, otherwise)
+
+
+def total(terms: Iterable[Node]) -> Node:
+    return reduce(Node.__add__, terms, ZERO)
+
+
+ZERO, ONE, TIME = constant(0), constant(1), node("time", name="t")
+_SIMPLIFYING: dict[str, Callable[..., Node]] = {
+    "add": Node.__add__,
+    "sub": Node.__sub__,
+    "mul": Node.__mul__,
+    "div": Node.__truediv__,
+    "neg": Node.__neg__,
+    "select": select,
+}
+
+
+def in_order(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """Every node that the outputs need beyond the `known` ones, each after its arguments."""
+    done: dict[Node, None] = {}
+    pending = [output for output in outputs if output not in known][::-1]
+    while pending:
+        waiting = [arg for arg in pending[-1].args if arg not in done and arg not in known]
+        if waiting:
+            pending.extend(reversed(waiting))
+        else:
+            done[pending.pop()] = None
+    return list(done)
+
+
+def replaced(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> tuple[Node, ...]:
+    new = dict(replacements)
+    for old in in_order(outputs, known=new):
+        args = tuple(new[arg] for arg in old.args)
+        if args == old.args:
+            new[old] = old
+        else:
+            new[old] = _SIMPLIFYING[old.op](*args) if old.op in _SIMPLIFYING else node(old.op, *args, name=old.name)
+    return tuple(new[output] for output in outputs)
+
+
+def switches_in(outputs: Iterable[Node]) -> list[Node]:
+    """The nodes that jump as a run goes on."""
+    return [part for part in in_order(outputs) if part.op in PIECEWISE_CONSTANT and part.varies]

@@ -1,0 +1,72 @@
+"""Graphs evaluated without compiling, in a choice of arithmetic."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from endemia.model.graph import Node, in_order
+
+Arithmetic: TypeAlias = Mapping[str, Callable[..., Any]]
+
+_OPERATORS: Arithmetic = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_ELEMENTARY = ("exp", "expm1", "log", "sqrt", "sin", "cos", "floor")
+
+FLOATS: Arithmetic = {
+    **_OPERATORS,
+    **{name: getattr(np, name) for name in _ELEMENTARY},
+    "constant": np.float64,
+    "div": np.divide,
+    "pow": np.power,
+    "above": lambda gap: 1.0 * (gap > 0),
+    "kink": lambda gap: 1.0 * (gap > 0),
+    "at_least": lambda gap: 1.0 * (gap >= 0),
+    "select": lambda condition, then, otherwise: np.where(condition != 0, then, otherwise),
+}
+
+# Nobody times anything is nobody, even where the other factor is 0/0.
+ABSORBING: Arithmetic = {
+    **FLOATS,
+    "mul": lambda u, v: np.where((u == 0) | (v == 0), 0.0, u * v),
+    "div": lambda u, v: np.where(u == 0, 0.0, np.divide(u, v)),
+}
+
+
+@cache
+def precise(digits: int) -> Arithmetic:
+    """Many digits, for limits such as (1 - exp(-x))/x at 0."""
+    import mpmath
+
+    context = mpmath.MPContext()
+    context.dps = digits
+
+    def real(function: Callable[..., Any]) -> Callable[..., Any]:
+        def guarded(*args: Any) -> Any:
+            try:
+                result = function(*args)
+            except ZeroDivisionError:
+                return context.nan
+            return result if isinstance(result, context.mpf) and abs(result) < 1e300 else context.nan
+
+        return guarded
+
+    return {
+        **FLOATS,
+        **{name: real(getattr(context, name)) for name in _ELEMENTARY},
+        "constant": context.mpf,
+        "div": real(context.fdiv),
+        "pow": real(context.power),
+        "select": lambda condition, then, otherwise: then if condition else otherwise,
+    }
+
+
+def evaluate(outputs: Sequence[Node], inputs: Mapping[Node, Any], arithmetic: Arithmetic = FLOATS) -> list[Any]:
+    """The outputs' values. An input may be an array, and may stand in for any node."""
+    values = dict(inputs)
+    with np.errstate(all="ignore"):
+        for part in in_order(outputs, known=values):
+            args = (part.value,) if part.op == "constant" else (values[arg] for arg in part.args)
+            values[part] = arithmetic[part.op](*args)
+    return [values[output] for output in outputs]

@@ -1,0 +1,82 @@
+"""Formulas to graphs."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+from endemia.model.expression import Call, Expr, Name, Number, Operation, Quantity
+from endemia.model.graph import ONE, TIME, ZERO, Node, constant, node, select
+from endemia.units import DAYS_IN
+
+BUILT_IN_NAMES = {"t": TIME, "pi": constant(math.pi)}
+
+
+def _difference(u: Node, v: Node) -> Node:
+    # The chance of infection 1 - exp(-x) would round to zero in a deep trough.
+    if u is ONE and v.op == "exp":
+        return -node("expm1", *v.args)
+    return node("expm1", *u.args) if v is ONE and u.op == "exp" else u - v
+
+
+def _equal(u: Node, v: Node) -> Node:
+    return node("at_least", u - v) * node("at_least", v - u)
+
+
+def smaller(u: Node, v: Node) -> Node:
+    return select(node("kink", u - v), v, u)
+
+
+def larger(u: Node, v: Node) -> Node:
+    return select(node("kink", u - v), u, v)
+
+
+def _truth(condition: Node) -> Node:
+    return select(condition, ONE, ZERO)
+
+
+_RULES: dict[str, Callable[..., Node]] = {
+    "+": Node.__add__,
+    "-": _difference,
+    "*": Node.__mul__,
+    "/": Node.__truediv__,
+    "^": Node.__pow__,
+    "neg": Node.__neg__,
+    ">": lambda u, v: node("above", u - v),
+    "<": lambda u, v: node("above", v - u),
+    ">=": lambda u, v: node("at_least", u - v),
+    "<=": lambda u, v: node("at_least", v - u),
+    "==": _equal,
+    "!=": lambda u, v: ONE - _equal(u, v),
+    "and": lambda u, v: select(u, _truth(v), ZERO),
+    "or": lambda u, v: select(u, ONE, _truth(v)),
+    "not": lambda u: select(u, ZERO, ONE),
+    "if": select,
+    "min": lambda *args: reduce(smaller, args),
+    "max": lambda *args: reduce(larger, args),
+    "abs": lambda u: select(node("kink", u), u, -u),
+    "mod": lambda u, v: u - v * node("floor", u / v),
+}
+
+
+def lower(
+    expr: Expr, scope: Mapping[str, Node], time_unit: str | None, known: Mapping[Expr, Node] | None = None
+) -> Node:
+    """The graph of a checked formula. `known` gives the graphs of calls that only the caller understands."""
+
+    def visit(part: Expr) -> Node:
+        match part:
+            case Number(value):
+                return constant(value)
+            case Name(name):
+                return scope[name] if name in scope else BUILT_IN_NAMES[name]
+            case Quantity(unit, (amount,)) if time_unit:
+                ratio = DAYS_IN[unit] / DAYS_IN[time_unit]
+                return visit(amount) * ratio.numerator / ratio.denominator
+            case _ if known and part in known:
+                return known[part]
+            case Operation(head, args) | Call(head, args):
+                operands = map(visit, args)
+                return _RULES[head](*operands) if head in _RULES else node(head, *operands)
+        raise AssertionError(part)
+
+    return visit(expr)

@@ -1,0 +1,69 @@
+"""Which flows run when only some compartments have anybody in them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from endemia.model.graph import Node, in_order
+from endemia.model.interpreter import ABSORBING, evaluate
+from endemia.model.system import System
+from endemia.results import Array, Mask
+
+_ARBITRARY = 0.37
+
+
+def _blend(condition: Any, then: Any, otherwise: Any) -> Any:
+    weight = np.clip(np.abs(condition), 0, 1)
+    return ABSORBING["mul"](weight, then) + ABSORBING["mul"](1 - weight, otherwise)
+
+
+class Probe:
+    """With `generic`, coefficients that happen to be zero, now or at these values, are taken as switched on."""
+
+    def __init__(self, system: System, generic: bool) -> None:
+        self._system = system
+        start = np.abs(system.start_state)
+        smallest = start[start > 0].min() if start.any() else 1.0
+        # Small, so that the room left in terms like (1 - x) stays positive; unequal, so that nothing cancels by luck.
+        self.amounts = np.where(start > 0, start, smallest) * np.random.default_rng(0).uniform(0.05, 0.1, len(start))
+        self._stand_ins = self._generic_coefficients() if generic else {}
+
+    def _generic_coefficients(self) -> dict[Node, float]:
+        system = self._system
+        coefficients = [rate for rate in system.rates if not rate.has_state]
+        for part in in_order(system.rates):
+            if part.has_state:
+                is_flag = part.op == "select" and not part.args[0].has_time
+                coefficients += [arg for arg in part.args[is_flag:] if not arg.has_state]
+        values = system.at(coefficients, system.start_state)
+        return {
+            part: _ARBITRARY
+            for part, value in zip(coefficients, values, strict=True)
+            if part.op != "constant" and (value == 0 or (part.has_time and (value == 1 or not value > 0)))
+        }
+
+    def values(self, outputs: Sequence[Node], filled: Mask | Array) -> Array:
+        """The outputs for each row of `filled`, which says how many `amounts` each state holds."""
+        inputs = self._system.inputs((filled * self.amounts).T) | self._stand_ins
+        results = np.empty((*filled.shape[:-1], len(outputs)))
+        for column, value in enumerate(evaluate(outputs, inputs, {**ABSORBING, "select": _blend})):
+            results[..., column] = value
+        return results
+
+    def rates(self, filled: Mask | Array) -> Array:
+        return self.values(self._system.rates, filled)
+
+    def running(self, filled: Mask) -> Mask:
+        running: Mask = self.rates(filled) != 0
+        return running
+
+    def spread(self, filled: Mask) -> Mask:
+        """Every state that gets filled, sooner or later, from these."""
+        enters = self._system.stoichiometry.T
+        while True:
+            rates = np.nan_to_num(self.rates(filled), nan=1.0)
+            wider: Mask = filled | (np.sign(rates)[..., None] * enters > 0).any(axis=-2)
+            if (wider == filled).all():
+                return filled
+            filled = wider

@@ -1,0 +1,119 @@
+"""Formulas from text. The statement parser builds on this grammar and reader."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import cache, reduce
+from importlib import resources
+from typing import Any
+
+from lark import Lark, Token, UnexpectedInput, UnexpectedToken, v_args
+from lark.exceptions import VisitError
+from lark.visitors import Transformer_NonRecursive
+
+from endemia.errors import InputError, Span
+from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text, apply
+
+# One character for one, so that columns still match the line as the user sees it.
+PLAIN_SIGNS = str.maketrans("−–×·⋅∗÷′’“”\t\u00a0\u2009\u202f", "--****/''\"\"    ")
+MAX_DEPTH = 250
+
+
+def formula_grammar() -> str:
+    return resources.files("endemia.model").joinpath("formula.lark").read_text("utf-8")
+
+
+@v_args(inline=True)
+class FormulaReader(Transformer_NonRecursive[Token, Any]):
+    """Reads one stretch of input: `lines`, of which the first is line `first_line` of `file`."""
+
+    def __init__(self, file: str, lines: Sequence[str], first_line: int = 1) -> None:
+        super().__init__(visit_tokens=False)
+        self._file, self._lines, self._first_line = file, lines, first_line
+
+    def read(self, parser: Lark, text: str, start: str, example: str) -> Any:
+        try:
+            tree = parser.parse(text.translate(PLAIN_SIGNS), start=start)
+        except UnexpectedInput as error:
+            raise self._syntax_error(error, example) from None
+        level, depth = [tree], 0
+        while level:
+            level = [child for branch in level for child in getattr(branch, "children", ())]
+            depth += 1
+        if depth > MAX_DEPTH:
+            hint = "Give parts of it names with 'let'."
+            raise InputError("E104", f"this formula is more than {MAX_DEPTH} operations deep", hint, self.place(1, 1))
+        try:
+            return self.transform(tree)
+        except VisitError as error:
+            raise error.orig_exc from None
+
+    def place(self, line: int, column: int, width: int = 1) -> Span:
+        return Span(self._file, self._first_line + line - 1, column, width, self._lines[line - 1].replace("\t", " "))
+
+    def span(self, token: Token) -> Span:
+        return self.place(token.line or 1, token.column or 1, len(token))
+
+    def _syntax_error(self, error: UnexpectedInput, example: str) -> InputError:
+        hint = f"Write it like: {example}"
+        if isinstance(error, UnexpectedToken) and error.token.type == "$END":
+            end = self.place(error.token.end_line or 1, error.token.end_column or 1)
+            if error.accepts and "RPAR" in error.accepts:
+                return InputError("E102", "a bracket is never closed", "Add the missing ')'.", end)
+            return InputError("E101", "this stops before it is complete", hint, end)
+        line = self._lines[error.line - 1]
+        before, rest = line[: error.column - 1], line[error.column - 1 :]
+        word = re.match(r"[\w.]+|->|.?", rest)
+        assert word is not None
+        if re.fullmatch(r"(hour|day|week|month|year)s?", word[0]):
+            hint = "A unit follows a number or a bracket: 8 days, or (latent) days."
+        elif (re.search(r"\d,$", before) and word[0][:1].isdigit()) or re.match(r",\d", rest):
+            hint = "Write numbers with a decimal point and no thousands separators: 0.5, 60000."
+        elif re.match(r"[\w(]", rest) and re.search(r"[:=~].*[\w)]\s*$", before):
+            hint = f"If this is a product, write '*' before '{word[0]}'."
+        return InputError("E101", f"unexpected '{word[0]}'", hint, self.place(error.line, error.column, len(word[0])))
+
+    def number(self, token: Token) -> Expr:
+        if math.isinf(float(token)):
+            raise InputError("E206", "this number is too large", "Numbers must be below 1e308.", self.span(token))
+        return Number(float(token), span=self.span(token))
+
+    def name(self, token: Token) -> Name:
+        return Name(str(token), span=self.span(token))
+
+    def text(self, token: Token) -> Text:
+        return Text(token[1:-1], span=self.span(token))
+
+    def call(self, function: Token, *args: Expr) -> Expr:
+        return Call(str(function), args, span=self.span(function))
+
+    def quantity(self, amount: Expr, unit: Token) -> Expr:
+        return Quantity(unit.removesuffix("s") + "s", (amount,), span=self.span(unit))
+
+    def labelled(self, term: Expr, name: Token) -> Expr:
+        return Labelled(str(name), (term,), span=self.span(name))
+
+    def binary(self, left: Expr, operator: Token, right: Expr) -> Expr:
+        return Operation("^" if operator == "**" else str(operator), (left, right), span=self.span(operator))
+
+    def with_sign(self, sign: Token, operand: Expr) -> Expr:
+        return Operation("neg", (operand,), span=self.span(sign)) if sign == "-" else operand
+
+    def negated(self, word: Token, operand: Expr) -> Expr:
+        return Operation("not", (operand,), span=self.span(word))
+
+    def compared(self, *chain: Any) -> Expr:
+        """`a < t < b` means what it does on paper."""
+        links = [self.binary(*chain[at : at + 3]) for at in range(0, len(chain) - 1, 2)]
+        return reduce(lambda left, right: apply("and", left, right), links)
+
+
+@cache
+def _parser() -> Lark:
+    return Lark(formula_grammar() + "\nwhole: formula", parser="lalr", start="whole")
+
+
+def read_formula(text: str, origin: str = "<formula>") -> Expr:
+    tree = FormulaReader(origin, text.split("\n")).read(_parser(), text, "whole", "1 / (5 days)")
+    formula: Expr = tree.children[0]
+    return formula

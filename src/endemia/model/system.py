@@ -1,0 +1,153 @@
+"""A model as graphs and numbers: the form that every computation starts from."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from graphlib import TopologicalSorter
+from typing import Any, TypeVar
+
+import numpy as np
+
+from endemia.model import graph
+from endemia.model.definition import Model
+from endemia.model.expression import Expr, Name, Operation, names_in
+from endemia.model.graph import TIME, Node
+from endemia.model.interpreter import FLOATS, Arithmetic, evaluate
+from endemia.model.lowering import lower
+from endemia.model.parts import Definition
+from endemia.results import Array
+
+T = TypeVar("T")
+
+
+def per_model(compute: Callable[[Model], T]) -> Callable[[Model], T]:
+    """Work something out once for each model, and keep it for as long as the model lives."""
+
+    @functools.wraps(compute)
+    def cached(model: Model) -> T:
+        if compute not in model.derived:
+            model.derived[compute] = compute(model)
+        result: T = model.derived[compute]
+        return result
+
+    return cached
+
+
+def dependency_order(definitions: Iterable[Definition]) -> list[Definition]:
+    by_name = {definition.name: definition for definition in definitions}
+    needs = {name: [used.name for used in names_in(part.formula)] for name, part in by_name.items()}
+    return [by_name[name] for name in TopologicalSorter(needs).static_order() if name in by_name]
+
+
+class System:
+    """Rates are graphs of the time, the states and the parameters, so new values need no new graph or kernel."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.states = tuple(map(graph.state, model.state_names))
+        self.parameters = tuple(map(graph.parameter, model.parameter_names))
+        self.scope = {variable.name: variable for variable in self.states + self.parameters}
+        for let in dependency_order(model.lets):
+            self.scope[let.name] = self.lower(let.formula)
+
+    def lower(self, expr: Expr) -> Node:
+        return lower(expr, self.scope, self.model.time_unit)
+
+    @cached_property
+    def rates(self) -> tuple[Node, ...]:
+        return tuple(self.lower(flow.total_rate) for flow in self.model.flows)
+
+    @cached_property
+    def ends(self) -> list[tuple[int | None, int | None]]:
+        """The source and the target of each flow, as positions among the states."""
+        position: dict[str | None, int] = {name: at for at, name in enumerate(self.model.state_names)}
+        return [(position.get(flow.source), position.get(flow.target)) for flow in self.model.flows]
+
+    @cached_property
+    def stoichiometry(self) -> Array:
+        """States by flows: -1 where a flow leaves, +1 where it arrives."""
+        matrix = np.zeros((len(self.states), len(self.rates)))
+        for flow, ends in enumerate(self.ends):
+            for end, change in zip(ends, (-1, 1), strict=True):
+                if end is not None:
+                    matrix[end, flow] += change
+        return matrix
+
+    @cached_property
+    def derivatives(self) -> tuple[Node, ...]:
+        def summed(chosen: Array) -> Node:
+            return graph.total(self.rates[flow] for flow in np.flatnonzero(chosen))
+
+        return tuple(summed(row > 0) - summed(row < 0) for row in self.stoichiometry)
+
+    def named_rate(self, name: str) -> Node:
+        return graph.total(rate for rate, flow in zip(self.rates, self.model.flows, strict=True) if flow.name == name)
+
+    def setup(self, free: Sequence[str] = ()) -> dict[str, Node]:
+        """Parameters, starting values and the start time `t` as graphs of the `free` ones, which become inputs."""
+        model = self.model
+        scope = {name: graph.parameter(name) for name in free}
+        start = [Definition("t", model.start)] if isinstance(model.start, Expr) else []
+        if not start:
+            scope["t"] = graph.ZERO
+        for definition in dependency_order([*model.parameters, *model.states, *model.lets, *start]):
+            if definition.name not in scope:
+                scope[definition.name] = lower(definition.formula, scope, model.time_unit)
+        return scope
+
+    @cached_property
+    def start_values(self) -> dict[str, float]:
+        """The value of every name at the start."""
+        setup = self.setup()
+        return dict(zip(setup, map(float, evaluate(list(setup.values()), {})), strict=True))
+
+    @cached_property
+    def parameter_values(self) -> Array:
+        return np.array([self.start_values[name] for name in self.model.parameter_names])
+
+    @cached_property
+    def start_state(self) -> Array:
+        return np.array([self.start_values[name] for name in self.model.state_names])
+
+    @property
+    def start_time(self) -> float:
+        return self.start_values["t"]
+
+    @cached_property
+    def size(self) -> float:
+        """A typical amount of state, to judge what is negligible."""
+        return float(np.abs(self.start_state).sum()) or 1.0
+
+    def inputs(self, state: Iterable[Any], time: Any = None) -> dict[Node, Any]:
+        values = dict(zip(self.parameters + self.states, [*self.parameter_values, *state], strict=True))
+        return values | {TIME: np.float64(self.start_time) if time is None else time}
+
+    def at(self, outputs: Sequence[Node], states: Array, time: Any = None, arithmetic: Arithmetic = FLOATS) -> Array:
+        """The outputs, interpreted at one state or at each row of `states`."""
+        results = np.empty((*states.shape[:-1], len(outputs)))
+        for column, value in enumerate(evaluate(outputs, self.inputs(states.T, time), arithmetic)):
+            results[..., column] = value
+        return results
+
+    def value_of(self, expr: Expr) -> float:
+        """A formula's value at the start."""
+        return float(self.at([self.lower(expr)], self.start_state)[0])
+
+    def bounds(self, name: str) -> tuple[float, float]:
+        """The range in which a parameter or starting value may be estimated."""
+        for parameter in self.model.parameters:
+            if parameter.name == name and parameter.bounds:
+                low, high = (self.bound_value(bound) for bound in parameter.bounds)
+                return low, high
+        return (0.0 if self.start_values[name] >= 0 else -math.inf), math.inf
+
+    def bound_value(self, bound: Expr) -> float:
+        if bound == Name("inf"):
+            return math.inf
+        return -math.inf if bound == Operation("neg", (Name("inf"),)) else self.value_of(bound)
+
+
+@per_model
+def system_of(model: Model) -> System:
+    return System(model)

@@ -1,0 +1,77 @@
+"""The look that all figures share, and figures as files."""
+
+import io
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from endemia.errors import InputError
+from endemia.files import write_atomically
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+INK, FAINT = "#22303C", "#E4E8EC"
+
+
+def figure(width: float = 7.2, height: float = 3.3) -> Figure:
+    """Not through pyplot, so it needs no screen and leaves a user's own figures alone."""
+    return Figure((width, height), layout="constrained")
+
+
+def styled(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(7.2, 3.6), layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color("#8793A0")
+    ax.tick_params(labelsize=9, colors=INK, length=3)
+    ax.grid(color=FAINT, linewidth=0.6)
+    ax.set_axisbelow(True)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set(color=INK, fontsize=10)
+        if axis.get_scale() == "linear":
+            axis.set_major_formatter(
+                lambda value, _: f"{value:,.10g}" if abs(value) >= 1e4 else f"{round(value, 14):.6g}"
+            )
+    return ax
+
+
+def colour(at: int) -> str:
+    return COLOURS[at % len(COLOURS)]
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from being read as mathematics or, with a leading underscore, as a hidden label."""
+    return ("\u200a" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def legend(ax: Axes) -> None:
+    ax.legend(
+        frameon=False,
+        fontsize=9,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=6,
+        borderaxespad=0.1,
+        columnspacing=1.2,
+        handlelength=1.6,
+    )
+
+
+def image(drawing: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "endemia", "svg.fonttype": "path"}):
+        drawing.savefig(buffer, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else None)
+    return buffer.getvalue()
+
+
+def save(drawing: Figure, path: Path) -> None:
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise InputError(
+            "E012", f"cannot tell what kind of picture {path} should be", "End its name in .png, .svg or .pdf."
+        )
+    write_atomically(path, image(drawing, kind))

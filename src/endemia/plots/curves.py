@@ -1,0 +1,87 @@
+"""Quantities against time."""
+
+import math
+from collections.abc import Mapping
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from endemia.plots import canvas
+from endemia.plots.canvas import INK, legend, literal, styled
+from endemia.results import Array
+
+_MOST_PANELS = 12
+
+
+def _time_label(unit: str | None) -> str:
+    return f"Time ({unit})" if unit else "Time"
+
+
+def time_course(ax: Axes | None, times: Array, series: Mapping[str, Array], unit: str | None) -> Axes:
+    ax = styled(ax)
+    for at, (name, values) in enumerate(series.items()):
+        dashes = ("-", "--", ":")[at // len(canvas.COLOURS) % 3]
+        ax.plot(times, values, dashes, color=canvas.colour(at), linewidth=1.6, label=literal(name))
+    ax.set_xlabel(_time_label(unit))
+    ax.margins(x=0)
+    legend(ax)
+    return ax
+
+
+def time_course_figure(times: Array, series: Mapping[str, Array], unit: str | None) -> Figure:
+    """On one pair of axes if all the series would show there, and otherwise in a panel each."""
+    heights = [float(abs(values).max()) for values in series.values() if values.any()] or [1.0]
+    if max(heights) < 20 * min(heights) or len(series) > _MOST_PANELS:
+        drawing = canvas.figure()
+        time_course(drawing.add_subplot(), times, series, unit)
+        return drawing
+    columns = 1 if len(series) <= 3 else 2
+    rows = math.ceil(len(series) / columns)
+    drawing = canvas.figure(height=0.4 + 1.55 * rows)
+    for at, (name, values) in enumerate(series.items()):
+        ax = styled(drawing.add_subplot(rows, columns, at + 1))
+        ax.plot(times, values, color=canvas.colour(at), linewidth=1.4)
+        ax.set_title(literal(name), loc="left", fontsize=10, color=INK, pad=3)
+        ax.margins(x=0)
+        if at >= len(series) - columns:
+            ax.set_xlabel(_time_label(unit))
+    return drawing
+
+
+def band(
+    ax: Axes | None, times: Array, value: Array, limits: tuple[Array, Array] | None, unit: str | None, colour: int = 0
+) -> Axes:
+    ax = styled(ax)
+    if limits is not None:
+        ax.fill_between(times, *limits, color=canvas.colour(colour), alpha=0.18, linewidth=0)
+    ax.plot(times, value, color=canvas.colour(colour), linewidth=1.6)
+    ax.set_xlabel(_time_label(unit))
+    return ax
+
+
+def points(ax: Axes, times: Array, values: Array, name: str, colour: int = 0) -> None:
+    size = 5 if len(times) < 80 else 2.5
+    ax.plot(
+        times,
+        values,
+        "o",
+        markersize=size,
+        color="white",
+        markeredgecolor=canvas.colour(colour),
+        markeredgewidth=size / 4,
+        label=literal(name),
+    )
+    legend(ax)
+
+
+def residuals(ax: Axes, times: Array, values: Array, unit: str | None, colour: int = 0) -> None:
+    styled(ax).axhline(0, color=INK, linewidth=0.8)
+    ax.vlines(times, 0, values, color=canvas.colour(colour), linewidth=1)
+    ax.plot(times, values, "o", markersize=3, color=canvas.colour(colour))
+    ax.set(xlabel=_time_label(unit), ylabel="Residual")
+
+
+def threshold_line(ax: Axes, level: float, name: str) -> None:
+    ax.axhline(level, color=INK, linewidth=0.8, linestyle="--")
+    ax.set_ylabel(name)
+    ax.margins(x=0)

@@ -1,0 +1,44 @@
+"""Numbers and lists as they are written in sentences."""
+
+import math
+from collections.abc import Iterable
+
+from endemia.units import DAYS_IN
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Rounded for reading; head counts keep all their digits."""
+    if math.isinf(value):
+        return "infinite" if value > 0 else "-infinite"
+    if min(10**digits - 1, 9999) <= abs(value) < 1e10 and (digits <= 5 or value == round(value)):
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def percent(share: float) -> str:
+    # More digits near the ends, so that 99.96% does not read as everybody.
+    digits = 1 if 0.001 <= share <= 0.999 or share in (0, 1) else 4
+    return f"{100 * share:.{digits}f}%"
+
+
+def duration(value: float, unit: str | None) -> str:
+    """In the model's unit, unless that makes it a small fraction."""
+    for smaller in ("days", "hours"):
+        if unit and value < 0.5 and DAYS_IN[smaller] < DAYS_IN[unit]:
+            value, unit = value * DAYS_IN[unit] / DAYS_IN[smaller], smaller
+    return f"{number(value, 3)} {unit or 'time units'}"
+
+
+def moment(time: float, unit: str | None, digits: int = 4) -> str:
+    return f"{unit.removesuffix('s') if unit else 't ='} {number(time, digits)}"
+
+
+def listed(words: Iterable[str], conjunction: str = "and") -> str:
+    *first, last = list(words) or ["none"]
+    return f"{', '.join(first)} {conjunction} {last}" if first else last
+
+
+def complex_number(value: complex) -> str:
+    if value.imag == 0:
+        return number(value.real)
+    return f"{number(value.real)} ± {number(abs(value.imag))}i"

@@ -1,0 +1,1 @@
+"""Results for people to read: in a terminal, as JSON and as a page."""

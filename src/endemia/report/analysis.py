@@ -1,0 +1,110 @@
+"""Everything that Endemia can say about a model, in one result."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from endemia.analysis.equilibria import Equilibria, equilibria
+from endemia.analysis.horizon import telling_duration
+from endemia.analysis.outbreak import Outbreak, outbreak
+from endemia.analysis.reproduction import ReproductionNumber, r0
+from endemia.analysis.well_posed import WellPosedness, well_posedness
+from endemia.errors import ComputationError
+from endemia.files import write_atomically
+from endemia.inference.fitting import fit
+from endemia.inference.result import Fit
+from endemia.model.definition import Formula, Model
+from endemia.model.proportions import proportions
+from endemia.model.system import system_of
+from endemia.results import Result
+from endemia.simulation.times import even_times
+from endemia.simulation.trajectory import Trajectory, simulate
+from endemia.tables.reading import Source
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_STEPS = 1200
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Analysis(Result):
+    """If there was a fit, `model` and all else are at the estimates. `run` is None if the model could not be run."""
+
+    model: Model
+    r0: ReproductionNumber
+    equilibria: Equilibria
+    outbreak: Outbreak | None
+    well_posed: WellPosedness
+    run: Trajectory | None
+    fit: Fit | None
+    warnings: tuple[str, ...] = field(default=())
+
+    @cached_property
+    def findings(self) -> list[str]:
+        """The conclusions, in plain words."""
+        from endemia.report.findings import findings
+
+        return findings(self)
+
+    def summary(self) -> str:
+        from endemia.report.terminal import analysis_summary
+
+        return analysis_summary(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `endemia analyse --json` prints."""
+        from endemia.report.records import analysis_record
+
+        return analysis_record(self)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write a self-contained HTML page."""
+        from endemia.report.page import page
+
+        write_atomically(Path(path), page(self))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return self.equilibria.to_pandas()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        return (self.fit or self.run or self.equilibria).plot(ax)
+
+
+def analyse(
+    model: Model,
+    data: "Source | None" = None,
+    *,
+    estimate: Sequence[str] | None = None,
+    observe: Mapping[str, Formula] | None = None,
+    time: str | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    until: float | None = None,
+    as_proportions: bool = False,
+) -> Analysis:
+    """R0, equilibria and the time course. With data, the model is fitted first, as by `fit`."""
+    fitted = None
+    if data is not None or estimate or observe or (model.data and model.estimate):
+        fitted = fit(model, data, estimate=estimate, observe=observe, time=time, bounds=bounds)
+        model = fitted.model
+    if as_proportions:
+        model = proportions(model)
+    number, points, posed = r0(model), equilibria(model), well_posedness(model)
+    start = system_of(model).start_time
+    epidemic, run, failures = None, None, []
+    try:
+        epidemic = outbreak(model)
+        if until is None:
+            until = max(
+                [start + telling_duration(model, points, epidemic), *(fitted.data.times[-1:] if fitted else ())]
+            )
+        run = simulate(model, even_times(model, until, (until - start) / _STEPS))
+    except ComputationError as error:
+        failures.append(f"The model could not be run: {error.message}. {error.hint}")
+    parts = (fitted, number, points, posed, run)
+    warnings = [*(warning for part in parts if part is not None for warning in part.warnings), *failures]
+    return Analysis(model, number, points, epidemic, posed, run, fitted, tuple(dict.fromkeys(warnings)))

@@ -1,0 +1,178 @@
+"""The report's figures."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from endemia.analysis.phase_plane import phase_view
+from endemia.analysis.rt import rt
+from endemia.inference.result import Fit, label
+from endemia.model.definition import Model
+from endemia.model.expression import sum_of, walk
+from endemia.model.graph import in_order
+from endemia.model.infection import infection
+from endemia.model.populations import populations
+from endemia.model.system import system_of
+from endemia.plots import canvas, curves, phase, summaries
+from endemia.plots.flow_diagram import Arrow, flow_diagram
+from endemia.report.analysis import Analysis
+from endemia.report.typesetting import symbol, typeset
+
+_LONGEST_LABEL = 13  # parts of a formula; a longer rate is shown by its number
+_MOST_BOXES = 40
+
+
+@dataclass(frozen=True)
+class Picture:
+    drawing: Figure
+    caption: str
+
+
+def diagram(model: Model) -> Picture | None:
+    if len(model.states) > _MOST_BOXES:
+        return None
+    system, structure, groups = system_of(model), infection(model), populations(model)
+    by_ends: dict[tuple[int | None, int | None], list[int]] = {}
+    for flow, ends in enumerate(system.ends):
+        by_ends.setdefault(ends, []).append(flow)
+    arrows = []
+    for ends, flows in by_ends.items():
+        rate = sum_of(model.flows[flow].total_rate for flow in flows)
+        is_short = len(list(walk(rate))) <= _LONGEST_LABEL
+        latex = typeset(rate).latex.replace(r"\frac", r"\dfrac")
+        text = f"${latex}$" if is_short else " + ".join(f"[{flow + 1}]" for flow in flows)
+        arrows.append(Arrow(*ends, text, bool(structure.new_infections[flows].any())))
+    group_of = {at: group for group in groups for at in group}
+    for flow, (_, target) in enumerate(system.ends):
+        needs = set(in_order([system.rates[flow]]))
+        for driver in np.flatnonzero(structure.infected).tolist():
+            if (
+                target is not None
+                and structure.infected[target]
+                and system.states[driver] in needs
+                and target not in group_of[driver]
+            ):
+                arrows.append(Arrow(driver, target, "", is_influence=True))
+    labels = [f"${symbol(name).latex}$" for name in model.state_names]
+    drawing = flow_diagram(labels, structure.infected.tolist(), groups, list(dict.fromkeys(arrows)))
+    caption = (
+        "Compartments and the total rates of the flows between them. Infected states and new infections are orange."
+    )
+    if any(arrow.is_influence for arrow in arrows):
+        caption += " Along a dotted line nobody moves: one state causes infection in the other."
+    if any("[" in arrow.label for arrow in arrows):
+        caption += " Numbers in square brackets refer to the table of flows."
+    return Picture(drawing, caption)
+
+
+def elasticities(analysis: Analysis) -> Picture | None:
+    found = {name: value for name, value in analysis.r0.elasticities.items() if value}
+    if not found:
+        return None
+    drawing = canvas.figure(height=0.8 + 0.27 * len(found))
+    summaries.elasticity_bars(drawing.add_subplot(), found)
+    return Picture(
+        drawing, "Elasticities: which parameters matter most to R0. Those that are zero or have no effect are left out."
+    )
+
+
+def stability(analysis: Analysis) -> Picture | None:
+    tests = {
+        f"{at}: {point.kind}": point.routh_hurwitz
+        for at, point in enumerate(analysis.equilibria, 1)
+        if point.routh_hurwitz
+    }
+    if not tests:
+        return None
+    drawing = canvas.figure(5.6, 3.3)
+    if len(next(iter(tests.values())).coefficients) == 2:
+        summaries.trace_determinant(
+            drawing.add_subplot(), {name: (test.trace, test.determinant) for name, test in tests.items()}
+        )
+        return Picture(
+            drawing,
+            "Each equilibrium by the trace and determinant of its Jacobian. Those in the green quarter are stable.",
+        )
+    places = {name: (math.prod(test.coefficients[:2]), test.coefficients[2]) for name, test in tests.items()}
+    summaries.cubic_conditions(drawing.add_subplot(), places)
+    return Picture(
+        drawing,
+        (
+            "The Routh-Hurwitz conditions, on scales that are logarithmic away from zero. An equilibrium in the "
+            "green wedge is stable if its trace is negative."
+        ),
+    )
+
+
+def time_course(analysis: Analysis) -> Picture | None:
+    if (run := analysis.run) is None:
+        return None
+    return Picture(run.figure(), "The course from the model's starting values.")
+
+
+def effective_number(analysis: Analysis) -> Picture | None:
+    run = analysis.run
+    if run is None or not analysis.r0.infected or not np.isfinite(values := rt(run)).all() or not values.any():
+        return None
+    drawing = canvas.figure(height=2.2)
+    band = analysis.fit.rt(run.times) if analysis.fit else None
+    ax = curves.band(
+        drawing.add_subplot(), run.times, values, (band.low, band.high) if band else None, run.model.time_unit, colour=1
+    )
+    curves.threshold_line(ax, 1, "$R_t$")
+    caption = "The effective reproduction number along the run. Infection tends to grow while it is above 1."
+    return Picture(drawing, caption + " The band is its 95% confidence interval." * (band is not None))
+
+
+def phase_portrait(analysis: Analysis) -> Picture | None:
+    if (run := analysis.run) is None:
+        return None
+    model = analysis.model
+    rests = np.array([list(point.state.values()) for point in analysis.equilibria]).reshape(-1, len(model.states))
+    endemic = rests[[point.kind == "endemic" for point in analysis.equilibria]]
+    view = phase_view(model, np.vstack([run.states.T, endemic if len(endemic) and len(model.states) > 2 else rests]))
+    if view is None:
+        return None
+    shown, drawing = list(view.shown), canvas.figure(height=3.9 if len(view.shown) == 2 else 2.6)
+    names = [model.state_names[at] for at in shown]
+    marks = [(rest[shown].tolist(), point.stable) for rest, point in zip(rests, analysis.equilibria, strict=True)]
+    if len(shown) == 2:
+        phase.phase_plane(drawing.add_subplot(), names, view.grids, view.changes, run.states[shown], marks)
+        caption = (
+            f"The run in the plane of {names[0]} and {names[1]}. On a dashed line (a nullcline) one of the two stands "
+            "still."
+        )
+    else:
+        phase.phase_line(drawing.add_subplot(), names[0], view.grids[0], view.changes[0], marks)
+        caption = f"How fast {names[0]} changes at each of its values. It stands still where the curve meets zero."
+    rough = " Arrows and nullclines take the other states to be at rest, so the run need not follow them exactly."
+    return Picture(drawing, caption + rough * (not view.is_exact))
+
+
+def fits(fit: Fit) -> list[Picture]:
+    pictures, unit = [], fit.model.time_unit
+    for at, (observation, curve, at_rows) in enumerate(
+        zip(fit.observations, fit.curves(), fit.expected(), strict=True)
+    ):
+        drawing, measured = canvas.figure(height=4.2), fit.data.measured[at]
+        top, bottom = drawing.subplots(2, 1, sharex=True, height_ratios=(3, 1))
+        curves.band(top, curve.times, curve.value, (curve.low, curve.high), unit, colour=at).set_xlabel("")
+        curves.points(top, fit.data.times, measured, label(observation), colour=at)
+        is_logged = observation.distribution == "lognormal"
+        curves.residuals(
+            bottom,
+            fit.data.times,
+            np.log(measured / at_rows.value) if is_logged else measured - at_rows.value,
+            unit,
+            colour=at,
+        )
+        caption = (
+            f"The data for {label(observation)} (circles), and the fitted curve with its 95% confidence band, "
+            "which is for "
+            "the curve and not for single values. Below, "
+            f"{'the logarithm of data over' if is_logged else 'data minus'} fit."
+        )
+        pictures.append(Picture(drawing, caption))
+    return pictures

@@ -1,0 +1,129 @@
+"""An analysis in plain words."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from endemia.analysis.equilibria import Equilibrium
+from endemia.analysis.outbreak import Outbreak
+from endemia.analysis.reproduction import ReproductionNumber
+from endemia.model.infection import infection
+from endemia.prose import duration, listed, moment, number, percent
+from endemia.report.analysis import Analysis
+
+
+def findings(analysis: Analysis) -> list[str]:
+    parts = [_fit(analysis), _spread(analysis), _immunity(analysis.r0), _long_run(analysis)]
+    return [text for part in parts if (text := " ".join(part))]
+
+
+def _fit(analysis: Analysis) -> Iterator[str]:
+    if (fit := analysis.fit) is None:
+        return
+    yield f"The model was fitted to {fit.measured_count} measured values, and all that follows uses the fitted values."
+    if fit.r0 and fit.r0.interval:
+        yield (
+            f"If the model is right, the data put R0 between {number(fit.r0.interval[0], 3)} and "
+            f"{number(fit.r0.interval[1], 3)} (95% interval)."
+        )
+    elif fit.r0:
+        yield "The data do not determine R0: the figure below is only one of many that fit about as well."
+
+
+def _spread(analysis: Analysis) -> Iterator[str]:
+    r0, unit = analysis.r0, analysis.model.time_unit
+    if r0.status != "finite" or r0.value is None:
+        yield r0.summary()
+    else:
+        verdict = "can spread" if r0.value > 1 else "cannot spread from a few cases"
+        verdict = "is just on the threshold of spreading" if math.isclose(r0.value, 1, rel_tol=1e-9) else verdict
+        yield f"The infection {verdict}: R0 is {number(r0.value)}."
+        if r0.vectors:
+            yield "That is the factor by which cases multiply in each generation, from host to vector or back."
+        else:
+            yield (
+                "That is how many others a typical case infects while nobody else has had the disease, with the "
+                "model's controls in place."
+            )
+    if r0.doubling_time:
+        yield f"Cases would then double every {duration(r0.doubling_time, unit)}."
+    start = r0.effective_at_start
+    if start is not None and math.isfinite(start) and not math.isclose(start, r0.value or 0, rel_tol=0.02):
+        yield f"At the model's starting values the effective number is {number(start, 3)}."
+
+
+def _immunity(r0: ReproductionNumber) -> Iterator[str]:
+    if r0.status != "finite" or r0.herd_immunity == 0:
+        return
+    if r0.herd_immunity is None:
+        yield "No level of immunity stops it: it would keep going even if nobody could be infected by contact."
+        return
+    who = f"hosts (taking {listed(r0.vectors)} as the vector)" if r0.vectors else "those who would be susceptible"
+    yield f"To stop it spreading from a few cases, {percent(r0.herd_immunity)} of {who} must be immune."
+
+
+def _long_run(analysis: Analysis) -> Iterator[str]:
+    points, unit = analysis.equilibria, analysis.model.time_unit
+    if analysis.outbreak:
+        yield outbreak_text(analysis.outbreak, unit)
+        return
+    stable = [point for point in points.endemic if point.stable]
+    if stable and any(point.stable for point in points if point.kind == "disease-free"):
+        yield "R0 below 1 is not enough here: a small introduction dies out, but a large one can settle in for good."
+    for point in stable:
+        yield f"The disease can settle at a steady level, with {_infected_text(point)}."
+        if waves := waves_text(point):
+            yield f"It gets there in {waves}."
+        for age in point.ages:
+            who = f" from {listed(age.susceptible)}" if len(point.ages) > 1 else ""
+            yield f"The mean age at first infection{who} is then {duration(age.of_the_infected, unit)}."
+    if points.endemic and not stable:
+        point = points.endemic[-1]
+        if point.type == "centre":
+            yield (
+                f"Outbreaks recur around a steady level of {_infected_text(point)}; small ones come every "
+                f"{duration(point.period or 0, unit)}."
+            )
+        elif point.type == "unstable spiral":
+            yield (
+                f"There is a steady level ({_infected_text(point)}), but it is unstable: waves around it grow, at "
+                f"first every {duration(point.period or 0, unit)}."
+            )
+        else:
+            yield (
+                f"There is a steady level ({_infected_text(point)}), but it is "
+                f"{'unstable' if point.stable is False else 'not known to be stable'}."
+            )
+    if not points.endemic and analysis.r0.infected:
+        yield "The disease has no steady endemic level." if points.complete else "No steady endemic level was found."
+
+
+def _infected_text(point: Equilibrium) -> str:
+    notes = {state.name: state.note for state in point.model.states}
+    infectious = np.array(point.model.state_names)[infection(point.model).infectious]
+    return listed(
+        f"{name} = {number(point.state[name])}" + (f" ({notes[name]})" if notes[name] else "")
+        for name in infectious
+        if point.state[name] or len(infectious) == 1
+    )
+
+
+def waves_text(point: Equilibrium) -> str:
+    """Empty if there are none, or if they fade before a second could be seen."""
+    if not (point.period and point.damping and point.damping > 0.001):
+        return ""
+    return (
+        f"waves {duration(point.period, point.model.time_unit)} apart, each {100 * point.damping:.3g}% as high as the "
+        "last"
+    )
+
+
+def outbreak_text(outbreak: Outbreak, unit: str | None) -> str:
+    names = " + ".join(outbreak.infectious)
+    text = f"{names} rises towards {number(outbreak.peak)}."
+    if outbreak.peak_time is not None:
+        text = f"{names} peaks at {number(outbreak.peak)} at {moment(outbreak.peak_time, unit)}."
+    if outbreak.attack_rate is not None:
+        text += f" In all, {percent(outbreak.attack_rate)} of those susceptible at the start are infected."
+    return text

@@ -1,0 +1,64 @@
+"""The report's displayed mathematics."""
+
+import math
+
+from endemia.analysis.equilibria import Equilibrium
+from endemia.analysis.reproduction import ReproductionNumber
+from endemia.model.definition import Model
+from endemia.model.expression import Number, signed_sum
+from endemia.model.parts import Definition
+from endemia.model.symbolic import Symbolic, from_sympy
+from endemia.prose import number
+from endemia.report.typesetting import Typeset, equation, fraction, matrix, numeral, raised, row, symbol, typeset
+
+_LARGEST_MATRIX = 8
+
+
+def equations(model: Model) -> list[Typeset]:
+    found = []
+    for name in model.state_names:
+        terms = [(1, flow.total_rate) for flow in model.flows if flow.target == name]
+        terms += [(-1, flow.total_rate) for flow in model.flows if flow.source == name]
+        change = fraction(row(symbol("d"), symbol(name)), row(symbol("d"), symbol("t")))
+        found.append(equation(change, typeset(signed_sum(terms))))
+    return found + [equation(symbol(let.name), typeset(let.formula)) for let in model.lets]
+
+
+def given_formula(part: Definition) -> Typeset | None:
+    return None if isinstance(part.formula, Number) else typeset(part.formula)
+
+
+def _value(formula: Symbolic, value: float) -> list[Typeset]:
+    """The formula, if it says more than the number, and then the number."""
+    sides = [] if formula is None or formula.is_number else [typeset(from_sympy(formula))]
+    return [*sides, numeral(number(value))]
+
+
+def derivation(r0: ReproductionNumber) -> dict[str, list[Typeset]]:
+    exact = r0.derivation
+    formulas = exact.disease_free if exact else {}
+    state = [
+        equation(symbol(name), *_value(formulas.get(name), value))
+        for name, value in (r0.disease_free or {}).items()
+        if value
+    ]
+    matrices = []
+    for name, numbers, entries in (("F", r0.F, exact and exact.F), ("V", r0.V, exact and exact.V)):
+        if numbers is not None and len(numbers) <= _LARGEST_MATRIX:
+            sides = [matrix([[typeset(from_sympy(entry)) for entry in cells] for cells in entries])] if entries else []
+            sides.append(matrix([[numeral(number(entry)) for entry in cells] for cells in numbers]))
+            matrices.append(equation(symbol(name), *dict.fromkeys(sides)))
+    result = (
+        [equation(symbol("R0"), *_value(r0.formula, r0.value))]
+        if r0.status == "finite" and r0.value is not None
+        else []
+    )
+    return {"state": state, "matrices": matrices, "result": result}
+
+
+def equilibrium(point: Equilibrium) -> list[Typeset]:
+    return [
+        equation(raised(symbol(name), Typeset("*", "<mo>∗</mo>")), *_value(formula, point.state[name]))
+        for name, formula in point.formulas.items()
+        if not formula.is_number and math.isfinite(point.state[name])
+    ]

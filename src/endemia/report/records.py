@@ -1,0 +1,45 @@
+"""An analysis as JSON."""
+
+from typing import Any
+
+from endemia.analysis.equilibria import Equilibrium
+from endemia.analysis.reproduction import ReproductionNumber
+from endemia.model.symbolic import sympy_text
+from endemia.report.analysis import Analysis
+from endemia.results import fields_of, plain
+
+
+def analysis_record(analysis: Analysis) -> dict[str, Any]:
+    model = analysis.model
+    return {
+        "model": fields_of(model, "title time_unit values"),
+        "r0": _r0_record(analysis.r0),
+        "equilibria": [_equilibrium_record(point) for point in analysis.equilibria],
+        "equilibria_complete": analysis.equilibria.complete,
+        "conserved": list(analysis.equilibria.conserved),
+        "outbreak": plain(analysis.outbreak),
+        "well_posed": fields_of(analysis.well_posed, "non_negative bounded"),
+        "fit": analysis.fit and analysis.fit.to_dict(),
+        **fields_of(analysis, "findings warnings"),
+    }
+
+
+def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
+    evidence = "infected new_infections disease_free F V assumptions"
+    consequences = "growth_rate doubling_time herd_immunity effective_at_start elasticities"
+    return {**fields_of(r0, "value status"), "formula": r0.formula_text, "reason": r0.reason or None} | fields_of(
+        r0, f"{evidence} {consequences}"
+    )
+
+
+def _equilibrium_record(point: Equilibrium) -> dict[str, Any]:
+    return fields_of(point, "kind state stable type eigenvalues period damping") | {
+        "isolated": point.is_isolated,
+        "formulas": {name: sympy_text(formula) for name, formula in point.formulas.items()},
+        "mean_age_at_infection": plain(point.ages),
+        "routh_hurwitz": point.routh_hurwitz
+        and {
+            **fields_of(point.routh_hurwitz, "trace determinant coefficients"),
+            "conditions": plain(dict(point.routh_hurwitz.conditions)),
+        },
+    }

@@ -1,0 +1,53 @@
+"""The summary that is printed in a terminal."""
+
+import textwrap
+from collections.abc import Iterator
+
+from endemia.analysis.equilibria import Equilibrium
+from endemia.prose import duration, listed, number, percent
+from endemia.report.analysis import Analysis
+from endemia.report.findings import outbreak_text, waves_text
+
+_WIDTH = 110
+_LONGEST_FORMULA = 160
+
+
+def analysis_summary(analysis: Analysis) -> str:
+    """Blocks of a heading and indented lines."""
+    blocks = [[analysis.model.title], analysis.fit.summary().split("\n") if analysis.fit else [], list(_r0(analysis))]
+    if analysis.outbreak:
+        blocks.append(["Outbreak", f"  {outbreak_text(analysis.outbreak, analysis.model.time_unit)}"])
+    blocks.append([f"Equilibria ({analysis.equilibria.assurance})"])
+    blocks[-1] += [line for point in analysis.equilibria for line in _equilibrium(point)] or ["  none"]
+    return "\n\n".join("\n".join(map(_wrapped, block)) for block in blocks if any(block))
+
+
+def _wrapped(line: str) -> str:
+    indent = " " * (len(line) - len(line.lstrip()) + 4)
+    return textwrap.fill(line, _WIDTH, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False)
+
+
+def _r0(analysis: Analysis) -> Iterator[str]:
+    r0 = analysis.r0
+    is_long = len(r0.formula_text or "") > _LONGEST_FORMULA
+    yield f"R0 = {number(r0.value or 0)} (the formula is long: see --json or --report)" if is_long else r0.summary()
+    if r0.infected:
+        yield f"  Infected states: {', '.join(r0.infected)}. New infections: {listed(r0.new_infections)}."
+    yield from (f"  {assumption}" for assumption in r0.assumptions)
+    if r0.effective_at_start is not None and r0.status != "infinite":
+        yield f"  Effective number at the start: {number(r0.effective_at_start)}"
+    if r0.doubling_time:
+        yield f"  Doubling time: {duration(r0.doubling_time, analysis.model.time_unit)}"
+    if r0.status == "finite" and r0.herd_immunity != 0:
+        yield f"  Herd immunity: {'none is enough' if r0.herd_immunity is None else percent(r0.herd_immunity)}"
+
+
+def _equilibrium(point: Equilibrium) -> Iterator[str]:
+    verdict = {True: "stable", False: "unstable", None: "stability undecided"}[point.stable]
+    yield f"  {point.kind}, {point.type if verdict in point.type else f'{verdict} ({point.type})'}: {point.state_text}"
+    if waves := waves_text(point):
+        yield f"    Near it: {waves}"
+    for age in point.ages if point.stable else ():
+        lived, waited = (duration(value, point.model.time_unit) for value in (age.of_the_infected, age.ignoring_death))
+        who = f" ({listed(age.susceptible)})" if len(point.ages) > 1 else ""
+        yield f"    Mean age at infection{who}: {lived} ({waited} if nobody died first)"

@@ -1,0 +1,156 @@
+"""Formulas as mathematics: MathML for the page, and LaTeX to copy and for figures."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from markupsafe import escape
+
+from endemia.model.expression import Call, Expr, Name, Number, Operation, Quantity
+from endemia.model.printing import ATOM, binding, number_text, operand_bindings
+
+_LOWER = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega"
+)
+_UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+_GREEK = {
+    word: unicodedata.lookup(f"GREEK {case} LETTER {word.upper().replace('LAMBDA', 'LAMDA')}")
+    for words, case in ((_LOWER, "SMALL"), (_UPPER, "CAPITAL"))
+    for word in words.split()
+}
+_GREEK_WORDS = {letter: word for word, letter in _GREEK.items()}
+_SUBSCRIPTED = re.compile(rf"({'|'.join(_GREEK)}|[^\W\d_])(?:_(\w+)|(\d\w*)|(?<![A-Z])([A-Z]\w*))")
+_SIGNS = {
+    "-": ("-", "−"),
+    "<=": (r"\leq ", "≤"),
+    ">=": (r"\geq ", "≥"),
+    "==": ("=", "="),
+    "!=": (r"\neq ", "≠"),
+    "*": (r"\cdot ", "·"),
+}
+_PRODUCT = binding(Operation("*", ()))
+
+
+@dataclass(frozen=True)
+class Typeset:
+    latex: str
+    mathml: str  # one element, with all text escaped
+
+
+def row(*parts: Typeset) -> Typeset:
+    return Typeset("".join(part.latex for part in parts), f"<mrow>{''.join(part.mathml for part in parts)}</mrow>")
+
+
+def sign(text: str) -> Typeset:
+    latex, shown = _SIGNS.get(text, (text, text))
+    return Typeset(f" {latex} " if text != "," else ", ", f"<mo>{escape(shown)}</mo>")
+
+
+def _word(text: str) -> Typeset:
+    return Typeset(r"\mathrm{" + text.replace("_", r"\_") + "}", f'<mi mathvariant="normal">{escape(text)}</mi>')
+
+
+_THIN = Typeset(r"\,", '<mspace width="0.14em"></mspace>')
+
+
+def _joined(parts: Iterable[Typeset], joint: Typeset) -> Typeset:
+    return row(*[piece for part in parts for piece in (joint, part)][1:])
+
+
+def _pair(element: str, template: str, first: Typeset, second: Typeset) -> Typeset:
+    return Typeset(template % (first.latex, second.latex), f"<{element}>{first.mathml}{second.mathml}</{element}>")
+
+
+def fraction(above: Typeset, below: Typeset) -> Typeset:
+    return _pair("mfrac", r"\frac{%s}{%s}", above, below)
+
+
+def raised(base: Typeset, power: Typeset) -> Typeset:
+    return _pair("msup", "{%s}^{%s}", base, power)
+
+
+def _bracketed(inner: Typeset, left: str = "(", right: str = ")") -> Typeset:
+    is_tall = "<mfrac>" in inner.mathml or "<mtable>" in inner.mathml
+    opening, closing = (
+        f'<mo stretchy="{str(is_tall).lower()}" lspace="0" rspace="0">{mark}</mo>' for mark in (left, right)
+    )
+    marks = [{"⌊": r"\lfloor ", "⌋": r"\rfloor "}.get(mark, mark) for mark in (left, right)]
+    latex = rf"\left{marks[0]}{inner.latex}\right{marks[1]}" if is_tall else f"{marks[0]}{inner.latex}{marks[1]}"
+    return Typeset(latex, f"<mrow>{opening}{inner.mathml}{closing}</mrow>")
+
+
+def symbol(name: str) -> Typeset:
+    if found := _SUBSCRIPTED.fullmatch(name):
+        index = found[2] or found[3] or found[4]
+        return _pair(
+            "msub", "%s_{%s}", symbol(found[1]), _word(index) if len(index) > 1 or index.isdigit() else symbol(index)
+        )
+    if word := (name if name in _GREEK else _GREEK_WORDS.get(name)):
+        return Typeset(f"\\{word} ", f"<mi>{_GREEK[word]}</mi>")
+    return Typeset(name, f"<mi>{escape(name)}</mi>") if len(name) == 1 and name != "_" else _word(name)
+
+
+def numeral(text: str) -> Typeset:
+    digits, _, exponent = text.replace(",", "").partition("e")
+    if not exponent:
+        return Typeset(digits, f"<mn>{escape(digits.replace('-', '−'))}</mn>")
+    return row(numeral(digits), Typeset(r" \times ", "<mo>×</mo>"), raised(numeral("10"), numeral(str(int(exponent)))))
+
+
+def matrix(rows: Sequence[Sequence[Typeset]]) -> Typeset:
+    latex = r" \\ ".join(" & ".join(cell.latex for cell in cells) for cells in rows)
+    mathml = "".join(f"<mtr>{''.join(f'<mtd>{cell.mathml}</mtd>' for cell in cells)}</mtr>" for cells in rows)
+    # The page draws the brackets as borders: stretched glyphs need a mathematics font that many machines lack.
+    return Typeset(rf"\begin{{bmatrix}} {latex} \end{{bmatrix}}", f'<mtable class="matrix">{mathml}</mtable>')
+
+
+def equation(*sides: Typeset) -> Typeset:
+    return _joined(sides, sign("="))
+
+
+def typeset(expr: Expr, needed: int = 0) -> Typeset:
+    is_fraction = isinstance(expr, Operation) and expr.head == "/"
+    bare = _bare(expr)
+    if isinstance(expr, Quantity) and needed >= _PRODUCT:
+        return _bracketed(bare)
+    return _bracketed(bare) if binding(expr) < needed and not (is_fraction and needed < ATOM) else bare
+
+
+def _bare(expr: Expr) -> Typeset:
+    match expr:
+        case Number(value):
+            return numeral(number_text(value))
+        case Name(name):
+            return symbol(name)
+        case Quantity(unit, (amount,)):
+            return row(typeset(amount, ATOM), _THIN, _THIN, _word(unit))
+        case Call(function, args):
+            return _call(function, [typeset(arg) for arg in args])
+        case Operation("/", (above, below)):
+            return fraction(typeset(above), typeset(below))
+        case Operation("^", (base, power)):
+            return raised(typeset(base, ATOM), typeset(power))
+        case Operation("*", (left, right)):
+            second = typeset(right, _PRODUCT + 2 * (binding(right) == _PRODUCT + 1))
+            return row(typeset(left, _PRODUCT), sign("*") if re.match(r"\{?\d", second.latex) else _THIN, second)
+        case Operation(operator, (operand,)):
+            return row(sign("-") if operator == "neg" else row(_word("not"), _THIN), typeset(operand, _PRODUCT))
+        case Operation(operator, (left, right)):
+            joint = row(_THIN, _THIN, _word(operator), _THIN, _THIN) if operator.isalpha() else sign(operator)
+            left_needs, right_needs = operand_bindings(expr)
+            first, second = (
+                typeset(left, left_needs),
+                typeset(right, ATOM if binding(right) == _PRODUCT + 1 else right_needs),
+            )
+            return row(first, joint, second)
+    raise AssertionError(expr)
+
+
+def _call(function: str, args: list[Typeset]) -> Typeset:
+    if function == "sqrt":
+        return Typeset(rf"\sqrt{{{args[0].latex}}}", f"<msqrt>{args[0].mathml}</msqrt>")
+    if function in ("abs", "floor"):
+        return _bracketed(args[0], *("||" if function == "abs" else "⌊⌋"))
+    return row(_word(function), _bracketed(_joined(args, sign(","))))

@@ -1,0 +1,58 @@
+"""What every result can do."""
+
+import html
+import math
+from abc import ABC, abstractmethod
+from dataclasses import asdict, is_dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+Array: TypeAlias = NDArray[Any]  # of floats
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+class Result(ABC):
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def summary(self) -> str:
+        """A few lines of plain text."""
+
+    @abstractmethod
+    def to_pandas(self) -> "pd.DataFrame":
+        """The result's numbers as a table."""
+
+    @abstractmethod
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the result on `ax`, or on a new figure."""
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary(), *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>{self.to_pandas().to_html(max_rows=12, escape=True)}"
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON holds it: lists, dictionaries and numbers, with None for what does not exist."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if is_dataclass(value) and not isinstance(value, type):
+        return plain(asdict(value))
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return plain([value.real, value.imag])
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def fields_of(source: object, names: str) -> dict[str, Any]:
+    return {name: plain(getattr(source, name)) for name in names.split()}

@@ -1,0 +1,175 @@
+"""SciPy's LSODA on the compiled right-hand side and Jacobian. It works on a kernel's memory, so either can go on."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from endemia.kernels.lanes import Lanes
+from endemia.kernels.pointwise import Pointwise, pointwise
+from endemia.kernels.problem import Problem
+from endemia.kernels.step_size import SMALLEST
+from endemia.kernels.stepper import Slot, Status
+from endemia.model.derivatives import jacobian
+from endemia.model.graph import TIME
+from endemia.model.system import System
+from endemia.prose import moment
+from endemia.results import Array
+from endemia.simulation import failures
+from endemia.simulation.switch_times import switch_times
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_MOST_STEPS = 2_000_000
+_STEPS_PER_REVIEW = 2000
+
+
+@lru_cache(maxsize=32)
+def _jacobian(problem: Problem) -> Pointwise:
+    return pointwise(jacobian(problem.derivatives, problem.states), problem.states, problem.parameters)
+
+
+def _jacobian_at(lanes: Lanes, time: float, state: Array) -> Array:
+    # An infinite slope, as of sqrt(I) at 0, only slows Newton's method if it is left out.
+    slopes = _jacobian(lanes.problem)(time, state, lanes.parameters[:, 0])
+    return np.nan_to_num(slopes, posinf=0, neginf=0).reshape(len(state), -1)
+
+
+def fastest_decay(lanes: Lanes) -> float:
+    slopes = _jacobian_at(lanes, lanes.slots[Slot.TIME, 0], lanes.states[:, 0])
+    return float(-np.linalg.eigvals(slopes).real.min())
+
+
+class StiffSolver:
+    def __init__(self, system: System, lanes: Lanes, rtol: float) -> None:
+        self.warnings: list[str] = []
+        self._system, self._lanes, self._rtol = system, lanes, max(rtol / 100, 3e-14)
+        self._slots, self._state, self._parameters = lanes.slots[:, 0], lanes.states[:, 0], lanes.parameters[:, 0]
+        self._lowest = np.where(lanes.floors[:, 0] > -np.inf, 0, -np.inf)
+        problem = lanes.problem
+        self._derivatives = pointwise(problem.derivatives, problem.states, problem.parameters)
+        self._counted = pointwise(problem.counted, (TIME, *problem.states), problem.parameters)
+        self._watched = pointwise(problem.watched, problem.states, problem.parameters)
+        self._is_relative = True
+
+    def advance(self, steps: int | None) -> None:
+        """Take that many steps, or go on to the kernel's stop, and set its status as it would."""
+        stop = self._slots[Slot.STOP]
+        self._slots[Slot.STATUS] = Status.RUNNING
+        if self._triggered():
+            return
+        self._record(lambda times: np.outer(self._state, np.ones_like(times)), self._slots[Slot.TIME])
+        for taken, (curve, reached) in enumerate(self._steps(stop)):
+            reached = self._first_change(curve, reached)
+            self._check(curve, reached)
+            self._record(curve, reached)
+            if self._triggered() or taken == steps:
+                return
+            if taken > _MOST_STEPS:
+                raise failures.too_many_steps(self._system, reached)
+        self._slots[Slot.STATUS] = Status.ARRIVED
+
+    def _steps(self, stop: float) -> Iterator[tuple[Callable[[Array], Array], float]]:
+        start = self._slots[Slot.TIME]
+        for end in [*switch_times(self._lanes.problem, self._parameters, start, stop), stop]:
+            while self._slots[Slot.TIME] < end:
+                yield from self._smooth_steps(end)
+
+    def _smooth_steps(self, end: float) -> Iterator[tuple[Callable[[Array], Array], float]]:
+        """Steps up to `end`, before which no rate jumps. Ends early when it needs other tolerances."""
+        from scipy.integrate import LSODA
+
+        start, state = self._slots[Slot.TIME], self._state.copy()
+        margin = 16 * np.spacing(max(abs(start), abs(end)))
+        if end - start < 1000 * margin:
+            yield lambda times: np.outer(state, np.ones_like(times)), end
+            return
+
+        def slope(time: float, state: Array) -> Array:
+            # The very end already belongs to the next branch of a switch.
+            return self._derivatives(min(time, end - margin), np.maximum(state, self._lowest), self._parameters)
+
+        unfilled = (state == 0) & (self._lowest == 0)
+        typical = np.where(self._lowest == 0, 1e-8 * self._system.size, np.maximum(np.abs(state), 1e-6))
+        atol = np.where((self._lowest == 0) & ~unfilled & self._is_relative, SMALLEST, self._rtol * typical)
+        longest = (end - start) / 500 if any(part.has_time for part in self._lanes.problem.slopes) else np.inf
+        solver = LSODA(
+            slope, start, state, end, rtol=self._rtol, atol=atol, max_step=longest,
+            jac=lambda time, state: _jacobian_at(self._lanes, time, np.maximum(state, self._lowest)),
+        )  # fmt: skip
+        reviewed = start
+        for taken in range(1, _MOST_STEPS + 3):
+            with warnings.catch_warnings(action="ignore"):
+                solver.step()
+            stuck = solver.status == "failed" or not np.isfinite(solver.y).all() or solver.t == solver.t_old
+            if taken % _STEPS_PER_REVIEW == 0:
+                stuck, reviewed = stuck or solver.t - reviewed < 1e-10 * (solver.t - start), solver.t
+            if stuck:
+                return self._loosen_or_fail(end)
+            yield solver.dense_output(), solver.t
+            if solver.status == "finished" or (taken > 200 and self._is_relative and (solver.y[unfilled] > 0).any()):
+                return None
+        return None
+
+    def _loosen_or_fail(self, end: float) -> None:
+        time = self._slots[Slot.TIME]
+        if not self._is_relative:
+            failures.raise_if_not_finite(self._system, self._lanes, time, self._state)
+            ahead = failures.values_at(self._lanes, self._lanes.problem.derivatives, time, self._state)
+            for nudge in (end - time) * 10.0 ** np.arange(-12, -1):
+                failures.raise_if_not_finite(self._system, self._lanes, time + nudge, self._state + nudge * ahead)
+            raise failures.too_many_steps(self._system, time)
+        self._is_relative = False
+        self.warnings.append(
+            f"Near {moment(time, self._system.model.time_unit)}, values below "
+            f"{1e-8 * self._system.size:.0e} could not be followed to their full relative accuracy."
+        )
+
+    def _conditions(self, time: float, state: Array) -> Array:
+        return self._watched(time, state, self._parameters)
+
+    def _triggered(self) -> bool:
+        before, now = self._lanes.watched[:, 0].copy(), self._conditions(self._slots[Slot.TIME], self._state)
+        self._lanes.watched[:, 0] = now
+        if changed := bool((np.abs(now - before) > 0).any()):
+            self._slots[Slot.STATUS] = Status.TRIGGERED
+        return changed
+
+    def _first_change(self, curve: Callable[[Array], Array], reached: float) -> float:
+        if not self._lanes.problem.watched:
+            return reached
+        return self._earliest(
+            curve, reached, lambda *at: bool((self._conditions(*at) != self._lanes.watched[:, 0]).any())
+        )
+
+    def _earliest(self, curve: Callable[[Array], Array], high: float, holds: Callable[[float, Array], bool]) -> float:
+        low = self._slots[Slot.TIME]
+        if holds(high, curve(np.array([high]))[:, 0]):
+            while low < (middle := (low + high) / 2) < high:
+                low, high = (low, middle) if holds(middle, curve(np.array([middle]))[:, 0]) else (middle, high)
+        return high
+
+    def _check(self, curve: Callable[[Array], Array], reached: float) -> None:
+        floors = self._lanes.floors[:, 0]
+        if (curve(np.array([reached]))[:, 0] < floors).any():
+            time = self._earliest(curve, reached, lambda _, state: bool((state < floors).any()))
+            failures.raise_if_overdrawn(self._system, self._lanes, time, curve(np.array([time]))[:, 0])
+
+    def _record(self, curve: Callable[[Array], Array], reached: float) -> None:
+        lanes, slots, size = self._lanes, self._slots, len(self._state)
+        first = int(slots[Slot.NEXT_OUTPUT])
+        last = max(first, min(int(np.searchsorted(lanes.times, reached, "right")), int(slots[Slot.OUTPUT_LIMIT])))
+        edges = np.concatenate(([slots[Slot.TIME]], lanes.times[first:last], [reached]))
+        states = curve(edges[1:])
+        lanes.outputs[0, :size, first:last] = states[:, :-1]
+        if lanes.problem.counted:
+            # By quadrature over each interval: a running total would lose the few cases of a trough.
+            halves = np.diff(edges)[:, None] / 2
+            times = (edges[:-1, None] + halves * (1 + _NODES)).ravel()
+            points = np.column_stack([times, np.maximum(curve(times).T, self._lowest)])
+            rates = self._counted(0, points, self._parameters).reshape(len(halves), len(_NODES), -1)
+            counts = np.einsum("inc,n->ic", rates, _WEIGHTS) * halves
+            counts[0] += lanes.values[size:, 0]
+            lanes.outputs[0, size:, first:last], lanes.values[size:, 0] = counts[:-1].T, counts[-1]
+        self._state[:] = np.maximum(states[:, -1], self._lowest)
+        slots[Slot.TIME], slots[Slot.NEXT_OUTPUT] = reached, last

@@ -1,0 +1,53 @@
+"""Output times."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from endemia.errors import InputError
+from endemia.model.definition import Model
+from endemia.model.system import system_of
+from endemia.prose import number
+from endemia.results import Array
+
+MOST_OUTPUTS = 5_000_000
+
+
+def even_times(model: Model, until: float, step: float | None = None) -> Array:
+    """From the start to `until` itself. By default the step is the power of ten that gives 100 to 1000 rows."""
+    start = system_of(model).start_time
+    if not until > start:
+        message = f"the end, {number(until, 10)}, is not after the model's start, {number(start, 10)}"
+        raise InputError("E010", message, "The end is a time on the model's clock, not a length. Give a later one.")
+    if step is None:
+        step = 10.0 ** math.floor(math.log10((until - start) / 100) + 1e-9)
+    if not step > 0 or (until - start) / step > MOST_OUTPUTS:
+        raise InputError(
+            "E010",
+            f"cannot use a step of {number(step)}",
+            f"Give a positive step that makes at most {MOST_OUTPUTS:,} rows.",
+        )
+    count = math.ceil((until - start) / step * (1 - 1e-12))
+    per_unit = 1 / step
+    # Dividing by a whole number gives 0.3 where multiplying would give 0.30000000000000004.
+    offsets = (
+        np.arange(count) / round(per_unit)
+        if math.isclose(per_unit, round(per_unit), rel_tol=1e-14)
+        else np.arange(count) * step
+    )
+    return np.append(start + offsets, until)
+
+
+def output_times(times: ArrayLike, start: float) -> Array:
+    hint = "Give rising times, such as numpy.linspace(0, 100, 101)."
+    try:
+        wanted = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError("E010", "the output times are not numbers", hint) from None
+    if wanted.ndim != 1 or not len(wanted) or not np.isfinite(wanted).all() or (wanted[1:] < wanted[:-1]).any():
+        raise InputError("E010", "the output times must be one or more finite numbers, in rising order", hint)
+    if wanted[0] < start:
+        message = f"the first output time, {number(wanted[0], 10)}, is before the model's start, {number(start, 10)}"
+        raise InputError("E010", message, "Ask for later times, or move the start.")
+    return wanted
