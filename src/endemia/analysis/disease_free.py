@@ -13,7 +13,7 @@ from endemia.model.infection import infection
 from endemia.model.networks import distances
 from endemia.model.populations import populations, transfers
 from endemia.model.probe import Probe
-from endemia.model.system import per_model, system_of
+from endemia.model.system import System, per_model, system_of
 from endemia.prose import listed
 from endemia.results import Array, Mask
 
@@ -34,11 +34,11 @@ class DiseaseFree:
     def depends_on_start(self) -> bool:
         return len(self.kept.totals) > 0
 
-    def followed_to(self, field: Field) -> Array | None:
+    def followed_to(self, system: System) -> Array | None:
         """The same state for a model that differs only slightly in its values."""
         assert self.state is not None
-        totals = self.kept.totals @ self.returning @ field.system.start_state
-        return field.settle(self.state, self.moving, self.kept, totals)
+        totals = self.kept.totals @ self.returning @ system.start_state
+        return Field(system, without=self.empty).settle(self.state, self.moving, self.kept, totals)
 
 
 @per_model
@@ -48,9 +48,11 @@ def disease_free(model: Model) -> DiseaseFree:
     start = returning @ system.start_state
     empty = infected | ~_filled_without_disease(model, start != 0)
     kept = conservation(system, empty)
-    state, why_none = _long_run(field, start, ~empty & ~kept.tallies, kept)
+    state, why_none = None, ""
+    if not _imports(field, start, infected):
+        state, why_none = _long_run(Field(system, without=empty), start, ~empty & ~kept.tallies, kept)
     if imports := _imports(field, start if state is None else state, infected):
-        state, why_none = None, f"the flow {imports} brings infection even when nobody is infected"
+        state, why_none = None, f"infection arrives by {imports} even when nobody is infected"
     elif state is not None:
         for group in map(list, populations(model)):
             if (
@@ -132,7 +134,7 @@ def _long_run(field: Field, start: Array, moving: Mask, kept: Conservation) -> t
         before, state = state, _relaxed(field, state, moving, horizon)
         if not np.abs(state).max() < 1e15 * field.system.size:
             names = listed(np.array(field.system.model.state_names)[~(np.abs(state) < 1e12 * field.system.size)])
-            return None, f"{names} grows without limit when there is no disease"
+            return None, f"{names} grows without limit when there is no disease (in proportions, it may have one)"
         found = attractor_near(state)
         if found is not None and np.abs(found - state).max() < 1e-2 * max(np.abs(found).max(), np.abs(start).max()):
             return found, ""
@@ -152,7 +154,7 @@ def _relaxed(field: Field, state: Array, moving: Mask, duration: float) -> Array
         for _ in range(3000):
             solver.step()
             if solver.status == "finished" or np.abs(solver.y).max() > 1e15 * size:
-                return np.asarray(solver.y)
+                return np.where(moving, solver.y, state)
             if solver.status == "failed":
                 break
     return state

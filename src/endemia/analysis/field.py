@@ -7,7 +7,7 @@ import numpy as np
 from endemia.kernels.pointwise import pointwise
 from endemia.model.conservation import Conservation
 from endemia.model.derivatives import jacobian
-from endemia.model.graph import Node, switches_in
+from endemia.model.graph import ZERO, Node, replaced, switches_in
 from endemia.model.interpreter import ABSORBING, evaluate, precise
 from endemia.model.system import System
 from endemia.results import Array, Mask
@@ -21,10 +21,11 @@ def _with_slopes(rates: tuple[Node, ...], states: tuple[Node, ...]) -> tuple[Nod
 
 
 class Field:
-    def __init__(self, system: System, time: float | None = None) -> None:
-        self.system = system
-        self.time = system.start_time if time is None else time
-        self._outputs = _with_slopes(system.rates, system.states)
+    def __init__(self, system: System, without: Mask | None = None) -> None:
+        """The states that it is `without` are taken as exactly zero."""
+        self.system, self.time = system, system.start_time
+        gone = () if without is None else np.flatnonzero(without)
+        self._outputs = _with_slopes(replaced(system.rates, {system.states[at]: ZERO for at in gone}), system.states)
         self._compiled = pointwise(self._outputs, system.states, system.parameters)
         self._has_corners = any(switch.has_state for switch in switches_in(system.rates))
 

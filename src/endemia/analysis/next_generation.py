@@ -20,7 +20,7 @@ def by_infected(model: Model, slopes: Array, flows: Mask) -> Array:
     changes = system_of(model).stoichiometry[infected]
     used = flows & changes.any(axis=0)
     with np.errstate(invalid="ignore"):
-        return np.asarray(changes[:, used] @ slopes[..., used, :][..., infected]) + 0.0
+        return np.asarray(changes[:, used] @ slopes[..., used, :][..., infected] + 0.0)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from endemia.model.budget import CALLS, TooHard, within_budget
 from endemia.model.definition import Model
 from endemia.model.derivatives import jacobian
 from endemia.model.infection import infection
+from endemia.model.interpreter import ABSORBING, evaluate
 from endemia.model.networks import cycles
 from endemia.model.symbolic import Symbolic, value_of
 from endemia.model.system import system_of
@@ -36,10 +37,18 @@ class Derivation:
 def derive(model: Model, value: float | None) -> Derivation | None:
     # A parameter that is zero can make the general formula singular; it is then left out.
     zeros = [name for name in model.parameter_names if model.values[name] == 0]
-    found = _derive(model, value, [])
+    found = _derive(model, value, [name for name in zeros if _imports_infection(model, name)])
     if zeros and (found is None or (found.formula is None and value is not None and math.isfinite(value))):
         return _derive(model, value, zeros) or found
     return found
+
+
+def _imports_infection(model: Model, name: str) -> bool:
+    """Whether there is a disease-free state only while this parameter is zero."""
+    system, state = system_of(model), disease_free(model).state
+    assert state is not None
+    gains = [system.derivatives[at] for at in np.flatnonzero(infection(model).infected)]
+    return any(evaluate(gains, system.inputs(state) | {graph.parameter(name): np.float64(0.1)}, ABSORBING))
 
 
 def _derive(model: Model, value: float | None, dropped: list[str]) -> Derivation | None:
@@ -118,13 +127,18 @@ def _time_spent(V: Rows, entry: int) -> list[Symbolic]:
     return column
 
 
+def _root(radicand: Symbolic, degree: int) -> Symbolic:
+    # Left to itself, SymPy would pull the numbers out: sqrt(10) * sqrt(a)/1000.
+    return sympy.Pow(radicand, sympy.Rational(1, degree), evaluate=not radicand.free_symbols)
+
+
 def _block_radius(K: Rows, values: dict[str, float]) -> Symbolic:
     size = len(K)
     trace = sympy.Add(*(K[at][at] for at in range(size)))
     if size == 1:
         return trace
     if all(sum(entry != 0 for entry in row) == 1 for row in K):
-        return tidy(sympy.Mul(*(entry for row in K for entry in row if entry != 0)), values) ** sympy.Rational(1, size)
+        return _root(tidy(sympy.Mul(*(entry for row in K for entry in row if entry != 0)), values), size)
     # The rank at arbitrary values is the rank for all values but special ones.
     random = np.random.default_rng(0)
     arbitrary = {name: (value or 0.1) * random.uniform(0.7, 0.95) for name, value in values.items()}
@@ -140,6 +154,6 @@ def _block_radius(K: Rows, values: dict[str, float]) -> Symbolic:
         raise TooHard
     crossed = sympy.Add(*(tidy(K[i][j] * K[j][i], values) for i, j in pairs))
     if trace == 0:
-        return sympy.sqrt(tidy(crossed, values))
+        return _root(tidy(crossed, values), 2)
     gap = (K[0][0] - K[1][1]) ** 2 if size == 2 else trace**2 - 4 * sympy.Add(*(K[i][i] * K[j][j] for i, j in pairs))
     return sympy.Mul(sympy.S.Half, trace + sympy.sqrt(gap + 4 * crossed), evaluate=False)

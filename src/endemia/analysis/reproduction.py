@@ -103,7 +103,7 @@ def r0(model: Model) -> ReproductionNumber:
         model,
         infected=tuple(np.array(model.state_names)[structure.infected].tolist()),
         new_infections=tuple(
-            flow.label for flow, new in zip(model.flows, structure.new_infections, strict=True) if new
+            {flow.label: None for flow, new in zip(model.flows, structure.new_infections, strict=True) if new}
         ),
         warnings=(*cautions(model), *structure.warnings, *frozen_warning(model)),
     )
@@ -183,5 +183,5 @@ def r0_slope(model: Model, name: str) -> float:
 def _nearby_r0(model: Model, name: str, value: float) -> float:
     # The structure is the original's: a nudge that breaks an exact balance must not remove the disease-free state.
     nearby = Field(system_of(model.with_values(**{name: value})))
-    state = disease_free(model).followed_to(nearby)
+    state = disease_free(model).followed_to(nearby.system)
     return math.nan if state is None else Generations.of(model, nearby.flows_from_inside(state)[1]).radius()

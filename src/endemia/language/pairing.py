@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from endemia.errors import InputError
-from endemia.language.terms import Algebra, Product
+from endemia.language.terms import MAX_PIECES, Algebra, Product
 from endemia.model.definition import Model
 from endemia.model.expression import Expr, Labelled, Number, names_in, signed_sum, signed_terms, sum_of
 from endemia.model.parts import Definition, Flow
@@ -21,6 +21,10 @@ class _Term:
     paired: bool = False
     pieces: list["_Term"] = field(default_factory=list)
 
+    @property
+    def leaves(self) -> list["_Term"]:
+        return [leaf for piece in self.pieces for leaf in piece.leaves] or [self]
+
 
 def paired_flows(model: Model, equations: Sequence[Definition]) -> tuple[Flow, ...]:
     if not equations:
@@ -31,7 +35,7 @@ def paired_flows(model: Model, equations: Sequence[Definition]) -> tuple[Flow, .
     pairing.match_equal(pieces)
     pairing.match_shares(pieces, whole_sign=-1)
     pairing.match_shares(pieces, whole_sign=1)
-    pairing.send_the_rest_outside()
+    pairing.send_the_rest_outside(pairing.terms)
     return tuple(pairing.flows)
 
 
@@ -78,10 +82,12 @@ class _Pairing:
 
     def multiply_out(self) -> list[_Term]:
         for term in self.terms:
-            if not term.paired:
-                products = [term.product] if term.name else self.algebra.pieces(term.product)
-                term.pieces = [term] if len(products) == 1 else [_Term(term.equation, piece) for piece in products]
-        return [piece for term in self.terms for piece in term.pieces]
+            pending = [] if term.paired or term.name else [term]
+            for part in pending:
+                if len(pending) < MAX_PIECES:
+                    part.pieces = [_Term(term.equation, piece) for piece in self.algebra.split(part.product)]
+                    pending += part.pieces
+        return [leaf for term in self.terms for leaf in term.leaves]
 
     def match_shares(self, terms: list[_Term], whole_sign: int) -> None:
         """Pair sigma * E with p * sigma * E and (1 - p) * sigma * E."""
@@ -100,11 +106,11 @@ class _Pairing:
                 left = signed_sum([(1, Number(1)), *((-1, share) for share in shares)])
                 self.add((Product(1, (left,)) * whole.product).size, whole)
 
-    def send_the_rest_outside(self) -> None:
-        for term in self.terms:
-            untouched = not any(piece.paired for piece in term.pieces)
-            one_sign = all(piece.product.sign == term.product.sign for piece in term.pieces)
-            stays_whole = untouched and (one_sign or self.algebra.is_room_left(term.product))
-            for rest in [term] if stays_whole else term.pieces:
-                if not rest.paired:
-                    self.add(rest.product.size, rest)
+    def send_the_rest_outside(self, terms: list[_Term]) -> None:
+        """In the largest pieces that are plainly gains or losses."""
+        for term in terms:
+            one_sign = all(leaf.product.sign == term.product.sign for leaf in term.leaves)
+            if not any(leaf.paired for leaf in term.leaves) and (one_sign or self.algebra.is_room_left(term.product)):
+                self.add(term.product.size, term)
+            else:
+                self.send_the_rest_outside(term.pieces)

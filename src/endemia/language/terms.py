@@ -1,6 +1,5 @@
 """The terms of an equation as products, in a form that ignores how they were spelt."""
 
-import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable
@@ -97,16 +96,14 @@ class Algebra:
         terms = [self.opened(Product.of(term, sign)) for sign, term in signed_terms(expr)]
         return frozenset(Counter((term.sign, self.key(term)) for term in terms).items())
 
-    def pieces(self, product: Product) -> list[Product]:
-        """The product multiplied out. A share such as (1 - p) stays whole: split, it would invent a flow."""
+    def split(self, product: Product) -> list[Product]:
+        """With its first bracket multiplied out. A share such as (1 - p) stays whole: split, it would invent a flow."""
         product = self.opened(product)
-        choices = []
-        for factor in product.above:
-            terms = self._summands(factor, alone=len(product.above) == 1)
-            choices.append([piece for term in terms for piece in self.pieces(term)] or [Product(1, (factor,))])
-        if math.prod(map(len, choices)) > MAX_PIECES:
-            return [product]
-        return [math.prod(chosen, start=replace(product, above=())) for chosen in itertools.product(*choices)]
+        for at, factor in enumerate(product.above):
+            if terms := self._summands(factor, alone=len(product.above) == 1):
+                before, after = replace(product, above=product.above[:at]), Product(1, product.above[at + 1 :])
+                return [before * term * after for term in terms]
+        return []
 
     def _summands(self, factor: Expr, alone: bool) -> list[Product]:
         named = isinstance(factor, Name) and factor.name in self._lets

@@ -147,6 +147,14 @@ class _Inference:
         upstream = reached(edges.T, infected) & ~infected & ~sources
         infected |= upstream & ~self._filled_without(infected | upstream)
         self._warn_of_rivals(infected, sources, paths)
+        # With relapse switched off, the recovered are not infected, whatever the arrows say.
+        progresses = Probe(self.system, generic=False).running(self.single) @ (self.system.stoichiometry.T > 0)
+        spreaders = self._states([c.driver for c in believed]) & infected
+        infected &= (
+            reached(progresses.T, spreaders)
+            | targets
+            | self._states([c.target for c in chosen if c.target is not None])
+        )
         return infected | self._dead_end_hosts(infected)
 
     def _fed_only_by(self, origins: Mask) -> Mask:

@@ -123,7 +123,7 @@ def _product(formula: Symbolic) -> tuple[int, Expr]:
         sides[below].append(_raised(from_sympy(-base if at in turned else base), -power if below else power))
     above, below = (sorted(side, key=_place_in_product) for side in sides)
     size = abs(coefficient)
-    if size.is_Rational and (size.q <= 12 or 10**12 % size.q):
+    if size.is_Rational and (size.q <= 12 or 10**12 % size.q or (size.p == 1 and size.q >= 1000)):
         above, below = ([Number(float(n))] * (n != 1) + side for n, side in ((size.p, above), (size.q, below)))
     else:
         above.insert(0, Number(float(size)))

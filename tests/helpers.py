@@ -1,0 +1,33 @@
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import endemia
+from endemia.model.system import system_of
+
+HERE = Path(__file__).parent
+DATA = HERE / "data"
+SIR = "param beta = 0.5, gamma = 0.1; state S = 999, I = 1, R = 0; let N = S + I + R; I -> R : per capita gamma"
+CLOSED_SIR = SIR + "; S -> I : beta * S * I / N as cases"
+
+
+def model(text):
+    """A semicolon stands for a line end."""
+    return endemia.parse("\n".join(line.strip() for line in text.split(";")))
+
+
+def fixture_model(name):
+    return endemia.load(HERE / "models" / f"{name}.epi")
+
+
+def changes(subject, state, time=0.0):
+    system = system_of(subject)
+    return system.at(system.derivatives, np.asarray(state, dtype=float), time)
+
+
+def by_scipy(subject, times, method="DOP853", rtol=1e-12, atol=1e-30):
+    """The plain twin of the compiled engine."""
+    system = system_of(subject)
+    span = (system.start_time, times[-1])
+    return solve_ivp(lambda t, y: changes(subject, y, t), span, system.start_state, method, times, rtol=rtol, atol=atol).y
