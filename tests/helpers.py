@@ -30,4 +30,6 @@ def by_scipy(subject, times, method="DOP853", rtol=1e-12, atol=1e-30):
     """The plain twin of the compiled engine."""
     system = system_of(subject)
     span = (system.start_time, times[-1])
-    return solve_ivp(lambda t, y: changes(subject, y, t), span, system.start_state, method, times, rtol=rtol, atol=atol).y
+    return solve_ivp(
+        lambda t, y: changes(subject, y, t), span, system.start_state, method, times, rtol=rtol, atol=atol
+    ).y

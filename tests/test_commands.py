@@ -34,7 +34,10 @@ def test_set_takes_formulas_with_units(command):
 
 
 def test_simulate_writes_every_output_at_full_precision(command):
-    table = pd.read_csv(io.StringIO(command("simulate", "measles", "--until", "1.05", "--step", "0.1").out), float_precision="round_trip")
+    table = pd.read_csv(
+        io.StringIO(command("simulate", "measles", "--until", "1.05", "--step", "0.1").out),
+        converters={"t": float, "I": float},
+    )
     assert list(table) == ["t", "S", "E", "I", "R", "N", "cases"]
     assert table["t"].tolist() == [*(np.arange(11) / 10), 1.05]
     assert table["I"].tolist() == endemia.simulate(endemia.load("measles"), table["t"])["I"].tolist()
@@ -52,7 +55,13 @@ def test_fit_from_flags_alone(command):
     data.rename(columns={"cases": "in bed"})[["in bed", "day"]].to_csv("a.csv", index=False)
     flags = ["--observe", "in bed=I", "--time", "day", "--estimate", "beta,gamma", "--start", "1", "--json"]
     found = command("fit", "boarding-school", "a.csv", *flags).json
-    assert found["parameters"]["beta"].keys() >= {"estimate", "standard_error", "interval", "identifiable", "interval_method"}
+    assert found["parameters"]["beta"].keys() >= {
+        "estimate",
+        "standard_error",
+        "interval",
+        "identifiable",
+        "interval_method",
+    }
     assert (found["parameters"]["beta"]["estimate"], found["r0"]["value"]) == pytest.approx((1.967693, 4.187686))
     bounded = command("fit", "boarding-school", "a.csv", *flags, "--bounds", "beta=0:1.5")
     assert bounded.json["parameters"]["beta"]["estimate"] == 1.5

@@ -27,7 +27,10 @@ def test_the_zero_of_a_conserved_total_is_not_an_eigenvalue():
 
 @pytest.mark.parametrize(("deaths", "conserved"), [("0.02", ("S + I + R",)), ("0.0200001", ())])
 def test_totals_come_from_the_equations_and_not_the_arrows(deaths, conserved):
-    assert endemia.equilibria(model(f"{CLOSED_SIR}; -> S : 0.02 * N; S, I, R -> : per capita {deaths}")).conserved == conserved
+    assert (
+        endemia.equilibria(model(f"{CLOSED_SIR}; -> S : 0.02 * N; S, I, R -> : per capita {deaths}")).conserved
+        == conserved
+    )
 
 
 @pytest.mark.parametrize(
@@ -40,7 +43,10 @@ def test_totals_come_from_the_equations_and_not_the_arrows(deaths, conserved):
         (endemia.load("sis").with_values(beta=0.1), [("stable node", True)]),
         (endemia.load("siqr"), [("saddle", False), ("unstable spiral", False)]),
         (endemia.load("competing-strains"), [("unstable node", False), ("saddle", False), ("stable node", True)]),
-        (endemia.load("competing-strains").with_values(beta2=1.125), [("unstable node", False), ("line of equilibria", None)]),
+        (
+            endemia.load("competing-strains").with_values(beta2=1.125),
+            [("unstable node", False), ("line of equilibria", None)],
+        ),
     ],
 )
 def test_types(subject, expected):
@@ -58,7 +64,9 @@ def test_the_search_and_the_algebra_agree_and_the_evidence_holds(name):
     subject = endemia.load(name)
     system, points = system_of(subject), endemia.equilibria(subject)
     searched, _ = locate(Field(system), conservation(system), exactly=False)
-    np.testing.assert_allclose([state for state, _ in searched], [list(point.state.values()) for point in points], rtol=1e-9)
+    np.testing.assert_allclose(
+        [state for state, _ in searched], [list(point.state.values()) for point in points], rtol=1e-9
+    )
     for point in points:
         for key, formula in point.formulas.items():
             assert value_of(formula, subject.values) == pytest.approx(point.state[key], rel=1e-9)
@@ -77,7 +85,9 @@ def test_the_endemic_states_are_the_positive_roots_of_the_known_quadratic(beta, 
     expected = sorted(root.real for root in roots if root.imag == 0 and root.real > 0)
     points, system = endemia.equilibria(subject), system_of(subject)
     assert [point.state["I"] for point in points.endemic] == pytest.approx(expected, rel=1e-7)
-    assert [state[2] for state, _ in locate(Field(system), conservation(system), exactly=False)[0][1:]] == pytest.approx(expected, rel=1e-7)
+    assert [
+        state[2] for state, _ in locate(Field(system), conservation(system), exactly=False)[0][1:]
+    ] == pytest.approx(expected, rel=1e-7)
     assert points[0].stable == (r0 < 1)
     for point in points:
         np.testing.assert_allclose(changes(subject, list(point.state.values())), 0, atol=1e-13)
@@ -90,7 +100,9 @@ def test_a_maternal_stage_adds_to_the_age_at_infection():
     )
     (point,) = endemia.equilibria(subject).endemic
     force = 400 * point.state["I"]
-    assert (point.ages[0].ignoring_death, point.ages[0].of_the_infected) == pytest.approx((1 / 2 + 1 / force, 1 / 2.02 + 1 / (force + 0.02)))
+    assert (point.ages[0].ignoring_death, point.ages[0].of_the_infected) == pytest.approx(
+        (1 / 2 + 1 / force, 1 / 2.02 + 1 / (force + 0.02))
+    )
 
 
 @pytest.mark.parametrize("r0", [0.7, 1.02, 2.0, 12.0])
@@ -126,12 +138,19 @@ def test_well_posedness(subject, non_negative, bounded):
     assert (found.non_negative, found.bounded) == (non_negative, bounded)
 
 
-@pytest.mark.parametrize("subject", [*map(endemia.load, ["measles", "boarding-school", "sir-fatal", "si-fatal"]), fixture_model("cholera")])
+@pytest.mark.parametrize(
+    "subject", [*map(endemia.load, ["measles", "boarding-school", "sir-fatal", "si-fatal"]), fixture_model("cholera")]
+)
 def test_proportions_follow_the_same_course(subject):
     times = np.linspace(0, 8, 9)
-    counts, shares = endemia.simulate(subject, times), endemia.simulate(endemia.parse(endemia.to_text(endemia.proportions(subject))), times)
+    counts, shares = (
+        endemia.simulate(subject, times),
+        endemia.simulate(endemia.parse(endemia.to_text(endemia.proportions(subject))), times),
+    )
     people = [at for at, name in enumerate(subject.state_names) if name != "w"]
-    np.testing.assert_allclose(shares.states[people], counts.states[people] / counts.states[people].sum(axis=0), rtol=1e-8)
+    np.testing.assert_allclose(
+        shares.states[people], counts.states[people] / counts.states[people].sum(axis=0), rtol=1e-8
+    )
 
 
 def test_a_growing_population_has_an_r0_in_proportions():

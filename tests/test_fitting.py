@@ -43,7 +43,8 @@ def test_counts_per_interval_within_bounds(case):
 def test_running_totals_and_a_starting_value():
     subject = model(
         "param beta = 0.3, I0 = 10000, N = 86396255, mu = 0.00138, p = 0.24; state S = N - I0, I = I0; -> S : mu * N;"
-        "S -> I : beta * S * I / N; I -> : p * 0.25 * I as reported; I -> : (1 - p) * 0.25 * I; S, I -> : per capita mu;"
+        "S -> I : beta * S * I / N; I -> : p * 0.25 * I as reported; I -> : (1 - p) * 0.25 * I; S, I -> : per "
+        "capita mu;"
         "observe total(cases_per_10k) * N / 10000 ~ normal(total(reported)); estimate beta, I0"
     )
     fit = endemia.fit(subject, DATA / "bihar_leishmaniasis_2003.csv")
@@ -52,10 +53,17 @@ def test_running_totals_and_a_starting_value():
 
 
 def test_sensitivities_agree_with_differences():
-    subject = model(CLOSED_SIR + "; param R0 = 4, k = 0.3; S -> R : min(k * I, 2) * S / N").with_values(beta="R0 * gamma", S="1000 - I")
-    predictor = Predictor(subject, ["R0", "gamma", "I", "k"], [read_formula(text) for text in ("k * cases", "I / N", "total(cases)")])
+    subject = model(CLOSED_SIR + "; param R0 = 4, k = 0.3; S -> R : min(k * I, 2) * S / N").with_values(
+        beta="R0 * gamma", S="1000 - I"
+    )
+    predictor = Predictor(
+        subject, ["R0", "gamma", "I", "k"], [read_formula(text) for text in ("k * cases", "I / N", "total(cases)")]
+    )
     values, windows = np.array([4, 0.1, 2, 0.3]), Windows(np.array([7.0, 14, 28]), 7, 0, True)
-    differences = [(predictor(values + step, windows)[0] - predictor(values - step, windows)[0]) / (2 * step.sum()) for step in np.diag(values * 1e-5)]
+    differences = [
+        (predictor(values + step, windows)[0] - predictor(values - step, windows)[0]) / (2 * step.sum())
+        for step in np.diag(values * 1e-5)
+    ]
     assert predictor.is_exact
     np.testing.assert_allclose(predictor(values, windows)[1], np.stack(differences, axis=-1), rtol=1e-5)
 
@@ -68,7 +76,9 @@ def test_the_time_of_a_switch_can_be_estimated():
 
 
 def test_each_count_has_its_own_interval_whatever_the_gaps_and_the_start():
-    subject = model("start -520; param rate = 80; state x = 0; -> x : rate as cases; observe n ~ normal(cases); estimate rate")
+    subject = model(
+        "start -520; param rate = 80; state x = 0; -> x : rate as cases; observe n ~ normal(cases); estimate rate"
+    )
     fit = endemia.fit(subject, pd.DataFrame({"week": [1, 2, 3, 4, 6, 7, 8], "n": [100, 100, 100, None, 100, 100, 100]}))
     np.testing.assert_allclose(fit.expected()[0].value, 100, rtol=1e-9)
 
@@ -78,7 +88,9 @@ def test_a_straight_line_has_the_textbook_intervals():
 
     times, noise = np.arange(1.0, 13), np.random.default_rng(1).normal(size=12)
     subject = model("param slope = 1; state x = 1; -> x : slope")
-    fit = endemia.fit(subject, pd.DataFrame({"t": times, "y": 20 + 3 * times + noise}), estimate=["slope", "x"], observe={"y": "x"})
+    fit = endemia.fit(
+        subject, pd.DataFrame({"t": times, "y": 20 + 3 * times + noise}), estimate=["slope", "x"], observe={"y": "x"}
+    )
     line = scipy.stats.linregress(times, 20 + 3 * times + noise)
     reach = scipy.stats.t.ppf(0.975, 10) * line.stderr
     assert fit.parameters["slope"].interval == pytest.approx((line.slope - reach, line.slope + reach), rel=1e-8)
@@ -105,15 +117,25 @@ def test_values_that_only_act_together_are_not_identifiable():
     subject = endemia.parse(endemia.to_text(SCHOOL).replace("beta * S", "c * beta * S") + "param c = 1")
     fit = endemia.fit(subject, SCHOOL.folder / SCHOOL.data, estimate=["beta", "c", "gamma"])
     assert [part.identifiable for part in fit.parameters.values()] == [False, False, True]
-    assert (fit.parameters["c"].interval, fit.r0.estimate, fit.r0.identifiable) == (None, pytest.approx(3.777, abs=1e-3), True)
+    assert (fit.parameters["c"].interval, fit.r0.estimate, fit.r0.identifiable) == (
+        None,
+        pytest.approx(3.777, abs=1e-3),
+        True,
+    )
 
 
 def test_a_ridge_gives_no_confident_r0():
     cases = [45, 62, 121, 198, 291, 440, 571, 830, 1287, 1975, 2744, 4515]
     subject = model(CLOSED_SIR).with_values(S=1.4e9 - 45, I=45)
-    fit = endemia.fit(subject, pd.DataFrame({"day": range(12), "n": cases}), estimate=["beta", "gamma"], observe={"n": "I"})
+    fit = endemia.fit(
+        subject, pd.DataFrame({"day": range(12), "n": cases}), estimate=["beta", "gamma"], observe={"n": "I"}
+    )
     beta, gamma = fit.parameters.values()
-    assert (beta.estimate - gamma.estimate, beta.identifiable, gamma.identifiable) == (pytest.approx(0.4173, abs=2e-4), False, False)
+    assert (beta.estimate - gamma.estimate, beta.identifiable, gamma.identifiable) == (
+        pytest.approx(0.4173, abs=2e-4),
+        False,
+        False,
+    )
     assert fit.r0 is None or fit.r0.interval is None
     assert "cumulative" in " ".join(fit.warnings)
 

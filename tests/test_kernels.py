@@ -60,7 +60,9 @@ def test_halving_the_step_shows_the_order():
         return abs(memory.states[0, 0] / math.exp(24) - 1)
 
     # Per step, the relative error is about exp(-h) h^17/17!, and there are 24/h steps.
-    assert math.log2(error(3) * math.exp(3 * 17 / 18) / (error(1.5) * math.exp(1.5 * 17 / 18))) == pytest.approx(series.ORDER, abs=0.1)
+    assert math.log2(error(3) * math.exp(3 * 17 / 18) / (error(1.5) * math.exp(1.5 * 17 / 18))) == pytest.approx(
+        series.ORDER, abs=0.1
+    )
 
 
 @pytest.mark.parametrize("lanes", [2, 3, 4, 8, 16])

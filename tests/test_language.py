@@ -51,7 +51,8 @@ def test_ordinary_names_are_the_users_own():
 
 def test_lines_come_in_any_order_and_continue_inside_brackets():
     subject = endemia.parse(
-        "S -> I : (beta * S  # who can catch it\n   * I)\nstate S = 1 - I, I = 0.1\n\tparam beta = 2 * a  # a (rate\nparam a = 3\n"
+        "S -> I : (beta * S  # who can catch it\n   * I)\nstate S = 1 - I, I = 0.1\n\tparam beta = 2 * a  # a "
+        "(rate\nparam a = 3\n"
     )
     assert subject.values == {"beta": 6, "a": 3, "S": 0.9, "I": 0.1}
     assert subject.flows[0].note == "who can catch it"
@@ -114,7 +115,8 @@ def arrows(subject):
 
 def test_equations_are_paired_into_flows():
     subject = model(
-        "param b = 1, s = 1, p = 0.3, g = 1, f = 0.9, mu = 0.1, xi = 5; state S = 1, E = 0, I = 0.1, A = 0, R = 0, W = 0;"
+        "param b = 1, s = 1, p = 0.3, g = 1, f = 0.9, mu = 0.1, xi = 5; state S = 1, E = 0, I = 0.1, A = 0, R = "
+        "0, W = 0;"
         "S' = mu * (1 - S) - b * I * S; dE/dt = (S * I * b as cases) - (s + mu) * E; I' = p * s * E - g * I;"
         "A' = (1 - p) * s * E; R' = f * g * I; W' = xi * I"
     )
@@ -146,14 +148,22 @@ def formulas(leaves, operators):
     return st.recursive(st.sampled_from(leaves), larger, max_leaves=9)
 
 
-@given(st.lists(formulas([*map(Name, "xyzab"), Number(1), Number(2)], "++--**"), min_size=3, max_size=3), formulas([*map(Name, "xya")], "+-*"))
+@given(
+    st.lists(formulas([*map(Name, "xyzab"), Number(1), Number(2)], "++--**"), min_size=3, max_size=3),
+    formulas([*map(Name, "xya")], "+-*"),
+)
 def test_paired_flows_add_up_to_the_equations(sides, shared):
     sides = [sides[0] - shared, sides[1] + Name("a") * shared, sides[2] + shared / (Name("b") + Name("z"))]
     lines = "; ".join(f"{name}' = {formula_text(side)}" for name, side in zip("xyz", sides, strict=True))
     declared = "param a = 0.3, b = 1.7; state x = 0.7, y = 1.3, z = 0.4"
-    direct = model(f"{declared}; " + "; ".join(f"-> {name} : {formula_text(side)}" for name, side in zip("xyz", sides, strict=True)))
+    direct = model(
+        f"{declared}; "
+        + "; ".join(f"-> {name} : {formula_text(side)}" for name, side in zip("xyz", sides, strict=True))
+    )
     paired = model(f"{declared}; {lines}").with_values(a=0.8, b=0.1)
-    np.testing.assert_allclose(changes(paired, [2, 3, 5]), changes(direct.with_values(a=0.8, b=0.1), [2, 3, 5]), 1e-10, 1e-10)
+    np.testing.assert_allclose(
+        changes(paired, [2, 3, 5]), changes(direct.with_values(a=0.8, b=0.1), [2, 3, 5]), 1e-10, 1e-10
+    )
 
 
 @given(formulas([Name("x"), Number(2.5), Number(1e-7), Call("exp", (Name("y"),))], [*"+-*/^<", "and", "or"]))
@@ -161,7 +171,11 @@ def test_a_printed_formula_reads_back_the_same(formula):
     assert read_formula(formula_text(formula)) == formula
 
 
-@pytest.mark.parametrize("source", [*built_in_names(), *sorted((HERE / "models").glob("*.epi"))], ids=lambda source: getattr(source, "stem", source))
+@pytest.mark.parametrize(
+    "source",
+    [*built_in_names(), *sorted((HERE / "models").glob("*.epi"))],
+    ids=lambda source: getattr(source, "stem", source),
+)
 def test_a_model_survives_text_and_pickling(source):
     subject = endemia.load(source)
     assert endemia.parse(endemia.to_text(subject)) == subject

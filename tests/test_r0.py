@@ -19,7 +19,9 @@ def test_closed_sir_is_taken_with_everyone_susceptible():
 
 
 def test_the_vaccinated_are_not_returned():
-    subject = model(CLOSED_SIR.replace("S + I + R", "S + I + R + V") + "; state V = 1000; V -> I : 0.2 * beta * V * I / N")
+    subject = model(
+        CLOSED_SIR.replace("S + I + R", "S + I + R + V") + "; state V = 1000; V -> I : 0.2 * beta * V * I / N"
+    )
     assert endemia.r0(subject).disease_free == {"S": 1000, "I": 0, "R": 0, "V": 1000}
     assert endemia.r0(subject).value == pytest.approx(3)
 
@@ -49,9 +51,13 @@ def test_infection_is_inferred_from_structure(name, infected, new, formula):
     result = endemia.r0(subject)
     assert (result.infected, list(result.new_infections)) == (tuple(infected.split()), new)
     # The formula must hold at other values than those it was found at, and be readable as the language.
-    moved = subject.with_values(**{key: subject.values[key] * (0.9 + 0.01 * at) for at, key in enumerate(subject.parameter_names)})
+    moved = subject.with_values(
+        **{key: subject.values[key] * (0.9 + 0.01 * at) for at, key in enumerate(subject.parameter_names)}
+    )
     for values in (subject, moved):
-        both = endemia.parse(f"{endemia.to_text(values)}param by_hand = {formula}\nparam found = {result.formula_text}").values
+        both = endemia.parse(
+            f"{endemia.to_text(values)}param by_hand = {formula}\nparam found = {result.formula_text}"
+        ).values
         assert both["found"] == pytest.approx(both["by_hand"], rel=1e-10)
         assert endemia.r0(values).value == pytest.approx(both["by_hand"], rel=1e-10)
 
@@ -81,7 +87,11 @@ def test_an_ambiguous_reading_is_warned_of(name, mend):
 
 
 def test_the_user_can_choose_the_reading():
-    text = endemia.to_text(fixture_model("cholera")).replace("xi * c", "xi * c as shed").replace("(K + w)", "(K + w) as drunk")
+    text = (
+        endemia.to_text(fixture_model("cholera"))
+        .replace("xi * c", "xi * c as shed")
+        .replace("(K + w)", "(K + w) as drunk")
+    )
     chosen = endemia.r0(endemia.parse(text + "new infections shed, drunk"))
     assert (chosen.value, chosen.warnings) == (pytest.approx(math.sqrt(endemia.r0(fixture_model("cholera")).value)), ())
     disease_only = endemia.parse(endemia.to_text(fixture_model("predator")) + "infected I")
@@ -99,7 +109,11 @@ def test_the_user_can_choose_the_reading():
         (fixture_model("imports"), "undefined", "even when nobody is infected"),
         (endemia.load("demography"), "undefined", "no infection"),
         (model("state I = 1; infected I; -> I : I * (1 / (1 + I) - 2)"), "undefined", "runs backwards"),
-        (model(SIR + "; S -> I : beta * S * I / N; R -> S : R as waning; new infections waning"), "undefined", "grows at the rate"),
+        (
+            model(SIR + "; S -> I : beta * S * I / N; R -> S : R as waning; new infections waning"),
+            "undefined",
+            "grows at the rate",
+        ),
     ],
 )
 def test_it_says_plainly_when_there_is_no_number(subject, status, reason):
@@ -111,7 +125,13 @@ def test_it_says_plainly_when_there_is_no_number(subject, status, reason):
 def test_elasticities_are_the_logarithmic_derivatives():
     subject = endemia.load("measles").with_values(p=0.25)
     sigma, gamma, mu = (subject.values[name] for name in ("sigma", "gamma", "mu"))
-    expected = {"beta": 1, "sigma": mu / (sigma + mu), "gamma": -gamma / (gamma + mu), "mu": -mu / (sigma + mu) - mu / (gamma + mu), "p": -1 / 3}
+    expected = {
+        "beta": 1,
+        "sigma": mu / (sigma + mu),
+        "gamma": -gamma / (gamma + mu),
+        "mu": -mu / (sigma + mu) - mu / (gamma + mu),
+        "p": -1 / 3,
+    }
     assert endemia.r0(subject).elasticities == pytest.approx(expected, abs=1e-8)
 
 
@@ -135,7 +155,13 @@ def test_rt_is_r0_times_the_susceptible_share():
     np.testing.assert_allclose(endemia.rt(run), endemia.r0(run.model).value * run["S"] / run["N"], rtol=1e-12)
 
 
-@pytest.mark.parametrize("subject", [*map(endemia.load, ["ross-macdonald", "macroparasite", "metapopulation", "siqr"]), *map(fixture_model, ["dengue", "virus"])])
+@pytest.mark.parametrize(
+    "subject",
+    [
+        *map(endemia.load, ["ross-macdonald", "macroparasite", "metapopulation", "siqr"]),
+        *map(fixture_model, ["dengue", "virus"]),
+    ],
+)
 def test_rt_is_one_at_every_endemic_equilibrium(subject):
     points = endemia.equilibria(subject).endemic
     assert points
@@ -151,7 +177,9 @@ def test_the_unit_of_time_changes_nothing():
         assert slow.state == pytest.approx(fast.state, rel=1e-11)
         np.testing.assert_allclose(slow.eigenvalues * 365.25, fast.eigenvalues, rtol=1e-9)
     times = np.linspace(0, 20, 50)
-    np.testing.assert_allclose(endemia.simulate(days, times * 365.25).states, endemia.simulate(years, times).states, rtol=1e-9)
+    np.testing.assert_allclose(
+        endemia.simulate(days, times * 365.25).states, endemia.simulate(years, times).states, rtol=1e-9
+    )
 
 
 def test_a_model_too_large_for_a_formula_still_gets_its_number():

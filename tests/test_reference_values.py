@@ -31,7 +31,9 @@ class Case:
 
     @cached_property
     def model(self):
-        values = {{"R0": "R"}.get(name, name): value for name, value in self.given.items() if name not in ("t0", "history")}
+        values = {
+            {"R0": "R"}.get(name, name): value for name, value in self.given.items() if name not in ("t0", "history")
+        }
         if self.record["name"] == "fatal, mass action":
             values["rho"] = 1
         model = endemia.load(VARIANTS.get((self.entry, self.record["name"]), self.entry)).with_values(**values)

@@ -11,7 +11,9 @@ from endemia.report.typesetting import typeset
 
 @pytest.fixture(scope="module")
 def browser():
-    path = os.environ.get("ENDEMIA_BROWSER") or next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    path = os.environ.get("ENDEMIA_BROWSER") or next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
     if path is None:
         assert not os.environ.get("ENDEMIA_REQUIRE_BROWSER"), "Chromium is required, and was not found"
         pytest.skip("Chromium is not on the PATH; install it, or set ENDEMIA_BROWSER to its file")
@@ -24,7 +26,9 @@ def browser():
 @pytest.fixture
 def opened(browser, tmp_path):
     """Opens a model's report offline, and afterwards checks that it asked for nothing and raised nothing."""
-    context = browser.new_context(offline=True, permissions=["clipboard-read", "clipboard-write"], viewport={"width": 900, "height": 900})
+    context = browser.new_context(
+        offline=True, permissions=["clipboard-read", "clipboard-write"], viewport={"width": 900, "height": 900}
+    )
     page, faults = context.new_page(), []
     page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda request: request.url.startswith(("file:", "data:")) or faults.append(request.url))
@@ -42,8 +46,15 @@ def opened(browser, tmp_path):
 def test_the_report_has_every_part_in_order(opened):
     page = opened(endemia.load("boarding-school"))
     assert page.locator("h2").all_inner_texts() == [
-        "Findings", "The model", "How R0 was derived", "Equilibria", "Time course", "Fit to the data", "Assumptions and checks", "Model text",
-    ]  # fmt: skip
+        "Findings",
+        "The model",
+        "How R0 was derived",
+        "Equilibria",
+        "Time course",
+        "Fit to the data",
+        "Assumptions and checks",
+        "Model text",
+    ]
     assert "R0 is 3.777" in page.locator("#findings").inner_text()
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 100)") == [True] * 7
     assert page.locator("#r0 mfrac").first.bounding_box()["height"] > 25
@@ -53,12 +64,16 @@ def test_the_report_has_every_part_in_order(opened):
 def test_a_formula_is_copied_as_latex(opened):
     page = opened(endemia.load("sir"))
     page.locator("#r0 button").last.click()
-    assert page.evaluate("navigator.clipboard.readText()").replace(" ", "") == r"R_{\mathrm{0}}=\frac{\beta}{\gamma}=2.5"
+    assert (
+        page.evaluate("navigator.clipboard.readText()").replace(" ", "") == r"R_{\mathrm{0}}=\frac{\beta}{\gamma}=2.5"
+    )
 
 
 def test_a_long_formula_fits_the_page(opened):
     page = opened(endemia.load("metapopulation"))
-    assert page.evaluate("[...document.querySelectorAll('.formula .scroll')].every(box => box.scrollWidth <= box.clientWidth + 1)")
+    assert page.evaluate(
+        "[...document.querySelectorAll('.formula .scroll')].every(box => box.scrollWidth <= box.clientWidth + 1)"
+    )
 
 
 def test_the_users_text_stays_text(opened):
@@ -70,7 +85,11 @@ def test_the_users_text_stays_text(opened):
 
 @pytest.mark.parametrize(
     "subject",
-    [*map(endemia.load, ["demography", "si", "carrier", "macroparasite", "lotka-volterra", "ross-macdonald"]), fixture_model("media"), model(CLOSED_SIR + "; S -> R : 50")],
+    [
+        *map(endemia.load, ["demography", "si", "carrier", "macroparasite", "lotka-volterra", "ross-macdonald"]),
+        fixture_model("media"),
+        model(CLOSED_SIR + "; S -> R : 50"),
+    ],
     ids=lambda subject: subject.title[:12],
 )
 def test_unusual_models_get_a_report(subject, tmp_path):

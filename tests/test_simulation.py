@@ -22,15 +22,21 @@ def test_a_deep_trough_comes_back(stiff_part):
     assert ("LSODA" in run.methods) == bool(stiff_part)
     assert (run["I"] > 0).all()
     assert (run["cases"][1:] > 0).all()
-    assert (np.log10(run["I"].min()), run["I"].argmin()) == (pytest.approx(-110.72, abs=0.005), pytest.approx(5562, abs=1))
-    assert (run["I"][6000:].max(), 6000 + run["I"][6000:].argmax()) == (pytest.approx(4.525, abs=1e-3), pytest.approx(11529, abs=1))
+    assert (np.log10(run["I"].min()), run["I"].argmin()) == (
+        pytest.approx(-110.72, abs=0.005),
+        pytest.approx(5562, abs=1),
+    )
+    assert (run["I"][6000:].max(), 6000 + run["I"][6000:].argmax()) == (
+        pytest.approx(4.525, abs=1e-3),
+        pytest.approx(11529, abs=1),
+    )
     assert run["cases"][5562] == pytest.approx(0.1 * run["I"][5562], rel=1e-3)
 
 
 @pytest.mark.parametrize("times", [np.arange(15001), [15000]])
 def test_a_trough_below_one_person_is_warned_of(times):
     (warning,) = endemia.simulate(model(TROUGH), times).warnings
-    assert round(float(warning.split("below one person from day ")[1].split(". ")[0]) + 0.49) == 60
+    assert "I is below one person from day 60." in warning
 
 
 def test_a_model_in_fractions_has_no_person_to_be_below():
@@ -70,7 +76,9 @@ def test_a_long_chain_that_starts_empty():
 
 
 def test_robertsons_stiff_problem():
-    subject = model("state a = 1, b = 0, c = 0; a -> b : 0.04 * a as made; b -> a : 1e4 * b * c as lost; b -> c : 3e7 * b^2")
+    subject = model(
+        "state a = 1, b = 0, c = 0; a -> b : 0.04 * a as made; b -> a : 1e4 * b * c as lost; b -> c : 3e7 * b^2"
+    )
     run = endemia.simulate(subject, [40, 4e5])
     assert run.methods == ("Taylor series", "LSODA")
     np.testing.assert_allclose(run.states, by_scipy(subject, [40, 4e5], "Radau", 1e-10, 1e-18), rtol=1e-7)
@@ -78,7 +86,10 @@ def test_robertsons_stiff_problem():
 
 
 @pytest.mark.parametrize("stiff_part", ["", FAST])
-@pytest.mark.parametrize("window", ["if(t >= 200 and t < 207, 0.1, 0)", "0.1 * ((t - 200) * (207 - t) > 0)", "if(abs(t - 203.5) < 3.5, 0.1, 0)"])
+@pytest.mark.parametrize(
+    "window",
+    ["if(t >= 200 and t < 207, 0.1, 0)", "0.1 * ((t - 200) * (207 - t) > 0)", "if(abs(t - 203.5) < 3.5, 0.1, 0)"],
+)
 @pytest.mark.parametrize("times", [[365], np.arange(366)])
 def test_a_short_intervention_is_never_stepped_over(window, times, stiff_part):
     run = endemia.simulate(model(f"state S = 1000, V = 0; S -> V : per capita {window}{stiff_part}"), times)
@@ -112,7 +123,11 @@ def test_a_root_that_empties_its_state_does_not_bounce():
 @pytest.mark.parametrize(
     ("text", "code", "words"),
     [
-        ("time days; state S = 100, V = 0; S -> V : 8 as doses", "E401", ["doses (S -> V)", "day 12.5", "if(S > 0, 8, 0)"]),
+        (
+            "time days; state S = 100, V = 0; S -> V : 8 as doses",
+            "E401",
+            ["doses (S -> V)", "day 12.5", "if(S > 0, 8, 0)"],
+        ),
         ("state S = 100, V = 0; S -> V : 8" + FAST, "E401", ["S -> V", "t = 12.5"]),
         ("state x = 1; -> x : x^2", "E402", ["-> x", "t = 1"]),
         ("state S = 0, I = 0; S -> I : S * I / (S + I)", "E403", ["S -> I", "t = 0"]),

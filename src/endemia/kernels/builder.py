@@ -176,24 +176,24 @@ V = TypeVar("V", bound=Value)
 class Memory(Value):
     """An array of doubles. `memory[slot]` is one double for each lane; `get` and `put` take single doubles."""
 
-    def _address(self, kind: str, index: Index) -> str:
-        return self.code.emit(f"getelementptr inbounds {kind}, {self}, {self.code.whole(index)}")
+    def _address(self, stride: int, index: Index) -> str:
+        return self.code.emit(f"getelementptr inbounds [{stride} x double], {self}, {self.code.whole(index)}")
 
     def __getitem__(self, slot: Index) -> Real:
-        return self.code.result(f"load {self.code.zero.kind}, ptr {self._address(self.code.zero.kind, slot)}, align 8")
+        return self.code.result(f"load {self.code.zero.kind}, ptr {self._address(self.code.lanes, slot)}, align 8")
 
     def __setitem__(self, slot: Index, value: Number) -> None:
         real = self.code.real(value)
-        self.code.line(f"store {real}, ptr {self._address(real.kind, slot)}, align 8")
+        self.code.line(f"store {real}, ptr {self._address(self.code.lanes, slot)}, align 8")
 
     def after(self, slots: Index) -> Memory:
-        return Memory(self.code, "ptr", self._address(self.code.zero.kind, slots))
+        return Memory(self.code, "ptr", self._address(self.code.lanes, slots))
 
     def get(self, index: Index) -> Value:
-        return Value(self.code, "double", self.code.emit(f"load double, ptr {self._address('double', index)}"))
+        return Value(self.code, "double", self.code.emit(f"load double, ptr {self._address(1, index)}"))
 
     def put(self, index: Index, value: Value) -> None:
-        self.code.line(f"store {value}, ptr {self._address('double', index)}")
+        self.code.line(f"store {value}, ptr {self._address(1, index)}")
 
 
 class Variable(Generic[V]):

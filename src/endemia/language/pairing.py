@@ -30,8 +30,13 @@ def paired_flows(model: Model, equations: Sequence[Definition]) -> tuple[Flow, .
     if not equations:
         return ()
     pairing = _Pairing(model, equations)
-    pairing.match_equal(pairing.terms)
+    # A tally of cases repeats the infection term, but nothing uses it: real compartments get first choice.
+    used = {name.name for equation in equations for name in names_in(equation.formula)}
+    pairing.match_equal([term for term in pairing.terms if term.equation.name in used])
     pieces = pairing.multiply_out()
+    preferred = [term for term in pieces if term.equation.name in used]
+    pairing.match_equal(preferred)
+    pairing.match_shares(preferred, whole_sign=-1, only_all=True)
     pairing.match_equal(pieces)
     pairing.match_shares(pieces, whole_sign=-1)
     pairing.match_shares(pieces, whole_sign=1)
@@ -43,11 +48,9 @@ class _Pairing:
     def __init__(self, model: Model, equations: Sequence[Definition]) -> None:
         self.algebra = Algebra(model)
         self.flows: list[Flow] = []
-        # A tally of cases repeats the infection term, but nothing uses it: real compartments get first choice.
-        used = {name.name for equation in equations for name in names_in(equation.formula)}
         self.terms = [
             _Term(equation, Product.of(term, sign), term.head if isinstance(term, Labelled) else None)
-            for equation in sorted(equations, key=lambda equation: equation.name not in used)
+            for equation in equations
             for sign, term in signed_terms(equation.formula)
             if term != Number(0)
         ]
@@ -89,20 +92,26 @@ class _Pairing:
                     pending += part.pieces
         return [leaf for term in self.terms for leaf in term.leaves]
 
-    def match_shares(self, terms: list[_Term], whole_sign: int) -> None:
-        """Pair sigma * E with p * sigma * E and (1 - p) * sigma * E."""
+    def match_shares(self, terms: list[_Term], whole_sign: int, only_all: bool = False) -> None:
+        """Pair sigma * E with p * sigma * E and (1 - p) * sigma * E; with `only_all`, only if nothing is left."""
         for whole in terms:
             if whole.paired or whole.product.sign != whole_sign or not self.algebra.has_state(whole.product.size):
                 continue
             shares: list[Expr] = []
+            parts = []
             for part in self._partners(whole, terms):
                 share = self.algebra.share(part.product, whole.product)
                 if share is None or (whole.name and part.name not in (None, whole.name)):
                     continue
                 if self.algebra.value(sum_of([*shares, share])) <= 1 + 1e-12:
                     shares.append(share)
-                    self.add(part.product.size, whole, part)
-            if shares and not self.algebra.add_to_one(shares):
+                    parts.append(part)
+            is_all = self.algebra.add_to_one(shares)
+            if only_all and not is_all:
+                continue
+            for part in parts:
+                self.add(part.product.size, whole, part)
+            if shares and not is_all:
                 left = signed_sum([(1, Number(1)), *((-1, share) for share in shares)])
                 self.add((Product(1, (left,)) * whole.product).size, whole)
 

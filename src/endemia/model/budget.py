@@ -31,12 +31,14 @@ class _Meter:
         self.left: int = self.granted
         self.deadline: float = self.outer.deadline if self.outer else time.monotonic() + _SECONDS
 
-    def __call__(self, frame: FrameType, *_: object) -> None:
+    def __call__(self, frame: FrameType, *_: object) -> "_Meter | None":
         self.left -= 1
         if not self.left & 63 and time.monotonic() > self.deadline:
             self.left = 0
         if self.left <= 0 and _can_stop_in(frame):
             raise TooHard
+        # Multiplying out a power is the one loop that can run for ever without a call, so its lines count too.
+        return self if frame.f_code.co_name == "multinomial_coefficients" else None
 
 
 def within_budget(work: Callable[[], T], calls: int = CALLS) -> T | None:

@@ -114,8 +114,8 @@ def waves_text(point: Equilibrium) -> str:
     if not (point.period and point.damping and point.damping > 0.001):
         return ""
     return (
-        f"waves {duration(point.period, point.model.time_unit)} apart, each {100 * point.damping:.3g}% as high as the "
-        "last"
+        f"waves {duration(point.period, point.model.time_unit)} apart, each {100 * point.damping:.3g}% the size of "
+        "the last"
     )
 
 

@@ -19,6 +19,10 @@ def values_at(lanes: Lanes, outputs: tuple[Node, ...], time: float, state: Array
     return np.array(evaluate(outputs, inputs | {TIME: np.float64(time)}), dtype=float)
 
 
+def _not_below_zero(lanes: Lanes, state: Array) -> Array:
+    return np.where(lanes.floors[:, 0] > -np.inf, np.maximum(state, 0), state)
+
+
 def raise_if_the_model_is_at_fault(system: System, lanes: Lanes) -> None:
     time, state = float(lanes.slots[Slot.TIME, 0]), lanes.states[:, 0]
     if lanes.slots[Slot.STATUS, 0] == Status.OVERDRAWN:
@@ -30,13 +34,12 @@ def raise_if_the_model_is_at_fault(system: System, lanes: Lanes) -> None:
             low, high = (low, middle) if (polyval(middle, series.T) < lanes.floors[:, 0]).any() else (middle, high)
         raise_if_overdrawn(system, lanes, time + high * lanes.slots[Slot.SCALE, 0], polyval(high, series.T))
     else:
-        raise_if_not_finite(system, lanes, time, state)
+        raise_if_not_finite(system, lanes, time, _not_below_zero(lanes, state))
 
 
 def raise_if_overdrawn(system: System, lanes: Lanes, time: float, state: Array) -> None:
     """If a state below its floor would go on falling from zero, the fault is the model's and not rounding error."""
-    emptied = np.where(lanes.floors[:, 0] > -np.inf, np.maximum(state, 0), state)
-    changes = system.stoichiometry * values_at(lanes, system.rates, time, emptied)
+    changes = system.stoichiometry * values_at(lanes, system.rates, time, _not_below_zero(lanes, state))
     for at in np.flatnonzero(state < lanes.floors[:, 0]):
         if changes[at].sum() < 0:
             raise overdrawn(system, int(changes[at].argmin()), int(at), time)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from endemia.prose import moment
 from endemia.results import Array
 from endemia.simulation import failures
 from endemia.simulation.switch_times import switch_times
+
+Curve: TypeAlias = Callable[[Array], Array]  # states by times, within one step
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MOST_STEPS = 2_000_000
@@ -43,25 +46,24 @@ def fastest_decay(lanes: Lanes) -> float:
 class StiffSolver:
     def __init__(self, system: System, lanes: Lanes, rtol: float) -> None:
         self.warnings: list[str] = []
-        self._system, self._lanes, self._rtol = system, lanes, max(rtol / 100, 3e-14)
+        self._system, self._lanes, self._rtol = system, lanes, max(rtol / 10, 3e-14)
         self._slots, self._state, self._parameters = lanes.slots[:, 0], lanes.states[:, 0], lanes.parameters[:, 0]
         self._lowest = np.where(lanes.floors[:, 0] > -np.inf, 0, -np.inf)
         problem = lanes.problem
         self._derivatives = pointwise(problem.derivatives, problem.states, problem.parameters)
         self._counted = pointwise(problem.counted, (TIME, *problem.states), problem.parameters)
         self._watched = pointwise(problem.watched, problem.states, problem.parameters)
-        self._is_relative = True
+        self._is_relative, self._is_stiff, self._nudge = True, False, 1e-14
 
     def advance(self, steps: int | None) -> None:
-        """Take that many steps, or go on to the kernel's stop, and set its status as it would."""
-        stop = self._slots[Slot.STOP]
+        """Take that many steps or, for a stiff model, go on to the kernel's stop, and set its status as it would."""
+        stop, self._is_stiff = self._slots[Slot.STOP], steps is None
         self._slots[Slot.STATUS] = Status.RUNNING
         if self._triggered():
             return
         self._record(lambda times: np.outer(self._state, np.ones_like(times)), self._slots[Slot.TIME])
         for taken, (curve, reached) in enumerate(self._steps(stop)):
             reached = self._first_change(curve, reached)
-            self._check(curve, reached)
             self._record(curve, reached)
             if self._triggered() or taken == steps:
                 return
@@ -69,19 +71,20 @@ class StiffSolver:
                 raise failures.too_many_steps(self._system, reached)
         self._slots[Slot.STATUS] = Status.ARRIVED
 
-    def _steps(self, stop: float) -> Iterator[tuple[Callable[[Array], Array], float]]:
+    def _steps(self, stop: float) -> Iterator[tuple[Curve, float]]:
         start = self._slots[Slot.TIME]
         for end in [*switch_times(self._lanes.problem, self._parameters, start, stop), stop]:
             while self._slots[Slot.TIME] < end:
                 yield from self._smooth_steps(end)
 
-    def _smooth_steps(self, end: float) -> Iterator[tuple[Callable[[Array], Array], float]]:
+    def _smooth_steps(self, end: float) -> Iterator[tuple[Curve, float]]:
         """Steps up to `end`, before which no rate jumps. Ends early when it needs other tolerances."""
         from scipy.integrate import LSODA
 
         start, state = self._slots[Slot.TIME], self._state.copy()
-        margin = 16 * np.spacing(max(abs(start), abs(end)))
-        if end - start < 1000 * margin:
+        clock = max(abs(start), abs(end))
+        margin = min(1e-10 * clock, (end - start) / 4)
+        if end - start < 1e-12 * clock:
             yield lambda times: np.outer(state, np.ones_like(times)), end
             return
 
@@ -89,14 +92,20 @@ class StiffSolver:
             # The very end already belongs to the next branch of a switch.
             return self._derivatives(min(time, end - margin), np.maximum(state, self._lowest), self._parameters)
 
+        def slopes(time: float, state: Array) -> Array:
+            return _jacobian_at(self._lanes, min(time, end - margin), np.maximum(state, self._lowest))
+
         unfilled = (state == 0) & (self._lowest == 0)
         typical = np.where(self._lowest == 0, 1e-8 * self._system.size, np.maximum(np.abs(state), 1e-6))
         atol = np.where((self._lowest == 0) & ~unfilled & self._is_relative, SMALLEST, self._rtol * typical)
         longest = (end - start) / 500 if any(part.has_time for part in self._lanes.problem.slopes) else np.inf
-        solver = LSODA(
-            slope, start, state, end, rtol=self._rtol, atol=atol, max_step=longest,
-            jac=lambda time, state: _jacobian_at(self._lanes, time, np.maximum(state, self._lowest)),
-        )  # fmt: skip
+        first_step = None
+        if self._is_stiff and (decay := fastest_decay(self._lanes)) > 0:
+            # LSODA starts with its non-stiff method, and never leaves it if the fast modes are so exactly at rest that
+            # it cannot see them. A nudge at the level of rounding error and a long first step show them to it.
+            state = state * (1 + self._nudge * np.cos(2.4 * np.arange(len(state))))
+            first_step = min(100 / decay, (end - start) / 2)
+        solver = LSODA(slope, start, state, end, first_step, rtol=self._rtol, atol=atol, max_step=longest, jac=slopes)
         reviewed = start
         for taken in range(1, _MOST_STEPS + 3):
             with warnings.catch_warnings(action="ignore"):
@@ -107,6 +116,9 @@ class StiffSolver:
             if stuck:
                 return self._loosen_or_fail(end)
             yield solver.dense_output(), solver.t
+            if first_step and taken == 500 and not solver.njev and self._nudge < self._rtol:
+                self._nudge *= 10
+                return None
             if solver.status == "finished" or (taken > 200 and self._is_relative and (solver.y[unfilled] > 0).any()):
                 return None
         return None
@@ -129,38 +141,40 @@ class StiffSolver:
         return self._watched(time, state, self._parameters)
 
     def _triggered(self) -> bool:
+        if not self._lanes.problem.watched:
+            return False
         before, now = self._lanes.watched[:, 0].copy(), self._conditions(self._slots[Slot.TIME], self._state)
         self._lanes.watched[:, 0] = now
         if changed := bool((np.abs(now - before) > 0).any()):
             self._slots[Slot.STATUS] = Status.TRIGGERED
         return changed
 
-    def _first_change(self, curve: Callable[[Array], Array], reached: float) -> float:
+    def _first_change(self, curve: Curve, reached: float) -> float:
         if not self._lanes.problem.watched:
             return reached
         return self._earliest(
             curve, reached, lambda *at: bool((self._conditions(*at) != self._lanes.watched[:, 0]).any())
         )
 
-    def _earliest(self, curve: Callable[[Array], Array], high: float, holds: Callable[[float, Array], bool]) -> float:
+    def _earliest(self, curve: Curve, high: float, holds: Callable[[float, Array], bool]) -> float:
         low = self._slots[Slot.TIME]
         if holds(high, curve(np.array([high]))[:, 0]):
             while low < (middle := (low + high) / 2) < high:
                 low, high = (low, middle) if holds(middle, curve(np.array([middle]))[:, 0]) else (middle, high)
         return high
 
-    def _check(self, curve: Callable[[Array], Array], reached: float) -> None:
-        floors = self._lanes.floors[:, 0]
-        if (curve(np.array([reached]))[:, 0] < floors).any():
-            time = self._earliest(curve, reached, lambda _, state: bool((state < floors).any()))
-            failures.raise_if_overdrawn(self._system, self._lanes, time, curve(np.array([time]))[:, 0])
+    def _blame_overdraft(self, curve: Curve, reached: float) -> None:
+        time = self._earliest(curve, reached, lambda _, state: bool((state < self._lanes.floors[:, 0]).any()))
+        failures.raise_if_overdrawn(self._system, self._lanes, time, curve(np.array([time]))[:, 0])
 
-    def _record(self, curve: Callable[[Array], Array], reached: float) -> None:
+    def _record(self, curve: Curve, reached: float) -> None:
         lanes, slots, size = self._lanes, self._slots, len(self._state)
         first = int(slots[Slot.NEXT_OUTPUT])
         last = max(first, min(int(np.searchsorted(lanes.times, reached, "right")), int(slots[Slot.OUTPUT_LIMIT])))
         edges = np.concatenate(([slots[Slot.TIME]], lanes.times[first:last], [reached]))
         states = curve(edges[1:])
+        if (states[:, -1] < lanes.floors[:, 0]).any():
+            self._blame_overdraft(curve, reached)
         lanes.outputs[0, :size, first:last] = states[:, :-1]
         if lanes.problem.counted:
             # By quadrature over each interval: a running total would lose the few cases of a trough.
