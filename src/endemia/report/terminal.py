@@ -33,7 +33,8 @@ def _r0(analysis: Analysis) -> Iterator[str]:
     yield f"R0 = {number(r0.value or 0)} (the formula is long: see --json or --report)" if is_long else r0.summary()
     if r0.infected:
         yield f"  Infected states: {', '.join(r0.infected)}. New infections: {listed(r0.new_infections)}."
-    yield from (f"  {assumption}" for assumption in r0.assumptions)
+    if analysis.outbreak:
+        yield from (f"  {assumption}" for assumption in r0.assumptions)
     if r0.effective_at_start is not None and r0.status != "infinite":
         yield f"  Effective number at the start: {number(r0.effective_at_start)}"
     if r0.doubling_time:

@@ -1,0 +1,50 @@
+"""Runs every example in the README and the manual."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import endemia
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    page.name: re.findall(r"```(epi|python|sh|console)\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
+}
+
+
+@pytest.mark.parametrize("page", [page for page, examples in EXAMPLES.items() if examples])
+def test_the_examples_run(page, command):
+    names = {}
+    for kind, text in EXAMPLES[page]:
+        if kind == "epi":
+            file = Path(text.split("\n")[0].removeprefix("# "))
+            file.write_text(text, "utf-8")
+            assert endemia.simulate(endemia.load(file), [10]).states.any()
+        elif kind == "python":
+            exec(text, names)
+        elif kind == "console":
+            line, shown = text.split("\n", 1)
+            assert command(*shlex.split(line)[2:]).out == shown
+        else:
+            for line in text.splitlines():
+                outcome = command(*shlex.split(line)[1:])
+                assert outcome.status == 0, outcome.err
+
+
+def test_every_error_code_is_explained_and_none_is_stale():
+    raised = {
+        code for file in (ROOT / "src").rglob("*.py") for code in re.findall(r'"(E\d{3})"', file.read_text("utf-8"))
+    }
+    assert set(re.findall(r"^\| (E\d{3})", (ROOT / "docs/errors.md").read_text("utf-8"), re.M)) == raised
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            assert re.search(f"^#+ {anchor.replace('-', '.')}$", target.read_text("utf-8"), re.M | re.I), anchor
