@@ -197,3 +197,19 @@ def test_the_budget_stops_endless_symbolic_work():
     symbols = sympy.symbols("x:12")
     assert within_budget(lambda: sympy.expand(sum(symbols) ** 40)) is None
     assert within_budget(lambda: sympy.expand((symbols[0] + 1) ** 2)) == symbols[0] ** 2 + 2 * symbols[0] + 1
+
+
+@pytest.mark.parametrize("name", ["sir-fatal", "sir-fatal-crowding", "sis-demography", "quarantine-culling", "measles"])
+def test_r0_is_the_same_in_proportions(name):
+    counts = endemia.load(name)
+    assert endemia.r0(endemia.proportions(counts)).value == pytest.approx(endemia.r0(counts).value, rel=1e-9)
+
+
+def test_a_total_that_is_a_state_of_its_own_is_not_taken_for_the_disease():
+    subject = model(
+        "param L = 10, mu = 0.01, b = 3, g = 1, a = 0.5; state s = 0.99, i = 0.01, N = 800;"
+        "s' = L / N * (1 - s) - b * s * i + a * s * i; i' = b * s * i - (g + a + L / N) * i + a * i^2;"
+        "N' = L - mu * N - a * i * N"
+    )
+    assert endemia.r0(subject).infected == ("i",)
+    assert endemia.r0(subject).value > 1

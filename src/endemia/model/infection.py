@@ -71,8 +71,8 @@ class _Inference:
         paired = self.probe.rates(pairs).reshape(self.size, self.size, -1)
         together = self.probe.rates(np.ones(self.size))
         doubled = self.probe.rates(np.full(self.size, 2.0))
-        summed = self.empty + (self.alone - self.empty).sum(axis=0)
         with np.errstate(invalid="ignore"):
+            summed = self.empty + (self.alone - self.empty).sum(axis=0)
             self.linear = np.isclose(together, summed, 1e-11, 0) & np.isclose(
                 doubled + self.empty, 2 * together, 1e-11, 0
             )
@@ -241,6 +241,9 @@ class _Inference:
             if infected[contact.driver] and contact.source is not None and not infected[contact.source]
             if new[contact.flow] or not new.any()
         }
+        for flow, (source, _) in enumerate(self.system.ends):
+            if new[flow] and source is not None and not infected[source] and not self.linear[flow]:
+                taken_from[flow] = source  # it may need three states at once, which no pair shows
         susceptible = self._states(list(taken_from.values()))
         by_contact = new & ~self.linear if (new & ~self.linear).any() else new
         infectious = self._infectious(infected, new)

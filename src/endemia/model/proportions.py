@@ -10,6 +10,7 @@ from endemia.model.checks import checked
 from endemia.model.conservation import conservation
 from endemia.model.definition import Model
 from endemia.model.expression import Expr, Name, Number, as_expr, names_in, signed_sum, substitute, sum_of
+from endemia.model.infection import infection
 from endemia.model.parts import Definition, Flow, Parameter
 from endemia.model.populations import populations
 from endemia.model.system import System, system_of
@@ -136,6 +137,7 @@ class _Rescaling:
             for total in self.groups
             if total in self.constant and total in used and total not in model.parameter_names
         ]
+        infected = infection(model).infected
         is_one_population = len(self.constant) == len(self.groups) == 1 and len(self.share) == len(model.states)
         return replace(
             model,
@@ -146,7 +148,7 @@ class _Rescaling:
             states=tuple(states),
             lets=tuple(lets),
             flows=tuple(flows),
-            infected=tuple(self.share.get(name, name) for name in model.infected),
+            infected=tuple(self.share.get(name, name) for name in np.array(model.state_names)[infected].tolist()),
             observations=(),
             data=None,
             estimate=(),
