@@ -4,6 +4,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import endemia
+from endemia.model.dynamics import dynamics_of
+from endemia.model.forcing import is_forced
 from endemia.model.system import system_of
 
 HERE = Path(__file__).parent
@@ -33,3 +35,7 @@ def by_scipy(subject, times, method="DOP853", rtol=1e-12, atol=1e-30):
     return solve_ivp(
         lambda t, y: changes(subject, y, t), span, system.start_state, method, times, rtol=rtol, atol=atol
     ).y
+
+
+def is_ordinary(subject):
+    return dynamics_of(subject).is_plain and not is_forced(subject)

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import scipy.special
-from helpers import CLOSED_SIR, changes, fixture_model, model
+from helpers import CLOSED_SIR, changes, fixture_model, is_ordinary, model
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -59,7 +59,7 @@ def test_a_tally_does_not_hide_the_endemic_state():
     assert (point.stable, len(point.eigenvalues)) == (True, 4)
 
 
-@pytest.mark.parametrize("name", built_in_names())
+@pytest.mark.parametrize("name", [name for name in built_in_names() if is_ordinary(endemia.load(name))])
 def test_the_search_and_the_algebra_agree_and_the_evidence_holds(name):
     subject = endemia.load(name)
     system, points = system_of(subject), endemia.equilibria(subject)

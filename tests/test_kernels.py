@@ -6,10 +6,10 @@ from helpers import by_scipy, model
 
 import endemia
 from endemia.kernels import series
-from endemia.kernels.lanes import Lanes
-from endemia.kernels.stepper import Slot, Status, stepper
+from endemia.kernels.lanes import Lanes, _kernel
+from endemia.kernels.layout import Slot, Status
 from endemia.model.system import system_of
-from endemia.simulation.integrator import plain_problem
+from endemia.simulation.program import whole_program
 
 EVERY_OPERATION = (
     "param a = 0.7; state x = 1, y = 0.5, z = 2;"
@@ -21,14 +21,14 @@ EVERY_OPERATION = (
 @pytest.fixture(params=["unrolled", "looped"])
 def code_shape(request, monkeypatch):
     monkeypatch.setattr(series, "_MOST_UNROLLED", 10**9 if request.param == "unrolled" else 0)
-    stepper.cache_clear()
+    _kernel.cache_clear()
     yield
-    stepper.cache_clear()
+    _kernel.cache_clear()
 
 
 def started(subject, times, lanes=1):
     system = system_of(subject)
-    memory = Lanes(plain_problem(system, counted=True), np.asarray(times, dtype=float), lanes)
+    memory = Lanes(whole_program(subject).problem, np.asarray(times, dtype=float), lanes)
     memory.begin(0, system.start_state[:, None], system.parameter_values[:, None], 1e-12, 1.0)
     memory.aim(times[-1])
     return memory

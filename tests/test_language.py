@@ -206,3 +206,23 @@ def test_files_as_windows_saves_them(tmp_path, encoding):
     text = "model Rougeole à Orléans\n" + endemia.to_text(model(CLOSED_SIR))
     (tmp_path / "a.epi").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert endemia.load(tmp_path / "a.epi") == endemia.parse(text)
+
+
+def test_events_stays_and_maps_can_be_built_in_python(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "b.csv").write_text("t,b\n0,1\n9,2\n")
+    build = endemia.Builder(period=2)
+    k, X, Y = build.param("k", 1), build.state("X", 5), build.state("Y", 0)
+    build.flow(None, X, k * build.series("b.csv", "b", "step"))
+    build.stay(X, Y, 3, shape=2, name="done")
+    build.event("every", 2, first=1, move=(Y, None, Y / 2))
+    build.event("when", Y > 3, set={"k": 0})
+    build.history(X, 1)
+    text = (
+        'period 2; param k = 1; state X = 5, Y = 0; -> X : k * series("b.csv", "b", step); history X = 1;'
+        "X -> Y : after erlang(2, 3) as done; every 2 from 1: Y -> : Y / 2; when Y > 3: set k = 0"
+    )
+    assert build.build() == model(text) == endemia.parse(endemia.to_text(model(text)))
+    steps = endemia.Builder()
+    steps.next(x := steps.state("x", 1), x / 2)
+    assert steps.build() == model("state x = 1; next x = x / 2")

@@ -213,3 +213,11 @@ def test_a_total_that_is_a_state_of_its_own_is_not_taken_for_the_disease():
     )
     assert endemia.r0(subject).infected == ("i",)
     assert endemia.r0(subject).value > 1
+
+
+def test_patches_cut_off_from_each_other_keep_their_own_people():
+    subject = model(
+        "param m = 0; state S1 = 99, I1 = 1, S2 = 900, I2 = 100; S1 -> I1 : 0.01 * S1 * I1; S2 -> I2 : 0.002 * S2 * I2;"
+        "I1 -> S1 : I1; I2 -> S2 : I2; S1 -> S2 : m * S1; S2 -> S1 : m * S2; I1 -> I2 : m * I1; I2 -> I1 : m * I2"
+    )
+    assert endemia.r0(subject).value == pytest.approx(2)

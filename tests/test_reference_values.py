@@ -21,6 +21,7 @@ VARIANTS = {
     ("sir-excess-mortality", "late"): "sir-late-mortality",
     ("sir-excess-mortality", "fatal, mass action"): "sir-late-mortality",
     ("sir-excess-mortality", "fatal, frequency dependent"): "si-fatal",
+    ("two-strain-discrete", "logistic recruitment past period doubling"): "two-strain-logistic",
 }
 
 
@@ -131,7 +132,72 @@ def invasion_numbers(case):
     return [first * by_resident["I2"], second * by_resident["I1"]]
 
 
+def attractor_states(case):
+    (cycle,) = (point for point in case.endemic if point.stable and point.cycle_length)
+    return cycle.cycle
+
+
+def limit_cycle(case):
+    first, highest = case.extreme("I", 1, 140, 141.7)
+    return {
+        "period": case.extreme("I", 1, first + 1, first + 2.5)[0] - first,
+        "I_max": highest,
+        "I_min": case.extreme("I", -1, 140, 141.7)[1],
+    }
+
+
+def pulse_gap(case, p):
+    return case.critical("T", 0.25, 6, p=p)
+
+
+def simple_pulse_gap(case, p):
+    """The gap at which S, just before a pulse, is at its threshold."""
+
+    def excess(gap):
+        after = endemia.r0(case.model.with_values(p=min(p, 1 - 1e-4), T=gap)).disease_free["S"] * (p < 1)
+        return case.at(gap * (1 - 1e-12), "S", S=after, I=0, T=gap) * case.r0(p=0) - 1
+
+    return brentq(excess, 0.25, 3, xtol=1e-11)
+
+
+def second_strain_multiplier(case):
+    state = next(point for point in case.endemic if point.stable).state
+    return case.at(1, "I2", **state | {"I2": 1e-12}) / 1e-12
+
+
+def isolated_patches(case):
+    return endemia.r0(case.model.with_values(DS=0, DI=0))
+
+
+def at_rest_without_disease(case):
+    return next(point for point in case.analysis.equilibria if point.kind == "disease-free" and point.cycle_length)
+
+
+# Names that mean something else in one entry.
+OWN_MEASURES = {("pulse-vaccination", "R0"): lambda case: case.r0(p=0)}
 MEASURES = {
+    "R0_unforced": lambda case: case.r0(eps=0),
+    "R0_periodic": lambda case: case.analysis.r0.value,
+    "annual_orbit_at_t_0": lambda case: case.endemic[0].state,
+    "leading_floquet_multipliers": lambda case: [pair for pair in pairs(case.endemic[0]) if pair[1]][:2],
+    "I_at_whole_years_sorted": lambda case: sorted(state["I"] for state in attractor_states(case)),
+    "critical_newborn_coverage": lambda case: endemia.r0(case.model.with_values(p=0)).herd_immunity,
+    "p": lambda case: np.linspace(0.1, 1, 10),
+    "T_simple": lambda case: [simple_pulse_gap(case, p) for p in np.linspace(0.1, 1, 10)],
+    "T_floquet": lambda case: [pulse_gap(case, p) for p in np.linspace(0.1, 1, 10)],
+    "S_after_pulse": lambda case: at_rest_without_disease(case).state["S"],
+    "R_pulse": lambda case: case.analysis.r0.value,
+    "log_floquet_multiplier": lambda case: case.analysis.r0.growth_rate * case.given["T"],
+    "rightmost_roots_upper_half_plane": lambda case: [pair for pair in pairs(case.endemic[0]) if pair[1] > 0][:2],
+    "S_and_I_at_4.5": lambda case: [case.at(4.5, "S"), case.at(4.5, "I")],
+    "limit_cycle": limit_cycle,
+    "T_equilibrium": lambda case: case.analysis.r0.disease_free["S"],
+    "strain_2_invasion_multiplier": second_strain_multiplier,
+    "T_two_cycle": lambda case: sorted(state["S"] for state in at_rest_without_disease(case).cycle),
+    "two_cycle_S_I1_I2": lambda case: sorted(list(state.values()) for state in attractor_states(case)),
+    "isolated_T": lambda case: [isolated_patches(case).disease_free[name] for name in ("S1", "S2")],
+    "isolated_R0": lambda case: np.diag(isolated_patches(case).F) / np.diag(isolated_patches(case).V),
+    "critical_DI": lambda case: case.critical("DI", 0.1, 0.5),
     "R0": lambda case: case.analysis.r0.value,
     "growth_rate": lambda case: case.analysis.r0.growth_rate,
     "endemic": lambda case: case.endemic[-1].state,
@@ -193,7 +259,7 @@ MEASURES = {
     "time_when_Rt_is_1": time_when_rt_is_1,
 }
 # These need the continuation of branches, or control aimed at one host.
-NOT_MEASURED = ("fold", "hopf_", "type_reproduction_number")
+NOT_MEASURED = ("fold", "hopf_", "type_reproduction_number", "period_doubling", "smallest_unstable", "curve_y")
 
 BUILT_IN = [entry for entry in REFERENCE if (DATA.parent.parent / "src/endemia/library" / f"{entry}.epi").exists()]
 CASES = [Case(entry, record) for entry in BUILT_IN for record in REFERENCE[entry]]
@@ -204,7 +270,7 @@ def test_reference_values(case):
     for name, expected in case.record["expected"].items():
         if name.startswith(NOT_MEASURED):
             continue
-        found, wanted = MEASURES[name](case), expected["value"]
+        found, wanted = OWN_MEASURES.get((case.entry, name), MEASURES[name])(case), expected["value"]
         if isinstance(wanted, dict):
             found, wanted = [found[key] for key in wanted], list(wanted.values())
         assert np.shape(found) == np.shape(wanted), name
@@ -233,4 +299,4 @@ def test_r0_formula_is_the_textbook_one(name, textbook):
 
 
 def test_every_entry_that_is_built_in_is_covered():
-    assert len(BUILT_IN) >= 29
+    assert len(BUILT_IN) >= 34

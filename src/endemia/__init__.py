@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from endemia.model.definition import Model as Model
     from endemia.model.proportions import proportions as proportions
     from endemia.report.analysis import analyse as analyse
+    from endemia.simulation.stochastic.running import ensemble as ensemble
     from endemia.simulation.trajectory import simulate as simulate
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ _HOMES = {
     "InputError": "errors",
     "Model": "model.definition",
     "analyse": "report.analysis",
+    "ensemble": "simulation.stochastic.running",
     "equilibria": "analysis.equilibria",
     "fit": "inference.fitting",
     "load": "language.loading",

@@ -47,6 +47,10 @@ class ComputationError(EndemiaError):
     """Valid input on which a computation failed."""
 
 
+def clash(first: str, second: str, hint: str, span: Span | None = None) -> InputError:
+    return InputError("E230", f"{first} cannot be combined with {second}", hint, span)
+
+
 def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
     """A hint that offers the nearest known word, if one is near."""
     by_folded = {name.casefold(): name for name in known}

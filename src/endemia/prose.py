@@ -26,7 +26,8 @@ def duration(value: float, unit: str | None) -> str:
     for smaller in ("days", "hours"):
         if unit and value < 0.5 and DAYS_IN[smaller] < DAYS_IN[unit]:
             value, unit = value * DAYS_IN[unit] / DAYS_IN[smaller], smaller
-    return f"{number(value, 3)} {unit or 'time units'}"
+    text, unit = number(value, 3), unit or "time units"
+    return f"{text} {unit.removesuffix('s') if text == '1' else unit}"
 
 
 def moment(time: float, unit: str | None, digits: int = 4) -> str:

@@ -16,6 +16,7 @@ from endemia.model import graph
 from endemia.model.budget import TooHard, within_budget
 from endemia.model.conservation import Conservation
 from endemia.model.graph import Node, in_order, replaced, switches_in
+from endemia.model.stays import Stay
 from endemia.model.symbolic import Symbolic, to_sympy, value_of
 from endemia.model.system import System
 from endemia.model.tidying import factored, tidy
@@ -34,7 +35,25 @@ class Locale:
         self._fixed = dict(zip(forks, map(graph.constant, system.at(forks, inside)), strict=True))
         self._fixed |= {graph.parameter(name): graph.ZERO for name in dropped}
         self._fixed[graph.TIME] = self.setup["t"]
+        self._survivals: dict[Symbolic, Symbolic] = {}
+        for stay in system.stays:
+            if not stay.hazard.has_state:
+                self._abbreviate(stay)
         self._zeros = [part for part, is_empty in zip(system.states, empty, strict=True) if is_empty]
+
+    def _abbreviate(self, stay: Stay) -> None:
+        """The chance of getting through a stay is one symbol during the algebra, which would multiply it out."""
+        hazard, length = replaced([stay.hazard, stay.length], self._fixed)
+        if hazard is graph.ZERO:
+            self._fixed[stay.steady_rate] = graph.ONE / length
+            return
+        chance, (risk,) = graph.parameter(f"#through {stay.state}"), to_sympy([hazard * length])
+        formula = sympy.exp(-risk) if stay.stages is None else (1 + risk / stay.stages) ** -stay.stages
+        self._survivals[sympy.Symbol(chance.name)], self.values[chance.name] = formula, value_of(formula, self.values)
+        self._fixed[stay.steady_rate] = hazard * chance / (graph.ONE - chance)
+
+    def written_out(self, formula: Symbolic) -> Symbolic:
+        return formula.xreplace(self._survivals) if self._survivals and formula is not None else formula
 
     def formulas(self, outputs: Sequence[Node], state: dict[Node, Symbolic]) -> list[Symbolic]:
         outputs = replaced(outputs, self._fixed)
@@ -47,6 +66,9 @@ class Locale:
 
     def _limit(self, output: Node, state: dict[Node, Symbolic]) -> Symbolic:
         few = sympy.Dummy(positive=True)
+        (near,) = to_sympy([output], state | dict.fromkeys(self._zeros, few))
+        if (limit := _rational_limit(near, few)) is not None:
+            return limit
         parameters = [part for part in in_order([output]) if part.op == "parameter"]
         positive = {part: sympy.Dummy(positive=True) for part in parameters}
         (near,) = to_sympy([output], state | positive | dict.fromkeys(self._zeros, few))
@@ -55,6 +77,16 @@ class Locale:
         except (NotImplementedError, ValueError, TypeError, sympy.PoleError):
             raise TooHard from None
         return limit.xreplace({dummy: sympy.Symbol(part.name) for part, dummy in positive.items()})
+
+
+def _rational_limit(formula: Symbolic, few: Symbolic) -> Symbolic:
+    """By cancelling, once each exponential that tends to 1 is a short series. SymPy's own limit is far slower."""
+    vanishing = [part for part in formula.atoms(sympy.exp) if part.has(few) and part.exp.xreplace({few: 0}) == 0]
+    field, fraction = sfield(formula.xreplace({part: 1 + part.exp + part.exp**2 / 2 for part in vanishing}))
+    if any(symbol != few and symbol.has(few) for symbol in field.symbols):
+        return None
+    above, below = (part.as_expr().xreplace({few: 0}) for part in (fraction.numer, fraction.denom))
+    return above / below if below != 0 else None
 
 
 def solved_state(locale: Locale, kept: Conservation, returning: Array | None = None) -> dict[Node, Symbolic]:

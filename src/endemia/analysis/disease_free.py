@@ -7,10 +7,12 @@ import numpy as np
 
 from endemia.analysis.field import Field
 from endemia.analysis.stability import spectrum
+from endemia.analysis.switch_rests import rest_on_a_switch
 from endemia.model.conservation import Conservation, conservation
 from endemia.model.definition import Model
+from endemia.model.graph import in_order
 from endemia.model.infection import infection
-from endemia.model.networks import distances
+from endemia.model.networks import distances, reaches
 from endemia.model.populations import populations, transfers
 from endemia.model.probe import Probe
 from endemia.model.system import System, per_model, system_of
@@ -50,7 +52,14 @@ def disease_free(model: Model) -> DiseaseFree:
     kept = conservation(system, empty)
     state, why_none = None, ""
     if not _imports(field, start, infected):
-        state, why_none = _long_run(Field(system, without=empty), start, ~empty & ~kept.tallies, kept)
+        rest = rest_on_a_switch(model, start)
+        touching = [rate for rate, row in zip(system.rates, system.stoichiometry.T, strict=True) if row[infected].any()]
+        if rest is None:
+            state, why_none = _long_run(Field(system, without=empty), start, ~empty & ~kept.tallies, kept)
+        elif set(rest.switches).isdisjoint(in_order(touching)):
+            state = rest.state
+        else:
+            why_none = "the population comes to rest on a switch that also changes the infection"
     if imports := _imports(field, start if state is None else state, infected):
         state, why_none = None, f"infection arrives by {imports} even when nobody is infected"
     elif state is not None:
@@ -70,7 +79,11 @@ def _filled_without_disease(model: Model, filled: Mask) -> Mask:
     system, infected = system_of(model), infection(model).infected
     probe = Probe(system, generic=True)
     while True:
-        wider = filled | ((np.abs(system.stoichiometry) @ probe.running(filled) > 0) & ~infected)
+        # At several sizes, for flows that start only above a threshold.
+        running = np.nan_to_num(probe.rates(filled * np.logspace(-3, 6, 4)[:, None])).any(axis=0) | probe.running(
+            filled
+        )
+        wider = filled | ((np.abs(system.stoichiometry) @ running > 0) & ~infected)
         if (wider == filled).all():
             return filled
         filled = wider
@@ -96,10 +109,17 @@ def _returning(model: Model) -> Array:
     # Only infection makes somebody recovered: what lies beyond a susceptible state, such as vaccination, is not.
     onward = np.isfinite(distances(transfers(model) & ~structure.susceptible[:, None]))
     after_infection = onward[structure.infected].any(axis=0)
-    steps = distances(moves)
+    # Patches between which nobody moves at the present values keep their own people.
+    present, running = np.zeros_like(moves), Probe(system, generic=False).running(np.ones(len(moves), dtype=bool))
+    for flow, (leaves, target) in enumerate(system.ends):
+        if running[flow] and (origin := structure.taken_from.get(flow, leaves)) is not None and target is not None:
+            present[origin, target] = True
+    steps, joined = distances(moves), reaches(present | present.T)
     matrix = np.eye(len(moves))
     for at in np.flatnonzero(after_infection):
         homes = structure.susceptible & np.isfinite(steps[:, at])
+        if (homes & joined[at]).any():
+            homes &= joined[at]
         if (homes & ~after_infection).any() or structure.susceptible[at]:
             homes &= ~after_infection | (exposure > exposure[at])
         if homes.any():

@@ -9,29 +9,50 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from endemia.analysis.ages import AgeAtInfection, ages_at_infection
+from endemia.analysis.attractor import Attractor, attractor
+from endemia.analysis.characteristic import characteristic_roots, linearised, require_settled_totals
+from endemia.analysis.cycles import Cycle, is_stable, multipliers, strobe_conservation
 from endemia.analysis.disease_free import disease_free
 from endemia.analysis.field import Field
 from endemia.analysis.locating import locate
-from endemia.analysis.reproduction import frozen_warning
-from endemia.analysis.stability import RouthHurwitz, Spectrum, Stability, routh_hurwitz, spectrum, stability
+from endemia.analysis.periodic_states import periodic_states
+from endemia.analysis.stability import (
+    RouthHurwitz,
+    Spectrum,
+    Stability,
+    largest_first,
+    multiplier_stability,
+    routh_hurwitz,
+    spectrum,
+    stability,
+)
+from endemia.analysis.switch_rests import Rest, rest_on_a_switch
 from endemia.model.cautions import cautions
 from endemia.model.conservation import Conservation, conservation
+from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.forcing import is_forced, long_run_warnings
 from endemia.model.infection import infection
 from endemia.model.system import per_model, system_of
 from endemia.prose import number
 from endemia.results import Array, Result
+from endemia.simulation.strobe import Strobe
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 _LONGEST_FORMULA = 26
+ON_A_SWITCH = " on a switch"
 
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A tally that keeps growing is NaN in `state`. Eigenvalues leave out conserved totals and tallies."""
+    """A tally that keeps growing is NaN in `state`. Eigenvalues leave out conserved totals and tallies.
+
+    They are characteristic roots for a model with delays, and multipliers for a discrete model or a cycle.
+    """
 
     model: Model = field(repr=False)
     kind: Literal["disease-free", "endemic"]
@@ -44,6 +65,12 @@ class Equilibrium:
     is_isolated: bool = True
     routh_hurwitz: RouthHurwitz | None = field(default=None, repr=False)
     ages: tuple[AgeAtInfection, ...] = ()
+    cycle_length: float | None = None  # None for a state that stands still
+    cycle: tuple[dict[str, float], ...] = ()  # the state at the start of each of its periods
+
+    @property
+    def has_multipliers(self) -> bool:
+        return self.model.is_discrete or self.cycle_length is not None
 
     @cached_property
     def formulas(self) -> dict[str, Any]:
@@ -51,6 +78,8 @@ class Equilibrium:
         from endemia.analysis.closed_forms import Locale, solved_state
         from endemia.model.tidying import length
 
+        if self.cycle_length or self.type.endswith(ON_A_SWITCH):
+            return {}
         system, state = system_of(self.model), np.nan_to_num(list(self.state.values()))
         free = disease_free(self.model)
         if (
@@ -58,11 +87,11 @@ class Equilibrium:
             and np.allclose(state[free.moving], free.state[free.moving], 1e-9, 0)
             and self.kind != "endemic"
         ):
-            solved = solved_state(Locale(system, state, free.empty), free.kept, free.returning)
+            solved = solved_state(locale := Locale(system, state, free.empty), free.kept, free.returning)
         else:
-            solved = solved_state(Locale(system, state, state == 0), conservation(system))
+            solved = solved_state(locale := Locale(system, state, state == 0), conservation(system))
         return {
-            part.name: formula
+            part.name: locale.written_out(formula)
             for part, formula in solved.items()
             if length(formula) <= _LONGEST_FORMULA and not math.isnan(self.state[part.name])
         }
@@ -83,6 +112,7 @@ class Equilibria(Result):
     complete: bool
     conserved: tuple[str, ...]
     warnings: tuple[str, ...] = field(default=())
+    attractor: Attractor | None = None  # of a forced or discrete model, from its start
 
     def __iter__(self) -> Iterator[Equilibrium]:
         return iter(self.found)
@@ -115,29 +145,113 @@ class Equilibria(Result):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.summaries import eigenvalue_plane
 
-        return eigenvalue_plane(ax, {f"{at}: {point.kind}": point.eigenvalues for at, point in enumerate(self, 1)})
+        return eigenvalue_plane(
+            ax,
+            {f"{at}: {point.kind}": point.eigenvalues for at, point in enumerate(self, 1)},
+            self.attractor is not None,
+        )
 
 
 @per_model
 def equilibria(model: Model) -> Equilibria:
-    """The states, with none negative and the starting totals, at which nothing changes."""
-    system = system_of(model)
-    vector_field, kept = Field(system), conservation(system)
-    points, complete = locate(vector_field, kept)
-    found = tuple(_described(vector_field, kept, state, is_isolated) for state, is_isolated in points)
-    conserved = tuple(_total_text(model, weights) for weights in kept.totals)
-    return Equilibria(model, found, complete, conserved, (*cautions(model), *frozen_warning(model)))
+    """The states, with none negative and the starting totals, at which nothing changes, or which come back."""
+    system, warnings = system_of(model), (*cautions(model), *long_run_warnings(model))
+    require_covered(model, system.start_time, system.start_time)
+    found: list[Equilibrium] = []
+    complete, totals, reached = False, np.empty((0, 0)), None
+    if not is_forced(model):
+        require_settled_totals(model)
+        vector_field, kept = Field(system), conservation(system)
+        points, complete = locate(vector_field, kept)
+        found, totals = (
+            [_described(vector_field, kept, state, is_isolated) for state, is_isolated in points],
+            kept.totals,
+        )
+        found += [_described_rest(model, kept, rest) for rest in _rests(model)]
+    if is_forced(model) or model.is_discrete:
+        strobe = Strobe(model)
+        kept = strobe_conservation(strobe)
+        reached, totals = attractor(strobe, strobe.setting.state, kept), kept.totals[:, : len(model.states)]
+        found += [_described_cycle(strobe, kept, cycle) for cycle in periodic_states(strobe, kept, reached)]
+    found.sort(key=lambda point: point.kind == "endemic")
+    return Equilibria(
+        model, tuple(found), complete, tuple(_total_text(model, weights) for weights in totals), warnings, reached
+    )
+
+
+def _rests(model: Model) -> list[Rest]:
+    start, infected = system_of(model).start_state, infection(model).infected
+    free = rest_on_a_switch(model, disease_free(model).returning @ start)
+    reached = rest_on_a_switch(model, start) if start[infected].any() else None
+    return [rest for rest in (free, reached if reached and reached.state[infected].any() else None) if rest]
+
+
+def _described_rest(model: Model, kept: Conservation, rest: Rest) -> Equilibrium:
+    values = list(spectrum(kept.reduced(rest.slopes)))
+    for _ in rest.switches:  # no disturbance across a switch lasts
+        values.remove(min(values, key=abs))
+    verdict, state = (
+        stability(np.array(values, dtype=complex)),
+        np.where(kept.tallies & rest.is_moving, np.nan, rest.state),
+    )
+    return Equilibrium(
+        model,
+        "endemic" if rest.state[infection(model).infected].any() else "disease-free",
+        dict(zip(model.state_names, state.tolist(), strict=True)),
+        verdict.stable,
+        verdict.type + ON_A_SWITCH,
+        np.array(values, dtype=complex),
+        verdict.period,
+        verdict.damping,
+    )
+
+
+def _described_cycle(strobe: Strobe, kept: Conservation, cycle: Cycle) -> Equilibrium:
+    model, values = strobe.model, multipliers(strobe, cycle, kept)
+    is_growing = kept.tallies & (strobe.orbit(cycle.states[0], cycle.periods, cycle.has_disease)[-1] != cycle.states[0])
+    rows = np.where(strobe.dynamics.folded(1.0 * is_growing), np.nan, strobe.dynamics.folded(cycle.states.T).T)
+    states = tuple(dict(zip(model.state_names, row, strict=True)) for row in rows.tolist())
+    stable = is_stable(values)
+    name = {True: "stable cycle", False: "unstable cycle", None: "neutral cycle"}[stable]
+    kind: Literal["disease-free", "endemic"] = "endemic" if cycle.has_disease else "disease-free"
+    return Equilibrium(
+        model,
+        kind,
+        states[0],
+        stable,
+        name,
+        values,
+        None,
+        None,
+        cycle_length=strobe.period * cycle.periods,
+        cycle=states,
+    )
+
+
+def _linear_verdict(model: Model, kept: Conservation, state: Array, matrix: Array) -> tuple[Spectrum, Stability]:
+    if model.is_discrete:
+        values = largest_first(1 + spectrum(matrix))
+        return values, multiplier_stability(values)
+    if not dynamics_of(model).has_memory:
+        return (values := spectrum(matrix)), stability(values)
+    values, is_sure = characteristic_roots(linearised(model, state, kept))
+    verdict = stability(values)
+    return values, verdict if is_sure or not verdict.stable else Stability(
+        None, "delay too long to resolve", None, None
+    )
 
 
 def _described(vector_field: Field, kept: Conservation, state: Array, is_isolated: bool) -> Equilibrium:
     model = vector_field.system.model
     matrix = kept.reduced(vector_field.jacobian(state))
     is_smooth = bool(np.isfinite(matrix).all()) and (state.any() or np.isfinite(vector_field.flows(state)[1]).all())
-    eigenvalues = spectrum(matrix) if is_smooth else np.empty(0, dtype=complex)
-    verdict = stability(eigenvalues) if is_smooth else Stability(None, "singular point", None, None)
+    is_ordinary = not (model.is_discrete or dynamics_of(model).has_memory)
+    eigenvalues, verdict = np.empty(0, dtype=complex), Stability(None, "singular point", None, None)
+    if is_smooth:
+        eigenvalues, verdict = _linear_verdict(model, kept, state, matrix)
     kind: Literal["disease-free", "endemic"] = "endemic" if state[infection(model).infected].any() else "disease-free"
     growing = kept.tallies & ~np.array([vector_field.is_at_rest(state, one) for one in np.eye(len(state), dtype=bool)])
-    continuum = "line of equilibria" if (eigenvalues == 0).sum() <= 1 else "surface of equilibria"
+    continuum = "line of equilibria" if (eigenvalues == model.is_discrete).sum() <= 1 else "surface of equilibria"
     return Equilibrium(
         model,
         kind,
@@ -148,8 +262,8 @@ def _described(vector_field: Field, kept: Conservation, state: Array, is_isolate
         verdict.period,
         verdict.damping,
         is_isolated,
-        routh_hurwitz(matrix) if is_smooth else None,
-        ages_at_infection(vector_field, state) if kind == "endemic" else (),
+        routh_hurwitz(matrix) if is_smooth and is_ordinary else None,
+        ages_at_infection(vector_field, state) if kind == "endemic" and is_ordinary else (),
     )
 
 

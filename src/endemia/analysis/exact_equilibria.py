@@ -64,6 +64,12 @@ def _equations(system: System, kept: Conservation) -> tuple[list[Symbolic], list
     setup = system.setup()
     at_start = dict(zip(setup, _exactly(list(setup.values()), {}), strict=True))
     known = {part: at_start[part.name] for part in in_order(system.derivatives) if part.name and not part.has_state}
+    constants = [
+        arg for part in in_order(system.derivatives) if part.has_state for arg in part.args if not arg.has_state
+    ]
+    for part, value in zip(constants, _exactly(constants, known), strict=True):
+        # Factoring seeks primes above the coefficients, which takes seconds for the fractions of a long Erlang stay.
+        known[part] = value if value.denominator < 10**60 else _rational(float(value))
     known |= dict(zip(system.states, states, strict=True))
     changes = _exactly([system.derivatives[at] for at in np.flatnonzero(kept.independent)], known)
     gains = [state - at_start[name] for state, name in zip(states, system.model.state_names, strict=True)]

@@ -1,20 +1,34 @@
 """How long a run must be to show what a model does."""
 
+import math
+
 import numpy as np
 
 from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.outbreak import Outbreak, last_landmark, quick_time
+from endemia.model.coverage import last_covered
 from endemia.model.definition import Model
 from endemia.model.infection import infection
 from endemia.model.system import system_of
+from endemia.simulation.times import survey_times
 from endemia.simulation.trajectory import simulate
 
 
 def telling_duration(model: Model, points: Equilibria, outbreak: Outbreak | None) -> float:
+    duration, covered = _duration(model, points, outbreak), last_covered(model) - system_of(model).start_time
+    if outbreak is None and math.isfinite(covered):
+        duration = covered
+    return max(math.floor(min(duration, covered)), 1) if model.is_discrete else min(duration, covered)
+
+
+def _duration(model: Model, points: Equilibria, outbreak: Outbreak | None) -> float:
     system = system_of(model)
-    at_least = 1.3 * (last_landmark(system) - system.start_time)
+    at_least = 1.3 * (last_landmark(model) - system.start_time)
     if outbreak is not None:
         return max(_until_it_is_over(model, outbreak), at_least)
+    if points.attractor:
+        step = points.attractor.period
+        return max(step * (80 if model.is_discrete and step == 1 else 20), at_least)
     likely = [point for point in points if point.stable] or points.endemic or list(points)
     rates = likely[-1].eigenvalues if likely else np.empty(0)
     if likely and (period := likely[-1].period):
@@ -28,9 +42,10 @@ def _until_it_is_over(model: Model, outbreak: Outbreak) -> float:
     duration = max(4 * quick_time(system), 2 * ((outbreak.peak_time or system.start_time) - system.start_time))
     final = np.nan_to_num(list(outbreak.final_state.values()))[infectious].sum()
     for _ in range(30):
-        run = simulate(model, system.start_time + np.linspace(0, duration, 200), rtol=1e-6)
+        end = min(system.start_time + duration, last_covered(model))
+        run = simulate(model, survey_times(model, end, 200), rtol=1e-6)
         going = np.abs(run.states[infectious].sum(axis=0) - final) > 0.004 * outbreak.peak
         if not going[-1]:
-            return float(run.times[np.flatnonzero(going).max(initial=100)] - system.start_time) * 1.05
+            return float(run.times[np.flatnonzero(going).max(initial=len(going) // 2)] - system.start_time) * 1.05
         duration *= 2
     return duration

@@ -62,14 +62,15 @@ def _derive(model: Model, value: float | None, dropped: list[str]) -> Derivation
         return None
     numeric = Generations.of(model, Field(system).flows_from_inside(free.state)[1])
     for rows, numbers in zip(matrices, (numeric.F, numeric.V), strict=True):
-        if not np.allclose(_numbers(rows, model.values), numbers, rtol=1e-8, atol=0):
+        if not np.allclose(_numbers(rows, locale.values), numbers, rtol=1e-8, atol=0):
             return None
     formula = None
     if value is not None and math.isfinite(value):
-        formula = within_budget(lambda: _radius(*matrices, model.values), 2 * CALLS)
+        formula = locale.written_out(within_budget(lambda: _radius(*matrices, locale.values), 2 * CALLS))
         if formula is not None and not math.isclose(value_of(formula, model.values), value, rel_tol=1e-8):
             formula = None
-    return Derivation({part.name: solved for part, solved in state.items()}, *matrices, formula)
+    F, V = ([list(map(locale.written_out, row)) for row in rows] for rows in matrices)
+    return Derivation({part.name: locale.written_out(solved) for part, solved in state.items()}, F, V, formula)
 
 
 def _matrices(locale: Locale, state: dict[graph.Node, Symbolic]) -> tuple[Rows, Rows]:

@@ -7,17 +7,24 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from endemia.analysis.characteristic import characteristic_roots, linearised, require_settled_totals
 from endemia.analysis.disease_free import disease_free
 from endemia.analysis.field import Field
 from endemia.analysis.herd_immunity import herd_immunity
 from endemia.analysis.next_generation import Generations
+from endemia.analysis.periodic_r0 import Invasion, free_cycle, has_free_cycle, mean_slopes, nearby_periodic_r0
 from endemia.analysis.rt import effective_numbers
+from endemia.errors import EndemiaError, InputError
 from endemia.model.cautions import cautions
+from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.forcing import averaged, is_forced, long_run_warnings
 from endemia.model.infection import infection
 from endemia.model.system import per_model, system_of
-from endemia.prose import listed, moment, number
+from endemia.prose import listed, number
 from endemia.results import Array, Result
+from endemia.simulation.strobe import Strobe
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +32,11 @@ if TYPE_CHECKING:
 
 _NUDGE = 1e-5
 _CHOOSE = "Check the choice with 'infected' and 'new infections' lines"
+_UNBOUNDED = "the first cases infect at an unbounded rate each"
+_BACKWARDS = (
+    f"a flow through the infected states runs backwards there, so F and V mean nothing. {_CHOOSE}, and write gains "
+    "and losses as separate flows"
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +50,7 @@ class ReproductionNumber(Result):
     infected: tuple[str, ...] = ()
     new_infections: tuple[str, ...] = ()
     disease_free: dict[str, float] | None = None
+    cycle_length: float | None = None  # if it is a cycle, `disease_free` is its state at phase 0, and F and V are None
     F: Array | None = None
     V: Array | None = None
     growth_rate: float | None = None
@@ -76,7 +89,11 @@ class ReproductionNumber(Result):
             return {}
         values = self.model.values
         found = {name: r0_slope(self.model, name) * values[name] / self.value for name in self.model.parameter_names}
-        return {name: round(value, 9) + 0.0 for name, value in found.items() if math.isfinite(value)}
+        return {
+            name: round(value, 6 if self.cycle_length else 9) + 0.0
+            for name, value in found.items()
+            if math.isfinite(value)
+        }
 
     def summary(self) -> str:
         if self.status != "finite" or self.value is None:
@@ -98,19 +115,28 @@ class ReproductionNumber(Result):
 @per_model
 def r0(model: Model) -> ReproductionNumber:
     """R0 by the next-generation matrix at the disease-free state, with all controls in place."""
-    system, structure = system_of(model), infection(model)
+    shape = averaged(model) if is_forced(model) else model
+    system, structure = system_of(model), infection(shape)
+    require_covered(model, system.start_time, system.start_time)
     result = ReproductionNumber(
         model,
         infected=tuple(np.array(model.state_names)[structure.infected].tolist()),
         new_infections=tuple(
-            {flow.label: None for flow, new in zip(model.flows, structure.new_infections, strict=True) if new}
+            {flow.label: None for flow, new in zip(shape.flows, structure.new_infections, strict=True) if new}
         ),
-        warnings=(*cautions(model), *structure.warnings, *frozen_warning(model)),
+        warnings=(*cautions(model), *structure.warnings, *long_run_warnings(model)),
     )
     if not result.infected:
         return replace(result, reason="no infection was found in this model; if it has one, add an 'infected' line")
-    at_start = float(effective_numbers(model, np.array([system.start_time]), system.start_state[None])[0])
+    at_start = float(
+        effective_numbers(
+            model, np.array([system.start_time]), system.start_state[None], system.parameter_values[None]
+        )[0]
+    )
     result = replace(result, effective_at_start=at_start)
+    if has_free_cycle(model):
+        return _on_a_cycle(result)
+    require_settled_totals(model)
     free = disease_free(model)
     if free.state is None:
         return replace(result, reason=f"there is no disease-free state, because {free.why_none}")
@@ -118,13 +144,10 @@ def r0(model: Model) -> ReproductionNumber:
     generations = Generations.of(model, slopes)
     result = replace(result, disease_free=dict(zip(model.state_names, free.state.tolist(), strict=True)))
     if free.depends_on_start:
-        taken = "everyone who starts infected or recovered is returned to the susceptible state"
-        opening = (
-            "The population keeps its starting size, and"
-            if structure.is_replenished
-            else "Of the many disease-free states, R0 is for the one in which"
-        )
-        result = replace(result, assumptions=(f"{opening} {taken}.",))
+        result = replace(result, assumptions=(_start_assumption(model),))
+    if system.stays:
+        stays = "Each stay enters V as the constant rate at which as many get through it, and stay as long."
+        result = replace(result, assumptions=(*result.assumptions, stays))
     result = _judged(result, generations)
     if result.status != "finite":
         return result
@@ -132,19 +155,68 @@ def r0(model: Model) -> ReproductionNumber:
     return replace(result, herd_immunity=threshold, vectors=vectors)
 
 
+def _start_assumption(model: Model) -> str:
+    taken = "everyone who starts infected or recovered is returned to the susceptible state"
+    if infection(model).is_replenished:
+        return f"The population keeps its starting size, and {taken}."
+    return f"Of the many disease-free states, R0 is for the one in which {taken}."
+
+
+def _on_a_cycle(result: ReproductionNumber) -> ReproductionNumber:
+    model, free = result.model, free_cycle(result.model)
+    if free.cycle is None:
+        return replace(result, reason=f"there is no disease-free state, because {free.why_none}")
+    strobe, shape = Strobe(model), averaged(model)
+    state = strobe.dynamics.folded(free.cycle.states[0])
+    result = replace(
+        result,
+        disease_free=dict(zip(model.state_names, state.tolist(), strict=True)),
+        cycle_length=strobe.period * free.cycle.periods,
+        assumptions=(_start_assumption(shape),) * bool(len(free.kept.totals)),
+    )
+    mean = Generations.of(shape, mean_slopes(strobe, free.cycle))
+    if not mean.is_finite or np.abs(mean.F).max() * strobe.period > 1e7:
+        return replace(result, status="infinite", value=math.inf, reason=_UNBOUNDED)
+    if _runs_backwards(mean):
+        return replace(result, reason=_BACKWARDS)
+    invasion = Invasion(strobe, free.cycle)
+    result = replace(result, growth_rate=invasion.growth_rate, value=invasion.number())
+    if result.value == math.inf:
+        return replace(result, status="infinite", reason="the infection lasts even without new cases")
+    threshold, vectors = invasion.herd_immunity()
+    return replace(result, status="finite", herd_immunity=threshold, vectors=vectors)
+
+
+def _runs_backwards(generations: Generations) -> bool:
+    F, V = generations.F, generations.V
+    return bool((-1e-13 * np.abs(F).max() > F).any() or (V - np.diag(np.diag(V)) > 1e-13 * np.abs(V).max()).any())
+
+
+def _growth_rate(model: Model, generations: Generations) -> float:
+    """Per unit of time, whether time is discrete or not."""
+    if model.is_discrete:
+        return math.log(max(1 + generations.growth_rate, 1e-300))
+    state = disease_free(model).state
+    if state is None or not dynamics_of(model).has_memory:
+        return generations.growth_rate
+    roots, _ = characteristic_roots(linearised(model, state, None))
+    return float(roots[0].real) if len(roots) else -math.inf
+
+
 def _judged(result: ReproductionNumber, generations: Generations) -> ReproductionNumber:
     value = generations.radius()
     if not generations.is_finite:
         if math.isinf(value):
-            return replace(
-                result, status="infinite", value=value, reason="the first cases infect at an unbounded rate each"
-            )
+            return replace(result, status="infinite", value=value, reason=_UNBOUNDED)
         return replace(result, reason="the rates have no finite slope at the disease-free state")
-    F, V, growth = generations.F, generations.V, generations.growth_rate
+    F, V, growth = generations.F, generations.V, _growth_rate(result.model, generations)
     result = replace(result, F=F, V=V, growth_rate=growth)
-    if (F < 0).any() or (V - np.diag(np.diag(V)) > 0).any():
-        reason = f"a flow through the infected states runs backwards there, so F and V mean nothing. {_CHOOSE}"
-        return replace(result, reason=reason + ", and write gains and losses as separate flows")
+    if _runs_backwards(generations):
+        return replace(result, reason=_BACKWARDS)
+    if result.model.is_discrete and (np.diag(V) > 1 + 1e-12).any():
+        return replace(
+            result, reason="more leave an infected state in one step than are in it, so F and V mean nothing"
+        )
     if math.isinf(value):
         names = listed(np.array(result.infected)[generations.active])
         return replace(
@@ -159,18 +231,6 @@ def _judged(result: ReproductionNumber, generations: Generations) -> Reproductio
     return replace(result, status="finite", value=value)
 
 
-def frozen_warning(model: Model) -> tuple[str, ...]:
-    system = system_of(model)
-    if not any(rate.has_time for rate in system.rates):
-        return ()
-    return (
-        (
-            "Rates change with time. R0 and the equilibria take them as they are at "
-            f"{moment(system.start_time, model.time_unit, 6)}."
-        ),
-    )
-
-
 def r0_slope(model: Model, name: str) -> float:
     """The derivative of R0 in a parameter or starting value. What depends on that value follows it."""
     value = model.values[name]
@@ -181,7 +241,15 @@ def r0_slope(model: Model, name: str) -> float:
 
 
 def _nearby_r0(model: Model, name: str, value: float) -> float:
+    if has_free_cycle(model):
+        try:
+            return nearby_periodic_r0(model, {name: value})
+        except EndemiaError:  # two periods no longer fit each other
+            return math.nan
     # The structure is the original's: a nudge that breaks an exact balance must not remove the disease-free state.
-    nearby = Field(system_of(model.with_values(**{name: value})))
+    try:
+        nearby = Field(system_of(model.with_values(**{name: value})))
+    except InputError:  # the shape of a stay must be whole
+        return math.nan
     state = disease_free(model).followed_to(nearby.system)
     return math.nan if state is None else Generations.of(model, nearby.flows_from_inside(state)[1]).radius()

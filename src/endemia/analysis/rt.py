@@ -9,6 +9,7 @@ from endemia.errors import InputError
 from endemia.kernels.pointwise import pointwise
 from endemia.model.definition import Model
 from endemia.model.derivatives import jacobian
+from endemia.model.dynamics import dynamics_of
 from endemia.model.graph import TIME
 from endemia.model.infection import infection
 from endemia.model.system import system_of
@@ -23,10 +24,12 @@ def rt(run: Trajectory) -> Array:
     """How many people one case infects, at each output time, if conditions stayed as they are then."""
     if not infection(run.model).infected.any():
         raise InputError("E214", "this model has no infected states, so it has no Rt", "Add a line such as: infected I")
-    return effective_numbers(run.model, run.times, run.states.T)
+    dynamics = dynamics_of(run.model)
+    parameters = [dynamics.along(name, run.times, run.stages) for name in run.model.parameter_names]
+    return effective_numbers(run.model, run.times, run.states.T, np.reshape(parameters, (-1, len(run.times))).T)
 
 
-def effective_numbers(model: Model, times: Array, states: Array) -> Array:
+def effective_numbers(model: Model, times: Array, states: Array, parameters: Array) -> Array:
     """The radius of F V^-1, with flows per head in place of slopes.
 
     Slopes would count the effect of I on N, or of crowding, a second time. Per head, Rt is R0 S/N in the SIR model,
@@ -34,11 +37,11 @@ def effective_numbers(model: Model, times: Array, states: Array) -> Array:
     """
     system, infected = system_of(model), infection(model).infected
     sick = [state for state, is_infected in zip(system.states, infected, strict=True) if is_infected]
-    compiled = pointwise(system.rates + jacobian(system.rates, sick), (TIME, *system.states), system.parameters)
+    compiled = pointwise(system.rates + jacobian(system.rates, sick), (TIME, *system.states, *system.parameters), ())
     flows = len(system.rates)
 
     def rates_and_slopes(points: Array) -> tuple[Array, Array]:
-        values = compiled(0, np.column_stack([times, points]), system.parameter_values)
+        values = compiled(0, np.column_stack([times, points, parameters]), np.empty(0))
         return values[:, :flows], values[:, flows:].reshape(len(points), flows, len(sick))
 
     present = np.where(infected, np.maximum(states, _TRACE * system.size), states)

@@ -52,6 +52,17 @@ def stability(rates: Spectrum) -> Stability:
     return Stability(stable, name, period, damping)
 
 
+def multiplier_stability(multipliers: Spectrum, noise: float = 1e-11) -> Stability:
+    """From the factors by which disturbances grow in one step, largest first."""
+    sizes = np.abs(multipliers)
+    growth = np.where(np.abs(sizes - 1) < noise, 0, np.log(np.clip(sizes, 1e-300, 1e300)))
+    return stability(growth + 1j * np.where(multipliers.imag != 0, np.angle(multipliers), 0))
+
+
+def largest_first(multipliers: Spectrum | list[complex]) -> Spectrum:
+    return np.array(sorted(multipliers, key=lambda z: (-float(f"{abs(z):.11e}"), -z.imag)), dtype=complex)
+
+
 @dataclass(frozen=True)
 class RouthHurwitz:
     """The stability conditions on z^n + a1 z^(n-1) + ... + an, for two or three independent states."""

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from endemia.model.conservation import conservation
+from endemia.model.coverage import last_covered
 from endemia.model.definition import Model
 from endemia.model.interpreter import ABSORBING
+from endemia.model.parts import Event, Flow
 from endemia.model.populations import inert, populations
 from endemia.model.system import System, system_of
 from endemia.prose import listed
@@ -27,11 +29,15 @@ def well_posedness(model: Model) -> WellPosedness:
     system = system_of(model)
     states, times = _samples(system)
     drains = [warning for at in range(len(model.states)) for warning in _drains(system, at, states, times)]
-    findings = [] if drains else ["No state can go negative: nothing leaves an empty compartment at any point sampled."]
+    findings = [] if drains else ["No state can go negative: at no point sampled does more leave one than is there."]
     totals = conservation(system, frozen=False).totals
     held = totals[(totals >= 0).all(axis=1)].any(axis=0)
     loose = [list(group) for group in populations(model) if not (held | inert(model))[list(group)].all()]
     unbounded = [group for group in loose if not _falls_when_large(system, group, states, times)]
+    if any(_adds_people(model, event) for event in model.events):
+        return WellPosedness(
+            not drains, None, (*drains, *findings, "Events add people, so no bound was sought."), tuple(drains)
+        )
     if unbounded:
         names = listed(" + ".join(model.state_names[at] for at in group) for group in unbounded)
         findings.append(f"{names} could not be shown to be bounded: it may still grow when it is very large.")
@@ -42,6 +48,10 @@ def well_posedness(model: Model) -> WellPosedness:
     return WellPosedness(not drains, None if unbounded or drains else True, (*drains, *findings), tuple(drains))
 
 
+def _adds_people(model: Model, event: Event) -> bool:
+    return event.action.source is None if isinstance(event.action, Flow) else event.action.name in model.state_names
+
+
 def _samples(system: System) -> tuple[Array, Array]:
     """States in which no population is larger than at the start, from well mixed to nearly all in one state."""
     random = np.random.default_rng(0)
@@ -49,12 +59,16 @@ def _samples(system: System) -> tuple[Array, Array]:
     for group in map(list, populations(system.model)):
         shares = random.random((_SAMPLES, len(group))) ** random.uniform(1, 12, (_SAMPLES, 1))
         states[:, group] = shares / shares.sum(axis=1, keepdims=True) * np.abs(system.start_state[group]).sum()
-    return states, system.start_time + 10 ** random.uniform(-2, 3, _SAMPLES)
+    return states, np.minimum(system.start_time + 10 ** random.uniform(-2, 3, _SAMPLES), last_covered(system.model))
 
 
 def _drains(system: System, at: int, states: Array, times: Array) -> list[str]:
     if system.start_state[at] < 0:
         return []
+    if system.model.is_discrete:
+        following = states[:, at] + system.at([system.derivatives[at]], states, times, ABSORBING)[:, 0]
+        is_negative = (following < -1e-12 * system.size).any()
+        return [f"'next {system.model.state_names[at]}' is negative for some states."] * bool(is_negative)
     emptied = states * (np.arange(states.shape[1]) != at)
     changes = (
         np.nan_to_num(system.at(system.rates, emptied, times, ABSORBING), posinf=0, neginf=0) * system.stoichiometry[at]

@@ -46,13 +46,21 @@ def analyse(
     observe: Observe = None,
     time: TimeColumn = None,
     bounds: Bounds = None,
+    stochastic: options.Stochastic = False,
+    runs: options.Runs = None,
+    seed: options.Seed = None,
+    method: options.Method = None,
+    workers: options.Workers = None,
 ) -> None:
     """R0, equilibria and their stability; with data, a fit first."""
     model = options.loaded(name, settings, start)
-    options.refuse_to_overwrite([report], [name, data, model.data and model.folder / model.data])
+    options.refuse_to_overwrite([report], [data, *options.inputs_of(name, model)])
     fitting = options.fitting(estimate, observe, time, bounds)
     end = None if until is None else options.time_value(model, "--until", until)
-    analysis = endemia.analyse(model, data, until=end, as_proportions=proportions, **fitting)
+    chance = options.chance(stochastic, runs=runs, seed=seed, method=method, workers=workers)
+    analysis = endemia.analyse(
+        model, data, until=end, as_proportions=proportions, stochastic=chance or stochastic, **fitting
+    )
     if report:
         analysis.report(report)
     if as_json:
@@ -75,6 +83,11 @@ def simulate(
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the CSV here and not to the screen.")] = None,
     plot: Plot = None,
     as_json: Json = False,
+    stochastic: options.Stochastic = False,
+    runs: options.Runs = None,
+    seed: options.Seed = None,
+    method: options.Method = None,
+    workers: options.Workers = None,
 ) -> None:
     """The course over time, as CSV."""
     from endemia.files import write_atomically
@@ -83,9 +96,11 @@ def simulate(
     from endemia.tables.writing import csv_text
 
     model = options.loaded(name, settings, start)
-    options.refuse_to_overwrite([out, plot], [name, model.data and model.folder / model.data])
+    options.refuse_to_overwrite([out, plot], options.inputs_of(name, model))
     spacing = None if step is None else options.time_value(model, "--step", step)
-    run = endemia.simulate(model, even_times(model, options.time_value(model, "--until", until), spacing), rtol)
+    times = even_times(model, options.time_value(model, "--until", until), spacing)
+    chance = options.chance(stochastic, runs=runs, seed=seed, method=method, workers=workers)
+    run = endemia.ensemble(model, times, **chance) if stochastic else endemia.simulate(model, times, rtol)
     if plot:
         from endemia.plots.canvas import save
 
@@ -94,9 +109,11 @@ def simulate(
         text = csv_text(run.columns())
         write_atomically(out, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark to read UTF-8
     if as_json:
-        output.print_json(plain({"columns": run.columns(), "methods": run.methods, "warnings": run.warnings}))
+        output.print_json({"columns": plain(run.columns())} | run.to_dict())
     elif not out:
         output.print_file(csv_text(run.columns()))
+    if stochastic and not as_json:
+        output.note(run.summary())
     output.warn(run.warnings)
 
 

@@ -10,7 +10,7 @@ from endemia.errors import InputError
 if TYPE_CHECKING:
     from endemia.model.definition import Model
 
-_FITTING = "Fitting"
+_FITTING, _CHANCE = "Fitting", "Stochastic runs"
 
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A .epi file, or the name of a built-in model.")]
 Settings = Annotated[
@@ -35,6 +35,11 @@ Bounds = Annotated[
 Data = Annotated[
     Path | None, Option(metavar="FILE", help="A CSV file to fit the model to first.", rich_help_panel=_FITTING)
 ]
+Stochastic = Annotated[bool, Option("--stochastic", help="Follow whole people, with chance.", rich_help_panel=_CHANCE)]
+Runs = Annotated[int | None, Option(metavar="N", help="How many runs; 100 by default.", rich_help_panel=_CHANCE)]
+Seed = Annotated[int | None, Option(metavar="K", help="The same seed gives the same runs.", rich_help_panel=_CHANCE)]
+Method = Annotated[str | None, Option(metavar="NAME", help="auto, exact or leap.", rich_help_panel=_CHANCE)]
+Workers = Annotated[int | None, Option(metavar="N", help="Threads; one a core by default.", rich_help_panel=_CHANCE)]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
 
 
@@ -66,6 +71,17 @@ def fitting(
     }
 
 
+def chance(is_stochastic: bool, **given: int | str | None) -> dict[str, Any]:
+    chosen = {name: value for name, value in given.items() if value is not None}
+    if chosen and not is_stochastic:
+        raise InputError("E013", f"--{next(iter(chosen))} is for stochastic runs", "Add --stochastic, or leave it out.")
+    return chosen
+
+
+def inputs_of(name: str, model: "Model") -> list[Path | str | None]:
+    return [name, model.data and model.folder / model.data, *(model.folder / series.file for series in model.series)]
+
+
 def _range(name: str, text: str) -> tuple[float, float]:
     try:
         low, high = text.split(":")
@@ -84,15 +100,14 @@ def time_value(model: "Model", flag: str, text: str) -> float:
     from endemia.model.checks import check_formula
     from endemia.model.definition import as_start
     from endemia.model.system import system_of
-    from endemia.units import DAYS_IN
 
     value = as_start(text, flag)
     if not isinstance(value, datetime.date):
         check_formula(model, value)
         if math.isfinite(number := system_of(model).value_of(value)):
             return number
-    elif isinstance(model.start, datetime.date) and model.time_unit:
-        return float((value - model.start).days / DAYS_IN[model.time_unit])
+    elif isinstance(model.start, datetime.date):
+        return model.time_of(value)
     raise InputError(
         "E013", f"cannot use {flag} {text}", "Give a finite number, or a date if the model starts on a date."
     )

@@ -19,7 +19,6 @@ from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array
 from endemia.tables.reading import Table
-from endemia.units import DAYS_IN
 
 
 @dataclass(frozen=True)
@@ -59,10 +58,7 @@ def _times(model: Model, table: Table, at: int) -> Array:
     dates = table.dates(at)
     if dates is None:
         return table.numbers(at)
-    if not isinstance(model.start, datetime.date) or model.time_unit is None:
-        hint = "Say on which date the starting values hold, with a 'start' line or --start YEAR-MONTH-DAY."
-        raise InputError("E303", "the data have dates, but the model's start is not a date", hint, table.span(0, at))
-    return np.array([float((date - model.start).days / DAYS_IN[model.time_unit]) for date in dates])
+    return np.array([model.time_of(date, table.span(0, at)) for date in dates])
 
 
 def _commonest(gaps: Array) -> float:
@@ -108,9 +104,11 @@ def _measured(model: Model, table: Table, formula: Expr, order: np.ndarray, time
     for part in walk(arithmetic):
         if isinstance(part, Call):
             check_call(part)
-        if isinstance(part, Labelled | Quantity):
+        if isinstance(part, Labelled | Quantity) or (
+            isinstance(part, Call) and part.head in ("delay", "series", "slope")
+        ):
             raise InputError("E101", "this cannot stand left of '~'", "Use columns, parameters and numbers.", part.span)
-    (result,) = evaluate([lower(arithmetic, {part.name: part for part in inputs}, None)], inputs)
+    (result,) = evaluate([lower(arithmetic, {part.name: part for part in inputs}, model)], inputs)
     missing = np.isnan(sum(inputs.values(), np.zeros(len(order))))
     if (bad := ~np.isfinite(result) & ~missing).any():
         message = f"{formula_text(formula)} has no finite value in this row"

@@ -16,6 +16,7 @@ from endemia.model.printing import formula_text
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array
+from endemia.simulation.times import output_times
 
 
 def is_running_total(formula: Expr) -> bool:
@@ -56,6 +57,7 @@ class Objective:
         if self.present.sum() <= len(names):
             message = f"{self.present.sum()} measured values are too few to estimate {len(names)} and their errors"
             raise InputError("E304", message, "Estimate fewer values, or give more data.")
+        output_times(model, data.times)
         first = data.times[self.present.any(axis=0)][0]
         if self.predictor.uses_intervals and first - data.interval < start - SAME_GAP * data.interval:
             message = (

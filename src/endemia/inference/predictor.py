@@ -12,13 +12,14 @@ from endemia.kernels.problem import Problem
 from endemia.model import graph
 from endemia.model.definition import Model
 from endemia.model.derivatives import jacobian, tangents
+from endemia.model.dynamics import Setting, dynamics_of
 from endemia.model.expression import Call, Expr, Name, names_in
 from endemia.model.graph import TIME, ZERO, Node, in_order, replaced, switches_in
 from endemia.model.interpreter import evaluate
 from endemia.model.lowering import lower
-from endemia.model.system import system_of
 from endemia.results import Array
-from endemia.simulation.integrator import integrate
+from endemia.simulation.course import run_course
+from endemia.simulation.program import Program, named, program_of, whole_program
 
 _RTOL = 1e-11
 _NUDGE = 1e-5
@@ -59,36 +60,44 @@ class Predictor:
     """Integrates the sensitivities s' = (dg/dx) s + dg/dtheta beside the states, as more equations of the same kind."""
 
     def __init__(self, model: Model, names: Sequence[str], formulas: Sequence[Expr]) -> None:
-        self._system = system = system_of(model)
+        self._dynamics = dynamics = dynamics_of(model)
         self._free = [graph.parameter(name) for name in names]
-        setup = system.setup(names)
+        start, *setup = dynamics.setup(names)
         mentioned = {name.name for formula in formulas for name in names_in(formula)}
         flows = [name for name in model.flow_names if name in mentioned]
         counts = {name: graph.state(f"count of {name}") for name in flows}
         totals: dict[Expr, Node] = {Call("total", (Name(name),)): graph.state(f"total of {name}") for name in flows}
+        lets = [name for name in whole_program(model).lets if name in mentioned and not dynamics.is_plain]
+        shown = {name: graph.state(f"value of {name}") for name in lets}
+        self._program = program_of(dynamics, [named(model, name) for name in flows], lets=lets)
         own = _Block(
-            states=system.states,
-            derivatives=system.derivatives,
-            parameters=system.parameters,
-            counted=[system.named_rate(name) for name in flows],
-            starts=[setup[name] for name in model.state_names],
-            parameter_values=[setup[name] for name in model.parameter_names],
+            states=dynamics.states,
+            derivatives=dynamics.derivatives,
+            parameters=dynamics.parameters,
+            counted=self._program.problem.counted,
+            starts=setup[: len(dynamics.states)],
+            parameter_values=setup[len(dynamics.states) :],
             sums=[*counts.values(), *totals.values()],
-            outputs=[lower(formula, system.scope | counts, model.time_unit, totals) for formula in formulas],
+            outputs=[lower(formula, dynamics.scope | counts | shown, model, totals) for formula in formulas],
         )
         self.uses_intervals = not set(counts.values()).isdisjoint(in_order(own.outputs))
-        self.is_exact = not self._moves_a_jump(own, setup["t"])
+        self.is_exact = dynamics.is_plain and not self._moves_a_jump(own, start)
         self._blocks = [own, *(own.derivative(free) for free in self._free if self.is_exact)]
         every = _Block(*(tuple(chain(*parts)) for parts in zip(*self._blocks, strict=True)))
-        self._problem = Problem(*map(tuple, (every.states, every.derivatives, every.parameters, every.counted)))
-        self._setup = (setup["t"], *every.starts, *every.parameter_values)
+        if self.is_exact:
+            self._program = Program(
+                Problem(tuple(every.states), tuple(every.derivatives), tuple(every.parameters), tuple(every.counted))
+            )
+        self._setup = (start, *every.starts, *every.parameter_values)
         sums = [
             part
             for half in (slice(len(flows)), slice(len(flows), None))
             for block in self._blocks
             for part in block.sums[half]
         ]
-        self._observe = pointwise(tuple(every.outputs), (TIME, *every.states, *sums), tuple(every.parameters))
+        self._observe = pointwise(
+            tuple(every.outputs), (TIME, *every.states, *sums, *shown.values()), tuple(every.parameters)
+        )
 
     def _moves_a_jump(self, own: _Block, start: Node) -> bool:
         """If the estimates move a jump in a rate, the sensitivities jump too, which their equations would miss."""
@@ -109,11 +118,20 @@ class Predictor:
         return found[0], np.stack(slopes, axis=-1)
 
     def _run(self, values: Array, windows: Windows) -> Array:
-        size = len(self._problem.states)
+        size, width = len(self._program.problem.states), self._program.problem.width
         start, *rest = evaluate(self._setup, dict(zip(self._free, values, strict=True)))
         state, parameters = np.array(rest[:size], dtype=float), np.array(rest[size:], dtype=float)
         grid = np.maximum(windows.grid, start)
-        outputs = integrate(self._system, self._problem, grid, float(start), state, parameters, _RTOL).outputs
-        points = np.vstack([windows.times, outputs[:size, windows.ends], *windows.summed(outputs[size:])])
+        outputs = run_course(
+            self._dynamics, self._program, grid, Setting(float(start), state, parameters), _RTOL
+        ).outputs
+        points = np.vstack(
+            [
+                windows.times,
+                outputs[:size, windows.ends],
+                *windows.summed(outputs[size:width]),
+                outputs[width:, windows.ends],
+            ]
+        )
         found = self._observe(0, points.T, parameters)
         return found.reshape(len(windows.times), len(self._blocks), -1).transpose(1, 2, 0)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from endemia.analysis.reproduction import r0, r0_slope
 from endemia.analysis.rt import rt
+from endemia.errors import InputError
 from endemia.inference.data import Data
 from endemia.inference.objective import windows_for
 from endemia.inference.predictor import Predictor
@@ -21,6 +22,7 @@ from endemia.model.printing import formula_text
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array, Result, fields_of, plain
+from endemia.simulation.times import survey_times
 from endemia.simulation.trajectory import simulate
 
 if TYPE_CHECKING:
@@ -65,7 +67,10 @@ class Fit(Result):
     @cached_property
     def r0(self) -> Estimate | None:
         """None if the fitted model has no finite R0. It has no interval if the data do not determine it."""
-        value = r0(self.model).value
+        try:
+            value = r0(self.model).value
+        except InputError:  # parts that can be run together, but have no R0 together
+            return None
         if value is None or math.isinf(value):
             return None
         gradient = np.array([r0_slope(self.model, name) for name in self.parameters])
@@ -118,7 +123,9 @@ class Fit(Result):
         ).uses_intervals
         first, last = self.data.times[[0, -1]]
         start = system_of(self.model).start_time
-        return self.expected(np.linspace(first if counts_flows or first - start > last - first else start, last, 400))
+        return self.expected(
+            survey_times(self.model, last, 400, first if counts_flows or first - start > last - first else start)
+        )
 
     def summary(self) -> str:
         lines = [f"Least squares on {self.measured_count} values: residual sum of squares {number(self.rss, 5)}"]

@@ -1,5 +1,6 @@
 """Code for the value of each node of a graph."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 
@@ -10,6 +11,16 @@ from endemia.model.graph import Node, in_order
 def _expm1(u: Real) -> Real:
     # LLVM has no intrinsic for it, so it comes from the C library that Python has already loaded.
     return u.code.by_lane(lambda lane: Value(u.code, "double", u.code.call("expm1", "double", u.in_lane(lane))))
+
+
+def _segment(u: Real, knots: tuple[float, ...]) -> Real:
+    """A binary search without branches."""
+    bits = len(knots).bit_length()
+    table, position = u.code.table((-math.inf, *knots, *[math.nan] * (2**bits - len(knots)))), u.code.zero
+    for bit in reversed(range(bits)):
+        further = position + 2**bit
+        position = (table.pick(further) <= u).choose(further, position)
+    return position
 
 
 _RULES: dict[str, Callable[..., Real]] = {
@@ -32,5 +43,9 @@ def emit_values(code: Builder, outputs: Iterable[Node], values: dict[Node, Real]
         args = [values[arg] for arg in part.args]
         if part.op == "constant":
             values[part] = code.real(part.value)
+        elif part.table:
+            values[part] = (
+                _segment(args[0], part.table) if part.op == "segment" else code.table(part.table).pick(args[0])
+            )
         else:
             values[part] = _RULES[part.op](*args) if part.op in _RULES else args[0].apply(part.op, *args[1:])

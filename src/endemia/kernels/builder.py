@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypeVar
@@ -192,6 +192,10 @@ class Memory(Value):
     def get(self, index: Index) -> Value:
         return Value(self.code, "double", self.code.emit(f"load double, ptr {self._address(1, index)}"))
 
+    def pick(self, position: Real) -> Real:
+        """For each lane, the single double at that lane's position."""
+        return self.code.by_lane(lambda lane: self.get(position.index_in_lane(lane)))
+
     def put(self, index: Index, value: Value) -> None:
         self.code.line(f"store {value}, ptr {self._address(1, index)}")
 
@@ -251,6 +255,13 @@ class Builder:
         self._declarations[f"declare {returns} @{name}({', '.join(arg.kind for arg in args)})"] = None
         return self.emit(f"call {returns} @{name}({', '.join(map(str, args))})")
 
+    def table(self, values: Sequence[float]) -> Memory:
+        """Constants that are looked up by position."""
+        name = f"@table{next(self._serial)}"
+        cells = ", ".join(f"double 0x{struct.pack('>d', value).hex()}" for value in values)
+        self._declarations[f"{name} = private constant [{len(values)} x double] [{cells}]"] = None
+        return Memory(self, "ptr", name)
+
     def memory_argument(self) -> Memory:
         self._arguments.append(argument := Memory(self, "ptr", f"%a{len(self._arguments)}"))
         return argument
@@ -260,7 +271,7 @@ class Builder:
         return argument
 
     def whole(self, value: Index) -> Int:
-        return value if isinstance(value, Int) else Int(self, "i64", str(value))
+        return value if isinstance(value, Int) else Int(self, "i64", str(int(value)))
 
     def real(self, value: Number | Int) -> Real:
         if isinstance(value, Real):

@@ -40,4 +40,5 @@ class MachineCode:
             self._engine = llvm.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
             prototype = ctypes.CFUNCTYPE(None, *(_C_TYPES[kind] for kind in code.signature))
-            self.call = prototype(self._engine.get_function_address("kernel"))
+            self.address: int = self._engine.get_function_address("kernel")
+            self.call = prototype(self.address)

@@ -1,32 +1,46 @@
-"""The working memory of a stepper, seen as arrays with one column for each lane."""
+"""The working memory of a kernel, seen as arrays with one column for each lane."""
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from endemia.kernels import history
+from endemia.kernels.iteration import Iteration
+from endemia.kernels.layout import Kernel, Slot, Status
 from endemia.kernels.problem import Problem
-from endemia.kernels.series import ROW
-from endemia.kernels.stepper import Slot, Status, stepper
+from endemia.kernels.series import ORDER, ROW
+from endemia.kernels.stepper import Stepper
 from endemia.results import Array
+
+
+@lru_cache(maxsize=64)
+def _kernel(problem: Problem, lanes: int) -> Kernel:
+    return Iteration(problem, lanes) if problem.is_map else Stepper(problem, lanes)
 
 
 class Lanes:
     def __init__(self, problem: Problem, times: Array, lanes: int = 1) -> None:
         self.times = np.append(times, np.inf)
-        self.outputs = np.full((lanes, problem.width, len(times)), np.nan)
+        self.outputs = np.full((lanes, problem.width + len(problem.shown), len(times)), np.nan)
         self._lanes = lanes
         self._lay_out(problem)
         self.slots[Slot.OUTPUT_LIMIT] = len(times)
+        # The first piece stands for all time before the start, and holds zeros.
+        self._pieces = np.zeros((1, history.HEAD + len(problem.delays) * ORDER))
+        self._pieces_address = 0
 
     def _lay_out(self, problem: Problem) -> None:
         self.problem = problem
-        self._stepper = kernel = stepper(problem, self._lanes)
+        self._kernel = kernel = _kernel(problem, self._lanes)
         # Aligned to cache lines, since a vector that straddles two costs double.
         spare = np.zeros(kernel.slots * self._lanes + 8)
         first = -spare.ctypes.data % 64 // 8
         self.slots = spare[first : first + kernel.slots * self._lanes].reshape(kernel.slots, self._lanes)
         self.parameters = self.slots[kernel.parameters : kernel.floors]
-        self.floors = self.slots[kernel.floors : kernel.watched]
-        self.watched = self.slots[kernel.watched : kernel.watched + len(problem.watched)]
+        self.floors = self.slots[kernel.floors : kernel.cursors]
+        self.watched = self.slots[kernel.watched : kernel.ends]
+        self.ends = self.slots[kernel.ends : kernel.table]
         self.series = self.slots[kernel.table :].reshape(-1, ROW, self._lanes)
         self.values = self.series[: problem.width, 0]
         self.states = self.values[: len(problem.states)]
@@ -34,13 +48,46 @@ class Lanes:
         self.watched[:] = np.nan
         self._addresses = self.slots.ctypes.data, self.times.ctypes.data, self.outputs.ctypes.data
 
+    def change_to(self, problem: Problem) -> None:
+        """Go on with other equations in the same states. Conditions that both watch keep their last values."""
+        slots, values, delayed = self.slots, self.values, self.delayed
+        last = dict(zip(self.problem.watched, self.watched, strict=True))
+        self._lay_out(problem)
+        self.slots[: self._kernel.watched], self.values[:], self.delayed[:] = (
+            slots[: self._kernel.watched],
+            values,
+            delayed,
+        )
+        for at, condition in enumerate(problem.watched):
+            self.watched[at] = last.get(condition, np.nan)
+
+    @property
+    def delayed(self) -> Array:
+        """The delayed values, as of the last step that was begun."""
+        problem = self.problem
+        if not problem.delays:
+            return self.values[:0]
+        first = problem.width + len(problem.followed) + len(problem.exponents)
+        return self.series[first : first + len(problem.delays), 0]
+
     def begin(self, time: ArrayLike, states: Array, parameters: Array, tolerance: float, scale: float) -> None:
         """`states` and `parameters` have a column for each lane, or one for all."""
         self.states[:], self.parameters[:] = states, parameters
         self.slots[Slot.TIME], self.slots[Slot.TOLERANCE], self.slots[Slot.SCALE] = time, tolerance, scale
+        self._pieces[0, : history.PER_TIME], self.slots[Slot.PIECES] = self.slots[Slot.TIME, 0], 1
 
     def aim(self, stop: float) -> None:
         self.slots[Slot.STOP], self.slots[Slot.STATUS] = stop, Status.RUNNING
 
     def advance(self, steps: int) -> None:
-        self._stepper.code.call(*self._addresses, len(self.times) - 1, steps)
+        if self.problem.delays and self.slots[Slot.PIECES, 0] + steps > len(self._pieces):
+            self._make_room(steps)
+        self._kernel.code.call(*self._addresses, self._pieces_address, len(self.times) - 1, steps)
+
+    def _make_room(self, steps: int) -> None:
+        """Pieces that no delay can reach any more are dropped."""
+        cursors = self.slots[self._kernel.cursors : self._kernel.watched]
+        kept = self._pieces[int(cursors.min()) : int(self.slots[Slot.PIECES, 0])]
+        self._pieces = np.empty((2 * (len(kept) + steps), kept.shape[1]))
+        self._pieces[: len(kept)], self._pieces_address = kept, self._pieces.ctypes.data
+        self.slots[Slot.PIECES], cursors[:] = len(kept), cursors - cursors.min()

@@ -12,7 +12,11 @@ from endemia.results import Array
 
 
 class Pointwise:
-    def __init__(self, outputs: tuple[Node, ...], states: tuple[Node, ...], parameters: tuple[Node, ...]) -> None:
+    """A call from Python costs more than the arithmetic, so `optimise` pays only for calls from compiled code."""
+
+    def __init__(
+        self, outputs: tuple[Node, ...], states: tuple[Node, ...], parameters: tuple[Node, ...], optimise: bool = False
+    ) -> None:
         self._sizes = len(states), len(parameters), len(outputs)
         code = Builder()
         shared, points, results = (code.memory_argument() for _ in range(3))
@@ -24,8 +28,7 @@ class Pointwise:
             for at, output in enumerate(outputs):
                 if output is not ZERO:
                     result[at] = values[output]
-        # The call from Python costs more than the arithmetic, so quick compilation matters most.
-        self._code = MachineCode(code, optimise=False)
+        self.code = MachineCode(code, optimise)
 
     def __call__(self, time: float, states: Array, parameters: Array) -> Array:
         """The outputs at one state, or at each row of `states`."""
@@ -33,7 +36,7 @@ class Pointwise:
         assert (points.shape[-1], len(parameters)) == self._sizes[:2]
         shared = np.concatenate(((time,), parameters))
         results = np.zeros((*points.shape[:-1], self._sizes[2]))
-        self._code.call(shared.ctypes.data, points.ctypes.data, results.ctypes.data, points.size // self._sizes[0])
+        self.code.call(shared.ctypes.data, points.ctypes.data, results.ctypes.data, points.size // self._sizes[0])
         return results
 
 

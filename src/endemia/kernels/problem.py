@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from endemia.model import graph
+from endemia.model.dynamics import Delay
 from endemia.model.graph import Node, in_order, node, switches_in
+
+_FAR = 1e100
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,13 @@ class Problem:
     parameters: tuple[Node, ...]
     counted: tuple[Node, ...] = ()  # rates to integrate from each output time to the next
     watched: tuple[Node, ...] = ()  # conditions: the kernel stops when one of them changes
+    shown: tuple[Node, ...] = ()  # further outputs
+    delays: tuple[Delay, ...] = ()
+    is_map: bool = False  # `derivatives` are then the values one step later, and `counted` the amounts in a step
 
     @property
     def width(self) -> int:
-        """The number of output columns: the states, then the counts."""
+        """The number of values that a run carries: the states, then the counts."""
         return len(self.states) + len(self.counted)
 
     @cached_property
@@ -46,16 +52,30 @@ class Problem:
         return self.derivatives + self.counted
 
     @cached_property
+    def formulas(self) -> tuple[Node, ...]:
+        return (*self.slopes, *self.watched, *self.shown, *(delay.recorded for delay in self.delays))
+
+    @cached_property
     def nodes(self) -> list[Node]:
-        return in_order(self.slopes + self.watched)
+        return in_order(self.formulas)
+
+    @cached_property
+    def followed(self) -> list[Node]:
+        """What else needs an accurate series: the guards, the shown and the recorded, in that order."""
+        return [*(guard.gap for guard in self.guards), *self.shown, *(delay.recorded for delay in self.delays)]
 
     @cached_property
     def guards(self) -> list[Guard]:
         guards = []
-        for switch in switches_in(self.slopes + self.watched):
+        for switch in switches_in(self.formulas):
             (inner,) = switch.args
             if switch.op == "floor":
                 guards += [Guard(inner - switch, graph.ONE), Guard(switch + 1 - inner, graph.ONE)]
+            elif switch.op == "segment":
+                low, high = (
+                    node("entry", switch, table=ends) for ends in ((-_FAR, *switch.table), (*switch.table, _FAR))
+                )
+                guards += [Guard(inner - low, graph.ONE), Guard(high - inner, graph.ONE)]
             else:
                 guards.append(Guard(inner, switch))
         # The series of a root would run on through zero into its negative branch.

@@ -23,11 +23,14 @@ Summand: TypeAlias = Callable[[Index, Index], Real]
 
 
 class Series:
-    """Fills a table with a row of coefficients for each state, count, guard and exponent, in that order."""
+    """Fills a table with a row of coefficients for each state, count, followed node and exponent, in that order.
+
+    The rows of the delayed values come next, and are filled by the caller.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._tabled = [guard.gap for guard in problem.guards] + problem.exponents
+        self._tabled = problem.followed + problem.exponents
         needed = in_order([*problem.slopes, *problem.watched, *self._tabled])
         companions = [
             node(_COMPANIONS[part.op], *part.args) for part in needed if part.op in _COMPANIONS and part.varies
@@ -41,7 +44,8 @@ class Series:
         self._inner = [part for part in moving if part.op != "state"]
         self._convolved = [part for part in self._inner if self._is_convolution(part)]
         self._unrolled = ORDER * len(moving) + ORDER**2 // 2 * len(self._convolved) <= _MOST_UNROLLED
-        self._first_spare = problem.width + len(self._tabled)
+        self.first_delayed = problem.width + len(self._tabled)
+        self._first_spare = self.first_delayed + len(problem.delays)
         self.rows = self._first_spare + (0 if self._unrolled else len(self._inner))
 
     def _is_convolution(self, part: Node) -> bool:
@@ -56,6 +60,7 @@ class Series:
         self._code, self._table, self._values, self._scale = code, table, values, scale
         self._known: dict[tuple[Node, Index], Real] = {}
         self._row = {part: at for at, part in enumerate(problem.states)}
+        self._row |= {delay.value: at for at, delay in enumerate(problem.delays, self.first_delayed)}
         if not self._unrolled:
             self._row |= {part: self._first_spare + at for at, part in enumerate(self._inner)}
         divisors = [self._divisor(part) for part in self._inner]

@@ -18,7 +18,7 @@ def accurate_step(code: Builder, problem: Problem, table: Memory, tolerance: Rea
     """
     states, width = len(problem.states), problem.width
     # Rows, and their first and last coefficient. A count is judged by its rate, not by what has accumulated.
-    blocks = [(0, states, 0, ORDER), (states, width, 1, ORDER), (width, width + len(problem.guards), 0, ORDER - 1)]
+    blocks = [(0, states, 0, ORDER), (states, width, 1, ORDER), (width, width + len(problem.followed), 0, ORDER - 1)]
     blocks = [block for block in blocks if block[0] < block[1]]
     log_tolerance = tolerance.rough_log2()
     log_step = code.real(_MOST_GROWTH).rough_log2()

@@ -4,63 +4,32 @@ Each lane has its own parameters, time and step, so no lane's result depends on 
 """
 
 import math
-from enum import IntEnum
-from functools import lru_cache
 
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder, Flag, Int, Memory, Real, Variable
+from endemia.kernels.history import History
 from endemia.kernels.jit import MachineCode
+from endemia.kernels.layout import Kernel, Slot, Status
 from endemia.kernels.problem import Problem
-from endemia.kernels.series import ROW, Series, polynomial
+from endemia.kernels.series import ORDER, ROW, Series, polynomial
 from endemia.kernels.step_size import ROUNDING, UNROLLED_ROWS, accurate_step, step_for_exponent, step_to_switch
 from endemia.model.graph import TIME, Node
 
 
-class Status(IntEnum):
-    RUNNING = 0
-    ARRIVED = 1
-    TRIGGERED = 2  # a watched condition has just changed
-    OVERDRAWN = 3  # the next step would take a state below its floor
-    NOT_FINITE = 4
-    STALLED = 5
-
-
-class Slot(IntEnum):
-    """The start of the working memory. Each slot holds a double for each lane."""
-
-    STATUS = 0
-    TIME = 1
-    STOP = 2
-    SCALE = 3
-    TOLERANCE = 4
-    NEXT_OUTPUT = 5
-    OUTPUT_LIMIT = 6
-    REFUSED_STEP = 7  # the step that was not taken, in units of the scale
-
-
-class Stepper:
-    """`code.call(work, times, outputs, count, steps)` takes up to `steps` steps in every running lane.
-
-    `times` has `count` entries and then one spare; `outputs` is lanes by columns by times.
-    """
-
+class Stepper(Kernel):
     def __init__(self, problem: Problem, lanes: int) -> None:
-        self.problem, self.lanes = problem, lanes
+        assert lanes == 1 or not problem.delays
         self._series = Series(problem)
-        self.parameters = len(Slot)
-        self.floors = self.parameters + len(problem.parameters)
-        self.watched = self.floors + len(problem.states)
-        self._ends = self.watched + len(problem.watched)
-        self.table = self._ends + problem.width
-        self.slots = self.table + self._series.rows * ROW
+        super().__init__(problem, lanes, self._series.rows)
         self.code = MachineCode(self._emit(Builder(lanes)))
 
     def _emit(self, code: Builder) -> Builder:
-        work, times, outputs = (code.memory_argument() for _ in range(3))
+        work, times, outputs, pieces = (code.memory_argument() for _ in range(4))
         count, steps = code.int_argument(), code.int_argument()
         problem, table = self.problem, work.after(self.table)
         constants = {part: work[self.parameters + at] for at, part in enumerate(problem.parameters)}
-        emit_values(code, [part for part in self._series.nodes if not part.varies], constants)
+        fixed = [part for part in self._series.nodes if not part.varies]
+        emit_values(code, fixed + [delay.lag for delay in problem.delays], constants)
         taken = Variable(code.whole(0))
         with code.loop() as go_on_while:
             running = work[Slot.STATUS].equals(Status.RUNNING)
@@ -68,10 +37,12 @@ class Stepper:
             taken.value += 1
             time, scale, stop = work[Slot.TIME], work[Slot.SCALE], work[Slot.STOP]
             values = constants | {TIME: time} | {part: table[at * ROW] for at, part in enumerate(problem.states)}
+            history = History(pieces, work[Slot.PIECES], len(problem.delays))
+            limit = self._recall(work, history, values)
             self._series.emit(code, table, values, scale)
             triggered = self._watch(work, values, running)
             accurate, allowed = self._choose_step(code, work, values)
-            reached = (time + allowed * scale).at_most(stop)
+            reached = (time + allowed * scale).at_most(limit)
             theta = (reached - time) / scale
             finite, overdrawn = self._end_values(code, work, theta)
             # Coefficients can overflow merely because the scale is far too long: shorten it before giving up.
@@ -83,6 +54,7 @@ class Stepper:
             work[Slot.REFUSED_STEP] = theta
             moves = running & finite & ~overdrawn & ~triggered
             self._write_outputs(code, work, times, outputs, count, moves, reached)
+            self._remember(work, history, moves, reached)
             self._commit(code, work, moves)
             work[Slot.TIME] = moves.choose(reached, time)
             # One step cut short by a switch says little about the next, so the scale follows it only slowly.
@@ -90,18 +62,31 @@ class Stepper:
             work[Slot.SCALE] = moves.choose(next_scale, (running & retry).choose(scale * 1e-5, scale))
         return code
 
-    def _watch(self, work: Memory, values: dict[Node, Real], running: Flag) -> Flag:
-        changed = running & ~running
-        for slot, condition in enumerate(self.problem.watched, self.watched):
-            changed |= values[condition].differs(work[slot])
-            work[slot] = running.choose(values[condition], work[slot])
-        return changed
+    def _recall(self, work: Memory, history: History, values: dict[Node, Real]) -> Real:
+        """Fill the rows of the delayed values. Returns the time up to which they hold."""
+        time, limit = values[TIME], work[Slot.STOP]
+        for at, delay in enumerate(self.problem.delays):
+            lag, row = values[delay.lag], work.after(self.table + (self._series.first_delayed + at) * ROW)
+            work[self.cursors + at] = position = history.position_of(work[self.cursors + at], time, lag)
+            position = history.furthest_alike(position, at, time - lag, work[Slot.TOLERANCE])
+            limit = limit.at_most(history.expand(position, at, time - lag, work[Slot.SCALE], row) + lag)
+            values[delay.value] = row[0]
+        return limit
+
+    def _remember(self, work: Memory, history: History, moves: Flag, reached: Real) -> None:
+        problem = self.problem
+        end = problem.width + len(problem.followed)
+        if rows := [work.after(self.table + at * ROW) for at in range(end - len(problem.delays), end)]:
+            history.append(work[Slot.TIME], reached, work[Slot.SCALE], rows)
+            work[Slot.PIECES] += (moves & (reached > work[Slot.TIME])).choose(1, 0)
 
     def _choose_step(self, code: Builder, work: Memory, values: dict[Node, Real]) -> tuple[Real, Real]:
         problem, table = self.problem, work.after(self.table)
         allowed = accurate = accurate_step(code, problem, table, work[Slot.TOLERANCE])
         for at in range(len(problem.exponents)):
-            allowed = allowed.at_most(step_for_exponent(table.after((problem.width + len(problem.guards) + at) * ROW)))
+            allowed = allowed.at_most(
+                step_for_exponent(table.after((problem.width + len(problem.followed) + at) * ROW))
+            )
         if problem.guards:
             # Just past the switch, the next step finds the new branch by evaluating the condition afresh.
             overshoot = (abs(values[TIME]) / work[Slot.SCALE]).at_least(1) * ROUNDING
@@ -116,20 +101,20 @@ class Stepper:
         states, table = len(self.problem.states), work.after(self.table)
         size, overdrawn = Variable(abs(theta)), Variable(theta < 0)
         for at in code.counting(0, states, UNROLLED_ROWS):
-            work[self._ends + at] = end = polynomial(table.after(at * ROW), theta)
+            work[self.ends + at] = end = polynomial(table.after(at * ROW), theta)
             size.value += abs(end)
             overdrawn.value |= end < work[self.floors + at]
         for at in code.counting(states, self.problem.width, UNROLLED_ROWS):
-            work[self._ends + at] = gain = polynomial(table.after(at * ROW), theta, first=1) * theta
+            work[self.ends + at] = gain = polynomial(table.after(at * ROW), theta, first=1) * theta
             size.value += abs(gain)
         return size.value < math.inf, overdrawn.value
 
     def _commit(self, code: Builder, work: Memory, moves: Flag) -> None:
         states, table = len(self.problem.states), work.after(self.table)
         for at in code.counting(0, states, UNROLLED_ROWS):
-            table[at * ROW] = moves.choose(work[self._ends + at], table[at * ROW])
+            table[at * ROW] = moves.choose(work[self.ends + at], table[at * ROW])
         for at in code.counting(states, self.problem.width, UNROLLED_ROWS):
-            table[at * ROW] += moves.choose(work[self._ends + at], 0)
+            table[at * ROW] += moves.choose(work[self.ends + at], 0)
 
     def _write_outputs(
         self, code: Builder, work: Memory, times: Memory, outputs: Memory, count: Int, moves: Flag, reached: Real
@@ -138,7 +123,7 @@ class Stepper:
         time, per_time = work[Slot.TIME], 1 / work[Slot.SCALE]
         with code.loop() as go_on_while:
             position = work[Slot.NEXT_OUTPUT]
-            wanted = code.by_lane(lambda lane: times.get(position.index_in_lane(lane)))
+            wanted = times.pick(position)
             due = moves & (wanted <= reached) & (position < work[Slot.OUTPUT_LIMIT])
             go_on_while(due)
             theta = (wanted - time) * per_time
@@ -147,7 +132,8 @@ class Stepper:
                 for at in code.counting(0, self.lanes, unroll_to=1):
                     lane = code.whole(at)
                     with code.when(due.in_lane(lane)):
-                        outputs.put((lane * width + column) * count + position.index_in_lane(lane), value.in_lane(lane))
+                        row = lane * (width + len(self.problem.shown)) + column
+                        outputs.put(row * count + position.index_in_lane(lane), value.in_lane(lane))
 
             for at in code.counting(0, states, UNROLLED_ROWS):
                 record(at, polynomial(table.after(at * ROW), theta))
@@ -156,7 +142,6 @@ class Stepper:
                 gain, carried = polynomial(table.after(at * ROW), theta, first=1) * theta, table[at * ROW]
                 record(at, carried + gain)
                 table[at * ROW] = due.choose(-gain, carried)
+            for at in range(width, width + len(self.problem.shown)):
+                record(at, polynomial(table.after((at + len(self.problem.guards)) * ROW), theta, last=ORDER - 1))
             work[Slot.NEXT_OUTPUT] = due.choose(position + 1, position)
-
-
-stepper = lru_cache(maxsize=64)(Stepper)

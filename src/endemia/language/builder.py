@@ -2,14 +2,15 @@
 
 import datetime
 import re
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Literal, TypeAlias
 
 from endemia.errors import InputError
 from endemia.language.draft import Draft
+from endemia.model.checks import require
 from endemia.model.definition import Formula, Model, as_formula, as_start
 from endemia.model.expression import Call, Expr, Name, Text
-from endemia.model.parts import Definition, Observation, Parameter
+from endemia.model.parts import Definition, Flow, Observation, Parameter
 
 Reference: TypeAlias = Name | str
 
@@ -26,6 +27,7 @@ class Builder:
         time: str | None = None,
         start: Formula | datetime.date | None = None,
         population: Formula | None = None,
+        period: Formula | None = None,
     ) -> None:
         self._draft = Draft()
         self._draft.set("title", title)
@@ -33,8 +35,9 @@ class Builder:
             self._draft.set_time_unit(Name(time))
         if start is not None:
             self._draft.set("start", as_start(start))
-        if population is not None:
-            self._draft.set("population", as_formula(population))
+        for setting, value in (("population", population), ("period", period)):
+            if value is not None:
+                self._draft.set(setting, as_formula(value))
 
     def param(self, name: str, value: Formula, bounds: tuple[Formula, Formula] | None = None, note: str = "") -> Name:
         limits = None if bounds is None else (_bound(bounds[0]), _bound(bounds[1]))
@@ -60,10 +63,53 @@ class Builder:
         note: str = "",
     ) -> None:
         """None is the outside. Several sources need `per_capita`."""
+        self._draft.flows += self._between(
+            source, target, Flow(None, None, as_formula(rate), per_capita, name, note=note)
+        )
+
+    def stay(
+        self,
+        source: Reference,
+        target: Reference | None,
+        length: Formula,
+        *,
+        shape: Formula | None = None,
+        name: str | None = None,
+    ) -> None:
+        """A fixed stay or, with a `shape`, an Erlang stay whose mean is `length`."""
+        stages = None if shape is None else as_formula(shape)
+        flow = Flow(None, None, as_formula(length), name=name, is_stay=True, shape=stages)
+        self._draft.flows += self._between(source, target, flow)
+
+    def event(
+        self,
+        kind: Literal["at", "every", "when"],
+        trigger: Formula | datetime.date,
+        *,
+        first: Formula | datetime.date | None = None,
+        move: tuple[Reference | None, Reference | None, Formula] | None = None,
+        set: Mapping[str, Formula] | None = None,
+        name: str | None = None,
+    ) -> None:
+        """`move` is the source, the target and the amount. `first` is the `from` of an `every`."""
+        require(Name(kind), ("at", "every", "when"), "a kind of event")
+        moves = self._between(move[0], move[1], Flow(None, None, as_formula(move[2]), name=name)) if move else []
+        settings = [Definition(key, as_formula(value)) for key, value in (set or {}).items()]
+        self._draft.add_events(kind, as_start(trigger), None if first is None else as_start(first), [*moves, *settings])
+
+    def _between(
+        self, source: Reference | Sequence[Reference] | None, target: Reference | None, flow: Flow
+    ) -> list[Flow]:
         sources = [] if source is None else [source] if isinstance(source, Name | str) else source
-        into = None if target is None else _name(target)
-        label = None if name is None else _valid(name)
-        self._draft.add_flow(list(map(_name, sources)), into, as_formula(rate), per_capita, label, note)
+        if flow.name is not None:
+            _valid(flow.name)
+        return self._draft.between(list(map(_name, sources)), None if target is None else _name(target), flow)
+
+    def next(self, state: Reference, value: Formula) -> None:
+        self._draft.updates.append(Definition(_name(state).name, as_formula(value)))
+
+    def history(self, state: Reference, value: Formula) -> None:
+        self._draft.histories.append(Definition(_name(state).name, as_formula(value)))
 
     def equation(self, state: Reference, derivative: Formula) -> None:
         self._draft.equations.append(Definition(_name(state).name, as_formula(derivative)))
@@ -84,6 +130,10 @@ class Builder:
     def call(function: str, *args: Formula) -> Expr:
         """One of the language's functions: `call("exp", -k * I)`."""
         return Call(function, tuple(map(as_formula, args)))
+
+    @staticmethod
+    def series(file: str, column: str, kind: Literal["linear", "step"] = "linear") -> Expr:
+        return Call("series", (Text(file), Text(column), Text(kind)))
 
     def build(self) -> Model:
         return self._draft.finish()

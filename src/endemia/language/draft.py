@@ -1,15 +1,22 @@
 """A model under construction, whether from text or from Python."""
 
+import datetime
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
-from endemia.errors import InputError, Span
+from endemia.errors import InputError, Span, clash
 from endemia.language.pairing import paired_flows
+from endemia.language.series import read_series
+from endemia.language.transit import with_transit
+from endemia.language.updates import update_flows
 from endemia.model.checks import check_formula, checked, require
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Labelled, Name, signed_terms
-from endemia.model.parts import Definition, Flow, Observation, Parameter
+from endemia.model.expression import Call, Expr, Labelled, Name, signed_terms
+from endemia.model.parts import Definition, Event, Flow, Observation, Parameter
 from endemia.units import DAYS_IN
+
+Moment: TypeAlias = Expr | datetime.date
 
 
 class Draft:
@@ -21,7 +28,10 @@ class Draft:
         self.equations: list[Definition] = []
         self.observations: list[Observation] = []
         self.lists: dict[str, list[Name]] = {"infected": [], "new_infections": [], "estimate": []}
-        self._flows: list[Flow] = []
+        self.updates: list[Definition] = []
+        self.histories: list[Definition] = []
+        self.flows: list[Flow] = []
+        self._events: list[Event] = []
         self._flow_ends: list[Name] = []
 
     def set(self, setting: str, value: object, span: Span | None = None) -> None:
@@ -34,48 +44,64 @@ class Draft:
         require(Name(plural, span=unit.span), DAYS_IN, "a unit of time")
         self.set("time_unit", plural, unit.span)
 
-    def add_flow(
-        self,
-        sources: list[Name],
-        target: Name | None,
-        rate: Expr,
-        per_capita: bool,
-        name: str | None,
-        note: str = "",
-        span: Span | None = None,
-    ) -> None:
-        ends = sources if target is None else [*sources, target]
+    def between(self, sources: list[Name], target: Name | None, flow: Flow) -> list[Flow]:
+        """The flow, with its ends filled in, once for each source."""
+        ends, span = sources if target is None else [*sources, target], flow.span
         if not ends or len(set(ends)) < len(ends):
             message = "this flow names a state twice" if ends else "this flow has neither a source nor a target"
             raise InputError("E212", message, "A flow goes from one state to another, or in or out of one.", span)
-        if per_capita and not sources:
-            hint = "An inflow has nobody to multiply by: write its total rate, such as mu * N."
-            raise InputError("E212", "'per capita' needs a source", hint, span)
-        if len(sources) > 1 and not per_capita:
+        if (flow.per_capita or flow.is_stay) and not sources:
+            hint = "An inflow has nobody to multiply by or to wait: write its total rate, such as mu * N."
+            raise InputError("E212", f"'{'after' if flow.is_stay else 'per capita'}' needs a source", hint, span)
+        if len(sources) > 1 and not (flow.per_capita or flow.is_stay):
             hint = "Write 'per capita RATE', or give each source a line of its own."
             raise InputError("E212", "several sources cannot share one total rate", hint, span)
-        if isinstance(rate, Labelled) and name is None:
-            name, (rate,) = rate.head, rate.args
+        match flow.rate:
+            case Labelled(name, (rate,)) if flow.name is None:
+                flow = replace(flow, name=name, rate=rate)
+            case Call("erlang", (shape, mean)) if flow.is_stay:
+                flow = replace(flow, shape=shape, rate=mean)
         self._flow_ends += ends
-        into = None if target is None else target.name
         origins: list[str | None] = [source.name for source in sources]
-        for source in origins or [None]:
-            self._flows.append(Flow(source, into, rate, per_capita, name, note=note, span=span))
+        into = None if target is None else target.name
+        return [replace(flow, source=source, target=into) for source in origins or [None]]
+
+    def add_events(
+        self,
+        kind: Any,
+        trigger: Moment,
+        first: Moment | None,
+        actions: Sequence[Flow | Definition],
+        note: str = "",
+        span: Span | None = None,
+    ) -> None:
+        if (first is not None and kind != "every") or (kind != "at" and not isinstance(trigger, Expr)):
+            hint = "Write 'at TIME:', 'every PERIOD from TIME:' or 'when CONDITION:'."
+            raise InputError("E101", f"'{kind}' cannot take this", hint, span)
+        if any(isinstance(action, Flow) and action.is_stay for action in actions):
+            raise clash(
+                "an event", "'after'", "An event moves an amount at once. Give the stay a line of its own.", span
+            )
+        self._events += [Event(kind, trigger, action, first, note=note, span=span) for action in actions]
 
     def finish(self) -> Model:
-        model = checked(
-            Model(
-                parameters=tuple(self.parameters),
-                states=tuple(self.states),
-                lets=tuple(self.lets),
-                flows=tuple(self._flows),
-                **self.settings,
-            )
+        model = Model(
+            parameters=tuple(self.parameters),
+            states=tuple(self.states),
+            lets=tuple(self.lets),
+            flows=tuple(self.flows),
+            events=tuple(self._events),
+            histories=tuple(self.histories),
+            **self.settings,
         )
-        for end in self._flow_ends:
+        model = replace(model, series=read_series(model, [*self.equations, *self.updates]))
+        for end in self._flow_ends if model.states else ():
             require(end, model.state_names, "a state")
+        checked(model)
         self._check_equations(model)
-        model = replace(model, flows=model.flows + paired_flows(model, self.equations))
+        if self.updates:
+            model = replace(model, flows=update_flows(model, self.updates), updates=tuple(self.updates))
+        model = with_transit(checked(replace(model, flows=model.flows + paired_flows(model, self.equations))))
         choices = {
             "infected": (model.state_names, "a state"),
             "new_infections": (model.flow_names, "a named flow"),
@@ -89,8 +115,11 @@ class Draft:
         return checked(replace(model, observations=tuple(self.observations), **lists))
 
     def _check_equations(self, model: Model) -> None:
-        taken = {end.name: "flows" for end in self._flow_ends}
-        for equation in self.equations:
+        taken = {end: "flows" for flow in self.flows for end in (flow.source, flow.target)}
+        if self.updates and (others := [*self.flows, *self.equations]):
+            hint = "A model moves in steps or in continuous time. Write every change in the 'next' lines."
+            raise clash("'next'", "flows or differential equations", hint, others[0].span)
+        for equation in [*self.equations, *self.updates]:
             require(Name(equation.name, span=equation.span), model.state_names, "a state")
             if equation.name in taken:
                 message = f"'{equation.name}' already has {taken[equation.name]}"

@@ -1,5 +1,6 @@
 """Model text to a model."""
 
+import datetime
 import re
 from functools import cache
 from importlib import resources
@@ -9,11 +10,11 @@ from typing import Any
 from lark import Lark, Token, v_args
 
 from endemia.errors import InputError, suggest
-from endemia.language.draft import Draft
+from endemia.language.draft import Draft, Moment
 from endemia.language.lines import Statement, description, statements
 from endemia.model.definition import Model, as_start
 from endemia.model.expression import Expr, Name
-from endemia.model.parts import Definition, Observation, Parameter
+from endemia.model.parts import Definition, Flow, Observation, Parameter
 from endemia.model.reading import PLAIN_SIGNS, FormulaReader, formula_grammar
 
 # The first word of a statement, its rule in the grammar, and an example for error messages.
@@ -21,6 +22,12 @@ _WORDS = {
     "param": ("parameters", "param beta = 0.5, p = 0 in [0, 1]"),
     "state": ("definitions", "state S = 999, I = 1"),
     "let": ("definitions", "let N = S + I + R"),
+    "next": ("definitions", "next I = S * (1 - exp(-beta * I))"),
+    "history": ("definitions", "history I = 10 * exp(0.2 * t)"),
+    "at": ("event", "at 30: S -> V : 500"),
+    "every": ("event", "every 2 years from 0.5: S -> V : p * S"),
+    "when": ("event", "when I > 100: set beta = 0.1"),
+    "period": ("valued", "period 1 year"),
     "time": ("listing", "time days"),
     "start": ("valued", "start 1950, or start 1978-01-22"),
     "population": ("valued", "population 1e6"),
@@ -73,7 +80,7 @@ class _StatementReader(FormulaReader):
         if self._statement.is_title:
             return self._draft.set("title", code.strip().removeprefix("model").strip(), self._whole)
         if dated := re.fullmatch(r"start\s+(\d+-\d+-\d+)", plain):
-            return self._dated_start(dated[1])
+            return self._draft.set("start", self.date(dated[1]), self._whole)
         word = re.split(r"\W", plain)[0] or plain[0]
         choices = [(rule, example) for shape, rule, example in _SHAPES if re.match(shape, plain)]
         if not choices and word not in _WORDS:
@@ -86,9 +93,9 @@ class _StatementReader(FormulaReader):
         self.read(_parser(), code, *(choices[0] if choices else _WORDS[word]))
         return None
 
-    def _dated_start(self, date: str) -> None:
+    def date(self, text: str) -> Expr | datetime.date:
         try:
-            self._draft.set("start", as_start(date), self._whole)
+            return as_start(str(text))
         except InputError as error:
             raise InputError(error.code, error.message, error.hint, self._whole) from None
 
@@ -109,14 +116,38 @@ class _StatementReader(FormulaReader):
         self._draft.parameters += parameters
 
     def definitions(self, word: Token, *definitions: Definition) -> None:
-        (self._draft.states if word == "state" else self._draft.lets).extend(definitions)
+        draft = self._draft
+        {"state": draft.states, "let": draft.lets, "next": draft.updates, "history": draft.histories}[word].extend(
+            definitions
+        )
 
-    def flow(
-        self, sources: list[Name] | None, target: Token | None, per_capita: Token | None, rate: Expr, name: Token | None
-    ) -> None:
-        into = self.name(target) if target else None
-        label = str(name) if name else None
-        self._draft.add_flow(sources or [], into, rate, bool(per_capita), label, self._statement.note, self._whole)
+    def move(
+        self, sources: list[Name] | None, target: Token | None, kind: Token | None, rate: Expr, name: Token | None
+    ) -> list[Flow]:
+        is_stay = kind == "after"
+        flow = Flow(
+            None,
+            None,
+            rate,
+            bool(kind) and not is_stay,
+            name and str(name),
+            is_stay,
+            note=self._statement.note,
+            span=self._whole,
+        )
+        return self._draft.between(sources or [], self.name(target) if target else None, flow)
+
+    def flow(self, flows: list[Flow]) -> None:
+        self._draft.flows += flows
+
+    def settings(self, word: Token, *definitions: Definition) -> list[Definition]:
+        if word != "set":
+            hint = "An event moves people, as in S -> V : 100, or sets a value, as in set beta = 0.1"
+            raise InputError("E101", f"unexpected '{word}'", hint, self.span(word))
+        return list(definitions)
+
+    def event(self, word: Token, trigger: Moment, first: Moment | None, actions: list[Flow | Definition]) -> None:
+        self._draft.add_events(str(word), trigger, first, actions, self._statement.note, self._whole)
 
     def equation(self, state: Token, formula: Expr) -> None:
         self._draft.equations.append(self.definition(state, formula))

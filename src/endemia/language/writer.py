@@ -4,19 +4,19 @@ import datetime
 import textwrap
 
 from endemia.model.definition import Model
-from endemia.model.expression import Expr
-from endemia.model.parts import Definition, Flow, Observation, Parameter, Part
+from endemia.model.expression import Call, Expr
+from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Part
 from endemia.model.printing import formula_text
 
 
 def to_text(model: Model) -> str:
     """Text that `parse` reads as the same model. Equations are written as the flows they were paired into."""
-    start = model.start.isoformat() if isinstance(model.start, datetime.date) else _optional(model.start)
     heading = {
         "model": " ".join(model.title.replace("#", "").split()),
         "time": model.time_unit,
-        "start": start,
+        "start": _optional(model.start),
         "population": _optional(model.population),
+        "period": _optional(model.period),
     }
     choices = {
         "infected": ", ".join(model.infected),
@@ -29,15 +29,25 @@ def to_text(model: Model) -> str:
         [_noted(_parameter(part), part) for part in model.parameters],
         [_noted(_definition("state", part), part) for part in model.states]
         + [_noted(_definition("let", part), part) for part in model.lets],
-        [_noted(flow_text(flow), flow) for flow in model.flows],
+        [_noted(_definition("next", part), part) for part in model.updates]
+        or [_noted(flow_text(flow), flow) for flow in model.flows],
+        [_noted(event_text(event), event) for event in model.events]
+        + [_noted(_definition("history", part), part) for part in model.histories],
         [_noted(f"observe {observation_text(part)}", part) for part in model.observations] + _statements(choices),
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 
 def flow_text(flow: Flow) -> str:
-    rate = "per capita " * flow.per_capita + formula_text(flow.rate)
+    length = flow.rate if flow.shape is None else Call("erlang", (flow.shape, flow.rate))
+    rate = "per capita " * flow.per_capita + "after " * flow.is_stay + formula_text(length)
     return f"{flow.arrow} : {rate}" + (f" as {flow.name}" if flow.name else "")
+
+
+def event_text(event: Event) -> str:
+    first = "" if event.first is None else f" from {_optional(event.first)}"
+    action = flow_text(event.action) if isinstance(event.action, Flow) else _definition("set", event.action)
+    return f"{event.kind} {_optional(event.trigger)}{first}: {action}"
 
 
 def observation_text(observation: Observation) -> str:
@@ -45,7 +55,9 @@ def observation_text(observation: Observation) -> str:
     return f"{formula_text(observation.measured)} ~ {observation.distribution}({args})"
 
 
-def _optional(formula: Expr | None) -> str | None:
+def _optional(formula: Expr | datetime.date | None) -> str | None:
+    if isinstance(formula, datetime.date):
+        return formula.isoformat()
     return None if formula is None else formula_text(formula)
 
 

@@ -7,10 +7,11 @@ from graphlib import CycleError
 
 from endemia.errors import InputError, Span, suggest
 from endemia.model.definition import Model
-from endemia.model.expression import FUNCTIONS, Call, Expr, Labelled, Name, Quantity, Text, names_in, walk
+from endemia.model.expression import FUNCTIONS, Call, Expr, Labelled, Name, Quantity, Text, calls_in, names_in, walk
 from endemia.model.lowering import BUILT_IN_NAMES
 from endemia.model.parts import Definition, Observation
 from endemia.model.system import dependency_order, system_of
+from endemia.model.timing import check_timing, timings
 from endemia.prose import listed, number
 
 # The least and the most arguments of each.
@@ -27,9 +28,8 @@ def check_declarations(model: Model) -> None:
     if not model.states:
         raise InputError("E207", "the model has no states", "Declare its compartments: state S = 999, I = 1")
     _check_unique(model)
-    for definition in (*model.parameters, *model.states, *model.lets):
-        check_formula(model, definition.formula)
-    for formula in (model.start, model.population, *(flow.rate for flow in model.flows)):
+    starts = [definition.formula for definition in (*model.parameters, *model.states)]
+    for formula in (*starts, model.start, model.population, *model.formulas, *timings(model)):
         if isinstance(formula, Expr):
             check_formula(model, formula)
     for parameter in model.parameters:
@@ -40,6 +40,7 @@ def check_declarations(model: Model) -> None:
     if isinstance(model.start, datetime.date) and not model.time_unit:
         raise InputError("E204", "a start date needs a unit of time", "Add a line such as: time days")
     _check_order(model)
+    check_timing(model)
 
 
 def require(name: Name, known: Collection[str], kind: str) -> None:
@@ -50,6 +51,7 @@ def require(name: Name, known: Collection[str], kind: str) -> None:
 
 def check_formula(model: Model, formula: Expr, also: Collection[str] = (), totals: bool = False) -> None:
     declared = [*model.parameter_names, *model.state_names, *(let.name for let in model.lets), *also]
+    quoted = {id(arg) for call in calls_in([formula], "series") for arg in call.args}
     for part in walk(formula):
         match part:
             case Name(name) if name not in declared and name not in BUILT_IN_NAMES:
@@ -66,7 +68,8 @@ def check_formula(model: Model, formula: Expr, also: Collection[str] = (), total
                 require(args[0], model.flow_names, "a named flow")
             case Call():
                 check_call(part, declared)
-            case Text():
+                _check_series(model, part)
+            case Text() if id(part) not in quoted:
                 raise InputError("E101", "quoted text cannot stand here", "Remove the quotes.", part.span)
             case Labelled():
                 hint = "Name a whole term of an equation, X' = (TERM as NAME) - ..., or end a flow with 'as NAME'."
@@ -78,10 +81,26 @@ def check_call(call: Call, declared: Collection[str] = ()) -> None:
         hint = suggest(call.head, FUNCTIONS, f"The functions are {listed(FUNCTIONS)}.")
         if call.head == "ln":
             hint = "The natural logarithm is log()."
+        elif call.head == "erlang":
+            hint = "An Erlang stay is a whole flow: E -> I : after erlang(3, 8 days)"
         elif call.head in declared:
             hint = f"Write {call.head} alone for its present value, and {call.head} * (...) for a product."
         raise InputError("E203", f"unknown function '{call.head}'", hint, call.span)
     _check_count(call.head, len(call.args), FUNCTIONS[call.head], call.span)
+
+
+def _check_series(model: Model, call: Call) -> None:
+    hint = 'Write: series("births.csv", "births"), with step as a third argument if need be.'
+    match call:
+        case Call("slope", (inner,)) if not (isinstance(inner, Call) and inner.head == "series"):
+            raise InputError("E203", "slope() takes a series()", hint, call.span)
+        case Call("series", (Text(file), Text(column), *kind)) if kind in ([], [Text("linear")], [Text("step")]):
+            if all((series.file, series.column) != (file, column) for series in model.series):
+                raise InputError("E203", "series() cannot stand here", "Name it with 'let' in the model.", call.span)
+        case Call("series"):
+            raise InputError(
+                "E203", "series() takes a file and a column in quotes, then linear or step", hint, call.span
+            )
 
 
 def check_observation(model: Model, observation: Observation) -> None:
@@ -89,6 +108,8 @@ def check_observation(model: Model, observation: Observation) -> None:
     _check_count(
         observation.distribution, len(observation.args), DISTRIBUTIONS[observation.distribution], observation.span
     )
+    for call in calls_in(observation.args, "delay"):
+        raise InputError("E203", "delay() cannot stand here", "Name it with 'let', and observe that name.", call.span)
     for arg in observation.args:
         check_formula(model, arg, also=model.flow_names, totals=True)
 
@@ -102,7 +123,7 @@ def _check_count(function: str, given: int, allowed: tuple[int, int | None], spa
 
 
 def _check_unique(model: Model) -> None:
-    flows = {flow.name: flow.span for flow in model.flows if flow.name}
+    flows = {flow.name: flow.span for flow in (*model.flows, *model.moves) if flow.name}
     definitions = (*model.parameters, *model.states, *model.lets)
     seen: dict[str, Span | None] = {}
     for name, span in [*((part.name, part.span) for part in definitions), *flows.items()]:
@@ -130,6 +151,8 @@ def _check_order(model: Model) -> None:
         if name.name == "t" or (name.name in scope and scope[name.name].varies):
             hint = "Use 'let' for a quantity that changes during a run, or write this with parameters and numbers."
             raise InputError("E209", f"this must be constant, but '{name.name}' changes", hint, name.span)
+    for call in calls_in((parameter.formula for parameter in model.parameters), "series"):
+        raise InputError("E209", "this must be constant, but a series changes", "Name it with 'let'.", call.span)
 
 
 def _names_in_constants(model: Model) -> Iterable[Name]:

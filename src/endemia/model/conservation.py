@@ -11,7 +11,7 @@ import numpy as np
 
 from endemia.model.graph import switches_in
 from endemia.model.interpreter import ABSORBING, evaluate
-from endemia.model.populations import inert, transfers
+from endemia.model.populations import counts_only, inert
 from endemia.model.system import System
 from endemia.results import Array, Mask
 
@@ -45,21 +45,26 @@ def conservation(system: System, empty: Mask | None = None, frozen: bool = True)
     size = len(system.states)
     empty = np.zeros(size, dtype=bool) if empty is None else empty
     rates = _sampled_rates(system, empty, frozen)
-    counts_only = inert(system.model) & ~transfers(system.model).any(axis=0)
-    kept = ~empty & ~counts_only
+    kept = ~empty & ~counts_only(system.model)
     changes, gross = rates @ system.stoichiometry[kept].T, np.abs(rates) @ np.abs(system.stoichiometry[kept].T)
     # Scaled so that rounding error is alike in every entry, and a slow leak shows beside fast flows.
     scale = np.where(gross.any(axis=0), gross.mean(axis=0), 1.0)
     changes = changes / scale / np.maximum((gross / scale).max(axis=1, keepdims=True, initial=0), 1e-300)
+    return unchanged_by(changes, scale, kept, inert(system.model) & ~empty, _ROUNDING)
+
+
+def unchanged_by(changes: Array, scale: Array, kept: Mask, unused: Mask, noise: float) -> Conservation:
+    """From rows of changes in the `kept` states, in units of `scale`. An `unused` state in no total is a tally."""
+    size = len(kept)
     totals = np.zeros((0, size))
     pivots: list[int] = []
     if kept.any():
         _, strengths, directions = np.linalg.svd(changes, full_matrices=False)
-        weights, columns = _echelon(directions[strengths < _ROUNDING * np.sqrt(len(changes))], scale)
+        weights, columns = _echelon(directions[strengths < noise * np.sqrt(len(changes))], scale, 100 * noise)
         totals = np.zeros((len(weights), size))
         totals[:, kept] = weights
         pivots = np.flatnonzero(kept)[columns].tolist()
-    return Conservation(totals, pivots, inert(system.model) & ~totals.any(axis=0) & ~empty)
+    return Conservation(totals, pivots, unused & ~totals.any(axis=0))
 
 
 def _sampled_rates(system: System, empty: Mask, frozen: bool) -> Array:
@@ -77,7 +82,7 @@ def _sampled_rates(system: System, empty: Mask, frozen: bool) -> Array:
     return np.where(np.isfinite(rates).all(axis=1, keepdims=True), rates, 0.0)
 
 
-def _echelon(rows: Array, scale: Array) -> tuple[Array, list[int]]:
+def _echelon(rows: Array, scale: Array, noise: float) -> tuple[Array, list[int]]:
     """Reduced row echelon form in the states' own units, with pivots as late as possible: R = N - S - I."""
     rows, pivots = rows.copy(), list[int]()
     for column in reversed(range(rows.shape[1])):
@@ -89,7 +94,7 @@ def _echelon(rows: Array, scale: Array) -> tuple[Array, list[int]]:
             others = np.arange(len(rows)) != done
             rows[others] -= np.outer(rows[others, column], rows[done])
             pivots.append(column)
-    rows[np.abs(rows) < 1e-11 * np.abs(rows).max(axis=1, keepdims=True, initial=0)] = 0
+    rows[np.abs(rows) < noise * np.abs(rows).max(axis=1, keepdims=True, initial=0)] = 0
     rows = rows / scale * scale[pivots, None]
     return np.vectorize(_snapped, otypes=[float])(rows)[::-1], pivots[::-1]
 

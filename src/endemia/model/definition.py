@@ -8,10 +8,11 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-from endemia.errors import InputError, suggest
+from endemia.errors import InputError, Span, suggest
 from endemia.model.expression import Expr, as_expr
-from endemia.model.parts import Definition, Flow, Observation, Parameter
+from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Series
 from endemia.model.reading import read_formula
+from endemia.units import DAYS_IN
 
 Formula: TypeAlias = Expr | float | str
 D = TypeVar("D", bound=Definition)
@@ -30,6 +31,11 @@ class Model:
     states: tuple[Definition, ...] = ()
     lets: tuple[Definition, ...] = ()
     flows: tuple[Flow, ...] = ()
+    updates: tuple[Definition, ...] = ()  # the `next` lines; `flows` are then their terms, read as flows
+    events: tuple[Event, ...] = ()
+    histories: tuple[Definition, ...] = ()
+    period: Expr | None = None
+    series: tuple[Series, ...] = ()
     infected: tuple[str, ...] = ()
     new_infections: tuple[str, ...] = ()
     observations: tuple[Observation, ...] = ()
@@ -47,7 +53,34 @@ class Model:
 
     @cached_property
     def flow_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(flow.name for flow in self.flows if flow.name))
+        return tuple(dict.fromkeys(flow.name for flow in (*self.flows, *self.moves) if flow.name))
+
+    @property
+    def moves(self) -> list[Flow]:
+        return [event.action for event in self.events if isinstance(event.action, Flow)]
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(self.updates)
+
+    @cached_property
+    def formulas(self) -> list[Expr]:
+        """All that a run evaluates as it goes."""
+        actions = [event.action for event in self.events]
+        return [
+            *(flow.rate for flow in (*self.flows, *self.moves)),
+            *(part.formula for part in (*self.lets, *self.histories, *actions) if isinstance(part, Definition)),
+            *(event.trigger for event in self.events if isinstance(event.trigger, Expr)),
+        ]
+
+    def time_of(self, date: datetime.date, span: Span | None = None) -> float:
+        if not isinstance(self.start, datetime.date) or self.time_unit is None:
+            hint = "Say on which date the starting values hold, with a 'start' line or --start YEAR-MONTH-DAY."
+            raise InputError("E303", f"{date} is a date, but the model's start is not", hint, span)
+        return float((date - self.start).days / DAYS_IN[self.time_unit])
+
+    def times_of(self, series: Series, span: Span | None = None) -> tuple[float, ...]:
+        return tuple(self.time_of(at, span) if isinstance(at, datetime.date) else at for at in series.times)
 
     @cached_property
     def derived(self) -> dict[object, Any]:

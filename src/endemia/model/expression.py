@@ -21,6 +21,9 @@ FUNCTIONS: dict[str, tuple[int, int | None]] = {
     "min": (2, None),
     "max": (2, None),
     "if": (3, 3),
+    "delay": (2, 2),
+    "series": (2, 3),
+    "slope": (1, 1),
 }
 
 
@@ -164,6 +167,10 @@ def walk(expr: Expr) -> Iterator[Expr]:
 
 def names_in(expr: Expr) -> list[Name]:
     return [part for part in walk(expr) if isinstance(part, Name)]
+
+
+def calls_in(formulas: Iterable[Expr], function: str) -> list[Call]:
+    return [part for formula in formulas for part in walk(formula) if isinstance(part, Call) and part.head == function]
 
 
 def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:

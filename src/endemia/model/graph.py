@@ -14,7 +14,8 @@ from weakref import WeakValueDictionary
 
 # Each is 1 or 0 by the sign of its argument. `kink` is `above` where both branches agree at the boundary (min, max).
 SWITCHES = ("above", "at_least", "kink")
-PIECEWISE_CONSTANT = (*SWITCHES, "floor")
+# `segment` counts the entries of its table that are at most its argument, and `entry` picks one by its position.
+PIECEWISE_CONSTANT = (*SWITCHES, "floor", "segment", "entry")
 MAX_MULTIPLIED_POWER = 32
 
 
@@ -26,6 +27,7 @@ class Node:
     name: str  # of an input, whose op is "time", "state" or "parameter"
     has_state: bool
     has_time: bool
+    table: tuple[float, ...]
 
     @property
     def varies(self) -> bool:
@@ -75,13 +77,13 @@ Term: TypeAlias = Node | float
 _interned: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
 
 
-def node(op: str, *args: Node, value: float = 0.0, name: str = "") -> Node:
-    key = (op, args, value, name)
+def node(op: str, *args: Node, value: float = 0.0, name: str = "", table: tuple[float, ...] = ()) -> Node:
+    key = (op, args, value, name, table)
     found = _interned.get(key)
     if found is None:
         has_state = op == "state" or any(arg.has_state for arg in args)
         has_time = op == "time" or any(arg.has_time for arg in args)
-        found = _interned[key] = Node(op, args, value, name, has_state, has_time)
+        found = _interned[key] = Node(op, args, value, name, has_state, has_time, table)
     return found
 
 
@@ -142,10 +144,44 @@ def replaced(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> tupl
         if args == old.args:
             new[old] = old
         else:
-            new[old] = _SIMPLIFYING[old.op](*args) if old.op in _SIMPLIFYING else node(old.op, *args, name=old.name)
+            new[old] = _SIMPLIFYING[old.op](*args) if old.op in _SIMPLIFYING else node(old.op, *args, table=old.table)
     return tuple(new[output] for output in outputs)
+
+
+def earlier(part: Node, lag: Node) -> Node:
+    return replaced([part], {TIME: TIME - lag})[0]
+
+
+def without_factor(part: Node, factor: Node) -> Node | None:
+    """part / factor, if that needs no division: it then has a value even where the factor is zero."""
+    if part in (factor, ZERO):
+        return ONE if part is factor else ZERO
+    if part.op in ("mul", "div"):
+        for at in range(2 if part.op == "mul" else 1):
+            if (rest := without_factor(part.args[at], factor)) is not None:
+                return _SIMPLIFYING[part.op](rest, part.args[1 - at])
+    elif part.op in _SIMPLIFYING:
+        fixed = part.args[: part.op == "select"]
+        rests = [without_factor(arg, factor) for arg in part.args[len(fixed) :]]
+        if None not in rests:
+            return _SIMPLIFYING[part.op](*fixed, *rests)
+    return None
+
+
+def constant_and_rest(part: Node) -> tuple[Node, Node]:
+    """Two factors whose product it is, the first holding all that does not vary."""
+    if not part.varies:
+        return part, ONE
+    if part.op not in ("mul", "div"):
+        return ONE, part
+    (a, b), (c, d) = map(constant_and_rest, part.args)
+    return _SIMPLIFYING[part.op](a, c), _SIMPLIFYING[part.op](b, d)
+
+
+def per_head(rate: Node, heads: Node) -> Node:
+    return without_factor(rate, heads) or select(node("above", heads), rate / heads, ZERO)
 
 
 def switches_in(outputs: Iterable[Node]) -> list[Node]:
     """The nodes that jump as a run goes on."""
-    return [part for part in in_order(outputs) if part.op in PIECEWISE_CONSTANT and part.varies]
+    return [part for part in in_order(outputs) if part.op in PIECEWISE_CONSTANT and part.op != "entry" and part.varies]

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from endemia.model.budget import TooHard
 from endemia.model.graph import Node, in_order
 
 Arithmetic: TypeAlias = Mapping[str, Callable[..., Any]]
@@ -68,5 +69,16 @@ def evaluate(outputs: Sequence[Node], inputs: Mapping[Node, Any], arithmetic: Ar
     with np.errstate(all="ignore"):
         for part in in_order(outputs, known=values):
             args = (part.value,) if part.op == "constant" else (values[arg] for arg in part.args)
-            values[part] = arithmetic[part.op](*args)
+            values[part] = _from_table(part, *args, arithmetic) if part.table else arithmetic[part.op](*args)
     return [values[output] for output in outputs]
+
+
+def _from_table(part: Node, *given: Any) -> Any:
+    argument, arithmetic = given
+    try:
+        where = np.asarray(argument, dtype=float)
+    except TypeError:  # a symbol
+        raise TooHard from None
+    table = np.array(part.table)
+    found = np.searchsorted(table, where, "right") * 1.0 if part.op == "segment" else table[where.astype(int)]
+    return found if where.ndim else arithmetic["constant"](float(found))

@@ -1,11 +1,14 @@
 """Formulas to graphs."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
-from endemia.model.expression import Call, Expr, Name, Number, Operation, Quantity
-from endemia.model.graph import ONE, TIME, ZERO, Node, constant, node, select
+import numpy as np
+
+from endemia.model.definition import Model
+from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text
+from endemia.model.graph import ONE, TIME, ZERO, Node, constant, earlier, node, select
 from endemia.units import DAYS_IN
 
 BUILT_IN_NAMES = {"t": TIME, "pi": constant(math.pi)}
@@ -58,10 +61,34 @@ _RULES: dict[str, Callable[..., Node]] = {
 }
 
 
+def _interpolated(model: Model, call: Call, time: Node, slope: bool) -> Node:
+    file, column, *kind = (arg.text for arg in call.args if isinstance(arg, Text))
+    series = next(series for series in model.series if (series.file, series.column) == (file, column))
+    times = model.times_of(series, call.span)
+    segment = node("segment", time, table=times)
+
+    def entry(values: Sequence[float]) -> Node:
+        return node("entry", segment, table=(values[0], *values))
+
+    if kind == ["step"]:
+        return ZERO if slope else entry(series.values)
+    slopes = (np.diff(series.values) / np.diff(times)).tolist()
+    rise = entry([*slopes, slopes[-1]])
+    return rise if slope else entry(series.values) + rise * (time - entry(times))
+
+
 def lower(
-    expr: Expr, scope: Mapping[str, Node], time_unit: str | None, known: Mapping[Expr, Node] | None = None
+    expr: Expr,
+    scope: Mapping[str, Node],
+    model: Model,
+    known: Mapping[Expr, Node] | None = None,
+    delay: Callable[[Node, Node], Node] = earlier,
 ) -> Node:
-    """The graph of a checked formula. `known` gives the graphs of calls that only the caller understands."""
+    """The graph of a checked formula. `known` gives the graphs of calls that only the caller understands.
+
+    By default a delay shifts only the time, as is right at a steady state.
+    """
+    time_unit, time = model.time_unit, scope.get("t", TIME)
 
     def visit(part: Expr) -> Node:
         match part:
@@ -74,6 +101,14 @@ def lower(
                 return visit(amount) * ratio.numerator / ratio.denominator
             case _ if known and part in known:
                 return known[part]
+            case Labelled(_, (term,)):
+                return visit(term)
+            case Call("series"):
+                return _interpolated(model, part, time, slope=False)
+            case Call("slope", (Call() as series,)):
+                return _interpolated(model, series, time, slope=True)
+            case Call("delay", (delayed, lag)):
+                return delay(visit(delayed), visit(lag))
             case Operation(head, args) | Call(head, args):
                 operands = map(visit, args)
                 return _RULES[head](*operands) if head in _RULES else node(head, *operands)

@@ -1,9 +1,11 @@
 """The declarations that a model is made of."""
 
+import datetime
 from dataclasses import dataclass, field
+from typing import Literal
 
 from endemia.errors import Span
-from endemia.model.expression import Expr, Name
+from endemia.model.expression import Call, Expr, Name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +16,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Definition(Part):
-    """A state and its starting value, or a `let` and its formula."""
+    """A name and its formula: a state's starting value, next value or history, a `let`, or a `set`."""
 
     name: str
     formula: Expr
@@ -34,9 +36,13 @@ class Flow(Part):
     rate: Expr
     per_capita: bool = False
     name: str | None = None
+    is_stay: bool = False  # `rate` is then the length of the stay, or its mean
+    shape: Expr | None = None  # of an Erlang stay
 
     @property
     def total_rate(self) -> Expr:
+        if self.is_stay:
+            return Call("leaving", (Name(str(self.source)),))
         return self.rate * Name(self.source) if self.per_capita and self.source else self.rate
 
     @property
@@ -46,6 +52,36 @@ class Flow(Part):
     @property
     def label(self) -> str:
         return f"{self.name} ({self.arrow})" if self.name else self.arrow
+
+
+@dataclass(frozen=True)
+class Event(Part):
+    """An instant move, whose `rate` is the amount moved, or a new value for a parameter or a state."""
+
+    kind: Literal["at", "every", "when"]
+    trigger: Expr | datetime.date  # the time, the period or the condition
+    action: Flow | Definition
+    first: Expr | datetime.date | None = None  # when an `every` first acts
+
+    @property
+    def states(self) -> tuple[str | None, ...]:
+        """The names that it changes."""
+        return (self.action.source, self.action.target) if isinstance(self.action, Flow) else (self.action.name,)
+
+    @property
+    def label(self) -> str:
+        action = self.action
+        return f"{self.kind} ...: {action.label if isinstance(action, Flow) else f'set {action.name}'}"
+
+
+@dataclass(frozen=True)
+class Series:
+    """A column of a table against its first column, without the rows where it is missing."""
+
+    file: str
+    column: str
+    times: tuple[float, ...] | tuple[datetime.date, ...]
+    values: tuple[float, ...]
 
 
 @dataclass(frozen=True)

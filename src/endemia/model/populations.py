@@ -33,6 +33,11 @@ def inert(model: Model) -> Mask:
     return np.array([state not in used for state in system.states])
 
 
+def counts_only(model: Model) -> Mask:
+    """The inert states that nobody moves into from another."""
+    return np.asarray(inert(model) & ~transfers(model).any(axis=0))
+
+
 def people_per_unit(model: Model) -> float | None:
     """None for a model in fractions that does not say of how many."""
     system = system_of(model)

@@ -47,6 +47,8 @@ def _bare(expr: Expr) -> str:
             return name
         case Text(text):
             return f'"{text}"'
+        case Call("series", (file, column, Text(kind))):
+            return f"series({_bare(file)}, {_bare(column)}, {kind})"
         case Call(function, args):
             return f"{function}({', '.join(map(formula_text, args))})"
         case Quantity(unit, (Number(value),)):

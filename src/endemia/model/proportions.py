@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from endemia.errors import InputError
+from endemia.errors import InputError, clash
 from endemia.model.budget import within_budget
 from endemia.model.checks import checked
 from endemia.model.conservation import conservation
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Name, Number, as_expr, names_in, signed_sum, substitute, sum_of
+from endemia.model.expression import Expr, Name, Number, as_expr, calls_in, names_in, signed_sum, substitute, sum_of
 from endemia.model.infection import infection
 from endemia.model.parts import Definition, Flow, Parameter
 from endemia.model.populations import populations
@@ -22,6 +22,10 @@ def proportions(model: Model) -> Model:
     A constant total becomes a parameter. A total that changes dilutes the shares, and stays as a state only if the
     rates still depend on it. Observations are dropped, since they describe counts.
     """
+    if model.is_discrete or model.events or calls_in(model.formulas, "delay") or system_of(model).stays:
+        raise clash(
+            "rescaling to proportions", "events, stays, delays or 'next'", "Write the model in shares yourself."
+        )
     groups = [[model.state_names[at] for at in group] for group in populations(model) if len(group) > 1]
     if not groups:
         raise InputError("E215", "this model has no flows between states, so no total to divide by", "Use it as it is.")

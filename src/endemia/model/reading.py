@@ -85,6 +85,8 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
         return Text(token[1:-1], span=self.span(token))
 
     def call(self, function: Token, *args: Expr) -> Expr:
+        if function == "series" and len(args) == 3 and isinstance(args[2], Name):
+            args = (*args[:2], Text(args[2].name, span=args[2].span))  # linear or step, which are not the user's names
         return Call(str(function), args, span=self.span(function))
 
     def quantity(self, amount: Expr, unit: Token) -> Expr:

@@ -16,6 +16,7 @@ from endemia.model.graph import TIME, Node
 from endemia.model.interpreter import FLOATS, Arithmetic, evaluate
 from endemia.model.lowering import lower
 from endemia.model.parts import Definition
+from endemia.model.stays import Stay, stays_of
 from endemia.results import Array
 
 T = TypeVar("T")
@@ -40,6 +41,22 @@ def dependency_order(definitions: Iterable[Definition]) -> list[Definition]:
     return [by_name[name] for name in TopologicalSorter(needs).static_order() if name in by_name]
 
 
+def stoichiometry_of(ends: Sequence[tuple[int | None, int | None]], states: int) -> Array:
+    matrix = np.zeros((states, len(ends)))
+    for flow, pair in enumerate(ends):
+        for end, change in zip(pair, (-1, 1), strict=True):
+            if end is not None:
+                matrix[end, flow] += change
+    return matrix
+
+
+def net_changes(stoichiometry: Array, rates: Sequence[Node]) -> tuple[Node, ...]:
+    def summed(chosen: Array) -> Node:
+        return graph.total(rates[flow] for flow in np.flatnonzero(chosen).tolist())
+
+    return tuple(summed(row > 0) - summed(row < 0) for row in stoichiometry)
+
+
 class System:
     """Rates are graphs of the time, the states and the parameters, so new values need no new graph or kernel."""
 
@@ -52,11 +69,17 @@ class System:
             self.scope[let.name] = self.lower(let.formula)
 
     def lower(self, expr: Expr) -> Node:
-        return lower(expr, self.scope, self.model.time_unit)
+        return lower(expr, self.scope, self.model)
 
     @cached_property
     def rates(self) -> tuple[Node, ...]:
-        return tuple(self.lower(flow.total_rate) for flow in self.model.flows)
+        """With each stay as the rate per head that has the same steady states and the same R0."""
+        leaving = {stay.flow: stay.steady_rate * self.states[stay.state] for stay in self.stays}
+        return tuple(leaving.get(at) or self.lower(flow.total_rate) for at, flow in enumerate(self.model.flows))
+
+    @cached_property
+    def stays(self) -> list[Stay]:
+        return stays_of(self)
 
     @cached_property
     def ends(self) -> list[tuple[int | None, int | None]]:
@@ -67,22 +90,11 @@ class System:
     @cached_property
     def stoichiometry(self) -> Array:
         """States by flows: -1 where a flow leaves, +1 where it arrives."""
-        matrix = np.zeros((len(self.states), len(self.rates)))
-        for flow, ends in enumerate(self.ends):
-            for end, change in zip(ends, (-1, 1), strict=True):
-                if end is not None:
-                    matrix[end, flow] += change
-        return matrix
+        return stoichiometry_of(self.ends, len(self.states))
 
     @cached_property
     def derivatives(self) -> tuple[Node, ...]:
-        def summed(chosen: Array) -> Node:
-            return graph.total(self.rates[flow] for flow in np.flatnonzero(chosen))
-
-        return tuple(summed(row > 0) - summed(row < 0) for row in self.stoichiometry)
-
-    def named_rate(self, name: str) -> Node:
-        return graph.total(rate for rate, flow in zip(self.rates, self.model.flows, strict=True) if flow.name == name)
+        return net_changes(self.stoichiometry, self.rates)
 
     def setup(self, free: Sequence[str] = ()) -> dict[str, Node]:
         """Parameters, starting values and the start time `t` as graphs of the `free` ones, which become inputs."""
@@ -93,7 +105,7 @@ class System:
             scope["t"] = graph.ZERO
         for definition in dependency_order([*model.parameters, *model.states, *model.lets, *start]):
             if definition.name not in scope:
-                scope[definition.name] = lower(definition.formula, scope, model.time_unit)
+                scope[definition.name] = lower(definition.formula, scope, model)
         return scope
 
     @cached_property

@@ -49,12 +49,13 @@ def literal(text: str) -> str:
 
 
 def legend(ax: Axes) -> None:
+    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
     ax.legend(
         frameon=False,
         fontsize=9,
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=6,
+        ncols=max(1, min(6, 85 // (longest + 7))),
         borderaxespad=0.1,
         columnspacing=1.2,
         handlelength=1.6,

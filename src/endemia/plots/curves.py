@@ -35,16 +35,49 @@ def time_course_figure(times: Array, series: Mapping[str, Array], unit: str | No
         drawing = canvas.figure()
         time_course(drawing.add_subplot(), times, series, unit)
         return drawing
-    columns = 1 if len(series) <= 3 else 2
-    rows = math.ceil(len(series) / columns)
-    drawing = canvas.figure(height=0.4 + 1.55 * rows)
-    for at, (name, values) in enumerate(series.items()):
-        ax = styled(drawing.add_subplot(rows, columns, at + 1))
+    drawing, axes = _panels(list(series), unit)
+    for at, (ax, values) in enumerate(zip(axes, series.values(), strict=True)):
         ax.plot(times, values, color=canvas.colour(at), linewidth=1.4)
+    return drawing
+
+
+def _panels(names: list[str], unit: str | None) -> tuple[Figure, list[Axes]]:
+    columns = 1 if len(names) <= 3 else 2
+    rows = math.ceil(len(names) / columns)
+    drawing, axes = canvas.figure(height=0.4 + 1.55 * rows), []
+    for at, name in enumerate(names):
+        axes.append(ax := styled(drawing.add_subplot(rows, columns, at + 1)))
         ax.set_title(literal(name), loc="left", fontsize=10, color=INK, pad=3)
         ax.margins(x=0)
-        if at >= len(series) - columns:
+        if at >= len(names) - columns:
             ax.set_xlabel(_time_label(unit))
+    return drawing, axes
+
+
+def _fan(ax: Axes, times: Array, quantiles: Array, colour: int, name: str = "") -> None:
+    for inset in (0, 1):
+        ax.fill_between(
+            times, quantiles[inset], quantiles[-1 - inset], color=canvas.colour(colour), alpha=0.2, linewidth=0
+        )
+    ax.plot(times, quantiles[2], color=canvas.colour(colour), linewidth=1.6, label=literal(name))
+
+
+def fans(ax: Axes | None, times: Array, series: Mapping[str, Array], unit: str | None) -> Axes:
+    """Each series is five quantiles by times."""
+    ax = styled(ax)
+    for at, (name, quantiles) in enumerate(series.items()):
+        _fan(ax, times, quantiles, at, name)
+    ax.set_xlabel(_time_label(unit))
+    legend(ax)
+    return ax
+
+
+def fan_figure(times: Array, series: Mapping[str, tuple[Array, Array]], unit: str | None) -> Figure:
+    """Each series is its quantiles, and some single runs."""
+    drawing, axes = _panels(list(series)[:_MOST_PANELS], unit)
+    for at, (ax, (quantiles, runs)) in enumerate(zip(axes, series.values(), strict=False)):
+        _fan(ax, times, quantiles, at)
+        ax.plot(times, runs.T, color=INK, linewidth=0.4, alpha=0.6)
     return drawing
 
 

@@ -51,7 +51,7 @@ def flow_diagram(
             label,
             ha="center",
             va="center",
-            fontsize=15 if len(label) < 15 else 9,
+            fontsize=15 if len(label.replace("mathrm", "")) < 13 else 9,
             color=INK,
             math_fontfamily="stix",
         )

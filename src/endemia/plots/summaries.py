@@ -24,11 +24,20 @@ def elasticity_bars(ax: Axes | None, elasticities: Mapping[str, float]) -> Axes:
     return ax
 
 
-def eigenvalue_plane(ax: Axes | None, spectra: Mapping[str, NDArray[np.complex128]]) -> Axes:
+def eigenvalue_plane(
+    ax: Axes | None, spectra: Mapping[str, NDArray[np.complex128]], are_multipliers: bool = False
+) -> Axes:
     ax = styled(ax)
     for at, (name, values) in enumerate(spectra.items()):
+        if are_multipliers:  # one far outside the circle is drawn at the edge
+            values = values / np.maximum(np.abs(values) / 2, 1)
         ax.plot(values.real, values.imag, "ox+sd"[at % 5], color=colour(at), label=name)
-    ax.axvline(0, color=INK, linewidth=0.8)
+    if are_multipliers:
+        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+        ax.plot(circle.real, circle.imag, color=INK, linewidth=0.8)
+        ax.set_aspect("equal", "datalim")
+    else:
+        ax.axvline(0, color=INK, linewidth=0.8)
     ax.set(xlabel="Real part", ylabel="Imaginary part")
     if spectra:
         legend(ax)

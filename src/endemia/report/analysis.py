@@ -1,5 +1,6 @@
 """Everything that Endemia can say about a model, in one result."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +21,9 @@ from endemia.model.definition import Formula, Model
 from endemia.model.proportions import proportions
 from endemia.model.system import system_of
 from endemia.results import Result
-from endemia.simulation.times import even_times
+from endemia.simulation.stochastic.result import Ensemble
+from endemia.simulation.stochastic.running import ensemble
+from endemia.simulation.times import even_times, survey_times
 from endemia.simulation.trajectory import Trajectory, simulate
 from endemia.tables.reading import Source
 
@@ -28,7 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_STEPS = 1200
+_STEPS, _STOCHASTIC_STEPS = 1200, 300
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +45,7 @@ class Analysis(Result):
     well_posed: WellPosedness
     run: Trajectory | None
     fit: Fit | None
+    ensemble: Ensemble | None = None
     warnings: tuple[str, ...] = field(default=())
 
     @cached_property
@@ -85,8 +89,12 @@ def analyse(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     until: float | None = None,
     as_proportions: bool = False,
+    stochastic: bool | Mapping[str, Any] = False,
 ) -> Analysis:
-    """R0, equilibria and the time course. With data, the model is fitted first, as by `fit`."""
+    """R0, equilibria and the time course. With data, the model is fitted first, as by `fit`.
+
+    `stochastic` adds runs with chance. It is True, or a mapping of arguments for `ensemble`.
+    """
     fitted = None
     if data is not None or estimate or observe or (model.data and model.estimate):
         fitted = fit(model, data, estimate=estimate, observe=observe, time=time, bounds=bounds)
@@ -102,9 +110,15 @@ def analyse(
             until = max(
                 [start + telling_duration(model, points, epidemic), *(fitted.data.times[-1:] if fitted else ())]
             )
-        run = simulate(model, even_times(model, until, (until - start) / _STEPS))
+        step = (until - start) / _STEPS
+        run = simulate(model, even_times(model, until, math.ceil(step) if model.is_discrete else step))
     except ComputationError as error:
         failures.append(f"The model could not be run: {error.message}. {error.hint}")
-    parts = (fitted, number, points, posed, run)
+    runs = None
+    if stochastic and until is not None:
+        runs = ensemble(
+            model, survey_times(model, until, _STOCHASTIC_STEPS + 1), **({} if stochastic is True else stochastic)
+        )
+    parts = (fitted, number, points, posed, run, runs)
     warnings = [*(warning for part in parts if part is not None for warning in part.warnings), *failures]
-    return Analysis(model, number, points, epidemic, posed, run, fitted, tuple(dict.fromkeys(warnings)))
+    return Analysis(model, number, points, epidemic, posed, run, fitted, runs, tuple(dict.fromkeys(warnings)))

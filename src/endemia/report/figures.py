@@ -1,16 +1,18 @@
 """The report's figures."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.rt import rt
 from endemia.inference.result import Fit, label
 from endemia.model.definition import Model
-from endemia.model.expression import sum_of, walk
+from endemia.model.dynamics import dynamics_of
+from endemia.model.expression import Call, sum_of, walk
 from endemia.model.graph import in_order
 from endemia.model.infection import infection
 from endemia.model.populations import populations
@@ -18,7 +20,8 @@ from endemia.model.system import system_of
 from endemia.plots import canvas, curves, phase, summaries
 from endemia.plots.flow_diagram import Arrow, flow_diagram
 from endemia.report.analysis import Analysis
-from endemia.report.typesetting import symbol, typeset
+from endemia.report.typesetting import rate_of, symbol, typeset
+from endemia.simulation.strobe import Strobe
 
 _LONGEST_LABEL = 13  # parts of a formula; a longer rate is shown by its number
 _MOST_BOXES = 40
@@ -33,17 +36,24 @@ class Picture:
 def diagram(model: Model) -> Picture | None:
     if len(model.states) > _MOST_BOXES:
         return None
-    system, structure, groups = system_of(model), infection(model), populations(model)
+    every_move = replace(model, flows=(*model.flows, *model.moves))
+    system, structure, groups = system_of(model), infection(model), populations(every_move)
     by_ends: dict[tuple[int | None, int | None], list[int]] = {}
     for flow, ends in enumerate(system.ends):
         by_ends.setdefault(ends, []).append(flow)
     arrows = []
     for ends, flows in by_ends.items():
         rate = sum_of(model.flows[flow].total_rate for flow in flows)
-        is_short = len(list(walk(rate))) <= _LONGEST_LABEL
-        latex = typeset(rate).latex.replace(r"\frac", r"\dfrac")
+        size = sum(3 if isinstance(part, Call) else 1 for part in walk(rate))
+        is_short = size <= _LONGEST_LABEL and all(model.flows[flow].shape is None for flow in flows)
+        shown = rate_of(model.flows[flows[0]]) if len(flows) == 1 else typeset(rate)
+        latex = shown.latex.replace(r"\frac", r"\dfrac")
         text = f"${latex}$" if is_short else " + ".join(f"[{flow + 1}]" for flow in flows)
         arrows.append(Arrow(*ends, text, bool(structure.new_infections[flows].any())))
+    for move in model.moves:
+        source, target = (model.state_names.index(end) if end else None for end in (move.source, move.target))
+        if (source, target) not in by_ends:
+            arrows.append(Arrow(source, target, "event"))
     group_of = {at: group for group in groups for at in group}
     for flow, (_, target) in enumerate(system.ends):
         needs = set(in_order([system.rates[flow]]))
@@ -78,7 +88,42 @@ def elasticities(analysis: Analysis) -> Picture | None:
     )
 
 
+def _spectra(points: Equilibria) -> Picture | None:
+    if not any(len(point.eigenvalues) for point in points):
+        return None
+    points.plot((drawing := canvas.figure(6.4, 3.4)).add_subplot())
+    if points.attractor:
+        return Picture(
+            drawing, "The multipliers. A state is stable if all lie inside the circle. Any larger than 2 is drawn at 2."
+        )
+    return Picture(drawing, "The rightmost eigenvalues or roots. A state is stable if all lie left of the line.")
+
+
+def long_run(analysis: Analysis) -> Picture | None:
+    reached, model = analysis.equilibria.attractor, analysis.model
+    if (
+        reached is None
+        or reached.kind not in ("cycle", "irregular")
+        or (reached.periods == 1 and reached.period == model.is_discrete)
+    ):
+        return None
+    strobe, periods = Strobe(model), max(3 * reached.periods, 6) if reached.periods else 40
+    states = strobe.dynamics.folded(strobe.orbit(reached.state, periods, samples=100).T)
+    series = dict(zip(model.state_names, states, strict=True))
+    drawing = curves.time_course_figure(strobe.times(periods, 100) - strobe.setting.time, series, model.time_unit)
+    return Picture(drawing, "What the model settles into, once the start is forgotten. Time counts from phase 0.")
+
+
+def chance(analysis: Analysis) -> Picture | None:
+    caption = (
+        "The median (thick line), the middle half and the middle 95% of the runs at each time, and four single runs."
+    )
+    return Picture(analysis.ensemble.figure(), caption) if analysis.ensemble else None
+
+
 def stability(analysis: Analysis) -> Picture | None:
+    if not dynamics_of(analysis.model).is_plain or analysis.equilibria.attractor:
+        return _spectra(analysis.equilibria)
     tests = {
         f"{at}: {point.kind}": point.routh_hurwitz
         for at, point in enumerate(analysis.equilibria, 1)
@@ -122,14 +167,18 @@ def effective_number(analysis: Analysis) -> Picture | None:
         drawing.add_subplot(), run.times, values, (band.low, band.high) if band else None, run.model.time_unit, colour=1
     )
     curves.threshold_line(ax, 1, "$R_t$")
-    caption = "The effective reproduction number along the run. Infection tends to grow while it is above 1."
+    caption = (
+        "The effective reproduction number along the run: how many one case would infect if conditions stayed as "
+        "they are."
+    )
     return Picture(drawing, caption + " The band is its 95% confidence interval." * (band is not None))
 
 
 def phase_portrait(analysis: Analysis) -> Picture | None:
-    if (run := analysis.run) is None:
-        return None
     model = analysis.model
+    # Nullclines would mislead where the present state alone does not settle the motion.
+    if (run := analysis.run) is None or analysis.equilibria.attractor or not dynamics_of(model).is_plain:
+        return None
     rests = np.array([list(point.state.values()) for point in analysis.equilibria]).reshape(-1, len(model.states))
     endemic = rests[[point.kind == "endemic" for point in analysis.equilibria]]
     view = phase_view(model, np.vstack([run.states.T, endemic if len(endemic) and len(model.states) > 2 else rests]))

@@ -5,16 +5,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from endemia.analysis.attractor import LONGEST_CYCLE, Attractor
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.outbreak import Outbreak
 from endemia.analysis.reproduction import ReproductionNumber
+from endemia.model.forcing import is_forced
 from endemia.model.infection import infection
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis
+from endemia.units import DAYS_IN
 
 
 def findings(analysis: Analysis) -> list[str]:
     parts = [_fit(analysis), _spread(analysis), _immunity(analysis.r0), _long_run(analysis)]
+    parts.append(iter(analysis.ensemble.findings if analysis.ensemble else ()))
     return [text for part in parts if (text := " ".join(part))]
 
 
@@ -37,9 +41,16 @@ def _spread(analysis: Analysis) -> Iterator[str]:
         yield r0.summary()
     else:
         verdict = "can spread" if r0.value > 1 else "cannot spread from a few cases"
+        if r0.value <= 1 < (r0.effective_at_start or 0):
+            verdict += " in the long run, though it can from the model's starting values"
         verdict = "is just on the threshold of spreading" if math.isclose(r0.value, 1, rel_tol=1e-9) else verdict
         yield f"The infection {verdict}: R0 is {number(r0.value)}."
-        if r0.vectors:
+        if r0.cycle_length:
+            yield (
+                f"That is the factor by which cases multiply in each generation, in the long run, while conditions "
+                f"repeat every {duration(r0.cycle_length, unit)}. It is not taken from average conditions."
+            )
+        elif r0.vectors:
             yield "That is the factor by which cases multiply in each generation, from host to vector or back."
         else:
             yield (
@@ -67,6 +78,11 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
     points, unit = analysis.equilibria, analysis.model.time_unit
     if analysis.outbreak:
         yield outbreak_text(analysis.outbreak, unit)
+        return
+    if points.attractor and (points.attractor.periods != 1 or is_forced(analysis.model)):
+        yield attractor_text(points.attractor, unit)
+        if sum(bool(point.stable) for point in points) > 1:
+            yield "More than one state is stable, so other starting values can lead elsewhere."
         return
     stable = [point for point in points.endemic if point.stable]
     if stable and any(point.stable for point in points if point.kind == "disease-free"):
@@ -99,6 +115,31 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
         yield "The disease has no steady endemic level." if points.complete else "No steady endemic level was found."
 
 
+def rhythm(reached: Attractor, unit: str | None) -> str:
+    if reached.kind != "cycle" or reached.cycle_length is None:
+        return reached.kind
+    years = round(reached.cycle_length * DAYS_IN[unit] / DAYS_IN["years"] * 100) / 100 if unit else 0
+    return {1.0: "annual", 2.0: "biennial", 3.0: "triennial"}.get(years) or f"period-{reached.periods}"
+
+
+def attractor_text(reached: Attractor, unit: str | None) -> str:
+    opening = "From its starting values"
+    if reached.kind == "unsettled":
+        return f"{opening}, the model could not be followed to its long-run behaviour: {reached.reason}."
+    if reached.kind == "disease-free":
+        return f"{opening}, the model ends up free of infection."
+    if reached.cycle_length:
+        name = rhythm(reached, unit)
+        return (
+            f"{opening}, the model settles into a{'n' * (name == 'annual')} {name} cycle, which repeats every "
+            f"{duration(reached.cycle_length, unit)}."
+        )
+    text = f"{opening}, the model stays irregular: it does not repeat within {LONGEST_CYCLE} periods."
+    if (rate := reached.lyapunov_exponent) and rate * reached.period > 0.02:
+        text += f" It is chaotic: a small difference doubles about every {duration(math.log(2) / rate, unit)}."
+    return text
+
+
 def _infected_text(point: Equilibrium) -> str:
     notes = {state.name: state.note for state in point.model.states}
     infectious = np.array(point.model.state_names)[infection(point.model).infectious]
@@ -111,7 +152,7 @@ def _infected_text(point: Equilibrium) -> str:
 
 def waves_text(point: Equilibrium) -> str:
     """Empty if there are none, or if they fade before a second could be seen."""
-    if not (point.period and point.damping and point.damping > 0.001):
+    if not (point.period and point.damping and point.damping > 0.001) or point.type in ("saddle", "unstable node"):
         return ""
     return (
         f"waves {duration(point.period, point.model.time_unit)} apart, each {100 * point.damping:.3g}% the size of "

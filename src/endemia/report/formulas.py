@@ -5,18 +5,31 @@ import math
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction import ReproductionNumber
 from endemia.model.definition import Model
-from endemia.model.expression import Number, signed_sum
+from endemia.model.expression import Name, Number, signed_sum
 from endemia.model.parts import Definition
 from endemia.model.symbolic import Symbolic, from_sympy
 from endemia.prose import number
-from endemia.report.typesetting import Typeset, equation, fraction, matrix, numeral, raised, row, symbol, typeset
+from endemia.report.typesetting import (
+    Typeset,
+    applied,
+    equation,
+    fraction,
+    matrix,
+    numeral,
+    raised,
+    row,
+    symbol,
+    typeset,
+)
 
 _LARGEST_MATRIX = 8
 
 
 def equations(model: Model) -> list[Typeset]:
-    found = []
-    for name in model.state_names:
+    found = [
+        equation(applied(symbol(part.name), typeset(Name("t") + 1)), typeset(part.formula)) for part in model.updates
+    ]
+    for name in () if model.is_discrete else model.state_names:
         terms = [(1, flow.total_rate) for flow in model.flows if flow.target == name]
         terms += [(-1, flow.total_rate) for flow in model.flows if flow.source == name]
         change = fraction(row(symbol("d"), symbol(name)), row(symbol("d"), symbol("t")))

@@ -8,16 +8,17 @@ from markupsafe import Markup
 
 from endemia import prose
 from endemia.errors import InputError
-from endemia.language.writer import observation_text, to_text
+from endemia.language.writer import event_text, observation_text, to_text
 from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
 from endemia.model.proportions import proportions
 from endemia.model.system import system_of
 from endemia.plots.canvas import image
 from endemia.report import figures, formulas
 from endemia.report.analysis import Analysis
 from endemia.report.figures import Picture
-from endemia.report.findings import waves_text
-from endemia.report.typesetting import Typeset, symbol, typeset
+from endemia.report.findings import rhythm, waves_text
+from endemia.report.typesetting import Typeset, rate_of, symbol
 
 
 def page(analysis: Analysis) -> str:
@@ -39,7 +40,9 @@ def page(analysis: Analysis) -> str:
         "symbol": lambda name: _mathml(symbol(name)),
         "source": _data_address,
         "file_name": lambda name: Path(name).name,
-        "typeset": typeset,
+        "rate": rate_of,
+        "event": event_text,
+        "rhythm": lambda reached: rhythm(reached, analysis.model.time_unit),
         "waves": waves_text,
         "observation": observation_text,
     }
@@ -50,6 +53,7 @@ def page(analysis: Analysis) -> str:
         fit=analysis.fit,
         values=analysis.model.values,
         start=system_of(analysis.model).start_time,
+        dynamics=dynamics_of(analysis.model),
         formulas=formulas,
         figures=figures,
         text=to_text(analysis.model),

@@ -6,6 +6,7 @@ from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction import ReproductionNumber
 from endemia.model.symbolic import sympy_text
 from endemia.report.analysis import Analysis
+from endemia.report.findings import rhythm
 from endemia.results import fields_of, plain
 
 
@@ -18,6 +19,10 @@ def analysis_record(analysis: Analysis) -> dict[str, Any]:
         "equilibria_complete": analysis.equilibria.complete,
         "conserved": list(analysis.equilibria.conserved),
         "outbreak": plain(analysis.outbreak),
+        "attractor": (reached := analysis.equilibria.attractor)
+        and fields_of(reached, "kind periods cycle_length lyapunov_exponent")
+        | {"name": rhythm(reached, model.time_unit)},
+        "stochastic": analysis.ensemble and analysis.ensemble.to_dict(),
         "well_posed": fields_of(analysis.well_posed, "non_negative bounded"),
         "fit": analysis.fit and analysis.fit.to_dict(),
         **fields_of(analysis, "findings warnings"),
@@ -25,7 +30,7 @@ def analysis_record(analysis: Analysis) -> dict[str, Any]:
 
 
 def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
-    evidence = "infected new_infections disease_free F V assumptions"
+    evidence = "infected new_infections disease_free cycle_length F V assumptions"
     consequences = "growth_rate doubling_time herd_immunity effective_at_start elasticities"
     return {**fields_of(r0, "value status"), "formula": r0.formula_text, "reason": r0.reason or None} | fields_of(
         r0, f"{evidence} {consequences}"
@@ -33,7 +38,7 @@ def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
 
 
 def _equilibrium_record(point: Equilibrium) -> dict[str, Any]:
-    return fields_of(point, "kind state stable type eigenvalues period damping") | {
+    return fields_of(point, "kind state stable type eigenvalues period damping cycle_length cycle") | {
         "isolated": point.is_isolated,
         "formulas": {name: sympy_text(formula) for name, formula in point.formulas.items()},
         "mean_age_at_infection": plain(point.ages),

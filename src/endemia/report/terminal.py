@@ -4,9 +4,10 @@ import textwrap
 from collections.abc import Iterator
 
 from endemia.analysis.equilibria import Equilibrium
-from endemia.prose import duration, listed, number, percent
+from endemia.model.forcing import is_forced
+from endemia.prose import complex_number, duration, listed, number, percent
 from endemia.report.analysis import Analysis
-from endemia.report.findings import outbreak_text, waves_text
+from endemia.report.findings import attractor_text, outbreak_text, waves_text
 
 _WIDTH = 110
 _LONGEST_FORMULA = 160
@@ -19,6 +20,12 @@ def analysis_summary(analysis: Analysis) -> str:
         blocks.append(["Outbreak", f"  {outbreak_text(analysis.outbreak, analysis.model.time_unit)}"])
     blocks.append([f"Equilibria ({analysis.equilibria.assurance})"])
     blocks[-1] += [line for point in analysis.equilibria for line in _equilibrium(point)] or ["  none"]
+    if (reached := analysis.equilibria.attractor) and not analysis.outbreak:
+        is_steady = reached.kind == "cycle" and reached.periods == 1 and not is_forced(analysis.model)
+        blocks.append(
+            [] if is_steady else ["In the long run", f"  {attractor_text(reached, analysis.model.time_unit)}"]
+        )
+    blocks.append(analysis.ensemble.summary().split("\n") if analysis.ensemble else [])
     return "\n\n".join("\n".join(map(_wrapped, block)) for block in blocks if any(block))
 
 
@@ -33,6 +40,8 @@ def _r0(analysis: Analysis) -> Iterator[str]:
     yield f"R0 = {number(r0.value or 0)} (the formula is long: see --json or --report)" if is_long else r0.summary()
     if r0.infected:
         yield f"  Infected states: {', '.join(r0.infected)}. New infections: {listed(r0.new_infections)}."
+    if r0.cycle_length:
+        yield f"  This is the periodic R0, over a cycle of {duration(r0.cycle_length, analysis.model.time_unit)}."
     if analysis.outbreak:
         yield from (f"  {assumption}" for assumption in r0.assumptions)
     if r0.effective_at_start is not None and r0.status != "infinite":
@@ -46,6 +55,11 @@ def _r0(analysis: Analysis) -> Iterator[str]:
 def _equilibrium(point: Equilibrium) -> Iterator[str]:
     verdict = {True: "stable", False: "unstable", None: "stability undecided"}[point.stable]
     yield f"  {point.kind}, {point.type if verdict in point.type else f'{verdict} ({point.type})'}: {point.state_text}"
+    if point.cycle_length:
+        largest = (
+            f"; its largest multiplier is {complex_number(point.eigenvalues[0])}" if len(point.eigenvalues) else ""
+        )
+        yield f"    It comes back to that state every {duration(point.cycle_length, point.model.time_unit)}{largest}"
     if waves := waves_text(point):
         yield f"    Near it: {waves}"
     for age in point.ages if point.stable else ():

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from markupsafe import escape
 
-from endemia.model.expression import Call, Expr, Name, Number, Operation, Quantity
+from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text
+from endemia.model.parts import Flow
 from endemia.model.printing import ATOM, binding, number_text, operand_bindings
 
 _LOWER = (
@@ -81,6 +82,10 @@ def _bracketed(inner: Typeset, left: str = "(", right: str = ")") -> Typeset:
     return Typeset(latex, f"<mrow>{opening}{inner.mathml}{closing}</mrow>")
 
 
+def applied(function: Typeset, argument: Typeset) -> Typeset:
+    return row(function, _bracketed(argument))
+
+
 def symbol(name: str) -> Typeset:
     if found := _SUBSCRIPTED.fullmatch(name):
         index = found[2] or found[3] or found[4]
@@ -124,6 +129,12 @@ def _bare(expr: Expr) -> Typeset:
             return numeral(number_text(value))
         case Name(name):
             return symbol(name)
+        case Labelled(_, (term,)):
+            return typeset(term, _PRODUCT)
+        case Call("series", (_, Text(column), *_)):
+            return applied(_word(re.sub(r"\W+", "_", column)), symbol("t"))
+        case Call("delay", (Name() as delayed, lag)):
+            return applied(typeset(delayed), typeset(Name("t") - lag))
         case Quantity(unit, (amount,)):
             return row(typeset(amount, ATOM), _THIN, _THIN, _word(unit))
         case Call(function, args):
@@ -146,6 +157,14 @@ def _bare(expr: Expr) -> Typeset:
             )
             return row(first, joint, second)
     raise AssertionError(expr)
+
+
+def rate_of(flow: Flow) -> Typeset:
+    """Its total rate, or the length of its stay."""
+    if not flow.is_stay:
+        return typeset(flow.total_rate)
+    length = flow.rate if flow.shape is None else Call("Erlang", (flow.shape, flow.rate))
+    return row(_word("after"), _THIN, _THIN, typeset(length))
 
 
 def _call(function: str, args: list[Typeset]) -> Typeset:

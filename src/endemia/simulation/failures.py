@@ -4,27 +4,37 @@ import numpy as np
 
 from endemia.errors import ComputationError
 from endemia.kernels.lanes import Lanes
-from endemia.kernels.stepper import Slot, Status
+from endemia.kernels.layout import Slot, Status
+from endemia.model.dynamics import Dynamics
 from endemia.model.graph import TIME, Node
 from endemia.model.interpreter import evaluate
+from endemia.model.parts import Event, Flow
 from endemia.model.printing import formula_text
-from endemia.model.system import System
 from endemia.prose import moment
 from endemia.results import Array
+
+_GUARD = "Look for a division by zero, or the root or logarithm of a negative number; if() can guard against it."
 
 
 def values_at(lanes: Lanes, outputs: tuple[Node, ...], time: float, state: Array) -> Array:
     problem = lanes.problem
-    inputs = dict(zip(problem.states + problem.parameters, [*state, *lanes.parameters[:, 0]], strict=True))
-    return np.array(evaluate(outputs, inputs | {TIME: np.float64(time)}), dtype=float)
+    variables = (*problem.states, *problem.parameters, *(delay.value for delay in problem.delays), TIME)
+    values = [*state, *lanes.parameters[:, 0], *lanes.delayed[:, 0], np.float64(time)]
+    return np.array(evaluate(outputs, dict(zip(variables, values, strict=True))), dtype=float)
 
 
 def _not_below_zero(lanes: Lanes, state: Array) -> Array:
     return np.where(lanes.floors[:, 0] > -np.inf, np.maximum(state, 0), state)
 
 
-def raise_if_the_model_is_at_fault(system: System, lanes: Lanes) -> None:
+def _when(dynamics: Dynamics, time: float) -> str:
+    return moment(time, dynamics.model.time_unit, 6)
+
+
+def raise_if_the_model_is_at_fault(dynamics: Dynamics, lanes: Lanes) -> None:
     time, state = float(lanes.slots[Slot.TIME, 0]), lanes.states[:, 0]
+    if lanes.problem.is_map:
+        raise _bad_update(dynamics, lanes, time + 1)
     if lanes.slots[Slot.STATUS, 0] == Status.OVERDRAWN:
         series, step = lanes.series[: len(state), :, 0], lanes.slots[Slot.REFUSED_STEP, 0]
         polyval = np.polynomial.polynomial.polyval
@@ -32,52 +42,95 @@ def raise_if_the_model_is_at_fault(system: System, lanes: Lanes) -> None:
         for _ in range(60):
             middle = (low + high) / 2
             low, high = (low, middle) if (polyval(middle, series.T) < lanes.floors[:, 0]).any() else (middle, high)
-        raise_if_overdrawn(system, lanes, time + high * lanes.slots[Slot.SCALE, 0], polyval(high, series.T))
+        raise_if_overdrawn(dynamics, lanes, time + high * lanes.slots[Slot.SCALE, 0], polyval(high, series.T))
     else:
-        raise_if_not_finite(system, lanes, time, _not_below_zero(lanes, state))
+        raise_if_not_finite(dynamics, lanes, time, _not_below_zero(lanes, state))
 
 
-def raise_if_overdrawn(system: System, lanes: Lanes, time: float, state: Array) -> None:
+def _bad_update(dynamics: Dynamics, lanes: Lanes, time: float) -> ComputationError:
+    model, size = dynamics.model, len(dynamics.stages)
+    ends = lanes.ends[:size, 0]
+    name = model.state_names[int((~np.isfinite(ends) | (ends < lanes.floors[:size, 0])).argmax())]
+    span = next((update.span for update in model.updates if update.name == name), None)
+    if lanes.slots[Slot.STATUS, 0] == Status.OVERDRAWN:
+        hint = "More leave in one step than are there. Write a share that leaves as 1 - exp(-rate)."
+        return ComputationError("E401", f"'next {name}' is below zero at {_when(dynamics, time)}", hint, span)
+    if np.abs(lanes.states[:size, 0]).max() > 1e10 * dynamics.system.size:
+        message = f"{name} grows without limit by {_when(dynamics, time)}"
+        return ComputationError("E402", message, "Check its 'next' line, or stop the run earlier.", span)
+    return ComputationError("E403", f"'next {name}' has no finite value at {_when(dynamics, time)}", _GUARD, span)
+
+
+def raise_if_overdrawn(dynamics: Dynamics, lanes: Lanes, time: float, state: Array) -> None:
     """If a state below its floor would go on falling from zero, the fault is the model's and not rounding error."""
-    changes = system.stoichiometry * values_at(lanes, system.rates, time, _not_below_zero(lanes, state))
+    rates = values_at(lanes, dynamics.joined(dynamics.rates), time, _not_below_zero(lanes, state))
+    changes = dynamics.stoichiometry * rates
     for at in np.flatnonzero(state < lanes.floors[:, 0]):
-        if changes[at].sum() < 0:
-            raise overdrawn(system, int(changes[at].argmin()), int(at), time)
+        if changes[at].sum() < 0 or lanes.problem.delays:
+            raise overdrawn(dynamics, int(changes[at].argmin()), int(at), time)
 
 
-def overdrawn(system: System, flow_at: int, state_at: int, time: float) -> ComputationError:
-    model = system.model
-    flow, name = model.flows[flow_at], model.state_names[state_at]
+def _state_name(dynamics: Dynamics, at: int) -> str:
+    return dynamics.states[at].name.partition("#")[0]
+
+
+def overdrawn(dynamics: Dynamics, rate_at: int, state_at: int, time: float) -> ComputationError:
+    flow, name = dynamics.model.flows[dynamics.origins[rate_at]], _state_name(dynamics, state_at)
     hint = f"Stop the flow when nobody is left: if({name} > 0, {formula_text(flow.rate)}, 0)"
     if flow.source != name:
         hint = "Its rate has turned negative. Check its formula and parameters."
-    message = f"the flow '{flow.label}' takes {name} below zero at {moment(time, model.time_unit, 6)}"
+    message = f"the flow '{flow.label}' takes {name} below zero at {_when(dynamics, time)}"
     return ComputationError("E401", message, hint, flow.span)
 
 
-def raise_if_not_finite(system: System, lanes: Lanes, time: float, state: Array) -> None:
-    model, own = system.model, state[: len(system.states)]
-    rates = values_at(lanes, system.rates, time, state)
-    when = moment(time, model.time_unit, 6)
-    if np.abs(own).max() > 1e10 * system.size:
+def raise_if_not_finite(dynamics: Dynamics, lanes: Lanes, time: float, state: Array) -> None:
+    own = state[: len(dynamics.stages)]
+    rates = values_at(lanes, dynamics.joined(dynamics.rates), time, state)
+    if np.abs(own).max() > 1e10 * dynamics.system.size:
         at = int(np.abs(own).argmax())
-        flow = model.flows[
-            int(np.where(system.stoichiometry[at] != 0, np.nan_to_num(np.abs(rates), nan=np.inf), -1).argmax())
-        ]
-        message = f"{model.state_names[at]} grows without limit by {when}, through the flow '{flow.label}'"
+        sizes = np.where(dynamics.stoichiometry[at] != 0, np.nan_to_num(np.abs(rates), nan=np.inf), -1)
+        flow = dynamics.model.flows[dynamics.origins[int(sizes.argmax())]]
+        message = (
+            f"{_state_name(dynamics, at)} grows without limit by {_when(dynamics, time)}, through the flow "
+            f"'{flow.label}'"
+        )
         raise ComputationError("E402", message, "Check that flow, or stop the run earlier.", flow.span)
     if not np.isfinite(rates).all():
-        raise not_finite(system, int(np.isfinite(rates).argmin()), time)
+        raise not_finite(dynamics, int(np.isfinite(rates).argmin()), time)
 
 
-def not_finite(system: System, flow_at: int, time: float) -> ComputationError:
-    flow = system.model.flows[flow_at]
-    message = f"the flow '{flow.label}' has no finite value at {moment(time, system.model.time_unit, 6)}"
-    hint = "Look for a division by zero, or the root or logarithm of a negative number; if() can guard against it."
-    return ComputationError("E403", message, hint, flow.span)
+def not_finite(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:
+    flow = dynamics.model.flows[dynamics.origins[rate_at]]
+    message = f"the flow '{flow.label}' has no finite value at {_when(dynamics, time)}"
+    return ComputationError("E403", message, _GUARD, flow.span)
 
 
-def too_many_steps(system: System, time: float) -> ComputationError:
-    message = f"the run makes almost no progress at {moment(time, system.model.time_unit, 6)}"
+def negative_rate(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:
+    flow = dynamics.model.flows[dynamics.origins[rate_at]]
+    message = (
+        f"the flow '{flow.label}' has a negative rate at {_when(dynamics, time)}, which a stochastic run cannot use"
+    )
+    return ComputationError("E401", message, "Write its gains and its losses as separate flows.", flow.span)
+
+
+def bad_event(dynamics: Dynamics, event: Event, amount: float, time: float) -> ComputationError:
+    """For an event whose amount or value is not finite, is negative, or is more than its source holds."""
+    action, start = event.action, f"at {_when(dynamics, time)}, the event '{event.label}'"
+    if not np.isfinite(amount):
+        return ComputationError("E403", f"{start} has no finite value", _GUARD, event.span)
+    if amount < 0 or not isinstance(action, Flow):
+        return ComputationError("E401", f"{start} gives a negative amount", "Check its formula.", event.span)
+    hint = f"Move no more than there are: min({action.source}, {formula_text(action.total_rate)})"
+    return ComputationError("E401", f"{start} takes {action.source} below zero", hint, event.span)
+
+
+def endless_events(dynamics: Dynamics, event: Event, time: float) -> ComputationError:
+    message = f"the event '{event.label}' fires without end at {_when(dynamics, time)}"
+    hint = "Leave a gap between the levels that switch on and off, or write the switch with if()."
+    return ComputationError("E404", message, hint, event.span)
+
+
+def too_many_steps(dynamics: Dynamics, time: float) -> ComputationError:
+    message = f"the run makes almost no progress at {_when(dynamics, time)}"
     hint = "Look for a rate that changes extremely fast or grows without limit there, or ask for a shorter run."
     return ComputationError("E404", message, hint)

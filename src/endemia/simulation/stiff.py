@@ -8,13 +8,13 @@ from typing import TypeAlias
 import numpy as np
 
 from endemia.kernels.lanes import Lanes
+from endemia.kernels.layout import Slot, Status
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.kernels.problem import Problem
 from endemia.kernels.step_size import SMALLEST
-from endemia.kernels.stepper import Slot, Status
 from endemia.model.derivatives import jacobian
+from endemia.model.dynamics import Dynamics
 from endemia.model.graph import TIME
-from endemia.model.system import System
 from endemia.prose import moment
 from endemia.results import Array
 from endemia.simulation import failures
@@ -44,15 +44,16 @@ def fastest_decay(lanes: Lanes) -> float:
 
 
 class StiffSolver:
-    def __init__(self, system: System, lanes: Lanes, rtol: float) -> None:
+    def __init__(self, dynamics: Dynamics, lanes: Lanes, rtol: float) -> None:
         self.warnings: list[str] = []
-        self._system, self._lanes, self._rtol = system, lanes, max(rtol / 10, 3e-14)
+        self._dynamics, self._lanes, self._rtol = dynamics, lanes, max(rtol / 10, 3e-14)
         self._slots, self._state, self._parameters = lanes.slots[:, 0], lanes.states[:, 0], lanes.parameters[:, 0]
         self._lowest = np.where(lanes.floors[:, 0] > -np.inf, 0, -np.inf)
         problem = lanes.problem
         self._derivatives = pointwise(problem.derivatives, problem.states, problem.parameters)
         self._counted = pointwise(problem.counted, (TIME, *problem.states), problem.parameters)
         self._watched = pointwise(problem.watched, problem.states, problem.parameters)
+        self._shown = pointwise(problem.shown, (TIME, *problem.states), problem.parameters)
         self._is_relative, self._is_stiff, self._nudge = True, False, 1e-14
 
     def advance(self, steps: int | None) -> None:
@@ -68,7 +69,7 @@ class StiffSolver:
             if self._triggered() or taken == steps:
                 return
             if taken > _MOST_STEPS:
-                raise failures.too_many_steps(self._system, reached)
+                raise failures.too_many_steps(self._dynamics, reached)
         self._slots[Slot.STATUS] = Status.ARRIVED
 
     def _steps(self, stop: float) -> Iterator[tuple[Curve, float]]:
@@ -96,7 +97,7 @@ class StiffSolver:
             return _jacobian_at(self._lanes, min(time, end - margin), np.maximum(state, self._lowest))
 
         unfilled = (state == 0) & (self._lowest == 0)
-        typical = np.where(self._lowest == 0, 1e-8 * self._system.size, np.maximum(np.abs(state), 1e-6))
+        typical = np.where(self._lowest == 0, 1e-8 * self._dynamics.system.size, np.maximum(np.abs(state), 1e-6))
         atol = np.where((self._lowest == 0) & ~unfilled & self._is_relative, SMALLEST, self._rtol * typical)
         longest = (end - start) / 500 if any(part.has_time for part in self._lanes.problem.slopes) else np.inf
         first_step = None
@@ -126,15 +127,15 @@ class StiffSolver:
     def _loosen_or_fail(self, end: float) -> None:
         time = self._slots[Slot.TIME]
         if not self._is_relative:
-            failures.raise_if_not_finite(self._system, self._lanes, time, self._state)
+            failures.raise_if_not_finite(self._dynamics, self._lanes, time, self._state)
             ahead = failures.values_at(self._lanes, self._lanes.problem.derivatives, time, self._state)
             for nudge in (end - time) * 10.0 ** np.arange(-12, -1):
-                failures.raise_if_not_finite(self._system, self._lanes, time + nudge, self._state + nudge * ahead)
-            raise failures.too_many_steps(self._system, time)
+                failures.raise_if_not_finite(self._dynamics, self._lanes, time + nudge, self._state + nudge * ahead)
+            raise failures.too_many_steps(self._dynamics, time)
         self._is_relative = False
         self.warnings.append(
-            f"Near {moment(time, self._system.model.time_unit)}, values below "
-            f"{1e-8 * self._system.size:.0e} could not be followed to their full relative accuracy."
+            f"Near {moment(time, self._dynamics.model.time_unit)}, values below "
+            f"{1e-8 * self._dynamics.system.size:.0e} could not be followed to their full relative accuracy."
         )
 
     def _conditions(self, time: float, state: Array) -> Array:
@@ -165,10 +166,10 @@ class StiffSolver:
 
     def _blame_overdraft(self, curve: Curve, reached: float) -> None:
         time = self._earliest(curve, reached, lambda _, state: bool((state < self._lanes.floors[:, 0]).any()))
-        failures.raise_if_overdrawn(self._system, self._lanes, time, curve(np.array([time]))[:, 0])
+        failures.raise_if_overdrawn(self._dynamics, self._lanes, time, curve(np.array([time]))[:, 0])
 
     def _record(self, curve: Curve, reached: float) -> None:
-        lanes, slots, size = self._lanes, self._slots, len(self._state)
+        lanes, slots, size, width = self._lanes, self._slots, len(self._state), self._lanes.problem.width
         first = int(slots[Slot.NEXT_OUTPUT])
         last = max(first, min(int(np.searchsorted(lanes.times, reached, "right")), int(slots[Slot.OUTPUT_LIMIT])))
         edges = np.concatenate(([slots[Slot.TIME]], lanes.times[first:last], [reached]))
@@ -176,6 +177,10 @@ class StiffSolver:
         if (states[:, -1] < lanes.floors[:, 0]).any():
             self._blame_overdraft(curve, reached)
         lanes.outputs[0, :size, first:last] = states[:, :-1]
+        if lanes.problem.shown:
+            lanes.outputs[0, width:, first:last] = self._shown(
+                0, np.vstack([edges[1:], states]).T[:-1], self._parameters
+            ).T
         if lanes.problem.counted:
             # By quadrature over each interval: a running total would lose the few cases of a trough.
             halves = np.diff(edges)[:, None] / 2
@@ -184,6 +189,6 @@ class StiffSolver:
             rates = self._counted(0, points, self._parameters).reshape(len(halves), len(_NODES), -1)
             counts = np.einsum("inc,n->ic", rates, _WEIGHTS) * halves
             counts[0] += lanes.values[size:, 0]
-            lanes.outputs[0, size:, first:last], lanes.values[size:, 0] = counts[:-1].T, counts[-1]
+            lanes.outputs[0, size:width, first:last], lanes.values[size:, 0] = counts[:-1].T, counts[-1]
         self._state[:] = np.maximum(states[:, -1], self._lowest)
         slots[Slot.TIME], slots[Slot.NEXT_OUTPUT] = reached, last

@@ -3,8 +3,8 @@
 import numpy as np
 
 from endemia.kernels.lanes import Lanes
+from endemia.kernels.layout import Slot, Status
 from endemia.kernels.problem import Problem
-from endemia.kernels.stepper import Slot, Status
 from endemia.model.graph import switches_in
 from endemia.results import Array
 

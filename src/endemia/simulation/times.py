@@ -22,6 +22,7 @@ def even_times(model: Model, until: float, step: float | None = None) -> Array:
         raise InputError("E010", message, "The end is a time on the model's clock, not a length. Give a later one.")
     if step is None:
         step = 10.0 ** math.floor(math.log10((until - start) / 100) + 1e-9)
+        step = max(step, 1) if model.is_discrete else step
     if not step > 0 or (until - start) / step > MOST_OUTPUTS:
         raise InputError(
             "E010",
@@ -39,7 +40,15 @@ def even_times(model: Model, until: float, step: float | None = None) -> Array:
     return np.append(start + offsets, until)
 
 
-def output_times(times: ArrayLike, start: float) -> Array:
+def survey_times(model: Model, until: float, count: int, since: float | None = None) -> Array:
+    """About `count` even times, on whole steps if the model is discrete."""
+    start = system_of(model).start_time
+    times = np.linspace(start if since is None else since, until, count)
+    return np.unique(start + np.round(times - start)) if model.is_discrete else times
+
+
+def output_times(model: Model, times: ArrayLike) -> Array:
+    start = system_of(model).start_time
     hint = "Give rising times, such as numpy.linspace(0, 100, 101)."
     try:
         wanted = np.array(times, dtype=float, ndmin=1)
@@ -50,4 +59,7 @@ def output_times(times: ArrayLike, start: float) -> Array:
     if wanted[0] < start:
         message = f"the first output time, {number(wanted[0], 10)}, is before the model's start, {number(start, 10)}"
         raise InputError("E010", message, "Ask for later times, or move the start.")
+    if model.is_discrete and (between := np.abs(wanted - start - np.round(wanted - start)) > 1e-9).any():
+        message = f"a model with 'next' moves in steps of 1, so it has no value at {number(wanted[between][0], 10)}"
+        raise InputError("E010", message, "Ask for times that are whole steps after the start.")
     return wanted

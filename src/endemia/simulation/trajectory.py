@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from endemia.errors import InputError, suggest
 from endemia.model.cautions import cautions
 from endemia.model.definition import Model
-from endemia.model.system import system_of
+from endemia.model.dynamics import dynamics_of
 from endemia.prose import listed, moment, number
-from endemia.results import Array, Result
-from endemia.simulation.integrator import integrate, plain_problem
+from endemia.results import Array, Result, fields_of
+from endemia.simulation.course import run_course
+from endemia.simulation.program import whole_program
 from endemia.simulation.times import output_times
 from endemia.simulation.troughs import trough_warnings
 
@@ -25,38 +26,53 @@ if TYPE_CHECKING:
 RTOL = 1e-10
 
 
+def output_names(model: Model) -> tuple[str, ...]:
+    return (*model.state_names, *(let.name for let in model.lets), *model.flow_names)
+
+
+def require_output(model: Model, name: str) -> None:
+    if name not in (names := output_names(model)):
+        raise InputError(
+            "E201", f"the run has no output '{name}'", suggest(name, names, f"The outputs are {listed(names)}.")
+        )
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Trajectory(Result):
     """`run["I"]` is a state, a `let`, or a named flow's count since the previous output time."""
 
     model: Model
     times: Array
-    states: Array  # states by times
+    stages: Array  # the solver's states by times: see `Dynamics`
     counts: Array  # named flows by times
+    shown: dict[str, Array]  # the `let` names that cannot be worked out from the states afterwards
     methods: tuple[str, ...]
     rtol: float
     solver_warnings: tuple[str, ...] = ()
 
+    @cached_property
+    def states(self) -> Array:
+        """The model's states by times."""
+        return dynamics_of(self.model).folded(self.stages)
+
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.model.state_names, *(let.name for let in self.model.lets), *self.model.flow_names)
+        return output_names(self.model)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         return (*cautions(self.model), *self.solver_warnings, *trough_warnings(self.model, self.times, self.states))
 
     def __getitem__(self, name: str) -> Array:
-        model, system = self.model, system_of(self.model)
+        model = self.model
         if name == "t":
             return self.times
-        if name not in self.names:
-            hint = suggest(name, self.names, f"The outputs are {listed(self.names)}.")
-            raise InputError("E201", f"the run has no output '{name}'", hint)
+        require_output(model, name)
         if name in model.state_names:
             return np.asarray(self.states[model.state_names.index(name)])
         if name in model.flow_names:
             return np.asarray(self.counts[model.flow_names.index(name)])
-        return system.at([system.scope[name]], self.states.T, self.times)[:, 0]
+        return self.shown[name] if name in self.shown else dynamics_of(model).along(name, self.times, self.stages)
 
     def columns(self) -> dict[str, Array]:
         return {name: self[name] for name in ("t", *self.names)}
@@ -68,6 +84,9 @@ class Trajectory(Result):
             f"{len(self.times)} outputs from {moment(self.times[0], unit)} to {moment(self.times[-1], unit)}, by "
             f"{listed(self.methods)}.\nAt the end: {', '.join(f'{name} = {number(value)}' for name, value in ends)}"
         )
+
+    def to_dict(self) -> dict[str, Any]:
+        return fields_of(self, "methods warnings")
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -92,11 +111,13 @@ class Trajectory(Result):
 
 def simulate(model: Model, times: ArrayLike, rtol: float = RTOL) -> Trajectory:
     """Run the model from its start, with output at `times`. The error in each state is relative to that state."""
-    system = system_of(model)
-    wanted = output_times(times, system.start_time)
+    dynamics, wanted = dynamics_of(model), output_times(model, times)
     if not 1e-15 <= rtol <= 1e-2:
         raise InputError("E011", f"rtol = {rtol} is out of range", "Choose a tolerance from 1e-15 to 1e-2.")
-    problem = plain_problem(system, counted=True)
-    run = integrate(system, problem, wanted, system.start_time, system.start_state, system.parameter_values, rtol)
-    outputs, size = run.outputs, len(system.states)
-    return Trajectory(model, wanted, outputs[:size], outputs[size:], tuple(run.methods), rtol, tuple(run.warnings))
+    program = whole_program(model)
+    run = run_course(dynamics, program, wanted, dynamics.setting(), rtol)
+    outputs, size, width = run.outputs, len(dynamics.states), program.problem.width
+    shown = dict(zip(program.lets, outputs[width:], strict=True))
+    return Trajectory(
+        model, wanted, outputs[:size], outputs[size:width], shown, tuple(run.methods), rtol, tuple(run.warnings)
+    )

@@ -4,12 +4,15 @@ import numpy as np
 
 from endemia.kernels.step_size import SMALLEST
 from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
 from endemia.model.infection import infection
 from endemia.model.populations import people_per_unit
 from endemia.model.system import system_of
 from endemia.prose import moment
 from endemia.results import Array
-from endemia.simulation.integrator import integrate, plain_problem
+from endemia.simulation.course import run_course
+from endemia.simulation.program import whole_program
+from endemia.simulation.times import survey_times
 
 _SURVEY = 4001
 
@@ -20,20 +23,13 @@ def trough_warnings(model: Model, times: Array, states: Array) -> list[str]:
         return []
 
     def infected_at(grid: Array) -> Array:
-        run = integrate(
-            system,
-            plain_problem(system, counted=True),
-            grid,
-            system.start_time,
-            system.start_state,
-            system.parameter_values,
-            1e-8,
-        )
-        return np.asarray(run.outputs[: len(states)][structure.infected].sum(axis=0))
+        dynamics = dynamics_of(model)
+        run = run_course(dynamics, whole_program(model), grid, dynamics.setting(), 1e-8)
+        return np.asarray(dynamics.spread(structure.infected) @ run.outputs[: len(dynamics.states)])
 
     # A trough can lie between two outputs, so few outputs are not taken as the whole story.
     is_dense = len(times) >= _SURVEY // 8 and times[0] == system.start_time
-    grid = times if is_dense else np.linspace(system.start_time, times[-1], _SURVEY)
+    grid = times if is_dense else survey_times(model, times[-1], _SURVEY)
     infected = states[structure.infected].sum(axis=0) if is_dense else infected_at(grid)
     names = " + ".join(np.array(model.state_names)[structure.infected])
     found = []
@@ -41,7 +37,7 @@ def trough_warnings(model: Model, times: Array, states: Array) -> list[str]:
         people = infected * per_unit
         falls = np.flatnonzero((people[:-1] >= 1) & (people[1:] < 1))
         if len(falls) and (structure.is_replenished or (np.diff(people[falls[0] + 1 :]) > 0).any()):
-            finer = np.linspace(grid[falls[0]], grid[falls[0] + 1], 200)
+            finer = survey_times(model, grid[falls[0] + 1], 200, grid[falls[0]])
             time = finer[np.argmax(infected_at(finer) * per_unit < 1)]
             found.append(
                 f"{names} is below one person from {moment(time, model.time_unit, 3)}. A real infection would "
@@ -51,6 +47,6 @@ def trough_warnings(model: Model, times: Array, states: Array) -> list[str]:
     if len(lost) and structure.is_replenished:
         found.append(
             f"{names} falls below {1e10 * SMALLEST:.0e} by {moment(grid[lost[0] + 1], model.time_unit)}, too small for "
-            f"floating-point numbers. From there on it is in effect zero, and a later wave is lost."
+            f"floating-point numbers. From there on it is in effect zero, and any later wave is lost."
         )
     return found

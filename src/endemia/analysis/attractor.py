@@ -1,0 +1,123 @@
+"""Where a forced or discrete model goes from a given state."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from endemia.analysis.cycles import Cycle, cycle_near, is_stable, multipliers
+from endemia.errors import ComputationError
+from endemia.model.conservation import Conservation
+from endemia.results import Array, Mask
+from endemia.simulation.strobe import Strobe
+
+LONGEST_CYCLE = 32
+_ROUNDS = (80, 320, 1280, 3200)  # periods
+_LYAPUNOV_PERIODS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Attractor:
+    """A cycle is one of `periods` periods. "irregular" is chaos, quasi-periodicity or a cycle too long to be found."""
+
+    kind: Literal["disease-free", "cycle", "irregular", "unsettled"]
+    period: float  # of the forcing, or one step
+    state: Array = field(repr=False)  # on it, at phase 0
+    cycle: Cycle | None = field(default=None, repr=False)
+    lyapunov_exponent: float | None = None  # per unit of time
+    reason: str = ""  # why it is unsettled
+
+    @property
+    def periods(self) -> int | None:
+        return self.cycle.periods if self.cycle else None
+
+    @property
+    def cycle_length(self) -> float | None:
+        return self.periods and self.periods * self.period
+
+
+def attractor(strobe: Strobe, start: Array, kept: Conservation, has_disease: bool = True) -> Attractor:
+    state, totals, moving = start, kept.totals @ start, ~kept.tallies
+    for length in _ROUNDS:
+        is_last = length == _ROUNDS[-1] or (strobe.is_stiff and length > _ROUNDS[0])
+        try:
+            orbit = strobe.orbit(
+                state, length * (10 if strobe.model.is_discrete and strobe.period == 1 else 1), has_disease
+            )
+        except ComputationError as error:
+            return Attractor("unsettled", strobe.period, state, reason=error.message)
+        state = orbit[-1]
+        if (
+            has_disease
+            and strobe.infected.any()
+            and not (start[strobe.infected].any() or orbit[:, strobe.infected].any())
+        ):
+            return attractor(strobe, start, kept, has_disease=False)
+        if cycle := _approached(strobe, orbit, kept, totals, has_disease, 0.05 if is_last else 1e-3):
+            return Attractor("cycle" if cycle.has_disease else "disease-free", strobe.period, cycle.states[0], cycle)
+        if is_last:
+            break
+    if has_disease and strobe.infected.any() and (state[strobe.infected] < 1e-280).all():
+        reason = "between two waves the infection sinks below the range of floating-point numbers"
+        return Attractor("unsettled", strobe.period, state, reason=reason)
+    if _is_drifting(orbit[:, moving]):
+        return Attractor(
+            "unsettled", strobe.period, state, reason=f"it is still drifting after {len(orbit) - 1:,} more periods"
+        )
+    return Attractor("irregular", strobe.period, state, lyapunov_exponent=_lyapunov(strobe, state, moving, has_disease))
+
+
+def _fading(orbit: Array) -> Mask:
+    """The states that are on their way to zero."""
+    peaks = [np.abs(part).max(axis=0) for part in np.array_split(orbit, 4)]
+    return np.asarray((peaks[3] < 1e-250) | ((peaks[3] < 0.2 * peaks[2]) & (peaks[2] < 0.2 * peaks[1])))
+
+
+def _approached(
+    strobe: Strobe, orbit: Array, kept: Conservation, totals: Array, has_disease: bool, near: float
+) -> Cycle | None:
+    fading = _fading(orbit) & ~kept.tallies
+    alive = ~fading & ~kept.tallies
+    end, recent = np.where(fading, 0, orbit[-1]), orbit[-2 * LONGEST_CYCLE - 1 :, alive]
+    size = np.maximum(np.abs(recent), 1e-300)
+    lengths = [
+        k
+        for k in range(1, LONGEST_CYCLE + 1)
+        if (np.abs(recent[-k:] - recent[-2 * k : -k]) < 2 * near * size[-k:]).all()
+    ]
+    for periods in lengths[:3]:
+        cycle = cycle_near(strobe, end, periods, kept, totals)
+        if cycle and cycle.distance(end, alive) < near:
+            # A strain that is absent from the start never comes, however well it would do.
+            absent = ~orbit.any(axis=0) & strobe.infected & cycle.has_disease
+            if (
+                is_stable(multipliers(strobe, cycle, replace(kept, tallies=kept.tallies | absent), has_disease))
+                is not False
+            ):
+                return cycle
+    return None
+
+
+def _is_drifting(orbit: Array) -> bool:
+    """Whether some state's highs or lows move one way all through."""
+    parts = np.array_split(orbit, 8)
+    for extremes in (np.array([part.max(axis=0) for part in parts]), np.array([part.min(axis=0) for part in parts])):
+        steps = np.diff(extremes, axis=0) / np.maximum(np.abs(extremes[1:]), 1e-300)
+        if ((steps > 1e-5).all(axis=0) | (steps < -1e-5).all(axis=0)).any():
+            return True
+    return False
+
+
+def _lyapunov(strobe: Strobe, state: Array, moving: Mask, has_disease: bool) -> float | None:
+    """The mean rate at which a relative disturbance grows."""
+    orbit = strobe.orbit(state, _LYAPUNOV_PERIODS, has_disease)
+    moving = moving & (np.abs(orbit) > 1e-250).all(axis=0)
+    disturbance, growth = state * moving * np.random.default_rng(0).normal(size=len(state)), []
+    for at in range(0, _LYAPUNOV_PERIODS, 4):
+        disturbance = strobe.carried(orbit[at], disturbance, 4, has_disease) * moving
+        if not (size := float(np.linalg.norm(disturbance[moving] / orbit[at + 4, moving]))) > 0:
+            return None
+        disturbance /= size
+        growth.append(math.log(size))
+    return float(np.mean(growth[5:])) / (4 * strobe.period)

@@ -1,0 +1,198 @@
+"""The rightmost characteristic roots of a model with stays or delays.
+
+Each delay is a line along which its values travel, collocated at Chebyshev points (Breda, Maset and Vermiglio 2005).
+The eigenvalues of that matrix are then polished by Newton's method on the characteristic equation itself.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from endemia.analysis.stability import Spectrum, least_stable_first, spectrum
+from endemia.errors import clash
+from endemia.kernels.pointwise import Pointwise, pointwise
+from endemia.model.conservation import Conservation, conservation
+from endemia.model.definition import Model
+from endemia.model.derivatives import jacobian
+from endemia.model.dynamics import START, Setting, dynamics_of
+from endemia.model.forcing import lasting
+from endemia.model.graph import TIME
+from endemia.model.infection import infection
+from endemia.model.interpreter import ABSORBING, evaluate
+from endemia.model.networks import cycles
+from endemia.model.system import per_model
+from endemia.results import Array, Mask
+
+_LISTED = 8
+_FEWEST_POINTS, _MOST_POINTS = 24, 500
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """x' = A x + B w, where each w is a row of C x + D w as it was a lag ago. `matrix` is [[A, B], [C, D]]."""
+
+    matrix: Array
+    lags: Array  # for each row; NaN for a state
+    spurious: tuple[float, ...]  # roots that belong to constraints and totals, which no solution shows
+
+    def within(self, chosen: Mask, spurious: tuple[float, ...] = ()) -> "Linearisation":
+        return Linearisation(self.matrix[np.ix_(chosen, chosen)], self.lags[chosen], spurious)
+
+    def characteristic(self, z: Spectrum) -> tuple[Spectrum, Spectrum]:
+        """For each z, the matrix that is singular at a root, and its derivative."""
+        is_state, lags = np.isnan(self.lags), np.nan_to_num(self.lags)
+        delayed = np.exp(-z[:, None] * lags)[..., None] * self.matrix
+        own = np.where(is_state, z[:, None], 1)[..., None] * np.eye(len(lags))
+        return own - delayed, np.diag(1.0 * is_state) + lags[:, None] * delayed
+
+
+@per_model
+def _compiled(model: Model) -> Pointwise:
+    dynamics = dynamics_of(lasting(model))
+    variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
+    recorded = tuple(delay.recorded for delay in dynamics.delays)
+    slopes = jacobian((*dynamics.derivatives, *recorded), variables)
+    return pointwise((*recorded, *slopes), variables, dynamics.parameters)
+
+
+@per_model
+def require_settled_totals(model: Model) -> None:
+    """A total that only steady states conserve takes its value from the history, which no constraint here describes."""
+    dynamics = dynamics_of(lasting(model))
+    if not dynamics.delays:
+        return
+    variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
+    points = np.random.default_rng(0).uniform(0.05, 0.1, (len(variables), 20)) * dynamics.system.size
+    inputs = dict(zip((*variables, *dynamics.parameters), [*points, *dynamics.setting().parameters], strict=True))
+    inputs[TIME] = np.float64(dynamics.setting().time)
+    rates = np.nan_to_num([rate + np.zeros(20) for rate in evaluate(dynamics.rates, inputs, ABSORBING)])
+    changes = conservation(dynamics.system).totals @ dynamics.fold @ dynamics.stoichiometry
+    if (np.abs(changes @ rates) > 1e-9 * np.abs(changes) @ np.abs(rates)).any():
+        hint = "Give those who are waiting a state of their own, and let them leave it with 'after'."
+        raise clash(
+            "R0 and steady states", "a delay() that makes the size of the population depend on its history", hint
+        )
+
+
+def linearised(model: Model, state: Array, kept: Conservation | None, setting: Setting | None = None) -> Linearisation:
+    """About a steady state of the model. Without `kept`, only its infected states are taken, at a disease-free one."""
+    dynamics = dynamics_of(lasting(model))
+    setting, size = setting or dynamics.setting(), len(dynamics.states)
+    parameters = np.where([part is START for part in dynamics.parameters], -np.inf, setting.parameters)
+    inside = np.where(state == 0, 1e-100 * dynamics.system.size, state)
+    inputs = dict(
+        zip(
+            (*dynamics.system.states, *dynamics.parameters, TIME),
+            [*inside, *parameters, np.float64(setting.time)],
+            strict=True,
+        )
+    )
+    point, hazards = np.zeros(size + len(dynamics.delays)), {}
+    point[: len(state)] = inside
+    for stay in dynamics.system.stays:
+        hazards[stay.state], length = map(float, evaluate([stay.hazard, stay.length], inputs))
+        shares = (1 + hazards[stay.state] * length / (stay.stages or 1)) ** -np.arange(stay.stages or 1.0)
+        point[dynamics.stages[stay.state]] = inside[stay.state] * shares / shares.sum()
+    lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
+    exposures = {wait.exposure: hazards[wait.stay.state] for wait in dynamics.waits if wait.exposure is not None}
+    lost = [sum(h for at, h in exposures.items() if delay.recorded is dynamics.states[at]) for delay in dynamics.delays]
+    for _ in range(len(lags) + 1):
+        values = _compiled(model)(setting.time, point, parameters)
+        point[size:] = values[: len(lags)] - lost * lags
+    matrix = values[len(lags) :].reshape(len(point), -1)
+    matrix = np.where(np.abs(matrix) < 1e-60 * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
+    whole = Linearisation(matrix, np.concatenate([np.full(size, np.nan), lags]), ())
+    waiting = np.isin(range(size), [wait.stay.state for wait in dynamics.waits])
+    if kept is None:
+        chosen, zeros = dynamics.spread(infection(model).infected), 0
+        chosen &= waiting | matrix[np.append(chosen, lags > 0), :size].any(axis=0)
+    else:
+        chosen, zeros = (
+            dynamics.spread(~kept.tallies) | np.isin(range(size), list(exposures)),
+            len(kept.totals) + len(exposures),
+        )
+    spurious = (*[0.0] * zeros, *(-hazards[at] for at in np.flatnonzero(waiting & chosen).tolist()))
+    return whole.within(np.append(chosen, lags > 0), spurious)
+
+
+def characteristic_roots(linear: Linearisation) -> tuple[Spectrum, bool]:
+    """The rightmost, and whether the collocation was fine enough to be sure that none lies further right."""
+    found: list[complex] = []
+    is_sure, is_endless = True, False
+    for block in cycles(linear.matrix != 0):
+        part = linear.within(np.isin(range(len(linear.lags)), block))
+        if np.isnan(part.lags).all():
+            found += list(spectrum(part.matrix))
+        elif part.matrix.any():
+            wanted = _FEWEST_POINTS + math.ceil(0.7 * _fastest_wave(part) * np.nanmax(part.lags))
+            points = min(wanted, _MOST_POINTS // math.ceil(np.isfinite(part.lags).sum() ** 0.5))
+            found += _polished(part, np.linalg.eigvals(_collocated(part, points)), len(linear.spurious))
+            is_sure, is_endless = is_sure and points == wanted, True
+    longest = np.nan_to_num(linear.lags).max(initial=0)
+    for root in linear.spurious:
+        nearest = min(found, key=lambda z: abs(z - root), default=math.inf)
+        # One far to the left may not be among those found.
+        if abs(nearest - root) * longest <= 1e-3:
+            found.remove(nearest)
+    noise = 1e-11 * np.abs(np.diag(linear.matrix)[np.isnan(linear.lags)]).max(initial=0)
+    roots = least_stable_first(
+        [complex(z.real * (abs(z.real) > noise), z.imag * (abs(z.imag) > noise + 1e-7 * abs(z))) for z in found]
+    )
+    count = max(_LISTED, int((roots.real >= 0).sum()) + 2) if is_endless else len(roots)
+    return roots[: count + int((roots[count - 1 : count].imag > 0).any())], is_sure
+
+
+def _fastest_wave(part: Linearisation) -> float:
+    """A frequency above which the delays feed back too weakly for a root to lie near the imaginary axis."""
+    own, lag = np.isnan(part.lags), float(np.nanmax(part.lags))
+    (A, B), (C, D) = ([part.matrix[np.ix_(rows, columns)] for columns in (own, ~own)] for rows in (own, ~own))
+    waves = np.concatenate([np.geomspace(1, 1e5, 70) / lag, np.abs(np.linalg.eigvals(A).imag)])
+    response = np.linalg.solve(
+        (1j * waves + 1e-3 / lag)[:, None, None] * np.eye(len(A)) - A, np.broadcast_to(B, (len(waves), *B.shape))
+    )
+    gains = np.abs(np.linalg.eigvals(C @ response + D)).max(axis=1)
+    return float(waves[gains >= 0.5 * min(1, gains.max())].max())
+
+
+@cache
+def _differentiation(points: int) -> Array:
+    """At Chebyshev points from 0 down to -1."""
+    nodes = (np.cos(np.pi * np.arange(points + 1) / points) - 1) / 2
+    weights = (-1.0) ** np.arange(points + 1) * np.r_[2, np.ones(points - 1), 2]
+    matrix = np.outer(weights, 1 / weights) / (nodes[:, None] - nodes + np.eye(points + 1))
+    return np.asarray(matrix - np.diag(matrix.sum(axis=1)))
+
+
+def _collocated(part: Linearisation, points: int) -> Array:
+    own = np.isnan(part.lags)
+    states, lines = int(own.sum()), np.flatnonzero(~own)
+    place = np.concatenate([np.arange(states), states + points * np.arange(1, len(lines) + 1) - 1])
+    matrix, slopes = np.zeros((states + points * len(lines),) * 2), _differentiation(points)
+    matrix[:states, place] = part.matrix[own]
+    for at, line in enumerate(lines):
+        rows = slice(states + at * points, states + (at + 1) * points)
+        matrix[rows, rows] = slopes[1:, 1:] / part.lags[line]
+        matrix[rows, place] += np.outer(slopes[1:, 0], part.matrix[line]) / part.lags[line]
+    return matrix
+
+
+def _polished(part: Linearisation, estimates: Array, spare: int) -> list[complex]:
+    """The estimates that Newton's method confirms. The rest belong to the collocation and not to the model."""
+    lag = float(np.nanmax(part.lags))
+    estimates = estimates[(estimates.imag >= 0) & (estimates.real * lag > -300)].astype(complex)
+    estimates = estimates[np.argsort(-estimates.real)][: int((estimates.real >= 0).sum()) + 3 * _LISTED + spare]
+    roots, reach = estimates.copy(), 1e-3 * (np.abs(estimates.imag) ** 0.5 / lag**0.5 + 1 / lag)
+    going = np.ones(len(roots), dtype=bool)
+    for _ in range(6):
+        matrices, slopes = part.characteristic(roots[going])
+        regular = np.linalg.slogdet(matrices)[0] != 0
+        step = np.zeros(len(matrices), dtype=complex)
+        with np.errstate(all="ignore"):
+            step[regular] = 1 / np.linalg.solve(matrices[regular], slopes[regular]).trace(axis1=1, axis2=2)
+        roots[going] -= step
+        going[going] = np.abs(step) > 1e-10 * reach[going]
+        going &= np.abs(roots - estimates) < reach
+    roots = np.where(estimates.imag == 0, roots.real, roots)[np.abs(roots - estimates) < reach]
+    return [*roots.tolist(), *roots[roots.imag != 0].conj().tolist()]

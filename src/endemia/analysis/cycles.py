@@ -1,0 +1,127 @@
+"""States that come back after a whole number of periods, and their Floquet multipliers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.analysis.stability import Spectrum, largest_first, multiplier_stability
+from endemia.errors import ComputationError
+from endemia.model.conservation import Conservation, unchanged_by
+from endemia.model.forcing import averaged
+from endemia.model.networks import cycles
+from endemia.model.populations import counts_only, inert
+from endemia.results import Array, Mask
+from endemia.simulation.strobe import Strobe
+
+NEUTRAL = 1e-8  # a multiplier this close to the unit circle decides nothing
+_NEWTON_STEPS = 40
+
+
+def strobe_conservation(strobe: Strobe, empty: Mask | None = None) -> Conservation:
+    """What a whole period leaves unchanged while the `empty` states stay empty. It may change within the period."""
+    dynamics, shape = strobe.dynamics, averaged(strobe.model)
+    start, has_disease = np.abs(strobe.setting.state), empty is None
+    filled = dynamics.holds_people if empty is None else dynamics.holds_people & ~empty
+    kept = filled & ~dynamics.spread(counts_only(shape))
+    random = np.random.default_rng(0)
+    scale = np.maximum(start, 0.01 * start[dynamics.holds_people].max()) + (not start.any())
+    samples = np.where(
+        filled,
+        scale * random.uniform(0.3, 0.9, (kept.sum() + 4, len(start))),
+        strobe.setting.state * ~dynamics.holds_people,
+    )
+    ends = np.array([strobe.orbit(sample, 1, has_disease)[-1] for sample in samples])
+    scale = np.maximum(np.abs(ends).max(axis=0), scale)[kept]
+    return unchanged_by((ends - samples)[:, kept] / scale, scale, kept, dynamics.spread(inert(shape)) & filled, 1e-9)
+
+
+@dataclass(frozen=True)
+class Cycle:
+    states: Array  # a row for the start of each period
+    has_disease: bool
+
+    @property
+    def periods(self) -> int:
+        return len(self.states)
+
+    def distance(self, state: Array, among: Mask) -> float:
+        """The largest relative difference from the nearest of its states, where those are not zero."""
+        own = self.states[:, among]
+        return float(
+            (np.abs(state[among] - own) / np.where(own == 0, np.inf, np.abs(own))).max(axis=1, initial=0).min()
+        )
+
+    def is_same(self, other: "Cycle", among: Mask) -> bool:
+        return max(self.distance(other.states[0], among), other.distance(self.states[0], among)) < 1e-5
+
+
+def cycle_near(strobe: Strobe, guess: Array, periods: int, kept: Conservation, totals: Array) -> Cycle | None:
+    """Newton's method on the logarithms of the states, since those in a trough differ by orders of magnitude."""
+    has_disease = bool(guess[strobe.infected].any())
+    try:
+        state = guess.astype(float)
+        moving = (state != 0) & ~kept.tallies
+        for _ in range(_NEWTON_STEPS):
+            end = strobe.orbit(state, periods, has_disease)[-1]
+            if (filling := (end != 0) & ~moving & ~kept.tallies).any():
+                state[filling], moving = end[filling], moving | filling
+                continue
+            rows = moving & kept.independent
+            if not (np.sign(end[rows]) == np.sign(state[rows])).all():
+                return None
+            slopes = strobe.slopes(state, periods, moving, has_disease)[rows] * state / end[rows, None]
+            sizes = np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
+            matrix = np.vstack([slopes - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
+            residual = np.concatenate(
+                [np.log(np.abs(end[rows])) - np.log(np.abs(state[rows])), (kept.totals @ state - totals) / sizes]
+            )
+            if not np.isfinite(matrix).all():
+                return None
+            step = np.linalg.lstsq(matrix, -residual, rcond=1e-10)[0]
+            longest = np.abs(step).max(initial=0)
+            state[moving] *= np.exp(step / max(longest, 1))
+            if longest < 1e-7 or np.abs(residual).max(initial=0) < 1e-11:
+                return _shortest(strobe, state, periods, kept) if np.abs(residual).max(initial=0) < 1e-5 else None
+    except ComputationError:  # a step went where the model cannot be run
+        pass
+    return None
+
+
+def _shortest(strobe: Strobe, state: Array, periods: int, kept: Conservation) -> Cycle:
+    has_disease = bool(state[strobe.infected].any())
+    states = strobe.orbit(state, periods, has_disease)
+    is_back = np.isclose(states[1:], state, rtol=1e-6, atol=0)[:, ~kept.tallies].all(axis=1)
+    return Cycle(states[: 1 + int(is_back.argmax()) if is_back.any() else periods], has_disease)
+
+
+def block_multipliers(matrix: Array, logs: Array | None = None) -> list[tuple[tuple[int, ...], Spectrum, float]]:
+    """For each set of states that affect each other, its multipliers and the logarithm of a factor on them."""
+    logs = np.zeros(len(matrix)) if logs is None else logs
+    found = []
+    for block in cycles(matrix != 0):
+        own = logs[list(block)]
+        values = np.linalg.eigvals(matrix[np.ix_(block, block)] * np.exp(own - own.max())).astype(complex)
+        values = np.where(np.abs(values) < 1e-13 * np.abs(values).max(), 0, values)
+        found.append((block, values, float(own.max())))
+    return found
+
+
+def multipliers(strobe: Strobe, cycle: Cycle, kept: Conservation, of_disease: bool = True) -> Spectrum:
+    """Largest first, without those of conserved totals. One too small to tell from rounding error is zero."""
+    state, apart = cycle.states[0], strobe.infected & (not cycle.has_disease)
+    matrix = strobe.slopes(state, cycle.periods, ~kept.tallies & ~apart, cycle.has_disease)
+    # A parameter that is set anew in every period remembers nothing.
+    counted = ~apart & (strobe.dynamics.holds_people | matrix.any(axis=1))
+    found = [
+        value for _, values, _ in block_multipliers(matrix[np.ix_(*[counted & ~kept.tallies] * 2)]) for value in values
+    ]
+    for _ in range(int(kept.totals[:, counted].any(axis=1).sum())):
+        found.remove(min(found, key=lambda value: abs(value - 1)))
+    if apart.any() and of_disease:
+        blocks = block_multipliers(*strobe.invasion(state, cycle.periods))
+        found += [value * np.exp(min(log, 700)) for _, values, log in blocks for value in values]
+    return largest_first(found)
+
+
+def is_stable(values: Spectrum) -> bool | None:
+    return multiplier_stability(values, NEUTRAL).stable

@@ -1,0 +1,159 @@
+"""R0 on a disease-free cycle: the number by which new infections must be divided for the first cases to just hold
+their own over one cycle (Bacaer 2007; Wang and Zhao 2008)."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.analysis.attractor import attractor
+from endemia.analysis.cycles import Cycle, block_multipliers, cycle_near, strobe_conservation
+from endemia.analysis.disease_free import disease_free
+from endemia.analysis.field import Field
+from endemia.analysis.herd_immunity import vectors
+from endemia.analysis.next_generation import Generations, by_infected
+from endemia.kernels.pointwise import pointwise
+from endemia.model.conservation import Conservation
+from endemia.model.definition import Model
+from endemia.model.derivatives import jacobian
+from endemia.model.forcing import averaged, is_forced
+from endemia.model.graph import TIME
+from endemia.model.infection import infection
+from endemia.model.interpreter import ABSORBING
+from endemia.model.system import per_model, system_of
+from endemia.prose import listed
+from endemia.results import Array
+from endemia.simulation.strobe import TRACE, Strobe
+
+_SAMPLES = 1461
+
+
+@dataclass(frozen=True)
+class FreeCycle:
+    cycle: Cycle | None
+    why_none: str
+    kept: Conservation
+    returning: Array  # as for `DiseaseFree`, on the strobe's states
+
+    def followed_to(self, strobe: Strobe, guess: Cycle | None = None) -> Cycle | None:
+        near = guess or self.cycle
+        assert near is not None
+        totals = self.kept.totals @ self.returning @ strobe.setting.state
+        return cycle_near(strobe, near.states[0], near.periods, self.kept, totals)
+
+
+def has_free_cycle(model: Model) -> bool:
+    """Whether the population keeps moving without the disease, so that R0 cannot be taken at one state."""
+    if is_forced(model) or not model.is_discrete:
+        return is_forced(model)
+    free = disease_free(model)
+    if free.state is None:
+        return True
+    slopes = np.nan_to_num(Field(system_of(model), free.empty).jacobian(free.state))[np.ix_(free.moving, free.moving)]
+    return bool((np.abs(1 + np.linalg.eigvals(slopes)) > 1 + 1e-9).any())
+
+
+@per_model
+def free_cycle(model: Model) -> FreeCycle:
+    strobe, shape = Strobe(model), averaged(model)
+    dynamics, free = strobe.dynamics, disease_free(shape)
+    returning = np.diag(1.0 * ~dynamics.holds_people)
+    returning[: len(model.states)] += free.returning @ dynamics.fold
+    kept = strobe_conservation(strobe, dynamics.spread(free.empty))
+    start = returning @ strobe.setting.state
+    found = attractor(strobe, start, kept, has_disease=False)
+    cycle, why_none = found.cycle, ""
+    if imports := _imports(strobe, Cycle(start[None], False)) or (cycle and _imports(strobe, cycle)):
+        cycle, why_none = None, f"infection arrives by {imports} even when nobody is infected"
+    elif cycle is None:
+        why_none = "the population does not settle into a cycle when there is no disease"
+    elif strobe.setting.state[dynamics.holds_people].any() and not cycle.states[:, dynamics.holds_people].any():
+        cycle, why_none = None, "the population dies out even without the disease"
+    return FreeCycle(cycle, why_none, kept, returning)
+
+
+def _samples(strobe: Strobe, cycle: Cycle) -> tuple[Array, Array]:
+    states = strobe.orbit(cycle.states[0], cycle.periods, False, _SAMPLES)
+    return strobe.times(cycle.periods, _SAMPLES), strobe.dynamics.folded(states.T).T
+
+
+def _imports(strobe: Strobe, cycle: Cycle) -> str:
+    shape = averaged(strobe.model)
+    system, (times, states) = system_of(shape), _samples(strobe, cycle)
+    arriving = (system.stoichiometry[infection(shape).infected] > 0).any(axis=0)
+    arriving &= (system.at(system.rates, states, times, ABSORBING) > 0).any(axis=0)
+    return listed(f"'{shape.flows[flow].label}'" for flow in np.flatnonzero(arriving)) if arriving.any() else ""
+
+
+def mean_slopes(strobe: Strobe, cycle: Cycle) -> Array:
+    """Of the averaged model's flows in its states. They show who infects whom."""
+    shape = averaged(strobe.model)
+    system, (times, states) = system_of(shape), _samples(strobe, cycle)
+    states[:, infection(shape).infected] = TRACE * system.size
+    compiled = pointwise(jacobian(system.rates, system.states), (TIME, *system.states), system.parameters)
+    slopes = compiled(0, np.column_stack([times, states]), system.parameter_values)
+    return np.asarray(slopes.mean(axis=0).reshape(len(system.rates), -1))
+
+
+class Invasion:
+    """The first cases on a disease-free cycle."""
+
+    def __init__(self, strobe: Strobe, cycle: Cycle) -> None:
+        self._strobe, self._cycle = strobe, cycle
+        self._flows = len(strobe.model.flows)
+        # Only the states that pass infection on count: a dead end may never be left.
+        idle, working = (self._matrix(np.full(self._flows, factor)) for factor in (0.0, 1.0))
+        self._active = np.zeros(len(idle[0]), dtype=bool)
+        for block, _, _ in block_multipliers(*working):
+            sizes = [_log_radius(matrix[np.ix_(block, block)], logs[list(block)]) for matrix, logs in (idle, working)]
+            self._active[list(block)] = sizes[1] > sizes[0] + 1e-10
+        self._length = strobe.period * cycle.periods
+        self.growth_rate = (self._log_growth(*working) if self._active.any() else _log_radius(*working)) / self._length
+        self.infection_ends = self._log_growth(*idle) < -1e-10
+
+    def _matrix(self, factors: Array) -> tuple[Array, Array]:
+        return self._strobe.invasion(self._cycle.states[0], self._cycle.periods, factors)
+
+    def _log_growth(self, matrix: Array, logs: Array) -> float:
+        return _log_radius(matrix[np.ix_(self._active, self._active)], logs[self._active])
+
+    def _balance(self, factors: Callable[[float], Array], low: float, high: float) -> float:
+        from scipy.optimize import brentq
+
+        return float(brentq(lambda x: self._log_growth(*self._matrix(factors(x))), low, high, xtol=1e-300, rtol=1e-13))
+
+    def number(self) -> float:
+        if not self._active.any() or not self.infection_ends:
+            return math.inf if self._active.any() else 0.0
+        is_growing = self.growth_rate > 0
+        near, far = 1.0, 0.25 if is_growing else 4.0
+        while (self._log_growth(*self._matrix(np.full(self._flows, far))) > 0) == is_growing:
+            near, far = far, far * (0.25 if is_growing else 4.0)
+        return 1 / self._balance(lambda factor: np.full(self._flows, factor), near, far)
+
+    def herd_immunity(self) -> tuple[float | None, tuple[str, ...]]:
+        """As `herd_immunity` gives it for a constant model."""
+        shape, slopes = averaged(self._strobe.model), mean_slopes(self._strobe, self._cycle)
+        structure, generations = infection(shape), Generations.of(shape, slopes)
+        spared = np.zeros(len(shape.states), dtype=bool)
+        if generations.infection_ends:
+            spared[structure.infected] = vectors(shape, generations, by_infected(shape, slopes, structure.by_contact))
+        hosts = (structure.by_contact & ~(system_of(shape).stoichiometry[spared] > 0).any(axis=0))[: self._flows]
+        names = tuple(np.array(shape.state_names)[spared].tolist())
+        if self.growth_rate <= 0:
+            return 0.0, names
+        if self._log_growth(*self._matrix(1.0 - hosts)) > 0:
+            return None, names
+        return self._balance(lambda immune: 1 - immune * hosts, 0, 1), names
+
+
+def _log_radius(matrix: Array, logs: Array) -> float:
+    blocks = block_multipliers(matrix, logs)
+    return max((math.log(max(np.abs(values).max(), 1e-300)) + log for _, values, log in blocks), default=-math.inf)
+
+
+def nearby_periodic_r0(model: Model, changes: Mapping[str, float]) -> float:
+    strobe = Strobe(model, changes)
+    cycle = free_cycle(model).followed_to(strobe)
+    return math.nan if cycle is None else Invasion(strobe, cycle).number()

@@ -1,0 +1,58 @@
+"""The working memory that the kernels for continuous and for discrete time share."""
+
+from enum import IntEnum
+
+from endemia.kernels.builder import Flag, Memory, Real
+from endemia.kernels.jit import MachineCode
+from endemia.kernels.problem import Problem
+from endemia.kernels.series import ROW
+from endemia.model.graph import Node
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    ARRIVED = 1
+    TRIGGERED = 2  # a watched condition has just changed
+    OVERDRAWN = 3  # the next step would take a state below its floor
+    NOT_FINITE = 4
+    STALLED = 5
+
+
+class Slot(IntEnum):
+    """The start of the working memory. Each slot holds a double for each lane."""
+
+    STATUS = 0
+    TIME = 1
+    STOP = 2
+    SCALE = 3
+    TOLERANCE = 4
+    NEXT_OUTPUT = 5
+    OUTPUT_LIMIT = 6
+    REFUSED_STEP = 7  # the step that was not taken, in units of the scale
+    PIECES = 8  # of history
+
+
+class Kernel:
+    """`code.call(work, times, outputs, history, count, steps)` takes up to `steps` steps in every running lane.
+
+    `times` has `count` entries and then one spare; `outputs` is lanes by columns by times.
+    """
+
+    code: MachineCode
+
+    def __init__(self, problem: Problem, lanes: int, rows: int) -> None:
+        self.problem, self.lanes = problem, lanes
+        self.parameters = len(Slot)
+        self.floors = self.parameters + len(problem.parameters)
+        self.cursors = self.floors + len(problem.states)
+        self.watched = self.cursors + len(problem.delays)
+        self.ends = self.watched + len(problem.watched)
+        self.table = self.ends + problem.width
+        self.slots = self.table + rows * ROW
+
+    def _watch(self, work: Memory, values: dict[Node, Real], running: Flag) -> Flag:
+        changed = running & ~running
+        for slot, condition in enumerate(self.problem.watched, self.watched):
+            changed |= values[condition].differs(work[slot])
+            work[slot] = running.choose(values[condition], work[slot])
+        return changed

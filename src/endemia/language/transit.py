@@ -1,0 +1,35 @@
+"""People who leave a model and come back after a delay.
+
+Papers often leave out the compartment that they wait in. Without it, the equations have a line of false equilibria.
+"""
+
+from dataclasses import replace
+
+from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.expression import Number, as_expr, calls_in
+from endemia.model.histories import entered_before
+from endemia.model.parts import Definition
+from endemia.model.stays import lag_between
+from endemia.model.system import system_of
+
+
+def with_transit(model: Model) -> Model:
+    if not calls_in(model.formulas, "delay"):
+        return model
+    system = system_of(model)
+    exits = [at for at, flow in enumerate(model.flows) if flow.target is None]
+    entries = [at for at, flow in enumerate(model.flows) if flow.source is None]
+    for out, back in ((out, back) for out in exits for back in entries):
+        if lag_between(system, [out], back) is not None:
+            name = "in_transit"
+            while name in system.scope or name in model.flow_names:
+                name += "_"
+            flows = list(model.flows)
+            flows[out], flows[back] = replace(flows[out], target=name), replace(flows[back], source=name)
+            waiting = Definition(name, Number(0), note="waiting out the delay")
+            wider = replace(model, states=(*model.states, waiting), flows=tuple(flows))
+            (stay,) = (stay for stay in system_of(wider).stays if stay.flow == back)
+            held = entered_before(dynamics_of(wider), stay, dynamics_of(wider).setting()).sum()
+            return with_transit(replace(wider, states=(*model.states, replace(waiting, formula=as_expr(held)))))
+    return model

@@ -1,0 +1,291 @@
+"""A model as it moves in time.
+
+`System` holds what is true at a steady state. Here an Erlang stay is a chain of stages, a delay is an input that the
+solver fills from its own past, and a parameter that an event sets is a state that stands still in between.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from endemia.errors import clash
+from endemia.model import graph
+from endemia.model.definition import Model
+from endemia.model.expression import Expr, Name
+from endemia.model.graph import TIME, ZERO, Node, earlier, in_order, node, per_head, replaced, select
+from endemia.model.infection import infection
+from endemia.model.interpreter import evaluate
+from endemia.model.lowering import lower
+from endemia.model.stays import Stay
+from endemia.model.system import dependency_order, net_changes, per_model, stoichiometry_of, system_of
+from endemia.model.timing import reset_parameters
+from endemia.results import Array, Mask
+
+START = graph.parameter("#start")
+
+
+@dataclass(frozen=True)
+class Delay:
+    value: Node  # an input, which holds what `recorded` was `lag` ago, and zero before the start
+    recorded: Node
+    lag: Node
+
+
+@dataclass(frozen=True)
+class Wait:
+    """A fixed stay. The solver's error would stay in its state for ever, so the state is rebuilt from `recent`."""
+
+    stay: Stay
+    hazard: Node
+    recent: int  # the state that holds those who have flowed in since it was last emptied
+    exposure: int | None  # the state that integrates a hazard which varies
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The numbers that a run starts from."""
+
+    time: float
+    state: Array
+    parameters: Array
+
+
+class Dynamics:
+    """The first states are the model's, or their first stages."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.system = model, system_of(model)
+        self.states = list(self.system.states)
+        self.owners: list[int | None] = list(range(len(self.states)))  # the model's state that each is part of
+        self.scope = dict(self.system.scope)
+        self.stages = {at: [at] for at in range(len(self.states))}
+        self.rates: list[Node] = []
+        self.ends: list[tuple[int | None, int | None]] = []
+        self.origins: list[int] = []  # the model's flow that each rate is part of
+        self.waits: list[Wait] = []
+        self._delays: dict[Node, Delay] = {}
+        self._name_states()
+        self._add_flows()
+        self._bookkeeping = self._add_waits()
+        self._updates = {update.name: self.lower(update.formula) for update in model.updates}
+        self.parameters = self.system.parameters
+        if self._delays or self.system.stays:
+            self.parameters += (START, *map(self._start_of, self.system.states))
+        self._join_histories()
+
+    def _add_state(self, name: str, owner: int | None = None) -> int:
+        self.states.append(graph.state(name))
+        self.owners.append(owner)
+        return len(self.states) - 1
+
+    def _name_states(self) -> None:
+        model = self.model
+        for stay in self.system.stays:
+            name = model.state_names[stay.state]
+            self.stages[stay.state] += [self._add_state(f"{name}#{k}", stay.state) for k in range(1, stay.stages or 1)]
+            self.scope[name] = graph.total(self.states[at] for at in self.stages[stay.state])
+        for name in reset_parameters(model):
+            self.scope[name] = self.states[self._add_state(name)]
+        lets = {let.name for let in model.lets}
+        for part in dependency_order([*model.parameters, *model.lets]):
+            follows = (
+                part.name not in lets and not self.scope[part.name].has_state and len(self.states) > len(self.stages)
+            )
+            if part.name in lets or (follows and self.lower(part.formula).has_state):
+                self.scope[part.name] = self.lower(part.formula)
+
+    def lower(self, formula: Expr) -> Node:
+        return lower(formula, self.scope, self.model, delay=self._delayed)
+
+    def _delayed(self, recorded: Node, lag: Node) -> Node:
+        if not recorded.has_state or self.system.at([lag], self.system.start_state)[0] == 0:
+            return earlier(recorded, lag)
+        for delay in self._delays.values():
+            if (delay.recorded, delay.lag) == (recorded, lag):
+                return delay.value
+        value = graph.state(f"#delay {len(self._delays)}")
+        self._delays[value] = Delay(value, recorded, lag)
+        return value
+
+    def _add_flows(self) -> None:
+        stays = {stay.flow: stay for stay in self.system.stays if stay.is_declared}
+        for at, (flow, (source, target)) in enumerate(zip(self.model.flows, self.system.ends, strict=True)):
+            chain = [] if source is None else self.stages[source]
+            parts: list[tuple[int | None, int | None, Node]]
+            if at in stays and stays[at].stages:
+                speed = graph.constant(len(chain)) / stays[at].length
+                parts = [(a, b, speed * self.states[a]) for a, b in zip(chain, [*chain[1:], target], strict=True)]
+            elif at in stays:
+                parts = [(source, target, ZERO)]
+            elif len(chain) > 1:
+                hazard = per_head(self.lower(flow.total_rate), self.lower(Name(str(flow.source))))
+                parts = [(stage, target, hazard * self.states[stage]) for stage in chain]
+            else:
+                parts = [(source, target, self.lower(flow.total_rate))]
+            self.ends += [(a, b) for a, b, _ in parts]
+            self.rates += [rate for *_, rate in parts]
+            self.origins += [at] * len(parts)
+
+    def _add_waits(self) -> dict[int, Node]:
+        """Returns the rates of change of the states that they need."""
+        arrivals = {}
+        for stay in (stay for stay in self.system.stays if stay.stages is None):
+            name, own = self.model.state_names[stay.state], self.origins.index(stay.flow)
+            rivals = [rate for at, rate in enumerate(self.rates) if self.ends[at][0] == stay.state and at != own]
+            hazard = graph.total(per_head(rate, self.states[stay.state]) for rate in rivals)
+            is_varying = hazard.varies or any(move.source == name for move in self.model.moves)
+            exposure = self._add_state(f"{name}#exposure") if is_varying and stay.is_declared else None
+            self.waits.append(Wait(stay, hazard, self._add_state(f"{name}#recent"), exposure))
+            if stay.is_declared:
+                risk = hazard * stay.length
+                if exposure is not None:
+                    risk = self.states[exposure] - self._delayed(self.states[exposure], stay.length)
+                arrivals[stay.state] = value = graph.state(f"#arrivals in {name}")
+                self.rates[own] = value if risk is ZERO else value * node("exp", -risk)
+        changes = {}
+        for wait in self.waits:
+            at, inflow = wait.stay.state, self.inflow(wait.stay.state)
+            changes[wait.recent] = inflow - wait.hazard * self.states[wait.recent]
+            if wait.exposure is not None:
+                changes[wait.exposure] = wait.hazard
+            if at in arrivals:
+                self._delays[arrivals[at]] = Delay(arrivals[at], inflow, wait.stay.length)
+        return changes
+
+    def inflow(self, state: int) -> Node:
+        return graph.total(rate for rate, (_, target) in zip(self.rates, self.ends, strict=True) if target == state)
+
+    @staticmethod
+    def _start_of(state: Node) -> Node:
+        return graph.parameter(f"#{state.name} at the start")
+
+    def has_history(self, stay: Stay) -> bool:
+        """Whether people were entering it before the start. If not, all who are there have just entered."""
+        given = {graph.state(history.name) for history in self.model.histories}
+        needs = [self.inflow(stay.state)]
+        for part in needs:
+            for used in in_order([part]):
+                if used in self._delays and self._delays[used].recorded not in needs:
+                    needs.append(self._delays[used].recorded)
+        return not stay.is_declared or not given.isdisjoint(in_order(needs))
+
+    def past(self, part: Node, depth: int = 0) -> Node:
+        """Its value at times before the start."""
+        system, model = self.system, self.model
+        if depth > len(self._delays):
+            raise clash("a history", "a ring of fixed stays", "Remove the history.", model.histories[0].span)
+        given = {history.name: system.lower(history.formula) for history in model.histories}
+        values = dict.fromkeys(self.states, ZERO) | {
+            graph.state(name): system.scope[name] for name in reset_parameters(model)
+        }
+        for state, is_infected in zip(system.states, infection(model).infected, strict=True):
+            values[state] = given.get(state.name, ZERO if is_infected else self._start_of(state))
+        values |= {used: self._before(used, depth + 1) for used in in_order([part]) if used in self._delays}
+        return replaced([part], values)[0]
+
+    def _before(self, value: Node, depth: int = 0) -> Node:
+        for wait in self.waits:
+            if value.name == f"#arrivals in {self.model.state_names[wait.stay.state]}" and not self.has_history(
+                wait.stay
+            ):
+                return ZERO
+        return earlier(self.past(self._delays[value].recorded, depth), self._delays[value].lag)
+
+    def _join_histories(self) -> None:
+        self._joined = {
+            value: select(node("at_least", TIME - delay.lag - START), value, before)
+            for value, delay in self._delays.items()
+            if (before := self._before(value)) is not ZERO
+        }
+
+    def joined(self, parts: Sequence[Node]) -> tuple[Node, ...]:
+        """With each delayed value taken from the history for as long as it reaches back before the start."""
+        return replaced(parts, self._joined) if self._joined else tuple(parts)
+
+    @cached_property
+    def delays(self) -> tuple[Delay, ...]:
+        return tuple(replace(delay, recorded=self.joined([delay.recorded])[0]) for delay in self._delays.values())
+
+    @cached_property
+    def stoichiometry(self) -> Array:
+        return stoichiometry_of(self.ends, len(self.states))
+
+    @cached_property
+    def derivatives(self) -> tuple[Node, ...]:
+        """For a discrete model, the next values."""
+        if self.model.is_discrete:
+            return tuple(self._updates.get(state.name, state) for state in self.states)
+        changes = net_changes(self.stoichiometry, self.rates)
+        return self.joined([self._bookkeeping.get(at, change) for at, change in enumerate(changes)])
+
+    def flow_rate(self, flow: int) -> Node:
+        """The whole rate of one of the model's flows. Steps within an Erlang stay are not part of it."""
+        parts = [rate for rate, origin in zip(self.rates, self.origins, strict=True) if origin == flow]
+        return self.joined([parts[-1] if self.model.flows[flow].is_stay else graph.total(parts)])[0]
+
+    @cached_property
+    def fold(self) -> Array:
+        """Takes these states to the model's."""
+        return np.array([[owner == at for owner in self.owners] for at in range(len(self.stages))], dtype=float)
+
+    def folded(self, stages: Array) -> Array:
+        """The model's states, from these along the first axis."""
+        return stages if len(self.states) == len(self.stages) else np.tensordot(self.fold, stages, 1)
+
+    def along(self, name: str, times: Array, stages: Array) -> Array:
+        """A parameter or a `let` during a run, whose states lie along the first axis."""
+        inputs = dict(
+            zip((*self.parameters, *self.states, TIME), [*self.setting().parameters, *stages, times], strict=True)
+        )
+        return np.asarray(evaluate([self.scope[name]], inputs)[0] + np.zeros(stages.shape[1:]))
+
+    @cached_property
+    def holds_people(self) -> Mask:
+        return np.array([owner is not None for owner in self.owners])
+
+    def spread(self, chosen: Mask) -> Mask:
+        """A choice among the model's states, as one among these."""
+        return np.asarray(chosen @ self.fold > 0)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is ordinary differential equations in the model's own states, and nothing else."""
+        return not (self.has_memory or self.model.events or self.model.is_discrete)
+
+    @property
+    def has_memory(self) -> bool:
+        return bool(self.system.stays or self._delays)
+
+    def setup(self, free: Sequence[str] = ()) -> tuple[Node, ...]:
+        """The start, the states and the parameters, as graphs of the `free` values."""
+        known = self.system.setup(free)
+        values = {state.name: known[state.name] for state in self.states if state.name in known}
+        values |= {self._start_of(state).name: known[state.name] for state in self.system.states}
+        values |= {part.name: known[part.name] for part in self.system.parameters} | {START.name: known["t"]}
+        return (known["t"], *(values.get(part.name, ZERO) for part in (*self.states, *self.parameters)))
+
+    def setting(self, changes: Mapping[str, float] | None = None) -> Setting:
+        if not changes:
+            return self._own_setting
+        return self._setting(changes)
+
+    @cached_property
+    def _own_setting(self) -> Setting:
+        return self._setting({})
+
+    def _setting(self, changes: Mapping[str, float]) -> Setting:
+        inputs = {graph.parameter(name): np.float64(value) for name, value in changes.items()}
+        values = np.array(evaluate(self.setup(list(changes)), inputs), dtype=float)
+        return Setting(float(values[0]), values[1 : 1 + len(self.states)], values[1 + len(self.states) :])
+
+    def constants(self, outputs: Sequence[Node], setting: Setting) -> Array:
+        """The values of outputs that need no state. The setting may have further parameters of its own."""
+        inputs = dict(zip(self.parameters, setting.parameters, strict=False)) | {TIME: np.float64(setting.time)}
+        return np.array(evaluate(outputs, inputs), dtype=float)
+
+
+@per_model
+def dynamics_of(model: Model) -> Dynamics:
+    return Dynamics(model)

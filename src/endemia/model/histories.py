@@ -1,0 +1,83 @@
+"""Who is part way through a stay at the start, and whether the starting values agree with that."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from endemia.errors import InputError, clash
+from endemia.model.dynamics import Dynamics, Setting
+from endemia.model.graph import TIME, ZERO, in_order
+from endemia.model.interpreter import ABSORBING, evaluate
+from endemia.model.stays import Stay
+from endemia.prose import number
+from endemia.results import Array
+
+_CLOSE = 1e-6
+
+
+def entered_before(dynamics: Dynamics, stay: Stay, setting: Setting) -> Array:
+    """How many the history leaves in each stage of a stay."""
+    stages = stay.stages or 1
+    inflow = dynamics.inflow(stay.state)
+    if not dynamics.has_history(stay) or (arriving := dynamics.past(inflow)) is ZERO:
+        return np.zeros(stages)
+    _refuse_unknown_pasts(dynamics, stay)
+    from scipy.integrate import quad_vec
+    from scipy.special import gammaln, xlogy
+
+    length, hazard = dynamics.constants([stay.length, stay.hazard], setting)
+    inputs = dict(zip(dynamics.parameters, setting.parameters, strict=True))
+
+    def remaining(age: float) -> Array:
+        (rate,) = evaluate([arriving], inputs | {TIME: np.float64(setting.time - age)}, ABSORBING)
+        steps, passed = np.arange(stages), stages * age / length if stay.stages else 0.0
+        return np.asarray(rate * np.exp(xlogy(steps, passed) - gammaln(steps + 1) - passed - hazard * age))
+
+    oldest = length * (1 + 40 / math.sqrt(stages)) if stay.stages else length
+    held, _ = quad_vec(remaining, 0, oldest, epsabs=1e-300, epsrel=1e-12, limit=400, points=np.linspace(0, oldest, 17))
+    return np.asarray(held)
+
+
+def _refuse_unknown_pasts(dynamics: Dynamics, stay: Stay) -> None:
+    model = dynamics.model
+    name, flow = model.state_names[stay.state], model.flows[stay.flow]
+    hint = "Remove the history: those who are there at the start are then taken to have just entered."
+    if stay.hazard.varies or any(wait.stay is stay and wait.exposure is not None for wait in dynamics.waits):
+        raise clash("a history", f"the stay in {name}, whose other exits vary", hint, flow.span)
+    needs = set(in_order([dynamics.inflow(stay.state)]))
+    if any(
+        other.stages
+        and model.flows[other.flow].target == name
+        and dynamics.states[dynamics.stages[other.state][-1]] in needs
+        for other in dynamics.system.stays
+    ):
+        raise clash("a history", f"an Erlang stay that leads into the stay in {name}", hint, flow.span)
+
+
+def placed(dynamics: Dynamics, setting: Setting) -> tuple[Setting, dict[int, float], list[str]]:
+    """The start with the history's people in their stages, how many others are in each fixed stay, and warnings."""
+    model, state = dynamics.model, setting.state.copy()
+    others, warnings = {}, []
+    for stay in dynamics.system.stays:
+        held, present = entered_before(dynamics, stay, setting), float(setting.state[stay.state])
+        name, flow, excess = model.state_names[stay.state], model.flows[stay.flow], present - float(held.sum())
+        mismatch = f"{name} starts at {number(present, 8)}, but its history leaves {number(held.sum(), 8)} in it"
+        if abs(excess) <= _CLOSE * present:
+            excess = 0.0
+        elif not stay.is_declared:
+            fate = "never leave by" if excess > 0 else "are missing from"
+            warnings.append(
+                f"{mismatch}. In a run, the other {number(abs(excess))} {fate} '{flow.label}'; R0 and the equilibria "
+                f"suppose that the two agree. Mend the start or the history, or write the flow with 'after'."
+            )
+        elif excess < 0:
+            hint = f"Start {name} at {number(held.sum(), 8)} or more, or change the history."
+            raise InputError("E231", mismatch, hint, flow.span)
+        elif held.any():
+            warnings.append(f"{mismatch}. The other {number(excess)} are taken to have just entered.")
+        state[dynamics.stages[stay.state]] = held
+        state[stay.state] += excess
+        if stay.stages is None:
+            others[stay.state] = excess
+    return replace(setting, state=state), others, warnings

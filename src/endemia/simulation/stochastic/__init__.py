@@ -1,0 +1,1 @@
+"""Runs in whole people, with chance."""

@@ -1,0 +1,57 @@
+"""The chance that the first cases start a major outbreak, by a branching process with a type for each state."""
+
+import numpy as np
+
+from endemia.model.definition import Model
+from endemia.model.derivatives import jacobian
+from endemia.model.forcing import forcing
+from endemia.model.infection import infection
+from endemia.model.interpreter import ABSORBING
+from endemia.model.system import system_of
+from endemia.results import Array
+
+
+def major_outbreak_probability(model: Model, cases: Array) -> tuple[float | None, str]:
+    """From the number in each state, with the uninfected held as at the start. If there is none, the text says why."""
+    from scipy.optimize import root
+
+    system, infected = system_of(model), infection(model).infected
+    if not cases[infected].any():
+        return None, "nobody is infected at the start"
+    if model.events or forcing(model).periods or forcing(model).is_frozen:
+        return None, "the rates change with time, or there are events"
+    sick = np.flatnonzero(infected)
+    arrives = (system.stoichiometry[sick] > 0).astype(float)
+    if (arrives @ system.at(system.rates, system.start_state * ~infected, arithmetic=ABSORBING)).any():
+        return None, "infection also arrives from outside"
+    state = np.where(infected, 1e-100 * system.size, system.start_state)
+    slopes = system.at(jacobian(system.rates, [system.states[at] for at in sick]), state).reshape(-1, len(sick))
+    leaves = (system.stoichiometry[sick] < 0).astype(float)
+    births = (slopes * (leaves.sum(axis=0) == 0)[:, None]).T @ arrives.T  # by parent and child
+    exits = leaves * slopes.T  # by state and flow
+    if not (np.isfinite(births).all() and np.isfinite(exits).all() and (births >= 0).all()):
+        return None, "the first cases have no finite rate of infecting others"
+    stays = [(int(np.searchsorted(sick, stay.state)), stay) for stay in system.stays if infected[stay.state]]
+    lengths = system.at([stay.length for _, stay in stays], state)
+    for at, stay in stays:
+        exits[at, stay.flow] = 0
+
+    def takes_off(chances: Array) -> Array:
+        """The chance for one case in each state, given those for the cases that it leads to."""
+        onward, seeding = arrives.T @ chances, births @ chances
+        pace = exits.sum(axis=1) + seeding
+        found = np.divide(seeding + exits @ onward, pace, out=np.zeros(len(pace)), where=pace > 0)
+        for (at, stay), length in zip(stays, lengths, strict=True):
+            risk = pace[at] * length
+            ended = -np.expm1(-risk if stay.stages is None else -stay.stages * np.log1p(risk / stay.stages))
+            found[at] = ended * found[at] + (1 - ended) * onward[stay.flow]
+        return np.asarray(found)
+
+    chances = np.ones(len(sick))
+    for _ in range(2000):
+        chances = takes_off(chances)
+    # Near the threshold the iteration is slow, but it is then above the root, from where Newton's method is safe.
+    with np.errstate(all="ignore"):
+        polished = root(lambda x: takes_off(np.abs(x)) - x, chances, tol=1e-14).x
+        chances = np.where(polished > 1e-7, np.minimum(polished, chances), 0)
+        return float(-np.expm1(np.log1p(-chances)[cases[sick] > 0] @ cases[sick][cases[sick] > 0])) + 0.0, ""

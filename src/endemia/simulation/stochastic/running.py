@@ -1,0 +1,108 @@
+"""Many runs, each with a random stream of its own."""
+
+import os
+import secrets
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from endemia.errors import ComputationError, InputError, clash, suggest
+from endemia.model.cautions import cautions
+from endemia.model.definition import Model
+from endemia.results import Array
+from endemia.simulation.course import run_course
+from endemia.simulation.program import program_of
+from endemia.simulation.stochastic import records as r
+from endemia.simulation.stochastic.reactions import Reactions
+from endemia.simulation.stochastic.result import Ensemble
+from endemia.simulation.times import output_times
+
+RUNS = 100
+_METHODS = ("auto", "exact", "leap")
+_MOST_EXACT = 2e6  # events in a run, beyond which "auto" leaps
+_MOST_EVENTS = 5e9
+_MOST_VALUES = 100_000_000
+_STEPS_PER_CALL = 1_000_000
+
+
+def ensemble(
+    model: Model,
+    times: ArrayLike,
+    runs: int = RUNS,
+    seed: int | None = None,
+    method: str = "auto",
+    workers: int | None = None,
+) -> Ensemble:
+    """Stochastic runs, with output at `times`. A seed gives the same runs for any number of `workers`."""
+    wanted = output_times(model, times)
+    for name, value, least in (("runs", runs, 1), ("seed", seed, 0), ("workers", workers, 1)):
+        if value is not None and not (isinstance(value, Integral) and value >= least):
+            raise InputError("E011", f"{name} = {value} is out of range", f"Give a whole number, {least} or more.")
+    if method not in _METHODS:
+        raise InputError("E011", f"unknown method '{method}'", suggest(method, _METHODS, "Choose auto, exact or leap."))
+    reactions = Reactions(model)
+    dynamics, rows = reactions.dynamics, len(reactions.start) + len(model.flow_names) + 1
+    if runs * rows * len(wanted) > _MOST_VALUES:
+        message = f"{runs:,} runs with {len(wanted):,} outputs each would be more than {_MOST_VALUES:,} numbers"
+        raise InputError("E010", message, "Ask for fewer runs, or a longer step.")
+    if method == "leap" and dynamics.waits:
+        raise clash("leaping", "a fixed stay", "Use the exact method, or 'after erlang(...)'.")
+    if method == "auto":
+        method = "leap" if not dynamics.waits and _expected_events(reactions, wanted[-1]) > _MOST_EXACT else "exact"
+    seed = secrets.randbelow(10**9) if seed is None else int(seed)
+    outputs, faded_at = np.empty((runs, rows, len(wanted))), np.empty(runs)
+    _run_all(
+        reactions, reactions.plan(wanted, method == "leap"), seed, outputs, faded_at, workers or os.cpu_count() or 1
+    )
+    warnings = (*cautions(model), *reactions.warnings)
+    return Ensemble(model, wanted, outputs, faded_at, reactions.start, reactions.people, method, seed, warnings)
+
+
+def _expected_events(reactions: Reactions, until: float) -> float:
+    dynamics = reactions.dynamics
+    program = program_of(dynamics, [range(len(reactions.model.flows))])
+    try:
+        return (
+            float(run_course(dynamics, program, np.array([until]), dynamics.setting(), 1e-4).outputs[-1, 0])
+            * reactions.people
+        )
+    except ComputationError:  # leaping falls back on exact steps wherever it must
+        return np.inf
+
+
+def _run_all(reactions: Reactions, plan: r.Plan, seed: int, outputs: Array, faded_at: Array, workers: int) -> None:
+    from endemia.simulation.stochastic.loop import advance
+
+    stop = threading.Event()
+
+    def work(batch: Array) -> None:
+        for at in batch.tolist():
+            random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(at,))))
+            run, queues = (
+                reactions.fresh_run(plan, outputs[at], random),
+                np.empty((len(plan.stay_exits), 0)),
+            )
+            status = r.GOING
+            while status == r.GOING:
+                if stop.is_set():
+                    return
+                status, queues = advance(random, plan, run, queues, _STEPS_PER_CALL)
+                if run.marks[r.STEPS] > _MOST_EVENTS or run.state.max() > 1e15:
+                    hint = "Look for a state that grows without limit, use --method leap, or ask for a shorter run."
+                    raise ComputationError("E404", f"run {at + 1} has too many events to follow", hint)
+            if status != r.DONE:
+                raise reactions.failure(status, run)
+            faded_at[at] = np.nan if (run.state * plan.infected).any() else run.clock[r.FADED_AT]
+
+    batches = np.array_split(np.arange(len(outputs)), min(8 * workers, len(outputs)))
+    if workers == 1 or len(outputs) == 1:
+        return work(np.arange(len(outputs)))
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            list(pool.map(work, batches))
+        finally:
+            stop.set()
+    return None
