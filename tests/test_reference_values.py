@@ -2,7 +2,7 @@
 
 import json
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pytest
@@ -66,7 +66,11 @@ class Case:
         return endemia.r0(self.model.with_values(**changes)).value
 
     def critical(self, name, low, high, **changes):
-        return brentq(lambda value: self.r0(**changes, **{name: value}) - 1, low, high, xtol=1e-14)
+        return endemia.threshold(self.model.with_values(**changes), {name: (low, high)}).value
+
+    def points(self, kind, name, low, high, **changes):
+        diagram = endemia.bifurcate(self.model.with_values(**changes), {name: (low, high)}, cycles=False)
+        return [point for point in diagram.points if point.kind == kind]
 
     def extreme(self, name, sign, low, high):
         """The time and value of the highest (1) or lowest (-1) point."""
@@ -126,10 +130,8 @@ def r0_from_age(case):
 
 
 def invasion_numbers(case):
-    """Each strain's own number, at the susceptibles that the other leaves."""
-    first, second = np.diag(next_generation(case))
-    by_resident = {max(("I1", "I2"), key=point.state.get): point.state["S"] for point in case.endemic}
-    return [first * by_resident["I2"], second * by_resident["I1"]]
+    found = {name: value for point in case.endemic for name, value in point.invasion_numbers.items()}
+    return [found["I1"], found["I2"]]
 
 
 def attractor_states(case):
@@ -137,27 +139,47 @@ def attractor_states(case):
     return cycle.cycle
 
 
-def limit_cycle(case):
-    first, highest = case.extreme("I", 1, 140, 141.7)
-    return {
-        "period": case.extreme("I", 1, first + 1, first + 2.5)[0] - first,
-        "I_max": highest,
-        "I_min": case.extreme("I", -1, 140, 141.7)[1],
-    }
+@cache
+def pulse_curve():
+    return endemia.threshold(endemia.load("pulse-vaccination"), {"T": (0.2, 6)}).curve
 
 
-def pulse_gap(case, p):
-    return case.critical("T", 0.25, 6, p=p)
+@cache
+def delay_map():
+    return endemia.bifurcate(endemia.load("sirs-delay"), {"beta": (1, 130), "alpha": (1, 11)})
 
 
-def simple_pulse_gap(case, p):
-    """The gap at which S, just before a pulse, is at its threshold."""
+def lowest_hopf_point(case):
+    curve = min((c.values for c in delay_map().curves if c.kind == "hopf"), key=lambda values: values["alpha"].min())
+    return {name: values[curve["alpha"].argmin()] for name, values in curve.items()}
 
-    def excess(gap):
-        after = endemia.r0(case.model.with_values(p=min(p, 1 - 1e-4), T=gap)).disease_free["S"] * (p < 1)
-        return case.at(gap * (1 - 1e-12), "S", S=after, I=0, T=gap) * case.r0(p=0) - 1
 
-    return brentq(excess, 0.25, 3, xtol=1e-11)
+def hopf_curve(case):
+    """Each row from the diagram in beta at that alpha."""
+    rows = []
+    for _, beta, alpha in case.record["expected"]["curve_y_beta_alpha"]["value"]:
+        point = min(case.points("hopf", "beta", 0.8 * beta, 1.2 * beta, alpha=alpha), key=lambda p: abs(p.value - beta))
+        rows.append([2 * math.pi / point.period, point.value, alpha])
+    return rows
+
+
+def delay_hopfs(case, alpha):
+    return case.points("hopf", "beta", 1, 220, alpha=alpha)
+
+
+def fold(case):
+    name = "beta" if "beta" in case.given else "R"
+    (point,) = case.points("fold", name, 1, 6)
+    return {"R0": point.r0 or point.value, name: point.value} | point.state
+
+
+def hopf_without_turnover(case):
+    return case.points("hopf", "xi", 0.05, 0.2, mu=1e-9)[0].value
+
+
+def largest_cycle(case):
+    (cycles,) = endemia.bifurcate(case.model, {"beta": (15, 20)}).cycles
+    return {"period": cycles.period[-1], "I_max": cycles.highest["I"][-1], "I_min": cycles.lowest["I"][-1]}
 
 
 def second_strain_multiplier(case):
@@ -182,15 +204,31 @@ MEASURES = {
     "leading_floquet_multipliers": lambda case: [pair for pair in pairs(case.endemic[0]) if pair[1]][:2],
     "I_at_whole_years_sorted": lambda case: sorted(state["I"] for state in attractor_states(case)),
     "critical_newborn_coverage": lambda case: endemia.r0(case.model.with_values(p=0)).herd_immunity,
-    "p": lambda case: np.linspace(0.1, 1, 10),
-    "T_simple": lambda case: [simple_pulse_gap(case, p) for p in np.linspace(0.1, 1, 10)],
-    "T_floquet": lambda case: [pulse_gap(case, p) for p in np.linspace(0.1, 1, 10)],
+    "p": lambda case: pulse_curve().at[1:],
+    "T_simple": lambda case: pulse_curve().simple_rule[1:],
+    "T_floquet": lambda case: pulse_curve().value[1:],
     "S_after_pulse": lambda case: at_rest_without_disease(case).state["S"],
     "R_pulse": lambda case: case.analysis.r0.value,
     "log_floquet_multiplier": lambda case: case.analysis.r0.growth_rate * case.given["T"],
     "rightmost_roots_upper_half_plane": lambda case: [pair for pair in pairs(case.endemic[0]) if pair[1] > 0][:2],
     "S_and_I_at_4.5": lambda case: [case.at(4.5, "S"), case.at(4.5, "I")],
-    "limit_cycle": limit_cycle,
+    "limit_cycle": largest_cycle,
+    "fold": fold,
+    "smallest_unstable_alpha": lowest_hopf_point,
+    "curve_y_beta_alpha": hopf_curve,
+    "hopf_betas_at_alpha_5": lambda case: [point.value for point in delay_hopfs(case, 5)],
+    "hopf_periods_at_alpha_5": lambda case: [point.period for point in delay_hopfs(case, 5)],
+    "hopf_betas_at_alpha_10": lambda case: [point.value for point in delay_hopfs(case, 10)],
+    "hopf_periods_at_alpha_10": lambda case: [point.period for point in delay_hopfs(case, 10)],
+    "hopf_points_for_xi_in_1e-8_to_10": lambda case: len(case.points("hopf", "xi", 1e-8, 10)),
+    "hopf_lower_xi": lambda case: case.points("hopf", "xi", 0, 1)[0].value,
+    "hopf_lower_period": lambda case: case.points("hopf", "xi", 0, 1)[0].period,
+    "hopf_upper_xi": lambda case: case.points("hopf", "xi", 0, 1)[1].value,
+    "hopf_upper_period": lambda case: case.points("hopf", "xi", 0, 1)[1].period,
+    "hopf_upper_xi_small_mu_limit": hopf_without_turnover,
+    "period_doubling_eps": lambda case: case.points("period-doubling", "eps", 0, 0.2)[0].value,
+    "period_doubling_r": lambda case: case.points("period-doubling", "r", 1, 2.4)[0].value,
+    "type_reproduction_number_A": lambda case: case.analysis.r0.type_numbers[0].value,
     "T_equilibrium": lambda case: case.analysis.r0.disease_free["S"],
     "strain_2_invasion_multiplier": second_strain_multiplier,
     "T_two_cycle": lambda case: sorted(state["S"] for state in at_rest_without_disease(case).cycle),
@@ -258,8 +296,6 @@ MEASURES = {
     "R0_standard_error": lambda case: case.fit.r0.standard_error,
     "time_when_Rt_is_1": time_when_rt_is_1,
 }
-# These need the continuation of branches, or control aimed at one host.
-NOT_MEASURED = ("fold", "hopf_", "type_reproduction_number", "period_doubling", "smallest_unstable", "curve_y")
 
 BUILT_IN = [entry for entry in REFERENCE if (DATA.parent.parent / "src/endemia/library" / f"{entry}.epi").exists()]
 CASES = [Case(entry, record) for entry in BUILT_IN for record in REFERENCE[entry]]
@@ -268,8 +304,6 @@ CASES = [Case(entry, record) for entry in BUILT_IN for record in REFERENCE[entry
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.entry}: {case.record['name']}")
 def test_reference_values(case):
     for name, expected in case.record["expected"].items():
-        if name.startswith(NOT_MEASURED):
-            continue
         found, wanted = OWN_MEASURES.get((case.entry, name), MEASURES[name])(case), expected["value"]
         if isinstance(wanted, dict):
             found, wanted = [found[key] for key in wanted], list(wanted.values())

@@ -50,13 +50,14 @@ def test_the_report_has_every_part_in_order(opened):
         "The model",
         "How R0 was derived",
         "Equilibria",
+        "Thresholds and bifurcations",
         "Time course",
         "Fit to the data",
         "Assumptions and checks",
         "Model text",
     ]
     assert "R0 is 3.777" in page.locator("#findings").inner_text()
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 100)") == [True] * 7
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 100)") == [True] * 8
     assert page.locator("#r0 mfrac").first.bounding_box()["height"] > 25
     assert page.pdf().startswith(b"%PDF")
 

@@ -7,6 +7,9 @@ if TYPE_CHECKING:
     from endemia.analysis.equilibria import equilibria as equilibria
     from endemia.analysis.reproduction import r0 as r0
     from endemia.analysis.rt import rt as rt
+    from endemia.bifurcation.bifurcate import bifurcate as bifurcate
+    from endemia.bifurcation.scenarios import compare as compare
+    from endemia.bifurcation.thresholds import threshold as threshold
     from endemia.errors import ComputationError as ComputationError
     from endemia.errors import EndemiaError as EndemiaError
     from endemia.errors import InputError as InputError
@@ -31,6 +34,8 @@ _HOMES = {
     "InputError": "errors",
     "Model": "model.definition",
     "analyse": "report.analysis",
+    "bifurcate": "bifurcation.bifurcate",
+    "compare": "bifurcation.scenarios",
     "ensemble": "simulation.stochastic.running",
     "equilibria": "analysis.equilibria",
     "fit": "inference.fitting",
@@ -40,6 +45,7 @@ _HOMES = {
     "r0": "analysis.reproduction",
     "rt": "analysis.rt",
     "simulate": "simulation.trajectory",
+    "threshold": "bifurcation.thresholds",
     "to_text": "language.writer",
 }
 __all__ = list(_HOMES)

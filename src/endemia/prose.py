@@ -17,7 +17,7 @@ def number(value: float, digits: int = 4) -> str:
 
 def percent(share: float) -> str:
     # More digits near the ends, so that 99.96% does not read as everybody.
-    digits = 1 if 0.001 <= share <= 0.999 or share in (0, 1) else 4
+    digits = 4 if 0 < share < 0.001 or 0.9995 <= share < 1 else 1
     return f"{100 * share:.{digits}f}%"
 
 

@@ -37,10 +37,17 @@ class Attractor:
         return self.periods and self.periods * self.period
 
 
-def attractor(strobe: Strobe, start: Array, kept: Conservation, has_disease: bool = True) -> Attractor:
+def attractor(
+    strobe: Strobe, start: Array, kept: Conservation, has_disease: bool = True, is_brief: bool = False
+) -> Attractor:
+    """With `is_brief`, it gives up sooner and finds no Lyapunov exponent."""
     state, totals, moving = start, kept.totals @ start, ~kept.tallies
     for length in _ROUNDS:
-        is_last = length == _ROUNDS[-1] or (strobe.is_stiff and length > _ROUNDS[0])
+        is_last = (
+            length == _ROUNDS[-1]
+            or (strobe.is_stiff and length > _ROUNDS[0])
+            or (is_brief and length == _ROUNDS[1 if strobe.model.events else 2])
+        )
         try:
             orbit = strobe.orbit(
                 state, length * (10 if strobe.model.is_discrete and strobe.period == 1 else 1), has_disease
@@ -65,7 +72,12 @@ def attractor(strobe: Strobe, start: Array, kept: Conservation, has_disease: boo
         return Attractor(
             "unsettled", strobe.period, state, reason=f"it is still drifting after {len(orbit) - 1:,} more periods"
         )
-    return Attractor("irregular", strobe.period, state, lyapunov_exponent=_lyapunov(strobe, state, moving, has_disease))
+    return Attractor(
+        "irregular",
+        strobe.period,
+        state,
+        lyapunov_exponent=None if is_brief else _lyapunov(strobe, state, moving, has_disease),
+    )
 
 
 def _fading(orbit: Array) -> Mask:

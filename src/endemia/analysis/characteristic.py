@@ -76,10 +76,10 @@ def require_settled_totals(model: Model) -> None:
         )
 
 
-def linearised(model: Model, state: Array, kept: Conservation | None, setting: Setting | None = None) -> Linearisation:
-    """About a steady state of the model. Without `kept`, only its infected states are taken, at a disease-free one."""
+def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, dict[int, float], Array]:
+    """The solver's states and then its delayed values; the hazard in each stay; and the slopes of what they drive."""
     dynamics = dynamics_of(lasting(model))
-    setting, size = setting or dynamics.setting(), len(dynamics.states)
+    size = len(dynamics.states)
     parameters = np.where([part is START for part in dynamics.parameters], -np.inf, setting.parameters)
     inside = np.where(state == 0, 1e-100 * dynamics.system.size, state)
     inputs = dict(
@@ -96,12 +96,23 @@ def linearised(model: Model, state: Array, kept: Conservation | None, setting: S
         shares = (1 + hazards[stay.state] * length / (stay.stages or 1)) ** -np.arange(stay.stages or 1.0)
         point[dynamics.stages[stay.state]] = inside[stay.state] * shares / shares.sum()
     lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
-    exposures = {wait.exposure: hazards[wait.stay.state] for wait in dynamics.waits if wait.exposure is not None}
-    lost = [sum(h for at, h in exposures.items() if delay.recorded is dynamics.states[at]) for delay in dynamics.delays]
+    # An exposure keeps growing. It is taken as zero now, and so as less than that a lag ago.
+    drifts = {
+        dynamics.states[wait.exposure]: hazards[wait.stay.state] for wait in dynamics.waits if wait.exposure is not None
+    }
     for _ in range(len(lags) + 1):
         values = _compiled(model)(setting.time, point, parameters)
-        point[size:] = values[: len(lags)] - lost * lags
-    matrix = values[len(lags) :].reshape(len(point), -1)
+        point[size:] = values[: len(lags)] - [drifts.get(delay.recorded, 0) for delay in dynamics.delays] * lags
+    return point, hazards, values[len(lags) :].reshape(len(point), -1)
+
+
+def linearised(model: Model, state: Array, kept: Conservation | None, setting: Setting | None = None) -> Linearisation:
+    """About a steady state of the model. Without `kept`, only its infected states are taken, at a disease-free one."""
+    dynamics = dynamics_of(lasting(model))
+    setting, size = setting or dynamics.setting(), len(dynamics.states)
+    _, hazards, matrix = steady_point(model, state, setting)
+    lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
+    exposures = [wait.exposure for wait in dynamics.waits if wait.exposure is not None]
     matrix = np.where(np.abs(matrix) < 1e-60 * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
     whole = Linearisation(matrix, np.concatenate([np.full(size, np.nan), lags]), ())
     waiting = np.isin(range(size), [wait.stay.state for wait in dynamics.waits])
@@ -110,7 +121,7 @@ def linearised(model: Model, state: Array, kept: Conservation | None, setting: S
         chosen &= waiting | matrix[np.append(chosen, lags > 0), :size].any(axis=0)
     else:
         chosen, zeros = (
-            dynamics.spread(~kept.tallies) | np.isin(range(size), list(exposures)),
+            dynamics.spread(~kept.tallies) | np.isin(range(size), exposures),
             len(kept.totals) + len(exposures),
         )
     spurious = (*[0.0] * zeros, *(-hazards[at] for at in np.flatnonzero(waiting & chosen).tolist()))
@@ -176,6 +187,21 @@ def _collocated(part: Linearisation, points: int) -> Array:
         matrix[rows, rows] = slopes[1:, 1:] / part.lags[line]
         matrix[rows, place] += np.outer(slopes[1:, 0], part.matrix[line]) / part.lags[line]
     return matrix
+
+
+def root_near(linear: Linearisation, guess: complex) -> complex:
+    """By Newton's method alone. NaN if it does not converge."""
+    for _ in range(12):
+        matrix, slope = (part[0] for part in linear.characteristic(np.array([guess])))
+        if np.linalg.slogdet(matrix)[0] == 0:
+            return guess
+        step = 1 / complex(np.linalg.solve(matrix, slope).trace())
+        guess -= step
+        if abs(step) < 1e-9 * abs(guess):
+            return guess
+        if not guess.real * np.nan_to_num(linear.lags).max() > -300:
+            break
+    return complex(math.nan)
 
 
 def _polished(part: Linearisation, estimates: Array, spare: int) -> list[complex]:

@@ -98,7 +98,7 @@ def solved_state(locale: Locale, kept: Conservation, returning: Array | None = N
     equations = [system.derivatives[at] for at in np.flatnonzero(moving & kept.independent)]
     for weights in kept.totals:
         at_start = weights if returning is None else weights @ returning
-        equations.append(_weighted(weights, system.states) - _weighted(at_start, starts))
+        equations.append(graph.weighted(weights, system.states) - graph.weighted(at_start, starts))
     solved = dict.fromkeys((system.states[at] for at in np.flatnonzero(locale.empty)), sympy.S.Zero)
 
     def solve() -> None:
@@ -110,10 +110,6 @@ def solved_state(locale: Locale, kept: Conservation, returning: Array | None = N
     if unknowns:
         within_budget(solve)
     return {part: solved[part] for part in system.states if part in solved}
-
-
-def _weighted(weights: Array, terms: Sequence[Node]) -> Node:
-    return graph.total(term * float(weight) for weight, term in zip(weights, terms, strict=True))
 
 
 def _solutions(

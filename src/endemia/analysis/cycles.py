@@ -1,5 +1,6 @@
 """States that come back after a whole number of periods, and their Floquet multipliers."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,8 +64,8 @@ def cycle_near(strobe: Strobe, guess: Array, periods: int, kept: Conservation, t
         moving = (state != 0) & ~kept.tallies
         for _ in range(_NEWTON_STEPS):
             end = strobe.orbit(state, periods, has_disease)[-1]
-            if (filling := (end != 0) & ~moving & ~kept.tallies).any():
-                state[filling], moving = end[filling], moving | filling
+            if (changing := ((end != 0) != moving) & ~kept.tallies).any():
+                state[changing], moving = end[changing], moving ^ changing
                 continue
             rows = moving & kept.independent
             if not (np.sign(end[rows]) == np.sign(state[rows])).all():
@@ -104,6 +105,14 @@ def block_multipliers(matrix: Array, logs: Array | None = None) -> list[tuple[tu
         values = np.where(np.abs(values) < 1e-13 * np.abs(values).max(), 0, values)
         found.append((block, values, float(own.max())))
     return found
+
+
+def log_invasions(matrix: Array, logs: Array) -> dict[tuple[int, ...], float]:
+    """The logarithm of each block's largest multiplier."""
+    return {
+        block: math.log(max(np.abs(values).max(), 1e-300)) + log
+        for block, values, log in block_multipliers(matrix, logs)
+    }
 
 
 def multipliers(strobe: Strobe, cycle: Cycle, kept: Conservation, of_disease: bool = True) -> Spectrum:

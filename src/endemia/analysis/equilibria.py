@@ -10,7 +10,7 @@ import numpy as np
 
 from endemia.analysis.ages import AgeAtInfection, ages_at_infection
 from endemia.analysis.attractor import Attractor, attractor
-from endemia.analysis.characteristic import characteristic_roots, linearised, require_settled_totals
+from endemia.analysis.characteristic import require_settled_totals
 from endemia.analysis.cycles import Cycle, is_stable, multipliers, strobe_conservation
 from endemia.analysis.disease_free import disease_free
 from endemia.analysis.field import Field
@@ -20,13 +20,13 @@ from endemia.analysis.stability import (
     RouthHurwitz,
     Spectrum,
     Stability,
-    largest_first,
-    multiplier_stability,
     routh_hurwitz,
     spectrum,
     stability,
 )
 from endemia.analysis.switch_rests import Rest, rest_on_a_switch
+from endemia.analysis.targets import invasion_numbers
+from endemia.analysis.verdicts import linear_verdict
 from endemia.model.cautions import cautions
 from endemia.model.conservation import Conservation, conservation
 from endemia.model.coverage import require_covered
@@ -67,6 +67,13 @@ class Equilibrium:
     ages: tuple[AgeAtInfection, ...] = ()
     cycle_length: float | None = None  # None for a state that stands still
     cycle: tuple[dict[str, float], ...] = ()  # the state at the start of each of its periods
+
+    @cached_property
+    def invasion_numbers(self) -> dict[str, float]:
+        """Of each strain that is absent here, by its infected states. One above 1 can take hold."""
+        if self.kind != "endemic" or self.cycle_length:
+            return {}
+        return invasion_numbers(Field(system_of(self.model)), np.nan_to_num(list(self.state.values())))
 
     @property
     def has_multipliers(self) -> bool:
@@ -126,6 +133,18 @@ class Equilibria(Result):
     @property
     def endemic(self) -> list[Equilibrium]:
         return [point for point in self if point.kind == "endemic"]
+
+    @property
+    def is_bistable(self) -> bool:
+        return sum(bool(point.stable) for point in self) > 1
+
+    @property
+    def oscillates(self) -> bool:
+        """Whether waves arise by themselves, beyond any that the seasons force."""
+        if self.attractor is not None and (self.attractor.kind == "irregular" or (self.attractor.periods or 0) > 1):
+            return True
+        unstable = [point for point in self.endemic if point.stable is False and point.cycle_length is None]
+        return any(point.eigenvalues[0].imag != 0 for point in unstable)
 
     @property
     def assurance(self) -> str:
@@ -228,19 +247,6 @@ def _described_cycle(strobe: Strobe, kept: Conservation, cycle: Cycle) -> Equili
     )
 
 
-def _linear_verdict(model: Model, kept: Conservation, state: Array, matrix: Array) -> tuple[Spectrum, Stability]:
-    if model.is_discrete:
-        values = largest_first(1 + spectrum(matrix))
-        return values, multiplier_stability(values)
-    if not dynamics_of(model).has_memory:
-        return (values := spectrum(matrix)), stability(values)
-    values, is_sure = characteristic_roots(linearised(model, state, kept))
-    verdict = stability(values)
-    return values, verdict if is_sure or not verdict.stable else Stability(
-        None, "delay too long to resolve", None, None
-    )
-
-
 def _described(vector_field: Field, kept: Conservation, state: Array, is_isolated: bool) -> Equilibrium:
     model = vector_field.system.model
     matrix = kept.reduced(vector_field.jacobian(state))
@@ -248,7 +254,7 @@ def _described(vector_field: Field, kept: Conservation, state: Array, is_isolate
     is_ordinary = not (model.is_discrete or dynamics_of(model).has_memory)
     eigenvalues, verdict = np.empty(0, dtype=complex), Stability(None, "singular point", None, None)
     if is_smooth:
-        eigenvalues, verdict = _linear_verdict(model, kept, state, matrix)
+        eigenvalues, verdict = linear_verdict(model, kept, state, matrix)
     kind: Literal["disease-free", "endemic"] = "endemic" if state[infection(model).infected].any() else "disease-free"
     growing = kept.tallies & ~np.array([vector_field.is_at_rest(state, one) for one in np.eye(len(state), dtype=bool)])
     continuum = "line of equilibria" if (eigenvalues == model.is_discrete).sum() <= 1 else "surface of equilibria"

@@ -16,7 +16,7 @@ from endemia.model.forcing import averaged, forcing
 from endemia.model.graph import ONE, TIME, in_order, node
 from endemia.model.infection import infection
 from endemia.model.jumps import jumps_of
-from endemia.model.system import System, system_of
+from endemia.model.system import System, per_model, system_of
 from endemia.simulation.course import Course
 from endemia.simulation.program import program_of
 
@@ -34,6 +34,7 @@ class Outbreak:
     attack_rate: float | None  # the share of those susceptible at the start who are ever infected
 
 
+@per_model
 def outbreak(model: Model) -> Outbreak | None:
     """None unless the model is a closed epidemic with somebody infected at the start."""
     dynamics, system, structure = dynamics_of(model), system_of(model), infection(model)

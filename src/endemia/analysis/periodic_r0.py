@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from endemia.analysis.attractor import attractor
-from endemia.analysis.cycles import Cycle, block_multipliers, cycle_near, strobe_conservation
+from endemia.analysis.cycles import Cycle, block_multipliers, cycle_near, log_invasions, strobe_conservation
 from endemia.analysis.disease_free import disease_free
 from endemia.analysis.field import Field
 from endemia.analysis.herd_immunity import vectors
@@ -23,7 +23,7 @@ from endemia.model.infection import infection
 from endemia.model.interpreter import ABSORBING
 from endemia.model.system import per_model, system_of
 from endemia.prose import listed
-from endemia.results import Array
+from endemia.results import Array, Mask
 from endemia.simulation.strobe import TRACE, Strobe
 
 _SAMPLES = 1461
@@ -121,16 +121,35 @@ class Invasion:
     def _balance(self, factors: Callable[[float], Array], low: float, high: float) -> float:
         from scipy.optimize import brentq
 
-        return float(brentq(lambda x: self._log_growth(*self._matrix(factors(x))), low, high, xtol=1e-300, rtol=1e-13))
+        return float(
+            brentq(
+                lambda x: self._log_growth(*self._matrix(factors(x))),
+                low,
+                high,
+                xtol=1e-14 * max(low, high),
+                rtol=1e-13,
+            )
+        )
 
-    def number(self) -> float:
-        if not self._active.any() or not self.infection_ends:
+    def number(self, chosen: Mask | None = None) -> float:
+        """R0 or, if only the `chosen` flows are divided, a type reproduction number."""
+        scaled = np.ones(self._flows, dtype=bool) if chosen is None else chosen
+
+        def factors(factor: float) -> Array:
+            return np.where(scaled, factor, 1.0)
+
+        def grows(factor: float) -> bool:
+            return self._log_growth(*self._matrix(factors(factor))) > 0
+
+        if not self._active.any() or not self.infection_ends or grows(0):
             return math.inf if self._active.any() else 0.0
         is_growing = self.growth_rate > 0
         near, far = 1.0, 0.25 if is_growing else 4.0
-        while (self._log_growth(*self._matrix(np.full(self._flows, far))) > 0) == is_growing:
+        while grows(far) == is_growing:
             near, far = far, far * (0.25 if is_growing else 4.0)
-        return 1 / self._balance(lambda factor: np.full(self._flows, factor), near, far)
+            if far > 1e9:
+                return 0.0
+        return 1 / self._balance(factors, near, far)
 
     def herd_immunity(self) -> tuple[float | None, tuple[str, ...]]:
         """As `herd_immunity` gives it for a constant model."""
@@ -149,8 +168,7 @@ class Invasion:
 
 
 def _log_radius(matrix: Array, logs: Array) -> float:
-    blocks = block_multipliers(matrix, logs)
-    return max((math.log(max(np.abs(values).max(), 1e-300)) + log for _, values, log in blocks), default=-math.inf)
+    return max(log_invasions(matrix, logs).values(), default=-math.inf)
 
 
 def nearby_periodic_r0(model: Model, changes: Mapping[str, float]) -> float:

@@ -14,6 +14,7 @@ from endemia.analysis.herd_immunity import herd_immunity
 from endemia.analysis.next_generation import Generations
 from endemia.analysis.periodic_r0 import Invasion, free_cycle, has_free_cycle, mean_slopes, nearby_periodic_r0
 from endemia.analysis.rt import effective_numbers
+from endemia.analysis.targets import TypeNumber, type_numbers
 from endemia.errors import EndemiaError, InputError
 from endemia.model.cautions import cautions
 from endemia.model.coverage import require_covered
@@ -94,6 +95,13 @@ class ReproductionNumber(Result):
             for name, value in found.items()
             if math.isfinite(value)
         }
+
+    @cached_property
+    def type_numbers(self) -> tuple[TypeNumber, ...]:
+        """For control aimed at one host, where there are several."""
+        if self.status != "finite":
+            return ()
+        return type_numbers(self.model, None if self.F is None or self.V is None else Generations(self.F, self.V))
 
     def summary(self) -> str:
         if self.status != "finite" or self.value is None:

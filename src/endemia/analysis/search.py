@@ -1,11 +1,18 @@
 """Equilibria of any model, by Newton's method from many starts on each face of the non-negative orthant."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
 from endemia.analysis.field import Field
 from endemia.model.conservation import Conservation
 from endemia.model.probe import Probe
+from endemia.model.system import System
 from endemia.results import Array, Mask
+
+# The rates and their slopes at rows of states, given also the number of the search that each row is in.
+Flows: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 _MOST_FACES = 64
 _STARTS = 96
@@ -14,12 +21,16 @@ _STEPS = 60
 
 def searched_equilibria(field: Field, kept: Conservation) -> list[Array]:
     """Rough candidates, with few repeats."""
-    return [point for face in _faces(field, kept) for point in _search_face(field, kept, face)]
+    system, found = field.system, {}
+    totals = np.tile(kept.totals @ system.start_state, (_STARTS, 1))
+    for face in faces(system, kept):
+        for _, state in search_face(system, kept, face, lambda states, _: field.flows(states), totals):
+            found[face.tobytes(), np.round(np.log(state[face]), 3).tobytes()] = state
+    return list(found.values())
 
 
-def _faces(field: Field, kept: Conservation) -> list[Mask]:
+def faces(system: System, kept: Conservation) -> list[Mask]:
     """The sets of states that can be filled while the rest stay empty."""
-    system = field.system
     probe, size = Probe(system, generic=False), len(system.states)
     seen = {face.tobytes(): face for face in probe.spread(np.array([[False] * size, [True] * size]))}
     pending = list(seen.values())
@@ -37,43 +48,52 @@ def _faces(field: Field, kept: Conservation) -> list[Mask]:
     return list(viable.values())[:_MOST_FACES]
 
 
-def _search_face(field: Field, kept: Conservation, face: Mask) -> list[Array]:
-    system = field.system
+def search_face(system: System, kept: Conservation, face: Mask, flows: Flows, totals: Array) -> list[tuple[int, Array]]:
+    """One search for each row of `totals`. Returns the number of each that converged, and its state."""
     if not face.any():
-        return [np.zeros(len(face))]
+        return [(0, np.zeros(len(face)))]
+    count, starts = len(totals), np.arange(len(totals))
     random = np.random.default_rng(0)
     typical = np.log(np.maximum(np.abs(system.start_state), 1e-2 * system.size))[face]
-    overall = random.uniform(-9, 7, (_STARTS, 1)) * (random.random((_STARTS, 1)) < 0.5)
-    logs = typical + overall + random.uniform(-8, 3, (_STARTS, face.sum())) * random.random((_STARTS, 1)) ** 0.5
-    cushion = 10 ** random.uniform(-9, 1, (_STARTS, 1))
-    found: dict[bytes, Array] = {}
+    overall = random.uniform(-9, 7, (count, 1)) * (random.random((count, 1)) < 0.5)
+    logs = typical + overall + random.uniform(-8, 3, (count, face.sum())) * random.random((count, 1)) ** 0.5
+    cushion = 10 ** random.uniform(-9, 1, (count, 1))
+    found: list[tuple[int, Array]] = []
     for _ in range(_STEPS):
         states = np.zeros((len(logs), len(face)))
         states[:, face] = np.exp(logs)
-        residual, matrix = _log_balance(field, kept, face, states, cushion)
+        residual, matrix = _log_balance(system, kept, face, states, flows(states, starts), totals[starts], cushion)
         alive = np.isfinite(residual).all(axis=1) & np.isfinite(matrix).all(axis=(1, 2))
         residual, matrix, logs, cushion, states = (part[alive] for part in (residual, matrix, logs, cushion, states))
+        starts = starts[alive]
         normal = matrix.mT @ matrix + 1e-13 * np.eye(face.sum()) * (1 + (matrix**2).sum(axis=(1, 2)))[:, None, None]
         step = -np.linalg.solve(normal, matrix.mT @ residual[..., None])[..., 0]
         longest = np.abs(step).max(axis=1, keepdims=True)
         done = (longest[:, 0] < 1e-4) & (np.abs(residual).max(axis=1, initial=0) < 1e-8)
-        found |= {np.round(log, 3).tobytes(): state for log, state in zip(logs[done], states[done], strict=True)}
+        found += zip(starts[done].tolist(), states[done], strict=True)
         logs = logs + step * 3 / np.maximum(longest, 3)
         going = ~done & (np.abs(logs - typical).max(axis=1) < 60)
-        logs, cushion = logs[going], cushion[going]
+        logs, cushion, starts = logs[going], cushion[going], starts[going]
         if not len(logs):
             break
-    return list(found.values())
+    return found
 
 
-def _log_balance(field: Field, kept: Conservation, face: Mask, states: Array, cushion: Array) -> tuple[Array, Array]:
+def _log_balance(
+    system: System,
+    kept: Conservation,
+    face: Mask,
+    states: Array,
+    flows: tuple[Array, Array],
+    totals: Array,
+    cushion: Array,
+) -> tuple[Array, Array]:
     """log(gains/losses) of each state and total, and its slopes in the logarithms of the states.
 
     Products of states are linear in these terms, and a state that sinks to zero is no solution. The cushion, added to
     both sides, keeps the ratio finite for a state whose one flow changes sign.
     """
-    system, rows = field.system, face & kept.independent
-    rates, slopes = field.flows(states)
+    (rates, slopes), rows = flows, face & kept.independent
     with np.errstate(all="ignore"):
         slopes = slopes[..., face] * states[:, None, face]
         own = np.eye(len(face))[rows][:, face]
@@ -84,7 +104,7 @@ def _log_balance(field: Field, kept: Conservation, face: Mask, states: Array, cu
             chosen = sign * system.stoichiometry[rows] * (sign * changes > 0)
             amount = chosen @ rates[..., None] + pad
             total = np.maximum(sign * kept.totals, 0)
-            held = states @ total.T + np.maximum(-sign * kept.totals @ system.start_state, 0) + 1e-200
+            held = states @ total.T + np.maximum(-sign * totals, 0) + 1e-200
             level = np.concatenate([np.log(amount[..., 0]), np.log(held)], axis=1)
             slope = [(chosen @ slopes + pad * own) / amount, (total * states[:, None])[..., face] / held[..., None]]
             sides.append((level, np.concatenate(slope, axis=1)))

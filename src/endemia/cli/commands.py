@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 import endemia
-from endemia.cli import options, output
+from endemia.cli import control, options, output
 from endemia.cli.options import Bounds, Data, Estimate, Json, ModelName, Observe, Plot, Settings, Start, TimeColumn
 
 app = typer.Typer(
@@ -136,16 +136,11 @@ def fit(
     result = endemia.fit(
         options.loaded(name, settings, start), data, **options.fitting(estimate, observe, time, bounds)
     )
-    if plot:
-        from endemia.plots.canvas import figure, save
+    output.deliver(result, as_json, plot)
 
-        result.plot((drawing := figure()).add_subplot())
-        save(drawing, plot)
-    if as_json:
-        output.print_json(result.to_dict())
-    else:
-        output.print_summary(result.summary())
-    output.warn(result.warnings)
+
+for _command in (control.bifurcate, control.threshold, control.compare):
+    app.command()(_command)
 
 
 @app.command()

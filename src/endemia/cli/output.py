@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 
@@ -40,3 +41,17 @@ def note(text: str) -> None:
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         note(f"Warning: {warning}")
+
+
+def deliver(result: Any, as_json: bool, plot: Path | None, **drawing: bool) -> None:
+    """A result's picture if one is wanted, then its summary or JSON, then its warnings."""
+    if plot:
+        from endemia.plots.canvas import figure, save
+
+        result.plot((picture := figure(height=4.2)).add_subplot(), **drawing)
+        save(picture, plot)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print_summary(result.summary())
+    warn(result.warnings)

@@ -113,6 +113,10 @@ def total(terms: Iterable[Node]) -> Node:
     return reduce(Node.__add__, terms, ZERO)
 
 
+def weighted(weights: Iterable[float], terms: Iterable[Node]) -> Node:
+    return total(term * float(weight) for weight, term in zip(weights, terms, strict=True))
+
+
 ZERO, ONE, TIME = constant(0), constant(1), node("time", name="t")
 _SIMPLIFYING: dict[str, Callable[..., Node]] = {
     "add": Node.__add__,

@@ -13,6 +13,10 @@ from endemia.analysis.horizon import telling_duration
 from endemia.analysis.outbreak import Outbreak, outbreak
 from endemia.analysis.reproduction import ReproductionNumber, r0
 from endemia.analysis.well_posed import WellPosedness, well_posedness
+from endemia.bifurcation.bifurcate import telling_diagram
+from endemia.bifurcation.diagram import Diagram
+from endemia.bifurcation.threshold_result import Threshold
+from endemia.bifurcation.thresholds import bounded_thresholds
 from endemia.errors import ComputationError
 from endemia.files import write_atomically
 from endemia.inference.fitting import fit
@@ -54,6 +58,16 @@ class Analysis(Result):
         from endemia.report.findings import findings
 
         return findings(self)
+
+    @cached_property
+    def thresholds(self) -> tuple[Threshold, ...]:
+        """Of each parameter that has finite declared bounds."""
+        return bounded_thresholds(self.model)
+
+    @cached_property
+    def diagram(self) -> Diagram | None:
+        """In the parameter that matters most to R0."""
+        return telling_diagram(self.model)
 
     def summary(self) -> str:
         from endemia.report.terminal import analysis_summary
@@ -120,5 +134,24 @@ def analyse(
             model, survey_times(model, until, _STOCHASTIC_STEPS + 1), **({} if stochastic is True else stochastic)
         )
     parts = (fitted, number, points, posed, run, runs)
-    warnings = [*(warning for part in parts if part is not None for warning in part.warnings), *failures]
+    warnings = [
+        *(warning for part in parts if part is not None for warning in part.warnings),
+        *_regime_warnings(points),
+        *failures,
+    ]
     return Analysis(model, number, points, epidemic, posed, run, fitted, runs, tuple(dict.fromkeys(warnings)))
+
+
+def _regime_warnings(points: Equilibria) -> list[str]:
+    found = []
+    if points.is_bistable:
+        is_backward = any(point.stable for point in points if point.kind == "disease-free") and points.endemic
+        outcome = (
+            "R0 below 1 does not end an established infection"
+            if is_backward
+            else "where it ends up depends on its start"
+        )
+        found.append(f"The model is bistable: more than one state is stable, so {outcome}.")
+    if points.oscillates:
+        found.append("The model can keep oscillating by itself, so its steady state need not describe the long run.")
+    return found

@@ -114,6 +114,16 @@ def long_run(analysis: Analysis) -> Picture | None:
     return Picture(drawing, "What the model settles into, once the start is forgotten. Time counts from phase 0.")
 
 
+def bifurcation(analysis: Analysis) -> Picture | None:
+    if (found := analysis.diagram) is None:
+        return None
+    found.plot((drawing := canvas.figure(height=4)).add_subplot())
+    caption = f"The long-run states as {found.axis.name} changes, with all else as in the model."
+    return Picture(
+        drawing, caption + " Limit cycles are shown by their highest and lowest points." * bool(found.cycles)
+    )
+
+
 def chance(analysis: Analysis) -> Picture | None:
     caption = (
         "The median (thick line), the middle half and the middle 95% of the runs at each time, and four single runs."

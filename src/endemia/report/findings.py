@@ -9,6 +9,7 @@ from endemia.analysis.attractor import LONGEST_CYCLE, Attractor
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.outbreak import Outbreak
 from endemia.analysis.reproduction import ReproductionNumber
+from endemia.bifurcation.threshold_result import type_number_text
 from endemia.model.forcing import is_forced
 from endemia.model.infection import infection
 from endemia.prose import duration, listed, moment, number, percent
@@ -18,8 +19,14 @@ from endemia.units import DAYS_IN
 
 def findings(analysis: Analysis) -> list[str]:
     parts = [_fit(analysis), _spread(analysis), _immunity(analysis.r0), _long_run(analysis)]
+    parts.append(iter(control_findings(analysis)))
     parts.append(iter(analysis.ensemble.findings if analysis.ensemble else ()))
     return [text for part in parts if (text := " ".join(part))]
+
+
+def control_findings(analysis: Analysis) -> list[str]:
+    hosts = analysis.r0.type_numbers if (analysis.r0.value or 0) > 1 else ()
+    return [*(part.conclusion for part in analysis.thresholds), *map(type_number_text, hosts)]
 
 
 def _fit(analysis: Analysis) -> Iterator[str]:
@@ -81,7 +88,7 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
         return
     if points.attractor and (points.attractor.periods != 1 or is_forced(analysis.model)):
         yield attractor_text(points.attractor, unit)
-        if sum(bool(point.stable) for point in points) > 1:
+        if points.is_bistable:
             yield "More than one state is stable, so other starting values can lead elsewhere."
         return
     stable = [point for point in points.endemic if point.stable]

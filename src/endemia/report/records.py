@@ -23,6 +23,8 @@ def analysis_record(analysis: Analysis) -> dict[str, Any]:
         and fields_of(reached, "kind periods cycle_length lyapunov_exponent")
         | {"name": rhythm(reached, model.time_unit)},
         "stochastic": analysis.ensemble and analysis.ensemble.to_dict(),
+        "thresholds": [part.brief_dict() for part in analysis.thresholds],
+        **fields_of(analysis.equilibria, "is_bistable oscillates"),
         "well_posed": fields_of(analysis.well_posed, "non_negative bounded"),
         "fit": analysis.fit and analysis.fit.to_dict(),
         **fields_of(analysis, "findings warnings"),
@@ -31,14 +33,14 @@ def analysis_record(analysis: Analysis) -> dict[str, Any]:
 
 def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
     evidence = "infected new_infections disease_free cycle_length F V assumptions"
-    consequences = "growth_rate doubling_time herd_immunity effective_at_start elasticities"
+    consequences = "growth_rate doubling_time herd_immunity effective_at_start elasticities type_numbers"
     return {**fields_of(r0, "value status"), "formula": r0.formula_text, "reason": r0.reason or None} | fields_of(
         r0, f"{evidence} {consequences}"
     )
 
 
 def _equilibrium_record(point: Equilibrium) -> dict[str, Any]:
-    return fields_of(point, "kind state stable type eigenvalues period damping cycle_length cycle") | {
+    return fields_of(point, "kind state stable type eigenvalues period damping cycle_length cycle invasion_numbers") | {
         "isolated": point.is_isolated,
         "formulas": {name: sympy_text(formula) for name, formula in point.formulas.items()},
         "mean_age_at_infection": plain(point.ages),

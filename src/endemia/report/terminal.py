@@ -7,7 +7,7 @@ from endemia.analysis.equilibria import Equilibrium
 from endemia.model.forcing import is_forced
 from endemia.prose import complex_number, duration, listed, number, percent
 from endemia.report.analysis import Analysis
-from endemia.report.findings import attractor_text, outbreak_text, waves_text
+from endemia.report.findings import attractor_text, control_findings, outbreak_text, waves_text
 
 _WIDTH = 110
 _LONGEST_FORMULA = 160
@@ -25,6 +25,8 @@ def analysis_summary(analysis: Analysis) -> str:
         blocks.append(
             [] if is_steady else ["In the long run", f"  {attractor_text(reached, analysis.model.time_unit)}"]
         )
+    if control := control_findings(analysis):
+        blocks.append(["Control", *(f"  {line}" for line in control)])
     blocks.append(analysis.ensemble.summary().split("\n") if analysis.ensemble else [])
     return "\n\n".join("\n".join(map(_wrapped, block)) for block in blocks if any(block))
 
@@ -60,6 +62,8 @@ def _equilibrium(point: Equilibrium) -> Iterator[str]:
             f"; its largest multiplier is {complex_number(point.eigenvalues[0])}" if len(point.eigenvalues) else ""
         )
         yield f"    It comes back to that state every {duration(point.cycle_length, point.model.time_unit)}{largest}"
+    for invader, value in point.invasion_numbers.items():
+        yield f"    Invasion number of {invader}: {number(value)}"
     if waves := waves_text(point):
         yield f"    Near it: {waves}"
     for age in point.ages if point.stable else ():

@@ -136,6 +136,12 @@ class Strobe:
         self.is_stiff = "LSODA" in course.methods
         return self._cleaned(course.outputs.T, has_disease)
 
+    def halts(self, state: Array, periods: int) -> tuple[Array, Array]:
+        """Without the disease: the times, and the states just before and just after each event."""
+        course = self._course(self._programs.plain, state, np.empty(0), False)
+        seen = [(course.time, course.state.copy()) for _ in course.halts(self.setting.time + periods * self.period)]
+        return np.array([time for time, _ in seen]), self._cleaned(np.array([state for _, state in seen]), False)
+
     def carried(self, state: Array, disturbance: Array, periods: int, has_disease: bool = True) -> Array:
         """What a disturbance has become after that many periods."""
         if self._has_steps and (has_disease or not disturbance[self.infected].any()):

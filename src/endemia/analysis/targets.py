@@ -1,0 +1,74 @@
+"""Reproduction numbers for one host or one strain."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.analysis.field import Field
+from endemia.analysis.next_generation import Generations, by_infected
+from endemia.analysis.periodic_r0 import Invasion, free_cycle
+from endemia.model.definition import Model
+from endemia.model.forcing import averaged
+from endemia.model.infection import infection
+from endemia.model.networks import cycles
+from endemia.model.populations import populations
+from endemia.model.system import system_of
+from endemia.results import Array, Mask
+from endemia.simulation.strobe import Strobe
+
+
+@dataclass(frozen=True)
+class TypeNumber:
+    """Cases in one host from one case in it, by any way through the others (Roberts and Heesterbeek 2003)."""
+
+    host: tuple[str, ...]  # its infected states
+    value: float  # infinite if the others sustain the infection alone
+    coverage: float | None  # the share of that host to protect; None if all would not be enough
+
+
+def type_numbers(model: Model, generations: Generations | None) -> tuple[TypeNumber, ...]:
+    """One for each host, if there are several. Without `generations`, they are taken on the disease-free cycle."""
+    shape = averaged(model) if generations is None else model
+    structure, found = infection(shape), []
+    arrivals = (system_of(shape).stoichiometry > 0) & structure.new_infections
+    hosts = [structure.infected & np.isin(range(len(arrivals)), group) for group in populations(shape)]
+    hosts = [host for host in hosts if arrivals[host].any()]
+    for host in hosts if len(hosts) > 1 else ():
+        if generations is not None:
+            value = _type_number(generations, host[structure.infected])
+        else:
+            cycle = free_cycle(model).cycle
+            assert cycle is not None
+            value = Invasion(Strobe(model), cycle).number(arrivals[host, : len(model.flows)].sum(axis=0) > 0)
+        names = tuple(np.array(model.state_names)[host].tolist())
+        found.append(TypeNumber(names, value, None if math.isinf(value) else 1 - 1 / max(value, 1)))
+    return tuple(found)
+
+
+def _type_number(generations: Generations, host: Mask) -> float:
+    own = generations.F * host[:, None]
+    if generations.radius(generations.F - own) >= 1:
+        return math.inf
+    return Generations(own, generations.V - (generations.F - own)).radius()
+
+
+def invasion_numbers(field: Field, state: Array) -> dict[str, float]:
+    """For each strain that is absent from an endemic state, how many cases one of it would cause there."""
+    model, structure = field.system.model, infection(field.system.model)
+    absent = state[structure.infected] == 0
+    if not absent.any():
+        return {}
+    # To a strain, superinfection of the residents is new infection too.
+    takes_over = [
+        a is not None and b is not None and structure.infected[a] and state[a] > 0 == state[b]
+        for a, b in field.system.ends
+    ]
+    new, slopes = structure.new_infections | np.array(takes_over), field.flows_from_inside(state)[1]
+    F, V = by_infected(model, slopes, new), -by_infected(model, slopes, ~new)
+    names, found = np.array(model.state_names)[structure.infected], {}
+    for block in map(list, cycles(((F != 0) | (V != 0)) & absent & absent[:, None])):
+        own = np.ix_(block, block)
+        if absent[block[0]] and F[own].any():
+            found[" + ".join(names[block])] = Generations(F[own], V[own]).radius()
+    return found

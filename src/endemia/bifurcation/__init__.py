@@ -1,0 +1,1 @@
+"""How a model changes with its parameters: diagrams, regimes, thresholds and scenarios."""

@@ -1,0 +1,147 @@
+"""The cycles that are born at a Hopf point, followed as far as they go."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from endemia.analysis.stability import Spectrum
+from endemia.bifurcation.collocation import Linearised, Orbit, solved
+from endemia.bifurcation.mesh import Mesh
+from endemia.bifurcation.periodic_equations import PeriodicEquations
+from endemia.bifurcation.special import Special
+from endemia.bifurcation.steady import Steady
+from endemia.results import Array
+
+_FIRST_AMPLITUDE = 0.01  # in the logarithm of the state that swings most
+_LONGEST_PERIOD = 60  # times the one at birth
+_MOST_STEPS = 400
+
+
+@dataclass(frozen=True)
+class FoundCycle:
+    place: float
+    period: float
+    states: Array  # rows, all round it
+    multipliers: Spectrum
+    stable: bool | None
+
+
+class CycleBranch:
+    def __init__(self, hopf: Special) -> None:
+        assert isinstance(hopf.family, Steady)
+        self.hopf, self._equations = hopf, PeriodicEquations(hopf.family, hopf.spot.u)
+        self.cycles: list[FoundCycle] = []
+        self.folds: list[float] = []
+        self.end: Literal["edge", "hopf", "endless period", "lost"] = "lost"
+        self._birth_period = 2 * math.pi / hopf.root.imag
+        self._first = self._born()
+        if self._first is not None:
+            onward = self._unit(*self._first[:2])[-2]
+            # A centre's cycles neither grow nor shrink, and all lie at one value.
+            hopf.leads_on = bool((onward > 0) == hopf.rises) if abs(onward) > 1e-9 else None
+
+    def _born(self) -> tuple[Orbit, Array, Linearised] | None:
+        equations, place, frequency = self._equations, self.hopf.place, self.hopf.root.imag
+        moving, width = equations.differential, len(equations.rest)
+        slopes = equations.at(
+            equations.rest[None, :moving], equations.rest[None, moving:], equations.rest_slacks, place
+        )[1]
+        turns = np.append(np.ones(moving), np.exp(-1j * frequency * equations.lags(place)[0]))
+        own = np.append(np.full(moving, 1j * frequency), np.ones(width - moving))
+        vector = np.linalg.svd(np.diag(own) - slopes[0, :width, :width] * turns)[2][-1].conj()
+        mesh = Mesh()
+        wave = (np.exp(2j * np.pi * mesh.times)[:, None] * vector / np.abs(vector).max()).real
+        scalars = np.array([*equations.rest_slacks, place, math.log(self._birth_period)])
+        normal = np.append((mesh.weights[:, None] * wave).ravel(), 0 * scalars)
+        for amplitude in _FIRST_AMPLITUDE * np.array([1, 0.1, 0.01]):
+            found = solved(equations, Orbit(mesh, equations.rest + amplitude * wave, scalars), normal)
+            if found and abs(found[0].place - place) < 1e-3:
+                return found
+        return None
+
+    @staticmethod
+    def _metric(orbit: Orbit) -> Array:
+        """Large cycles are measured relative to their size."""
+        weights = np.repeat(orbit.mesh.weights, orbit.functions.shape[1]) / orbit.functions.shape[1]
+        return np.concatenate([weights / max(1, orbit.amplitude) ** 2, np.zeros(len(orbit.scalars) - 2), [4, 1]])
+
+    def _unit(self, orbit: Orbit, direction: Array) -> Array:
+        return np.asarray(direction / math.sqrt(self._metric(orbit) @ direction**2))
+
+    def _record(self, orbit: Orbit, linear: Linearised) -> None:
+        values, error = linear.multipliers()
+        margin = np.abs(values).max(initial=0) - 1
+        stable = bool(margin < 0) if abs(margin) > 3 * error + 1e-9 else None
+        edges = orbit.mesh.edges
+        times = np.interp(np.linspace(0, len(edges) - 1, 30 * len(edges)), np.arange(len(edges)), edges)
+        states = self._equations.states(orbit.mesh.values(orbit.functions, times))
+        self.cycles.append(FoundCycle(orbit.place, orbit.period, states, values, stable))
+
+    def follow(self, tick: Callable[[Array], None]) -> None:
+        if self._first is None or not 0 < self._first[0].place < 1:
+            self.end = "lost" if self._first is None else "edge"
+            return
+        (orbit, onward, linear), length = self._first, 0.02
+        self._record(orbit, linear)
+        while len(self.cycles) < _MOST_STEPS and length > 1e-6:
+            tick(np.array([orbit.place]))
+            onward = self._unit(orbit, onward)
+            room = ((onward[-2] > 0) - orbit.place) / onward[-2] if onward[-2] else math.inf
+            length = min(length, 0.15, 0.025 / max(abs(onward[-2]), 1e-9), room)
+            guess, normal = orbit.moved(length * onward), self._metric(orbit) * onward
+            if length == room:
+                normal = np.eye(1, len(onward), len(onward) - 2)[0] * np.sign(onward[-2])
+            found = solved(self._equations, guess, normal) if self._keeps_shape(orbit, guess) else None
+            turn = self._metric(orbit) @ (onward * self._unit(orbit, found[1])) if found else 0
+            if (
+                found is None
+                or turn < 0.9
+                or not self._keeps_shape(orbit, found[0])
+                or abs(found[0].place - 0.5) > 0.5 + 1e-9
+            ):
+                length /= 2
+                continue
+            self._note_fold(orbit, onward, found[0], self._unit(orbit, found[1]), length)
+            is_shrinking, (orbit, onward, linear) = found[0].amplitude < orbit.amplitude, found
+            self._record(orbit, linear)
+            if length == room or orbit.period > _LONGEST_PERIOD * self._birth_period:
+                self.end = "edge" if length == room else "endless period"
+                return
+            if is_shrinking and orbit.amplitude < 2 * _FIRST_AMPLITUDE:
+                self.end = "hopf"
+                return
+            mesh, is_enough = orbit.mesh.adapted(orbit.functions)
+            if not is_enough:
+                return
+            direction = replace(
+                orbit,
+                functions=onward[: orbit.functions.size].reshape(orbit.functions.shape),
+                scalars=onward[orbit.functions.size :],
+            )
+            orbit, onward, length = orbit.on(mesh), direction.on(mesh).flat, length * (1.6 if turn > 0.98 else 1)
+
+    @staticmethod
+    def _keeps_shape(before: Orbit, after: Orbit) -> bool:
+        """A step must not reach the equilibrium, or pass through it to the same cycles half a turn later."""
+        weights = before.mesh.weights
+        return bool((weights @ (before.swing * after.swing)).sum() > 0.3 * (weights @ before.swing**2).sum())
+
+    def _note_fold(self, before: Orbit, onward: Array, after: Orbit, beyond: Array, length: float) -> None:
+        from scipy.optimize import brentq
+
+        if onward[-2] * beyond[-2] >= 0 or max(abs(onward[-2]), abs(beyond[-2])) < 1e-5:
+            return
+        places = [max((before.place, after.place), key=lambda place: place * onward[-2])]
+
+        def slope(step: float) -> float:
+            found = solved(self._equations, before.moved(step * onward), self._metric(before) * onward)
+            places.append(found[0].place if found else places[-1])
+            return float(found[1][-2]) if found else 0.0
+
+        with contextlib.suppress(ValueError):  # the new mesh has moved the fold out of this step
+            brentq(slope, 0, length, xtol=1e-4 * length)
+        self.folds.append(max(places, key=lambda place: place * onward[-2]))

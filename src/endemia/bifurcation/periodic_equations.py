@@ -1,0 +1,109 @@
+"""The equations that a limit cycle obeys, compiled, in the logarithms of the states."""
+
+import math
+
+import numpy as np
+
+from endemia.analysis.characteristic import steady_point
+from endemia.bifurcation.steady import Steady
+from endemia.kernels.pointwise import pointwise
+from endemia.model import graph
+from endemia.model.derivatives import jacobian
+from endemia.model.dynamics import START
+from endemia.model.graph import TIME, ZERO, node, replaced, select
+from endemia.results import Array
+from endemia.simulation.strobe import TRACE
+
+
+class PeriodicEquations:
+    """The unknown functions are the moving states, and then what each delay records.
+
+    Each conserved quantity would make the problem singular, so it gets a condition on its mean and a slack: a term in
+    the equations that is zero at a solution.
+    """
+
+    def __init__(self, family: Steady, u: Array) -> None:
+        space, dynamics = family.space, family.balance.dynamics
+        self._space, self._dynamics = space, dynamics
+        point, hazards, _ = steady_point(space.model, family.state(u), family.setting(u))
+        exposures = [wait.exposure for wait in dynamics.waits if wait.exposure is not None]
+        self._people = np.flatnonzero(dynamics.spread(family.support)).tolist()
+        moving, size = self._people + exposures, len(dynamics.states)
+        self.differential, self.delays = len(moving), len(dynamics.delays)
+        logs = {dynamics.states[at]: graph.state(f"#log {at}") for at in self._people}
+        drifts = {dynamics.states[at]: graph.state(f"#drift {at}") for at in exposures}
+        setup = dict(zip((TIME, *dynamics.states, *dynamics.parameters), dynamics.setup(space.free), strict=True))
+        values = {part: setup[part] for part in (TIME, *dynamics.parameters)} | {START: graph.constant(-math.inf)}
+        lags = replaced([delay.lag for delay in dynamics.delays], values)
+        values |= {state: graph.constant(TRACE) for state in dynamics.states if state not in drifts}
+        values |= {state: node("exp", log) for state, log in logs.items()}
+        is_logged = [
+            delay.recorded not in drifts and point[size + at] > 1e-50 for at, delay in enumerate(dynamics.delays)
+        ]
+        for delay, lag, logged in zip(dynamics.delays, lags, is_logged, strict=True):
+            values[delay.value] = (
+                node("exp", delay.value) if logged else delay.value - drifts.get(delay.recorded, ZERO) * lag
+            )
+        changes = {at: dynamics.derivatives[at] / dynamics.states[at] for at in self._people}
+        changes |= {at: dynamics.derivatives[at] - drifts[dynamics.states[at]] for at in exposures}
+        slacks, means = list(drifts.values()), list(drifts)
+        starts = [setup[state] for state in dynamics.system.states]
+        neutral = [ZERO] * len(exposures)
+        for weights, at_start in zip(family.totals[0] @ dynamics.fold, family.totals[1], strict=True):
+            if weights[self._people].any():
+                slacks.append(graph.state(f"#slack {len(slacks)}"))
+                means.append(
+                    (graph.weighted(weights, dynamics.states) - graph.weighted(at_start, starts)) / space.system.size
+                )
+                changes |= {at: changes[at] + slacks[-1] * float(weights[at]) for at in self._people}
+                neutral.append(ZERO)
+        for wait in (wait for wait in dynamics.waits if wait.stay.state in self._people):
+            at, hazard, length = wait.stay.state, wait.hazard, wait.stay.length
+            neutral.append(hazard)
+            if wait.exposure is None:
+                stay = select(node("above", hazard), -node("expm1", -(hazard * length)) / hazard, length)
+                slacks.append(graph.state(f"#slack {len(slacks)}"))
+                means.append((dynamics.states[at] - dynamics.inflow(at) * stay) / space.system.size)
+                changes[at] += slacks[-1]
+        recorded = [
+            node("log", d.recorded) if logged else d.recorded
+            for d, logged in zip(dynamics.delays, is_logged, strict=True)
+        ]
+        outputs = replaced([*(changes[at] for at in moving), *recorded, *means], values)
+        inputs = (*logs.values(), *drifts, *(delay.value for delay in dynamics.delays), *slacks, *space.varied)
+        self.slacks, self._sizes = len(slacks), (len(outputs), len(inputs))
+        self._compiled = pointwise(
+            (*outputs, *jacobian(outputs, inputs), *replaced(neutral, values)), inputs, space.others
+        )
+        self._lags = pointwise((*lags, *jacobian(lags, space.varied)), space.varied, space.others)
+        delayed = [
+            math.log(x) if logged else x * (d.recorded not in drifts)
+            for x, d, logged in zip(point[size:], dynamics.delays, is_logged, strict=True)
+        ]
+        self.rest = np.array([*np.log(point[self._people]), *[0] * len(exposures), *delayed])
+        self.rest_slacks = np.zeros(len(slacks))
+        self.rest_slacks[: len(exposures)] = [
+            hazards[wait.stay.state] for wait in dynamics.waits if wait.exposure is not None
+        ]
+
+    def at(self, moving: Array, delayed: Array, slacks: Array, place: float) -> tuple[Array, Array, Array]:
+        """At rows of points: the outputs, their slopes, and the rate at which each spurious mode decays.
+
+        The outputs are the rates of change, the recorded values, and what must be zero on average. The slopes are in
+        the moving states, the delayed values, the slacks and the place.
+        """
+        (axis,), (outputs, inputs) = self._space.axes, self._sizes
+        shared = np.tile([*slacks, axis.value(place)], (len(moving), 1))
+        found = self._compiled(0, np.hstack([moving, delayed, shared]), self._space.other_values)
+        slopes = found[:, outputs : outputs * (inputs + 1)].reshape(-1, outputs, inputs)
+        slopes[..., -1] *= axis.slope(place)
+        return found[:, :outputs], slopes, found[:, outputs * (inputs + 1) :]
+
+    def lags(self, place: float) -> tuple[Array, Array]:
+        (axis,) = self._space.axes
+        found = self._lags(0, np.array([axis.value(place)]), self._space.other_values)
+        return found[: self.delays], found[self.delays :] * axis.slope(place)
+
+    def states(self, functions: Array) -> Array:
+        """Rows of the model's own states."""
+        return np.asarray(np.exp(functions[:, : len(self._people)]) @ self._dynamics.fold[:, self._people].T)

@@ -1,0 +1,79 @@
+"""Thresholds of a forced model by root-finding on its disease-free cycle, for curves and for the simple rule."""
+
+import math
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+
+import numpy as np
+
+from endemia.analysis.cycles import log_invasions
+from endemia.analysis.periodic_r0 import free_cycle
+from endemia.analysis.rt import effective_numbers
+from endemia.bifurcation.space import Axis, Space
+from endemia.errors import EndemiaError
+from endemia.model.definition import Model
+from endemia.model.expression import Expr, names_in
+from endemia.model.forcing import forcing
+from endemia.model.interpreter import evaluate
+from endemia.model.parts import Flow
+from endemia.model.system import system_of
+from endemia.simulation.strobe import Strobe
+
+
+def is_pulsed(model: Model) -> bool:
+    return any(isinstance(jump.event.action, Flow) for jump in forcing(model).jumps)
+
+
+def pulse_share(model: Model, name: str) -> Axis | None:
+    """If the name is the time between pulses, the one bounded parameter that says how many each reaches."""
+    for event in model.events:
+        if event.kind == "every" and isinstance(event.action, Flow) and isinstance(event.trigger, Expr):
+            used = {part.name for part in names_in(event.action.rate)} & set(model.parameter_names) - {name}
+            bounded = [Axis(other, *system_of(model).bounds(other)) for other in used]
+            bounded = [axis for axis in bounded if math.isfinite(axis.high - axis.low)]
+            if len(bounded) == 1 and any(part.name == name for part in names_in(event.trigger)):
+                return bounded[0]
+    return None
+
+
+class FreeCycleTests:
+    """Two numbers that are positive where control fails, as functions of the values that vary."""
+
+    def __init__(self, space: Space) -> None:
+        self._model, self._free = space.model, free_cycle(space.model)
+
+    def _test(self, changes: Mapping[str, float], is_simple: bool) -> float:
+        try:
+            strobe = Strobe(self._model, changes)
+            cycle = self._free.cycle and self._free.followed_to(strobe)
+        except EndemiaError:
+            return math.nan
+        if cycle is None:
+            return math.nan
+        state, dynamics = cycle.states[0], strobe.dynamics
+        if not is_simple:
+            return max(log_invasions(*strobe.invasion(state, cycle.periods)).values())
+        times, states = strobe.halts(state, cycle.periods)
+        times = np.append(times, strobe.times(cycle.periods, 400))
+        states = np.vstack([states, strobe.orbit(state, cycle.periods, False, 400)])
+        scope = [dynamics.scope[name] for name in self._model.parameter_names]
+        inputs = dict(
+            zip((*dynamics.parameters, *dynamics.states), [*strobe.setting.parameters, *states.T], strict=True)
+        )
+        parameters = np.column_stack([value + 0 * times for value in evaluate(scope, inputs)])
+        return float(effective_numbers(self._model, times, dynamics.folded(states.T).T, parameters).max()) - 1
+
+    def root(self, axis: Axis, others: Mapping[str, float], is_simple: bool) -> float:
+        """By Floquet theory or, if `is_simple`, by keeping the effective number below 1 all through. NaN if none."""
+        return _first_root(lambda place: self._test({**others, axis.name: axis.value(place)}, is_simple), axis)
+
+
+def _first_root(test: Callable[[float], float], axis: Axis) -> float:
+    from scipy.optimize import brentq
+
+    places = np.linspace(0, 1, 7)
+    places[0] = 0 if math.isfinite(test(0)) else 1e-3
+    for (low, below), (high, above) in pairwise((place, test(place)) for place in places.tolist()):
+        if below * above <= 0:
+            return axis.value(brentq(test, low, high, xtol=1e-13))
+    return math.nan

@@ -1,0 +1,103 @@
+"""The ranges of the parameters that vary."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from endemia.errors import InputError
+from endemia.model.checks import check_formula, require
+from endemia.model.definition import Formula, Model, as_formula
+from endemia.model.expression import Name, names_in
+from endemia.model.graph import Node, in_order, parameter
+from endemia.model.system import system_of
+from endemia.prose import listed, number
+from endemia.results import Array
+
+# A name alone stands for its declared bounds.
+Vary: TypeAlias = Mapping[str, tuple[Formula, Formula] | None] | str
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A place on it runs from 0 to 1, in proportion to the value or, over a wide range, to its logarithm."""
+
+    name: str
+    low: float
+    high: float
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.low > 0 and self.high >= 1000 * self.low
+
+    def value(self, place: float) -> float:
+        if place in (0, 1):
+            return self.high if place else self.low
+        if self.is_logarithmic:
+            return self.low * math.exp(min(place, 2) * math.log(self.high / self.low))
+        return float(self.low + place * (self.high - self.low))
+
+    def slope(self, place: float) -> float:
+        return self.value(place) * math.log(self.high / self.low) if self.is_logarithmic else self.high - self.low
+
+    def place(self, value: float) -> float:
+        if self.is_logarithmic:
+            return math.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
+
+
+def axes_of(model: Model, vary: Vary) -> list[Axis]:
+    ranges = {vary: None} if isinstance(vary, str) else vary
+    if not isinstance(ranges, Mapping) or not 1 <= len(ranges) <= 2:
+        raise InputError("E014", "one or two values must vary", 'Write --vary beta=0:2, or in Python {"beta": (0, 2)}.')
+    return [_axis(model, name, ends) for name, ends in ranges.items()]
+
+
+def _axis(model: Model, name: str, ends: tuple[Formula, Formula] | None) -> Axis:
+    require(Name(name), model.values, "a parameter or a state")
+    system, hint = system_of(model), f"Give two finite ends, the lower first: --vary {name}=LOW:HIGH"
+    if ends is not None and (isinstance(ends, str) or not isinstance(ends, Sequence | np.ndarray) or len(ends) != 2):
+        raise InputError("E014", f"the range of '{name}' is not a pair", hint)
+    formulas = [as_formula(end, f"the range of {name}") for end in (() if ends is None else ends)]
+    for formula in formulas:
+        check_formula(model, formula)
+    low, high = map(system.value_of, formulas) if formulas else system.bounds(name)
+    if not -math.inf < low < high < math.inf:
+        raise InputError("E014", f"'{name}' cannot vary from {number(low)} to {number(high)}", hint)
+    if any(used.name == name for flow in model.flows if flow.shape is not None for used in names_in(flow.shape)):
+        raise InputError(
+            "E014", f"'{name}' is the shape of a stay, so it must stay whole", "Use 'compare' for some shapes."
+        )
+    return Axis(name, low, high)
+
+
+class Space:
+    """`model` is the given one at unremarkable places on the axes, where no term vanishes or balances by chance."""
+
+    def __init__(self, model: Model, axes: Sequence[Axis]) -> None:
+        self.given, self.axes = model, tuple(axes)
+        self.names = [axis.name for axis in axes]
+        self.middle = np.array([0.4142135623, 0.5772156649])[: len(axes)]
+        self.model = self.model_at(self.middle)
+        self.system = system_of(self.model)
+        needs = self.system.setup(self.names)
+        self.varied = tuple(map(parameter, self.names))
+        # As inputs and not as constants, so that other values of them need no new compilation.
+        others = [name for name in model.values if set(self.varied).isdisjoint(in_order([needs[name]]))]
+        self.others: tuple[Node, ...] = tuple(map(parameter, others))
+        self.other_values = np.array([self.system.start_values[name] for name in others])
+        self.free = [*self.names, *others]
+
+    def changes(self, places: Array) -> dict[str, float]:
+        return {axis.name: axis.value(place) for axis, place in zip(self.axes, places.tolist(), strict=True)}
+
+    def slopes(self, places: Array) -> list[float]:
+        return [axis.slope(place) for axis, place in zip(self.axes, places.tolist(), strict=True)]
+
+    def model_at(self, places: Array) -> Model:
+        return self.given.with_values(**self.changes(places))
+
+    def describe(self, places: Array) -> str:
+        return listed(f"{name} = {number(value, 6)}" for name, value in self.changes(places).items())

@@ -1,0 +1,160 @@
+"""The places along a path where something changes, located by root-finding along the path itself."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from endemia.analysis.stability import Spectrum
+from endemia.bifurcation.family import Block, Family
+from endemia.bifurcation.path import Spot, Unreachable, between, onward, root_between
+from endemia.results import Array
+
+Kind: TypeAlias = Literal["transcritical", "fold", "hopf", "period-doubling"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    spot: Spot
+    values: Spectrum
+    stable: bool | None
+    invasions: dict[Block, float]
+
+
+@dataclass(eq=False)
+class Special:
+    kind: Kind
+    family: Family
+    spot: Spot
+    rises: bool = False  # whether what crosses there becomes unstable as the parameter grows
+    block: Block = ()  # that invades
+    root: complex = 0  # that crosses
+    leads_on: bool | None = None  # whether what is born there lies on the unstable side
+
+    @property
+    def place(self) -> float:
+        return float(self.spot.u[-1])
+
+
+class Inspector:
+    """Without `has_spectra`, it finds only folds and transcritical points."""
+
+    def __init__(self, family: Family, has_spectra: bool) -> None:
+        self._family, self._has_spectra = family, has_spectra
+        self.missed: list[Array] = []
+
+    def sample(self, spot: Spot) -> Sample:
+        values, stable = self._family.verdict(spot.u) if self._has_spectra else (np.empty(0, dtype=complex), None)
+        return Sample(spot, values, stable, self._family.invasions(spot.u))
+
+    def inspected(self, spots: list[Spot], tick: Callable[[Array], None]) -> list[Sample | Special]:
+        samples = []
+        for spot in spots:
+            tick(spot.u[-1:])
+            samples.append(self.sample(spot))
+        samples = self._with_near_misses(samples)
+        found: list[Sample | Special] = [samples[0]]
+        for first, second in pairwise(samples):
+            try:
+                specials = list(self._within(first, second))
+            except Unreachable:
+                specials = []
+                self.missed.append(first.spot.u[-1:])
+            found += [*sorted(specials, key=lambda s: float(np.linalg.norm(s.spot.u - first.spot.u))), second]
+        return found
+
+    def _growths(self, values: Spectrum) -> Array:
+        """Largest first, without the neutral ones of a line of equilibria."""
+        growths = self._family.growths(values)
+        return np.append(
+            -np.sort(-growths[(np.abs(growths) > 1e-11 * self._family.has_multipliers) | (values.imag != 0)]), -1e3
+        )
+
+    def _turning(self, values: Spectrum) -> Spectrum:
+        flips = (values.imag == 0) & (values.real < 0) & self._family.has_multipliers
+        return np.asarray(values[(values.imag > 0) | flips])
+
+    def _closeness(self, sample: Sample) -> list[float]:
+        turning = self._family.growths(self._turning(sample.values))
+        return [float(turning.max(initial=-np.inf)), max(sample.invasions.values(), default=-np.inf)]
+
+    def _with_near_misses(self, samples: list[Sample]) -> list[Sample]:
+        """Two crossings within one step would cancel. They show as a peak just short of zero, which is then sought."""
+        from scipy.optimize import minimize_scalar
+
+        tests, extra = np.array([self._closeness(sample) for sample in samples]), dict[int, Sample]()
+        for at, which in np.ndindex(max(len(samples) - 2, 0), 2):
+            three = tests[at : at + 3, which]
+            sizes = np.abs(three)
+            if (
+                not np.isfinite(three).all()
+                or len(set(np.sign(three))) > 1
+                or not 0 < 1.3 * sizes[1] < sizes.max()
+                or sizes.argmin() != 1
+            ):
+                continue
+            for left in (at, at + 1):
+                ends, sign = (samples[left].spot, samples[left + 1].spot), np.sign(three[1])
+
+                def test(share: float, ends: tuple[Spot, Spot] = ends, sign: float = sign, which: int = which) -> float:
+                    return float(
+                        np.clip(
+                            sign * self._closeness(self.sample(between(self._family, *ends, share)))[which],
+                            -1e300,
+                            1e300,
+                        )
+                    )
+
+                with contextlib.suppress(Unreachable):
+                    if (
+                        best := minimize_scalar(test, bounds=(0, 1), method="bounded", options={"xatol": 1e-3})
+                    ).fun < 0:
+                        extra[left] = self.sample(between(self._family, *ends, best.x))
+        return [each for at, sample in enumerate(samples) for each in (sample, extra.get(at)) if each]
+
+    def _within(self, first: Sample, second: Sample) -> Iterator[Special]:
+        family, ends, real = self._family, (first.spot, second.spot), 0
+        ways = (first.spot.tangent[-1], second.spot.tangent[-1])
+        if ways[0] * ways[1] < 0 and max(map(abs, ways)) > 1e-9:
+            real += 1
+            yield Special("fold", family, root_between(family, *ends, onward(-1)))
+        for block in first.invasions.keys() & second.invasions.keys():
+            before, after = first.invasions[block], second.invasions[block]
+            if (before > 0) != (after > 0) and abs(before - after) > 1e-12 * (family.has_multipliers or 1e-3):
+                real += 1
+                spot = root_between(family, *ends, lambda spot, block=block: family.invasions(spot.u).get(block, 0))  # type: ignore[misc]
+                yield Special("transcritical", family, spot, (after > 0) == (spot.tangent[-1] > 0), block)
+        counts = [int((self._growths(sample.values) > 0).sum()) for sample in (first, second)]
+        turned = [int((family.growths(self._turning(sample.values)) > 0).sum()) for sample in (first, second)]
+        if len(first.values) and len(second.values) and (turned[0] != turned[1] or abs(counts[0] - counts[1]) > real):
+            yield from self._oscillations(ends, counts)
+
+    def _sharpened(self, ends: tuple[Spot, Spot], spot: Spot, root: complex) -> tuple[Spot, complex]:
+        with contextlib.suppress(Unreachable):
+            exact = root_between(self._family, *ends, lambda at: self._family.root_near(at.u, root).real)
+            if abs((found := self._family.root_near(exact.u, root)) - root) < 1e-3 * abs(root):
+                return exact, found
+        return spot, root
+
+    def _oscillations(self, ends: tuple[Spot, Spot], counts: list[int]) -> Iterator[Special]:
+        family, rank = self._family, min(counts)
+        while rank < max(counts):
+
+            def test(spot: Spot, rank: int = rank) -> float:
+                growths = self._growths(family.verdict(spot.u)[0])
+                return float(growths[min(rank, len(growths) - 1)])
+
+            spot = root_between(family, *ends, test)
+            turning = self._turning(family.verdict(spot.u)[0])
+            offsets = np.abs(family.growths(turning) / np.maximum(np.abs(turning), 1e-300))
+            rank += 1
+            if offsets.min(initial=1) < 1e-6:
+                root = complex(turning[offsets.argmin()])
+                rank += bool(root.imag)
+                if not family.has_multipliers:
+                    spot, root = self._sharpened(ends, spot, root)
+                rises = (counts[1] > counts[0]) == (spot.tangent[-1] > 0)
+                yield Special("hopf" if root.imag else "period-doubling", family, spot, rises, root=root)

@@ -1,0 +1,188 @@
+"""Equilibria, and the fixed points of a map, as families."""
+
+from functools import cached_property
+
+import numpy as np
+
+from endemia.analysis.characteristic import Linearisation, linearised, require_settled_totals, root_near
+from endemia.analysis.disease_free import disease_free
+from endemia.analysis.search import faces, search_face
+from endemia.analysis.stability import Spectrum
+from endemia.analysis.verdicts import linear_verdict
+from endemia.bifurcation.family import Block, Family, leading_vector
+from endemia.bifurcation.recurring import Recurring, Strobes
+from endemia.bifurcation.space import Space
+from endemia.errors import clash
+from endemia.kernels.pointwise import pointwise
+from endemia.model.conservation import conservation
+from endemia.model.derivatives import jacobian
+from endemia.model.dynamics import Setting, dynamics_of
+from endemia.model.forcing import lasting
+from endemia.model.graph import TIME, replaced
+from endemia.model.infection import infection
+from endemia.model.networks import cycles, reached
+from endemia.model.system import system_of
+from endemia.results import Array, Mask
+from endemia.simulation.strobe import TRACE
+
+_SEARCHES = 240
+
+
+class Balance:
+    """The rates and the starting state as compiled functions of the states and the values that vary."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, system = space, space.system
+        require_settled_totals(space.model)
+        self.kept, self.dynamics = conservation(system), dynamics_of(lasting(space.model))
+        elsewhere = conservation(system_of(space.model_at(1 - space.middle / 2))).totals
+        if elsewhere.shape != self.kept.totals.shape or not np.allclose(elsewhere, self.kept.totals, 1e-6, 0):
+            raise clash("a range", "a conserved total whose weights change within it", "Vary another parameter.")
+        setup = system.setup(space.free)
+        rates = replaced(system.rates, {part: setup[part.name] for part in system.parameters} | {TIME: setup["t"]})
+        outputs, inputs = (*rates, *(setup[name] for name in space.model.state_names)), (*system.states, *space.varied)
+        self._compiled = pointwise((*outputs, *jacobian(outputs, inputs)), inputs, space.others)
+        self._sizes = len(rates), len(outputs), len(inputs)
+
+    @cached_property
+    def strobes(self) -> Strobes:
+        return Strobes(self.space, lambda support: Steady(self, support))
+
+    def at(self, states: Array, values: Array) -> tuple[Array, Array, Array, Array]:
+        """The rates, their slopes, the start and its slopes, at one point or at rows of them."""
+        flows, outputs, inputs = self._sizes
+        found = self._compiled(0, np.concatenate([states, values], axis=-1), self.space.other_values)
+        slopes = found[..., outputs:].reshape(*found.shape[:-1], outputs, inputs)
+        return found[..., :flows], slopes[..., :flows, :], found[..., flows:outputs], slopes[..., flows:, :]
+
+    def family_like(self, other: Family) -> Family:
+        return Steady(self, other.support, other.totals)
+
+    def disease_free_seeds(self) -> list[tuple[Family, Array]]:
+        """The state that R0 is taken at."""
+        free = disease_free(self.space.model)
+        if free.state is None or not infection(self.space.model).infected.any() or (free.state < 0).any():
+            return []
+        family = Steady(
+            self, (free.state > 0) & ~self.kept.tallies, (free.kept.totals, free.kept.totals @ free.returning)
+        )
+        return [(family, family.point(free.state, self.space.middle))]
+
+    def searched_seeds(self) -> list[tuple[Family, Array]]:
+        """Each search is at its own place in the range, so that even a small closed branch is likely to be met."""
+        space, size, (axis,) = self.space, len(self.space.system.states), self.space.axes
+        all_faces, found = faces(space.system, self.kept), list[tuple[Family, Array]]()
+        count = _SEARCHES if len(all_faces) <= 4 else _SEARCHES // 3
+        places = (np.arange(count) * 0.6180339887 + 0.5) % 1
+        values = np.array([[axis.value(place)] for place in places])
+        totals = self.at(np.ones((count, size)), values)[2] @ self.kept.totals.T
+
+        def flows(states: Array, searches: Array) -> tuple[Array, Array]:
+            rates, slopes, *_ = self.at(np.maximum(states, TRACE * space.system.size), values[searches])
+            return rates, slopes[..., :size]
+
+        for face in all_faces:
+            family = Steady(self, face)
+            found += [
+                (family, family.point(state, places[[at]]))
+                for at, state in search_face(space.system, self.kept, face, flows, totals)
+            ]
+        return found
+
+
+class Steady(Family):
+    def __init__(self, balance: Balance, support: Mask, totals: tuple[Array, Array] | None = None) -> None:
+        model = balance.space.model
+        super().__init__(balance.space, support, infection(model).infected, model.is_discrete)
+        self.balance, self._size = balance, len(support)
+        self.totals = totals or (balance.kept.totals, balance.kept.totals)
+        self._changes = balance.space.system.stoichiometry
+        self._absent = ~support & ~balance.kept.tallies
+
+    def _evaluated(self, u: Array) -> tuple[Array, Array, Array, Array]:
+        values = np.array(list(self.space.changes(u[-self.axes :]).values()))
+        return self.balance.at(np.where(self.support, self.state(u), TRACE * self.space.system.size), values)
+
+    def residual(self, u: Array) -> tuple[Array, Array]:
+        """Each rate of change is per head, which takes the boundary state out of the equations."""
+        rates, slopes, start, start_slopes = self._evaluated(u)
+        (weights, at_start), x, along = self.totals, np.exp(u[: -self.axes]), self.space.slopes(u[-self.axes :])
+        changes = self._changes[self.support] / x[:, None]
+        per_head = changes @ rates
+        by_states = changes @ slopes[:, : self._size][:, self.support] * x - np.diag(per_head)
+        top = np.hstack([by_states, changes @ slopes[:, self._size :] * along])
+        bottom = np.hstack([weights[:, self.support] * x, -at_start @ start_slopes[:, self._size :] * along])
+        residual = np.concatenate([per_head, weights[:, self.support] @ x - at_start @ start])
+        turnover = np.abs(changes) @ (np.abs(rates) + np.abs(slopes[:, : self._size][:, self.support]) @ x)
+        sizes = np.concatenate([turnover, np.abs(weights[:, self.support]) @ x + np.abs(at_start @ start)])
+        sizes[sizes < 1e-60] = np.inf  # only traces move
+        return residual / sizes, np.vstack([top, bottom]) / sizes[:, None]
+
+    def jacobian(self, u: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            matrix = self._changes @ self._evaluated(u)[1][:, : self._size]
+        # An empty state is not moved by the filled ones, and a trace is not a link.
+        matrix[np.ix_(self._absent, self.support)] = 0
+        noise = np.where(self._absent & self._absent[:, None] & ~np.eye(self._size, dtype=bool), 1e-14, 1e-60)
+        return np.where(np.abs(matrix) < noise * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
+
+    def is_at_rest(self, u: Array) -> bool:
+        return bool(
+            (
+                np.abs(self._changes[self._absent] @ np.nan_to_num(self._evaluated(u)[0]))
+                < 1e-50 * self.space.system.size
+            ).all()
+        )
+
+    def _is_singular(self, u: Array) -> bool:
+        values = np.array(list(self.space.changes(u[-self.axes :]).values()))
+        return (
+            not self.support.any() and not np.isfinite(self.balance.at(self.state(u), values)[1][:, : self._size]).all()
+        )
+
+    def setting(self, u: Array) -> Setting:
+        # Just inside the range, since a delay may shrink to nothing at its end.
+        return self.balance.dynamics.setting(self.space.changes(u[-self.axes :].clip(1e-9, 1 - 1e-9)))
+
+    def verdict(self, u: Array) -> tuple[Spectrum, bool | None]:
+        matrix = self.balance.kept.reduced(self.jacobian(u))
+        if self._is_singular(u) or not np.isfinite(matrix).all():
+            return np.empty(0, dtype=complex), None
+        setting = self.setting(u) if self.balance.dynamics.has_memory else None
+        values, verdict = linear_verdict(self.space.model, self.balance.kept, self.state(u), matrix, setting)
+        return values, verdict.stable
+
+    def root_near(self, u: Array, guess: complex) -> complex:
+        """By Newton's method, which keeps a real part that a list of eigenvalues would round to zero."""
+        if self.has_multipliers:
+            return super().root_near(u, guess)
+        if self.balance.dynamics.has_memory:
+            return root_near(linearised(self.space.model, self.state(u), self.balance.kept, self.setting(u)), guess)
+        matrix = self.balance.kept.reduced(self.jacobian(u))
+        return root_near(Linearisation(matrix, np.full(len(matrix), np.nan), ()), super().root_near(u, guess))
+
+    def invasions(self, u: Array) -> dict[Block, float]:
+        if not self._absent.any() or self._is_singular(u) or not np.isfinite(matrix := self.jacobian(u)).all():
+            return {}
+        blocks = [
+            block for block in cycles((matrix != 0) & self._absent & self._absent[:, None]) if self._absent[block[0]]
+        ]
+        return {block: float(np.linalg.eigvals(matrix[np.ix_(block, block)]).real.max()) for block in blocks}
+
+    def invaded(self, u: Array, block: Block, amount: float) -> Array:
+        matrix, state, own = self.jacobian(u), self.state(u), list(block)
+        state[own] = amount * leading_vector(matrix[np.ix_(own, own)])
+        is_own = np.isin(range(self._size), own)
+        fed = reached((matrix.T != 0) & self._absent, is_own) & ~is_own
+        state[fed] = np.abs(np.linalg.lstsq(matrix[np.ix_(fed, fed)], matrix[np.ix_(fed, is_own)] @ state[own])[0])
+        return state
+
+    def relative_slopes(self, u: Array) -> Array:
+        x = np.exp(u[: -self.axes])
+        return np.asarray(np.eye(len(x)) + self.jacobian(u)[np.ix_(self.support, self.support)] * x / x[:, None])
+
+    def shown(self, u: Array) -> Array:
+        return np.where(self.balance.kept.tallies, np.nan, self.phases(u))
+
+    def like(self, support: Mask, periods: int) -> Family:
+        return Steady(self.balance, support) if periods == 1 else Recurring(self.balance.strobes, support, periods)

@@ -1,0 +1,157 @@
+"""Control thresholds, read off the branches and checked against R0 itself."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from endemia.analysis.reproduction import r0
+from endemia.bifurcation.diagram import r0_at
+from endemia.bifurcation.pulses import FreeCycleTests, is_pulsed, pulse_share
+from endemia.bifurcation.space import Axis, Space, Vary, axes_of
+from endemia.bifurcation.survey import Survey
+from endemia.bifurcation.threshold_result import Threshold, ThresholdCurve
+from endemia.bifurcation.tracing import surveyed
+from endemia.errors import InputError
+from endemia.model.definition import Model
+from endemia.model.forcing import is_forced
+from endemia.model.system import system_of
+from endemia.progress import Progress
+from endemia.prose import number
+
+_INSET = 1e-9  # from the ends of a range, at which a model often degenerates
+_CURVE_POINTS = 11
+
+
+def threshold(model: Model, vary: Vary) -> Threshold:
+    """Where R0 crosses 1 and where the disease is eliminated. With a second range, also the curve of those."""
+    axis, *others = axes_of(model, vary)
+    with Progress() as progress:
+        found = _threshold(model, axis, progress)
+        second = others[0] if others else pulse_share(model, axis.name)
+        return found if second is None else replace(found, curve=_curve(model, axis, second, progress))
+
+
+def bounded_thresholds(model: Model) -> tuple[Threshold, ...]:
+    """Of each parameter with finite declared bounds."""
+    axes = [Axis(part.name, *system_of(model).bounds(part.name)) for part in model.parameters if part.bounds]
+    found = []
+    with Progress() as progress:
+        for axis in (axis for axis in axes if math.isfinite(axis.high - axis.low) and r0(model).infected):
+            try:
+                found.append(_threshold(model, axis, progress))
+            except InputError:  # it cannot take all the values between its bounds
+                continue
+    return tuple(found)
+
+
+def _threshold(model: Model, axis: Axis, progress: Progress) -> Threshold:
+    space = Space(model, [axis])
+    if not r0(space.model).infected:
+        raise InputError(
+            "E214", "this model has no infected states, so it has no threshold", "Add a line such as: infected I"
+        )
+    survey, _ = surveyed(space, progress, is_brief=True)
+    ends = [r0_at(model, **{axis.name: axis.value(place)}) for place in (0, 1)]
+    inner = [
+        r0_at(model, **{axis.name: axis.value(place)}) if not 0 < end < math.inf else end
+        for end, place in zip(ends, (_INSET, 1 - _INSET), strict=True)
+    ]
+    crossings = _crossings(space, survey, inner)
+    own = axis.place(min(max(model.values[axis.name], axis.low), axis.high))
+    covered = _merged([path.extent for path in survey.paths if path.family.is_endemic])
+    value = elimination = is_safe_below = None
+    if crossings:
+        value, is_safe_below = min(crossings, key=lambda crossing: abs(crossing[0] - own))
+        elimination = _last_endemic(value, is_safe_below, covered, [place for place, _ in crossings])
+    elif not any(end > 1 for end in inner):
+        edges = [
+            (place, is_low) for low, high in covered for place, is_low in ((low, True), (high, False)) if 0 < place < 1
+        ]
+        elimination, is_safe_below = min(edges, key=lambda edge: abs(edge[0] - own), default=(None, None))
+    sides: dict[bool | None, Literal["above", "below"]] = {True: "below", False: "above"}
+    simple = FreeCycleTests(space).root(axis, {}, is_simple=True) if is_pulsed(space.model) else math.nan
+    return Threshold(
+        model,
+        axis,
+        None if value is None else axis.value(value),
+        None if elimination is None else axis.value(elimination),
+        sides.get(is_safe_below),
+        tuple(axis.value(place) for place, _ in crossings),
+        (inner[0] if math.isnan(ends[0]) else ends[0], inner[1] if math.isnan(ends[1]) else ends[1]),
+        (0, 1) in covered,
+        None if math.isnan(simple) else simple,
+        warnings=tuple(dict.fromkeys([*r0(space.model).warnings, *survey.warnings])),
+    )
+
+
+def _crossings(space: Space, survey: Survey, ends: list[float]) -> list[tuple[float, bool]]:
+    """Each place at which R0 crosses 1, and whether it rises there."""
+    from scipy.optimize import brentq
+
+    (axis,) = space.axes
+
+    def excess(place: float) -> float:
+        return min(r0_at(space.given, **{axis.name: axis.value(place)}), 1e100) - 1
+
+    candidates = {
+        round(s.place, 9): s for s in survey.specials if s.kind == "transcritical" and not s.family.is_endemic
+    }
+    found = sorted((s.place, s.rises) for s in candidates.values() if abs(excess(s.place)) < 1e-6)
+    if math.isnan(sum(ends)) or len(found) % 2 == ((ends[0] > 1) != (ends[1] > 1)):
+        return found
+    # R0 is not taken on a branch that was followed: it jumps, or belongs to a cycle or a switch.
+    places = np.linspace(_INSET, 1 - _INSET, 17)
+    above = [excess(place) for place in places]
+    found = []
+    for at in (
+        at for at in range(16) if (above[at] > 0) != (above[at + 1] > 0) and not math.isnan(above[at] + above[at + 1])
+    ):
+        with contextlib.suppress(ValueError):  # it is undefined somewhere between
+            found.append((place := brentq(excess, places[at], places[at + 1], xtol=1e-13), above[at + 1] > 0))
+            if abs(excess(place)) > 1e-6:
+                survey.warnings.append(f"R0 jumps across 1 at {axis.name} = {number(axis.value(place), 6)}.")
+    return found
+
+
+def _merged(extents: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    found: list[tuple[float, float]] = []
+    for low, high in sorted(extents):
+        if found and low <= found[-1][1] + 1e-5:
+            found[-1] = found[-1][0], max(high, found[-1][1])
+        else:
+            found.append((low, high))
+    return found
+
+
+def _last_endemic(
+    crossing: float, is_safe_below: bool, covered: list[tuple[float, float]], crossings: list[float]
+) -> float | None:
+    """Going from the crossing into its safe side."""
+    way = -1 if is_safe_below else 1
+    limit = min((way * place for place in crossings if way * (place - crossing) > 0), default=float(not is_safe_below))
+    last = way * crossing
+    for near, far in (sorted((way * low, way * high)) for low, high in covered):
+        if near < limit - 1e-9 and far > last + 1e-10:
+            last = far
+    return way * last if last < limit else None
+
+
+def _curve(model: Model, axis: Axis, second: Axis, progress: Progress) -> ThresholdCurve:
+    space = Space(model, [axis, second])
+    tests = FreeCycleTests(space) if is_forced(space.model) else None
+    values, rows = [float(f"{second.value(place):.15g}") for place in np.linspace(0, 1, _CURVE_POINTS)], []
+    for value in values:
+        progress(f"Threshold, at {second.name} = {number(value)}")
+        row: list[float | None] = [None] * 3
+        if tests is not None:
+            row[0] = tests.root(axis, {second.name: value}, is_simple=False)
+            row[2] = tests.root(axis, {second.name: value}, is_simple=True) if is_pulsed(space.model) else None
+        else:
+            with contextlib.suppress(InputError):  # the model degenerates at an end of the range
+                found = _threshold(model.with_values(**{second.name: value}), axis, progress)
+                row[:2] = found.value, found.elimination
+        rows.append(row)
+    return ThresholdCurve(second.name, np.array(values), *np.array(rows, dtype=float).T)

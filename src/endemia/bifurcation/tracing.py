@@ -1,0 +1,240 @@
+"""From a model and a range to its diagram."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from endemia.analysis.cycles import cycle_near
+from endemia.analysis.reproduction import r0
+from endemia.bifurcation.diagram import Diagram, r0_at
+from endemia.bifurcation.family import Family
+from endemia.bifurcation.orbits import Settled, settled_states
+from endemia.bifurcation.path import Spot, vanishing
+from endemia.bifurcation.records import Branch, LimitCycles, Orbits, Point
+from endemia.bifurcation.recurring import Recurring, Strobes
+from endemia.bifurcation.space import Space
+from endemia.bifurcation.special import Sample, Special
+from endemia.bifurcation.steady import Balance, Steady
+from endemia.bifurcation.survey import Path, Survey
+from endemia.model.coverage import require_covered
+from endemia.model.definition import Model
+from endemia.model.forcing import averaged, is_forced, long_run_warnings
+from endemia.model.graph import switches_in
+from endemia.model.infection import infection
+from endemia.progress import Progress
+from endemia.prose import number
+from endemia.results import Array
+from endemia.simulation.strobe import Strobe
+
+ORBITS = 201
+
+
+def shown_states(model: Model) -> tuple[str, ...]:
+    """The infectious hosts."""
+    infectious = np.array(model.state_names)[infection(averaged(model)).infectious].tolist()
+    vectors = r0(model).vectors if len(infectious) > 1 else ()
+    return tuple(name for name in infectious if name not in vectors) or model.state_names[:1]
+
+
+def surveyed(
+    space: Space, progress: Progress, is_brief: bool = False, orbits: int = 0, longest_cycle: int = 8
+) -> tuple[Survey, list[Settled]]:
+    model, survey = space.model, Survey(space, progress, is_brief, longest_cycle)
+    require_covered(model, space.system.start_time, space.system.start_time)
+    if not is_forced(model):
+        balance = Balance(space)
+        searched = balance.searched_seeds()
+        survey.note_sizes(searched)
+        survey.add(balance.disease_free_seeds())
+        survey.add(searched, is_searched=True)
+        if any(switch.has_state and switch.op != "kink" for switch in switches_in(space.system.rates)):
+            survey.warnings.append("A rate jumps with a state. Steady states that sit on that switch are left out.")
+        if not model.is_discrete or not orbits:
+            return survey, []
+    strobes = Strobes(space) if is_forced(model) else balance.strobes
+    if is_forced(model):
+        survey.add(strobes.disease_free_seeds())
+    if is_forced(model) and not is_brief:
+        survey.add(_annual_seeds(strobes))
+    settled = settled_states(strobes, orbits, progress)
+    for one in sorted(settled, key=lambda one: one.cycle.periods if one.cycle else 0):
+        if one.cycle and (not is_forced(model)) < one.cycle.periods < survey.longest_cycle and 0 < one.place < 1:
+            family = Recurring(strobes, (one.states[0] > 0) & ~strobes.kept.tallies, one.cycle.periods)
+            survey.add([(family, family.point(one.states[0], np.array([one.place])))], is_searched=True)
+    return survey, settled
+
+
+def _annual_seeds(strobes: Strobes) -> list[tuple[Family, Array]]:
+    """Cycles of one period, from the averaged model's equilibria."""
+    space, found = strobes.space, list[tuple[Family, Array]]()
+    shape, dynamics = Balance(Space(averaged(space.given), space.axes)), strobes.middle.dynamics
+    shares = dynamics.fold / dynamics.fold.sum(axis=1, keepdims=True)
+    taken = set()
+    for steady, u in shape.searched_seeds():
+        if steady.is_endemic and (key := (steady.key, int(u[-1] * 6), round(u[:-1].sum() / 2))) not in taken:
+            taken.add(key)
+            state = steady.state(u) @ shares + strobes.middle.setting.state * ~dynamics.holds_people
+            strobe = strobes.at(u[-1:])
+            if (
+                cycle := cycle_near(strobe, state, 1, strobes.kept, strobes.kept.totals @ strobe.setting.state)
+            ) is not None:
+                family = Recurring(strobes, (cycle.states[0] > 0) & ~strobes.kept.tallies, 1)
+                found.append((family, family.point(cycle.states[0], u[-1:])))
+    return found
+
+
+def diagram(
+    space: Space, shown: tuple[str, ...] = (), has_cycles: bool = True, orbits: int = ORBITS, longest_cycle: int = 8
+) -> Diagram:
+    model, (axis,), shown = space.given, space.axes, shown or shown_states(space.model)
+    with Progress() as progress:
+        survey, settled = surveyed(space, progress, orbits=orbits, longest_cycle=longest_cycle)
+        cycles = _limit_cycles(survey, shown, has_cycles, progress)
+    warnings = [*infection(averaged(space.model)).warnings, *long_run_warnings(space.model), *survey.warnings]
+    seen = None
+    if settled:
+        values = np.concatenate([np.full(len(one.states), axis.value(one.place)) for one in settled])
+        states = Strobe(space.model).dynamics.folded(np.vstack([one.states for one in settled]).T)
+        seen = Orbits(values, dict(zip(model.state_names, states, strict=True)))
+        if gaps := [axis.value(one.place) for one in settled if not len(one.states)]:
+            where = " to ".join(dict.fromkeys(number(value, 6) for value in (gaps[0], gaps[-1])))
+            warnings.append(
+                f"The orbit diagram lacks {len(gaps)} of its values ({axis.name} = {where}), at which the model "
+                "does not settle or its troughs pass below the range of floating-point numbers."
+            )
+    points = sorted(
+        (_point(space, special) for special in survey.specials), key=lambda point: (point.periods, point.value)
+    )
+    branches = sorted((_branch(space, path) for path in survey.paths), key=lambda branch: (branch.periods, branch.kind))
+    return Diagram(
+        model, axis, shown, tuple(points), tuple(branches), tuple(cycles), seen, tuple(dict.fromkeys(warnings))
+    )
+
+
+def _point(space: Space, special: Special) -> Point:
+    family, (axis,), names = special.family, space.axes, space.model.state_names
+    value, period = axis.value(special.place), None
+    if special.kind == "hopf":
+        length = family.strobes.at(special.spot.u[-1:]).period * family.periods if isinstance(family, Recurring) else 1
+        period = 2 * math.pi * length / (float(np.angle(special.root)) if family.has_multipliers else special.root.imag)
+    directions: dict[bool | None, Literal["forward", "backward"]] = {True: "forward", False: "backward"}
+    strengths: dict[bool | None, Literal["supercritical", "subcritical"]] = {
+        True: "supercritical",
+        False: "subcritical",
+    }
+    owners = family.strobes.middle.dynamics.owners if isinstance(family, Recurring) else range(len(names))
+    number = r0_at(space.given, **{axis.name: value})
+    return Point(
+        special.kind,
+        value,
+        "endemic" if family.is_endemic else "disease-free",
+        dict(zip(names, family.shown(special.spot.u)[0].tolist(), strict=True)),
+        number if math.isfinite(number) else None,
+        directions.get(special.leads_on) if special.kind == "transcritical" else None,
+        period,
+        strengths.get(special.leads_on) if special.kind != "transcritical" else None,
+        family.periods,
+        tuple(dict.fromkeys(names[owners[at] or 0] for at in special.block)),
+    )
+
+
+def _branch(space: Space, path: Path) -> Branch:
+    family, (axis,) = path.family, space.axes
+    rows = [
+        (item.spot.u[-1], family.shown(item.spot.u), item.stable if isinstance(item, Sample) else None)
+        for item in path.items
+    ]
+    ends = ["joins" if join else end for join, end in zip(path.joins, path.ends, strict=True)]
+    for side, join in enumerate(path.joins):
+        if join is not None:
+            states = np.resize(join.family.shown(join.spot.u), rows[0][1].shape)
+            near = rows[-side][1]
+            states = min(
+                (np.roll(states, turn, axis=0) for turn in range(len(states))),
+                key=lambda s: np.nansum(np.abs(s - near)),
+            )
+            rows.insert(len(rows) * side, (join.place, states, None))
+        elif ends[side] == "boundary" and (last := _at_the_edge(family, path.items[-side].spot, side)) is not None:
+            rows.insert(len(rows) * side, (round(rows[-side][0]), last, None))
+            ends[side] = "edge"
+    way = -1 if rows[0][0] > rows[-1][0] else 1
+    places, phases, stable = zip(*rows[::way], strict=True)
+    ends = ends[::way]
+    columns = dict(zip(space.model.state_names, np.array(phases)[:, 0].T, strict=True))
+    kind: Literal["disease-free", "endemic"] = "endemic" if family.is_endemic else "disease-free"
+    return Branch(
+        kind,
+        family.periods,
+        np.array([*map(axis.value, places)]),
+        columns,
+        stable,
+        (ends[0], ends[1]),
+        np.array(phases),
+    )
+
+
+def _at_the_edge(family: Family, spot: Spot, side: int) -> Array | None:
+    """The limit of a branch some of whose states run out just where the range ends."""
+    gone = vanishing(spot if side else spot.reversed(), 1)
+    if gone is None or min(spot.u[-1], 1 - spot.u[-1]) > 1e-5:
+        return None
+    # What is left of the way shrinks in step with those states, so it is about one tangent long.
+    u = spot.u + spot.tangent * (1 if side else -1) / np.abs(spot.tangent).max()
+    u[:-1][gone], u[-1] = -np.inf, np.clip(u[-1], 1e-12, 1 - 1e-12)
+    return family.shown(u) if isinstance(family, Steady) else None
+
+
+def _limit_cycles(survey: Survey, shown: tuple[str, ...], has_cycles: bool, progress: Progress) -> list[LimitCycles]:
+    """Also settles each Hopf point's criticality."""
+    hopfs = [special for special in survey.specials if special.kind == "hopf" and not special.family.has_multipliers]
+    if not hopfs:
+        return []
+    from endemia.bifurcation.limit_cycles import CycleBranch
+
+    space, (axis,), names = survey.space, survey.space.axes, survey.space.model.state_names
+    found, reached = [], set()
+    for branch in [CycleBranch(hopf) for hopf in sorted(hopfs, key=lambda hopf: hopf.place)]:
+        if not has_cycles or branch.hopf in reached:
+            continue
+        branch.follow(lambda places: progress(f"Limit cycles, at {space.describe(places)}"))
+        rows = [_at_birth(branch.hopf), *((c.place, c.period, c.states, c.stable) for c in branch.cycles)]
+        if branch.end == "hopf":
+            nearest = min(
+                hopfs, key=lambda hopf: abs(hopf.place - rows[-1][0]) + abs(_at_birth(hopf)[1] / rows[-1][1] - 1)
+            )
+            if abs(nearest.place - rows[-1][0]) < 0.01:
+                reached.add(nearest)
+                rows.append(_at_birth(nearest))
+        elif branch.end == "lost":
+            survey.warnings.append(f"The limit cycles were lost at {space.describe(np.array([rows[-1][0]]))}.")
+        places, periods, orbits, stable = zip(*rows, strict=True)
+        sums = [states[:, np.isin(names, shown)].sum(axis=1) for states in orbits]
+        envelope = np.array([[level.min(), level.max()] for level in sums])
+        lowest, highest = (
+            dict(zip(names, np.array([pick(states, axis=0) for states in orbits]).T, strict=True))
+            for pick in (np.min, np.max)
+        )
+        values, folds = (
+            np.array([axis.value(round(place, 14)) for place in places]),
+            tuple(map(axis.value, branch.folds)),
+        )
+        found.append(
+            LimitCycles(
+                float(values[0]),
+                values,
+                np.array(periods),
+                np.ptp(envelope, axis=1),
+                lowest,
+                highest,
+                stable,
+                folds,
+                branch.end,
+                envelope,
+            )
+        )
+    return found
+
+
+def _at_birth(hopf: Special) -> tuple[float, float, Array, bool | None]:
+    return hopf.place, 2 * math.pi / hopf.root.imag, hopf.family.phases(hopf.spot.u), None
