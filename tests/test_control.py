@@ -194,3 +194,15 @@ def test_analyse_gives_bounded_thresholds_and_its_report_a_diagram(command, tmp_
     (found,) = command("analyse", "measles", "--json", "--report", "r.html").json["thresholds"]
     assert (found["parameter"], found["value"]) == ("p", pytest.approx(0.93355714))
     assert "forward transcritical at beta = 73.08" in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_what_is_unasked_gives_way_when_it_takes_too_long(monkeypatch, tmp_path, capsys):
+    for module in ("bifurcate", "thresholds"):
+        monkeypatch.setattr(f"endemia.bifurcation.{module}.UNASKED", -1)
+    analysis = endemia.analyse(endemia.load("measles"))
+    assert "threshold of p was not found" in analysis.summary()
+    analysis.report(tmp_path / "r.html")
+    assert "No diagram could be made" in (tmp_path / "r.html").read_text("utf-8")
+    monkeypatch.setattr("endemia.progress._PATIENCE", -1)
+    endemia.bifurcate(endemia.load("sis"), {"beta": (0, 1)})
+    assert capsys.readouterr().err.startswith("Branch 1, at beta")

@@ -50,7 +50,7 @@ def test_the_report_has_every_part_in_order(opened):
         "The model",
         "How R0 was derived",
         "Equilibria",
-        "Thresholds and bifurcations",
+        "Bifurcations",
         "Time course",
         "Fit to the data",
         "Assumptions and checks",

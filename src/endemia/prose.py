@@ -1,6 +1,7 @@
 """Numbers and lists as they are written in sentences."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 
 from endemia.units import DAYS_IN
@@ -43,3 +44,9 @@ def complex_number(value: complex) -> str:
     if value.imag == 0:
         return number(value.real)
     return f"{number(value.real)} ± {number(abs(value.imag))}i"
+
+
+def wrapped(line: str, indent: str = "") -> str:
+    """To the width of a terminal, with the later lines indented further."""
+    hanging = " " * (len(indent + line) - len(line.lstrip()) + 4)
+    return textwrap.fill(indent + line, 110, subsequent_indent=hanging, break_on_hyphens=False, break_long_words=False)

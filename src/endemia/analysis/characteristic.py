@@ -193,6 +193,8 @@ def root_near(linear: Linearisation, guess: complex) -> complex:
     """By Newton's method alone. NaN if it does not converge."""
     for _ in range(12):
         matrix, slope = (part[0] for part in linear.characteristic(np.array([guess])))
+        if not np.isfinite(matrix).all():
+            break
         if np.linalg.slogdet(matrix)[0] == 0:
             return guess
         step = 1 / complex(np.linalg.solve(matrix, slope).trace())

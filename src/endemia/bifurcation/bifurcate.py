@@ -18,6 +18,7 @@ from endemia.model.expression import Name
 from endemia.model.graph import in_order
 from endemia.model.infection import infection
 from endemia.model.system import system_of
+from endemia.progress import UNASKED, OutOfTime
 
 
 def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycles: bool = True) -> Diagram | RegimeMap:
@@ -59,6 +60,10 @@ def telling_diagram(model: Model) -> Diagram | None:
     ratio = math.exp(np.clip(-math.log(number.value) / elasticity, -5, 5)) if elasticity and number.value else 1
     low, high = system.bounds(name)
     axis = Axis(name, max(low, value * min(ratio, 1) / 4), min(high, value * max(ratio, 1) * 1.6))
-    with contextlib.suppress(EndemiaError):  # the rest of a report stands without it
-        return diagram(Space(model, [axis]), orbits=ORBITS // 4, longest_cycle=2) if axis.low < axis.high else None
+    with contextlib.suppress(EndemiaError, OutOfTime):  # the rest of a report stands without it
+        return (
+            diagram(Space(model, [axis]), orbits=ORBITS // 4, longest_cycle=2, limit=UNASKED)
+            if axis.low < axis.high
+            else None
+        )
     return None

@@ -12,7 +12,7 @@ from endemia.bifurcation.records import Branch, LimitCycles, Orbits, Point
 from endemia.bifurcation.space import Axis
 from endemia.errors import EndemiaError, InputError
 from endemia.model.definition import Model
-from endemia.prose import duration, number
+from endemia.prose import duration, number, wrapped
 from endemia.results import Array, Result, fields_of, plain
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Diagram(Result):
     def summary(self) -> str:
         axis, count = self.axis, len(self.branches)
         heading = f"{axis.name} from {number(axis.low)} to {number(axis.high)}: {count} branch{'es' * (count != 1)}"
-        return "\n  ".join([heading, *self.findings])
+        return "\n".join([heading, *(wrapped(line, "  ") for line in self.findings)])
 
     def to_dict(self) -> dict[str, Any]:
         return {

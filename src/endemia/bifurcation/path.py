@@ -61,7 +61,7 @@ def corrected(curve: Curve, guess: Array, normal: Array, iterations: int = 8) ->
         u += np.where(np.abs(normal) == 1, 0, step / max(size, 1))
         if size < 1e-7:
             is_solved = (np.abs(residual) < 1e-5 * np.abs(matrix).max(axis=1, initial=1)).all()
-            return Spot(u, tangent / np.linalg.norm(tangent)) if is_solved else None
+            return Spot(u, tangent / np.linalg.norm(tangent)) if is_solved and tangent @ normal > 1e-9 else None
         if size > 2 * last and iterations <= 8:
             return None
         last = size

@@ -12,9 +12,8 @@ from endemia.analysis.verdicts import linear_verdict
 from endemia.bifurcation.family import Block, Family, leading_vector
 from endemia.bifurcation.recurring import Recurring, Strobes
 from endemia.bifurcation.space import Space
-from endemia.errors import clash
 from endemia.kernels.pointwise import pointwise
-from endemia.model.conservation import conservation
+from endemia.model.conservation import conserved_in_both
 from endemia.model.derivatives import jacobian
 from endemia.model.dynamics import Setting, dynamics_of
 from endemia.model.forcing import lasting
@@ -34,10 +33,8 @@ class Balance:
     def __init__(self, space: Space) -> None:
         self.space, system = space, space.system
         require_settled_totals(space.model)
-        self.kept, self.dynamics = conservation(system), dynamics_of(lasting(space.model))
-        elsewhere = conservation(system_of(space.model_at(1 - space.middle / 2))).totals
-        if elsewhere.shape != self.kept.totals.shape or not np.allclose(elsewhere, self.kept.totals, 1e-6, 0):
-            raise clash("a range", "a conserved total whose weights change within it", "Vary another parameter.")
+        self.kept = conserved_in_both(system, system_of(space.model_at(1 - space.middle / 2)))
+        self.dynamics = dynamics_of(lasting(space.model))
         setup = system.setup(space.free)
         rates = replaced(system.rates, {part: setup[part.name] for part in system.parameters} | {TIME: setup["t"]})
         outputs, inputs = (*rates, *(setup[name] for name in space.model.state_names)), (*system.states, *space.varied)

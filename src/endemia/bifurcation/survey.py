@@ -35,8 +35,10 @@ class Path:
     @property
     def extent(self) -> tuple[float, float]:
         """The places that it covers. An end that dwindles away next to an edge counts as reaching it."""
-        places = [*self.points[:, -1], *(join.place for join in self.joins if join)]
-        return min(places) * (min(places) > 1e-5), max(places) if max(places) < 1 - 1e-5 else 1.0
+        places = self.points[:, -1].tolist()
+        for join, last in zip(self.joins, (places[0], places[-1]), strict=True):
+            places.append(join.place if join else round(last) if min(last, 1 - last) < 1e-5 else last)
+        return min(places), max(places)
 
 
 class Survey:
@@ -104,7 +106,7 @@ class Survey:
             ).any()
         ):
             if family.is_endemic:
-                self.warnings.append("The endemic states form a line at every value, so they are left out.")
+                self.warnings.append("Endemic states that lie on a line of equilibria at every value are left out.")
             return
         self._trace(family, spot)
 
@@ -119,6 +121,8 @@ class Survey:
         if origin is None and last != "closed":
             behind, first = follow(family, start.reversed(), sizes, self._tick)
         spots = [*(spot.reversed() for spot in behind[:0:-1]), *ahead]
+        if self._is_known(family, spots[len(spots) // 2].u, 0):  # its start lay just beyond the end of a known branch
+            return
         inspector = Inspector(family, not self._is_brief)
         self.paths.append(Path(family, inspector.inspected(spots, self._tick), (first, last), [origin, None]))
         if inspector.missed:

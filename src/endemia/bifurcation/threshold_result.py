@@ -13,7 +13,7 @@ from endemia.analysis.targets import TypeNumber
 from endemia.bifurcation.diagram import r0_at
 from endemia.bifurcation.space import Axis, Space
 from endemia.model.definition import Model
-from endemia.prose import listed, number, percent
+from endemia.prose import listed, number, percent, wrapped
 from endemia.results import Array, Result, fields_of
 
 if TYPE_CHECKING:
@@ -117,10 +117,11 @@ class Threshold(Result):
                 f"R0 does not cross 1, but there is no endemic state with {name} {self.safe} "
                 f"{number(self.elimination, 6)}."
             )
-        if first > 1 or last > 1:
-            return (
-                f"No value of {span} is enough: R0 stays above 1" + f", going {ends}." * bool(ends) + "." * (not ends)
-            )
+        if first > 1 and last > 1:
+            return f"No value of {span} is enough: R0 stays above 1{f', going {ends}' * bool(ends)}."
+        if math.isnan(first) != math.isnan(last):
+            side = "above" if first > 1 or last > 1 else "below"
+            return f"With {span}, R0 is {side} 1 where it was found, but it is not defined all through."
         if self.is_endemic_throughout:
             return f"No value of {span} is enough: there is an endemic state all through."
         return f"With {span}, R0 {'stays below 1' if ends else 'is not defined'} and no endemic state was found."
@@ -142,6 +143,7 @@ class Threshold(Result):
             f"The invasion number of {one['invader']} against {one['resident']} is {number(one['value'])}."
             for one in self.invasions
         ]
+        lines = [wrapped(line, "  ")[2:] for line in lines]
         if self.curve:
             lines += [
                 "",

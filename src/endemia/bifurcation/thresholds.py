@@ -14,11 +14,11 @@ from endemia.bifurcation.space import Axis, Space, Vary, axes_of
 from endemia.bifurcation.survey import Survey
 from endemia.bifurcation.threshold_result import Threshold, ThresholdCurve
 from endemia.bifurcation.tracing import surveyed
-from endemia.errors import InputError
+from endemia.errors import EndemiaError, InputError
 from endemia.model.definition import Model
 from endemia.model.forcing import is_forced
 from endemia.model.system import system_of
-from endemia.progress import Progress
+from endemia.progress import UNASKED, OutOfTime, Progress
 from endemia.prose import number
 
 _INSET = 1e-9  # from the ends of a range, at which a model often degenerates
@@ -34,17 +34,15 @@ def threshold(model: Model, vary: Vary) -> Threshold:
         return found if second is None else replace(found, curve=_curve(model, axis, second, progress))
 
 
-def bounded_thresholds(model: Model) -> tuple[Threshold, ...]:
-    """Of each parameter with finite declared bounds."""
+def bounded_thresholds(model: Model) -> dict[str, Threshold | None]:
+    """Of each parameter with finite declared bounds. None if it fails between them, or takes too long."""
     axes = [Axis(part.name, *system_of(model).bounds(part.name)) for part in model.parameters if part.bounds]
-    found = []
-    with Progress() as progress:
-        for axis in (axis for axis in axes if math.isfinite(axis.high - axis.low) and r0(model).infected):
-            try:
-                found.append(_threshold(model, axis, progress))
-            except InputError:  # it cannot take all the values between its bounds
-                continue
-    return tuple(found)
+    found: dict[str, Threshold | None] = {}
+    for axis in (axis for axis in axes if math.isfinite(axis.high - axis.low) and r0(model).infected):
+        found[axis.name] = None
+        with contextlib.suppress(EndemiaError, OutOfTime), Progress(UNASKED) as progress:
+            found[axis.name] = _threshold(model, axis, progress)
+    return found
 
 
 def _threshold(model: Model, axis: Axis, progress: Progress) -> Threshold:
@@ -100,7 +98,7 @@ def _crossings(space: Space, survey: Survey, ends: list[float]) -> list[tuple[fl
         round(s.place, 9): s for s in survey.specials if s.kind == "transcritical" and not s.family.is_endemic
     }
     found = sorted((s.place, s.rises) for s in candidates.values() if abs(excess(s.place)) < 1e-6)
-    if math.isnan(sum(ends)) or len(found) % 2 == ((ends[0] > 1) != (ends[1] > 1)):
+    if found if math.isnan(sum(ends)) else len(found) % 2 == ((ends[0] > 1) != (ends[1] > 1)):
         return found
     # R0 is not taken on a branch that was followed: it jumps, or belongs to a cycle or a switch.
     places = np.linspace(_INSET, 1 - _INSET, 17)

@@ -85,10 +85,15 @@ def _annual_seeds(strobes: Strobes) -> list[tuple[Family, Array]]:
 
 
 def diagram(
-    space: Space, shown: tuple[str, ...] = (), has_cycles: bool = True, orbits: int = ORBITS, longest_cycle: int = 8
+    space: Space,
+    shown: tuple[str, ...] = (),
+    has_cycles: bool = True,
+    orbits: int = ORBITS,
+    longest_cycle: int = 8,
+    limit: float = math.inf,
 ) -> Diagram:
     model, (axis,), shown = space.given, space.axes, shown or shown_states(space.model)
-    with Progress() as progress:
+    with Progress(limit) as progress:
         survey, settled = surveyed(space, progress, orbits=orbits, longest_cycle=longest_cycle)
         cycles = _limit_cycles(survey, shown, has_cycles, progress)
     warnings = [*infection(averaged(space.model)).warnings, *long_run_warnings(space.model), *survey.warnings]

@@ -67,6 +67,18 @@ def unchanged_by(changes: Array, scale: Array, kept: Mask, unused: Mask, noise: 
     return Conservation(totals, pivots, unused & ~totals.any(axis=0))
 
 
+def conserved_in_both(system: System, other: System) -> Conservation:
+    """For one model at two sets of values. A total whose weights depend on those values is left out."""
+    first, second = conservation(system), conservation(other)
+    if first.totals.shape == second.totals.shape and np.allclose(first.totals, second.totals, 1e-6, 0):
+        return first
+    kept = ~counts_only(system.model)
+    moves = [np.linalg.svd(one.totals[:, kept])[2][len(one.totals) :] for one in (first, second)]
+    return unchanged_by(
+        np.vstack([*moves, np.zeros((kept.sum(),) * 2)]), np.ones(kept.sum()), kept, inert(system.model), 1e-9
+    )
+
+
 def _sampled_rates(system: System, empty: Mask, frozen: bool) -> Array:
     random = np.random.default_rng(0)
     count = 60 + 10 * len(system.states)

@@ -60,8 +60,8 @@ class Analysis(Result):
         return findings(self)
 
     @cached_property
-    def thresholds(self) -> tuple[Threshold, ...]:
-        """Of each parameter that has finite declared bounds."""
+    def thresholds(self) -> dict[str, Threshold | None]:
+        """Of each parameter that has finite declared bounds; None for one that was not found in good time."""
         return bounded_thresholds(self.model)
 
     @cached_property

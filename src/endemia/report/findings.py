@@ -26,7 +26,13 @@ def findings(analysis: Analysis) -> list[str]:
 
 def control_findings(analysis: Analysis) -> list[str]:
     hosts = analysis.r0.type_numbers if (analysis.r0.value or 0) > 1 else ()
-    return [*(part.conclusion for part in analysis.thresholds), *map(type_number_text, hosts)]
+    limits = [
+        part.conclusion
+        if part
+        else f"The threshold of {name} was not found: try 'endemia threshold' on a narrower range."
+        for name, part in analysis.thresholds.items()
+    ]
+    return [*limits, *map(type_number_text, hosts)]
 
 
 def _fit(analysis: Analysis) -> Iterator[str]:

@@ -23,7 +23,7 @@ def analysis_record(analysis: Analysis) -> dict[str, Any]:
         and fields_of(reached, "kind periods cycle_length lyapunov_exponent")
         | {"name": rhythm(reached, model.time_unit)},
         "stochastic": analysis.ensemble and analysis.ensemble.to_dict(),
-        "thresholds": [part.brief_dict() for part in analysis.thresholds],
+        "thresholds": [part.brief_dict() for part in analysis.thresholds.values() if part],
         **fields_of(analysis.equilibria, "is_bistable oscillates"),
         "well_posed": fields_of(analysis.well_posed, "non_negative bounded"),
         "fit": analysis.fit and analysis.fit.to_dict(),

@@ -1,15 +1,13 @@
 """The summary that is printed in a terminal."""
 
-import textwrap
 from collections.abc import Iterator
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.model.forcing import is_forced
-from endemia.prose import complex_number, duration, listed, number, percent
+from endemia.prose import complex_number, duration, listed, number, percent, wrapped
 from endemia.report.analysis import Analysis
 from endemia.report.findings import attractor_text, control_findings, outbreak_text, waves_text
 
-_WIDTH = 110
 _LONGEST_FORMULA = 160
 
 
@@ -28,12 +26,7 @@ def analysis_summary(analysis: Analysis) -> str:
     if control := control_findings(analysis):
         blocks.append(["Control", *(f"  {line}" for line in control)])
     blocks.append(analysis.ensemble.summary().split("\n") if analysis.ensemble else [])
-    return "\n\n".join("\n".join(map(_wrapped, block)) for block in blocks if any(block))
-
-
-def _wrapped(line: str) -> str:
-    indent = " " * (len(line) - len(line.lstrip()) + 4)
-    return textwrap.fill(line, _WIDTH, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False)
+    return "\n\n".join("\n".join(map(wrapped, block)) for block in blocks if any(block))
 
 
 def _r0(analysis: Analysis) -> Iterator[str]:
