@@ -266,3 +266,18 @@ def test_the_command_and_the_result(command, tmp_path):
     diagram = pickle.loads(pickle.dumps(endemia.bifurcate(endemia.load("sis"), {"gamma": ("1 / (10 days)", 1)})))
     assert "forward transcritical at gamma = 0.5" in repr(diagram)
     assert set(diagram.to_pandas()["branch"]) == {1, 2}
+
+
+def test_a_leaky_vaccine_that_lasts_a_fixed_time():
+    subject = model(
+        "param b = 1; state S = 0.9, I = 0.1, V = 0; S -> I : b * S * I; I -> S : I; S -> V : S / 2; V -> S : after 2;"
+        "V -> I : b * V * I / 4"
+    )
+    diagram = endemia.bifurcate(subject, {"b": (0.5, 4)})
+    assert [point.value for point in diagram.points] == pytest.approx([1 / (0.5 + 0.5 / 4)], rel=1e-10)
+    assert (len(diagram.branches), diagram.warnings) == (2, ())
+
+
+def test_a_population_that_keeps_growing_has_no_branch():
+    subject = model("param b = 3; state S = 900, I = 100; S -> I : b * S * I / (S + I); I -> S : I; -> I : 1e-3")
+    assert endemia.bifurcate(subject, {"b": (0, 5)}).branches == ()

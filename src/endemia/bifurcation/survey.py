@@ -92,6 +92,10 @@ class Survey:
         spot = corrected(family, u, np.eye(len(u))[-1], iterations=20)
         if spot is None or self._is_known(family, spot.u, 1e-5):
             return
+        # In a population large enough, a steady gain or loss hides in the rounding error.
+        is_huge = family.state(spot.u).max() > 1e4 * self.space.system.size
+        if is_huge and np.linalg.svd(family.residual(spot.u)[1][:, :-1], compute_uv=False).min() < 1e-7:
+            return
         phases = family.phases(spot.u)[:, family.support]
         if (is_back := np.isclose(phases[1:], phases[0], 1e-6, 0).all(axis=1)).any():
             self._from_seed(family.like(family.support, 1 + int(is_back.argmax())), spot.u)

@@ -1,5 +1,6 @@
 """From a model and a range to its diagram."""
 
+import contextlib
 import math
 from typing import Literal
 
@@ -22,7 +23,7 @@ from endemia.model.definition import Model
 from endemia.model.forcing import averaged, is_forced, long_run_warnings
 from endemia.model.graph import switches_in
 from endemia.model.infection import infection
-from endemia.progress import Progress
+from endemia.progress import OutOfTime, Progress
 from endemia.prose import number
 from endemia.results import Array
 from endemia.simulation.strobe import Strobe
@@ -202,7 +203,8 @@ def _limit_cycles(survey: Survey, shown: tuple[str, ...], has_cycles: bool, prog
     for branch in [CycleBranch(hopf) for hopf in sorted(hopfs, key=lambda hopf: hopf.place)]:
         if not has_cycles or branch.hopf in reached:
             continue
-        branch.follow(lambda places: progress(f"Limit cycles, at {space.describe(places)}"))
+        with contextlib.suppress(OutOfTime):  # they then count as lost, and the rest of the diagram stands
+            branch.follow(lambda places: progress(f"Limit cycles, at {space.describe(places)}"))
         rows = [_at_birth(branch.hopf), *((c.place, c.period, c.states, c.stable) for c in branch.cycles)]
         if branch.end == "hopf":
             nearest = min(

@@ -30,9 +30,10 @@ class Stay:
         if self.hazard is ZERO:
             return ONE / self.length
         if self.stages is None:
-            return select(
-                node("above", self.hazard), self.hazard / node("expm1", self.hazard * self.length), ONE / self.length
-            )
+            # Near zero by its series, since the slope of the exact form would be lost in cancellation.
+            risk = self.hazard * self.length
+            series = (ONE - risk / 2 + risk * risk / 12) / self.length
+            return select(node("kink", risk - 1e-4), self.hazard / node("expm1", risk), series)
         loss = ONE + self.hazard * self.length / self.stages
         return graph.constant(self.stages) / (self.length * graph.total(loss**power for power in range(self.stages)))
 
