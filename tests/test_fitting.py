@@ -165,7 +165,6 @@ def test_dates_count_from_the_start_date():
     ("old", "new", "code", "words"),
     [
         ("5,228", "5,2z8", "E302", "a.csv:4:3"),
-        ("5,228", '5,"1,228"', "E302", "thousands"),
         ("5,228", "5,1,228", "E300", "3 cells"),
         ("5,228", "4,228", "E303", "twice"),
         ("5,228", ",228", "E303", "no time"),

@@ -1,5 +1,6 @@
 """What every result can do."""
 
+import datetime
 import html
 import math
 from abc import ABC, abstractmethod
@@ -49,6 +50,8 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if isinstance(value, complex):
         return plain([value.real, value.imag])
     return None if isinstance(value, float) and not math.isfinite(value) else value

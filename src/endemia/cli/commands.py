@@ -46,6 +46,11 @@ def analyse(
     observe: Observe = None,
     time: TimeColumn = None,
     bounds: Bounds = None,
+    where: options.Where = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    dates: options.Dates = None,
+    weeks: options.Weeks = None,
     stochastic: options.Stochastic = False,
     runs: options.Runs = None,
     seed: options.Seed = None,
@@ -55,7 +60,9 @@ def analyse(
     """R0, equilibria and their stability; with data, a fit first."""
     model = options.loaded(name, settings, start)
     options.refuse_to_overwrite([report], [data, *options.inputs_of(name, model)])
-    fitting = options.fitting(estimate, observe, time, bounds)
+    fitting = options.fitting(
+        estimate, observe, bounds, where, time=time, sheet=sheet, decimal=decimal, dates=dates, weeks=weeks
+    )
     end = None if until is None else options.time_value(model, "--until", until)
     chance = options.chance(stochastic, runs=runs, seed=seed, method=method, workers=workers)
     analysis = endemia.analyse(
@@ -121,7 +128,7 @@ def simulate(
 def fit(
     name: ModelName,
     data: Annotated[
-        Path | None, Argument(metavar="DATA", help="A CSV file; by default, that of the model's data line.")
+        Path | None, Argument(metavar="DATA", help="A CSV or Excel file; by default, that of the model's data line.")
     ] = None,
     settings: Settings = None,
     start: Start = None,
@@ -131,10 +138,19 @@ def fit(
     observe: Observe = None,
     time: TimeColumn = None,
     bounds: Bounds = None,
+    where: options.Where = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    dates: options.Dates = None,
+    weeks: options.Weeks = None,
 ) -> None:
     """Estimate parameters from data, with standard errors and intervals."""
     result = endemia.fit(
-        options.loaded(name, settings, start), data, **options.fitting(estimate, observe, time, bounds)
+        options.loaded(name, settings, start),
+        data,
+        **options.fitting(
+            estimate, observe, bounds, where, time=time, sheet=sheet, decimal=decimal, dates=dates, weeks=weeks
+        ),
     )
     output.deliver(result, as_json, plot)
 

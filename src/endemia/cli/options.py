@@ -10,7 +10,7 @@ from endemia.errors import InputError
 if TYPE_CHECKING:
     from endemia.model.definition import Model
 
-_FITTING, _CHANCE = "Fitting", "Stochastic runs"
+_FITTING, _TABLES, _CHANCE = "Fitting", "Reading the data", "Stochastic runs"
 
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A .epi file, or the name of a built-in model.")]
 Settings = Annotated[
@@ -32,8 +32,22 @@ Bounds = Annotated[
     list[str] | None,
     Option(metavar="NAME=LOW:HIGH", help="Limits for an estimate. Repeatable.", rich_help_panel=_FITTING),
 ]
+Where = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COLUMN=VALUE", help="Keep only these rows; LOW:HIGH is a range. Repeatable.", rich_help_panel=_TABLES
+    ),
+]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.", rich_help_panel=_TABLES)]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,", rich_help_panel=_TABLES)]
+Dates = Annotated[
+    str | None, Option(metavar="ORDER", help="For dates like 03/04/2020: dmy or mdy.", rich_help_panel=_TABLES)
+]
+Weeks = Annotated[
+    str | None, Option(metavar="SYSTEM", help="How weeks are numbered: iso or cdc.", rich_help_panel=_TABLES)
+]
 Data = Annotated[
-    Path | None, Option(metavar="FILE", help="A CSV file to fit the model to first.", rich_help_panel=_FITTING)
+    Path | None, Option(metavar="FILE", help="A CSV or Excel file to fit the model to first.", rich_help_panel=_FITTING)
 ]
 Stochastic = Annotated[bool, Option("--stochastic", help="Follow whole people, with chance.", rich_help_panel=_CHANCE)]
 Runs = Annotated[int | None, Option(metavar="N", help="How many runs; 100 by default.", rich_help_panel=_CHANCE)]
@@ -49,6 +63,8 @@ def pairs(flag: str, form: str, given: list[str] | None) -> dict[str, str]:
         name, _, value = (part.strip() for part in text.partition("="))
         if not name or not value:
             raise InputError("E013", f"cannot read {flag} {text}", f"Write {flag} {form}, in quotes if it has spaces.")
+        if flag == "--where" and name in found:
+            raise InputError("E013", f"--where names '{name}' twice", "Give a column one value, or one range LOW:HIGH.")
         found[name] = value
     return found
 
@@ -61,12 +77,17 @@ def loaded(name: str, settings: list[str] | None, start: str | None) -> "Model":
 
 
 def fitting(
-    estimate: list[str] | None, observe: list[str] | None, time: str | None, bounds: list[str] | None
+    estimate: list[str] | None,
+    observe: list[str] | None,
+    bounds: list[str] | None,
+    where: list[str] | None,
+    **reading: str | None,
 ) -> dict[str, Any]:
     return {
         "estimate": [name.strip() for names in estimate or () for name in names.split(",") if name.strip()],
         "observe": pairs("--observe", "COLUMN=EXPR", observe),
-        "time": time,
+        "where": pairs("--where", "COLUMN=VALUE", where),
+        **reading,
         "bounds": {name: _range(name, text) for name, text in pairs("--bounds", "NAME=LOW:HIGH", bounds).items()},
     }
 

@@ -2,6 +2,8 @@
 
 import datetime
 from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -18,7 +20,11 @@ from endemia.model.printing import formula_text
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array
-from endemia.tables.reading import Table
+from endemia.tables.grids import Source
+from endemia.tables.reading import read_table, rising_order
+from endemia.tables.selecting import Where
+from endemia.tables.table import Choices, Table
+from endemia.tables.timeline import timeline
 
 
 @dataclass(frozen=True)
@@ -29,36 +35,57 @@ class Data:
     times: Array
     interval: float  # the reporting interval, which ends at a row's time
     measured: tuple[Array, ...]  # for each observation; NaN where missing
+    dates: tuple[datetime.date, ...]  # if the table had them
+    notes: tuple[str, ...]  # what was read, and how
 
 
-def read_data(model: Model, table: Table, observations: tuple[Observation, ...], time: str | None) -> Data:
-    at = 0 if time is None else table.position(time)
-    times, start = _times(model, table, at), system_of(model).start_time
-    if np.isnan(times).any():
-        row = int(np.isnan(times).argmax())
-        raise InputError("E303", "this row has no time", "Fill it in, or remove the row.", table.span(row, at))
+def read_data(
+    model: Model,
+    source: Source,
+    observations: tuple[Observation, ...],
+    time: str | None,
+    where: Where | None,
+    choices: Choices,
+) -> tuple[Model, Data]:
+    """A model with no start is given one, if the rows have dates."""
+    parts = [part for observation in observations for part in walk(observation.measured)]
+    wanted = [part.name if isinstance(part, Name) else part.text for part in parts if isinstance(part, Name | Text)]
+    table, columns = read_table(source, wanted, time, where, choices)
+    line = timeline(table, columns, needs_days=model.start is not None)
+    order = np.array(rising_order(table, columns, line.times))
+    dates = [date for date in line.times if isinstance(date, datetime.date)]
+    if dates and model.start is None:
+        model = _started_before(model, sorted(dates), table)
+    times = np.array([model.time_of(date, table.span(0, columns[0])) for date in dates] or line.times)
+    start, gaps = system_of(model).start_time, np.diff(times[order])
     if times.min() < start:
         message = (
             "this time is before the model's start, "
             f"{model.start if isinstance(model.start, datetime.date) else number(start, 10)}"
         )
+        hint = "Move the start with a 'start' line or --start, or choose later rows with --where."
+        raise InputError("E303", message, hint, table.span(int(times.argmin()), columns[-1]))
+    measured = tuple(_measured(model, table, observation.measured, order, columns) for observation in observations)
+    first, last = (line.times[row] if dates else number(times[row], 10) for row in order[[0, -1]])
+    summary = (
+        f"Read {len(times):,} rows of {Path(table.name).name}, from {first} to {last}. The time is {line.description}."
+    )
+    interval = _commonest(gaps) if len(gaps) else float(times[0] - start)
+    return model, Data(table.name, times[order], interval, measured, tuple(sorted(dates)), (summary, *table.notes))
+
+
+def _started_before(model: Model, dates: list[datetime.date], table: Table) -> Model:
+    if model.time_unit is None:
         raise InputError(
-            "E303", message, "Move the start with a 'start' line or --start.", table.span(int(times.argmin()), at)
+            "E204", f"{table.name} has dates, but the model has no unit of time", "Add a line such as: time days"
         )
-    order = np.argsort(times, kind="stable")
-    gaps = np.diff(times[order])
-    if (gaps == 0).any():
-        hint = "Keep one row for each time. If time is not the first column, name its column with --time."
-        raise InputError("E303", "this time is in the table twice", hint, table.span(int(order[gaps.argmin() + 1]), at))
-    measured = tuple(_measured(model, table, observation.measured, order, at) for observation in observations)
-    return Data(table.name, times[order], _commonest(gaps) if len(gaps) else float(times[0] - start), measured)
-
-
-def _times(model: Model, table: Table, at: int) -> Array:
-    dates = table.dates(at)
-    if dates is None:
-        return table.numbers(at)
-    return np.array([model.time_of(date, table.span(0, at)) for date in dates])
+    days = round(_commonest(np.array([(b - a).days for a, b in pairwise(dates)] or [1])))
+    start = dates[0] - datetime.timedelta(days)
+    table.note(
+        f"The model has no start, so its starting values are taken to hold on {start}, one interval before the "
+        "first row."
+    )
+    return model.with_start(start)
 
 
 def _commonest(gaps: Array) -> float:
@@ -68,14 +95,14 @@ def _commonest(gaps: Array) -> float:
     return float(ordered[first : ends[first]].mean())
 
 
-def _measured(model: Model, table: Table, formula: Expr, order: np.ndarray, time_at: int) -> Array:
+def _measured(model: Model, table: Table, formula: Expr, order: np.ndarray, time_at: tuple[int, ...]) -> Array:
     values = system_of(model).start_values
     inputs: dict[graph.Node, Array | float] = {}
 
     def column(part: Expr) -> Array:
         assert isinstance(part, Name | Text)
         at = table.position(part.name if isinstance(part, Name) else part.text, part.span)
-        if at == time_at:
+        if at in time_at:
             raise InputError(
                 "E303",
                 f"'{table.header[at]}' is taken as the time, so it cannot be observed",
@@ -113,5 +140,5 @@ def _measured(model: Model, table: Table, formula: Expr, order: np.ndarray, time
     if (bad := ~np.isfinite(result) & ~missing).any():
         message = f"{formula_text(formula)} has no finite value in this row"
         hint = "Look for a logarithm of zero or a division by zero."
-        raise InputError("E302", message, hint, table.span(int(order[bad.argmax()]), time_at))
+        raise InputError("E302", message, hint, table.span(int(order[bad.argmax()]), time_at[-1]))
     return np.where(missing, np.nan, result)

@@ -19,7 +19,9 @@ from endemia.model.parts import Observation
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array
-from endemia.tables.reading import Source, read_table
+from endemia.tables.grids import Source
+from endemia.tables.selecting import Where
+from endemia.tables.table import Choices
 
 _MOST_EVALUATIONS = 1000
 
@@ -32,19 +34,27 @@ def fit(
     observe: Mapping[str, Formula] | None = None,
     time: str | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    where: Where | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    weeks: str | None = None,
 ) -> Fit:
-    """Fit parameters or starting values to a CSV file or a DataFrame. Each argument overrides the model's own line.
+    """Fit parameters or starting values to a file or a DataFrame. Each argument overrides the model's own line.
 
     `observe` maps a column to what it measures, `time` names the column of times, and the search starts from the
-    model's present values.
+    model's present values. `where` chooses rows, and the last four settle what a file leaves open.
     """
     observations = _observations(model, observe)
     names = _names(model, estimate)
     limits = _limits(model, names, bounds or {})
     if data is None and model.data is None:
-        raise InputError("E304", "there are no data to fit", 'Name a CSV file, or add a line: data "cases.csv"')
-    table = read_table(model.folder / str(model.data) if data is None else data)
-    objective = Objective(model, names, observations, read_data(model, table, observations, time))
+        raise InputError(
+            "E304", "there are no data to fit", 'Name a CSV or Excel file, or add a line: data "cases.csv"'
+        )
+    source = model.folder / str(model.data) if data is None else data
+    model, rows = read_data(model, source, observations, time, where, Choices(sheet, decimal, dates, weeks))
+    objective = Objective(model, names, observations, rows)
     values, at_bound = _minimise(objective, np.array([model.values[name] for name in names]), limits)
     residuals, jacobian = objective(values)
     rss, freedom = float(residuals @ residuals), len(residuals) - len(names)

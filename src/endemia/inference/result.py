@@ -20,7 +20,7 @@ from endemia.model.expression import Text
 from endemia.model.parts import Observation
 from endemia.model.printing import formula_text
 from endemia.model.system import system_of
-from endemia.prose import number
+from endemia.prose import number, wrapped
 from endemia.results import Array, Result, fields_of, plain
 from endemia.simulation.times import survey_times
 from endemia.simulation.trajectory import simulate
@@ -131,6 +131,7 @@ class Fit(Result):
         lines = [f"Least squares on {self.measured_count} values: residual sum of squares {number(self.rss, 5)}"]
         estimates = self.parameters | ({"R0": self.r0} if self.r0 and "R0" not in self.parameters else {})
         width = max(map(len, estimates))
+        lines[:0] = [wrapped(" ".join(self.data.notes))]
         return "\n".join([*lines, *(f"  {name:<{width}} = {estimate_text(part)}" for name, part in estimates.items())])
 
     def to_dict(self) -> dict[str, Any]:
@@ -144,6 +145,7 @@ class Fit(Result):
                 **{key: r0[key] for key in ("standard_error", "interval", "identifiable")},
                 **method,
             },
+            "data": {"rows": len(self.data.times), **fields_of(self.data, "times dates notes")},
             **fields_of(self, "covariance rss measured_count gradient_method interval_method warnings"),
         }
 

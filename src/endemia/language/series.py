@@ -8,7 +8,8 @@ from endemia.errors import InputError
 from endemia.model.definition import Model
 from endemia.model.expression import Call, Text, calls_in
 from endemia.model.parts import Definition, Series
-from endemia.tables.reading import read_table
+from endemia.tables.reading import read_table, rising_order
+from endemia.tables.timeline import timeline
 
 
 def read_series(model: Model, equations: Sequence[Definition]) -> tuple[Series, ...]:
@@ -23,22 +24,21 @@ def read_series(model: Model, equations: Sequence[Definition]) -> tuple[Series, 
 
 def _read(model: Model, call: Call, file: str, column: str) -> Series:
     try:
-        table = read_table(model.folder / file)
+        table, columns = read_table(model.folder / file, [column])
+        at = table.position(column, call.args[1].span)
+        if at in columns:
+            raise InputError("E303", f"'{column}' is taken as the time in {file}", "Put the times in the first column.")
+        values, times = table.numbers(at).tolist(), list[Any](timeline(table, columns).times)
+        rows = {times[row]: values[row] for row in rising_order(table, columns, times) if not math.isnan(values[row])}
     except InputError as error:
-        raise InputError(error.code, error.message, error.hint, error.span or call.span) from None
-    values = table.numbers(table.position(column, call.args[1].span)).tolist()
-    times: list[Any] = table.dates(0) or table.numbers(0).tolist()
-    rows: dict[Any, float] = {}
-    for row, (time, value) in enumerate(zip(times, values, strict=True)):
-        if time != time or time in rows:
-            fault = "this time is in the table twice" if time in rows else "this row has no time"
-            raise InputError(
-                "E303", fault, "A series needs one row for each time, in the first column.", table.span(row, 0)
-            )
-        if not math.isnan(value):
-            rows[time] = value
+        hint = (
+            "A series takes no flags: save one series, with decimal points and year-month-day."
+            if "--" in error.hint
+            else error.hint
+        )
+        raise InputError(error.code, error.message, hint, error.span or call.span) from None
     if len(rows) < 2:
         raise InputError(
             "E300", f"'{column}' in {file} has fewer than two values", "Use a parameter instead.", call.span
         )
-    return Series(file, column, tuple(sorted(rows)), tuple(rows[time] for time in sorted(rows)))
+    return Series(file, column, tuple(rows), tuple(rows.values()))

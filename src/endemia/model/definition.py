@@ -1,5 +1,6 @@
 """The model."""
 
+import calendar
 import datetime
 import math
 from dataclasses import dataclass, field, fields, replace
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from endemia.errors import InputError, Span, suggest
-from endemia.model.expression import Expr, as_expr
+from endemia.model.expression import Expr, Number, as_expr
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Series
 from endemia.model.reading import read_formula
 from endemia.units import DAYS_IN
@@ -74,10 +75,22 @@ class Model:
         ]
 
     def time_of(self, date: datetime.date, span: Span | None = None) -> float:
+        if self.time_unit == "years" and isinstance(self.start, Number) and self.start.value >= 1000:
+            return date.year + (date.timetuple().tm_yday - 1) / (365 + calendar.isleap(date.year))
         if not isinstance(self.start, datetime.date) or self.time_unit is None:
             hint = "Say on which date the starting values hold, with a 'start' line or --start YEAR-MONTH-DAY."
             raise InputError("E303", f"{date} is a date, but the model's start is not", hint, span)
         return float((date - self.start).days / DAYS_IN[self.time_unit])
+
+    def date_of(self, time: float) -> datetime.datetime | None:
+        """None unless the start is a date."""
+        if not isinstance(self.start, datetime.date) or self.time_unit is None:
+            return None
+        midnight = datetime.datetime.combine(self.start, datetime.time())
+        try:
+            return midnight + datetime.timedelta(seconds=round(86400 * time * DAYS_IN[self.time_unit]))
+        except OverflowError:
+            return None
 
     def times_of(self, series: Series, span: Span | None = None) -> tuple[float, ...]:
         return tuple(self.time_of(at, span) if isinstance(at, datetime.date) else at for at in series.times)

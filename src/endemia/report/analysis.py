@@ -1,8 +1,9 @@
 """Everything that Endemia can say about a model, in one result."""
 
+import inspect
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -21,7 +22,7 @@ from endemia.errors import ComputationError
 from endemia.files import write_atomically
 from endemia.inference.fitting import fit
 from endemia.inference.result import Fit
-from endemia.model.definition import Formula, Model
+from endemia.model.definition import Model
 from endemia.model.proportions import proportions
 from endemia.model.system import system_of
 from endemia.results import Result
@@ -29,7 +30,7 @@ from endemia.simulation.stochastic.result import Ensemble
 from endemia.simulation.stochastic.running import ensemble
 from endemia.simulation.times import even_times, survey_times
 from endemia.simulation.trajectory import Trajectory, simulate
-from endemia.tables.reading import Source
+from endemia.tables.grids import Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,21 +98,19 @@ def analyse(
     model: Model,
     data: "Source | None" = None,
     *,
-    estimate: Sequence[str] | None = None,
-    observe: Mapping[str, Formula] | None = None,
-    time: str | None = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
     until: float | None = None,
     as_proportions: bool = False,
     stochastic: bool | Mapping[str, Any] = False,
+    **fitting: Any,
 ) -> Analysis:
-    """R0, equilibria and the time course. With data, the model is fitted first, as by `fit`.
+    """R0, equilibria and the time course. With data, the model is fitted first, by `fit` and its arguments.
 
     `stochastic` adds runs with chance. It is True, or a mapping of arguments for `ensemble`.
     """
     fitted = None
-    if data is not None or estimate or observe or (model.data and model.estimate):
-        fitted = fit(model, data, estimate=estimate, observe=observe, time=time, bounds=bounds)
+    inspect.signature(fit).bind(model, **fitting)  # a misspelt argument is an error even if there is no fit
+    if data is not None or fitting.get("estimate") or fitting.get("observe") or (model.data and model.estimate):
+        fitted = fit(model, data, **fitting)
         model = fitted.model
     if as_proportions:
         model = proportions(model)

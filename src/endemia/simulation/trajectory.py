@@ -30,6 +30,15 @@ def output_names(model: Model) -> tuple[str, ...]:
     return (*model.state_names, *(let.name for let in model.lets), *model.flow_names)
 
 
+def date_column(model: Model, times: Array) -> dict[str, Array]:
+    """Empty unless the start is a date. The time of day is shown if any output is not at midnight."""
+    if model.date_of(times[-1]) is None or "date" in output_names(model):
+        return {}
+    texts = [str(model.date_of(time)) for time in times.tolist()]
+    is_daily = all(text.endswith("00:00:00") for text in texts)
+    return {"date": np.array([text[:10] for text in texts] if is_daily else texts)}
+
+
 def require_output(model: Model, name: str) -> None:
     if name not in (names := output_names(model)):
         raise InputError(
@@ -75,7 +84,7 @@ class Trajectory(Result):
         return self.shown[name] if name in self.shown else dynamics_of(model).along(name, self.times, self.stages)
 
     def columns(self) -> dict[str, Array]:
-        return {name: self[name] for name in ("t", *self.names)}
+        return {name: self[name] for name in ("t", *self.names)} | date_column(self.model, self.times)
 
     def summary(self) -> str:
         unit = self.model.time_unit

@@ -1,129 +1,130 @@
-"""Tables of data, from a CSV file or a pandas frame. What could be misread is refused."""
+"""The table within a file: under its titles, above its footnotes, on whichever sheet."""
 
-import csv
-import datetime
-import io
-import math
-import os
-import re
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Collection
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
 
-import numpy as np
-
-from endemia.errors import InputError, Span, suggest
-from endemia.files import read_text
+from endemia.errors import InputError, Span
 from endemia.prose import listed
-from endemia.results import Array
+from endemia.tables.grids import Grid, Source, grids
+from endemia.tables.numbers import is_missing
+from endemia.tables.selecting import Where, selected
+from endemia.tables.table import Choices, Table, folded
+from endemia.tables.timeline import looks_like_time, time_columns
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
-
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none"}
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([ T]00:00(:00)?)?")
+_MOST_TITLES = 60  # rows
 
 
-@dataclass(frozen=True)
-class Table:
-    name: str
-    header: tuple[str, ...]
-    rows: tuple[tuple[str, ...], ...]
-    lines: tuple[int, ...]  # where each row is in the file
-    separator: str = ","
+def read_table(
+    source: Source,
+    wanted: Collection[str],
+    time: str | None = None,
+    where: Where | None = None,
+    choices: Choices | None = None,
+) -> tuple[Table, tuple[int, ...]]:
+    """The table, and the columns of its times. The names that are `wanted` show which row is the header."""
+    choices, names = (
+        choices or Choices(),
+        {folded(name) for name in (*wanted, *(where or ()), *(time or "").split(","))} - {""},
+    )
+    sheets = [(grid, *_header(grid, names)) for grid in grids(source, choices.sheet)]
+    best = [sheet for sheet in sheets if sheet[2] == max(score for *_, score in sheets)]
+    if len(best := [sheet for sheet in best if sheet[0].rows] or best[:1]) > 1:
+        titles = listed(repr(grid.name.rpartition("[")[2][:-1]) for grid, *_ in best)
+        raise InputError("E300", f"the data could be on any of the sheets {titles}", "Choose one with --sheet NAME.")
+    table = _table(*best[0][:2], choices)
+    columns = time_columns(table, time)
+    return selected(_without_margins(table, columns), where or {}), columns
 
-    def position(self, column: str, span: Span | None = None) -> int:
-        for fold in (str, str.casefold):
-            found = [at for at, name in enumerate(self.header) if fold(name) == fold(column)]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                raise InputError(
-                    "E301", f"{self.name} has {len(found)} columns called '{column}'", "Rename all but one."
-                )
-        hint = suggest(
-            column, self.header, f"Its columns are {listed(map(repr, self.header))}; the header must be the first row."
+
+def _header(grid: Grid, names: set[str]) -> tuple[int, int]:
+    """Its position, and how many of the names it has. Failing any, it is the first of the fullest rows."""
+    top = grid.rows[:_MOST_TITLES]
+    scores = [(len(names & set(map(folded, cells))), sum(map(bool, cells))) for cells in top]
+    at = scores.index(max(scores)) if scores else 0
+    return at, scores[at][0] if scores else 0
+
+
+def _table(grid: Grid, top: int, choices: Choices) -> Table:
+    if len(grid.rows) < top + 2:
+        raise InputError("E300", f"{grid.name} has no rows of data", "It needs a header row, then a row for each time.")
+    header, body = grid.rows[top], list(zip(grid.lines[top + 1 :], grid.rows[top + 1 :], strict=True))
+    for line, cells in body:
+        if any(cells[len(header) :]) and any(map(looks_like_time, cells[:2])):
+            text = (grid.separator or ",").join(cells)
+            hint = "Give every column a name. A number with a comma in it needs quotes, or another separator."
+            raise InputError(
+                "E300",
+                f"this row has {len(cells)} cells, but the header has {len(header)}",
+                hint,
+                Span(grid.name, line, 1, len(text), text),
+            )
+    padded = [(line, (*cells, *[""] * len(header))[: len(header)]) for line, cells in body if cells != header]
+    # Spreadsheets can save empty columns beside a table.
+    used = [at for at, name in enumerate(header) if name or any(cells[at] for _, cells in padded)]
+    rows = tuple(tuple(cells[at] for at in used) for _, cells in padded)
+    if (
+        not header[used[0]]
+        and [row[0] for row in rows] in ([str(at + first) for at in range(len(rows))] for first in (0, 1))
+        and len(used) > 2
+    ):
+        used, rows = used[1:], tuple(row[1:] for row in rows)  # the row numbers that R and pandas write
+    notes = [f"The header is on line {grid.lines[top]}."] * bool(top)
+    return Table(
+        grid.name,
+        tuple(header[at] for at in used),
+        rows,
+        tuple(line for line, _ in padded),
+        grid.separator,
+        choices,
+        rows,
+        notes,
+    )
+
+
+def _without_margins(table: Table, columns: tuple[int, ...]) -> Table:
+    """Without units under the header, and totals or footnotes at the end. A mistyped time stays, to be refused."""
+
+    def is_text(cells: tuple[str, ...]) -> bool:
+        filled = [cell for cell in cells if not is_missing(cell)]
+        is_remark = any(" " in cell and any(map(str.isalpha, cell)) for cell in filled)
+        return not any(map(looks_like_time, filled)) and (is_remark or not any(cell[0].isdigit() for cell in filled))
+
+    def is_total(cells: tuple[str, ...]) -> bool:
+        labels = [cell for cell in cells[: columns[-1] + 1] if cell]
+        return not any(c.isdigit() for at in columns for c in cells[at]) and any(
+            cell[0].isalpha() and not is_missing(cell) for cell in labels[-1:]
         )
-        raise InputError("E301", f"{self.name} has no column '{column}'", hint, span)
 
-    def span(self, row: int, at: int) -> Span:
-        cells = self.rows[row]
-        separator = self.separator.replace("\t", " ")
-        column = sum(len(cell) + 1 for cell in cells[:at]) + 1
-        return Span(self.name, self.lines[row], column, len(cells[at]), separator.join(cells).replace("\n", " "))
-
-    def numbers(self, at: int) -> Array:
-        """NaN where a value is missing."""
-        return np.array([self._number(row, at) for row in range(len(self.rows))])
-
-    def _number(self, row: int, at: int) -> float:
-        cell = self.rows[row][at].replace("−", "-")
-        if cell.casefold() in _MISSING:
-            return math.nan
-        hint = "Write numbers with a decimal point and no thousands separators, and leave missing ones empty."
-        if not _NUMBER.fullmatch(cell) or math.isinf(float(cell)):
-            raise InputError(
-                "E302", f"'{cell}' in the column '{self.header[at]}' is not a number", hint, self.span(row, at)
-            )
-        if self.separator == ";" and self._could_be_thousands(at) and "." in cell:
-            message = f"'{cell}' in the column '{self.header[at]}' could be a decimal or thousands"
-            raise InputError(
-                "E302",
-                message,
-                "Save the file with commas between columns and no thousands separators.",
-                self.span(row, at),
-            )
-        return float(cell)
-
-    def _could_be_thousands(self, at: int) -> bool:
-        return all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", row[at]) for row in self.rows if "." in row[at])
-
-    def dates(self, at: int) -> list[datetime.date] | None:
-        """None unless the column starts with a date written year-month-day."""
-        if not _ISO_DATE.fullmatch(self.rows[0][at]):
-            return None
-        return [self._date(row, at) for row in range(len(self.rows))]
-
-    def _date(self, row: int, at: int) -> datetime.date:
-        found = _ISO_DATE.fullmatch(self.rows[row][at])
-        try:
-            return datetime.date.fromisoformat(found[1] if found else "")
-        except ValueError:
-            message = f"'{self.rows[row][at]}' in the column '{self.header[at]}' is not a date"
-            raise InputError("E302", message, "Write year-month-day: 1978-01-22.", self.span(row, at)) from None
+    first, last = 0, len(table.rows)
+    while first < last and is_text(table.rows[first]):
+        first += 1
+    while first < last and (is_text(table.rows[last - 1]) or is_total(table.rows[last - 1])):
+        last -= 1
+    if first == last:
+        hint = "It needs a column of numbers, dates or weeks. Name that column with --time."
+        raise InputError("E300", f"{table.name} has no rows with a time in '{table.header[columns[0]]}'", hint)
+    if dropped := [*table.lines[:first], *table.lines[last:]]:
+        table.note(f"Left out, as having no time: line{'s' * (len(dropped) > 1)} {listed(map(str, dropped))}.")
+    return replace(table, rows=table.rows[first:last], lines=table.lines[first:last], every_row=table.rows[first:last])
 
 
-def read_table(source: Source) -> Table:
-    if isinstance(source, str | os.PathLike):
-        return _from_text(read_text(Path(source)), str(source))
-    if not hasattr(source, "to_csv"):
-        raise InputError("E300", f"data cannot be a {type(source).__name__}", "Give a file name or a pandas DataFrame.")
-    return _from_text(source.to_csv(index=source.index.name is not None), "the data")
-
-
-def _from_text(text: str, name: str) -> Table:
-    first = next((line for line in text.split("\n") if line.strip()), "")
-    separator = max(",;\t", key=re.sub(r'"[^"]*"', "", first).count)
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        found = [(reader.line_num, tuple(map(str.strip, cells))) for cells in reader if any(map(str.strip, cells))]
-    except csv.Error as error:
-        raise InputError("E300", f"{name}:{reader.line_num} is not CSV: {error}", "Save it again as CSV.") from None
-    if len(found) < 2:
-        raise InputError("E300", f"{name} has no rows of data", "It needs a header row, then a row for each time.")
-    (_, header), *rows = found
-    for line, cells in rows:
-        if any(cells[len(header) :]):
-            hint = (
-                "The header must be the first row, and numbers must have a decimal point and no thousands separators."
-            )
-            span = Span(name, line, 1, len(separator.join(cells)), separator.join(cells))
-            raise InputError("E300", f"this row has {len(cells)} cells, but the header has {len(header)}", hint, span)
-    # Spreadsheets can save an empty column to the left of a table.
-    cells_by_row = [header, *((*cells, *[""] * len(header))[: len(header)] for _, cells in rows)]
-    used = [at for at in range(len(header)) if any(cells[at] for cells in cells_by_row)]
-    header, *body = (tuple(cells[at] for at in used) for cells in cells_by_row)
-    return Table(name, header, tuple(body), tuple(line for line, _ in rows), separator)
+def rising_order(table: Table, columns: tuple[int, ...], times: list[Any]) -> list[int]:
+    """The rows in order of time, each time only once."""
+    order = sorted(range(len(times)), key=times.__getitem__)
+    for first, second in pairwise(order):
+        if times[first] == times[second]:
+            alike = [table.rows[row] for row in order if times[row] == times[first]]
+            labels = [
+                at
+                for at, cell in enumerate(alike[0])
+                if len({cells[at] for cells in alike}) > 1 and not looks_like_time(cell) and not is_missing(cell)
+            ]
+            hint = "Keep one row for each time. If this is not the column of times, name that with --time."
+            if labels:
+                hint = "Choose one series, as in: " + " ".join(
+                    f'--where "{table.header[at]}={alike[0][at]}"' for at in labels
+                )
+            raise InputError("E303", "this time is in the table twice", hint, table.span(second, columns[-1]))
+    return order

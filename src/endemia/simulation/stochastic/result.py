@@ -15,7 +15,7 @@ from endemia.model.infection import infection
 from endemia.prose import moment, number, percent
 from endemia.results import Array, Result, fields_of, plain
 from endemia.simulation.stochastic.branching import major_outbreak_probability
-from endemia.simulation.trajectory import output_names, require_output
+from endemia.simulation.trajectory import date_column, output_names, require_output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,7 +154,8 @@ class Ensemble(Result):
             raise InputError(
                 "E202", "'run' is the number of a stochastic run", "Give the model's own 'run' another name."
             )
-        return index | {name: self[name].ravel() for name in self.names}
+        dates = {name: np.tile(column, self.runs) for name, column in date_column(self.model, self.times).items()}
+        return index | {name: self[name].ravel() for name in self.names} | dates
 
     def to_dict(self) -> dict[str, Any]:
         bands = {name: self.quantiles(name) for name in self.names}

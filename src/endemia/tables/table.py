@@ -1,0 +1,117 @@
+"""A table's columns as numbers. What could be misread is refused."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from endemia.errors import InputError, Span, suggest
+from endemia.prose import listed, number
+from endemia.results import Array
+from endemia.tables.calendars import ORDERS, SYSTEMS
+from endemia.tables.numbers import MARKS, Mark, is_ambiguous, is_missing, number_in, sure_mark
+
+_SENTINELS = (-99, -999, -9999)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a file may leave open."""
+
+    sheet: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    weeks: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("decimal", MARKS), ("dates", ORDERS), ("weeks", SYSTEMS)):
+            if getattr(self, name) not in (None, *allowed):
+                hint = f"Choose {listed(map(repr, allowed), 'or')}."
+                raise InputError("E013", f"cannot use --{name} {getattr(self, name)}", hint)
+
+
+def folded(text: str) -> str:
+    return " ".join(text.casefold().replace("_", " ").split())
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    header: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
+    lines: tuple[int, ...]  # where each row is in the file
+    separator: str | None
+    choices: Choices
+    every_row: tuple[tuple[str, ...], ...]  # before any were chosen: they all show how the file is written
+    notes: list[str] = field(default_factory=list)  # what was decided in reading it
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def position(self, column: str, span: Span | None = None) -> int:
+        for fold in (str, folded):
+            found = [at for at, name in enumerate(self.header) if fold(name) == fold(column)]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise InputError(
+                    "E301", f"{self.name} has {len(found)} columns called '{column}'", "Rename all but one."
+                )
+        hint = suggest(column, self.header, f"Its columns are {listed(map(repr, self.header))}.")
+        raise InputError("E301", f"{self.name} has no column '{column}'", hint, span)
+
+    def span(self, row: int, at: int) -> Span:
+        cells, separator = self.rows[row], (self.separator or ",").replace("\t", " ")
+        column = sum(len(cell) + 1 for cell in cells[:at]) + 1
+        return Span(self.name, self.lines[row], column, len(cells[at]), separator.join(cells).replace("\n", " "))
+
+    def refusal(self, row: int, at: int, fault: str, hint: str, code: str = "E302") -> InputError:
+        return InputError(
+            code, f"'{self.rows[row][at]}' in the column '{self.header[at]}' {fault}", hint, self.span(row, at)
+        )
+
+    @cached_property
+    def _marks_in_file(self) -> set[Mark | None]:
+        return {sure_mark(cell) for row in self.every_row for cell in row} - {None}
+
+    def _mark(self, at: int) -> Mark:
+        """By the user's choice, the column, the rest of the file, and last the separator."""
+        if self.choices.decimal:
+            return "," if self.choices.decimal == "," else "."
+        shown = [mark for row in self.every_row if (mark := sure_mark(row[at]))]
+        if shown:
+            return max(MARKS, key=shown.count)
+        doubtful = next((row for row, cells in enumerate(self.rows) if is_ambiguous(cells[at])), None)
+        if doubtful is None or len(self._marks_in_file) == 1:
+            return "," if doubtful is not None and "," in self._marks_in_file else "."
+        has_comma = any("," in cells[at] for cells in self.rows)
+        if self._marks_in_file or self.separator == ";" or (self.separator != "," and has_comma):
+            hint = 'Say which is the decimal mark: --decimal . or --decimal ","'
+            raise self.refusal(doubtful, at, "could be a decimal or thousands", hint)
+        return "."
+
+    def numbers(self, at: int) -> Array:
+        """NaN where a value is missing."""
+        mark, name, values = self._mark(at), self.header[at], []
+        for row, cell in enumerate(cells[at] for cells in self.rows):
+            if (value := math.nan if is_missing(cell) else number_in(cell, mark)) is None:
+                hint = "Write only the number, with one decimal mark all through, and leave a missing one empty."
+                raise self.refusal(row, at, "is not a number", hint)
+            values.append(value)
+        if any("," in cells[at] for cells in self.rows):
+            self.note(f"In '{name}', a comma {'is the decimal mark' if mark == ',' else 'sets thousands apart'}.")
+        elif mark == "," and any("." in cells[at] and not is_missing(cells[at]) for cells in self.rows):
+            self.note(f"In '{name}', a point sets thousands apart.")
+        found = np.array(values)
+        if (is_sentinel := np.isin(found, _SENTINELS)).any() and not (found[~is_sentinel] < 0).any():
+            self.note(f"In '{name}', {number(found[is_sentinel][0])} is taken to mean missing.")
+            found[is_sentinel] = math.nan
+        if marks := [cells[at] for cells in self.rows if is_missing(cells[at])]:
+            shown = listed(repr(str(mark)) if mark else "empty" for mark in dict.fromkeys(marks))
+            self.note(
+                f"In '{name}', {len(marks):,} of {len(found):,} values are missing ({shown}), and are not taken "
+                "as zero."
+            )
+        return found

@@ -1,0 +1,102 @@
+"""Which column of a table is the time, and the numbers or dates in it."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+from endemia.errors import InputError
+from endemia.tables import calendars
+from endemia.tables.calendars import ORDERS, date_in, week_in
+from endemia.tables.numbers import MARKS, is_missing, number_in
+from endemia.tables.table import Table, folded
+
+_SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
+_YEARS, _WEEKS = {"year", "mmwr year", "iso year", "epi year"}, {"week", "mmwr week", "iso week", "epi week", "epiweek"}
+
+
+def looks_like_time(cell: str) -> bool:
+    is_number = any(number_in(cell, mark) is not None for mark in MARKS)
+    return is_number or bool(week_in(cell)) or any(date_in(cell, order) for order in ORDERS)
+
+
+def time_columns(table: Table, named: str | None) -> tuple[int, ...]:
+    """One column, or a year and a week. By default it is the first that holds times."""
+    if named is not None:
+        names = [named] if "," not in named or named in table.header else named.split(",", 1)
+        return tuple(table.position(name.strip()) for name in names)
+    sample = table.every_row[:20]
+    first = next(
+        (at for at in range(len(table.header)) if any(looks_like_time(row[at]) for row in sample)),
+        0,
+    )
+    years, weeks = ([at for at, name in enumerate(table.header) if folded(name) in known] for known in (_YEARS, _WEEKS))
+    return (years[0], weeks[0]) if years and weeks and first in (years[0], weeks[0]) else (first,)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    times: list[float] | list[datetime.date]  # for each row
+    description: str
+
+
+def timeline(table: Table, columns: tuple[int, ...], needs_days: bool = True) -> Timeline:
+    """Without `needs_days`, only the gaps between weeks matter, and not the days on which they fall."""
+    at = columns[-1]
+    for row, cells in enumerate(table.rows):
+        if any(is_missing(cells[column]) for column in columns):
+            raise InputError("E303", "this row has no time", "Fill it in, or remove the row.", table.span(row, at))
+    name = " and ".join(f"'{table.header[column]}'" for column in columns)
+    if len(columns) == 2 or week_in(table.rows[0][at]):
+        return _weeks(table, columns, name, needs_days)
+    if any(date_in(table.rows[0][at], order) for order in ORDERS):
+        return _dates(table, at, name)
+    numbers = table.numbers(at)
+    if folded(table.header[at]).startswith("dat") or "date" in folded(table.header[at]).split():
+        if ((numbers > 10_000) & (numbers < 80_000) & (numbers % 1 == 0)).all():
+            days = [_SPREADSHEET_ZERO + datetime.timedelta(serial) for serial in numbers.tolist()]
+            return Timeline(days, f"{name}, as a spreadsheet's day numbers")
+        packed = [date_in(re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", cells[at]), "dmy") for cells in table.rows]
+        if packed[0] and None in packed:
+            raise table.refusal(packed.index(None), at, "is not a date", "Write year-month-day: 1978-01-22.")
+        if packed[0]:
+            return Timeline([date for date in packed if date], f"{name}, as dates")
+    return Timeline(numbers.tolist(), name)
+
+
+def _dates(table: Table, at: int, name: str) -> Timeline:
+    cells = {row[at] for row in table.every_row}
+    counts = {order: sum(date_in(cell, order) is not None for cell in cells) for order in ORDERS}
+    orders = [order for order in ORDERS if order == table.choices.dates] or [
+        o for o in ORDERS if counts[o] == max(counts.values())
+    ]
+    readings = [[date_in(row[at], order) for row in table.rows] for order in orders]
+    if None in readings[0]:
+        raise table.refusal(readings[0].index(None), at, "is not a date", "Write year-month-day: 1978-01-22.")
+    # Nobody who puts the month first writes a date with points.
+    if readings[0] != readings[-1] and table.rows[0][at].count(".") < 2:
+        row = next(row for row, (first, second) in enumerate(zip(*readings, strict=True)) if first != second)
+        raise table.refusal(row, at, "could have the day or the month first", "Say which: --dates dmy, or --dates mdy")
+    matters = any(date_in(row[at], "dmy") != date_in(row[at], "mdy") for row in table.rows)
+    order = {"dmy": ", with the day first", "mdy": ", with the month first"}[orders[0]] * matters
+    return Timeline([date for date in readings[0] if date], f"{name}, as dates{order}")
+
+
+def week_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> tuple[int, int] | None:
+    return week_in("-W".join(cells[column].lstrip("Ww") for column in columns))
+
+
+def _weeks(table: Table, columns: tuple[int, ...], name: str, needs_days: bool) -> Timeline:
+    at, weeks = columns[-1], [week_of(cells, columns) for cells in table.rows]
+    every = (week for cells in table.every_row if (week := week_of(cells, columns)))
+    systems = [s for s in calendars.SYSTEMS if s == table.choices.weeks] or calendars.systems_for(every) or ["iso"]
+    readings = [[week and calendars.week_end(*week, system) for week in weeks] for system in systems]
+    if None in readings[0]:
+        hint = "Write weeks like 2020-W05. Only some years have a week 53, and not the same ones in ISO and CDC weeks."
+        raise table.refusal(readings[0].index(None), at, f"is no {systems[0].upper()} week", hint)
+    first, second = ([date for date in reading if date] for reading in (readings[0], readings[-1]))
+    has_same_gaps = [b - a for a, b in pairwise(first)] == [b - a for a, b in pairwise(second)]
+    if first != second and (needs_days or not has_same_gaps):
+        fault = f"ends on {first[0]} as an ISO week, but on {second[0]} as a CDC week"
+        raise table.refusal(0, at, fault, "Say which they are: --weeks iso, or --weeks cdc", "E303")
+    return Timeline(first, f"{name}, as {systems[0].upper()} weeks, each at its last day")
