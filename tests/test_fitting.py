@@ -179,3 +179,22 @@ def test_a_bad_table_is_refused_with_its_place(tmp_path, old, new, code, words):
         endemia.fit(SCHOOL, tmp_path / "a.csv")
     assert caught.value.code == code
     assert words in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "varied", "column", "times"),
+    [
+        ("sirs-delay", "omega", "cases", np.arange(1, 30) / 10),
+        ("two-strain-discrete", "alpha1", "cases1", np.arange(1.0, 20)),
+        ("pulse-vaccination", "p", "vaccinated", np.arange(1.0, 8)),
+    ],
+)
+def test_delayed_discrete_and_pulsed_models_can_be_fitted(name, varied, column, times):
+    truth = endemia.load(name)
+    data = pd.DataFrame({"t": times, "y": endemia.simulate(truth, times)[column]})
+    fit = endemia.fit(
+        truth.with_values(**{varied: truth.values[varied] * 1.05}), data, estimate=[varied], observe={"y": column}
+    )
+    assert fit.parameters[varied].estimate == pytest.approx(truth.values[varied], rel=1e-7)
+    assert fit.r0.estimate == pytest.approx(endemia.r0(truth).value, rel=1e-6)
+    assert np.isfinite(fit.curves()[0].value).all()

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from endemia.errors import ComputationError, InputError, clash, suggest
 from endemia.model.cautions import cautions
 from endemia.model.definition import Model
+from endemia.progress import Progress
 from endemia.results import Array
 from endemia.simulation.course import run_course
 from endemia.simulation.program import program_of
@@ -54,9 +55,9 @@ def ensemble(
         method = "leap" if not dynamics.waits and _expected_events(reactions, wanted[-1]) > _MOST_EXACT else "exact"
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
     outputs, faded_at = np.empty((runs, rows, len(wanted))), np.empty(runs)
-    _run_all(
-        reactions, reactions.plan(wanted, method == "leap"), seed, outputs, faded_at, workers or os.cpu_count() or 1
-    )
+    with Progress() as progress:
+        plan = reactions.plan(wanted, method == "leap")
+        _run_all(reactions, plan, seed, outputs, faded_at, workers or os.cpu_count() or 1, progress)
     warnings = (*cautions(model), *reactions.warnings)
     return Ensemble(model, wanted, outputs, faded_at, reactions.start, reactions.people, method, seed, warnings)
 
@@ -73,13 +74,16 @@ def _expected_events(reactions: Reactions, until: float) -> float:
         return np.inf
 
 
-def _run_all(reactions: Reactions, plan: r.Plan, seed: int, outputs: Array, faded_at: Array, workers: int) -> None:
+def _run_all(
+    reactions: Reactions, plan: r.Plan, seed: int, outputs: Array, faded_at: Array, workers: int, progress: Progress
+) -> None:
     from endemia.simulation.stochastic.loop import advance
 
     stop = threading.Event()
 
     def work(batch: Array) -> None:
         for at in batch.tolist():
+            progress(f"Run {at + 1:,} of {len(outputs):,}")
             random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(at,))))
             run, queues = (
                 reactions.fresh_run(plan, outputs[at], random),
@@ -97,12 +101,17 @@ def _run_all(reactions: Reactions, plan: r.Plan, seed: int, outputs: Array, fade
                 raise reactions.failure(status, run)
             faded_at[at] = np.nan if (run.state * plan.infected).any() else run.clock[r.FADED_AT]
 
+    def explain_the_wait() -> None:
+        if not advance.signatures:
+            progress("Compiling for stochastic runs, once only")
+
+    notice = threading.Timer(3, explain_the_wait)
+    notice.daemon = True
+    notice.start()
     batches = np.array_split(np.arange(len(outputs)), min(8 * workers, len(outputs)))
-    if workers == 1 or len(outputs) == 1:
-        return work(np.arange(len(outputs)))
     with ThreadPoolExecutor(workers) as pool:
         try:
             list(pool.map(work, batches))
         finally:
             stop.set()
-    return None
+            notice.cancel()
