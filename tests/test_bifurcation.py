@@ -195,6 +195,7 @@ def test_a_forced_backward_bifurcation():
     found = endemia.threshold(endemia.parse(text), {"beta": (2, 6)})
     assert found.value == pytest.approx(4.11769230769, rel=1e-8)
     assert found.elimination == pytest.approx(3.2025, rel=1e-2)
+    assert "Longer cycles" in found.warnings[-1]
 
 
 def test_the_regime_map_of_a_backward_bifurcation():

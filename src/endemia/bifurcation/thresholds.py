@@ -69,6 +69,11 @@ def _threshold(model: Model, axis: Axis, progress: Progress) -> Threshold:
             (place, is_low) for low, high in covered for place, is_low in ((low, True), (high, False)) if 0 < place < 1
         ]
         elimination, is_safe_below = min(edges, key=lambda edge: abs(edge[0] - own), default=(None, None))
+    if is_forced(space.model):
+        survey.warnings.append(
+            "Elimination is judged by the cycles of one period that branch off where R0 = 1. Longer cycles can "
+            "outlast them."
+        )
     sides: dict[bool | None, Literal["above", "below"]] = {True: "below", False: "above"}
     simple = FreeCycleTests(space).root(axis, {}, is_simple=True) if is_pulsed(space.model) else math.nan
     return Threshold(
