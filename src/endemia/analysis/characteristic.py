@@ -22,7 +22,7 @@ from endemia.model.graph import TIME
 from endemia.model.infection import infection
 from endemia.model.interpreter import ABSORBING, evaluate
 from endemia.model.networks import cycles
-from endemia.model.system import per_model
+from endemia.model.system import TRACE, per_model
 from endemia.results import Array, Mask
 
 _LISTED = 8
@@ -81,7 +81,7 @@ def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, d
     dynamics = dynamics_of(lasting(model))
     size = len(dynamics.states)
     parameters = np.where([part is START for part in dynamics.parameters], -np.inf, setting.parameters)
-    inside = np.where(state == 0, 1e-100 * dynamics.system.size, state)
+    inside = np.where(state == 0, TRACE * dynamics.system.size, state)
     inputs = dict(
         zip(
             (*dynamics.system.states, *dynamics.parameters, TIME),

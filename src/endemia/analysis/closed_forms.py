@@ -18,7 +18,7 @@ from endemia.model.conservation import Conservation
 from endemia.model.graph import Node, in_order, replaced, switches_in
 from endemia.model.stays import Stay
 from endemia.model.symbolic import Symbolic, to_sympy, value_of
-from endemia.model.system import System
+from endemia.model.system import TRACE, System
 from endemia.model.tidying import factored, tidy
 from endemia.results import Array, Mask
 
@@ -30,7 +30,7 @@ class Locale:
         self.system, self.state, self.empty = system, state, empty
         self.values = system.start_values | dict(zip(system.model.state_names, state.tolist(), strict=True))
         self.setup = system.setup(system.model.parameter_names)
-        inside = np.where(state == 0, 1e-100 * system.size, state)
+        inside = np.where(state == 0, TRACE * system.size, state)
         forks = switches_in(system.rates)
         self._fixed = dict(zip(forks, map(graph.constant, system.at(forks, inside)), strict=True))
         self._fixed |= {graph.parameter(name): graph.ZERO for name in dropped}

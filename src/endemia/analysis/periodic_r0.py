@@ -21,10 +21,10 @@ from endemia.model.forcing import averaged, is_forced
 from endemia.model.graph import TIME
 from endemia.model.infection import infection
 from endemia.model.interpreter import ABSORBING
-from endemia.model.system import per_model, system_of
+from endemia.model.system import TRACE, per_model, system_of
 from endemia.prose import listed
 from endemia.results import Array, Mask
-from endemia.simulation.strobe import TRACE, Strobe
+from endemia.simulation.strobe import Strobe
 
 _SAMPLES = 1461
 

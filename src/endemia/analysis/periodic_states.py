@@ -36,9 +36,8 @@ def periodic_states(strobe: Strobe, kept: Conservation, reached: Attractor) -> l
 def _guesses(strobe: Strobe, reached: Attractor) -> list[Array]:
     """The endemic equilibria of the averaged model, and the middle of the attractor."""
     dynamics, system = strobe.dynamics, system_of(averaged(strobe.model))
-    shares = dynamics.fold / dynamics.fold.sum(axis=1, keepdims=True)
     points, _ = locate(Field(system), conservation(system))
-    guesses = [state @ shares + reached.state * ~dynamics.holds_people for state, _ in points]
+    guesses = [dynamics.unfolded(state, reached.state) for state, _ in points]
     if reached.kind in ("cycle", "irregular"):
         try:
             orbit = strobe.orbit(reached.state, reached.periods or 50)[1:]

@@ -58,7 +58,7 @@ class Linearised:
     def __init__(self, equations: PeriodicEquations, orbit: Orbit) -> None:
         mesh, functions, period = orbit.mesh, orbit.functions, orbit.period
         (nodes, width), moving = functions.shape, equations.differential
-        self._mesh, self._period, self._width, self._size = mesh, period, width, functions.size
+        self._period, self._size = period, functions.size
         lags, lag_slopes = equations.lags(orbit.place)
         stencils = [mesh.stencil(mesh.times - lag / period) for lag in lags]
         delayed, rising = np.zeros((2, nodes, len(lags)))

@@ -11,8 +11,8 @@ from endemia.model import graph
 from endemia.model.derivatives import jacobian
 from endemia.model.dynamics import START
 from endemia.model.graph import TIME, ZERO, node, replaced, select
+from endemia.model.system import TRACE
 from endemia.results import Array
-from endemia.simulation.strobe import TRACE
 
 
 class PeriodicEquations:

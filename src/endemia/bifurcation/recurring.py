@@ -30,6 +30,10 @@ class Strobes:
             self._last = places.tobytes(), Strobe(self.space.model, self.space.changes(places))
         return self._last[1]
 
+    def seed(self, cycle: Cycle, places: Array) -> tuple[Family, Array]:
+        family = Recurring(self, (cycle.states[0] > 0) & ~self.kept.tallies, cycle.periods)
+        return family, family.point(cycle.states[0], places)
+
     def family_like(self, other: Family) -> Family:
         return Recurring(self, other.support, other.periods, other.totals)
 

@@ -20,9 +20,8 @@ from endemia.model.forcing import lasting
 from endemia.model.graph import TIME, replaced
 from endemia.model.infection import infection
 from endemia.model.networks import cycles, reached
-from endemia.model.system import system_of
+from endemia.model.system import TRACE, system_of
 from endemia.results import Array, Mask
-from endemia.simulation.strobe import TRACE
 
 _SEARCHES = 240
 

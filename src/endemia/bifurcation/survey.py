@@ -1,6 +1,7 @@
 """Every branch in a range: from searches all over it, and from the points at which one branch gives rise to another."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Path:
     ends: tuple[End, End]
     joins: list[Special | None]  # the point on another branch at which each end lies
 
-    @property
+    @cached_property
     def points(self) -> Array:
         return np.array([item.spot.u for item in self.items])
 
@@ -48,7 +49,7 @@ class Survey:
         self.space, self._progress, self._is_brief = space, progress, is_brief
         self.paths: list[Path] = []
         self.warnings: list[str] = []
-        self._sizes: dict[int, Array] = {}
+        self._sizes: Array = np.array(1e-300)  # the largest that each state has been seen
         self.longest_cycle = min(longest_cycle, 4) if is_forced(space.model) else longest_cycle  # periods
         self._done: set[Special] = set()
 
@@ -58,7 +59,7 @@ class Survey:
 
     def note_sizes(self, seeds: list[tuple[Family, Array]]) -> None:
         for family, u in seeds:
-            self._sizes[len(family.support)] = np.maximum(self._sizes.get(len(family.support), 1e-300), family.state(u))
+            self._sizes = np.maximum(self._sizes, family.state(u))
 
     def add(self, seeds: list[tuple[Family, Array]], is_searched: bool = False) -> None:
         """Follow each that is new, and then all that branches off."""
@@ -118,7 +119,7 @@ class Survey:
         if len(self.paths) >= _MOST_BRANCHES:
             self.warnings.append(f"Only the first {_MOST_BRANCHES} branches were followed.")
             return
-        sizes = np.maximum(self._sizes.get(len(family.support), 0), family.state(start.u))[family.support]
+        sizes = np.maximum(self._sizes, family.state(start.u))[family.support]
         ahead, last = follow(family, start, sizes, self._tick)
         first: End = "closed" if last == "closed" else "boundary"
         behind = [start]
@@ -180,7 +181,7 @@ class Survey:
             state = parent.invaded(u, special.block, amount)
             family = parent.like(state > 0, parent.periods)
             newcomers = np.append(np.isin(range(len(state)), special.block)[family.support], 0)
-            spot = corrected(family, family.point(state, u[-1:]), newcomers / np.linalg.norm(newcomers) * (1 - 1e-12))
+            spot = corrected(family, family.point(state, u[-1:]), newcomers / np.linalg.norm(newcomers))
             if spot and np.abs(spot.tangent[np.append(parent.support[family.support], True)]).max() < 1e-4:
                 break
         else:
@@ -196,7 +197,7 @@ class Survey:
         values, vectors = np.linalg.eig(parent.relative_slopes(u))
         if np.abs(values + 1).min(initial=1) > 1e-4:
             return
-        direction = np.append(vectors[:, np.abs(values + 1).argmin()].real, 0) * (1 - 1e-12)
+        direction = np.append(vectors[:, np.abs(values + 1).argmin()].real, 0)
         # Across the parent branch, so that the plane does not meet that nearby.
         across = direction - (direction @ special.spot.tangent) * special.spot.tangent
         family = parent.like(parent.support, 2 * parent.periods)

@@ -61,8 +61,7 @@ def surveyed(
     settled = settled_states(strobes, orbits, progress)
     for one in sorted(settled, key=lambda one: one.cycle.periods if one.cycle else 0):
         if one.cycle and (not is_forced(model)) < one.cycle.periods < survey.longest_cycle and 0 < one.place < 1:
-            family = Recurring(strobes, (one.states[0] > 0) & ~strobes.kept.tallies, one.cycle.periods)
-            survey.add([(family, family.point(one.states[0], np.array([one.place])))], is_searched=True)
+            survey.add([strobes.seed(one.cycle, np.array([one.place]))], is_searched=True)
     return survey, settled
 
 
@@ -70,18 +69,16 @@ def _annual_seeds(strobes: Strobes) -> list[tuple[Family, Array]]:
     """Cycles of one period, from the averaged model's equilibria."""
     space, found = strobes.space, list[tuple[Family, Array]]()
     shape, dynamics = Balance(Space(averaged(space.given), space.axes)), strobes.middle.dynamics
-    shares = dynamics.fold / dynamics.fold.sum(axis=1, keepdims=True)
     taken = set()
     for steady, u in shape.searched_seeds():
         if steady.is_endemic and (key := (steady.key, int(u[-1] * 6), round(u[:-1].sum() / 2))) not in taken:
             taken.add(key)
-            state = steady.state(u) @ shares + strobes.middle.setting.state * ~dynamics.holds_people
+            state = dynamics.unfolded(steady.state(u), strobes.middle.setting.state)
             strobe = strobes.at(u[-1:])
             if (
                 cycle := cycle_near(strobe, state, 1, strobes.kept, strobes.kept.totals @ strobe.setting.state)
             ) is not None:
-                family = Recurring(strobes, (cycle.states[0] > 0) & ~strobes.kept.tallies, 1)
-                found.append((family, family.point(cycle.states[0], u[-1:])))
+                found.append(strobes.seed(cycle, u[-1:]))
     return found
 
 

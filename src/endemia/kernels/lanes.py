@@ -70,6 +70,11 @@ class Lanes:
         first = problem.width + len(problem.followed) + len(problem.exponents)
         return self.series[first : first + len(problem.delays), 0]
 
+    @property
+    def lowest(self) -> Array:
+        """For the first lane: zero for each state that has a floor, and no limit for the others."""
+        return np.where(self.floors[:, 0] > -np.inf, 0, -np.inf)
+
     def begin(self, time: ArrayLike, states: Array, parameters: Array, tolerance: float, scale: float) -> None:
         """`states` and `parameters` have a column for each lane, or one for all."""
         self.states[:], self.parameters[:] = states, parameters

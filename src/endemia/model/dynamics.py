@@ -234,6 +234,10 @@ class Dynamics:
         """The model's states, from these along the first axis."""
         return stages if len(self.states) == len(self.stages) else np.tensordot(self.fold, stages, 1)
 
+    def unfolded(self, state: Array, others: Array) -> Array:
+        """A model's state, shared evenly among the stages, with what is not people as in `others`."""
+        return np.asarray(state @ (self.fold / self.fold.sum(axis=1, keepdims=True)) + others * ~self.holds_people)
+
     def along(self, name: str, times: Array, stages: Array) -> Array:
         """A parameter or a `let` during a run, whose states lie along the first axis."""
         inputs = dict(

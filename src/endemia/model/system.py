@@ -21,6 +21,9 @@ from endemia.results import Array
 
 T = TypeVar("T")
 
+# Stands in for nobody: too few to change a rate per head, yet enough to step off a 0/0.
+TRACE = 1e-100
+
 
 def per_model(compute: Callable[[Model], T]) -> Callable[[Model], T]:
     """Work something out once for each model, and keep it for as long as the model lives."""

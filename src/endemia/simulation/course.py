@@ -21,7 +21,7 @@ from endemia.simulation.integrator import Integrator
 from endemia.simulation.program import Program
 from endemia.simulation.timetable import MOST_EVENTS, Timetable, rounding
 
-MOST_AT_ONCE = 1000
+_MOST_AT_ONCE = 1000
 
 
 @lru_cache(maxsize=128)
@@ -133,7 +133,7 @@ class Course(Integrator):
         is_again = self.time - self._last_fired <= 1e4 * rounding(self.time, self._start)
         self._last_fired, self._in_a_row = self.time, (self._in_a_row + 1) * is_again
         self._fired += jump.condition is not None
-        if self._in_a_row > MOST_AT_ONCE + len(model.events) or self._fired > MOST_EVENTS:
+        if self._in_a_row > _MOST_AT_ONCE + len(model.events) or self._fired > MOST_EVENTS:
             raise failures.endless_events(self.dynamics, jump.event, self.time)
         values = _compiled(self._program.problem, jump)(self.time, self.state, self.parameters)
         amount, after, action = float(values[0]), values[2:], jump.event.action
@@ -141,7 +141,7 @@ class Course(Integrator):
         is_too_much = jump.available is not None and amount > values[1] + 1e-12 * self.dynamics.system.size
         if is_backwards or is_too_much or not np.isfinite(amount) or (after < floors).any():
             raise failures.bad_event(self.dynamics, jump.event, amount, self.time)
-        self.state[:] = np.maximum(after, np.where(floors > -np.inf, 0, -np.inf))
+        self.state[:] = np.maximum(after, self.lanes.lowest)
         if isinstance(action, Flow):
             target = None if action.target is None else model.state_names.index(action.target)
             self._note_move(len(model.flows) + at, target, amount)

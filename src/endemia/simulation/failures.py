@@ -23,10 +23,6 @@ def values_at(lanes: Lanes, outputs: tuple[Node, ...], time: float, state: Array
     return np.array(evaluate(outputs, dict(zip(variables, values, strict=True))), dtype=float)
 
 
-def _not_below_zero(lanes: Lanes, state: Array) -> Array:
-    return np.where(lanes.floors[:, 0] > -np.inf, np.maximum(state, 0), state)
-
-
 def _when(dynamics: Dynamics, time: float) -> str:
     return moment(time, dynamics.model.time_unit, 6)
 
@@ -44,7 +40,7 @@ def raise_if_the_model_is_at_fault(dynamics: Dynamics, lanes: Lanes) -> None:
             low, high = (low, middle) if (polyval(middle, series.T) < lanes.floors[:, 0]).any() else (middle, high)
         raise_if_overdrawn(dynamics, lanes, time + high * lanes.slots[Slot.SCALE, 0], polyval(high, series.T))
     else:
-        raise_if_not_finite(dynamics, lanes, time, _not_below_zero(lanes, state))
+        raise_if_not_finite(dynamics, lanes, time, np.maximum(state, lanes.lowest))
 
 
 def _bad_update(dynamics: Dynamics, lanes: Lanes, time: float) -> ComputationError:
@@ -63,7 +59,7 @@ def _bad_update(dynamics: Dynamics, lanes: Lanes, time: float) -> ComputationErr
 
 def raise_if_overdrawn(dynamics: Dynamics, lanes: Lanes, time: float, state: Array) -> None:
     """If a state below its floor would go on falling from zero, the fault is the model's and not rounding error."""
-    rates = values_at(lanes, dynamics.joined(dynamics.rates), time, _not_below_zero(lanes, state))
+    rates = values_at(lanes, dynamics.joined(dynamics.rates), time, np.maximum(state, lanes.lowest))
     changes = dynamics.stoichiometry * rates
     for at in np.flatnonzero(state < lanes.floors[:, 0]):
         if changes[at].sum() < 0 or lanes.problem.delays:

@@ -133,7 +133,7 @@ class Integrator:
     def _slide_along(self, slides: tuple[Node, ...]) -> None:
         self.slides = slides
         self.lanes.change_to(watchful(sliding(self._problem, slides)))
-        np.maximum(self.state, np.where(self.lanes.floors[:, 0] > -np.inf, 0, -np.inf), out=self.state)
+        np.maximum(self.state, self.lanes.lowest, out=self.state)
 
     def _review_progress(self, before: float, stop: float) -> None:
         from endemia.simulation.stiff import fastest_decay

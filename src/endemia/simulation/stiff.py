@@ -48,7 +48,7 @@ class StiffSolver:
         self.warnings: list[str] = []
         self._dynamics, self._lanes, self._rtol = dynamics, lanes, max(rtol / 10, 3e-14)
         self._slots, self._state, self._parameters = lanes.slots[:, 0], lanes.states[:, 0], lanes.parameters[:, 0]
-        self._lowest = np.where(lanes.floors[:, 0] > -np.inf, 0, -np.inf)
+        self._lowest = lanes.lowest
         problem = lanes.problem
         self._derivatives = pointwise(problem.derivatives, problem.states, problem.parameters)
         self._counted = pointwise(problem.counted, (TIME, *problem.states), problem.parameters)

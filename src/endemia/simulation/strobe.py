@@ -15,14 +15,12 @@ from endemia.model.dynamics import Setting
 from endemia.model.forcing import averaged, forcing
 from endemia.model.graph import Node, node, select, switches_in
 from endemia.model.infection import infection
-from endemia.model.system import net_changes, per_model
+from endemia.model.system import TRACE, net_changes, per_model
 from endemia.results import Array, Mask
 from endemia.simulation.course import Course
 from endemia.simulation.program import Program
 
 _RTOL = 1e-12
-# Stands in for nobody: too few to change a rate per head, yet enough to step off a 0/0.
-TRACE = 1e-100
 _RANGE = 1e60
 # Whether the infected states move, and whether a disturbance of them does.
 _SPREADING, _INVADING = graph.parameter("#spreading"), graph.parameter("#invading")

@@ -7,7 +7,7 @@ from endemia.model.derivatives import jacobian
 from endemia.model.forcing import forcing
 from endemia.model.infection import infection
 from endemia.model.interpreter import ABSORBING
-from endemia.model.system import system_of
+from endemia.model.system import TRACE, system_of
 from endemia.results import Array
 
 
@@ -24,7 +24,7 @@ def major_outbreak_probability(model: Model, cases: Array) -> tuple[float | None
     arrives = (system.stoichiometry[sick] > 0).astype(float)
     if (arrives @ system.at(system.rates, system.start_state * ~infected, arithmetic=ABSORBING)).any():
         return None, "infection also arrives from outside"
-    state = np.where(infected, 1e-100 * system.size, system.start_state)
+    state = np.where(infected, TRACE * system.size, system.start_state)
     slopes = system.at(jacobian(system.rates, [system.states[at] for at in sick]), state).reshape(-1, len(sick))
     leaves = (system.stoichiometry[sick] < 0).astype(float)
     births = (slopes * (leaves.sum(axis=0) == 0)[:, None]).T @ arrives.T  # by parent and child
