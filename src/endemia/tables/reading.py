@@ -33,7 +33,7 @@ def read_table(
     if len(best := [sheet for sheet in best if sheet[0].rows] or best[:1]) > 1:
         titles = listed(repr(grid.name.rpartition("[")[2][:-1]) for grid, *_ in best)
         raise InputError("E300", f"the data could be on any of the sheets {titles}", "Choose one with --sheet NAME.")
-    table = _table(*best[0][:2], choices)
+    table = table_under(*best[0][:2], choices)
     columns = time_columns(table, time)
     return selected(_without_margins(table, columns), where or {}), columns
 
@@ -46,9 +46,10 @@ def _header(grid: Grid, names: set[str]) -> tuple[int, int]:
     return at, scores[at][0] if scores else 0
 
 
-def _table(grid: Grid, top: int, choices: Choices) -> Table:
+def table_under(grid: Grid, top: int, choices: Choices) -> Table:
+    """The table whose header is the row at `top`."""
     if len(grid.rows) < top + 2:
-        raise InputError("E300", f"{grid.name} has no rows of data", "It needs a header row, then a row for each time.")
+        raise InputError("E300", f"{grid.name} has no rows of data", "It needs a header row, then rows of numbers.")
     header, body = grid.rows[top], list(zip(grid.lines[top + 1 :], grid.rows[top + 1 :], strict=True))
     for line, cells in body:
         if any(cells[len(header) :]) and any(map(looks_like_time, cells[:2])):

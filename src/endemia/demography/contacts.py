@@ -1,0 +1,191 @@
+"""Who meets whom: contact matrices from files, checked, regrouped and balanced."""
+
+import csv
+import io
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from endemia.demography import matching, mixing, sheets
+from endemia.demography.bands import Populations, checked_edges, read_populations
+from endemia.demography.labels import band_labels
+from endemia.demography.mixing import balanced, reciprocity_warnings, regrouped
+from endemia.demography.squares import Square, read_square
+from endemia.errors import InputError
+from endemia.prose import number, percent, wrapped
+from endemia.results import Array, Result, fields_of
+from endemia.tables.selecting import Where
+from endemia.tables.table import Choices
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+__all__ = ["Contacts", "balanced", "contacts", "read_contacts", "reciprocity_warnings", "regrouped"]
+
+_MOST_PRINTED = 10  # groups
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Contacts(Result):
+    """Row i of `matrix` holds the contacts that one person of group i has with each group."""
+
+    name: str
+    labels: tuple[str, ...]
+    edges: tuple[float, ...] | None
+    matrix: Array
+    populations: Array | None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    census: Populations | None = None  # in its own bands, which may be finer
+
+    def __post_init__(self) -> None:
+        self.matrix.setflags(write=False)
+
+    @property
+    def dominant_eigenvalue(self) -> float:
+        return mixing.dominant_eigenvalue(self.matrix)
+
+    @property
+    def reciprocity_gap(self) -> float | None:
+        return None if self.populations is None else mixing.reciprocity_gap(self.matrix, self.populations)
+
+    def _people(self, task: str) -> Array:
+        if self.populations is None:
+            raise InputError("E314", f"{task} needs the size of each group", "Give them with --population FILE.")
+        return self.populations
+
+    def _faults(self) -> list[str]:
+        return [] if self.populations is None else reciprocity_warnings(self.matrix, self.populations, self.name)
+
+    def transposed(self) -> "Contacts":
+        stale, flipped = self._faults(), replace(self, matrix=self.matrix.T.copy())
+        warnings = (*(warning for warning in self.warnings if warning not in stale), *flipped._faults())
+        return replace(flipped, notes=(*self.notes, "Rows and columns were swapped."), warnings=warnings)
+
+    def balanced(self) -> "Contacts":
+        """Reciprocal. Warnings stay, as balancing hides a wrong orientation without mending it."""
+        matrix = balanced(self.matrix, self._people("balancing"))
+        note = f"Balanced: {percent(self.reciprocity_gap or 0)} of the contacts between groups were unmatched before."
+        return replace(self, matrix=matrix, notes=(*self.notes, note))
+
+    def regrouped(self, edges: Iterable[float]) -> "Contacts":
+        """In coarser or finer age bands, weighted by population."""
+        if self.edges is None:
+            hint = "Give the age at which each starts, as in: --ages 0,5,15"
+            raise InputError("E313", f"the groups {sheets.some_of(self.labels)} are not age bands", hint)
+        new, people = checked_edges(edges), self.census or self._people("regrouping")
+        both = mixing.overlaps(self.edges, new, people)
+        notes, warnings = [f"Regrouped from {len(self.labels)} bands to {len(new) - 1}, by population."], []
+        if any(edge not in self.edges for edge in new[:-1]):
+            notes.append("The parts of a band that is split all have its contact rates.")
+        if new[-1] > self.edges[-1] or self.edges[-2] < new[-1] < self.edges[-1]:
+            notes.append("The last band stands for all older ages.")
+        if both[-1].any():
+            warnings.append(f"Contacts with people outside the ages {new[0]:g} to {new[-1]:g} are left out.")
+        return Contacts(
+            self.name,
+            band_labels(new),
+            new,
+            regrouped(self.matrix, self.edges, new, people),
+            both[:-1].sum(axis=1),
+            (*self.notes, *notes),
+            (*self.warnings, *warnings),
+            None if both[-1].any() else self.census,
+        )
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.matrix.copy(), pd.Index(self.labels, name="participant"), list(self.labels))
+
+    def to_csv(self) -> str:
+        """As `read_contacts` reads it back, with the populations in a last column."""
+        labels = [matching.as_text(label) for label in self.labels]
+        beside = [] if self.populations is None else [self.populations]
+        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+        writer.writerow(["participant", *labels, *["population"] * len(beside)])
+        for label, row in zip(labels, np.column_stack([self.matrix, *beside]).tolist(), strict=True):
+            writer.writerow([label, *(str(value).removesuffix(".0") for value in row)])
+        return text.getvalue()
+
+    def to_dict(self) -> dict[str, Any]:
+        return fields_of(self, "labels edges matrix populations dominant_eigenvalue reciprocity_gap notes warnings")
+
+    def summary(self) -> str:
+        gap, few = self.reciprocity_gap, len(self.labels) <= _MOST_PRINTED
+        width = max(8, *map(len, self.labels)) + 2
+        lines = [
+            f"Contacts among {len(self.labels)} groups, from {self.name}",
+            f"  The dominant eigenvalue is {number(self.dominant_eigenvalue)}.",
+            "  Without populations, its orientation and reciprocity cannot be checked."
+            if gap is None
+            else f"  {percent(round(gap, 6))} of the contacts between groups are not matched by the other side.",
+            "  Each row holds the contacts of one person:",
+            "  " + "".join(f"{name:>{width}}" for name in ("", *self.labels * few, "In all")),
+        ]
+        for label, row in zip(self.labels, self.matrix, strict=True):
+            values = [*(row if few else ()), row.sum()]
+            lines.append(f"  {label:<{width}}" + "".join(f"{number(value, 3):>{width}}" for value in values))
+        return "\n".join([*lines, *["Notes"] * bool(self.notes), *(wrapped(note, "  ") for note in self.notes)])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from endemia.plots.ages import contact_map
+
+        return contact_map(ax, self.labels, self.matrix)
+
+
+def read_contacts(
+    source: Any,
+    populations: Any = None,
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    column: str | None = None,
+    where: Where | None = None,
+    ages: Iterable[float] | None = None,
+    convention: str | None = None,
+    transpose: bool = False,
+) -> Contacts:
+    """From a file, a frame or an array. `ages` are the edges of its bands, if its labels do not give them.
+
+    `populations` are numbers, Populations, or a table in which `column` and `where` choose. `convention` says what the
+    entries are: per-person, per-pair or total.
+    """
+    is_table = isinstance(source, str | os.PathLike) or hasattr(source, "itertuples")
+    read = (
+        read_square(source, Choices(sheet, decimal)) if is_table else Square("the matrix", None, mixing.square(source))
+    )
+    read, edges = matching.labelled(replace(read, matrix=read.matrix.T) if transpose else read, ages)
+    notes = [*read.notes, *["Rows and columns were swapped."] * transpose]
+    if isinstance(populations, str | os.PathLike) or hasattr(populations, "itertuples"):
+        populations = read_populations(populations, column, where, decimal=decimal)
+    elif column or where:
+        raise InputError("E013", "--column and --where choose among the populations", "Add --population FILE.")
+    labels, census = read.labels or (), None
+    if isinstance(populations, Populations):
+        census = populations if edges and populations.edges else None
+        populations, said = matching.people_in(labels, edges, populations)
+        notes += said
+    elif populations is None:
+        populations = read.populations
+    people = None if populations is None else mixing.sizes(populations, len(labels))
+    matrix, warnings = matching.per_person(read, people, convention)
+    if people is not None:
+        warnings += reciprocity_warnings(matrix, people, read.name)
+    if math.isclose(mixing.dominant_eigenvalue(matrix), 1, rel_tol=1e-4):
+        notes.append("It is scaled to a dominant eigenvalue of 1, so its entries are relative, not contacts a day.")
+    return Contacts(read.name, labels, edges, matrix, people, tuple(notes), tuple(warnings), census)
+
+
+def contacts(
+    source: Any, populations: Any = None, *, edges: Iterable[float] | None = None, balance: bool = False, **reading: Any
+) -> Contacts:
+    """A contact matrix, checked; regrouped to `edges` and balanced if asked. The rest is as for `read_contacts`."""
+    found = read_contacts(source, populations, **reading)
+    found = found if edges is None else found.regrouped(edges)
+    return found.balanced() if balance else found

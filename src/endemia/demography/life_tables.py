@@ -1,0 +1,119 @@
+"""Life tables as publishers lay them out."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from endemia.demography import measures, sheets
+from endemia.demography.bands import band_edges, gap_in, in_order_of_age
+from endemia.demography.hazards import Column, hazards
+from endemia.demography.labels import age_bounds
+from endemia.demography.population import Demography, described
+from endemia.demography.survival import Tabulated
+from endemia.errors import InputError
+from endemia.prose import number, percent
+from endemia.tables.grids import Source
+from endemia.tables.selecting import Where, selected
+from endemia.tables.table import Choices, Table
+
+_MOST_YEARS_APART, _MOST_SURVIVAL_APART = 0.3, 0.005  # before the table is said to disagree with itself
+
+
+def life_table(
+    source: Source,
+    column: str | None = None,
+    where: Where | None = None,
+    sheet: str | None = None,
+    *,
+    measure: str | None = None,
+    decimal: str | None = None,
+    **growing: Any,
+) -> Demography:
+    """Survival, life expectancy and the stable population. The other keywords are those of `mortality`."""
+    return described(read_life_table(source, column, where, sheet, measure=measure, decimal=decimal), **growing)
+
+
+def read_life_table(
+    source: Source,
+    column: str | None = None,
+    where: Where | None = None,
+    sheet: str | None = None,
+    *,
+    measure: str | None = None,
+    decimal: str | None = None,
+) -> Tabulated:
+    """`column` names a column, or a group of them such as a sex. `measure` is qx, mx or lx."""
+    where = where or {}
+    table = sheets.find_table(
+        source, lambda name: bool(measures.measure_in(name)[0]), [column, *where], Choices(sheet, decimal)
+    )
+    if (at := sheets.age_column(table)) is None:
+        hint = f"Call that column 'age'. Its columns are {sheets.some_of(table.header, 12)}."
+        raise InputError("E301", f"{table.name} has no column of ages", hint)
+    table = selected(sheets.without_margins(table, at), where)
+    series = measures.every_series(table, [at, *map(table.position, where)])
+    main = measures.chosen(table, series, column, measure)
+    values = [one.at for one in series]
+    read = _column(table, at, main, values, measure)
+    others = {}
+    for name in ("mx", "lx", "ex"):
+        if other := measures.companion(series, main, name):
+            part = in_order_of_age(sheets.with_rows(table, other.rows), at, values)
+            quiet = replace(part, notes=[])
+            others[name] = dict(zip(_lower_ages(part, at), quiet.numbers(other.at).tolist(), strict=True))
+    name = ", ".join([table.name, main.name, *(f"{key} {value}" for key, value in where.items())])
+    kind = "complete" if np.diff(read.ages).max() <= 1 else "abridged"
+    notes = [f"Read {read.measure} from {name}: {kind}, ages {read.ages[0]:g} to {read.ages[-1]:g}."]
+    found = hazards(read, others)
+    published = others.get("ex", {}).get(0, math.nan)
+    found = replace(found, name=name, published=published if math.isfinite(published) else None)
+    return replace(
+        found,
+        notes=(*notes, *table.notes, *found.notes),
+        warnings=(*found.warnings, *_disagreements(found, others.get("lx", {}))),
+    )
+
+
+def _lower_ages(table: Table, at: int) -> list[float]:
+    return [low for low, _ in age_bounds(cells[at] for cells in table.rows) or []]
+
+
+def _column(table: Table, at: int, series: measures.Series, values: list[int], measure: str | None) -> Column:
+    table = in_order_of_age(sheets.with_rows(table, series.rows), at, values)
+    numbers = table.numbers(series.at)
+    # One sex's column may stop before the other's.
+    count = int(np.flatnonzero(np.isfinite(numbers)).max(initial=-1)) + 1
+    if count < 2:
+        raise InputError(
+            "E311", f"{table.name} has '{series.name}' for fewer than two ages", "Give a row for each age."
+        )
+    table, numbers = sheets.with_rows(table, range(count)), numbers[:count]
+    for row in np.flatnonzero(~(numbers >= 0))[:1]:
+        raise table.refusal(row, series.at, "is missing or negative", "Give a number for every age.", "E311")
+    if (edges := band_edges(cells[at] for cells in table.rows)) is None:
+        raise gap_in(table, at)
+    if (measure := measure or series.measure) is None:
+        # Survivors start from a round number and never rise. Nothing tells qx from mx.
+        if not (numbers[0] >= 1 and math.log10(numbers[0]).is_integer() and (np.diff(numbers) <= 0).all()):
+            hint = "Say which with --measure: qx (the chance of dying), mx (the death rate) or lx (survivors)."
+            raise InputError("E310", f"cannot tell what '{series.name}' in {table.name} measures", hint)
+        measure = "lx"
+        table.note(f"'{series.name}' is taken to count survivors, as it falls from {number(numbers[0])}.")
+    last = (age_bounds(cells[at] for cells in table.rows) or [])[-1]
+    return Column(table, at, series.at, measure, np.array(edges[:-1]), numbers, None if last[0] == last[1] else last[1])
+
+
+def _disagreements(found: Tabulated, survivors: dict[float, float]) -> list[str]:
+    hint = "Check that no row is missing or mistyped, and that each qx is for its whole band."
+    if found.published is not None and abs(found.life_expectancy - found.published) > _MOST_YEARS_APART:
+        ours = number(found.life_expectancy)
+        return [
+            f"The table gives a life expectancy of {number(found.published)} years, but its rates give {ours}. {hint}"
+        ]
+    if survivors.get(0, 0) > 0:
+        gap = np.nanmax(np.abs(found.survival(list(survivors)) - np.array(list(survivors.values())) / survivors[0]))
+        if gap > _MOST_SURVIVAL_APART:
+            return [f"The table's survivors differ from what its rates give, by up to {percent(gap)} of births. {hint}"]
+    return []

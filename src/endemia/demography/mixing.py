@@ -1,0 +1,119 @@
+"""Contact matrices as arrays. Row i holds the contacts that one person of group i has with each group."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from endemia.demography.bands import Populations, checked_edges, shared_people
+from endemia.errors import InputError
+from endemia.prose import percent
+from endemia.results import Array
+
+# Surveys of a thousand people leave a gap of 0.1 to 0.2 by chance and by uneven reporting.
+_FAR, _NOTICEABLE, _CLEARLY_BETTER = 0.25, 0.02, 0.75
+
+
+def square(matrix: ArrayLike) -> Array:
+    try:
+        found = np.array(matrix, dtype=float)
+    except (TypeError, ValueError):
+        found = np.array([])
+    if found.ndim != 2 or found.shape[0] != found.shape[1] or not (np.isfinite(found) & (found >= 0)).all():
+        hint = "It needs a row and a column for each group, and no entry may be missing or negative."
+        raise InputError("E314", "the contact matrix is not a square of usable numbers", hint)
+    return found
+
+
+def sizes(populations: ArrayLike, count: int) -> Array:
+    found = np.array(populations, dtype=float)
+    if found.shape != (count,) or not (np.isfinite(found) & (found > 0)).all():
+        raise InputError("E314", f"the {count} groups need {count} populations", "Give each a number above 0.")
+    return found
+
+
+def dominant_eigenvalue(matrix: ArrayLike) -> float:
+    return float(np.abs(np.linalg.eigvals(np.asarray(matrix))).max())
+
+
+def reciprocity_gap(matrix: ArrayLike, populations: ArrayLike) -> float:
+    """The share of contacts between groups that the other side does not report: 0 if reciprocal, at most 1."""
+    rates = square(matrix)
+    totals = rates * sizes(populations, len(rates))[:, None]
+    np.fill_diagonal(totals, 0)
+    return float(np.abs(totals - totals.T).sum() / (2 * totals.sum())) if totals.any() else 0.0
+
+
+def reciprocity_warnings(matrix: ArrayLike, populations: ArrayLike, name: str) -> list[str]:
+    """A transpose has the same R0 but other attack rates, and only the populations can show it up."""
+    rates = square(matrix)
+    if np.shape(populations) == (len(rates),) and not (present := np.asarray(populations) != 0).all():
+        rates, populations = rates[np.ix_(present, present)], np.asarray(populations)[present]
+    gap, flipped = (reciprocity_gap(way, populations) for way in (rates, rates.T))
+    rule = "Row i should hold the contacts that one person of group i has with each group."
+    if gap > _NOTICEABLE and flipped < _CLEARLY_BETTER * gap:
+        return [
+            f"{name} looks transposed: {percent(gap)} of the contacts between groups are not matched by the other "
+            f"side, against {percent(flipped)} with rows and columns swapped. {rule}"
+        ]
+    if gap > _NOTICEABLE and np.allclose(rates, rates.T, rtol=1e-6, atol=0):
+        return [
+            f"{name} is symmetric although the groups differ in size, so it is not reciprocal. It may hold contacts "
+            f"per pair of people, or totals. {rule}"
+        ]
+    if gap > _FAR:
+        return [
+            f"{name} is far from reciprocal: {percent(gap)} of the contacts between groups are not matched by the "
+            "other side. Check that it suits these populations, or balance it."
+        ]
+    return []
+
+
+def balanced(matrix: ArrayLike, populations: ArrayLike) -> Array:
+    """Reciprocal: the total of contacts between two groups is the mean of what the two report."""
+    rates = square(matrix)
+    people = sizes(populations, len(rates))[:, None]
+    totals = rates * people
+    return np.asarray((totals + totals.T) / (2 * people))
+
+
+def overlaps(edges: Iterable[float], new_edges: Iterable[float], populations: ArrayLike | Populations) -> Array:
+    """The people in both a new band (row) and an old one (column); a last row holds those in no new band.
+
+    The last old band stands for all older ages, and so does the last new one if it reaches into that.
+    """
+    old, new = checked_edges(edges), checked_edges(new_edges)
+    if new[0] < old[0]:
+        hint = f"Start the bands at {old[0]:g}."
+        raise InputError("E313", f"the contact matrix has nobody younger than {old[0]:g}", hint)
+    if isinstance(populations, Populations):
+        known, numbers = populations.edges or old, np.array(populations.numbers)
+    else:
+        known, numbers = old, sizes(populations, len(old) - 1)
+    if known[-2] < new[-1] < math.inf and new[-1] > old[-2] and new[-2] > known[-2]:
+        known = (*known[:-1], new[-1])
+    old, new = (*old[:-1], math.inf), (*new[:-1], math.inf if new[-1] > old[-2] else new[-1])
+    cuts = np.unique([*old, *new])
+    rows, columns = (np.searchsorted(bands, cuts[:-1], "right") - 1 for bands in (new, old))
+    found = np.zeros((len(new), len(old) - 1))
+    np.add.at(found, (rows, columns), shared_people(known, numbers, cuts.tolist()))
+    for bands, people in ((new, found[:-1].sum(axis=1)), (old, found.sum(axis=0))):
+        for at in np.flatnonzero(people <= 0)[:1]:
+            hint = "Give populations that cover every band, or use fewer bands."
+            raise InputError("E313", f"the populations have nobody in the band that starts at {bands[at]:g}", hint)
+    return found
+
+
+def regrouped(
+    matrix: ArrayLike, edges: Iterable[float], new_edges: Iterable[float], populations: ArrayLike | Populations
+) -> Array:
+    """In coarser or finer bands. `populations` are those of the old bands, or Populations in any bands.
+
+    Rows are averaged and columns shared out by population, which keeps the total of contacts, and reciprocity.
+    """
+    rates, both = square(matrix), overlaps(edges, new_edges, populations)
+    if len(rates) != both.shape[1]:
+        raise InputError("E314", f"the matrix has {len(rates)} rows for {both.shape[1]} bands", "Give one for each.")
+    inside = both[:-1]
+    return np.asarray(inside / inside.sum(axis=1, keepdims=True) @ rates @ (inside / both.sum(axis=0)).T)

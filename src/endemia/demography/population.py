@@ -1,0 +1,169 @@
+"""A mortality and the stable population that it gives."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from endemia.demography.bands import checked_edges
+from endemia.demography.fertility import FEMALE_SHARE, Renewal, read_fertility, renewal
+from endemia.demography.labels import band_labels
+from endemia.demography.survival import Mortality
+from endemia.errors import InputError, clash
+from endemia.prose import number, percent, wrapped
+from endemia.results import Array, Result, fields_of, plain
+from endemia.tables.grids import Source
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False)
+class Demography(Result):
+    """Ages are in years, and rates are per person a year."""
+
+    mortality: Mortality
+    growth_rate: float
+    birth_rate: float
+    mean_age: float
+    renewal: Renewal | None
+    edges: tuple[float, ...]  # of the bands that its tables show
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def life_expectancy(self) -> float:
+        return self.mortality.life_expectancy
+
+    @property
+    def published_life_expectancy(self) -> float | None:
+        return getattr(self.mortality, "published", None)
+
+    @property
+    def median_lifetime(self) -> float:
+        return float(self.mortality.age_at(math.log(2)))
+
+    @property
+    def death_rate(self) -> float:
+        return self.birth_rate - self.growth_rate
+
+    def survival(self, ages: ArrayLike) -> Array:
+        return self.mortality.survival(ages)
+
+    def hazard(self, ages: ArrayLike) -> Array:
+        return self.mortality.hazard(ages)
+
+    def residual_life(self, ages: ArrayLike) -> Array:
+        return self.mortality.residual_life(ages)
+
+    def density(self, ages: ArrayLike) -> Array:
+        """The stable population's share per year of age."""
+        decay = self.growth_rate * np.asarray(ages, dtype=float) + self.mortality.cumulative_hazard(ages)
+        return np.asarray(self.birth_rate * np.exp(-decay))
+
+    def shares(self, edges: Iterable[float]) -> Array:
+        """The stable population's share in each band."""
+        cuts = checked_edges(edges)
+        ages, people = self.mortality.people(self.growth_rate, cuts)
+        return np.asarray(np.bincount(np.searchsorted(cuts, ages), people, len(cuts) + 1)[1:-1] * self.birth_rate)
+
+    def columns(self) -> dict[str, Array]:
+        ages = np.array(self.edges[:-1])
+        return {
+            "age": ages,
+            "survival": self.survival(ages),
+            "hazard": np.where(np.isfinite(hazard := self.hazard(ages)), hazard, np.nan),
+            "residual_life": self.residual_life(ages),
+            "share": self.shares(self.edges),
+        }
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.columns()).set_index("age")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "mortality": self.mortality.description,
+            **fields_of(self, "life_expectancy published_life_expectancy median_lifetime"),
+            "stable_population": {
+                **fields_of(self, "growth_rate birth_rate death_rate mean_age"),
+                **plain(self.columns()),
+            },
+            **fields_of(self, "renewal notes warnings"),
+        }
+
+    def summary(self) -> str:
+        own = self.published_life_expectancy
+        lines = [
+            f"Life expectancy at birth: {number(self.life_expectancy)} years"
+            + (f" (the table gives {number(own)})" if own else ""),
+            wrapped(f"From {self.mortality.description}.", "  "),
+            f"  Half are dead by age {number(self.median_lifetime, 3)}.",
+            f"Stable population, {_trend(self.growth_rate)}",
+            f"  {number(1000 * self.birth_rate, 3)} births and {number(1000 * self.death_rate, 3)} deaths per 1,000 a "
+            f"year. The mean age is {number(self.mean_age, 3)}.",
+        ]
+        if self.renewal:
+            lines.append(
+                f"  {number(self.renewal.total_fertility, 3)} children a woman, "
+                f"{number(self.renewal.net_reproduction, 3)} daughters for each newborn girl, and "
+                f"{number(self.renewal.generation_time, 3)} years a generation."
+            )
+        lines.append(f"  {'Ages':<11}{'Share':>9}{'Reach it':>11}{'Years left':>12}")
+        columns = self.columns()
+        for label, share, alive, left in zip(
+            band_labels(self.edges), columns["share"], columns["survival"], columns["residual_life"], strict=True
+        ):
+            years = number(left, 3) if math.isfinite(left) else "-"
+            lines.append(f"  {label:<11}{percent(share):>9}{percent(alive):>11}{years:>12}")
+        return "\n".join([*lines, *["Notes"] * bool(self.notes), *(wrapped(note, "  ") for note in self.notes)])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from endemia.plots.ages import survival_curves
+
+        ages = np.linspace(0, 1.03 * float(self.mortality.age_at(6)), 600)
+        relative = self.density(ages) / self.birth_rate if self.growth_rate else None
+        return survival_curves(ax, ages, self.survival(ages), relative, self.life_expectancy)
+
+
+def _trend(growth: float) -> str:
+    if abs(growth) < 1e-12:
+        return "of constant size"
+    return f"{'growing' if growth > 0 else 'shrinking'} at a rate of {number(abs(growth), 3)} a year"
+
+
+def described(
+    mortality: Mortality,
+    growth: float | None = None,
+    fertility: "Source | Mapping[str, float] | None" = None,
+    female_share: float | None = None,
+    edges: Iterable[float] | None = None,
+) -> Demography:
+    notes, warnings, renewed = list(mortality.notes), list(mortality.warnings), None
+    if fertility is not None:
+        if growth is not None:
+            raise clash("a growth rate", "a fertility schedule", "Give one: fertility sets the growth rate.")
+        schedule, share = read_fertility(fertility), FEMALE_SHARE if female_share is None else female_share
+        renewed = renewal(mortality, schedule, share)
+        growth = renewed.growth
+        notes += [*schedule.notes, f"Girls are taken to be {percent(share)} of births, and to have this mortality."]
+        warnings += schedule.warnings
+    elif female_share is not None:
+        raise InputError("E013", "--female-share is for a fertility schedule", "Add --fertility, or leave it out.")
+    ages, people = mortality.people(growth or 0.0)
+    size, bands = float(people.sum()), _round_bands(mortality) if edges is None else checked_edges(edges)
+    mean_age = float(people @ ages) / size
+    return Demography(mortality, growth or 0.0, 1 / size, mean_age, renewed, bands, tuple(notes), tuple(warnings))
+
+
+def _round_bands(mortality: Mortality) -> tuple[float, ...]:
+    """About twenty, as far as the age that one in a hundred reaches."""
+    last = float(mortality.age_at(math.log(100)))
+    unit = 10.0 ** math.floor(math.log10(last / 22))
+    width = next(step * unit for step in (1, 2, 5, 10) if last / (step * unit) <= 22)
+    return (*(round(width * at, 12) for at in range(math.ceil(last / width - 1e-9))), math.inf)

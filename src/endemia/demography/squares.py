@@ -1,0 +1,123 @@
+"""A square of numbers in a file, with or without labels."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.demography import sheets
+from endemia.demography.bands import POPULATION
+from endemia.demography.labels import age_bounds
+from endemia.errors import InputError, Span
+from endemia.results import Array
+from endemia.tables.grids import Grid, Source, grids
+from endemia.tables.table import Choices, Table, folded
+
+_LAYOUT = "It needs a row and a column for each group. Labels above and to the left are optional."
+
+
+@dataclass(frozen=True)
+class Square:
+    name: str
+    labels: tuple[str, ...] | None
+    matrix: Array
+    populations: Array | None = None  # from a column beside it
+    notes: tuple[str, ...] = ()
+
+
+def read_square(source: Source, choices: Choices) -> Square:
+    grid = sheets.only_sheet(list(grids(source, choices.sheet)), lambda grid: len(_numeric_rows(grid)) > 1)
+    name = sheets.title_of(grid.name)
+    header, rows, lines = _block(grid, name)
+    names = header or tuple(f"column {at + 1}" for at in range(len(rows[0])))
+    table = Table(name, names, rows, lines, grid.separator, choices, rows)
+    beside = [at for at, cell in enumerate(names) if at and POPULATION.fullmatch(folded(cell))]
+    totals = [at for at, cell in enumerate(names) if at and sheets.is_total(cell)]
+    used = [at for at in range(len(names)) if at not in beside + totals]
+    first = [cells[used[0]] for cells in rows]
+    has_labels = len(used) == len(rows) + 1 and (_are_labels(first) or list(names[1 : len(used)]) == first)
+    columns = used[has_labels:]
+    if len(columns) != len(rows) or not any(sheets.is_number(cells[columns[0]]) for cells in rows):
+        count = sum(any(sheets.is_number(cells[at]) for cells in rows) for at in used)
+        raise InputError("E314", f"{name} has {len(rows)} rows and {count} columns of numbers", _LAYOUT)
+    labels = tuple(map(str, first)) if has_labels else tuple(str(names[at]) for at in columns) if header else None
+    if labels and len(set(map(folded, labels))) < len(labels):
+        raise InputError("E314", f"{name} has two groups with the same label", "Give each group its own.")
+    if has_labels and header:
+        columns = _matched(table, first, columns)
+    numbers = np.array([_column(table, at) for at in (*columns, *beside[:1])]).T
+    if beside:
+        table.note(f"The column '{names[beside[0]]}' holds the populations, and is not part of the matrix.")
+    notes = [note for note in table.notes if "a comma is the decimal" not in note]
+    notes += ["A comma is the decimal mark."] * (len(notes) < len(table.notes))
+    return Square(name, labels, numbers[:, : len(rows)], numbers[:, -1] if beside else None, tuple(notes))
+
+
+def _numeric_rows(grid: Grid) -> list[int]:
+    """Those with numbers in most cells, among the widest such rows."""
+    counts = {at: sum(map(sheets.is_number, cells[1:])) for at, cells in enumerate(grid.rows)}
+    most = max(counts.values(), default=0)
+    return [at for at, count in counts.items() if 2 * count >= most > 0]
+
+
+def _block(grid: Grid, name: str) -> tuple[tuple[str, ...] | None, tuple[tuple[str, ...], ...], tuple[int, ...]]:
+    """The header if there is one, the rows, and their lines: without titles, totals, footnotes or empty columns."""
+    found = [at for at in _numeric_rows(grid) if not sheets.is_total(next(filter(None, grid.rows[at])))]
+    width = Counter(len(grid.rows[at]) for at in found).most_common(1)[0][0] if found else 0
+    while found and sum(map(bool, grid.rows[found[0]])) < sum(map(bool, grid.rows[found[-1]])) - 1:
+        found.pop(0)  # a title with a number in it
+    if len(found) < 2:
+        raise InputError("E314", f"{name} has no square of numbers", _LAYOUT)
+    for at in found[1:]:
+        if any(grid.rows[at][width:]):
+            text = (grid.separator or ",").join(grid.rows[at])
+            span = Span(name, grid.lines[at], 1, len(text), text)
+            raise InputError("E314", "this row is longer than the others", "A comma in a cell needs quotes.", span)
+    used = [c for c in range(width) if any(grid.rows[at][c : c + 1] not in ((), ("",)) for at in found)]
+
+    def padded(cells: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple((*cells, *[""] * width)[at] for at in used)
+
+    def cut(cells: tuple[str, ...]) -> tuple[str, ...]:
+        """R's write.table leaves the corner out of a header."""
+        return padded(("", *cells) if len(cells) == width - 1 and all(cells) else cells)
+
+    above = [cut(cells) for cells in grid.rows[: found[0]] if sum(map(bool, cells)) >= max(2, len(used) - 1)]
+    # A row of units may lie between the header and the numbers.
+    header = next((cells for cells in reversed(above) if len(set(cells[1:])) == len(cells) - 1), None)
+    top = cut(grid.rows[found[0]])
+    has_corner = not sheets.is_number(top[0]) and [grid.rows[at][used[0]] for at in found[1:]] == [*top[1 : len(found)]]
+    if has_corner or (header is None and len(found) == len(used) + 1 and _are_labels(list(top))):
+        header, found = top, found[1:]
+    return header, tuple(padded(grid.rows[at]) for at in found), tuple(grid.lines[at] for at in found)
+
+
+def _are_labels(cells: list[str]) -> bool:
+    """Words, or whole numbers that rise from 0 or 1."""
+    if not all(map(sheets.is_number, cells)):
+        return all(cells)
+    numbers = [int(cell) if cell.isdecimal() else -1 for cell in cells]
+    return numbers[0] in (0, 1) and numbers == sorted(set(numbers))
+
+
+def _matched(table: Table, labels: list[str], columns: list[int]) -> list[int]:
+    """The columns in the order of the rows."""
+    names = [table.header[at] for at in columns]
+    for down, across in ((age_bounds(labels), age_bounds(names)), ([*map(folded, labels)], [*map(folded, names)])):
+        if down and across and set(down) == set(across) and len(set(down)) == len(down):
+            if down != across:
+                table.note("The columns were put in the order of the rows.")
+            return [columns[across.index(key)] for key in down]  # type: ignore[arg-type]
+    if set(map(folded, labels)) & set(map(folded, names)):
+        odd = sheets.some_of(label for label in (*labels, *names) if (label in labels) != (label in names))
+        hint = "Label the rows and the columns alike."
+        raise InputError("E314", f"in {table.name}, only a row or only a column is labelled {odd}", hint)
+    table.note("The columns are labelled otherwise than the rows, and are taken to be in the same order.")
+    return columns
+
+
+def _column(table: Table, at: int) -> Array:
+    values = table.numbers(at)
+    for row in np.flatnonzero(~(values >= 0))[:1]:
+        raise table.refusal(row, at, "is missing or negative", "Give every cell a number; write 0 for no contacts.")
+    return values
