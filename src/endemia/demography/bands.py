@@ -47,7 +47,8 @@ def shared_people(edges: Sequence[float], numbers: ArrayLike, cuts: Sequence[flo
         hint = f"Give populations in bands that reach age {inside[-1]:g}, or make {edges[-2]:g}+ the last band."
         raise InputError("E313", f"the open band {edges[-2]:g}+ cannot be split at age {inside[0]:g}", hint)
     ends = [*edges[:-1], edges[-2] + 1 if math.isinf(edges[-1]) else edges[-1]]
-    return np.diff(np.interp(cuts, ends, np.concatenate([[0], np.cumsum(np.asarray(numbers, dtype=float))])))
+    younger = np.append(0, np.cumsum(np.asarray(numbers, dtype=float)))
+    return np.asarray(np.diff(np.interp(cuts, ends, younger)))
 
 
 @dataclass(frozen=True)

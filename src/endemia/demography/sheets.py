@@ -68,11 +68,13 @@ def find_table(source: Source, is_known: Callable[[str], bool], named: Iterable[
         ]
         return (scores.index(max(scores)), max(scores)[0]) if scores else (0, 0)
 
-    def holds_data(grid: Grid) -> bool:
-        top, score = header(grid)
-        return score > 0 and sum(any(map(is_number, cells)) for cells in grid.rows[top + 1 : top + 6]) > 1
+    def score(grid: Grid) -> int:
+        top, names = header(grid)
+        return names * (sum(any(map(is_number, cells)) for cells in grid.rows[top + 1 : top + 6]) > 1)
 
-    grid = only_sheet(list(grids(source, choices.sheet)), holds_data)
+    # A sheet of notes may have a small table too, but with far fewer of the names.
+    scores = {grid: score(grid) for grid in grids(source, choices.sheet)}
+    grid = only_sheet(list(scores), lambda grid: 2 * scores[grid] >= max(scores.values()) > 0)
     top = header(grid)[0]
     table = table_under(_with_headings(grid, top), top, choices)
     return replace(table, name=title_of(table.name))

@@ -53,10 +53,10 @@ class Mortality(ABC):
     def hazard(self, ages: ArrayLike) -> Array:
         """Deaths per person a year. It stays finite at `oldest`, where those still alive die at once."""
         with np.errstate(over="ignore", divide="ignore"):
-            return self._hazard(_checked(ages))
+            return self._hazard(checked_ages(ages))
 
     def cumulative_hazard(self, ages: ArrayLike) -> Array:
-        ages = _checked(ages)
+        ages = checked_ages(ages)
         with np.errstate(over="ignore", divide="ignore"):
             return np.where(ages < self.oldest, self._cumulative(ages), np.inf)
 
@@ -94,7 +94,7 @@ class Mortality(ABC):
 
     def residual_life(self, ages: ArrayLike) -> Array:
         """The years still to live, on average, at each age; NaN where nobody is alive."""
-        starts = _checked(ages)
+        starts = checked_ages(ages)
         found = np.full(starts.shape, np.nan)
         for at, start in np.ndenumerate(starts):
             if math.isfinite(spent := float(self.cumulative_hazard(start))):
@@ -124,7 +124,7 @@ class Mortality(ABC):
         return ages, weights * np.exp(logs)
 
 
-def _checked(ages: ArrayLike) -> Array:
+def checked_ages(ages: ArrayLike) -> Array:
     found = np.asarray(ages, dtype=float)
     if not (found >= 0).all():
         raise InputError("E011", "an age is negative or missing", "Give ages in years, from 0.")

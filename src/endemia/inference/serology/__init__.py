@@ -1,0 +1,1 @@
+"""The force of infection from a survey of antibodies by age."""

@@ -1,0 +1,185 @@
+"""A serosurvey as people keep it: counts by age or band, or one row a person."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.demography import sheets
+from endemia.demography.labels import OLDEST, age_bounds, is_age
+from endemia.errors import InputError
+from endemia.inference.serology import columns
+from endemia.prose import number
+from endemia.results import Array
+from endemia.tables.grids import Source
+from endemia.tables.numbers import is_missing
+from endemia.tables.selecting import Where, selected
+from endemia.tables.table import Choices, Table
+
+_OPEN_UNTIL, _LEAST_OPEN = 80, 10  # years: where an open band ends, and its least width
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A row for each age or band, youngest first. A single age has `lower` equal to `upper`."""
+
+    name: str
+    lower: Array
+    upper: Array
+    tested: Array
+    positive: Array
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def read_survey(
+    source: Source,
+    age: str | None = None,
+    positive: str | None = None,
+    tested: str | None = None,
+    where: Where | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    completed_years: bool = False,
+    oldest: float | None = None,
+) -> Survey:
+    """`age`, `positive` and `tested` name columns. `oldest` is where an open band such as 60+ ends."""
+    named = [age, positive, tested, *(where or ())]
+    table = sheets.find_table(source, lambda name: bool(columns.role_of(name)), named, Choices(sheet, decimal))
+    at, until = _age_columns(table, age)
+    if (pos := columns.column_for(table, "positive", positive)) is None:
+        hint = f"Name it with --positive. Its columns are {sheets.some_of(table.header, 12)}."
+        raise InputError("E301", f"{table.name} has no column of positive results", hint)
+    units = columns.units_in_a_year(table, at)
+    table, ageless = _with_ages(table, at, pos, units)
+    table = selected(table, where or {})
+    total, positives, read = _outcomes(table, pos, tested)
+    bounds = _bounds(table, at, until, units, completed_years)
+    warnings = [f"Left out, as having no age: {_many(ageless, 'row')}."] * bool(ageless)
+    if (unknown := np.isnan(total + positives)).any():
+        warnings.append(f"Left out, as having no clear result: {_many(int(unknown.sum()), 'row')}.")
+    if (newborn := (bounds[:, 1] == 0) & (total > 0) & ~unknown).any():
+        warnings.append(
+            f"Left out: {number(total[newborn].sum())} tested at age 0, which as an exact age says nothing of "
+            "infection. If 0 means the first year of life, add --completed-years."
+        )
+    if len(read) > 1:
+        warnings += _pooling(table, bounds, [at, *read])
+    kept = ~unknown & ~newborn & (total > 0)
+    if not kept.any():
+        raise InputError(
+            "E315", f"{table.name} has nobody with both an age and a result", "Check the columns and rows."
+        )
+    rows, which = np.unique(bounds[kept], axis=0, return_inverse=True)
+    total, positives = (np.bincount(which.ravel(), values[kept]) for values in (total, positives))
+    ages = sheets.some_of(table.header[c] for c in (at, until) if c is not None)
+    layout = "counts" if len(read) > 1 else "one row a person"
+    outcomes = sheets.some_of(table.header[c] for c in read)
+    first = f"Read {table.name} as {layout}: ages from {ages}, results from {outcomes}."
+    upper = _closed(table, rows, oldest)
+    return Survey(table.name, rows[:, 0], upper, total, positives, (first, *table.notes), tuple(warnings))
+
+
+def _many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _age_columns(table: Table, named: str | None) -> tuple[int, int | None]:
+    if named is not None:
+        return table.position(named), None
+    low, high = (columns.column_for(table, role) for role in ("youngest", "oldest"))
+    if low is not None and high is not None:
+        return low, high
+    if (at := sheets.age_column(table)) is None or at in (low, high):
+        hint = (
+            f"Name it with --age, or give both age_min and age_max. Its columns are {sheets.some_of(table.header, 12)}."
+        )
+        raise InputError("E301", f"{table.name} has no column of ages", hint)
+    return at, None
+
+
+def _with_ages(table: Table, at: int, pos: int, units: float) -> tuple[Table, int]:
+    """The rows that have an age, and how many have a result but none."""
+    blank = {
+        row
+        for row, cells in enumerate(table.rows)
+        if (is_missing(cells[at]) or cells[at].casefold() == "unknown") and not any(map(sheets.is_total, cells))
+    }
+    ageless = sum(not is_missing(table.rows[row][pos]) for row in blank)
+    table = sheets.with_rows(table, (row for row in range(len(table.rows)) if row not in blank))
+    return sheets.without_margins(
+        table, at, lambda cell: is_age(cell) or (units > 1 and sheets.is_number(cell))
+    ), ageless
+
+
+def _outcomes(table: Table, pos: int, tested: str | None) -> tuple[Array, Array, list[int]]:
+    """Those tested and those positive, and the columns that were read."""
+    all_at = columns.column_for(table, "tested", tested)
+    other = all_at if all_at is not None else columns.column_for(table, "negative")
+    if other is None:
+        return np.ones(len(table.rows)), columns.results(table, pos), [pos]
+    positives = columns.counts(table, pos)
+    total = columns.counts(table, other) + (positives if all_at is None else 0)
+    for row in np.flatnonzero(positives > total)[:1]:
+        hint = "Check the row, or name the columns with --positive and --tested."
+        raise table.refusal(row, pos, f"is more than the {number(total[row])} tested", hint, "E315")
+    if tested is None and len(total) > 10 and positives.max() <= 1 and (np.diff(total) == 1).all():
+        hint = "If it numbers the people, with one row for each, call it 'id'. If it is a count, name it with --tested."
+        raise InputError("E310", f"'{table.header[other]}' in {table.name} rises by 1 with every row", hint)
+    return total, positives, [pos, other]
+
+
+def _bounds(table: Table, at: int, until: int | None, units: float, completed_years: bool) -> Array:
+    labels = [cells[at] for cells in table.rows]
+    if until is not None:
+        pairs = zip(table.numbers(at), table.numbers(until), strict=True)
+        labels = [f"{low:.9g}-{high:.9g}" if math.isfinite(high) else f"{low:.9g}+" for low, high in pairs]
+    if all(map(sheets.is_number, labels)):
+        bounds = np.column_stack([table.numbers(at)] * 2)
+    else:
+        distinct = list(dict.fromkeys(labels))
+        for row in [row for row, label in enumerate(labels) if not is_age(label)][:1]:
+            raise table.refusal(row, at, "does not start a band of ages", sheets.AGE_HINT)
+        by_label = dict(zip(distinct, age_bounds(distinct) or [], strict=True))
+        bounds = np.array([by_label[label] for label in labels], dtype=float)
+    is_whole = (bounds[:, 0] == bounds[:, 1]) & (bounds[:, 0] % 1 == 0)
+    if completed_years:
+        if (bounds[:, 0] % 1 != 0).any():
+            raise InputError("E013", f"the ages in {table.name} are not all whole", "Leave out --completed-years.")
+        bounds[is_whole, 1] += 1
+    if units > 1 and not any(map(str.isalpha, "".join(labels))):
+        bounds /= units
+    for row in np.flatnonzero((bounds[:, 0] < 0) | (bounds[:, 0] > OLDEST))[:1]:
+        raise table.refusal(row, at, "is not an age", sheets.AGE_HINT)
+    if len(bands := np.flatnonzero(np.isfinite(bounds[:, 1]) & (bounds[:, 1] > bounds[:, 0]))):
+        low, high = bounds[bands[-1]]
+        table.note(
+            f"Prevalence is averaged over each band: '{labels[bands[-1]]}' runs from age {low:g} up to {high:g}."
+        )
+    if is_whole.any() and (bounds[:, 0] % 1 == 0).all() and not completed_years:
+        table.note("Single ages are used as given. If 5 means anywhere from 5 up to 6, add --completed-years.")
+    return bounds
+
+
+def _pooling(table: Table, bounds: Array, read: list[int]) -> list[str]:
+    """Counts that share an age may be different surveys, or a total and its parts."""
+    keys = [tuple(row) for row in bounds]
+    commonest, count = Counter(keys).most_common(1)[0]
+    if count == 1:
+        return []
+    flags = sheets.choice_of_rows(table, [row for row, key in enumerate(keys) if key == commonest], read)
+    return ["Rows of the same age were added together." + (f" To keep one series: {flags}." if flags else "")]
+
+
+def _closed(table: Table, rows: Array, oldest: float | None) -> Array:
+    upper = rows[:, 1].copy()
+    if oldest is not None and not np.isinf(upper).any():
+        raise InputError("E013", f"{table.name} has no open band such as 60+", "Leave out --oldest.")
+    for row in np.flatnonzero(np.isinf(upper)):
+        low = rows[row, 0]
+        upper[row] = max(_OPEN_UNTIL, low + _LEAST_OPEN) if oldest is None else oldest
+        if not low < upper[row] <= OLDEST:
+            raise InputError("E013", f"cannot use --oldest {upper[row]:g}", f"Give an age above {low:g}.")
+        table.note(f"The open band from {low:g} is taken to end at {upper[row]:g}; --oldest changes that.")
+    return upper
