@@ -70,7 +70,8 @@ class Contacts(Result):
     def balanced(self) -> "Contacts":
         """Reciprocal. Warnings stay, as balancing hides a wrong orientation without mending it."""
         matrix = balanced(self.matrix, self._people("balancing"))
-        note = f"Balanced: {percent(round(self.reciprocity_gap or 0, 6))} of the contacts between groups were unmatched before."
+        gap = percent(round(self.reciprocity_gap or 0, 6))
+        note = f"Balanced: {gap} of the contacts between groups were unmatched before."
         return replace(self, matrix=matrix, notes=(*self.notes, note))
 
     def regrouped(self, edges: Iterable[float]) -> "Contacts":

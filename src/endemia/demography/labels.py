@@ -9,6 +9,7 @@ from typing import NamedTuple
 from endemia.tables.numbers import MARKS, number_in
 
 OLDEST = 150  # years; a larger number is a year or a count
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
 _N = r"(\d+(?:\.\d+)?)"
 _YEARS = re.compile(r"^(aged?s?|y)[ _]*|(?<![a-z])(years?( old)?|yrs?|y)\b\.?")
 _MONTHS = re.compile(r"(?<![a-z])(months?|mths?|mos?|m)\b\.?")
@@ -30,7 +31,7 @@ def _parsed(label: str) -> _Label | None:
     for mark in MARKS:
         if (age := number_in(label, mark)) is not None and 0 <= age <= OLDEST:
             return _Label(age, age)
-    text, in_years = _YEARS.subn("", re.sub("[‐-―−]", "-", label.casefold()))
+    text, in_years = _YEARS.subn("", re.sub("[‐-―−]", "-", label.translate(_NARROW).casefold()))
     text, in_months = _MONTHS.subn("", text)
     found = None if in_years and in_months and label[:1].isdigit() else _in_own_unit("".join(text.split()))
     if found and in_months:

@@ -45,6 +45,17 @@ def reciprocity_gap(matrix: ArrayLike, populations: ArrayLike) -> float:
     return float(np.abs(totals - totals.T).sum() / (2 * totals.sum())) if totals.any() else 0.0
 
 
+def _lean(rates: Array, populations: ArrayLike) -> float:
+    """The slope of log(m_ij / m_ji) on log(N_j / N_i): 1 if reciprocal, -1 if transposed.
+
+    It sees through a survey's noise where the groups are of much the same size, which the gap does not.
+    """
+    weights, logs = np.sqrt(rates * rates.T), np.log(np.asarray(populations, dtype=float))
+    by_size, by_rate = logs - logs[:, None], np.log(np.where(weights > 0, rates, 1))
+    spread = (weights * by_size**2).sum()
+    return float((weights * by_size * (by_rate - by_rate.T)).sum() / spread) if spread else 0.0
+
+
 def reciprocity_warnings(matrix: ArrayLike, populations: ArrayLike, name: str) -> list[str]:
     """A transpose has the same R0 but other attack rates, and only the populations can show it up."""
     rates = square(matrix)
@@ -52,7 +63,8 @@ def reciprocity_warnings(matrix: ArrayLike, populations: ArrayLike, name: str) -
         rates, populations = rates[np.ix_(present, present)], np.asarray(populations)[present]
     gap, flipped = (reciprocity_gap(way, populations) for way in (rates, rates.T))
     rule = "Row i should hold the contacts that one person of group i has with each group."
-    if gap > _NOTICEABLE and flipped < _CLEARLY_BETTER * gap:
+    is_better = flipped < _CLEARLY_BETTER * gap or (flipped < gap and -2.5 < _lean(rates, populations) < -0.5)
+    if gap > _NOTICEABLE and is_better:
         return [
             f"{name} looks transposed: {percent(gap)} of the contacts between groups are not matched by the other "
             f"side, against {percent(flipped)} with rows and columns swapped. {rule}"

@@ -111,6 +111,11 @@ def without_margins(table: Table, at: int, is_label: Callable[[str], bool] = is_
     """Without units, totals and footnotes. A mistyped label is refused, so that no data vanish."""
     fits = {cell: is_label(cell) for cell in {cells[at] for cells in table.rows}}
     kept = [row for row, cells in enumerate(table.rows) if fits[cells[at]]]
+    # A last row of totals may add up the ages too. A category called Total would be on other rows as well.
+    for column, cell in enumerate(table.rows[kept[-1]] if len(kept) > 2 else ()):
+        if is_total(cell) and sum(cells[column] == cell for cells in table.rows) == 1:
+            kept = kept[:-1]
+            break
     for row, cells in enumerate(table.rows):
         if fits[cells[at]] or any(map(is_total, cells[: at + 1])):
             continue

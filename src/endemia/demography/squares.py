@@ -31,9 +31,9 @@ def read_square(source: Source, choices: Choices) -> Square:
     header, rows, lines = _block(grid, name)
     names = header or tuple(f"column {at + 1}" for at in range(len(rows[0])))
     table = Table(name, names, rows, lines, grid.separator, choices, rows)
-    beside = [at for at, cell in enumerate(names) if at and POPULATION.fullmatch(folded(cell))]
+    beside = [at for at, cell in enumerate(names) if header and POPULATION.fullmatch(folded(cell))]
     totals = [at for at, cell in enumerate(names) if at and sheets.is_total(cell)]
-    used = [at for at in range(len(names)) if at not in beside + totals]
+    used = _without_remarks(table, [at for at in range(len(names)) if at not in beside + totals])
     first = [cells[used[0]] for cells in rows]
     has_labels = len(used) == len(rows) + 1 and (_are_labels(first) or list(names[1 : len(used)]) == first)
     columns = used[has_labels:]
@@ -53,11 +53,20 @@ def read_square(source: Source, choices: Choices) -> Square:
     return Square(name, labels, numbers[:, : len(rows)], numbers[:, -1] if beside else None, tuple(notes))
 
 
+def _without_remarks(table: Table, used: list[int]) -> list[int]:
+    """The column whose cells are the header's labels comes first, and other columns of text are dropped."""
+    cells = {at: [row[at] for row in table.rows] for at in used}
+    labels = next((at for at in used if set(cells[at]) <= set(table.header) and all(cells[at])), None)
+    if labels is None or any(map(sheets.is_number, cells[labels])):
+        return used
+    return [labels, *(at for at in used if table.header[at] in cells[labels] or any(map(sheets.is_number, cells[at])))]
+
+
 def _numeric_rows(grid: Grid) -> list[int]:
     """Those with numbers in most cells, among the widest such rows."""
-    counts = {at: sum(map(sheets.is_number, cells[1:])) for at, cells in enumerate(grid.rows)}
+    counts = {at: sum(map(sheets.is_number, cells)) for at, cells in enumerate(grid.rows)}
     most = max(counts.values(), default=0)
-    return [at for at, count in counts.items() if 2 * count >= most > 0]
+    return [at for at, count in counts.items() if 2 * count >= most > 0 and (count > 1 or most < 3)]
 
 
 def _block(grid: Grid, name: str) -> tuple[tuple[str, ...] | None, tuple[tuple[str, ...], ...], tuple[int, ...]]:

@@ -18,7 +18,7 @@ _ROLES = {
         rf"{_COUNT}((sero|igg) ?)?pos(itives?|itiv|itifs?|itivos?)?( count| n)?|(sero ?)?status|(igg |test )?result"
     ),
     "negative": re.compile(rf"{_COUNT}((sero|igg) ?)?neg(atives?)?( count| n)?"),
-    "tested": re.compile(rf"{_COUNT}(tot(al)?|n|tested|tests|samples?|sampled|sample size|sera|examined)"),
+    "tested": re.compile(rf"{_COUNT}(tot(al)?|n|tested|tests|samples|(?<=.)sample|sampled|sample size|sera|examined)"),
     "youngest": re.compile(rf"age ?{_LOW}( limit)?|{_LOW} ?age( limit)?"),
     "oldest": re.compile(rf"age ?{_HIGH}( limit)?|{_HIGH} ?age( limit)?"),
 }

@@ -134,7 +134,11 @@ def _community(
         return None, "uniform"
     if contacts is None:
         return Community(model, mortality, growth), mixing or "uniform"
-    matrix = contacts if isinstance(contacts, Contacts) else read_contacts(contacts)
+    try:
+        matrix = contacts if isinstance(contacts, Contacts) else read_contacts(contacts)
+    except InputError as error:
+        how = " Give that to `endemia contacts FILE --out NEW.csv`, and use the new file here." * ("--" in error.hint)
+        raise InputError(error.code, error.message, error.hint + how, error.span) from None
     return Community(model, mortality, growth, matrix), "contacts"
 
 

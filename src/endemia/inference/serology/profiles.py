@@ -19,9 +19,15 @@ class Profiler:
         self.likelihood, self.best, self.least = likelihood, best, likelihood.deviance(best)
         scale, self.low, self.high = likelihood.box
         # In these coordinates the deviance is nearly a sphere. The ridge keeps a flat direction finite.
-        sizes, directions = np.linalg.eigh(likelihood.information(best))
-        self.axes = scale[:, None] * directions / np.sqrt(np.maximum(sizes, 0) + 0.25)
+        information = likelihood.information(best) + 0.25 * np.eye(len(best))
+        sizes, directions = np.linalg.eigh(information)
+        self.axes = scale[:, None] * directions / np.sqrt(np.maximum(sizes, 0.25))
+        self.steps = 1e-6 * scale / np.sqrt(np.diag(information))
         self.found = [best]
+
+    def _slope(self, quantity: Callable[[Array], float], z: Array) -> Array:
+        """By steps up each parameter, as a step along an axis could cross a bound."""
+        return np.asarray(optimize.approx_fprime(self._values(z), quantity, self.steps) @ self.axes)
 
     def _values(self, z: Array) -> Array:
         return np.asarray(np.clip(self.best + self.axes @ z, self.low, self.high))
@@ -39,9 +45,11 @@ class Profiler:
     def explore(self, quantity: Callable[[Array], float]) -> None:
         """Adds the fits at which the quantity is least and greatest to those found."""
         count, limits = len(self.best), np.isfinite(self.low)
-        slope = optimize.approx_fprime(np.zeros(count), lambda z: quantity(self._values(z)), 1e-5)
+        slope = self._slope(quantity, np.zeros(count))
         size = float(np.linalg.norm(slope)) or 1.0
-        constraints: list[object] = [{"type": "ineq", "fun": lambda z: self._room(self._values(z))}]
+        constraints: list[object] = [
+            {"type": "ineq", "fun": lambda z: self._room(self._values(z)), "jac": lambda z: self._slope(self._room, z)}
+        ]
         if limits.any():
             rows = self.axes[limits] / self.likelihood.box[0][limits, None]
             ends = [((end - self.best) / self.likelihood.box[0])[limits] for end in (self.low, self.high)]
@@ -51,9 +59,10 @@ class Profiler:
             search = optimize.minimize(
                 lambda z: -sign * quantity(self._values(z)) / size,
                 np.linalg.solve(self.axes, start - self.best),
+                jac=lambda z: -sign * self._slope(quantity, z) / size,
                 method="SLSQP",
                 constraints=constraints,
-                options={"ftol": 1e-7, "eps": 1e-6, "maxiter": 60},
+                options={"ftol": 1e-7, "maxiter": 60},
             )
             self._keep(self._values(search.x) if np.isfinite(search.x).all() else start)
 

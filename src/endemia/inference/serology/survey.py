@@ -73,6 +73,8 @@ def read_survey(
         )
     rows, which = np.unique(bounds[kept], axis=0, return_inverse=True)
     total, positives = (np.bincount(which.ravel(), values[kept]) for values in (total, positives))
+    for row in np.flatnonzero(rows[1:, 0] < rows[:-1, 1])[:1]:
+        warnings.append(f"The rows overlap at age {rows[row + 1, 0]:g}. Check that nobody is counted twice.")
     ages = sheets.some_of(table.header[c] for c in (at, until) if c is not None)
     layout = "counts" if len(read) > 1 else "one row a person"
     outcomes = sheets.some_of(table.header[c] for c in read)
@@ -124,9 +126,11 @@ def _outcomes(table: Table, pos: int, tested: str | None) -> tuple[Array, Array,
     for row in np.flatnonzero(positives > total)[:1]:
         hint = "Check the row, or name the columns with --positive and --tested."
         raise table.refusal(row, pos, f"is more than the {number(total[row])} tested", hint, "E315")
-    if tested is None and len(total) > 10 and positives.max() <= 1 and (np.diff(total) == 1).all():
+    if tested is None and len(total) > 10 and positives.max() <= 1 and len(set(total)) == len(total):
         hint = "If it numbers the people, with one row for each, call it 'id'. If it is a count, name it with --tested."
-        raise InputError("E310", f"'{table.header[other]}' in {table.name} rises by 1 with every row", hint)
+        raise InputError(
+            "E310", f"'{table.header[other]}' in {table.name} differs in every row, and no row has two positives", hint
+        )
     return total, positives, [pos, other]
 
 
@@ -150,6 +154,7 @@ def _bounds(table: Table, at: int, until: int | None, units: float, completed_ye
         bounds[is_whole, 1] += 1
     if units > 1 and not any(map(str.isalpha, "".join(labels))):
         bounds /= units
+    bounds[bounds[:, 1] > OLDEST, 1] = math.inf  # 70-999
     for row in np.flatnonzero((bounds[:, 0] < 0) | (bounds[:, 0] > OLDEST))[:1]:
         raise table.refusal(row, at, "is not an age", sheets.AGE_HINT)
     if len(bands := np.flatnonzero(np.isfinite(bounds[:, 1]) & (bounds[:, 1] > bounds[:, 0]))):
