@@ -117,6 +117,7 @@ def test_each_layout_reads_as_the_bare_square(saved, text):
         "8,6\n2,7\n1,1\n",
         ",a,b\na,8,\nb,2,7\n",
         "8,-6\n2,7\n",
+        "age\n1\n2\n",
         ",a,c\na,8,6\nb,2,7\n",
         "",
         "8,6\n2,7,1\n",

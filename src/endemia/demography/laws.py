@@ -111,6 +111,12 @@ class Weibull(Law):
     shape: float
     scale: float
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.shape < 0.2:
+            message = f"a Weibull shape of {self.shape:g} gives too heavy a tail to integrate"
+            raise InputError("E312", message, "Give a shape of 0.2 or more.")
+
     def _hazard(self, ages: Array) -> Array:
         return np.asarray(self.shape / self.scale * (ages / self.scale) ** (self.shape - 1))
 

@@ -37,7 +37,7 @@ def read_square(source: Source, choices: Choices) -> Square:
     first = [cells[used[0]] for cells in rows]
     has_labels = len(used) == len(rows) + 1 and (_are_labels(first) or list(names[1 : len(used)]) == first)
     columns = used[has_labels:]
-    if len(columns) != len(rows) or not any(sheets.is_number(cells[columns[0]]) for cells in rows):
+    if not 1 < len(columns) == len(rows) or not any(sheets.is_number(cells[columns[0]]) for cells in rows):
         count = sum(any(sheets.is_number(cells[at]) for cells in rows) for at in used)
         raise InputError("E314", f"{name} has {len(rows)} rows and {count} columns of numbers", _LAYOUT)
     labels = tuple(map(str, first)) if has_labels else tuple(str(names[at]) for at in columns) if header else None

@@ -41,12 +41,11 @@ def of_fit(
         found.append("The survey has too few ages or people to test whether this shape fits.")
     elif goodness.p_value < _REJECTED:
         infants = (survey.lower < 1) & (2 * survey.positive > survey.tested)
-        extra = (
-            "--maternal, as most infants are positive" if infants.any() and not model.maternal else "--seroreversion"
-        )
+        others = ["another --shape", *["--seroreversion"] * (not model.seroreversion)]
+        others += ["--maternal, as most infants are positive"] * bool(infants.any() and not model.maternal)
         found.append(
             f"The {model.shape.name} shape does not fit (p {goodness.p_text}), so the estimates may be biased and "
-            f"their intervals are too narrow. Try another --shape, or {extra}. After an epidemic or vaccination, "
+            f"their intervals are too narrow. Try {listed(others, 'or')}. After an epidemic or vaccination, "
             "prevalence by age does not show a steady force at all."
         )
     if negative is not None:
@@ -62,7 +61,7 @@ def of_fit(
 def of_community(community: Community, survey: Survey, values: Array, r0s: dict[str, float], mixing: str) -> list[str]:
     found = [*community.mortality.warnings, *(community.contacts.warnings if community.contacts else ())]
     oldest = float(survey.upper.max())
-    if oldest > community.mortality.oldest + 20:
+    if oldest > 1.5 * community.mortality.oldest:
         found.append(
             f"The survey reaches age {oldest:g}, but nobody is taken to outlive {community.mortality.oldest:g}."
         )
