@@ -5,7 +5,7 @@ import sys
 
 from timing import processor
 
-CASES = ["one_run", "stochastic", "delay", "against_auto"]
+CASES = ["one_run", "fit", "stochastic", "delay", "against_auto", "intervals"]
 
 if __name__ == "__main__":
     print(f"{processor()}, one thread, the best of several repeats")

@@ -1,71 +1,169 @@
-import json
+import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CLOSED_SIR, DATA, model
+import scipy.optimize
+import scipy.stats
+from helpers import CLOSED_SIR, model
 
 import endemia
-from endemia.inference.predictor import Predictor
+from endemia.inference.predictor import Prediction, Predictor
 from endemia.inference.windows import Windows
 from endemia.model.reading import read_formula
 
-REFERENCE = json.loads((DATA / "reference-values.json").read_text("utf-8"))["models"]
 SCHOOL = endemia.load("boarding-school")
-SCHOOL_TEXT = (SCHOOL.folder / SCHOOL.data).read_text()
+SCHOOL_TEXT = (SCHOOL.path_of(SCHOOL.data)).read_text()
 
 
-def assert_matches(fit, expected):
-    found = {
-        "estimate": [part.estimate for part in fit.parameters.values()],
-        "standard_error": [part.standard_error for part in fit.parameters.values()],
-        "rss": fit.rss,
-        "covariance": fit.covariance,
-    }
-    for name, values in found.items():
-        wanted = expected[name]["value"]
-        wanted = list(wanted.values()) if isinstance(wanted, dict) else wanted
-        np.testing.assert_allclose(values, wanted, expected[name]["rtol"], expected[name]["atol"], err_msg=name)
-
-
-@pytest.mark.parametrize("case", REFERENCE["weekly-sir"], ids=lambda case: case["name"])
-def test_counts_per_interval_within_bounds(case):
-    subject = model(
-        "param beta = 0.00202 in [0.0005, 0.01], gamma = 0.0022 in [0.0005, 0.01]; state S = 500, I = 1;"
-        "S -> I : beta * S * I as cases; I -> : gamma * I; estimate beta, gamma"
+@pytest.mark.parametrize(
+    ("subject", "names", "formulas", "times"),
+    [
+        (
+            model(CLOSED_SIR + "; param R0 = 4, k = 0.3; S -> R : min(k * I, 2) * S / N").with_values(
+                beta="R0 * gamma", S="1000 - I"
+            ),
+            ["R0", "gamma", "I", "k"],
+            ["k * cases", "I / N", "total(cases)"],
+            [7, 14, 28],
+        ),
+        (
+            model(CLOSED_SIR + "; param p = 0.2, b = 0.3; every 5: S -> R : p * S; at 12: set beta = b"),
+            ["p", "b", "beta"],
+            ["cases"],
+            [7, 14, 28],
+        ),
+        (model(CLOSED_SIR.replace("per capita gamma", "after erlang(3, 1 / gamma)")), ["gamma", "I"], ["I"], [7, 14]),
+        (
+            model(CLOSED_SIR.replace("S * I / N", "S * I / (N + k * delay(I, 3))") + "; param k = 2"),
+            ["k", "beta"],
+            ["cases"],
+            [7, 14, 28],
+        ),
+        (endemia.load("two-strain-discrete"), ["alpha1", "mu"], ["cases1"], [7, 14]),
+    ],
+    ids=["plain", "events", "stages", "delay", "discrete"],
+)
+def test_sensitivities_agree_with_differences(subject, names, formulas, times):
+    predictor = Predictor(subject, names, list(map(read_formula, formulas)))
+    windows, values = (
+        Windows(np.array(times, dtype=float), 7, None, True),
+        np.array([subject.values[name] for name in names]),
     )
-    fit = endemia.fit(subject, DATA / "weekly_sir_cases.csv", observe={case["name"]: "cases"})
-    assert_matches(fit, case["expected"])
-    assert [name for name, part in fit.parameters.items() if part.at_bound] == case.get("at_bound", [])
-    assert fit.parameters["gamma"].identifiable == (case["name"] == "noise_0")
 
+    def found(values, with_slopes):
+        prediction = Prediction(predictor, windows, np.empty((len(times), 0)), len(values), with_slopes)
+        prediction.values[:] = values
+        prediction.run(len(values))
+        return prediction.found
 
-def test_running_totals_and_a_starting_value():
-    subject = model(
-        "param beta = 0.3, I0 = 10000, N = 86396255, mu = 0.00138, p = 0.24; state S = N - I0, I = I0; -> S : mu * N;"
-        "S -> I : beta * S * I / N; I -> : p * 0.25 * I as reported; I -> : (1 - p) * 0.25 * I; S, I -> : per "
-        "capita mu;"
-        "observe total(cases_per_10k) * N / 10000 ~ normal(total(reported)); estimate beta, I0"
-    )
-    fit = endemia.fit(subject, DATA / "bihar_leishmaniasis_2003.csv")
-    assert_matches(fit, REFERENCE["leishmaniasis-1"][0]["expected"])
-    assert "running total" in fit.warnings[0]
-
-
-def test_sensitivities_agree_with_differences():
-    subject = model(CLOSED_SIR + "; param R0 = 4, k = 0.3; S -> R : min(k * I, 2) * S / N").with_values(
-        beta="R0 * gamma", S="1000 - I"
-    )
-    predictor = Predictor(
-        subject, ["R0", "gamma", "I", "k"], [read_formula(text) for text in ("k * cases", "I / N", "total(cases)")]
-    )
-    values, windows = np.array([4, 0.1, 2, 0.3]), Windows(np.array([7.0, 14, 28]), 7, 0, True)
-    differences = [
-        (predictor(values + step, windows)[0] - predictor(values - step, windows)[0]) / (2 * step.sum())
-        for step in np.diag(values * 1e-5)
-    ]
+    steps = np.diag(values * 1e-4)
+    differences = (found(values + steps, False) - found(values - steps, False))[:, 0] / (2e-4 * values[:, None, None])
     assert predictor.is_exact
-    np.testing.assert_allclose(predictor(values, windows)[1], np.stack(differences, axis=-1), rtol=1e-5)
+    np.testing.assert_allclose(found(values[None], True)[0, ..., len(formulas) :], differences, rtol=2e-5)
+
+
+@pytest.mark.parametrize("guess", [(1e-3, 50), (300, 1e-3), (0, 0), (40, 40)])
+def test_the_optimum_is_found_without_a_good_guess(guess):
+    fit = endemia.fit(SCHOOL.with_values(beta=guess[0], gamma=guess[1]))
+    assert fit.rss == pytest.approx(4504.01515, rel=1e-8)
+
+
+def test_many_starts_find_a_frequency_that_one_start_misses():
+    subject = model("param w = 1 in [0.1, 10]; state x = 0; observe y ~ normal(sin(w * t)); estimate w")
+    times = np.arange(1, 41) / 4
+    data = pd.DataFrame({"t": times, "y": np.sin(6.3 * times) + np.random.default_rng(0).normal(0, 0.1, 40)})
+    found = [endemia.fit(subject, data, starts=starts).parameters["w"].estimate for starts in (1, None)]
+    assert found[0] < 3
+    assert found[1] == pytest.approx(6.3, abs=0.02)
+
+
+def test_two_optima_that_fit_alike_are_not_identifiable():
+    subject = model("param a = 1, b = 0.2; state x = 100, y = 0, z = 0; x -> y : a * x; y -> z : b * y")
+    data = endemia.simulate(subject, range(1, 20)).to_pandas() + np.random.default_rng(0).normal(0, 0.3, (19, 1))
+    fit = endemia.fit(subject, data, estimate=["a", "b"], observe={"z": "z"})
+    for part in fit.parameters.values():
+        assert not part.identifiable
+        assert part.interval[0] < 0.21 < 0.95 < part.interval[1]
+
+
+def test_a_stiff_model_is_fitted():
+    subject = model(CLOSED_SIR.replace("S -> I", "state E = 0; E -> I : 1e5 * E; S -> E"))
+    data = endemia.simulate(subject, range(1, 40, 4)).to_pandas()
+    fit = endemia.fit(subject.with_values(beta=0.45), data, estimate=["beta"], observe={"I": "I"}, starts=1)
+    assert fit.parameters["beta"].estimate == pytest.approx(0.5, rel=1e-6)
+
+
+COUNTED = CLOSED_SIR + "; param share = 0.6 in [0, 1], spread = 2; estimate beta, share; "
+LAWS = {
+    "poisson(share * cases)": lambda run, v, _: scipy.stats.poisson(v[1] * run["cases"][1:]),
+    "negbin(share * cases, spread); estimate spread": lambda run, v, _: scipy.stats.nbinom(
+        v[2], v[2] / (v[2] + v[1] * run["cases"][1:])
+    ),
+    "binomial(tested, share * I / N)": lambda run, v, n: scipy.stats.binom(n, v[1] * run["I"][1:] / 1000),
+    "normal(share * I, spread); estimate spread": lambda run, v, _: scipy.stats.norm(v[1] * run["I"][1:], v[2]),
+    "normal(share * I, tested)": lambda run, v, n: scipy.stats.norm(v[1] * run["I"][1:], n),
+    "lognormal(share * I, spread / 10); estimate spread": lambda run, v, _: scipy.stats.lognorm(
+        v[2] / 10, scale=v[1] * run["I"][1:]
+    ),
+}
+
+
+@pytest.mark.parametrize("line", LAWS)
+def test_each_likelihood_agrees_with_scipy(line):
+    subject, times, tested = model(COUNTED + "observe y ~ " + line), np.arange(0, 61, 2), np.arange(30) + 50
+
+    def law(values):
+        return LAWS[line](endemia.simulate(subject.with_values(beta=values[0]), times), values, tested)
+
+    measured = law([0.5, 0.6, 2]).rvs(random_state=1)
+    fit = endemia.fit(subject, pd.DataFrame({"t": times[1:], "y": measured, "tested": tested}))
+    values, errors = np.array([(part.estimate, part.standard_error) for part in fit.parameters.values()]).T
+
+    def height(shift):
+        found = law(values + shift * errors)
+        return (found.logpmf if hasattr(found.dist, "pmf") else found.logpdf)(measured).sum()
+
+    steps = np.eye(len(values)) * 1e-3
+    assert height(0) == pytest.approx(fit.log_likelihood, abs=1e-6)
+    assert [height(step) - height(-step) for step in steps] == pytest.approx([0] * len(steps), abs=1e-6)
+    curvature = [[height(a + b) - height(a - b) - height(b - a) + height(-a - b) for a in steps] for b in steps]
+    # Observed and expected information differ by chance.
+    assert np.diag(np.linalg.inv(-np.array(curvature) / 4e-6)) == pytest.approx(1, abs=0.25)
+    assert fit.aic == pytest.approx(2 * len(values) - 2 * height(0))
+
+
+def test_series_of_different_kinds_are_fitted_together_with_gaps():
+    subject = model("param a = 1, b = 1; state x = 0; observe n ~ poisson(a); observe y ~ normal(b); estimate a, b")
+    fit = endemia.fit(subject, pd.DataFrame({"t": range(6), "n": [3, 5, None, 4, 8, 5], "y": [1, 2, 4, None, None, 5]}))
+    assert [part.estimate for part in fit.parameters.values()] == pytest.approx([5, 3], rel=1e-5)
+    expected = (
+        scipy.stats.poisson(5).logpmf([3, 5, 4, 8, 5]).sum() + scipy.stats.norm(3, 2.5**0.5).logpdf([1, 2, 4, 5]).sum()
+    )
+    assert fit.log_likelihood == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("line", "values", "words"),
+    [
+        ("poisson(cases)", [1, -2, 3, 4], "cannot be negative"),
+        ("poisson(total(cases))", [1, 5, 4, 9], "cannot fall"),
+        ("binomial(n, I / N)", [1, 5, 11, 9], "more than the number of trials"),
+        ("lognormal(I)", [1, 5, 0, 9], "must be positive"),
+    ],
+)
+def test_values_that_a_distribution_cannot_have_are_refused_with_their_row(line, values, words):
+    with pytest.raises(endemia.InputError, match=words) as caught:
+        endemia.fit(model(COUNTED + "observe y ~ " + line), pd.DataFrame({"t": [1, 2, 3, 4], "y": values, "n": 10}))
+    assert caught.value.span.line in (3, 4)
+
+
+def test_a_changed_file_is_read_again_and_a_fit_pickles(tmp_path):
+    (tmp_path / "a.csv").write_text(SCHOOL_TEXT)
+    first = endemia.fit(SCHOOL, tmp_path / "a.csv")
+    (tmp_path / "a.csv").write_text(SCHOOL_TEXT.replace("297", "397"))
+    assert endemia.fit(SCHOOL, tmp_path / "a.csv").rss > 2 * first.rss
+    assert pickle.loads(pickle.dumps(first)).to_dict() == first.to_dict()
 
 
 def test_the_time_of_a_switch_can_be_estimated():
@@ -83,24 +181,34 @@ def test_each_count_has_its_own_interval_whatever_the_gaps_and_the_start():
     np.testing.assert_allclose(fit.expected()[0].value, 100, rtol=1e-9)
 
 
-def test_a_straight_line_has_the_textbook_intervals():
-    import scipy.stats
-
+@pytest.mark.parametrize(("method", "tolerance"), [("wald", 1e-8), ("profile", 1e-4), ("bootstrap", 0.06)])
+def test_a_straight_line_has_the_textbook_intervals(method, tolerance):
     times, noise = np.arange(1.0, 13), np.random.default_rng(1).normal(size=12)
     subject = model("param slope = 1; state x = 1; -> x : slope")
     fit = endemia.fit(
-        subject, pd.DataFrame({"t": times, "y": 20 + 3 * times + noise}), estimate=["slope", "x"], observe={"y": "x"}
+        subject,
+        pd.DataFrame({"t": times, "y": 20 + 3 * times + noise}),
+        estimate=["slope", "x"],
+        observe={"y": "x"},
+        intervals=method,
+        draws=4000 if method == "bootstrap" else None,
     )
     line = scipy.stats.linregress(times, 20 + 3 * times + noise)
     reach = scipy.stats.t.ppf(0.975, 10) * line.stderr
-    assert fit.parameters["slope"].interval == pytest.approx((line.slope - reach, line.slope + reach), rel=1e-8)
-    assert fit.parameters["x"].standard_error == pytest.approx(line.intercept_stderr, rel=1e-8)
+    assert np.subtract(fit.parameters["slope"].interval, line.slope) == pytest.approx((-reach, reach), rel=tolerance)
+    if method == "wald":
+        assert fit.parameters["x"].standard_error == pytest.approx(line.intercept_stderr, rel=1e-8)
+    (ahead,), mean = fit.forecast([20]), line.intercept + 20 * line.slope
+    scatter = line.stderr**2 * np.var(times) * 12
+    variance = scatter / 12 + line.stderr**2 * (20 - 6.5) ** 2
+    assert ahead.high[0] - mean == pytest.approx(reach / line.stderr * variance**0.5, rel=tolerance)
+    assert ahead.prediction_high[0] - mean == pytest.approx(reach / line.stderr * (variance + scatter) ** 0.5, rel=0.08)
 
 
 def test_lognormal_is_least_squares_on_logarithms():
     text = endemia.to_text(SCHOOL)
     fits = [
-        endemia.fit(endemia.parse(text.replace("cases ~ normal(I)", line)), SCHOOL.folder / SCHOOL.data)
+        endemia.fit(endemia.parse(text.replace("cases ~ normal(I)", line)), SCHOOL.path_of(SCHOOL.data))
         for line in ("cases ~ lognormal(I)", "log(cases) ~ normal(log(I))")
     ]
     np.testing.assert_allclose(fits[0].covariance, fits[1].covariance, rtol=1e-6)
@@ -115,8 +223,11 @@ def test_intervals_carry_through_to_r0_and_rt():
 
 def test_values_that_only_act_together_are_not_identifiable():
     subject = endemia.parse(endemia.to_text(SCHOOL).replace("beta * S", "c * beta * S") + "param c = 1")
-    fit = endemia.fit(subject, SCHOOL.folder / SCHOOL.data, estimate=["beta", "c", "gamma"])
+    fit = endemia.fit(subject, SCHOOL.path_of(SCHOOL.data), estimate=["beta", "c", "gamma"])
     assert [part.identifiable for part in fit.parameters.values()] == [False, False, True]
+    assert [(part.formula, part.estimate) for part in fit.combinations] == [
+        ("beta * c", pytest.approx(1.66827, rel=1e-5))
+    ]
     assert (fit.parameters["c"].interval, fit.r0.estimate, fit.r0.identifiable) == (
         None,
         pytest.approx(3.777, abs=1e-3),
@@ -137,6 +248,9 @@ def test_a_ridge_gives_no_confident_r0():
         False,
     )
     assert fit.r0 is None or fit.r0.interval is None
+    assert [(part.formula, part.estimate) for part in fit.combinations] == [
+        ("beta - gamma", pytest.approx(0.4173, abs=2e-4))
+    ]
     assert "cumulative" in " ".join(fit.warnings)
 
 
@@ -156,7 +270,7 @@ def test_a_table_gives_the_same_fit_however_it_was_saved(tmp_path, change):
 
 
 def test_dates_count_from_the_start_date():
-    data = pd.read_csv(SCHOOL.folder / SCHOOL.data)
+    data = pd.read_csv(SCHOOL.path_of(SCHOOL.data))
     data["day"] = pd.Timestamp("1978-01-21") + pd.to_timedelta(data["day"], "D")
     assert endemia.fit(SCHOOL.with_start("1978-01-21"), data).rss == pytest.approx(4504.01515, rel=1e-8)
 

@@ -298,7 +298,9 @@ MEASURES = {
 }
 
 BUILT_IN = [entry for entry in REFERENCE if (DATA.parent.parent / "src/endemia/library" / f"{entry}.epi").exists()]
-CASES = [Case(entry, record) for entry in BUILT_IN for record in REFERENCE[entry]]
+# These have tests of their own.
+APART = ("ols", "weekly-sir", "tb-usa", "leishmaniasis-1", "leishmaniasis-2", "pneumococcal")
+CASES = [Case(entry, record) for entry in BUILT_IN if entry not in APART for record in REFERENCE[entry]]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.entry}: {case.record['name']}")

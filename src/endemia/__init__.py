@@ -10,10 +10,15 @@ if TYPE_CHECKING:
     from endemia.bifurcation.bifurcate import bifurcate as bifurcate
     from endemia.bifurcation.scenarios import compare as compare
     from endemia.bifurcation.thresholds import threshold as threshold
+    from endemia.demography.contacts import contacts as contacts
+    from endemia.demography.life_tables import life_table as life_table
+    from endemia.demography.mortality import mortality as mortality
+    from endemia.demography.stable import stable_population as stable_population
     from endemia.errors import ComputationError as ComputationError
     from endemia.errors import EndemiaError as EndemiaError
     from endemia.errors import InputError as InputError
     from endemia.inference.fitting import fit as fit
+    from endemia.inference.serology.fitting import serology as serology
     from endemia.language.builder import Builder as Builder
     from endemia.language.loading import load as load
     from endemia.language.parser import parse as parse
@@ -36,15 +41,20 @@ _HOMES = {
     "analyse": "report.analysis",
     "bifurcate": "bifurcation.bifurcate",
     "compare": "bifurcation.scenarios",
+    "contacts": "demography.contacts",
     "ensemble": "simulation.stochastic.running",
     "equilibria": "analysis.equilibria",
     "fit": "inference.fitting",
+    "life_table": "demography.life_tables",
     "load": "language.loading",
+    "mortality": "demography.mortality",
     "parse": "language.parser",
     "proportions": "model.proportions",
     "r0": "analysis.reproduction",
     "rt": "analysis.rt",
+    "serology": "inference.serology.fitting",
     "simulate": "simulation.trajectory",
+    "stable_population": "demography.stable",
     "threshold": "bifurcation.thresholds",
     "to_text": "language.writer",
 }

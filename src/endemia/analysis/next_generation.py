@@ -63,6 +63,17 @@ class Generations:
             return math.inf
         return float(np.abs(spectrum(self.within(self.F if F is None else F) @ self.durations)).max(initial=0))
 
+    def radii(self) -> Array:
+        """Like `radius`, where F and V are finite and are stacks of matrices."""
+        active = Generations(np.abs(self.F).max(axis=0), np.abs(self.V).max(axis=0)).active
+        F, V = (matrices[:, active][:, :, active] for matrices in (self.F, self.V))
+        if not active.any():
+            return np.zeros(len(F))
+        ends = np.linalg.eigvals(V).real.min(axis=1) > 1e-12 * np.abs(V).max(axis=(1, 2))
+        radii = np.where(F.any(axis=(1, 2)), math.inf, 0.0)
+        radii[ends] = np.abs(np.linalg.eigvals(np.linalg.solve(V[ends], F[ends]))).max(axis=1)
+        return radii
+
     @property
     def growth_rate(self) -> float:
         # A state that nobody leaves and that infects nobody would add a zero which says nothing about the infection.

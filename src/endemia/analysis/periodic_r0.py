@@ -171,7 +171,12 @@ def _log_radius(matrix: Array, logs: Array) -> float:
     return max(log_invasions(matrix, logs).values(), default=-math.inf)
 
 
-def nearby_periodic_r0(model: Model, changes: Mapping[str, float]) -> float:
+def nearby_invasion(model: Model, changes: Mapping[str, float]) -> Invasion | None:
     strobe = Strobe(model, changes)
     cycle = free_cycle(model).followed_to(strobe)
-    return math.nan if cycle is None else Invasion(strobe, cycle).number()
+    return None if cycle is None else Invasion(strobe, cycle)
+
+
+def nearby_periodic_r0(model: Model, changes: Mapping[str, float]) -> float:
+    invasion = nearby_invasion(model, changes)
+    return math.nan if invasion is None else invasion.number()

@@ -1,7 +1,5 @@
 """The effective reproduction number along a run."""
 
-import math
-
 import numpy as np
 
 from endemia.analysis.next_generation import Generations
@@ -59,15 +57,4 @@ def effective_numbers(model: Model, times: Array, states: Array, parameters: Arr
     slopes = np.zeros((len(times), flows, len(infected)))
     # Beside imports, the few cases' own part is lost in rounding; their slope is then the same thing.
     slopes[..., infected] = np.where((np.abs(caused) < 1e-7 * np.abs(imported))[..., None], first, per_head)
-    return _radii(Generations.of(model, slopes))
-
-
-def _radii(many: Generations) -> Array:
-    active = Generations(np.abs(many.F).max(axis=0), np.abs(many.V).max(axis=0)).active
-    F, V = (matrices[:, active][:, :, active] for matrices in (many.F, many.V))
-    if not active.any():
-        return np.zeros(len(F))
-    ends = np.linalg.eigvals(V).real.min(axis=1) > 1e-12 * np.abs(V).max(axis=(1, 2))
-    radii = np.where(F.any(axis=(1, 2)), math.inf, 0.0)
-    radii[ends] = np.abs(np.linalg.eigvals(np.linalg.solve(V[ends], F[ends]))).max(axis=1)
-    return radii
+    return Generations.of(model, slopes).radii()

@@ -48,16 +48,26 @@ def faces(system: System, kept: Conservation) -> list[Mask]:
     return list(viable.values())[:_MOST_FACES]
 
 
-def search_face(system: System, kept: Conservation, face: Mask, flows: Flows, totals: Array) -> list[tuple[int, Array]]:
-    """One search for each row of `totals`. Returns the number of each that converged, and its state."""
+def search_face(
+    system: System,
+    kept: Conservation,
+    face: Mask,
+    flows: Flows,
+    totals: Array,
+    guess: Array | None = None,
+    seed: int = 0,
+) -> list[tuple[int, Array]]:
+    """One search for each row of `totals`, from the guess or at random. Returns the rows and states that converge."""
     if not face.any():
         return [(0, np.zeros(len(face)))]
     count, starts = len(totals), np.arange(len(totals))
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     typical = np.log(np.maximum(np.abs(system.start_state), 1e-2 * system.size))[face]
     overall = random.uniform(-9, 7, (count, 1)) * (random.random((count, 1)) < 0.5)
     logs = typical + overall + random.uniform(-8, 3, (count, face.sum())) * random.random((count, 1)) ** 0.5
     cushion = 10 ** random.uniform(-9, 1, (count, 1))
+    if guess is not None:
+        logs[:], cushion[:] = np.log(guess[face]), 1e-9
     found: list[tuple[int, Array]] = []
     for _ in range(_STEPS):
         states = np.zeros((len(logs), len(face)))

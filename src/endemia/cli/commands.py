@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs only when it runs, so that `--help` is instant."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 import endemia
-from endemia.cli import control, options, output
+from endemia.cli import control, fitting, options, output, populations
 from endemia.cli.options import Bounds, Data, Estimate, Json, ModelName, Observe, Plot, Settings, Start, TimeColumn
 
 app = typer.Typer(
@@ -51,6 +52,12 @@ def analyse(
     decimal: options.Decimal = None,
     dates: options.Dates = None,
     weeks: options.Weeks = None,
+    intervals: options.Intervals = "wald",
+    bayes: options.Bayes = False,
+    draws: options.Draws = None,
+    starts: options.Starts = None,
+    hold_out: options.HoldOut = 0,
+    forecast: options.ForecastUntil = None,
     stochastic: options.Stochastic = False,
     runs: options.Runs = None,
     seed: options.Seed = None,
@@ -60,13 +67,17 @@ def analyse(
     """R0, equilibria and their stability; with data, a fit first."""
     model = options.loaded(name, settings, start)
     options.refuse_to_overwrite([report], [data, *options.inputs_of(name, model)])
-    fitting = options.fitting(
+    choices = options.fitting(
         estimate, observe, bounds, where, time=time, sheet=sheet, decimal=decimal, dates=dates, weeks=weeks
     )
+    choices |= {"intervals": intervals, "bayes": bayes, "draws": draws, "starts": starts, "hold_out": hold_out}
+    choices |= {"forecast": forecast, "seed": seed or 0, "workers": workers}
     end = None if until is None else options.time_value(model, "--until", until)
-    chance = options.chance(stochastic, runs=runs, seed=seed, method=method, workers=workers)
+    is_fitted = data or estimate or observe or (model.data and model.estimate)
+    shared = {} if is_fitted and not stochastic else {"seed": seed, "workers": workers}
+    chance = options.chance(stochastic, runs=runs, method=method, **shared)
     analysis = endemia.analyse(
-        model, data, until=end, as_proportions=proportions, stochastic=chance or stochastic, **fitting
+        model, data, until=end, as_proportions=proportions, stochastic=chance or stochastic, **choices
     )
     if report:
         analysis.report(report)
@@ -124,38 +135,8 @@ def simulate(
     output.warn(run.warnings)
 
 
-@app.command()
-def fit(
-    name: ModelName,
-    data: Annotated[
-        Path | None, Argument(metavar="DATA", help="A CSV or Excel file; by default, that of the model's data line.")
-    ] = None,
-    settings: Settings = None,
-    start: Start = None,
-    plot: Plot = None,
-    as_json: Json = False,
-    estimate: Estimate = None,
-    observe: Observe = None,
-    time: TimeColumn = None,
-    bounds: Bounds = None,
-    where: options.Where = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    dates: options.Dates = None,
-    weeks: options.Weeks = None,
-) -> None:
-    """Estimate parameters from data, with standard errors and intervals."""
-    result = endemia.fit(
-        options.loaded(name, settings, start),
-        data,
-        **options.fitting(
-            estimate, observe, bounds, where, time=time, sheet=sheet, decimal=decimal, dates=dates, weeks=weeks
-        ),
-    )
-    output.deliver(result, as_json, plot)
-
-
-for _command in (control.bifurcate, control.threshold, control.compare):
+_OTHERS: tuple[Callable[..., None], ...] = (fitting.fit, control.bifurcate, control.threshold, control.compare)
+for _command in (*_OTHERS, *populations.COMMANDS):
     app.command()(_command)
 
 

@@ -32,6 +32,23 @@ Bounds = Annotated[
     list[str] | None,
     Option(metavar="NAME=LOW:HIGH", help="Limits for an estimate. Repeatable.", rich_help_panel=_FITTING),
 ]
+Intervals = Annotated[str, Option(metavar="METHOD", help="wald, profile or bootstrap.", rich_help_panel=_FITTING)]
+Bayes = Annotated[
+    bool, Option("--bayes", help="Sample the posterior, with the model's priors.", rich_help_panel=_FITTING)
+]
+Draws = Annotated[
+    int | None, Option(metavar="N", help="Bootstrap refits, or steps of the sampler.", rich_help_panel=_FITTING)
+]
+Starts = Annotated[
+    int | None,
+    Option(metavar="N", help="How many searches; 1 starts only from the model's values.", rich_help_panel=_FITTING),
+]
+HoldOut = Annotated[
+    int, Option(metavar="N", help="Fit without the last N rows, and test on them.", rich_help_panel=_FITTING)
+]
+ForecastUntil = Annotated[
+    str | None, Option(metavar="T", help="Forecast up to this time or date.", rich_help_panel=_FITTING)
+]
 Where = Annotated[
     list[str] | None,
     Option(
@@ -51,9 +68,9 @@ Data = Annotated[
 ]
 Stochastic = Annotated[bool, Option("--stochastic", help="Follow whole people, with chance.", rich_help_panel=_CHANCE)]
 Runs = Annotated[int | None, Option(metavar="N", help="How many runs; 100 by default.", rich_help_panel=_CHANCE)]
-Seed = Annotated[int | None, Option(metavar="K", help="The same seed gives the same runs.", rich_help_panel=_CHANCE)]
+Seed = Annotated[int | None, Option(metavar="K", help="The same seed gives the same random numbers.")]
 Method = Annotated[str | None, Option(metavar="NAME", help="auto, exact or leap.", rich_help_panel=_CHANCE)]
-Workers = Annotated[int | None, Option(metavar="N", help="Threads; one a core by default.", rich_help_panel=_CHANCE)]
+Workers = Annotated[int | None, Option(metavar="N", help="Threads; one a core by default.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
 
 
@@ -81,13 +98,13 @@ def fitting(
     observe: list[str] | None,
     bounds: list[str] | None,
     where: list[str] | None,
-    **reading: str | None,
+    **others: object,
 ) -> dict[str, Any]:
     return {
         "estimate": [name.strip() for names in estimate or () for name in names.split(",") if name.strip()],
         "observe": pairs("--observe", "COLUMN=EXPR", observe),
         "where": pairs("--where", "COLUMN=VALUE", where),
-        **reading,
+        **others,
         "bounds": {name: _range(name, text) for name, text in pairs("--bounds", "NAME=LOW:HIGH", bounds).items()},
     }
 
@@ -100,7 +117,7 @@ def chance(is_stochastic: bool, **given: int | str | None) -> dict[str, Any]:
 
 
 def inputs_of(name: str, model: "Model") -> list[Path | str | None]:
-    return [name, model.data and model.folder / model.data, *(model.folder / series.file for series in model.series)]
+    return [name, model.data and model.path_of(model.data), *(model.path_of(series.file) for series in model.series)]
 
 
 def _range(name: str, text: str) -> tuple[float, float]:
@@ -114,24 +131,9 @@ def _range(name: str, text: str) -> tuple[float, float]:
 
 
 def time_value(model: "Model", flag: str, text: str) -> float:
-    """A number, a formula such as `10 years`, or a date if the model starts on one."""
-    import datetime
-    import math
+    from endemia.simulation.times import time_on_the_clock
 
-    from endemia.model.checks import check_formula
-    from endemia.model.definition import as_start
-    from endemia.model.system import system_of
-
-    value = as_start(text, flag)
-    if not isinstance(value, datetime.date):
-        check_formula(model, value)
-        if math.isfinite(number := system_of(model).value_of(value)):
-            return number
-    elif isinstance(model.start, datetime.date):
-        return model.time_of(value)
-    raise InputError(
-        "E013", f"cannot use {flag} {text}", "Give a finite number, or a date if the model starts on a date."
-    )
+    return time_on_the_clock(model, text, flag)
 
 
 def refuse_to_overwrite(outputs: list[Path | None], inputs: list[Path | str | None]) -> None:
@@ -140,3 +142,13 @@ def refuse_to_overwrite(outputs: list[Path | None], inputs: list[Path | str | No
             Path(source).exists() and output.samefile(source) for source in filter(None, inputs)
         ):
             raise InputError("E003", f"writing {output} would replace an input", "Choose another name for the output.")
+
+
+def require_writable(path: Path, *endings: str) -> None:
+    """Before long work, so that it is not lost."""
+    if path.suffix.lower() not in endings:
+        raise InputError(
+            "E012", f"cannot tell what kind of file {path} should be", f"End its name in {' or '.join(endings)}."
+        )
+    if not path.absolute().parent.is_dir():
+        raise InputError("E003", f"cannot write {path}: there is no such folder", "Make the folder first.")

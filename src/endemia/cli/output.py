@@ -43,13 +43,17 @@ def warn(warnings: Iterable[str]) -> None:
         note(f"Warning: {warning}")
 
 
-def deliver(result: Any, as_json: bool, plot: Path | None, **drawing: bool) -> None:
-    """A result's picture if one is wanted, then its summary or JSON, then its warnings."""
+def draw(result: Any, plot: Path | None, **drawing: bool) -> None:
     if plot:
         from endemia.plots.canvas import figure, save
 
         result.plot((picture := figure(height=4.2)).add_subplot(), **drawing)
         save(picture, plot)
+
+
+def deliver(result: Any, as_json: bool, plot: Path | None, **drawing: bool) -> None:
+    """A result's picture if one is wanted, then its summary or JSON, then its warnings."""
+    draw(result, plot, **drawing)
     if as_json:
         print_json(result.to_dict())
     else:

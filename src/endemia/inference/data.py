@@ -1,7 +1,7 @@
 """A table and a model's `observe` lines, turned into times and measured values."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -25,6 +25,7 @@ from endemia.tables.reading import read_table, rising_order
 from endemia.tables.selecting import Where
 from endemia.tables.table import Choices, Table
 from endemia.tables.timeline import timeline
+from endemia.units import DAYS_IN
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,12 @@ class Data:
     measured: tuple[Array, ...]  # for each observation; NaN where missing
     dates: tuple[datetime.date, ...]  # if the table had them
     notes: tuple[str, ...]  # what was read, and how
+    columns: dict[str, Array]  # those that the distributions' arguments use
+    table: Table = field(repr=False)  # with its rows in this order, for naming the place of a bad value
+
+    def refusal(self, row: int, message: str, hint: str) -> InputError:
+        span = self.table.span(row, 0)
+        return InputError("E302", message, hint, replace(span, width=len(span.text)))
 
 
 def read_data(
@@ -50,7 +57,8 @@ def read_data(
     """A model with no start is given one, if the rows have dates."""
     parts = [part for observation in observations for part in walk(observation.measured)]
     wanted = [part.name if isinstance(part, Name) else part.text for part in parts if isinstance(part, Name | Text)]
-    table, columns = read_table(source, wanted, time, where, choices)
+    known = {part.text: part for line in observations for arg in line.args for part in _columns_in(arg)}
+    table, columns = read_table(source, [*wanted, *known], time, where, choices)
     line = timeline(table, columns, needs_days=model.start is not None)
     order = np.array(rising_order(table, columns, line.times))
     dates = [date for date in line.times if isinstance(date, datetime.date)]
@@ -71,7 +79,19 @@ def read_data(
         f"Read {len(times):,} rows of {Path(table.name).name}, from {first} to {last}. The time is {line.description}."
     )
     interval = _commonest(gaps) if len(gaps) else float(times[0] - start)
-    return model, Data(table.name, times[order], interval, measured, tuple(sorted(dates)), (summary, *table.notes))
+    given = {name: _measured(model, table, part, order, columns) for name, part in known.items()}
+    ordered = replace(
+        table,
+        rows=tuple(table.rows[row] for row in order),
+        lines=tuple(table.lines[row] for row in order),
+        every_row=(),
+    )
+    notes = (summary, *table.notes)
+    return model, Data(table.name, times[order], interval, measured, tuple(sorted(dates)), notes, given, ordered)
+
+
+def _columns_in(formula: Expr) -> list[Text]:
+    return [part for part in walk(formula) if isinstance(part, Text)]
 
 
 def _started_before(model: Model, dates: list[datetime.date], table: Table) -> Model:
@@ -142,3 +162,14 @@ def _measured(model: Model, table: Table, formula: Expr, order: np.ndarray, time
         hint = "Look for a logarithm of zero or a division by zero."
         raise InputError("E302", message, hint, table.span(int(order[bad.argmax()]), time_at[-1]))
     return np.where(missing, np.nan, result)
+
+
+def dates_at(model: Model, data: Data, times: Array) -> tuple[datetime.date, ...]:
+    """The nearest day to each time, or nothing if the data had no dates."""
+    if not data.dates or model.time_unit is None:
+        return ()
+    days = np.array([date.toordinal() for date in data.dates])
+    # Between rows by interpolation, since decimal years differ in length.
+    beyond = (times - np.clip(times, data.times[0], data.times[-1])) * float(DAYS_IN[model.time_unit])
+    ordinals = np.clip(np.round(np.interp(times, data.times, days) + beyond), 1, datetime.date.max.toordinal())
+    return tuple(map(datetime.date.fromordinal, ordinals.astype(int).tolist()))

@@ -1,56 +1,143 @@
 """Reasons not to take a fit at face value."""
 
 from collections.abc import Iterator
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from endemia.inference.objective import Objective, is_running_total
-from endemia.inference.result import Fit, label
+from endemia.errors import InputError
+from endemia.inference.families import NOTHING, centre
+from endemia.inference.intervals import Widened
+from endemia.inference.observed import Observed, is_running_total
+from endemia.inference.residuals import ResidualCheck
+from endemia.model.expression import Name, Text
+from endemia.model.forcing import long_run_warnings
 from endemia.model.system import system_of
 from endemia.prose import listed, moment, number
 from endemia.results import Array
 
+if TYPE_CHECKING:
+    from endemia.inference.result import Fit
 
-def fit_warnings(fit: Fit, objective: Objective, residuals: Array) -> tuple[str, ...]:
-    return (*_about_estimates(fit), *_about_data(fit, objective, residuals))
+_UNLIKELY = 0.005
 
 
-def _about_estimates(fit: Fit) -> Iterator[str]:
-    if vague := [name for name, part in fit.parameters.items() if not part.identifiable]:
+def fit_warnings(fit: "Fit") -> tuple[str, ...]:
+    parts = _about_estimates(fit), _about_the_search(fit), fit.intervals.warnings, _about_data(fit)
+    try:
+        frozen = long_run_warnings(fit.model)
+    except InputError:  # it has no long run, and so no R0
+        frozen = ()
+    return (*chain(*parts), *(frozen if frozen and fit.r0 else ()))
+
+
+def _about_estimates(fit: "Fit") -> Iterator[str]:
+    optimum = fit.intervals.optimum
+    sizes = [name for name, is_spread in zip(fit.parameters, optimum.is_spread, strict=True) if is_spread]
+    sizes = [name for name in sizes if not fit.parameters[name].identifiable and fit.parameters[name].estimate > 30]
+    if sizes and any(part.distribution == "negbin" for part in fit.observations):
+        yield f"The data set no upper limit to {listed(sizes)}: the counts vary no more than poisson() allows."
+    else:
+        sizes = []
+    if vague := [name for name, part in fit.parameters.items() if not part.identifiable and name not in sizes]:
+        known = [
+            f"{part.formula} = {number(part.estimate)}" + " (roughly)" * part.is_rough for part in fit.combinations
+        ]
         yield (
             f"The data do not determine {listed(vague)}: very different values fit about as well. "
-            "Fix a value from other evidence, or add data of another kind."
+            + f"They do determine {listed(known)}. " * bool(known)
+            + (
+                "The posterior rests on the priors there."
+                if fit.interval_method == "posterior"
+                else "Fix a value from other evidence, or add data of another kind."
+            )
         )
     for name, part in fit.parameters.items():
-        if part.at_bound:
-            yield f"The estimate of {name} is on its bound, {number(part.estimate)}, so the intervals are only rough."
+        if part.at_bound and fit.interval_method != "posterior":
+            rough = ", so the intervals are only rough; --intervals profile allows for that"
+            yield (
+                f"The estimate of {name} is on its bound, "
+                f"{number(part.estimate)}{rough * (fit.interval_method != 'profile')}."
+            )
+    if fit.model.priors and fit.interval_method != "posterior":
+        yield "The model's priors were not used. Add --bayes to use them."
 
 
-def _about_data(fit: Fit, objective: Objective, residuals: Array) -> Iterator[str]:
-    times, start = fit.data.times, system_of(fit.model).start_time
+def _about_the_search(fit: "Fit") -> Iterator[str]:
+    optimum = fit.intervals.optimum
+    ends, more = optimum.ends, "Try more starts with --starts, or narrow the search with --bounds."
+    if not ends.is_settled[ends.best]:
+        yield f"The search was still improving when it stopped, so these may not be the best values. {more}"
+    elif len(ends.costs) > 1 and ends.agreeing == 1:
+        yield f"Only one of {len(ends.costs)} starts reached this fit, so there may be a better one. {more}"
+
+
+def _about_data(fit: "Fit") -> Iterator[str]:
+    optimum, times, start = fit.intervals.optimum, fit.data.times, system_of(fit.model).start_time
     if times[0] - start > 10 * (times[-1] - times[0]) and fit.model.start is None:
         yield (
             f"The model starts at 0, long before the first row at {moment(times[0], fit.model.time_unit, 6)}. "
             "If that is not meant, move the start with a 'start' line or --start."
         )
-    by_series = np.split(residuals, np.cumsum(objective.present.sum(axis=1))[:-1])
-    for observation, measured, present, errors in zip(
-        fit.observations, objective.measured, objective.present, by_series, strict=True
-    ):
-        values, name = measured[present], label(observation)
-        if len(values) < 3:
-            continue
-        if errors @ errors > 0.9 * len(values) * values.var() > 0:
+    objective = optimum.objective
+    for k, (series, check) in enumerate(zip(objective.series, fit.residual_checks, strict=True)):
+        rows = objective.present[k]
+        if rows.sum() >= 3:
+            expected = centre(series.distribution, *optimum.found[rows, k].T)
+            yield from _about_values(series, objective.measured[k, rows], expected, isinstance(fit.intervals, Widened))
+            yield from _about_residuals(series, check)
+    for part in fit.validation:
+        from scipy.special import bdtr
+
+        if bdtr(part.covered, part.count, 0.95) < 10 * _UNLIKELY:
             yield (
-                f"The fit to {name} is hardly better than a flat line. If the data are not flat, the search may have "
-                "stopped at a false optimum: try other starting values with --set."
+                f"Only {part.covered} of the {part.count} held-out values of {part.series} are within their 95% "
+                "prediction intervals, so do not trust this model's forecasts."
             )
-        if is_running_total(observation.args[0]):
-            yield f"{name} is a running total, whose errors are not independent, so the standard errors are too small."
-        elif len(values) >= 8 and (np.diff(values) >= 0).all() and values[-1] > values[0]:
-            yield f"{name} never falls, so it may be cumulative. If so, take its differences and observe a named flow."
-        elif len(values) >= 12 and errors[1:] @ errors[:-1] > max(0.5, 3 / np.sqrt(len(values))) * (errors @ errors):
-            yield (
-                f"The residuals of {name} run in long streaks, so the model misses something and the intervals are "
-                "too narrow."
-            )
+
+
+def _about_values(series: Observed, values: Array, expected: Array, is_widened: bool) -> Iterator[str]:
+    name = series.name
+    if series.is_count and (values > 0)[expected <= NOTHING].any():
+        yield f"The model expects none at all in a row where {name} has some, so its likelihood means nothing."
+    if series.is_count and (np.abs(values - np.round(values)) > 1e-6).any():
+        yield f"{name} is not in whole numbers. If it is a rate and not a count, its intervals are wrong."
+    if series.distribution == "lognormal":
+        values, expected = np.log(values), np.log(expected)
+    if np.mean((values - expected) ** 2) > 0.9 * values.var() > 0:
+        yield (
+            f"The fit to {name} is hardly better than a flat line. If the data are not flat, the model does not suit "
+            "them, or the search has missed the best values."
+        )
+    mend = (
+        "If they are counts, observe them with poisson(total(FLOW)) or negbin(total(FLOW), SIZE), which fit the "
+        "increases."
+    )
+    is_column = isinstance(series.observation.measured, Name | Text)
+    if series.totalled is None and is_running_total(series.observation.args[0]) and not series.is_count:
+        harm = "the standard errors are too small. The intervals take in those of a fit to its increases"
+        harm = harm if is_widened and series.is_summed else "the intervals are far too narrow"
+        yield f"{name} is a running total, whose errors are not independent, so {harm}. {mend}"
+    elif series.totalled is None and is_column and len(values) >= 8 and (np.diff(values) >= 0).all() and np.ptp(values):
+        yield f"{name} never falls, so it may be cumulative. {mend}"
+
+
+def _about_residuals(series: Observed, check: ResidualCheck) -> Iterator[str]:
+    name = series.name
+    if check.dispersion_p < _UNLIKELY and check.dispersion > 1.3:
+        mend = "Use negbin(MEAN, SIZE), and estimate SIZE." if series.is_count else "Estimate the standard deviation."
+        yield (
+            f"{name} varies {number(check.dispersion, 3)} times as much as {series.distribution}() allows, so the "
+            f"intervals are too narrow. {mend}"
+        )
+    if check.autocorrelation_p < _UNLIKELY and check.autocorrelation > 0.2:
+        yield (
+            f"The residuals of {name} run in long streaks, so the model misses something and the intervals are too "
+            "narrow."
+        )
+    if check.spread_trend_p < _UNLIKELY and check.spread_trend > 0.3:
+        yield (
+            f"{name} scatters more where it is large, so the intervals are unreliable. Use lognormal(), or negbin() "
+            "for counts."
+        )

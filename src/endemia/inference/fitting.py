@@ -1,29 +1,35 @@
-"""Least squares within bounds."""
+"""Fitting a model to a table."""
 
-import math
+import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from concurrent.futures import Executor
 
-import numpy as np
-
-from endemia.errors import ComputationError, InputError
-from endemia.inference.data import read_data
-from endemia.inference.diagnosis import fit_warnings
+from endemia.errors import InputError, suggest
+from endemia.inference.bayes import sampled
+from endemia.inference.bootstrap import DRAWS, bootstrapped
+from endemia.inference.estimates import estimates
+from endemia.inference.intervals import Intervals, Widened
 from endemia.inference.objective import Objective
+from endemia.inference.optimum import Optimum, optimum
+from endemia.inference.preparing import Request, prepared
+from endemia.inference.priors import priors_of
+from endemia.inference.profiles import Profiled
 from endemia.inference.result import Fit
-from endemia.inference.uncertainty import Estimate, Uncertainty
+from endemia.inference.search import Descent, Ends, search
 from endemia.model.checks import check_observation, require
+from endemia.model.coverage import require_covered
 from endemia.model.definition import Formula, Model, as_formula
 from endemia.model.expression import Name, Text
 from endemia.model.parts import Observation
-from endemia.model.system import system_of
-from endemia.prose import number
-from endemia.results import Array
+from endemia.prose import listed, number
+from endemia.simulation.times import time_on_the_clock
 from endemia.tables.grids import Source
 from endemia.tables.selecting import Where
 from endemia.tables.table import Choices
+from endemia.workers import Workers, require_whole
 
-_MOST_EVALUATIONS = 1000
+_METHODS = ("wald", "profile", "bootstrap")
+_MOST_RESTARTS = 3
 
 
 def fit(
@@ -39,37 +45,84 @@ def fit(
     decimal: str | None = None,
     dates: str | None = None,
     weeks: str | None = None,
+    intervals: str = "wald",
+    bayes: bool = False,
+    draws: int | None = None,
+    starts: int | None = None,
+    hold_out: int = 0,
+    forecast: float | str | datetime.date | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
 ) -> Fit:
-    """Fit parameters or starting values to a file or a DataFrame. Each argument overrides the model's own line.
+    """Fit parameters or starting values to a file or a DataFrame. Each argument is the command's flag of that name.
 
-    `observe` maps a column to what it measures, `time` names the column of times, and the search starts from the
-    model's present values. `where` chooses rows, and the last four settle what a file leaves open.
+    `observe` maps a column to what it measures, and `where` a column to a value or a range.
     """
-    observations = _observations(model, observe)
-    names = _names(model, estimate)
-    limits = _limits(model, names, bounds or {})
-    if data is None and model.data is None:
+    _check(intervals, bayes, draws, starts, hold_out, seed)
+    request = Request(
+        _observations(model, observe),
+        _names(model, estimate),
+        time,
+        where or (dict(model.where) if data is None else None),
+        Choices(sheet, decimal, dates, weeks),
+        hold_out,
+    )
+    objective, space = prepared(model, data, request, bounds or {})
+    until = None if forecast is None else _forecast_end(objective, forecast)
+    laws = priors_of(objective.model, objective.names, space.limits) if bayes else ()
+    # Threads gain nothing where Python drives each run.
+    helpers = Workers(workers or (None if objective.predictor.is_on_lanes else 1), executor)
+    best = optimum(objective, space, search(objective, space, starts, seed, helpers))
+    honest = best
+    if not bayes and (increases := objective.by_increases):
+        honest = optimum(increases, space, search(increases, space, starts, seed, helpers))
+    found: Intervals
+    if bayes:
+        found = sampled(best, laws, draws, seed)
+    elif intervals == "bootstrap":
+        found = bootstrapped(honest, draws or DRAWS, seed, helpers)
+    else:
+        found = _profiled(honest) if intervals == "profile" else Intervals(honest)
+    if honest is not best:
+        found = Widened(best, found)
+    return Fit(estimates(found), found, until)
+
+
+def _check(intervals: str, bayes: bool, draws: int | None, starts: int | None, hold_out: int, seed: int) -> None:
+    if intervals not in _METHODS:
+        hint = suggest(str(intervals), _METHODS, f"Choose {listed(_METHODS, 'or')}.")
+        raise InputError("E011", f"unknown kind of interval '{intervals}'", hint)
+    if bayes and intervals != "wald":
+        raise InputError("E013", "a Bayesian fit has its own intervals", "Leave out --intervals or --bayes.")
+    if draws is not None and not (bayes or intervals == "bootstrap"):
         raise InputError(
-            "E304", "there are no data to fit", 'Name a CSV or Excel file, or add a line: data "cases.csv"'
+            "E013", "--draws is for a bootstrap or a Bayesian fit", "Add --intervals bootstrap or --bayes."
         )
-    source = model.folder / str(model.data) if data is None else data
-    model, rows = read_data(model, source, observations, time, where, Choices(sheet, decimal, dates, weeks))
-    objective = Objective(model, names, observations, rows)
-    values, at_bound = _minimise(objective, np.array([model.values[name] for name in names]), limits)
-    residuals, jacobian = objective(values)
-    rss, freedom = float(residuals @ residuals), len(residuals) - len(names)
-    uncertainty = Uncertainty.of(jacobian, *((1.0, None) if objective.is_weighted else (rss / freedom, freedom)))
-    errors = uncertainty.standard_error(np.eye(len(names)))
-    estimates = {
-        name: Estimate.of(
-            float(values[at]), float(errors[at]), uncertainty.quantile, tuple(limits[at]), bool(at_bound[at])
-        )
-        for at, name in enumerate(names)
-    }
-    fitted = model.with_values(**dict(zip(names, values.tolist(), strict=True)))
-    method = "forward sensitivities" if objective.predictor.is_exact else "central differences"
-    result = Fit(fitted, estimates, rss, len(residuals), uncertainty, objective.data, observations, method)
-    return replace(result, warnings=fit_warnings(result, objective, residuals))
+    require_whole(40, draws=draws)
+    require_whole(1, starts=starts)
+    require_whole(0, hold_out=hold_out, seed=seed)
+
+
+def _profiled(best: Optimum) -> Profiled:
+    """A profile can stumble on a better fit, which then takes over."""
+    found = Profiled(best)
+    for _ in range(_MOST_RESTARTS):
+        if found.better is None:
+            break
+        further = Descent(best.objective, best.space, None)(found.better[None])
+        best = optimum(best.objective, best.space, Ends.joined([best.ends, further]))
+        found = Profiled(best)
+    return found
+
+
+def _forecast_end(objective: Objective, given: float | str | datetime.date) -> float:
+    data, until = objective.data, time_on_the_clock(objective.model, given, "--forecast")
+    if not 0 < (until - data.times[-1]) / data.interval <= 5000:
+        hint = "Give a time on the model's clock, or a date, up to 5000 reporting intervals after the last row."
+        raise InputError("E010", f"cannot forecast to {given}: the data end at {number(data.times[-1], 8)}", hint)
+    require_covered(objective.model, data.times[-1], until)
+    return until
 
 
 def _observations(model: Model, observe: Mapping[str, Formula] | None) -> tuple[Observation, ...]:
@@ -90,60 +143,5 @@ def _names(model: Model, estimate: Sequence[str] | None) -> tuple[str, ...]:
     if not names:
         raise InputError("E304", "nothing says what to estimate", "Use --estimate a,b, or add a line: estimate a, b")
     for name in names:
-        require(Name(name), model.values, "a parameter or a state")
+        require(Name(name), model.parameter_names + model.state_names, "a parameter or a state")
     return names
-
-
-def _limits(model: Model, names: Sequence[str], given: Mapping[str, tuple[float, float]]) -> Array:
-    for name, (low, high) in given.items():
-        require(Name(name), names, "being estimated")
-        if not low < high:
-            message = f"the bounds of '{name}', {number(low)} and {number(high)}, leave no room"
-            raise InputError("E211", message, "Write the lower bound first.")
-    return np.array([given.get(name) or system_of(model).bounds(name) for name in names], dtype=float)
-
-
-def _minimise(objective: Objective, start: Array, limits: Array) -> tuple[Array, np.ndarray]:
-    from scipy.optimize import least_squares
-
-    low, high = limits.T
-    start = np.clip(start, low, high)
-    # In units of the starting values and of the data, so that the tolerances mean the same for every model.
-    unit = np.where(start != 0, np.abs(start), np.where(np.isfinite(high - low), (high - low) / 10, 1.0))
-    start = np.where(start == low, low + 1e-3 * unit, np.where(start == high, high - 1e-3 * unit, start)).clip(
-        low, high
-    )
-    first = objective(start)[0]
-    if not np.isfinite(first).all():
-        hint = "Look for a logarithm of zero, or start from other values with --set."
-        raise ComputationError(
-            "E405", "at the starting values, the model's expectation is not finite in every row", hint
-        )
-    size = objective.typical_size
-
-    def residuals(scaled: Array) -> Array:
-        try:
-            return objective(scaled * unit)[0] / size
-        except ComputationError:  # a trial step went where the model cannot be run: the optimiser then steps back
-            return np.full(len(first), math.inf)
-
-    found = least_squares(
-        residuals, start / unit, lambda scaled: objective(scaled * unit)[1] * unit / size, (low / unit, high / unit),
-        x_scale="jac", ftol=1e-13, xtol=1e-11, gtol=1e-15, max_nfev=_MOST_EVALUATIONS,
-    )  # fmt: skip
-    if found.status == 0:
-        hint = "Start nearer the data with --set, narrow the search with --bounds, or estimate fewer values."
-        raise ComputationError("E405", f"the fit did not converge in {_MOST_EVALUATIONS} runs of the model", hint)
-    return _onto_bounds(objective, found.x * unit, limits, unit)
-
-
-def _onto_bounds(objective: Objective, values: Array, limits: Array, unit: Array) -> tuple[Array, np.ndarray]:
-    """The optimiser stays strictly inside, so a value that ends next to a bound and presses on it is put there."""
-    residuals, jacobian = objective(values)
-    pressed = np.where(residuals @ jacobian > 0, limits[:, 0], limits[:, 1])
-    at_bound = np.abs(values - pressed) < 1e-7 * unit
-    try:
-        is_defined = all(np.isfinite(part).all() for part in objective(np.where(at_bound, pressed, values)))
-    except ComputationError:
-        is_defined = False
-    return np.where(at_bound & is_defined, pressed, values), at_bound

@@ -1,117 +1,166 @@
-"""The residuals that least squares makes small."""
+"""The negative log-likelihood of the data, for many sets of values at once."""
 
+import threading
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from endemia.errors import InputError
 from endemia.inference.data import Data
-from endemia.inference.predictor import Predictor
+from endemia.inference.families import terms
+from endemia.inference.observed import is_running_total, observed
+from endemia.inference.predictor import Prediction, Predictor
 from endemia.inference.windows import SAME_GAP, Windows
-from endemia.model import graph
+from endemia.kernels.jit import address
+from endemia.kernels.scoring import scorer
+from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, names_in, walk
+from endemia.model.expression import Number, names_in
 from endemia.model.parts import Observation
-from endemia.model.printing import formula_text
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array
 from endemia.simulation.times import output_times
 
-
-def is_running_total(formula: Expr) -> bool:
-    return any(isinstance(part, Call) and part.head == "total" for part in walk(formula))
-
-
-def windows_for(model: Model, observations: Sequence[Observation], data: Data, times: Array | None = None) -> Windows:
-    # A total of the table's own counts begins with its first row; one that the table gives is from the start.
-    from_table = any(is_running_total(observation.measured) for observation in observations)
-    total_from = data.times[0] - data.interval if from_table else system_of(model).start_time
-    return Windows(data.times if times is None else times, data.interval, total_from, times is None)
+_AT_ONCE = 256
+# In steps. A set of values that takes far longer to run than a sensible one is not worth following.
+_LEAST_PATIENCE, _PATIENCE_FACTOR = 2000, 30
 
 
 class Objective:
-    def __init__(self, model: Model, names: Sequence[str], observations: Sequence[Observation], data: Data) -> None:
-        self.data = data
-        self.predictor = Predictor(model, names, [observation.args[0] for observation in observations])
-        self._windows = windows_for(model, observations, data)
-        self._logged = np.array([[_is_logged(observation)] for observation in observations])
-        self.is_weighted = any(len(observation.args) > 1 for observation in observations)
-        self._weights = np.array(
-            [[1 / _deviation(model, names, part) if self.is_weighted else 1] for part in observations]
-        )
-        measured = np.array(data.measured)
-        self.present = ~np.isnan(measured)
-        if (bad := self._logged & (measured <= 0)).any():
-            message = f"a lognormal observation must be positive, but one is {number(measured[bad][0])}"
-            raise InputError(
-                "E302", message, "Use normal(), or leave that value empty.", observations[bad.any(axis=1).argmax()].span
-            )
-        self.measured = self._transformed(measured)
-        self.typical_size = float(np.linalg.norm(self.measured[self.present])) or 1.0
-        self._last: tuple[bytes, tuple[Array, Array]] | None = None
-        self._check(model, names, observations)
+    """The last `held_out` rows are left out of it."""
 
-    def _check(self, model: Model, names: Sequence[str], observations: Sequence[Observation]) -> None:
-        data, start = self.data, system_of(model).start_time
-        if self.present.sum() <= len(names):
-            message = f"{self.present.sum()} measured values are too few to estimate {len(names)} and their errors"
+    def __init__(
+        self,
+        model: Model,
+        names: Sequence[str],
+        observations: Sequence[Observation],
+        data: Data,
+        held_out: int = 0,
+        by_increases: bool = False,
+    ) -> None:
+        self.model, self.names, self.observations, self.data = model, tuple(names), tuple(observations), data
+        self.held_out, self._by_increases = held_out, by_increases
+        self.series = [observed(*pair, data, by_increases) for pair in zip(observations, data.measured, strict=True)]
+        formulas = [arg for part in observations for arg in (*part.args, Number(1))[:2]]
+        self.predictor = Predictor(model, names, formulas, list(data.columns))
+        self.measured = np.array([series.values for series in self.series])
+        self.measured[:, len(data.times) - held_out :] = np.nan
+        self.present = ~np.isnan(self.measured)
+        self.count = int(self.present.sum())
+        self.terms = tuple(terms(series.distribution, series.is_pooled) for series in self.series)
+        self.pooled = self.present & np.array([[series.is_pooled] for series in self.series])
+        sizes = np.where([[series.distribution == "lognormal"] for series in self.series], 1, self.measured)
+        # Residuals below a billionth of the data are the integrator's error.
+        self.pool = np.array([self.pooled.sum(), max(1e-18 * np.sum(sizes[self.pooled] ** 2), 1e-200)])
+        self._kept = threading.local()
+        self._check()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Objective, (self.model, self.names, self.observations, self.data, self.held_out, self._by_increases)
+
+    @cached_property
+    def by_increases(self) -> "Objective | None":
+        """The same with independent errors, if least squares is being used on a running total."""
+        if not any(series.is_summed for series in self.series) or self.count <= len(self.names) + len(self.series):
+            return None
+        return Objective(self.model, self.names, self.observations, self.data, self.held_out, by_increases=True)
+
+    def _check(self) -> None:
+        data, start = self.data, system_of(self.model).start_time
+        if self.count <= len(self.names):
+            message = f"{self.count} measured values are too few to estimate {len(self.names)} and their errors"
             raise InputError("E304", message, "Estimate fewer values, or give more data.")
-        output_times(model, data.times)
+        output_times(self.model, data.times)
+        require_covered(self.model, start, float(data.times[-1]))
         first = data.times[self.present.any(axis=0)][0]
         if self.predictor.uses_intervals and first - data.interval < start - SAME_GAP * data.interval:
             message = (
                 f"the first count is for {number(first - data.interval, 8)} to {number(first, 8)}, but the model "
                 f"starts at {number(start, 8)}"
             )
-            raise InputError(
-                "E303",
-                message,
-                "A row's time ends its interval. Start the model earlier, with a 'start' line or --start.",
-            )
-        for name in (name for observation in observations for name in names_in(observation.measured)):
-            if name.name in names and name.name in model.parameter_names:
+            hint = "A row's time ends its interval. Start the model earlier, with a 'start' line or --start."
+            raise InputError("E303", message, hint)
+        for name in (name for observation in self.observations for name in names_in(observation.measured)):
+            if name.name in self.names and name.name in self.model.parameter_names:
                 message = f"'{name.name}' is estimated, so it cannot stand left of '~'"
-                raise InputError(
-                    "E304", message, "Move it to the model's side; put a column's name in quotes.", name.span
-                )
+                hint = "Move it to the model's side; put a column's name in quotes."
+                raise InputError("E304", message, hint, name.span)
 
-    def _transformed(self, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(np.where(self._logged, np.log(values), values) * self._weights)
+    def prediction(self, size: int, with_slopes: bool, times: Array | None = None) -> Prediction:
+        """At the rows, or at other rising times."""
+        data = self.data
+        # A total of the table's own counts begins with its first row; one that the table gives is from the start.
+        from_table = any(is_running_total(observation.measured) for observation in self.observations)
+        at = data.times if times is None else times
+        windows = Windows(at, data.interval, data.times[0] - data.interval if from_table else None, times is None)
+        known = np.empty((len(at), len(data.columns)))
+        for k, column in enumerate(data.columns.values()):
+            known[:, k] = np.interp(at, data.times[~np.isnan(column)], column[~np.isnan(column)])
+        return Prediction(self.predictor, windows, known, size, with_slopes)
 
-    def __call__(self, values: Array) -> tuple[Array, Array]:
-        """Expected minus measured for every value present, and the Jacobian of that."""
-        if self._last is None or self._last[0] != values.tobytes():
-            expected, slopes = self.predictor(values, self._windows)
-            with np.errstate(all="ignore"):
-                slopes = slopes * (self._weights / np.where(self._logged, expected, 1))[..., None]
-            residuals = np.where(np.isfinite(slopes).all(axis=-1), self._transformed(expected) - self.measured, np.inf)
-            self._last = values.tobytes(), (residuals[self.present], slopes[self.present])
-        return self._last[1]
+    def scores(self, size: int, with_slopes: bool) -> "Scores":
+        """Memory for that many sets of values, which is this thread's own and is kept for the next call."""
+        kept = vars(self._kept)
+        key = f"{size} {with_slopes}"
+        if key not in kept:
+            if len(kept) > 8:
+                kept.clear()
+            kept[key] = Scores(self, size, with_slopes)
+        scores: Scores = kept[key]
+        return scores
+
+    def costs(self, values: Array, patience: int | None = None) -> Array:
+        """For each row of values. It is infinite where the model cannot be run."""
+        scores, found = self.scores(min(len(values), _AT_ONCE), False), np.empty(len(values))
+        for first in range(0, len(values), _AT_ONCE):
+            part = values[first : first + _AT_ONCE]
+            scores.prediction.values[: len(part)] = part
+            scores.run(len(part), patience)
+            found[first : first + _AT_ONCE] = scores.table[: len(part), 0]
+        return found
+
+    def at(self, values: Array) -> "Scores":
+        """With slopes, at one set of values. It holds until this thread's next call."""
+        scores = self.scores(1, True)
+        scores.prediction.values[0] = values
+        scores.run(1)
+        return scores
+
+    def patience_near(self, values: Array) -> int | None:
+        """None if the model is stiff or rough even there, so that every run must be given every chance."""
+        scores = Scores(self, 1, True)
+        scores.prediction.values[0] = values
+        scores.run(1)
+        batch = scores.prediction.batch
+        return None if batch.needed_help else _LEAST_PATIENCE + _PATIENCE_FACTOR * batch.most_steps
+
+    def increases(self, found: Array) -> None:
+        """Turn running totals at the rows into their increases, in place."""
+        for k, series in enumerate(self.series):
+            if (rows := series.totalled) is not None:
+                totals = found[..., 2 * k :: 2 * len(self.series)]
+                totals[..., rows[1:], :] = np.diff(totals[..., rows, :], axis=-2)
 
 
-def _is_logged(observation: Observation) -> bool:
-    if observation.distribution not in ("normal", "lognormal"):
-        message = f"fitting is by least squares, which cannot use a {observation.distribution} observation"
-        raise InputError("E305", message, "Use normal() or lognormal(), or --observe COLUMN=EXPR.", observation.span)
-    return observation.distribution == "lognormal"
+class Scores:
+    """A row of `table` is the cost, its gradient and the information matrix at that row of `prediction.values`."""
 
+    def __init__(self, objective: Objective, size: int, with_slopes: bool) -> None:
+        self._objective, self.prediction = objective, objective.prediction(size, with_slopes)
+        count = len(objective.names) * with_slopes
+        self.table, self.which = np.empty((size + 2, 1 + count + count**2)), np.zeros(size)
+        self._score = scorer(objective.terms, count)
+        self._has_totals = any(series.totalled is not None for series in objective.series)
+        self._found, self._own = address(self.prediction.found), address(objective.measured)
+        self._rest = *map(address, (self.which, objective.pool, self.table)), len(objective.data.times)
 
-def _deviation(model: Model, names: Sequence[str], observation: Observation) -> float:
-    hint = "Give every series a fixed, positive standard deviation, or give none and one will be estimated."
-    if len(observation.args) < 2:
-        raise InputError("E305", "some series have a standard deviation and this one has none", hint, observation.span)
-    system, formula = system_of(model), observation.args[1]
-    setup = system.setup(names)
-    is_fixed = all(
-        name.name in system.scope
-        and not system.scope[name.name].varies
-        and not any(part.op == "parameter" for part in graph.in_order([setup[name.name]]))
-        for name in names_in(formula)
-    )
-    if not is_fixed or not system.value_of(formula) > 0:
-        raise InputError(
-            "E305", f"least squares cannot use the standard deviation {formula_text(formula)}", hint, observation.span
-        )
-    return system.value_of(formula)
+    def run(self, count: int, patience: int | None = None, measured: Array | None = None) -> None:
+        """With `measured`, each set of values has other data: those at its position in `which`."""
+        self.prediction.run(count, patience)
+        if self._has_totals:
+            self._objective.increases(self.prediction.found[:count])
+        data, stride = (self._own, 0) if measured is None else (address(measured), measured[0].size)
+        self._score.call(self._found, data, *self._rest, stride, count)

@@ -1,137 +1,183 @@
-"""What a model expects in each row of data, and its exact derivatives in the estimated values."""
+"""What a model expects in each row of data, and its derivatives in the estimated values, for many values at once."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from endemia.inference.windows import Windows
+from endemia.kernels.jit import address
+from endemia.kernels.observing import observer
 from endemia.kernels.pointwise import pointwise
-from endemia.kernels.problem import Problem
 from endemia.model import graph
 from endemia.model.definition import Model
 from endemia.model.derivatives import jacobian, tangents
-from endemia.model.dynamics import Setting, dynamics_of
-from endemia.model.expression import Call, Expr, Name, names_in
-from endemia.model.graph import TIME, ZERO, Node, in_order, replaced, switches_in
-from endemia.model.interpreter import evaluate
-from endemia.model.lowering import lower
+from endemia.model.dynamics import Delay, dynamics_of
+from endemia.model.expression import Call, Expr, Name, Text, names_in
+from endemia.model.graph import Node, constant, in_order, node, replaced, select, switches_in
+from endemia.model.lowering import larger, lower
 from endemia.results import Array
-from endemia.simulation.course import run_course
+from endemia.simulation.batch import Batch, fits_on_lanes
 from endemia.simulation.program import Program, named, program_of, whole_program
 
-_RTOL = 1e-11
+_RTOL = 1e-10
 _NUDGE = 1e-5
 
 
 class _Block(NamedTuple):
-    """The model's own equations, or their derivative in one estimated value."""
+    """The model's own equations, or their derivative in one direction. The sums and the shown are inputs."""
 
-    states: Sequence[Node]
-    derivatives: Sequence[Node]
-    parameters: Sequence[Node]
-    counted: Sequence[Node]
-    starts: Sequence[Node]  # this and the next are graphs of the estimated values
-    parameter_values: Sequence[Node]
-    sums: Sequence[Node]  # inputs that stand for each counted flow's count in a row, then for its running total
-    outputs: Sequence[Node]
+    states: tuple[Node, ...]
+    derivatives: tuple[Node, ...]
+    parameters: tuple[Node, ...]
+    counted: tuple[Node, ...]
+    lets: tuple[Node, ...]
+    delayed: tuple[Node, ...]
+    recorded: tuple[Node, ...]
+    counts: tuple[Node, ...]
+    totals: tuple[Node, ...]
+    shown: tuple[Node, ...]
+    formulas: tuple[Node, ...]
 
-    def derivative(self, free: Node) -> "_Block":
-        seeds = dict(zip(self.parameters, jacobian(self.parameter_values, [free]), strict=True))
-        seeds = {part: seed for part, seed in seeds.items() if seed is not ZERO}
-        slope = {
-            part: graph.node(part.op, name=f"d {part.name} / d {free.name}")
-            for part in (*self.states, *self.sums, *seeds)
-        }
-        return _Block(
-            states=[slope[part] for part in self.states],
-            derivatives=tangents(self.derivatives, slope),
-            parameters=[slope[part] for part in seeds],
-            counted=tangents(self.counted, slope),
-            starts=jacobian(self.starts, [free]),
-            parameter_values=list(seeds.values()),
-            sums=[slope[part] for part in self.sums],
-            outputs=tangents(self.outputs, slope),
-        )
+
+@dataclass(frozen=True)
+class _Plan:
+    program: Program
+    block: _Block
+    setup: tuple[Node, ...]  # the settings of all the runs for one set of values, as graphs of those values
+    runs: int
 
 
 class Predictor:
-    """Integrates the sensitivities s' = (dg/dx) s + dg/dtheta beside the states, as more equations of the same kind."""
+    """The sensitivities s' = (dg/dx) s + dg/dtheta are integrated beside the states.
 
-    def __init__(self, model: Model, names: Sequence[str], formulas: Sequence[Expr]) -> None:
-        self._dynamics = dynamics = dynamics_of(model)
-        self._free = [graph.parameter(name) for name in names]
-        start, *setup = dynamics.setup(names)
+    Each estimated value gets a run of its own, with one set of them. So the kernel's size does not depend on how many
+    values there are, and the runs share the SIMD lanes.
+    """
+
+    def __init__(
+        self, model: Model, names: Sequence[str], formulas: Sequence[Expr], columns: Sequence[str] = ()
+    ) -> None:
+        self.dynamics = dynamics = dynamics_of(model)
+        self.free = tuple(graph.parameter(name) for name in names)
+        self.known = tuple(graph.state(f"column {column}") for column in columns)
         mentioned = {name.name for formula in formulas for name in names_in(formula)}
         flows = [name for name in model.flow_names if name in mentioned]
         counts = {name: graph.state(f"count of {name}") for name in flows}
         totals: dict[Expr, Node] = {Call("total", (Name(name),)): graph.state(f"total of {name}") for name in flows}
-        lets = [name for name in whole_program(model).lets if name in mentioned and not dynamics.is_plain]
-        shown = {name: graph.state(f"value of {name}") for name in lets}
-        self._program = program_of(dynamics, [named(model, name) for name in flows], lets=lets)
+        shown = {name: graph.state(f"value of {name}") for name in whole_program(model).lets if name in mentioned}
+        program = program_of(dynamics, [named(model, name) for name in flows], lets=list(shown))
+        problem, given = program.problem, totals | dict(zip(map(Text, columns), self.known, strict=True))
         own = _Block(
-            states=dynamics.states,
-            derivatives=dynamics.derivatives,
-            parameters=dynamics.parameters,
-            counted=self._program.problem.counted,
-            starts=setup[: len(dynamics.states)],
-            parameter_values=setup[len(dynamics.states) :],
-            sums=[*counts.values(), *totals.values()],
-            outputs=[lower(formula, dynamics.scope | counts | shown, model, totals) for formula in formulas],
+            problem.states,
+            problem.derivatives,
+            problem.parameters,
+            problem.counted,
+            problem.shown,
+            tuple(delay.value for delay in problem.delays),
+            tuple(delay.recorded for delay in problem.delays),
+            tuple(counts.values()),
+            tuple(totals.values()),
+            tuple(shown.values()),
+            tuple(lower(formula, dynamics.scope | counts | shown, model, given) for formula in formulas),
         )
-        self.uses_intervals = not set(counts.values()).isdisjoint(in_order(own.outputs))
-        self.is_exact = dynamics.is_plain and not self._moves_a_jump(own, start)
-        self._blocks = [own, *(own.derivative(free) for free in self._free if self.is_exact)]
-        every = _Block(*(tuple(chain(*parts)) for parts in zip(*self._blocks, strict=True)))
-        if self.is_exact:
-            self._program = Program(
-                Problem(tuple(every.states), tuple(every.derivatives), tuple(every.parameters), tuple(every.counted))
-            )
-        self._setup = (start, *every.starts, *every.parameter_values)
-        sums = [
-            part
-            for half in (slice(len(flows)), slice(len(flows), None))
-            for block in self._blocks
-            for part in block.sums[half]
+        self._plain = _Plan(program, own, dynamics.setup(names), 1)
+        self.start = None if self._is_moved([self._plain.setup[0]]) else dynamics.setting().time
+        self.uses_intervals = not set(own.counts).isdisjoint(in_order(own.formulas))
+        self.is_on_lanes = self.start is not None and fits_on_lanes(dynamics, program)
+        self.is_exact = self.start is not None and not self._has_moving_jumps()
+
+    def _is_moved(self, parts: Sequence[Node]) -> bool:
+        values = self._plain.setup[1 + len(self.dynamics.states) :]
+        inputs = in_order(replaced(parts, dict(zip(self.dynamics.parameters, values, strict=True))))
+        return not set(self.free).isdisjoint(inputs)
+
+    def _has_moving_jumps(self) -> bool:
+        """If the estimates move the time of a jump, the sensitivities jump too, which their equations would miss."""
+        dynamics, program, model = self.dynamics, self._plain.program, self.dynamics.model
+        steps = [] if model.is_discrete else [s for s in switches_in(program.problem.slopes) if s.op != "kink"]
+        timings = [part for jump in program.jumps for part in (jump.first, jump.period) if part]
+        # Python, and no graph, places a history's people, ends fixed stays and counts those whom an event moves.
+        is_by_hand = bool(dynamics.waits or (dynamics.system.stays and model.histories))
+        is_by_hand = is_by_hand or any(at >= len(model.flows) for counted in program.tallied for at in counted)
+        is_by_state = any(step.has_state for step in steps) or any(jump.condition for jump in program.jumps)
+        return bool(is_by_hand or is_by_state or self._is_moved([*steps, *timings, *(d.lag for d in dynamics.delays)]))
+
+    def plan(self, with_slopes: bool) -> _Plan:
+        return self._plain if not with_slopes else self._with_sensitivities if self.is_exact else self._nudged
+
+    @cached_property
+    def _nudged(self) -> _Plan:
+        setup = list(self._plain.setup)
+        for free in self.free:
+            # At zero, which may be a bound, only upwards.
+            size = larger(free, -free)
+            up, down = select(node("above", size), size, constant(_NUDGE)) * _NUDGE, size * _NUDGE
+            setup += [part for to in (free + up, free - down) for part in replaced(self._plain.setup, {free: to})]
+        return replace(self._plain, setup=tuple(setup), runs=1 + 2 * len(self.free))
+
+    @cached_property
+    def _with_sensitivities(self) -> _Plan:
+        own, program, (start, *setup) = self._plain.block, self._plain.program, self._plain.setup
+        starts, values = setup[: len(own.states)], setup[len(own.states) :]
+        moved = {part: value for part, value in zip(own.parameters, values, strict=True) if self._is_moved([part])}
+        inputs = (*own.states, *moved, *own.delayed, *own.counts, *own.totals, *own.shown)
+        slope = {part: node(part.op, name=f"#slope of {part.name}") for part in inputs}
+        change = _Block(*(tangents(parts, slope) for parts in own._replace(parameters=tuple(moved))))
+        both = _Block(*(first + second for first, second in zip(own, change, strict=True)))
+        lags = [delay.lag for delay in program.problem.delays] * 2
+        problem = replace(
+            program.problem,
+            states=both.states,
+            derivatives=both.derivatives,
+            parameters=both.parameters,
+            counted=both.counted,
+            shown=both.lets,
+            delays=tuple(map(Delay, both.delayed, both.recorded, lags)),
+        )
+        jumps = tuple(replace(jump, after=jump.after + tangents(jump.after, slope)) for jump in program.jumps)
+        settings = [
+            (start, *starts, *jacobian(starts, [free]), *values, *jacobian(list(moved.values()), [free]))
+            for free in self.free
         ]
-        self._observe = pointwise(
-            tuple(every.outputs), (TIME, *every.states, *sums, *shown.values()), tuple(every.parameters)
+        return _Plan(Program(problem, jumps), both, tuple(chain(*settings)), len(self.free))
+
+
+class Prediction:
+    """Memory for `size` sets of `values`. One thread may use it at a time.
+
+    `found` is sets by estimates by rows by the formulas and then their slopes; without slopes, sets by 1 by rows by
+    formulas. `known` is rows by the predictor's columns.
+    """
+
+    def __init__(self, predictor: Predictor, windows: Windows, known: Array, size: int, with_slopes: bool) -> None:
+        plan, count, rows = predictor.plan(with_slopes), len(predictor.free), len(windows.times)
+        block, self._runs = plan.block, plan.runs
+        self.values = np.empty((size, count))
+        self.batch = Batch(predictor.dynamics, plan.program, windows.grid, _RTOL, size * plan.runs, predictor.start)
+        self._raw = self.found = np.empty((size, plan.runs, rows, len(block.formulas)))
+        if with_slopes and not predictor.is_exact:
+            self.found = np.empty((size, count, rows, 2 * len(block.formulas)))
+        self._rows = np.hstack([windows.rows, known])
+        self._set_up = pointwise(plan.setup, predictor.free, ()).code
+        self._observe = observer(
+            plan.program.problem, block.formulas, block.counts, block.totals, block.shown, predictor.known
         )
+        settings = address(self.batch.settings)
+        self._set_up_with = address(self._rows), address(self.values), settings
+        self._observe_with = address(self.batch.outputs), settings, address(self._rows), address(self._raw)
+        self._sizes = len(windows.grid), rows
 
-    def _moves_a_jump(self, own: _Block, start: Node) -> bool:
-        """If the estimates move a jump in a rate, the sensitivities jump too, which their equations would miss."""
-        jumps = [switch for switch in switches_in(own.derivatives) if switch.op != "kink"]
-        timings = replaced([start, *jumps], dict(zip(own.parameters, own.parameter_values, strict=True)))
-        return any(jump.has_state for jump in jumps) or not set(self._free).isdisjoint(in_order(timings))
-
-    def __call__(self, values: Array, windows: Windows) -> tuple[Array, Array]:
-        """Expectations as formulas by rows, and their derivatives as formulas by rows by estimates."""
-        found = self._run(values, windows)
-        if self.is_exact:
-            return found[0], np.moveaxis(found[1:], 0, -1)
-        nudges = np.diag(_NUDGE * np.where(values == 0, _NUDGE, np.abs(values)))
-        slopes = [
-            (self._run(values + nudge, windows)[0] - self._run(values - nudge, windows)[0]) / (2 * nudge.sum())
-            for nudge in nudges
-        ]
-        return found[0], np.stack(slopes, axis=-1)
-
-    def _run(self, values: Array, windows: Windows) -> Array:
-        size, width = len(self._program.problem.states), self._program.problem.width
-        start, *rest = evaluate(self._setup, dict(zip(self._free, values, strict=True)))
-        state, parameters = np.array(rest[:size], dtype=float), np.array(rest[size:], dtype=float)
-        grid = np.maximum(windows.grid, start)
-        outputs = run_course(
-            self._dynamics, self._program, grid, Setting(float(start), state, parameters), _RTOL
-        ).outputs
-        points = np.vstack(
-            [
-                windows.times,
-                outputs[:size, windows.ends],
-                *windows.summed(outputs[size:width]),
-                outputs[width:, windows.ends],
-            ]
-        )
-        found = self._observe(0, points.T, parameters)
-        return found.reshape(len(windows.times), len(self._blocks), -1).transpose(1, 2, 0)
+    def run(self, count: int, patience: int | None = None) -> None:
+        self._set_up.call(*self._set_up_with, count)
+        self.batch.run(count * self._runs, patience)
+        self._observe.call(*self._observe_with, *self._sizes, count * self._runs)
+        if self.found is not self._raw:
+            raw, sizes = self._raw[:count], np.abs(self.values[:count, :, None, None])
+            self.found[:count, ..., : raw.shape[-1]] = raw[:, :1]
+            with np.errstate(all="ignore"):
+                steps = np.where(sizes > 0, 2 * sizes, _NUDGE) * _NUDGE
+                self.found[:count, ..., raw.shape[-1] :] = (raw[:, 1::2] - raw[:, 2::2]) / steps

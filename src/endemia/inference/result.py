@@ -1,27 +1,37 @@
 """A fitted model, with its uncertainty carried through to what follows from it."""
 
 import math
-from dataclasses import dataclass, field
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.analysis.reproduction import r0, r0_slope
-from endemia.analysis.rt import rt
-from endemia.errors import InputError
+from endemia.inference import consequences
+from endemia.inference.bayes import Posterior
 from endemia.inference.data import Data
-from endemia.inference.objective import windows_for
-from endemia.inference.predictor import Predictor
-from endemia.inference.uncertainty import Estimate, Uncertainty
+from endemia.inference.diagnosis import fit_warnings
+from endemia.inference.families import log_density
+from endemia.inference.forecasts import Band, Expectations, Forecast, Validation
+from endemia.inference.intervals import Intervals
+from endemia.inference.objective import Objective
+from endemia.inference.ranking import Ranking, ranking
+from endemia.inference.residuals import ResidualCheck, residual_checks
+from endemia.inference.ridges import Combination, combinations
+from endemia.inference.saving import save
+from endemia.inference.telling import fit_record, fit_summary
+from endemia.inference.uncertainty import Estimate
 from endemia.model.definition import Model
-from endemia.model.expression import Text
+from endemia.model.dynamics import dynamics_of
 from endemia.model.parts import Observation
-from endemia.model.printing import formula_text
+from endemia.model.resuming import resumed
 from endemia.model.system import system_of
-from endemia.prose import number, wrapped
-from endemia.results import Array, Result, fields_of, plain
+from endemia.model.timing import reset_parameters
+from endemia.results import Array, Result
 from endemia.simulation.times import survey_times
 from endemia.simulation.trajectory import simulate
 
@@ -29,125 +39,178 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_NUDGE = 1e-5
-
-
-@dataclass(frozen=True)
-class Band:
-    """A curve with its pointwise 95% confidence limits, which are NaN where the data do not determine it."""
-
-    times: Array
-    value: Array
-    low: Array
-    high: Array
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
-    """`model` holds the estimates, ready for any other function."""
+    """What follows from the estimates is worked out when it is first asked for."""
 
-    model: Model
     parameters: dict[str, Estimate]
-    rss: float
-    measured_count: int
-    uncertainty: Uncertainty
-    data: Data
-    observations: tuple[Observation, ...]
-    gradient_method: str
-    warnings: tuple[str, ...] = field(default=())
+    intervals: Intervals
+    forecast_until: float | None = None
 
-    interval_method = "wald"
+    @property
+    def _objective(self) -> Objective:
+        return self.intervals.optimum.objective
+
+    @cached_property
+    def model(self) -> Model:
+        """At the estimates, ready for any other function."""
+        return self._objective.model.with_values(**{name: part.estimate for name, part in self.parameters.items()})
+
+    @cached_property
+    def end(self) -> Model:
+        """The fitted model, starting at the last row that was fitted, in the state that it has then."""
+        time = float(self.data.times[-1 - self._objective.held_out])
+        run, dynamics = simulate(self.model, [time], rtol=1e-12), dynamics_of(self.model)
+        names = [*self.model.state_names, *reset_parameters(self.model)]
+        return resumed(self.model, time, {name: dynamics.along(name, run.times, run.stages)[0] for name in names})
+
+    @property
+    def data(self) -> Data:
+        return self._objective.data
+
+    @property
+    def observations(self) -> tuple[Observation, ...]:
+        return self._objective.observations
+
+    @property
+    def measured_count(self) -> int:
+        return self._objective.count
+
+    @property
+    def rss(self) -> float:
+        """NaN unless the fit is by least squares."""
+        return self.intervals.optimum.rss
+
+    @property
+    def interval_method(self) -> str:
+        return self.intervals.method
+
+    @property
+    def gradient_method(self) -> str:
+        return "forward sensitivities" if self._objective.predictor.is_exact else "central differences"
 
     @property
     def covariance(self) -> Array:
         """In the order of `parameters`, with NaN for those that the data say nothing about."""
         known = np.array([part.standard_error is not None for part in self.parameters.values()])
-        return np.where(known & known[:, None], self.uncertainty.covariance, np.nan)
+        return np.where(known & known[:, None], self.intervals.covariance, np.nan)
 
     @cached_property
+    def log_likelihood(self) -> float:
+        """At its maximum."""
+        objective, found = self._objective, self.intervals.optimum.found
+        parts = zip(objective.series, objective.measured, objective.present, found.transpose(1, 0, 2), strict=True)
+        return float(sum(log_density(part.distribution, y[rows], *args[rows].T).sum() for part, y, rows, args in parts))
+
+    @property
+    def estimated_count(self) -> int:
+        """With any shared standard deviation."""
+        return len(self.parameters) + bool(self._objective.pool[0])
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.estimated_count - self.log_likelihood)
+
+    @property
+    def aicc(self) -> float:
+        """Corrected for a small sample."""
+        size, room = self.estimated_count, self.measured_count - self.estimated_count - 1
+        return self.aic + 2 * size * (size + 1) / room if room > 0 else math.inf
+
+    @cached_property
+    def combinations(self) -> tuple[Combination, ...]:
+        """What the data do determine, of estimates that are not `identifiable`."""
+        vague = np.array([not part.identifiable for part in self.parameters.values()])
+        return combinations(self.intervals.judge, vague)
+
+    @cached_property
+    def residual_checks(self) -> list[ResidualCheck]:
+        return residual_checks(self.intervals.optimum)
+
+    @cached_property
+    def validation(self) -> list[Validation]:
+        return Expectations(self.intervals).validation() if self._objective.held_out else []
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        return fit_warnings(self)
+
+    @cached_property
+    def _thresholds(self) -> list[Estimate | None]:
+        return consequences.thresholds(self.model, self.intervals, self.parameters.values())
+
+    @cached_property
+    def _endemic(self) -> list[Estimate | None]:
+        return consequences.endemic_state(self.model, self.intervals, self.parameters.values())
+
+    @property
     def r0(self) -> Estimate | None:
         """None if the fitted model has no finite R0. It has no interval if the data do not determine it."""
-        try:
-            value = r0(self.model).value
-        except InputError:  # parts that can be run together, but have no R0 together
-            return None
-        if value is None or math.isinf(value):
-            return None
-        gradient = np.array([r0_slope(self.model, name) for name in self.parameters])
-        error = float(self.uncertainty.standard_error(gradient))
-        found = Estimate.of(value, error, self.uncertainty.quantile, (0, math.inf))
-        # Along a long ridge a ratio can be far from linear, and its Wald interval then looks firmer than it is.
-        vague = np.array(
-            [not part.identifiable and part.standard_error is not None for part in self.parameters.values()]
-        )
-        spread = np.sqrt(np.diag(self.uncertainty.covariance))
-        rests_on_vague = (np.abs(gradient) * spread * self.uncertainty.quantile > 0.5 * value)[vague].any()
-        return found if found.identifiable and not rests_on_vague else Estimate(value, None, None, False)
+        return self._thresholds[0]
+
+    @property
+    def critical_coverage(self) -> Estimate | None:
+        return self._thresholds[1]
+
+    @property
+    def equilibrium(self) -> dict[str, Estimate]:
+        """The endemic state, if there is one."""
+        return {name: part for name, part in zip(self.model.state_names, self._endemic, strict=False) if part}
+
+    @property
+    def period(self) -> Estimate | None:
+        """Of the waves near the endemic state."""
+        return self._endemic[-1]
+
+    @property
+    def posterior(self) -> Any:
+        """ArviZ data for a Bayesian fit, and otherwise None."""
+        return self.intervals.to_arviz() if isinstance(self.intervals, Posterior) else None
 
     def rt(self, times: ArrayLike) -> Band:
-        def course(**changes: float) -> Array:
-            return rt(simulate(self.model.with_values(**changes), times, rtol=1e-12))
-
-        slopes = []
-        for name, part in self.parameters.items():
-            step = _NUDGE * (abs(part.estimate) or _NUDGE)
-            below = part.estimate - step * (
-                not part.at_bound or part.interval is None or part.estimate > part.interval[0]
-            )
-            with np.errstate(invalid="ignore"):
-                slopes.append(
-                    (course(**{name: part.estimate + step}) - course(**{name: below})) / (part.estimate + step - below)
-                )
-        return self._band(np.array(times, dtype=float, ndmin=1), course(), np.stack(slopes, axis=-1), lowest=0)
+        return consequences.effective_number(self.model, self.intervals, times)
 
     def expected(self, times: ArrayLike | None = None) -> list[Band]:
         """What the fitted model expects of each observed series, at the rows' times or at others."""
-        wanted = self.data.times if times is None else np.array(times, dtype=float, ndmin=1)
-        predictor = Predictor(self.model, list(self.parameters), [part.args[0] for part in self.observations])
-        windows = windows_for(self.model, self.observations, self.data, None if times is None else wanted)
-        values, slopes = predictor(np.array([part.estimate for part in self.parameters.values()]), windows)
-        return [
-            self._band(wanted, value, slope, 0 if (value >= 0).all() else -np.inf)
-            for value, slope in zip(values, slopes, strict=True)
-        ]
+        return Expectations(self.intervals, times).bands
 
-    def _band(self, times: Array, value: Array, slopes: Array, lowest: float) -> Band:
-        reach = self.uncertainty.quantile * self.uncertainty.standard_error(slopes)
-        reach = np.where(np.isfinite(reach), reach, np.nan)
-        return Band(times, value, np.maximum(value - reach, lowest), value + reach)
+    def forecast(self, times: ArrayLike) -> list[Forecast]:
+        """Like `expected`, with prediction intervals for single observations too."""
+        return Expectations(self.intervals, times).forecasts
+
+    @cached_property
+    def forecasts(self) -> list[Forecast]:
+        """At each reporting interval after the last row, up to `forecast_until`."""
+        if self.forecast_until is None:
+            return []
+        last, interval = self.data.times[-1], self.data.interval
+        return self.forecast(
+            last + interval * np.arange(1, math.ceil((self.forecast_until - last) / interval - 0.01) + 1)
+        )
 
     def curves(self) -> list[Band]:
         """The expectations on a fine grid, for drawing."""
-        counts_flows = Predictor(
-            self.model, list(self.parameters), [part.args[0] for part in self.observations]
-        ).uses_intervals
-        first, last = self.data.times[[0, -1]]
-        start = system_of(self.model).start_time
-        return self.expected(
-            survey_times(self.model, last, 400, first if counts_flows or first - start > last - first else start)
-        )
+        (first, last), start = self.data.times[[0, -1]], system_of(self.model).start_time
+        objective = self._objective
+        is_by_row = objective.predictor.uses_intervals or any(part.totalled is not None for part in objective.series)
+        since = first if is_by_row or self.data.columns or first - start > last - first else start
+        return self.expected(survey_times(self.model, last, max(400, 2 * len(self.data.times)), since))
+
+    def versus(self, others: Mapping[str, "Fit"]) -> "Ranking":
+        """This fit and others to the same data, ranked by AIC."""
+        return ranking({self.model.title or "this model": self, **others})
+
+    def save(self, path: str | os.PathLike[str], at_end: bool = False) -> None:
+        """Write `model`, or `end`, as a `.epi` file."""
+        save(self, Path(path), at_end)
 
     def summary(self) -> str:
-        lines = [f"Least squares on {self.measured_count} values: residual sum of squares {number(self.rss, 5)}"]
-        estimates = self.parameters | ({"R0": self.r0} if self.r0 and "R0" not in self.parameters else {})
-        width = max(map(len, estimates))
-        lines[:0] = [wrapped(" ".join(self.data.notes))]
-        return "\n".join([*lines, *(f"  {name:<{width}} = {estimate_text(part)}" for name, part in estimates.items())])
+        return fit_summary(self)
 
     def to_dict(self) -> dict[str, Any]:
         """What `endemia fit --json` prints."""
-        method = {"interval_method": self.interval_method}
-        r0 = plain(self.r0 or Estimate(math.nan, None, None, False))
-        return {
-            "parameters": {name: plain(part) | method for name, part in self.parameters.items()},
-            "r0": {
-                "value": r0["estimate"],
-                **{key: r0[key] for key in ("standard_error", "interval", "identifiable")},
-                **method,
-            },
-            "data": {"rows": len(self.data.times), **fields_of(self.data, "times dates notes")},
-            **fields_of(self, "covariance rss measured_count gradient_method interval_method warnings"),
-        }
+        return fit_record(self)
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -166,26 +229,6 @@ class Fit(Result):
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.curves import band, points
+        from endemia.inference.drawing import draw
 
-        for at, (observation, curve) in enumerate(zip(self.observations, self.curves(), strict=True)):
-            ax = band(ax, curve.times, curve.value, (curve.low, curve.high), self.model.time_unit, colour=at)
-            points(ax, self.data.times, self.data.measured[at], label(observation), colour=at)
-        assert ax is not None
-        return ax
-
-
-def label(observation: Observation) -> str:
-    return observation.measured.text if isinstance(observation.measured, Text) else formula_text(observation.measured)
-
-
-def estimate_text(part: Estimate) -> str:
-    if part.standard_error is None or part.interval is None:
-        return f"{number(part.estimate)} (not determined by these data)"
-    notes = [f"95% interval {number(part.interval[0])} to {number(part.interval[1])}"]
-    notes += ["on its bound"] * part.at_bound + ["not determined by these data"] * (not part.identifiable)
-    error = part.standard_error
-    if 1e-4 <= error < 100:
-        places = 2 - math.floor(math.log10(error))
-        return f"{part.estimate:.{places}f} ± {error:.{places}f} ({'; '.join(notes)})"
-    return f"{number(part.estimate, 6)} ± {number(error, 3)} ({'; '.join(notes)})"
+        return draw(self, ax, range(len(self.observations)))

@@ -1,10 +1,11 @@
-"""Standard errors from the Jacobian of a least-squares fit, and how they carry over to other quantities."""
+"""Standard errors from the Jacobian of a fit, and how they carry over to other quantities."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from endemia.prose import number
 from endemia.results import Array
 
 # With the columns at unit length, a singular value below this is the integrator's error and not information.
@@ -13,7 +14,7 @@ _FLAT = 1e-7
 
 @dataclass(frozen=True)
 class Uncertainty:
-    covariance: Array  # within the directions that the data determine
+    root: Array  # of the covariance, within the directions that the data determine
     flat: Array  # rows: directions in which the fit does not change, in units of `scale`
     scale: Array
     quantile: float  # standard errors to each side of a 95% interval
@@ -29,15 +30,24 @@ class Uncertainty:
         firm = strengths > _FLAT
         spread = directions[firm] / strengths[firm, None] * scale
         quantile = ndtri(0.975) if freedom is None else stdtrit(freedom, 0.975)
-        return Uncertainty(variance * spread.T @ spread, directions[~firm], scale, float(quantile))
+        return Uncertainty(math.sqrt(variance) * spread, directions[~firm], scale, float(quantile))
+
+    @property
+    def covariance(self) -> Array:
+        return np.asarray(self.root.T @ self.root)
+
+    def deviations(self, count: int, random: np.random.Generator) -> Array:
+        return np.asarray(random.standard_normal((count, len(self.root))) @ self.root)
 
     def standard_error(self, gradient: Array) -> Array:
         """Of quantities with these gradients (the delta method). Infinite for one that the data leave free."""
         scaled = gradient * self.scale
         with np.errstate(invalid="ignore"):
-            free = np.linalg.norm(scaled @ self.flat.T, axis=-1) > 1e-4 * np.linalg.norm(scaled, axis=-1)
-            variance = np.einsum("...i,ij,...j->...", gradient, self.covariance, gradient)
-        return np.where(free, math.inf, np.sqrt(np.maximum(variance, 0)))
+            error: Array = np.sqrt(np.square(gradient @ self.root.T).sum(axis=-1))
+            if len(self.flat):
+                is_free = np.linalg.norm(scaled @ self.flat.T, axis=-1) > 1e-4 * np.linalg.norm(scaled, axis=-1)
+                return np.where(is_free, math.inf, error)
+        return error
 
 
 @dataclass(frozen=True)
@@ -50,13 +60,17 @@ class Estimate:
     identifiable: bool
     at_bound: bool = False
 
-    @staticmethod
-    def of(
-        value: float, error: float, quantile: float, bounds: tuple[float, float], at_bound: bool = False
-    ) -> "Estimate":
-        if not math.isfinite(error):
-            return Estimate(value, None, None, False, at_bound)
-        (low, high), reach = bounds, quantile * error
-        # Undetermined: not even its order of magnitude is known, and the interval is no small part of its range.
-        is_vague = low >= 0 and reach > abs(value) and (math.isinf(high) or 4 * reach > high - low)
-        return Estimate(value, error, (max(value - reach, low), min(value + reach, high)), not is_vague, at_bound)
+    interval_method: str = "wald"
+
+    def __str__(self) -> str:
+        if self.standard_error is None or self.interval is None:
+            return f"{number(self.estimate)} (not determined by these data)"
+        notes = [f"95% interval {number(self.interval[0])} to {number(self.interval[1])}"]
+        notes += ["on its bound"] * self.at_bound + ["not determined by these data"] * (not self.identifiable)
+        error = self.standard_error
+        if 1e-7 <= error < min(3 * abs(self.estimate), 1e10):
+            places = max(2 - math.floor(math.log10(error)), 0)
+            return f"{self.estimate:,.{places}f} ± {error:,.{places}f} ({'; '.join(notes)})"
+        return (
+            f"{number(self.estimate, 6 if error < abs(self.estimate) else 4)} ± {number(error, 3)} ({'; '.join(notes)})"
+        )

@@ -11,7 +11,10 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
+
+if TYPE_CHECKING:
+    from endemia.kernels.jit import MachineCode
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +167,11 @@ class Real(Value):
         ref = self.ref if self.code.lanes == 1 else self.code.emit(f"extractelement {self}, {lane}")
         return Value(self.code, "double", ref)
 
+    @property
+    def index(self) -> Int:
+        """As a whole number, from the first lane."""
+        return self.index_in_lane(self.code.whole(0))
+
     def index_in_lane(self, lane: Int) -> Int:
         return Int(self.code, "i64", self.code.emit(f"fptosi {self.in_lane(lane)} to i64"))
 
@@ -223,6 +231,7 @@ class Builder:
     def __init__(self, lanes: int = 1) -> None:
         self.lanes = lanes
         self.zero = Real(self, self.shaped("double"), "zeroinitializer")
+        self.invoked: list[MachineCode] = []
         self._arguments: list[Memory | Int] = []
         self._declarations: dict[str, None] = {}
         self._allocations: list[str] = []
@@ -254,6 +263,10 @@ class Builder:
     def call(self, name: str, returns: str, *args: Value) -> str:
         self._declarations[f"declare {returns} @{name}({', '.join(arg.kind for arg in args)})"] = None
         return self.emit(f"call {returns} @{name}({', '.join(map(str, args))})")
+
+    def invoke(self, other: MachineCode, *args: Value) -> None:
+        self.invoked.append(other)
+        self.line(f"call void {self.emit(f'inttoptr i64 {other.address} to ptr')}({', '.join(map(str, args))})")
 
     def table(self, values: Sequence[float]) -> Memory:
         """Constants that are looked up by position."""

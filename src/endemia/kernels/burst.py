@@ -44,8 +44,8 @@ def burst(
     )
     time, wait, uniform = (Variable(clock[at]) for at in (Clock.TIME, Clock.WAIT, Clock.UNIFORM))
     drawn, last = (
-        Variable(clock[Clock.DRAWN].index_in_lane(code.whole(0))),
-        clock[Clock.LAST_DRAW].index_in_lane(code.whole(0)),
+        Variable(clock[Clock.DRAWN].index),
+        clock[Clock.LAST_DRAW].index,
     )
     with code.loop() as go_on_while:
         before = [head.value for head in heads]

@@ -18,7 +18,7 @@ class History:
         self._pieces, self._count, self._stride = pieces, count, HEAD + delays * ORDER
 
     def _piece(self, position: Real) -> Memory:
-        return self._pieces.after(position.index_in_lane(position.code.whole(0)) * self._stride)
+        return self._pieces.after(position.index * self._stride)
 
     def _value(self, position: Real, delay: int, time: Real) -> Real:
         piece = self._piece(position)

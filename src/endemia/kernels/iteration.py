@@ -32,6 +32,7 @@ class Iteration(Kernel):
             running = work[Slot.STATUS].equals(Status.RUNNING)
             go_on_while(running & (taken.value < steps))
             taken.value += 1
+            work[Slot.STEPS] += 1
             time = work[Slot.TIME]
             values = constants | {TIME: time} | {part: table[at * ROW] for at, part in enumerate(problem.states)}
             finite = self._following(code, work, values)
@@ -77,7 +78,7 @@ class Iteration(Kernel):
             position = work[Slot.NEXT_OUTPUT]
             go_on_while((times.pick(position) < work[Slot.TIME] + 0.5) & (position < work[Slot.OUTPUT_LIMIT]))
             for row, value in enumerate([*(table[at * ROW] for at in range(problem.width)), *shown]):
-                outputs.put(row * count + position.index_in_lane(code.whole(0)), value)
+                outputs.put(row * count + position.index, value)
             for at in range(len(problem.states), problem.width):
                 table[at * ROW] = 0
             work[Slot.NEXT_OUTPUT] = position + 1

@@ -1,12 +1,14 @@
 """LLVM code to a function that Python can call, compiled for this processor."""
 
 import ctypes
+import os
 import threading
 from functools import cache
 
 import llvmlite.binding as llvm
 
 from endemia.kernels.builder import Builder
+from endemia.results import Array
 
 _C_TYPES = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64}
 _compiling = threading.Lock()
@@ -21,6 +23,18 @@ def _host() -> tuple[llvm.Target, str, str]:
     except RuntimeError:  # LLVM cannot list them on every system; the processor's name then implies them
         features = ""
     return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
+
+
+@cache
+def vector_width() -> int:
+    """How many doubles the processor's widest registers hold. ENDEMIA_LANES overrides it, for testing."""
+    features = _host()[2].split(",")
+    return int(os.environ.get("ENDEMIA_LANES") or (8 if "+avx512f" in features else 4 if "+avx" in features else 2))
+
+
+def address(array: Array) -> int:
+    assert array.flags.c_contiguous
+    return array.ctypes.data
 
 
 class MachineCode:
@@ -42,3 +56,5 @@ class MachineCode:
             prototype = ctypes.CFUNCTYPE(None, *(_C_TYPES[kind] for kind in code.signature))
             self.address: int = self._engine.get_function_address("kernel")
             self.call = prototype(self.address)
+            # Whoever holds only the function must keep its code alive, and any code that it invokes.
+            self.call.needs = self._engine, code.invoked  # type: ignore[attr-defined]

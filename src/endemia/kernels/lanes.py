@@ -15,14 +15,14 @@ from endemia.results import Array
 
 
 @lru_cache(maxsize=64)
-def _kernel(problem: Problem, lanes: int) -> Kernel:
+def kernel_for(problem: Problem, lanes: int) -> Kernel:
     return Iteration(problem, lanes) if problem.is_map else Stepper(problem, lanes)
 
 
 class Lanes:
     def __init__(self, problem: Problem, times: Array, lanes: int = 1) -> None:
         self.times = np.append(times, np.inf)
-        self.outputs = np.full((lanes, problem.width + len(problem.shown), len(times)), np.nan)
+        self.outputs = np.full((lanes, problem.columns, len(times)), np.nan)
         self._lanes = lanes
         self._lay_out(problem)
         self.slots[Slot.OUTPUT_LIMIT] = len(times)
@@ -32,11 +32,8 @@ class Lanes:
 
     def _lay_out(self, problem: Problem) -> None:
         self.problem = problem
-        self._kernel = kernel = _kernel(problem, self._lanes)
-        # Aligned to cache lines, since a vector that straddles two costs double.
-        spare = np.zeros(kernel.slots * self._lanes + 8)
-        first = -spare.ctypes.data % 64 // 8
-        self.slots = spare[first : first + kernel.slots * self._lanes].reshape(kernel.slots, self._lanes)
+        self._kernel = kernel = kernel_for(problem, self._lanes)
+        self.slots = kernel.memory()
         self.parameters = self.slots[kernel.parameters : kernel.floors]
         self.floors = self.slots[kernel.floors : kernel.cursors]
         self.watched = self.slots[kernel.watched : kernel.ends]

@@ -2,11 +2,14 @@
 
 from enum import IntEnum
 
+import numpy as np
+
 from endemia.kernels.builder import Flag, Memory, Real
 from endemia.kernels.jit import MachineCode
 from endemia.kernels.problem import Problem
 from endemia.kernels.series import ROW
 from endemia.model.graph import Node
+from endemia.results import Array
 
 
 class Status(IntEnum):
@@ -30,6 +33,7 @@ class Slot(IntEnum):
     OUTPUT_LIMIT = 6
     REFUSED_STEP = 7  # the step that was not taken, in units of the scale
     PIECES = 8  # of history
+    STEPS = 9
 
 
 class Kernel:
@@ -49,6 +53,12 @@ class Kernel:
         self.ends = self.watched + len(problem.watched)
         self.table = self.ends + problem.width
         self.slots = self.table + rows * ROW
+
+    def memory(self) -> Array:
+        """Slots by lanes. It is aligned to cache lines, since a vector that straddles two costs double."""
+        spare = np.zeros(self.slots * self.lanes + 8)
+        first = -spare.ctypes.data % 64 // 8
+        return spare[first : first + self.slots * self.lanes].reshape(self.slots, self.lanes)
 
     def _watch(self, work: Memory, values: dict[Node, Real], running: Flag) -> Flag:
         changed = running & ~running

@@ -47,6 +47,10 @@ class Problem:
         """The number of values that a run carries: the states, then the counts."""
         return len(self.states) + len(self.counted)
 
+    @property
+    def columns(self) -> int:
+        return self.width + len(self.shown)
+
     @cached_property
     def slopes(self) -> tuple[Node, ...]:
         return self.derivatives + self.counted

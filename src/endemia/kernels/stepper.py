@@ -35,6 +35,7 @@ class Stepper(Kernel):
             running = work[Slot.STATUS].equals(Status.RUNNING)
             go_on_while(running.any() & (taken.value < steps))
             taken.value += 1
+            work[Slot.STEPS] += running.choose(1, 0)
             time, scale, stop = work[Slot.TIME], work[Slot.SCALE], work[Slot.STOP]
             values = constants | {TIME: time} | {part: table[at * ROW] for at, part in enumerate(problem.states)}
             history = History(pieces, work[Slot.PIECES], len(problem.delays))
@@ -132,7 +133,7 @@ class Stepper(Kernel):
                 for at in code.counting(0, self.lanes, unroll_to=1):
                     lane = code.whole(at)
                     with code.when(due.in_lane(lane)):
-                        row = lane * (width + len(self.problem.shown)) + column
+                        row = lane * self.problem.columns + column
                         outputs.put(row * count + position.index_in_lane(lane), value.in_lane(lane))
 
             for at in code.counting(0, states, UNROLLED_ROWS):

@@ -8,9 +8,9 @@ from typing import Literal, TypeAlias
 from endemia.errors import InputError
 from endemia.language.draft import Draft
 from endemia.model.checks import require
-from endemia.model.definition import Formula, Model, as_formula, as_start
+from endemia.model.definition import Formula, Model, as_bound, as_formula, as_start
 from endemia.model.expression import Call, Expr, Name, Text
-from endemia.model.parts import Definition, Flow, Observation, Parameter
+from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
 
 Reference: TypeAlias = Name | str
 
@@ -40,7 +40,7 @@ class Builder:
                 self._draft.set(setting, as_formula(value))
 
     def param(self, name: str, value: Formula, bounds: tuple[Formula, Formula] | None = None, note: str = "") -> Name:
-        limits = None if bounds is None else (_bound(bounds[0]), _bound(bounds[1]))
+        limits = None if bounds is None else (as_bound(bounds[0]), as_bound(bounds[1]))
         self._draft.parameters.append(Parameter(_valid(name), as_formula(value, name), limits, note=note))
         return Name(name)
 
@@ -126,6 +126,9 @@ class Builder:
     def observe(self, column: str, *args: Formula, distribution: str = "normal") -> None:
         self._draft.observations.append(Observation(Text(column), distribution, tuple(map(as_formula, args))))
 
+    def prior(self, name: Reference, distribution: str, *args: Formula) -> None:
+        self._draft.priors.append(Prior(_name(name).name, distribution, tuple(map(as_formula, args))))
+
     @staticmethod
     def call(function: str, *args: Formula) -> Expr:
         """One of the language's functions: `call("exp", -k * I)`."""
@@ -147,9 +150,3 @@ def _valid(name: str) -> str:
     if not re.fullmatch(r"[^\W\d]\w*", name):
         raise InputError("E101", f"{name!r} cannot be a name", "Use letters, digits and _, and start with a letter.")
     return name
-
-
-def _bound(value: Formula) -> Expr:
-    if isinstance(value, float) and abs(value) == float("inf"):
-        return Name("inf") if value > 0 else -Name("inf")
-    return as_formula(value)

@@ -13,7 +13,7 @@ from endemia.language.updates import update_flows
 from endemia.model.checks import check_formula, checked, require
 from endemia.model.definition import Model
 from endemia.model.expression import Call, Expr, Labelled, Name, signed_terms
-from endemia.model.parts import Definition, Event, Flow, Observation, Parameter
+from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior
 from endemia.units import DAYS_IN
 
 Moment: TypeAlias = Expr | datetime.date
@@ -27,6 +27,7 @@ class Draft:
         self.lets: list[Definition] = []
         self.equations: list[Definition] = []
         self.observations: list[Observation] = []
+        self.priors: list[Prior] = []
         self.lists: dict[str, list[Name]] = {"infected": [], "new_infections": [], "estimate": []}
         self.updates: list[Definition] = []
         self.histories: list[Definition] = []
@@ -112,7 +113,7 @@ class Draft:
             for name in names:
                 require(name, *choices[key])
             lists[key] = tuple(dict.fromkeys(name.name for name in names))
-        return checked(replace(model, observations=tuple(self.observations), **lists))
+        return checked(replace(model, observations=tuple(self.observations), priors=tuple(self.priors), **lists))
 
     def _check_equations(self, model: Model) -> None:
         taken = {end: "flows" for flow in self.flows for end in (flow.source, flow.target)}

@@ -6,9 +6,7 @@ from pathlib import Path
 from endemia.errors import InputError, suggest
 from endemia.files import read_text
 from endemia.language.parser import parse_file
-from endemia.model.definition import Model
-
-LIBRARY = Path(__file__).parent.parent / "library"
+from endemia.model.definition import LIBRARY, Model
 
 
 def built_in_names() -> list[str]:

@@ -14,7 +14,7 @@ from endemia.language.draft import Draft, Moment
 from endemia.language.lines import Statement, description, statements
 from endemia.model.definition import Model, as_start
 from endemia.model.expression import Expr, Name
-from endemia.model.parts import Definition, Flow, Observation, Parameter
+from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
 from endemia.model.reading import PLAIN_SIGNS, FormulaReader, formula_grammar
 
 # The first word of a statement, its rule in the grammar, and an example for error messages.
@@ -34,6 +34,7 @@ _WORDS = {
     "infected": ("listing", "infected E, I"),
     "new": ("new_infections", "new infections cases"),
     "observe": ("observe", "observe cases ~ normal(I)"),
+    "prior": ("prior", "prior beta ~ lognormal(1.5, 0.5)"),
     "data": ("file", 'data "cases.csv"'),
     "estimate": ("listing", "estimate beta, gamma"),
 }
@@ -173,5 +174,13 @@ class _StatementReader(FormulaReader):
     def observe(self, _: Token, measured: Expr, distribution: Token, *args: Expr) -> None:
         self._draft.observations.append(Observation(measured, str(distribution), args, **self._about(distribution)))
 
-    def file(self, _: Token, name: Token) -> None:
+    def prior(self, _: Token, name: Token, distribution: Token, *args: Expr) -> None:
+        self._draft.priors.append(Prior(str(name), str(distribution), args, **self._about(name)))
+
+    def file(self, _: Token, name: Token, *choices: Token) -> None:
         self._draft.set("data", name[1:-1], self._whole)
+        pairs = [choice[1:-1].partition("=") for choice in choices[1::2]]
+        if any(word != "where" for word in choices[::2]) or not all(column and value for column, _, value in pairs):
+            hint = 'Write it like: data "cases.csv" where "region=North" where "year=2001:2010"'
+            raise InputError("E101", "this cannot follow the name of the data", hint, self.span(choices[0]))
+        self._draft.set("where", tuple((column.strip(), value.strip()) for column, _, value in pairs))

@@ -24,7 +24,7 @@ def read_series(model: Model, equations: Sequence[Definition]) -> tuple[Series, 
 
 def _read(model: Model, call: Call, file: str, column: str) -> Series:
     try:
-        table, columns = read_table(model.folder / file, [column])
+        table, columns = read_table(model.path_of(file), [column])
         at = table.position(column, call.args[1].span)
         if at in columns:
             raise InputError("E303", f"'{column}' is taken as the time in {file}", "Put the times in the first column.")

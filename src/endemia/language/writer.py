@@ -1,16 +1,24 @@
 """A model as text in the language."""
 
 import datetime
+import os
+import re
 import textwrap
+from pathlib import Path
 
-from endemia.model.definition import Model
+from endemia.model.definition import BUILT_IN, Model
 from endemia.model.expression import Call, Expr
-from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Part
+from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Part, Prior
 from endemia.model.printing import formula_text
 
+_FILE = re.compile(r'(^data |\bseries\()"([^"]*)"', re.MULTILINE)
 
-def to_text(model: Model) -> str:
-    """Text that `parse` reads as the same model. Equations are written as the flows they were paired into."""
+
+def to_text(model: Model, folder: Path | None = None) -> str:
+    """Text that `parse` reads as the same model. Equations are written as the flows they were paired into.
+
+    With a `folder`, the names of tables are rewritten for a model that is kept there.
+    """
     heading = {
         "model": " ".join(model.title.replace("#", "").split()),
         "time": model.time_unit,
@@ -21,7 +29,7 @@ def to_text(model: Model) -> str:
     choices = {
         "infected": ", ".join(model.infected),
         "new infections": ", ".join(model.new_infections),
-        "data": model.data and f'"{model.data}"',
+        "data": model.data and f'"{model.data}"' + "".join(f' where "{key}={value}"' for key, value in model.where),
         "estimate": ", ".join(model.estimate),
     }
     blocks = [
@@ -33,9 +41,23 @@ def to_text(model: Model) -> str:
         or [_noted(flow_text(flow), flow) for flow in model.flows],
         [_noted(event_text(event), event) for event in model.events]
         + [_noted(_definition("history", part), part) for part in model.histories],
-        [_noted(f"observe {observation_text(part)}", part) for part in model.observations] + _statements(choices),
+        [_noted(f"observe {observation_text(part)}", part) for part in model.observations]
+        + [_noted(f"prior {prior_text(part)}", part) for part in model.priors]
+        + _statements(choices),
     ]
-    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+    text = "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+    if folder is None:
+        return text
+    return _FILE.sub(lambda found: f'{found[1]}"{_seen_from(folder, model, found[2])}"', text)
+
+
+def _seen_from(folder: Path, model: Model, file: str) -> str:
+    if file.startswith(BUILT_IN) or Path(file).is_absolute():
+        return file
+    try:
+        return Path(os.path.relpath(model.path_of(file), folder)).as_posix()
+    except ValueError:  # on another drive
+        return model.path_of(file).absolute().as_posix()
 
 
 def flow_text(flow: Flow) -> str:
@@ -53,6 +75,10 @@ def event_text(event: Event) -> str:
 def observation_text(observation: Observation) -> str:
     args = ", ".join(map(formula_text, observation.args))
     return f"{formula_text(observation.measured)} ~ {observation.distribution}({args})"
+
+
+def prior_text(prior: Prior) -> str:
+    return f"{prior.name} ~ {formula_text(Call(prior.distribution, prior.args))}"
 
 
 def _optional(formula: Expr | datetime.date | None) -> str | None:

@@ -3,6 +3,7 @@
 import datetime
 import math
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from graphlib import CycleError
 
 from endemia.errors import InputError, Span, suggest
@@ -16,6 +17,11 @@ from endemia.prose import listed, number
 
 # The least and the most arguments of each.
 DISTRIBUTIONS = {"normal": (1, 2), "lognormal": (1, 2), "poisson": (1, 1), "negbin": (2, 2), "binomial": (2, 2)}
+
+
+PRIORS = {"normal": 2, "lognormal": 2, "uniform": 2, "gamma": 2, "beta": 2, "exponential": 1}
+# The argument that is usually a column of the data, and so needs no quotes there.
+_COLUMN_AT = {"binomial": 0, "normal": 1, "lognormal": 1}
 
 
 def checked(model: Model) -> Model:
@@ -37,6 +43,7 @@ def check_declarations(model: Model) -> None:
             check_formula(model, bound, also={"inf"})
     for observation in model.observations:
         check_observation(model, observation)
+    _check_priors(model)
     if isinstance(model.start, datetime.date) and not model.time_unit:
         raise InputError("E204", "a start date needs a unit of time", "Add a line such as: time days")
     _check_order(model)
@@ -69,7 +76,7 @@ def check_formula(model: Model, formula: Expr, also: Collection[str] = (), total
             case Call():
                 check_call(part, declared)
                 _check_series(model, part)
-            case Text() if id(part) not in quoted:
+            case Text() if id(part) not in quoted and not totals:
                 raise InputError("E101", "quoted text cannot stand here", "Remove the quotes.", part.span)
             case Labelled():
                 hint = "Name a whole term of an equation, X' = (TERM as NAME) - ..., or end a flow with 'as NAME'."
@@ -110,8 +117,31 @@ def check_observation(model: Model, observation: Observation) -> None:
     )
     for call in calls_in(observation.args, "delay"):
         raise InputError("E203", "delay() cannot stand here", "Name it with 'let', and observe that name.", call.span)
-    for arg in observation.args:
+    for arg in with_columns_quoted(model, observation).args:
         check_formula(model, arg, also=model.flow_names, totals=True)
+
+
+def with_columns_quoted(model: Model, observation: Observation) -> Observation:
+    declared = {*model.parameter_names, *model.state_names, *model.flow_names, *BUILT_IN_NAMES}
+    declared |= {let.name for let in model.lets}
+    args = [
+        Text(arg.name, span=arg.span)
+        if at == _COLUMN_AT.get(observation.distribution) and isinstance(arg, Name) and arg.name not in declared
+        else arg
+        for at, arg in enumerate(observation.args)
+    ]
+    return replace(observation, args=tuple(args))
+
+
+def _check_priors(model: Model) -> None:
+    for at, prior in enumerate(model.priors):
+        require(Name(prior.name, span=prior.span), model.parameter_names + model.state_names, "a parameter or a state")
+        require(Name(prior.distribution, span=prior.span), PRIORS, "a distribution for a prior")
+        _check_count(prior.distribution, len(prior.args), (PRIORS[prior.distribution],) * 2, prior.span)
+        if prior.name in (other.name for other in model.priors[:at]):
+            raise InputError("E202", f"'{prior.name}' has two priors", "Keep one of the two.", prior.span)
+        for arg in prior.args:
+            check_formula(model, arg)
 
 
 def _check_count(function: str, given: int, allowed: tuple[int, int | None], span: Span | None) -> None:

@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from endemia.errors import InputError, Span, suggest
-from endemia.model.expression import Expr, Number, as_expr
-from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Series
+from endemia.model.expression import Expr, Name, Number, as_expr
+from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior, Series
 from endemia.model.reading import read_formula
 from endemia.units import DAYS_IN
 
 Formula: TypeAlias = Expr | float | str
 D = TypeVar("D", bound=Definition)
+LIBRARY = Path(__file__).parent.parent / "library"
+BUILT_IN = "built-in:"  # before the name of a table in the library, so that a copy of its model works anywhere
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -40,7 +42,9 @@ class Model:
     infected: tuple[str, ...] = ()
     new_infections: tuple[str, ...] = ()
     observations: tuple[Observation, ...] = ()
+    priors: tuple[Prior, ...] = ()
     data: str | None = None
+    where: tuple[tuple[str, str], ...] = ()  # the rows of `data` that are wanted
     estimate: tuple[str, ...] = ()
     folder: Path = field(default=Path(), compare=False)  # what the model's file names are relative to
 
@@ -73,6 +77,9 @@ class Model:
             *(part.formula for part in (*self.lets, *self.histories, *actions) if isinstance(part, Definition)),
             *(event.trigger for event in self.events if isinstance(event.trigger, Expr)),
         ]
+
+    def path_of(self, file: str) -> Path:
+        return LIBRARY / file.removeprefix(BUILT_IN) if file.startswith(BUILT_IN) else self.folder / file
 
     def time_of(self, date: datetime.date, span: Span | None = None) -> float:
         if self.time_unit == "years" and isinstance(self.start, Number) and self.start.value >= 1000:
@@ -148,6 +155,12 @@ def as_formula(value: object, origin: str = "<formula>") -> Expr:
     if isinstance(value, Real) and math.isfinite(value):
         return as_expr(float(value))
     raise InputError("E206", f"{origin} cannot be {value!r}", "Give one finite number, or a formula as text.")
+
+
+def as_bound(value: Formula) -> Expr:
+    if isinstance(value, float) and math.isinf(value):
+        return Name("inf") if value > 0 else -Name("inf")
+    return as_formula(value)
 
 
 def as_start(value: Formula | datetime.date, origin: str = "the start") -> Expr | datetime.date:

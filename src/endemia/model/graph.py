@@ -6,6 +6,7 @@ kernel can be looked up by the nodes it computes.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -75,6 +76,7 @@ class Node:
 
 Term: TypeAlias = Node | float
 _interned: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+_interning = threading.Lock()
 
 
 def node(op: str, *args: Node, value: float = 0.0, name: str = "", table: tuple[float, ...] = ()) -> Node:
@@ -83,7 +85,8 @@ def node(op: str, *args: Node, value: float = 0.0, name: str = "", table: tuple[
     if found is None:
         has_state = op == "state" or any(arg.has_state for arg in args)
         has_time = op == "time" or any(arg.has_time for arg in args)
-        found = _interned[key] = Node(op, args, value, name, has_state, has_time, table)
+        with _interning:  # two threads must not each make their own
+            found = _interned.setdefault(key, Node(op, args, value, name, has_state, has_time, table))
     return found
 
 

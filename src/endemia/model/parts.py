@@ -91,3 +91,12 @@ class Observation(Part):
     measured: Expr
     distribution: str
     args: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Prior(Part):
+    """What is believed of an estimated value before the data are seen."""
+
+    name: str
+    distribution: str
+    args: tuple[Expr, ...]

@@ -154,6 +154,8 @@ class _Rescaling:
             flows=tuple(flows),
             infected=tuple(self.share.get(name, name) for name in np.array(model.state_names)[infected].tolist()),
             observations=(),
+            priors=(),
             data=None,
+            where=(),
             estimate=(),
         )

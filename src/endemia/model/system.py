@@ -11,7 +11,7 @@ import numpy as np
 
 from endemia.model import graph
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Name, Operation, names_in
+from endemia.model.expression import Expr, Name, Operation, calls_in, names_in
 from endemia.model.graph import TIME, Node
 from endemia.model.interpreter import FLOATS, Arithmetic, evaluate
 from endemia.model.lowering import lower
@@ -41,6 +41,8 @@ def per_model(compute: Callable[[Model], T]) -> Callable[[Model], T]:
 def dependency_order(definitions: Iterable[Definition]) -> list[Definition]:
     by_name = {definition.name: definition for definition in definitions}
     needs = {name: [used.name for used in names_in(part.formula)] for name, part in by_name.items()}
+    for name, part in by_name.items():
+        needs[name] += ["t"] * bool(calls_in([part.formula], "series"))
     return [by_name[name] for name in TopologicalSorter(needs).static_order() if name in by_name]
 
 

@@ -1,9 +1,11 @@
 """Quantities against time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from endemia.plots import canvas
@@ -88,8 +90,27 @@ def band(
     if limits is not None:
         ax.fill_between(times, *limits, color=canvas.colour(colour), alpha=0.18, linewidth=0)
     ax.plot(times, value, color=canvas.colour(colour), linewidth=1.6)
-    ax.set_xlabel(_time_label(unit))
+    _label_time(ax, times, unit)
     return ax
+
+
+def _label_time(ax: Axes, times: Array, unit: str | None) -> None:
+    if times.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    else:
+        ax.set_xlabel(_time_label(unit))
+
+
+def forecast(ax: Axes, times: Array, value: Array, limits: Iterable[tuple[Array, Array]], colour: int = 0) -> None:
+    for ends in limits:
+        ax.fill_between(times, *ends, color=canvas.colour(colour), alpha=0.14, linewidth=0)
+    ax.plot(times, value, "--", color=canvas.colour(colour), linewidth=1.6)
+
+
+def divider(ax: Axes, time: Any, name: str) -> None:
+    ax.axvline(time, color=INK, linewidth=0.8, linestyle=":")
+    ax.annotate(f" {name}", (time, 0.97), xycoords=("data", "axes fraction"), va="top", fontsize=9, color=INK)
 
 
 def points(ax: Axes, times: Array, values: Array, name: str, colour: int = 0) -> None:
@@ -111,7 +132,8 @@ def residuals(ax: Axes, times: Array, values: Array, unit: str | None, colour: i
     styled(ax).axhline(0, color=INK, linewidth=0.8)
     ax.vlines(times, 0, values, color=canvas.colour(colour), linewidth=1)
     ax.plot(times, values, "o", markersize=3, color=canvas.colour(colour))
-    ax.set(xlabel=_time_label(unit), ylabel="Residual")
+    ax.set_ylabel("Residual")
+    _label_time(ax, times, unit)
 
 
 def threshold_line(ax: Axes, level: float, name: str) -> None:

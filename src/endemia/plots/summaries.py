@@ -24,6 +24,15 @@ def elasticity_bars(ax: Axes | None, elasticities: Mapping[str, float]) -> Axes:
     return ax
 
 
+def ranked_bars(ax: Axes | None, values: Mapping[str, float], name: str) -> Axes:
+    ax = styled(ax)
+    ax.barh(range(0, -len(values), -1), list(values.values()), 0.6, color=colour(0))
+    ax.set_yticks(range(0, -len(values), -1), list(map(literal, values)))
+    ax.grid(False, axis="y")
+    ax.set_xlabel(name)
+    return ax
+
+
 def eigenvalue_plane(
     ax: Axes | None, spectra: Mapping[str, NDArray[np.complex128]], are_multipliers: bool = False
 ) -> Axes:

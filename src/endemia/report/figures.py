@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.rt import rt
-from endemia.inference.result import Fit, label
+from endemia.inference.drawing import along, draw
+from endemia.inference.result import Fit
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.expression import Call, sum_of, walk
@@ -211,27 +212,17 @@ def phase_portrait(analysis: Analysis) -> Picture | None:
 
 
 def fits(fit: Fit) -> list[Picture]:
-    pictures, unit = [], fit.model.time_unit
-    for at, (observation, curve, at_rows) in enumerate(
-        zip(fit.observations, fit.curves(), fit.expected(), strict=True)
-    ):
-        drawing, measured = canvas.figure(height=4.2), fit.data.measured[at]
+    pictures = []
+    for at, check in enumerate(fit.residual_checks):
+        drawing = canvas.figure(height=4.2)
         top, bottom = drawing.subplots(2, 1, sharex=True, height_ratios=(3, 1))
-        curves.band(top, curve.times, curve.value, (curve.low, curve.high), unit, colour=at).set_xlabel("")
-        curves.points(top, fit.data.times, measured, label(observation), colour=at)
-        is_logged = observation.distribution == "lognormal"
-        curves.residuals(
-            bottom,
-            fit.data.times,
-            np.log(measured / at_rows.value) if is_logged else measured - at_rows.value,
-            unit,
-            colour=at,
-        )
+        draw(fit, top, [at]).set_xlabel("")
+        curves.residuals(bottom, along(fit, fit.data.times), check.residuals, fit.model.time_unit, colour=at)
         caption = (
-            f"The data for {label(observation)} (circles), and the fitted curve with its 95% confidence band, "
-            "which is for "
-            "the curve and not for single values. Below, "
-            f"{'the logarithm of data over' if is_logged else 'data minus'} fit."
+            f"The data for {check.series} (circles), and the fitted curve with its 95% band, which is for the curve "
+            "and not for single values. "
+            + "The dashed line is the forecast, and its outer band is for single values. " * bool(fit.forecasts)
+            + "Below, data minus fit, in standard deviations."
         )
         pictures.append(Picture(drawing, caption))
     return pictures

@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from endemia import prose
 from endemia.errors import InputError
+from endemia.inference import telling
 from endemia.language.writer import event_text, observation_text, to_text
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
@@ -56,6 +57,7 @@ def page(analysis: Analysis) -> str:
         dynamics=dynamics_of(analysis.model),
         formulas=formulas,
         figures=figures,
+        telling=telling,
         text=to_text(analysis.model),
         rescaled=_rescaled_text(analysis.model),
         version=version("endemia"),

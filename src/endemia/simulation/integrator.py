@@ -20,7 +20,7 @@ _CALLS_WORTH_AVOIDING = 20
 _MOST_CALLS = 3000
 _MOST_REVIEWS = 100_000
 # The last terms of a series overstate one step's error, but errors add up over many steps.
-_LOCAL_SHARE = 0.1
+LOCAL_SHARE = 0.1
 
 
 class Integrator:
@@ -34,7 +34,7 @@ class Integrator:
         self.warnings: list[str] = []
         self.lanes = Lanes(watchful(problem), times)
         self.lanes.begin(
-            setting.time, setting.state[:, None], setting.parameters[:, None], rtol * _LOCAL_SHARE, span / 1000
+            setting.time, setting.state[:, None], setting.parameters[:, None], rtol * LOCAL_SHARE, span / 1000
         )
         own = setting.state[: len(dynamics.states)]
         # What leaves after a delay matches what entered only to within the tolerance.

@@ -1,17 +1,35 @@
 """Output times."""
 
+import contextlib
+import datetime
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.errors import InputError
-from endemia.model.definition import Model
+from endemia.model.checks import check_formula
+from endemia.model.definition import Formula, Model, as_start
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array
 
 MOST_OUTPUTS = 5_000_000
+
+
+def time_on_the_clock(model: Model, given: Formula | datetime.date, flag: str) -> float:
+    """From a number, a formula such as `10 years`, or a date if the model starts on one."""
+    value = as_start(given, flag)
+    if isinstance(value, datetime.date):
+        with contextlib.suppress(InputError):
+            return model.time_of(value)
+    else:
+        check_formula(model, value)
+        if math.isfinite(time := system_of(model).value_of(value)):
+            return time
+    raise InputError(
+        "E013", f"cannot use {flag} {given}", "Give a finite number, or a date if the model starts on a date."
+    )
 
 
 def even_times(model: Model, until: float, step: float | None = None) -> Array:

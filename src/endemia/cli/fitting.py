@@ -1,0 +1,84 @@
+"""The fit command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import endemia
+from endemia.cli import options, output
+
+_FILES = "Saving"
+
+
+def fit(
+    name: options.ModelName,
+    data: Annotated[
+        Path | None, Argument(metavar="DATA", help="A CSV or Excel file; by default, that of the model's data line.")
+    ] = None,
+    settings: options.Settings = None,
+    start: options.Start = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    estimate: options.Estimate = None,
+    observe: options.Observe = None,
+    time: options.TimeColumn = None,
+    bounds: options.Bounds = None,
+    intervals: options.Intervals = "wald",
+    bayes: options.Bayes = False,
+    draws: options.Draws = None,
+    starts: options.Starts = None,
+    hold_out: options.HoldOut = 0,
+    forecast: options.ForecastUntil = None,
+    versus: Annotated[
+        list[str] | None,
+        Option(metavar="MODEL", help="Fit this too, and compare by AIC. Repeatable.", rich_help_panel="Fitting"),
+    ] = None,
+    seed: options.Seed = None,
+    workers: options.Workers = None,
+    where: options.Where = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    dates: options.Dates = None,
+    weeks: options.Weeks = None,
+    save: Annotated[
+        Path | None, Option(metavar="FILE.epi", help="Write the model with its estimates.", rich_help_panel=_FILES)
+    ] = None,
+    save_end: Annotated[
+        Path | None, Option(metavar="FILE.epi", help="The same, starting where the data end.", rich_help_panel=_FILES)
+    ] = None,
+) -> None:
+    """Estimate parameters from data, with intervals, checks and forecasts."""
+    from endemia.results import plain
+
+    model = options.loaded(name, settings, start)
+    options.refuse_to_overwrite([plot, save, save_end], [data, *options.inputs_of(name, model)])
+    for path in filter(None, (save, save_end)):
+        options.require_writable(path, ".epi")
+    shared: dict[str, Any] = options.fitting(
+        None, observe, None, where, time=time, sheet=sheet, decimal=decimal, dates=dates, weeks=weeks
+    )
+    shared.update(starts=starts, hold_out=hold_out, seed=seed or 0, workers=workers)
+    own = options.fitting(estimate, observe, bounds, where, intervals=intervals, bayes=bayes, draws=draws)
+    others = {other: options.loaded(other, None, start) for other in versus or ()}
+    result = endemia.fit(model, data, **shared | own, forecast=forecast)
+    shared["data"] = data or model.path_of(str(model.data))
+    shared["where"] = shared["where"] or ({} if data else dict(model.where))
+    fits = {}
+    for label, other in others.items():
+        shared["estimate"] = other.estimate or list(result.parameters)
+        fits[label] = endemia.fit(other, **shared)
+    ranking = result.versus(fits) if fits else None
+    for target, at_end in ((save, False), (save_end, True)):
+        if target:
+            result.save(target, at_end)
+            output.note(f"Wrote {target}")
+    more = [f"{label}: {warning}" for label, other in fits.items() for warning in other.warnings]
+    more += ranking.warnings if ranking else ()
+    output.draw(result, plot)
+    if as_json:
+        record = result.to_dict()
+        output.print_json(record | {"ranking": ranking and plain(ranking.ranks), "warnings": record["warnings"] + more})
+    else:
+        output.print_summary("\n".join(part.summary() for part in (result, ranking) if part))
+    output.warn([*result.warnings, *more])

@@ -1,0 +1,68 @@
+"""Bootstrap intervals: data are made up from the fitted model, and fitted again."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.errors import ComputationError
+from endemia.inference.families import drawn, standardised
+from endemia.inference.intervals import Drawn
+from endemia.inference.optimum import Optimum
+from endemia.inference.search import Descent, Ends
+from endemia.progress import Progress
+from endemia.results import Array
+from endemia.workers import Workers
+
+DRAWS = 1000
+_PER_PIECE = 50
+
+
+def bootstrapped(optimum: Optimum, draws: int, seed: int, workers: Workers) -> Drawn:
+    objective, space = optimum.objective, optimum.space
+    errors = [
+        standardised(series.distribution, objective.measured[k], *optimum.found[:, k].T)[objective.present[k]]
+        for k, series in enumerate(objective.series)
+    ]
+    task = _Refit(optimum.descend, optimum.point, optimum.found, errors, seed)
+    pieces = [(first, min(_PER_PIECE, draws - first)) for first in range(0, draws, _PER_PIECE)]
+    found: list[Ends] = []
+    with Progress() as progress:
+        for ends in workers.each(task, pieces):
+            found.append(ends)
+            progress(f"Bootstrap: {min(len(found) * _PER_PIECE, draws):,} of {draws:,} refits")
+    ends = Ends.joined(found)
+    is_good, problems = np.isfinite(ends.costs), []
+    if is_good.sum() < 0.5 * draws:
+        hint = "Use --intervals profile, which needs no made-up data."
+        raise ComputationError("E405", "most of the bootstrap's refits could not be run", hint)
+    if (bad := int((~is_good | ~ends.is_settled).sum())) > 0.02 * draws:
+        problems.append(f"{bad} of {draws} bootstrap refits failed or did not settle, so the intervals are only rough.")
+    # Made-up data have exactly the fitted scatter. Stretched so, a linear model gets Student's intervals.
+    stretch = optimum.uncertainty.quantile / 1.959963984540054 * math.sqrt(optimum.inflation)
+    points = np.clip(optimum.point + stretch * (ends.points[is_good] - optimum.point), space.low, space.high)
+    return Drawn(optimum, space.values(points), "bootstrap", problems)
+
+
+@dataclass(frozen=True)
+class _Refit:
+    descend: Descent
+    point: Array
+    found: Array
+    errors: list[Array]
+    seed: int
+
+    def __call__(self, piece: tuple[int, int]) -> Ends:
+        (first, count), objective = piece, self.descend.objective
+        random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(first,)))
+        measured = np.full((count, *objective.measured.shape), np.nan)
+        for k, (series, rows, errors) in enumerate(zip(objective.series, objective.present, self.errors, strict=True)):
+            centre, spread = np.broadcast_to(self.found[rows, k].T[:, None], (2, count, rows.sum()))
+            if series.is_pooled and len(errors):
+                # Least squares supposes no shape for the errors, so they are drawn from the residuals themselves.
+                noise = spread * random.choice(errors, centre.shape) * random.choice([-1, 1], centre.shape)
+                values = centre * np.exp(noise) if series.distribution == "lognormal" else centre + noise
+            else:
+                values = drawn(series.distribution, centre, spread, random)
+            measured[:, k, rows] = values
+        return self.descend(np.tile(self.point, (count, 1)), measured=measured)

@@ -1,0 +1,88 @@
+"""What follows from the estimates, with their uncertainty carried through."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from endemia.analysis.reproduction import r0
+from endemia.analysis.rt import effective_numbers, rt
+from endemia.analysis.variants import Variants
+from endemia.errors import InputError
+from endemia.inference.estimates import derived_estimates
+from endemia.inference.forecasts import Band
+from endemia.inference.intervals import Intervals
+from endemia.inference.uncertainty import Estimate
+from endemia.kernels.pointwise import pointwise
+from endemia.model import graph
+from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.graph import TIME
+from endemia.model.infection import infection
+from endemia.model.interpreter import evaluate
+from endemia.results import Array
+from endemia.simulation.batch import Batch
+from endemia.simulation.program import program_of
+from endemia.simulation.times import output_times
+from endemia.simulation.trajectory import simulate
+
+_POINTS_AT_ONCE = 50_000
+
+
+def thresholds(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> list[Estimate | None]:
+    """R0 and the critical coverage."""
+    try:
+        if r0(model).status != "finite":
+            return [None, None]
+    except InputError:  # parts that can be run together, but have no R0 together
+        return [None, None]
+    variants = Variants(model, intervals.optimum.objective.names)
+    return derived_estimates(intervals, parameters, variants.thresholds, np.array([math.inf, 1]), variants.is_slow)
+
+
+def endemic_state(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> list[Estimate | None]:
+    """Each state, then the period of the waves that lead there."""
+    variants, size = Variants(model, intervals.optimum.objective.names), len(model.states)
+    infected = np.append(infection(model).infected, False)
+    try:
+        is_missing = bool(np.isnan(variants.endemic(intervals.values[None])).all())
+    except InputError:
+        is_missing = True
+    if is_missing:
+        return [None] * (size + 1)
+
+    def quantity(values: Array) -> Array:
+        found = variants.endemic(values)
+        return np.where(np.isnan(found).all(axis=1, keepdims=True) & infected, 0, found)
+
+    return derived_estimates(intervals, parameters, quantity, np.full(size + 1, np.inf), dynamics_of(model).has_memory)
+
+
+def effective_number(model: Model, intervals: Intervals, times: ArrayLike) -> Band:
+    wanted, dynamics, names = output_times(model, times), dynamics_of(model), intervals.optimum.objective.names
+    rt(simulate(model, wanted[:1]))  # for its refusal of a model with no infection
+    setup = pointwise(dynamics.setup(names), tuple(map(graph.parameter, names)), ())
+    size, count = len(dynamics.states), min(max(_POINTS_AT_ONCE // len(wanted), 1), 256)
+    start = intervals.optimum.objective.predictor.start
+    batch = Batch(dynamics, program_of(dynamics), wanted, 1e-12, count, start)
+
+    def some(values: Array) -> Array:
+        batch.settings[: len(values)] = settings = setup(0, values, np.empty(0))
+        batch.run(len(values))
+        stages = np.maximum(batch.outputs[: len(values), :size].transpose(1, 0, 2).reshape(size, -1), 0)
+        at, ran = np.tile(wanted, len(values)), ~np.isnan(stages[0])
+        inputs = [*np.repeat(settings[:, 1 + size :].T, len(wanted), axis=1), *stages, at]
+        known = dict(zip((*dynamics.parameters, *dynamics.states, TIME), inputs, strict=True))
+        parameters = np.array(evaluate([dynamics.scope[name] for name in model.parameter_names], known), ndmin=2)
+        found = np.full(len(at), np.nan)
+        if ran.any():
+            parameters = parameters.reshape(-1, len(at))
+            found[ran] = effective_numbers(model, at[ran], dynamics.folded(stages).T[ran], parameters.T[ran])
+        return found.reshape(len(values), -1)
+
+    def quantity(values: Array) -> Array:
+        return np.vstack([some(values[first : first + count]) for first in range(0, len(values), count)])
+
+    limits = intervals.of(quantity, is_slow=len(wanted) > 200)
+    return Band(wanted, limits.value, np.maximum(limits.low, 0), limits.high)

@@ -1,0 +1,35 @@
+"""A fit as a picture, against dates if the data had them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from endemia.inference.result import Fit
+from endemia.plots import curves
+from endemia.results import Array
+
+
+def along(fit: Fit, times: Array) -> Array:
+    """The places of some times on the horizontal axis."""
+    data = fit.data
+    if not data.dates:
+        return times
+    first, last = data.times[[0, -1]]
+    per_unit = (data.dates[-1] - data.dates[0]).days * 86400 / (last - first)
+    return np.asarray(np.datetime64(data.dates[0], "s") + ((times - first) * per_unit).astype("timedelta64[s]"))
+
+
+def draw(fit: Fit, ax: Axes | None, chosen: Iterable[int]) -> Axes:
+    objective, unit, bands = fit.intervals.optimum.objective, fit.model.time_unit, fit.curves()
+    for at in chosen:
+        series, band = objective.series[at], bands[at]
+        ax = curves.band(ax, along(fit, band.times), band.value, (band.low, band.high), unit, colour=at)
+        curves.points(ax, along(fit, fit.data.times), series.values, series.name, colour=at)
+        for ahead in fit.forecasts[at : at + 1]:
+            limits = (ahead.low, ahead.high), (ahead.prediction_low, ahead.prediction_high)
+            curves.forecast(ax, along(fit, ahead.times), ahead.value, limits, colour=at)
+    assert ax is not None
+    if objective.held_out:
+        curves.divider(ax, along(fit, fit.data.times[-1 - objective.held_out :][:2].mean(keepdims=True))[0], "held out")
+    return ax

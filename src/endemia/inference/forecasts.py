@@ -1,0 +1,158 @@
+"""What the fitted model expects of each series, and where single values should fall."""
+
+import datetime
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from endemia.inference.data import dates_at
+from endemia.inference.families import centre, drawn, log_density
+from endemia.inference.intervals import Intervals
+from endemia.model.system import system_of
+from endemia.results import Array
+from endemia.simulation.times import output_times
+
+_AT_ONCE = 200
+
+
+@dataclass(frozen=True)
+class Band:
+    """A curve with its pointwise 95% confidence limits, which are NaN where the data do not determine it."""
+
+    times: Array
+    value: Array
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Forecast(Band):
+    """The limits of the expected value, and the wider ones within which 95% of single observations should fall."""
+
+    series: str
+    prediction_low: Array
+    prediction_high: Array
+    dates: tuple[datetime.date, ...]  # if the data had them
+
+
+@dataclass(frozen=True)
+class Validation:
+    """How well one series was forecast in the rows that were held out."""
+
+    series: str
+    count: int
+    rmse: float
+    mean_error: float  # measured minus expected
+    covered: int  # by the 95% prediction interval
+    log_score: float  # the mean log predictive density: higher is better
+
+
+class Expectations:
+    """At the rows' times, or at other `times` in any order."""
+
+    def __init__(self, intervals: Intervals, times: ArrayLike | None = None) -> None:
+        self._intervals, self._objective = intervals, intervals.optimum.objective
+        self._are_rows = times is None
+        self.times = self._objective.data.times
+        if times is not None:
+            self.times = np.array(times, dtype=float, ndmin=1)
+            output_times(self._objective.model, np.sort(self.times))
+        both = self._found(intervals.values[None], True)[0].reshape(len(intervals.values), len(self.times), 2, -1, 2)
+        self._values, self._slopes = both[0, :, 0], np.moveaxis(both[:, :, 1], 0, -1)
+
+    def _found(self, values: Array, with_slopes: bool) -> Array:
+        objective, series = self._objective, self._objective.series
+        totals = np.tile(np.repeat([part.totalled is not None for part in series], 2), 1 + with_slopes)
+        totals[1::2] = False
+        times, earlier = self.times, self.times - objective.data.interval
+        if totals.any():
+            times = np.concatenate([times, np.maximum(earlier, system_of(objective.model).start_time)])
+        rising, back = np.unique(times, return_inverse=True)
+        prediction = objective.prediction(len(values), with_slopes, None if self._are_rows else rising)
+        prediction.values[:] = values
+        prediction.run(len(values))
+        if with_slopes and (error := next(filter(None, prediction.batch.errors.values()), None)):
+            raise error
+        if self._are_rows:
+            objective.increases(prediction.found)
+            return prediction.found
+        found = prediction.found[:, :, back[: len(self.times)]]
+        if totals.any():
+            found[..., totals] -= prediction.found[:, :, back[len(self.times) :]][..., totals]
+        return found
+
+    def _arguments(self, values: Array) -> Array:
+        """Sets of values by times by series by the two arguments."""
+        pieces = [self._found(values[first : first + _AT_ONCE], False) for first in range(0, len(values), _AT_ONCE)]
+        return np.concatenate(pieces).reshape(len(values), *self._values.shape)
+
+    def _centres(self, values: Array) -> Array:
+        found = self._arguments(values)
+        return np.hstack(
+            [
+                centre(part.distribution, found[..., k, 0], found[..., k, 1])
+                for k, part in enumerate(self._objective.series)
+            ]
+        )
+
+    @cached_property
+    def bands(self) -> list[Band]:
+        slopes = [
+            (self._slopes[:, k] * self._values[:, k, ::-1, None]).sum(axis=1)
+            if series.distribution == "binomial"
+            else self._slopes[:, k, 0]
+            for k, series in enumerate(self._objective.series)
+        ]
+        limits = self._intervals.of(self._centres, np.vstack(slopes))
+        rows = zip(*(part.reshape(len(slopes), -1) for part in (limits.value, limits.low, limits.high)), strict=True)
+        return [
+            Band(self.times, value, np.maximum(low, 0 if (value >= 0).all() else -np.inf), high)
+            for value, low, high in rows
+        ]
+
+    @cached_property
+    def _scatter(self) -> Array:
+        """Plausible arguments, with the shared standard deviation and its own uncertainty filled in."""
+        optimum, random = self._intervals.optimum, np.random.default_rng(0)
+        slopes = self._slopes.reshape(-1, self._slopes.shape[-1])
+        found = self._intervals.scatter(lambda values: self._arguments(values).reshape(len(values), -1), slopes, random)
+        found = found.reshape(len(found), *self._values.shape)
+        for k, series in enumerate(self._objective.series):
+            if series.is_pooled and optimum.freedom:
+                chance = random.chisquare(optimum.freedom, (len(found), 1))
+                found[..., k, 1] = optimum.found[0, k, 1] * np.sqrt(self._objective.count / chance)
+            elif series.distribution != "binomial":  # a spread that is all but free, as for counts that are Poisson
+                found[..., k, 1] = np.where(found[..., k, 1] > 0, found[..., k, 1], self._values[:, k, 1])
+        return found
+
+    @cached_property
+    def forecasts(self) -> list[Forecast]:
+        random, found = np.random.default_rng(1), []
+        dates = dates_at(self._objective.model, self._objective.data, self.times)
+        for k, (series, band) in enumerate(zip(self._objective.series, self.bands, strict=True)):
+            values = drawn(series.distribution, self._scatter[..., k, 0], self._scatter[..., k, 1], random)
+            is_missing = np.isnan(values)
+            ends = np.quantile(np.where(is_missing, band.value, values), [0.025, 0.975], axis=0, method="inverted_cdf")
+            low, high = np.where(is_missing.mean(axis=0) < 0.025, ends, np.nan)
+            low = low if (series.values < 0).any() or (band.value < 0).any() else np.maximum(low, 0)
+            found.append(Forecast(self.times, band.value, band.low, band.high, series.name, low, high, dates))
+        return found
+
+    def validation(self) -> list[Validation]:
+        from scipy.special import logsumexp
+
+        objective, found = self._objective, []
+        for k, (series, forecast) in enumerate(zip(objective.series, self.forecasts, strict=True)):
+            if not (rows := ~np.isnan(series.values) & ~objective.present[k]).any():
+                continue
+            measured, arguments = series.values[rows], self._scatter[:, rows, k]
+            errors = measured - forecast.value[rows]
+            covered = (forecast.prediction_low[rows] <= measured) & (measured <= forecast.prediction_high[rows])
+            densities = log_density(series.distribution, measured, arguments[..., 0], arguments[..., 1])
+            score = logsumexp(np.where(np.isnan(densities), -np.inf, densities), axis=0) - math.log(len(densities))
+            rmse, mean = math.sqrt(np.mean(errors**2)), float(errors.mean())
+            found.append(Validation(series.name, len(errors), rmse, mean, int(covered.sum()), float(score.mean())))
+        return found

@@ -1,0 +1,103 @@
+"""A fit in words, and as JSON."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from endemia.errors import InputError
+from endemia.inference.bayes import Posterior
+from endemia.inference.intervals import evenly
+from endemia.inference.observed import is_running_total
+from endemia.inference.uncertainty import Estimate
+from endemia.prose import moment, number, wrapped
+from endemia.results import fields_of, plain
+
+if TYPE_CHECKING:
+    from endemia.inference.result import Fit
+
+METHODS = {
+    "wald": "Wald intervals",
+    "profile": "profile-likelihood intervals",
+    "bootstrap": "bootstrap intervals",
+    "posterior": "posterior medians and credible intervals",
+}
+
+
+def consequences_of(fit: "Fit") -> dict[str, Estimate]:
+    """By the names that a reader sees."""
+    unit = f" ({fit.model.time_unit})" if fit.model.time_unit else ""
+    # A parameter may be called R0 too, and need not be the same number.
+    found = {"the model's R0" if "R0" in fit.parameters else "R0": fit.r0, "critical coverage": fit.critical_coverage}
+    found |= {f"endemic {name}": part for name, part in fit.equilibrium.items()} if len(fit.equilibrium) <= 12 else {}
+    return {name: part for name, part in (found | {f"period{unit}": fit.period}).items() if part}
+
+
+def heading(fit: "Fit") -> str:
+    count = fit.measured_count
+    if fit.interval_method == "posterior":
+        return f"Bayesian fit to {count} values"
+    if math.isnan(fit.rss):
+        return f"Maximum likelihood on {count} values: log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}"
+    return f"Least squares on {count} values: residual sum of squares {number(fit.rss, 5)}, AIC {fit.aic:.2f}"
+
+
+def remarks(fit: "Fit") -> Iterator[str]:
+    ends, objective = fit.intervals.optimum.ends, fit.intervals.optimum.objective
+    search = f" {ends.agreeing} of {len(ends.costs)} starts reached the best fit." * (len(ends.costs) > 1)
+    yield f"These are {METHODS[fit.interval_method]}.{search}"
+    for series in objective.series:
+        if series.totalled is not None:
+            base = "" if is_running_total(series.observation.measured) else ", from its first row on"
+            yield f"A running total was fitted as the {series.name} between rows{base}."
+    if isinstance(fit.intervals, Posterior):
+        for name, found in fit.intervals.diagnostics.items():
+            yield (
+                f"{name}: R-hat {found['r_hat']:.3f}, effective sample size {found['effective_sample_size']:,.0f}. "
+                f"95% of its prior is from {' to '.join(map(number, found['prior_interval']))}."
+            )
+    for part in fit.validation:
+        yield (
+            f"Held out: {part.covered} of {part.count} values of {part.series} are within their 95% prediction "
+            f"intervals; root mean square error {number(part.rmse, 3)}."
+        )
+
+
+def fit_summary(fit: "Fit") -> str:
+    rows = [*fit.parameters.items(), *consequences_of(fit).items()]
+    width = max(len(name) for name, _ in rows)
+    lines = [wrapped(" ".join(fit.data.notes)), heading(fit), *(f"  {name:<{width}} = {part}" for name, part in rows)]
+    lines += [wrapped(remark, "  ") for remark in remarks(fit)]
+    for forecast in fit.forecasts:
+        lines.append(f"Forecast of {forecast.series}, with the range for 95% of single values")
+        for at in evenly(len(forecast.times), 10).tolist():
+            when = forecast.dates[at] if forecast.dates else moment(forecast.times[at], fit.model.time_unit, 6)
+            low, high = forecast.prediction_low[at], forecast.prediction_high[at]
+            limits = "not determined" if math.isnan(low) else f"{number(low)} to {number(high)}"
+            lines.append(f"  {when}: {number(forecast.value[at])} ({limits})")
+    return "\n".join(lines)
+
+
+def fit_record(fit: "Fit") -> dict[str, Any]:
+    def derived(part: Estimate | None) -> dict[str, Any]:
+        found = plain(part or Estimate(math.nan, None, None, False, interval_method=fit.interval_method))
+        return {"value": found["estimate"]} | {key: found[key] for key in found if key not in ("estimate", "at_bound")}
+
+    ends, intervals = fit.intervals.optimum.ends, fit.intervals
+    sampling = plain(intervals.diagnostics) if isinstance(intervals, Posterior) else {}
+    return {
+        "parameters": {name: plain(part) | sampling.get(name, {}) for name, part in fit.parameters.items()},
+        **{name: derived(getattr(fit, name)) for name in ("r0", "critical_coverage", "period")},
+        "equilibrium": {name: derived(part) for name, part in fit.equilibrium.items()} or None,
+        "rt": _rt_record(fit),
+        "data": {"rows": len(fit.data.times), **fields_of(fit.data, "times dates notes")},
+        "search": {"starts": len(ends.costs), "agreeing": ends.agreeing, "converged": bool(ends.is_settled[ends.best])},
+        **fields_of(fit, "covariance rss log_likelihood aic aicc measured_count gradient_method interval_method"),
+        **fields_of(fit, "combinations residual_checks validation forecasts warnings"),
+    }
+
+
+def _rt_record(fit: "Fit") -> dict[str, Any] | None:
+    try:
+        return fields_of(fit.rt(fit.data.times), "value low high")
+    except InputError:  # no infection
+        return None

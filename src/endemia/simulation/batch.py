@@ -1,0 +1,99 @@
+"""Many runs of one program, each from its own setting: side by side on the SIMD lanes wherever that is possible."""
+
+import numpy as np
+
+from endemia.errors import EndemiaError
+from endemia.kernels.feeder import Order, feeder
+from endemia.kernels.jit import address, vector_width
+from endemia.kernels.lanes import kernel_for
+from endemia.model.coverage import require_covered
+from endemia.model.dynamics import Dynamics, Setting
+from endemia.results import Array
+from endemia.simulation.course import run_course
+from endemia.simulation.integrator import LOCAL_SHARE
+from endemia.simulation.program import Program
+from endemia.simulation.sliding import watchful
+
+# In steps times nodes. Beyond the first, a run is better off where stiffness is noticed; the second lets Ctrl-C in.
+_LONGEST_RUN, _BETWEEN_PAUSES = 5_000_000, 5_000_000
+
+
+def fits_on_lanes(dynamics: Dynamics, program: Program) -> bool:
+    """Events, fixed stays and histories need Python between steps."""
+    has_history = dynamics.system.stays and dynamics.model.histories
+    return not (program.jumps or dynamics.waits or program.problem.delays or has_history)
+
+
+class Batch:
+    """Memory for `size` runs. Fill the rows of `settings` with the start time, the states and the parameters.
+
+    `start` is the start of every run, or None if they differ. One thread may use it at a time.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, program: Program, times: Array, rtol: float, size: int, start: float | None
+    ) -> None:
+        self._dynamics, self._program, self._times, self._rtol = dynamics, program, times, rtol
+        problem = watchful(program.problem)
+        lanes = 1 if problem.is_map else vector_width()
+        self.settings = np.zeros((size, 1 + len(problem.states) + len(problem.parameters)))
+        self.outputs = np.empty((size + lanes, problem.columns, len(times)))
+        self.errors: dict[int, EndemiaError | None] = {}  # of the runs that failed; None if the cause was not sought
+        self.needed_help = False  # whether a run that the lanes could not finish was finished singly
+        self._order = np.zeros(len(Order) + len(problem.states))
+        self._feed = None
+        if start is not None and fits_on_lanes(dynamics, program):
+            require_covered(dynamics.model, start, float(times[-1]))
+            kernel, work = kernel_for(problem, lanes), len(problem.nodes) + 20
+            self._order[Order.STOP : len(Order)] = times[-1], rtol * LOCAL_SHARE, _BETWEEN_PAUSES // work + 1
+            self._order[len(Order) :][: len(dynamics.states)] = dynamics.holds_people
+            self._arrived, self._patience = np.empty(size), max(_LONGEST_RUN // work, 2000)
+            self._memory = kernel.memory(), np.append(np.maximum(times, start), np.inf)
+            arrays = *self._memory, self.outputs, self.settings, self._arrived, self._order
+            self._feed, self._arguments = feeder(kernel), (*map(address, arrays), len(times))
+
+    @property
+    def most_steps(self) -> int:
+        """Of any run that has finished on the lanes."""
+        return int(self._order[Order.MOST_STEPS])
+
+    def run(self, count: int, patience: int | None = None) -> None:
+        """Fill `outputs` for the first `count` settings, with NaN for those that fail.
+
+        With `patience`, a run that takes more steps than that on the lanes fails; without, it is tried singly.
+        """
+        self.errors = {}
+        left = list(range(count)) if self._feed is None else self._on_lanes(count, patience)
+        for at in left:
+            self.outputs[at] = np.nan
+            if patience is None or self._feed is None or self._is_sliding:
+                self._singly(at)
+            else:
+                self.errors[at] = None
+
+    @property
+    def _is_sliding(self) -> bool:
+        return watchful(self._program.problem).watched != ()
+
+    def _on_lanes(self, count: int, patience: int | None) -> list[int]:
+        assert self._feed is not None
+        order, steps = self._order, self._patience if patience is None else min(patience, self._patience)
+        order[: Order.MOST_STEPS] = 0
+        while True:
+            self._feed.call(*self._arguments, count, steps)
+            if order[Order.NEXT] >= count:
+                return np.flatnonzero(self._arrived[:count] == 0).tolist() if order[Order.UNFINISHED] else []
+
+    def _singly(self, at: int) -> None:
+        row, size = self.settings[at], len(self._program.problem.states)
+        if not np.isfinite(row).all():
+            self.errors[at] = None
+            return
+        setting = Setting(float(row[0]), row[1 : 1 + size], row[1 + size :])
+        try:
+            course = run_course(self._dynamics, self._program, np.maximum(self._times, row[0]), setting, self._rtol)
+        except EndemiaError as error:
+            self.errors[at] = error
+        else:
+            self.outputs[at] = course.outputs
+            self.needed_help |= "LSODA" in course.methods or (self._feed is not None and not self._is_sliding)
