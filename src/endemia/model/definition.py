@@ -2,6 +2,7 @@
 
 import calendar
 import datetime
+import importlib
 import math
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -129,6 +130,11 @@ class Model:
             return replace(part, formula=as_formula(values[part.name], f"the value of {part.name}"), span=None)
 
         return self._changed(parameters=tuple(map(updated, self.parameters)), states=tuple(map(updated, self.states)))
+
+    def _repr_html_(self) -> str:
+        # Drawing is far above this layer, and only a notebook asks for it.
+        page: str = importlib.import_module("endemia.report.notebook").model_html(self)
+        return page
 
     def with_start(self, start: Formula | datetime.date) -> "Model":
         """The model with its starting values holding at another time."""
