@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 import endemia
-from endemia.cli import control, fitting, options, output, populations
+from endemia.cli import control, converting, exploring, fitting, options, output, populations, sweeping
 from endemia.cli.options import Bounds, Data, Estimate, Json, ModelName, Observe, Plot, Settings, Start, TimeColumn
 
 app = typer.Typer(
@@ -136,7 +136,7 @@ def simulate(
 
 
 _OTHERS: tuple[Callable[..., None], ...] = (fitting.fit, control.bifurcate, control.threshold, control.compare)
-for _command in (*_OTHERS, *populations.COMMANDS):
+for _command in (*_OTHERS, *sweeping.COMMANDS, *populations.COMMANDS, *converting.COMMANDS, *exploring.COMMANDS):
     app.command()(_command)
 
 
