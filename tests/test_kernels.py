@@ -6,7 +6,7 @@ from helpers import by_scipy, model
 
 import endemia
 from endemia.kernels import series
-from endemia.kernels.lanes import Lanes, _kernel
+from endemia.kernels.lanes import Lanes, kernel_for
 from endemia.kernels.layout import Slot, Status
 from endemia.model.system import system_of
 from endemia.simulation.program import whole_program
@@ -21,9 +21,9 @@ EVERY_OPERATION = (
 @pytest.fixture(params=["unrolled", "looped"])
 def code_shape(request, monkeypatch):
     monkeypatch.setattr(series, "_MOST_UNROLLED", 10**9 if request.param == "unrolled" else 0)
-    _kernel.cache_clear()
+    kernel_for.cache_clear()
     yield
-    _kernel.cache_clear()
+    kernel_for.cache_clear()
 
 
 def started(subject, times, lanes=1):

@@ -1,18 +1,23 @@
 """Pieces of work done here, on threads or by any executor, always coming back in order."""
 
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from endemia.errors import InputError
+from endemia.errors import ComputationError, InputError
+from endemia.extras import needed
+from endemia.progress import Progress
 
 T = TypeVar("T")
 R = TypeVar("R")
 _MOST_AHEAD = 64  # pieces sent to an executor and not yet taken, which bounds the memory
+_SECONDS_TO_CONNECT = 10
 
 
 def require_whole(least: int, **given: object) -> None:
@@ -55,3 +60,42 @@ def _in_order(executor: Executor, task: Callable[[T], R], pieces: Iterable[T], a
     finally:
         for future in sent:
             future.cancel()
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Executor | None]:
+    """The workers of the Dask scheduler at that address; None without an address."""
+    if address is None:
+        yield None
+        return
+    distributed = needed("distributed", "cluster", "--scheduler")
+    try:
+        if not address.strip():
+            raise ValueError  # Dask would look in its own settings, or start a cluster here
+        client = distributed.Client(address.strip(), timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError):
+        hint = "Start one with 'dask scheduler', and give the address that it prints, such as tcp://127.0.0.1:8786."
+        raise InputError("E030", f"no Dask scheduler answers at '{address}'", hint) from None
+    with client:
+        _require_ready(client)
+        try:
+            yield client.get_executor(pure=False)
+        except (CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError) as error:
+            cause = "its workers kept dying" if isinstance(error, distributed.KilledWorker) else "it was cut off"
+            hint = "Look at the logs of the scheduler and the workers, then run the command again."
+            raise ComputationError("E032", f"the cluster at {address} did not finish: {cause}", hint) from None
+
+
+def _require_ready(client: Any) -> None:
+    from importlib import metadata
+
+    with Progress() as progress:
+        while not client.nthreads():
+            progress(f"Waiting for a worker. Start one with: dask worker {client.scheduler.address}")
+            time.sleep(0.1)
+    # A function of the standard library, since a worker that lacks Endemia could not even unpickle one of ours.
+    ours = metadata.version("endemia")
+    for worker, theirs in client.run(metadata.version, "endemia", on_error="return").items():
+        if theirs != ours and not isinstance(theirs, OSError):
+            has = f"Endemia {theirs}" if isinstance(theirs, str) else "no Endemia"
+            raise InputError("E031", f"the worker at {worker} has {has}", f"Install Endemia {ours} on every worker.")
