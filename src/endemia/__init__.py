@@ -26,8 +26,13 @@ if TYPE_CHECKING:
     from endemia.model.definition import Model as Model
     from endemia.model.proportions import proportions as proportions
     from endemia.report.analysis import analyse as analyse
+    from endemia.report.explorer.serving import explore as explore
+    from endemia.report.latex import to_latex as to_latex
+    from endemia.simulation.for_scipy import for_scipy as for_scipy
     from endemia.simulation.stochastic.running import ensemble as ensemble
     from endemia.simulation.trajectory import simulate as simulate
+    from endemia.sweeps.sensitivity import sensitivity as sensitivity
+    from endemia.sweeps.sweeping import sweep as sweep
 
 __version__ = "0.1.0"
 
@@ -44,7 +49,9 @@ _HOMES = {
     "contacts": "demography.contacts",
     "ensemble": "simulation.stochastic.running",
     "equilibria": "analysis.equilibria",
+    "explore": "report.explorer.serving",
     "fit": "inference.fitting",
+    "for_scipy": "simulation.for_scipy",
     "life_table": "demography.life_tables",
     "load": "language.loading",
     "mortality": "demography.mortality",
@@ -52,10 +59,13 @@ _HOMES = {
     "proportions": "model.proportions",
     "r0": "analysis.reproduction",
     "rt": "analysis.rt",
+    "sensitivity": "sweeps.sensitivity",
     "serology": "inference.serology.fitting",
     "simulate": "simulation.trajectory",
     "stable_population": "demography.stable",
+    "sweep": "sweeps.sweeping",
     "threshold": "bifurcation.thresholds",
+    "to_latex": "report.latex",
     "to_text": "language.writer",
 }
 __all__ = list(_HOMES)

@@ -38,6 +38,7 @@ def analyse(
     name: ModelName,
     settings: Settings = None,
     start: Start = None,
+    infected: options.Infected = None,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write the full report.")] = None,
     until: Annotated[str | None, Option(metavar="T", help="Where the report's time course ends.")] = None,
     proportions: Annotated[bool, Option("--proportions", help="Rescale to shares of the population first.")] = False,
@@ -63,9 +64,10 @@ def analyse(
     seed: options.Seed = None,
     method: options.Method = None,
     workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """R0, equilibria and their stability; with data, a fit first."""
-    model = options.loaded(name, settings, start)
+    model = options.loaded(name, settings, start, infected)
     options.refuse_to_overwrite([report], [data, *options.inputs_of(name, model)])
     choices = options.fitting(
         estimate, observe, bounds, where, time=time, sheet=sheet, decimal=decimal, dates=dates, weeks=weeks
@@ -74,11 +76,20 @@ def analyse(
     choices |= {"forecast": forecast, "seed": seed or 0, "workers": workers}
     end = None if until is None else options.time_value(model, "--until", until)
     is_fitted = data or estimate or observe or (model.data and model.estimate)
-    shared = {} if is_fitted and not stochastic else {"seed": seed, "workers": workers}
+    shared = {} if is_fitted and not stochastic else {"seed": seed, "workers": workers, "scheduler": scheduler}
     chance = options.chance(stochastic, runs=runs, method=method, **shared)
-    analysis = endemia.analyse(
-        model, data, until=end, as_proportions=proportions, stochastic=chance or stochastic, **choices
-    )
+    with options.executor_at(scheduler) as executor:
+        if chance.pop("scheduler", None):
+            chance["executor"] = executor
+        analysis = endemia.analyse(
+            model,
+            data,
+            until=end,
+            as_proportions=proportions,
+            stochastic=chance or stochastic,
+            executor=executor,
+            **choices,
+        )
     if report:
         analysis.report(report)
     if as_json:
@@ -97,6 +108,7 @@ def simulate(
     step: Annotated[str | None, Option(metavar="DT", help="The time between outputs.")] = None,
     settings: Settings = None,
     start: Start = None,
+    infected: options.Infected = None,
     rtol: Annotated[float, Option(help="The tolerance, relative to each state.")] = 1e-10,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the CSV here and not to the screen.")] = None,
     plot: Plot = None,
@@ -106,6 +118,7 @@ def simulate(
     seed: options.Seed = None,
     method: options.Method = None,
     workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """The course over time, as CSV."""
     from endemia.files import write_atomically
@@ -113,12 +126,15 @@ def simulate(
     from endemia.simulation.times import even_times
     from endemia.tables.writing import csv_text
 
-    model = options.loaded(name, settings, start)
+    model = options.loaded(name, settings, start, infected)
     options.refuse_to_overwrite([out, plot], options.inputs_of(name, model))
     spacing = None if step is None else options.time_value(model, "--step", step)
     times = even_times(model, options.time_value(model, "--until", until), spacing)
-    chance = options.chance(stochastic, runs=runs, seed=seed, method=method, workers=workers)
-    run = endemia.ensemble(model, times, **chance) if stochastic else endemia.simulate(model, times, rtol)
+    chance = options.chance(stochastic, runs=runs, seed=seed, method=method, workers=workers, scheduler=scheduler)
+    with options.executor_at(scheduler) as executor:
+        if chance.pop("scheduler", None):
+            chance["executor"] = executor
+        run = endemia.ensemble(model, times, **chance) if stochastic else endemia.simulate(model, times, rtol)
     if plot:
         from endemia.plots.canvas import save
 

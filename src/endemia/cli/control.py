@@ -18,7 +18,7 @@ Vary = Annotated[
 def _ranges(given: list[str]) -> dict[str, Any]:
     found: dict[str, tuple[str, ...] | None] = {}
     for text in given:
-        name, equals, ends = (part.strip() for part in text.partition("="))
+        name, equals, ends = (options.tidied(part) for part in text.partition("="))
         if name in found or (equals and not re.fullmatch(r"[^:]+:[^:]+", ends)):
             raise InputError("E013", f"cannot use --vary {text}", "Write --vary NAME=LOW:HIGH, once for each name.")
         found[name] = tuple(ends.split(":")) if equals else None
@@ -30,6 +30,7 @@ def bifurcate(
     vary: Vary,
     settings: Settings = None,
     start: Start = None,
+    infected: options.Infected = None,
     plot: Plot = None,
     against_r0: Annotated[bool, Option("--against-r0", help="Draw it against R0, not the parameter.")] = False,
     show: Annotated[str | None, Option(metavar="A,B", help="The states whose sum is drawn.")] = None,
@@ -37,10 +38,10 @@ def bifurcate(
     as_json: Json = False,
 ) -> None:
     """Every branch of steady states over a range; over two ranges, the map of regimes."""
-    model, ranges = options.loaded(name, settings, start), _ranges(vary)
+    model, ranges = options.loaded(name, settings, start, infected), _ranges(vary)
     if len(ranges) > 1 and (against_r0 or show):
         raise InputError("E013", "--against-r0 and --show are for one --vary", "Leave them out for a map of regimes.")
-    shown = [state.strip() for state in (show or "").split(",") if state.strip()]
+    shown = options.names([show or ""])
     result = endemia.bifurcate(model, ranges, show=shown, cycles=cycles)
     output.deliver(result, as_json, plot, **{"against_r0": True} if against_r0 else {})
 
@@ -50,11 +51,12 @@ def threshold(
     vary: Vary,
     settings: Settings = None,
     start: Start = None,
+    infected: options.Infected = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """The value at which R0 = 1, and the value that eliminates the disease."""
-    output.deliver(endemia.threshold(options.loaded(name, settings, start), _ranges(vary)), as_json, plot)
+    output.deliver(endemia.threshold(options.loaded(name, settings, start, infected), _ranges(vary)), as_json, plot)
 
 
 def compare(
@@ -65,11 +67,12 @@ def compare(
     until: Annotated[str | None, Option(metavar="T", help="The time up to which cases are counted.")] = None,
     settings: Settings = None,
     start: Start = None,
+    infected: options.Infected = None,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Scenarios side by side: R0, prevalence, cases averted, age at infection and period."""
-    model, scenarios = options.loaded(name, settings, start), dict[str, Any]()
+    model, scenarios = options.loaded(name, settings, start, infected), dict[str, Any]()
     for text in scenario:
         label, body = (
             (named[1].strip(), named[2])
@@ -79,10 +82,10 @@ def compare(
         if label in scenarios:
             raise InputError("E013", f"two scenarios are called '{label}'", "Give each its own name, before a colon.")
         if body.strip().lower().endswith(".epi"):
-            scenarios[label] = options.loaded(body.strip(), None, start)
+            scenarios[label] = options.loaded(body.strip(), None, start, infected)
         else:
             scenarios[label] = options.pairs(
-                "--scenario", "'NAME: A=EXPR, B=EXPR'", re.split(r",(?=\s*\w+\s*=(?!=))", body)
+                "--scenario", "'NAME: A=EXPR, B=EXPR'", re.split(r",(?=\s*\w+\s*(?:\[[^\]]*\]\s*)?=(?!=))", body)
             )
     end = None if until is None else options.time_value(model, "--until", until)
     output.deliver(endemia.compare(model, scenarios, end), as_json, plot)

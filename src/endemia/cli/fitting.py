@@ -18,6 +18,7 @@ def fit(
     ] = None,
     settings: options.Settings = None,
     start: options.Start = None,
+    infected: options.Infected = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
     estimate: options.Estimate = None,
@@ -36,6 +37,7 @@ def fit(
     ] = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     where: options.Where = None,
     sheet: options.Sheet = None,
     decimal: options.Decimal = None,
@@ -51,7 +53,7 @@ def fit(
     """Estimate parameters from data, with intervals, checks and forecasts."""
     from endemia.results import plain
 
-    model = options.loaded(name, settings, start)
+    model = options.loaded(name, settings, start, infected)
     options.refuse_to_overwrite([plot, save, save_end], [data, *options.inputs_of(name, model)])
     for path in filter(None, (save, save_end)):
         options.require_writable(path, ".epi")
@@ -61,13 +63,14 @@ def fit(
     shared.update(starts=starts, hold_out=hold_out, seed=seed or 0, workers=workers)
     own = options.fitting(estimate, observe, bounds, where, intervals=intervals, bayes=bayes, draws=draws)
     others = {other: options.loaded(other, None, start) for other in versus or ()}
-    result = endemia.fit(model, data, **shared | own, forecast=forecast)
-    shared["data"] = data or model.path_of(str(model.data))
-    shared["where"] = shared["where"] or ({} if data else dict(model.where))
-    fits = {}
-    for label, other in others.items():
-        shared["estimate"] = other.estimate or list(result.parameters)
-        fits[label] = endemia.fit(other, **shared)
+    with options.executor_at(scheduler) as shared["executor"]:
+        result = endemia.fit(model, data, **shared | own, forecast=forecast)
+        shared["data"] = data or model.path_of(str(model.data))
+        shared["where"] = shared["where"] or ({} if data else dict(model.where))
+        fits = {}
+        for label, other in others.items():
+            shared["estimate"] = other.estimate or list(result.parameters)
+            fits[label] = endemia.fit(other, **shared)
     ranking = result.versus(fits) if fits else None
     for target, at_end in ((save, False), (save_end, True)):
         if target:

@@ -1,5 +1,8 @@
 """The options that several commands share, and their meaning."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,15 +11,20 @@ from typer import Argument, Option
 from endemia.errors import InputError
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
     from endemia.model.definition import Model
 
 _FITTING, _TABLES, _CHANCE = "Fitting", "Reading the data", "Stochastic runs"
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A .epi file, or the name of a built-in model.")]
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A .epi or SBML file, or the name of a built-in model.")]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="NAME=EXPR", help="Change a parameter or a starting value. Repeatable.")
 ]
 Start = Annotated[str | None, Option(metavar="TIME", help="When the starting values hold: a number or a date.")]
+Infected = Annotated[
+    list[str] | None, Option(metavar="A,B", help="The infected states, if they should not be inferred.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Estimate = Annotated[
     list[str] | None, Option(metavar="A,B", help="The parameters or starting values to fit.", rich_help_panel=_FITTING)
@@ -71,7 +79,18 @@ Runs = Annotated[int | None, Option(metavar="N", help="How many runs; 100 by def
 Seed = Annotated[int | None, Option(metavar="K", help="The same seed gives the same random numbers.")]
 Method = Annotated[str | None, Option(metavar="NAME", help="auto, exact or leap.", rich_help_panel=_CHANCE)]
 Workers = Annotated[int | None, Option(metavar="N", help="Threads; one a core by default.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Do the work on this Dask cluster.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
+
+
+def names(given: list[str] | None) -> list[str]:
+    """From lists with commas between, in which C[a,b] is one name."""
+    return [tidied(name) for text in given or () for name in re.split(r",(?![^\[]*\])", text) if name.strip()]
+
+
+def tidied(name: str) -> str:
+    """C[a, b] is C[a,b]."""
+    return re.sub(r"\s*([\[,\]])\s*", r"\1", name.strip())
 
 
 def pairs(flag: str, form: str, given: list[str] | None) -> dict[str, str]:
@@ -82,15 +101,26 @@ def pairs(flag: str, form: str, given: list[str] | None) -> dict[str, str]:
             raise InputError("E013", f"cannot read {flag} {text}", f"Write {flag} {form}, in quotes if it has spaces.")
         if flag == "--where" and name in found:
             raise InputError("E013", f"--where names '{name}' twice", "Give a column one value, or one range LOW:HIGH.")
-        found[name] = value
+        found[name if form.startswith("COLUMN") else tidied(name)] = value
     return found
 
 
-def loaded(name: str, settings: list[str] | None, start: str | None) -> "Model":
+def loaded(name: str, settings: list[str] | None, start: str | None, infected: list[str] | None = None) -> "Model":
     from endemia.language.loading import load
 
-    model = load(name).with_values(**pairs("--set", "NAME=EXPR", settings))
+    model = load(name, infected=names(infected)).with_values(**pairs("--set", "NAME=EXPR", settings))
     return model if start is None else model.with_start(start)
+
+
+@contextmanager
+def executor_at(scheduler: str | None) -> Iterator["Executor | None"]:
+    if scheduler is None:
+        yield None
+        return
+    from endemia.workers import cluster
+
+    with cluster(scheduler) as executor:
+        yield executor
 
 
 def fitting(
@@ -101,7 +131,7 @@ def fitting(
     **others: object,
 ) -> dict[str, Any]:
     return {
-        "estimate": [name.strip() for names in estimate or () for name in names.split(",") if name.strip()],
+        "estimate": names(estimate),
         "observe": pairs("--observe", "COLUMN=EXPR", observe),
         "where": pairs("--where", "COLUMN=VALUE", where),
         **others,
