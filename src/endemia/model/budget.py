@@ -32,13 +32,14 @@ class _Meter:
         self.deadline: float = self.outer.deadline if self.outer else time.monotonic() + _SECONDS
 
     def __call__(self, frame: FrameType, *_: object) -> "_Meter | None":
-        self.left -= 1
-        if not self.left & 63 and time.monotonic() > self.deadline:
+        name = frame.f_code.co_name
+        self.left -= _cost_of_gcd(frame) if name == "heugcd" else 1
+        if time.monotonic() > self.deadline:
             self.left = 0
         if self.left <= 0 and _can_stop_in(frame):
             raise TooHard
         # Multiplying out a power is the one loop that can run for ever without a call, so its lines count too.
-        return self if frame.f_code.co_name == "multinomial_coefficients" else None
+        return self if name == "multinomial_coefficients" else None
 
 
 def within_budget(work: Callable[[], T], calls: int = CALLS) -> T | None:
@@ -54,6 +55,16 @@ def within_budget(work: Callable[[], T], calls: int = CALLS) -> T | None:
         sys.settrace(previous)
         if meter.outer:
             meter.outer.left -= meter.granted - meter.left
+
+
+def _cost_of_gcd(frame: FrameType) -> int:
+    """SymPy finds a common factor by packing each polynomial into one integer, so a few calls can take hours.
+
+    To SymPy, exp(212 / 16.61) is exp(1 / 1661) to the power of 21,200. The time goes as the square of the length.
+    """
+    polynomials = [part for part in frame.f_locals.values() if hasattr(part, "max_norm") and part]
+    bits = max((part.degree() * int(part.max_norm()).bit_length() for part in polynomials), default=0)
+    return 1 + (bits // 2000) ** 2
 
 
 def _can_stop_in(frame: FrameType) -> bool:
