@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from endemia.errors import ComputationError as ComputationError
     from endemia.errors import EndemiaError as EndemiaError
     from endemia.errors import InputError as InputError
+    from endemia.exchange.loading import load as load
     from endemia.inference.fitting import fit as fit
     from endemia.inference.serology.fitting import serology as serology
     from endemia.language.builder import Builder as Builder
-    from endemia.language.loading import load as load
     from endemia.language.parser import parse as parse
     from endemia.language.writer import to_text as to_text
     from endemia.model.definition import Model as Model
@@ -53,7 +53,7 @@ _HOMES = {
     "fit": "inference.fitting",
     "for_scipy": "simulation.for_scipy",
     "life_table": "demography.life_tables",
-    "load": "language.loading",
+    "load": "exchange.loading",
     "mortality": "demography.mortality",
     "parse": "language.parser",
     "proportions": "model.proportions",

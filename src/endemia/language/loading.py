@@ -1,14 +1,11 @@
 """Models from files and from the built-in library."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from endemia.errors import InputError, suggest
 from endemia.files import read_text
 from endemia.language.parser import parse_file
-from endemia.model.checks import checked
 from endemia.model.definition import LIBRARY, Model
 
 
@@ -23,14 +20,8 @@ def built_in_path(name: str) -> Path:
     return LIBRARY / f"{name}.epi"
 
 
-def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
-    """The model in a `.epi` file, or the built-in model of that name. `infected` acts as an `infected` line."""
-    found = _found(model)
-    names = (infected,) if isinstance(infected, str) else tuple(infected)
-    return checked(replace(found, infected=names)) if names else found
-
-
-def _found(model: str | os.PathLike[str]) -> Model:
+def load(model: str | os.PathLike[str]) -> Model:
+    """The model in a `.epi` file, or the built-in model of that name."""
     if isinstance(model, str) and "\n" in model:
         raise InputError("E004", "this is a model's text, not the name of a file", "Use endemia.parse(text).")
     path = Path(model)

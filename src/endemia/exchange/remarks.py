@@ -1,0 +1,55 @@
+"""What a model says beyond its equations, kept in an annotation that other programs pass over."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+from endemia.exchange.refusals import invalid
+
+_SPACE = "urn:endemia:model:1"
+_STATEMENT = re.compile(r"(infected|new infections|start|population|period|observe|prior|estimate) [^\r\n]*")
+# An SBML file must not be able to make us open another.
+_READS_FILE = re.compile(r"\b(series|file|\w*table)\s*\(")
+_BOUNDS = re.compile(r"\[[^\r\n\[\]\"]*\]")
+
+
+@dataclass
+class Remarks:
+    statements: list[str] = field(default_factory=list)  # in the model language, with the file's ids
+    bounds: dict[str, str] = field(default_factory=dict)
+    flow_names: dict[str, str] = field(default_factory=dict)  # by the id of the reaction or event
+
+    def annotation(self) -> str:
+        entries = [("statement", "", text) for text in self.statements]
+        entries += [("bounds", *pair) for pair in self.bounds.items()]
+        entries += [("flow", *pair) for pair in self.flow_names.items()]
+        body = "".join(
+            f"<endemia:{kind} {f'of={quoteattr(owner)}' if owner else ''} text={quoteattr(text)}/>"
+            for kind, owner, text in entries
+        )
+        return f'<annotation><endemia:model xmlns:endemia="{_SPACE}">{body}</endemia:model></annotation>'
+
+
+def remarks_of(model: Any) -> Remarks | None:
+    """None for a file that another program wrote."""
+    for ours in _children(model.getAnnotation()):
+        if ours.getURI() == _SPACE:
+            found = Remarks()
+            for entry in _children(ours):
+                kind, owner, text = entry.getName(), entry.getAttrValue("of"), entry.getAttrValue("text")
+                if kind == "statement" and _STATEMENT.fullmatch(text) and not _READS_FILE.search(text):
+                    found.statements.append(text)
+                elif kind == "bounds" and _BOUNDS.fullmatch(text):
+                    found.bounds[owner] = text
+                elif kind == "flow" and text.isidentifier():
+                    found.flow_names[owner] = text
+                else:
+                    raise invalid(f"Endemia's annotation cannot hold {text[:60]!r}", "Remove it from the file.")
+            return found
+    return None
+
+
+def _children(node: Any) -> list[Any]:
+    found = [] if node is None else map(node.getChild, range(node.getNumChildren()))
+    return [child for child in found if child.isElement()]
