@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 Array: TypeAlias = NDArray[Any]  # of floats
 Mask: TypeAlias = NDArray[np.bool_]
+# Without these classes, a notebook typesets whatever stands between two dollar signs in a title or a label.
+NOT_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 class Result(ABC):
@@ -37,7 +39,11 @@ class Result(ABC):
         return "\n".join([self.summary(), *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>{self.to_pandas().to_html(max_rows=12, escape=True)}"
+        table = self.to_pandas().to_html(
+            max_rows=12, max_cols=16, float_format="{:.7g}".format, show_dimensions="truncate", escape=True
+        )
+        text = html.escape(repr(self))
+        return f'<div class="{NOT_MATHEMATICS}"><pre style="white-space: pre-wrap">{text}</pre>{table}</div>'
 
 
 def plain(value: Any) -> Any:

@@ -45,16 +45,11 @@ def flow_diagram(
             )
         )
         ax.add_patch(boxes[-1])
-        ax.text(
-            place[0],
-            place[1],
-            label,
-            ha="center",
-            va="center",
-            fontsize=15 if len(label.replace("mathrm", "")) < 13 else 9,
-            color=INK,
-            math_fontfamily="stix",
+        text = ax.text(
+            place[0], place[1], label, ha="center", va="center", fontsize=15, color=INK, math_fontfamily="stix"
         )
+        width = text.get_window_extent().width / drawing.dpi
+        text.set_fontsize(15 * min(1, 0.95 * _BOX[0] / width))
     extent = [*(places + _BOX), *(places - _BOX)]
     for arrow in arrows:
         extent += _draw(ax, arrow, places, boxes, arrows)

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from markupsafe import escape
+from markupsafe import Markup, escape
 
 from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text
 from endemia.model.parts import Flow
@@ -23,6 +23,7 @@ _GREEK = {
 }
 _GREEK_WORDS = {letter: word for word, letter in _GREEK.items()}
 _SUBSCRIPTED = re.compile(rf"({'|'.join(_GREEK)}|[^\W\d_])(?:_(\w+)|(\d\w*)|(?<![A-Z])([A-Z]\w*))")
+_INDEXED = re.compile(r"([^\[]+)\[(.+)\]", re.DOTALL)
 _SIGNS = {
     "-": ("-", "−"),
     "<=": (r"\leq ", "≤"),
@@ -30,6 +31,34 @@ _SIGNS = {
     "==": ("=", "="),
     "!=": (r"\neq ", "≠"),
     "*": (r"\cdot ", "·"),
+    "→": (r"\to ", "→"),
+}
+# Flow diagrams are set by Matplotlib, so these are spellings that both it and LaTeX read.
+_IN_MATHEMATICS = {
+    **{mark: "\\" + mark for mark in "_$%{} "},
+    **{letter: f"\\{word} " for letter, word in _GREEK_WORDS.items()},
+    "\\": r"\backslash ",
+    "^": r"{\wedge}",
+    "~": r"{\sim}",
+    "&": r"\text{\&}",
+    "#": r"\text{\#}",
+    "′": "{}'",
+    "≤": r"{\leq}",
+    "≥": r"{\geq}",
+}
+_IN_TEXT = {
+    **{mark: "\\" + mark for mark in "_#$%{}&"},
+    **{letter: f"$\\{word}$" for letter, word in _GREEK_WORDS.items()},
+    **{mark: f"${mark}$" for mark in "<>|"},
+    **{mark: f"{{{mark}}}" for mark in "[]*"},  # at the start of a row they would belong to the \\ before it
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
+    "′": "$'$",
+    "`": r"\textasciigrave{}",
 }
 _PRODUCT = binding(Operation("*", ()))
 
@@ -38,6 +67,24 @@ _PRODUCT = binding(Operation("*", ()))
 class Typeset:
     latex: str
     mathml: str  # one element, with all text escaped
+
+    def html(self, display: bool = False) -> Markup:
+        return Markup('<math displaystyle="{}">{}</math>').format(str(display).lower(), Markup(self.mathml))
+
+
+def latex_text(text: str) -> str:
+    """A user's words on one line, with nothing that LaTeX would obey."""
+    return "".join(_IN_TEXT.get(letter, letter) for letter in " ".join(text.split()) if letter.isprintable())
+
+
+def _latex_letter(letter: str) -> str:
+    if letter in _IN_MATHEMATICS:
+        return _IN_MATHEMATICS[letter]
+    if letter.isascii() and letter.isalnum():
+        return letter
+    if letter in "+<>|=":
+        return f"{{{letter}}}"  # without an operator's space around it
+    return rf"\text{{{letter}}}" if letter.isprintable() else r"\ "
 
 
 def row(*parts: Typeset) -> Typeset:
@@ -50,7 +97,8 @@ def sign(text: str) -> Typeset:
 
 
 def _word(text: str) -> Typeset:
-    return Typeset(r"\mathrm{" + text.replace("_", r"\_") + "}", f'<mi mathvariant="normal">{escape(text)}</mi>')
+    latex = "".join(map(_latex_letter, text))
+    return Typeset(rf"\mathrm{{{latex}}}", f'<mi mathvariant="normal">{escape(text)}</mi>')
 
 
 _THIN = Typeset(r"\,", '<mspace width="0.14em"></mspace>')
@@ -87,14 +135,25 @@ def applied(function: Typeset, argument: Typeset) -> Typeset:
 
 
 def symbol(name: str) -> Typeset:
-    if found := _SUBSCRIPTED.fullmatch(name):
-        index = found[2] or found[3] or found[4]
-        return _pair(
-            "msub", "%s_{%s}", symbol(found[1]), _word(index) if len(index) > 1 or index.isdigit() else symbol(index)
-        )
+    """`beta_h[old,young]` is a beta with three subscripts. Labels are words, so they stay upright."""
+    indexed, indices = _INDEXED.fullmatch(name), []
+    stem = indexed[1] if indexed else name
+    if found := _SUBSCRIPTED.fullmatch(stem):
+        stem, index = found[1], found[2] or found[3] or found[4]
+        indices.append(_word(index) if len(index) > 1 or index.isdigit() else _letter(index))
+    if indexed:
+        indices += [_word(label.strip()) for label in indexed[2].split(",")]
+    if not indices:
+        return _letter(stem)
+    return _pair("msub", "%s_{%s}", _letter(stem), _joined(indices, sign(",")) if indices[1:] else indices[0])
+
+
+def _letter(name: str) -> Typeset:
     if word := (name if name in _GREEK else _GREEK_WORDS.get(name)):
         return Typeset(f"\\{word} ", f"<mi>{_GREEK[word]}</mi>")
-    return Typeset(name, f"<mi>{escape(name)}</mi>") if len(name) == 1 and name != "_" else _word(name)
+    if len(name) == 1 and name.isalpha():
+        return Typeset(_latex_letter(name), f"<mi>{escape(name)}</mi>")
+    return _word(name)
 
 
 def numeral(text: str) -> Typeset:
