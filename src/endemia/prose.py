@@ -35,8 +35,10 @@ def moment(time: float, unit: str | None, digits: int = 4) -> str:
     return f"{unit.removesuffix('s') if unit else 't ='} {number(time, digits)}"
 
 
-def listed(words: Iterable[str], conjunction: str = "and") -> str:
+def listed(words: Iterable[str], conjunction: str = "and", most: int = 30) -> str:
     *first, last = list(words) or ["none"]
+    if len(first) >= most:
+        first, last = first[: most // 3], f"{len(first) + 1 - most // 3} more"
     return f"{', '.join(first)} {conjunction} {last}" if first else last
 
 

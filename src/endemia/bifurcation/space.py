@@ -9,7 +9,7 @@ import numpy as np
 
 from endemia.errors import InputError
 from endemia.model.checks import check_formula, require
-from endemia.model.definition import Formula, Model, as_formula
+from endemia.model.definition import Formula, Model
 from endemia.model.expression import Name, names_in
 from endemia.model.graph import Node, in_order, parameter
 from endemia.model.system import system_of
@@ -60,7 +60,7 @@ def _axis(model: Model, name: str, ends: tuple[Formula, Formula] | None) -> Axis
     system, hint = system_of(model), f"Give two finite ends, the lower first: --vary {name}=LOW:HIGH"
     if ends is not None and (isinstance(ends, str) or not isinstance(ends, Sequence | np.ndarray) or len(ends) != 2):
         raise InputError("E014", f"the range of '{name}' is not a pair", hint)
-    formulas = [as_formula(end, f"the range of {name}") for end in (() if ends is None else ends)]
+    formulas = [model.formula(end, f"the range of {name}") for end in (() if ends is None else ends)]
     for formula in formulas:
         check_formula(model, formula)
     low, high = map(system.value_of, formulas) if formulas else system.bounds(name)

@@ -5,11 +5,16 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Literal, TypeAlias
 
+from numpy.typing import ArrayLike
+
 from endemia.errors import InputError
 from endemia.language.draft import Draft
+from endemia.language.group_lines import read_group
+from endemia.language.passages import Passage
 from endemia.model.checks import require
 from endemia.model.definition import Formula, Model, as_bound, as_formula, as_start
 from endemia.model.expression import Call, Expr, Name, Text
+from endemia.model.groups import NAME, split_name, tidy_name
 from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
 
 Reference: TypeAlias = Name | str
@@ -39,18 +44,31 @@ class Builder:
             if value is not None:
                 self._draft.set(setting, as_formula(value))
 
-    def param(self, name: str, value: Formula, bounds: tuple[Formula, Formula] | None = None, note: str = "") -> Name:
+    def group(self, name: str, members: Sequence[object] | str) -> None:
+        """Labels, or text as in a `group` line. Other names can then take subscripts: `state("S[g]", [250, 750])`."""
+        text = members if isinstance(members, str) else ", ".join(f'"{member}"' for member in members)
+        self._draft.groups.append(read_group(_valid(name), text))
+
+    def ageing(self, group: str, *states: Reference) -> None:
+        self._draft.passages.append(Passage(Name(group), tuple(map(_name, states))))
+
+    def move(self, group: str, rate: Formula, *states: Reference) -> None:
+        self._draft.passages.append(Passage(Name(group), tuple(map(_name, states)), as_formula(rate)))
+
+    def param(
+        self, name: str, value: Formula | ArrayLike, bounds: tuple[Formula, Formula] | None = None, note: str = ""
+    ) -> Name:
         limits = None if bounds is None else (as_bound(bounds[0]), as_bound(bounds[1]))
         self._draft.parameters.append(Parameter(_valid(name), as_formula(value, name), limits, note=note))
-        return Name(name)
+        return Name(split_name(name)[0])
 
-    def state(self, name: str, value: Formula, note: str = "") -> Name:
+    def state(self, name: str, value: Formula | ArrayLike, note: str = "") -> Name:
         self._draft.states.append(Definition(_valid(name), as_formula(value, name), note=note))
-        return Name(name)
+        return Name(split_name(name)[0])
 
     def let(self, name: str, formula: Formula, note: str = "") -> Name:
         self._draft.lets.append(Definition(_valid(name), as_formula(formula, name), note=note))
-        return Name(name)
+        return Name(split_name(name)[0])
 
     def flow(
         self,
@@ -143,10 +161,10 @@ class Builder:
 
 
 def _name(reference: Reference) -> Name:
-    return reference if isinstance(reference, Name) else Name(reference)
+    return reference if isinstance(reference, Name) else Name(tidy_name(reference))
 
 
 def _valid(name: str) -> str:
-    if not re.fullmatch(r"[^\W\d]\w*", name):
+    if not re.fullmatch(NAME, name):
         raise InputError("E101", f"{name!r} cannot be a name", "Use letters, digits and _, and start with a letter.")
-    return name
+    return tidy_name(name)

@@ -6,13 +6,16 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from endemia.errors import InputError, Span, clash
+from endemia.language.grouping import GroupedStatements
 from endemia.language.pairing import paired_flows
+from endemia.language.passages import Passage
 from endemia.language.series import read_series
 from endemia.language.transit import with_transit
 from endemia.language.updates import update_flows
-from endemia.model.checks import check_formula, checked, require
+from endemia.model.checks import check_for_fitting, check_formula, checked, require
 from endemia.model.definition import Model
 from endemia.model.expression import Call, Expr, Labelled, Name, signed_terms
+from endemia.model.groups import Group
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior
 from endemia.units import DAYS_IN
 
@@ -32,6 +35,8 @@ class Draft:
         self.updates: list[Definition] = []
         self.histories: list[Definition] = []
         self.flows: list[Flow] = []
+        self.groups: list[Group] = []
+        self.passages: list[Passage] = []
         self._events: list[Event] = []
         self._flow_ends: list[Name] = []
 
@@ -86,45 +91,71 @@ class Draft:
         self._events += [Event(kind, trigger, action, first, note=note, span=span) for action in actions]
 
     def finish(self) -> Model:
-        model = Model(
+        written = Model(
             parameters=tuple(self.parameters),
             states=tuple(self.states),
             lets=tuple(self.lets),
             flows=tuple(self.flows),
+            updates=tuple(self.updates),
             events=tuple(self._events),
             histories=tuple(self.histories),
+            observations=tuple(self.observations),
+            priors=tuple(self.priors),
             **self.settings,
         )
-        model = replace(model, series=read_series(model, [*self.equations, *self.updates]))
-        for end in self._flow_ends if model.states else ():
-            require(end, model.state_names, "a state")
-        checked(model)
-        self._check_equations(model)
-        if self.updates:
-            model = replace(model, flows=update_flows(model, self.updates), updates=tuple(self.updates))
-        model = with_transit(checked(replace(model, flows=model.flows + paired_flows(model, self.equations))))
-        choices = {
-            "infected": (model.state_names, "a state"),
-            "new_infections": (model.flow_names, "a named flow"),
-            "estimate": (model.parameter_names + model.state_names, "a parameter or a state"),
-        }
-        lists: dict[str, Any] = {}
-        for key, names in self.lists.items():
-            for name in names:
-                require(name, *choices[key])
-            lists[key] = tuple(dict.fromkeys(name.name for name in names))
-        return checked(replace(model, observations=tuple(self.observations), priors=tuple(self.priors), **lists))
+        if not self.groups and not self.passages:
+            return _assembled(written, self.equations, self._flow_ends, self.lists)
+        grouped = GroupedStatements(self.groups, written, self.equations, self.passages)
+        lists = {key: [one for name in names for one in grouped.elements(name)] for key, names in self.lists.items()}
+        flows = [*grouped.model.flows, *grouped.model.moves]
+        ends = [Name(end, span=flow.span) for flow in flows for end in (flow.source, flow.target) if end]
+        unknown = [end for end in self._flow_ends if end.name.partition("[")[0] not in grouped.grouping.axes]
+        model = _assembled(grouped.model, grouped.equations, [*unknown, *ends], lists)
+        return replace(model, grouping=replace(grouped.grouping, expanded=model))
 
-    def _check_equations(self, model: Model) -> None:
-        taken = {end: "flows" for flow in self.flows for end in (flow.source, flow.target)}
-        if self.updates and (others := [*self.flows, *self.equations]):
-            hint = "A model moves in steps or in continuous time. Write every change in the 'next' lines."
-            raise clash("'next'", "flows or differential equations", hint, others[0].span)
-        for equation in [*self.equations, *self.updates]:
-            require(Name(equation.name, span=equation.span), model.state_names, "a state")
-            if equation.name in taken:
-                message = f"'{equation.name}' already has {taken[equation.name]}"
-                raise InputError("E213", message, "Give a state either flows or one equation.", equation.span)
-            taken[equation.name] = "an equation"
-            for _, term in signed_terms(equation.formula):
-                check_formula(model, term.args[0] if isinstance(term, Labelled) else term)
+
+def _assembled(
+    written: Model, equations: Sequence[Definition], flow_ends: Sequence[Name], lists: dict[str, list[Name]]
+) -> Model:
+    """From statements that have no groups."""
+    updates = written.updates
+    model = replace(written, updates=(), observations=(), priors=())
+    model = replace(model, series=read_series(model, [*equations, *updates]))
+    states = dict.fromkeys(model.state_names)
+    for end in flow_ends if states else ():
+        require(end, states, "a state")
+    checked(model)
+    _check_equations(model, equations, updates)
+    if updates:
+        model = checked(replace(model, flows=update_flows(model, updates), updates=updates))
+    if equations:
+        model = checked(replace(model, flows=model.flows + paired_flows(model, equations)))
+    model = with_transit(model)
+    choices = {
+        "infected": (model.state_names, "a state"),
+        "new_infections": (model.flow_names, "a named flow"),
+        "estimate": (model.parameter_names + model.state_names, "a parameter or a state"),
+    }
+    chosen: dict[str, Any] = {}
+    for key, names in lists.items():
+        for name in names:
+            require(name, *choices[key])
+        chosen[key] = tuple(dict.fromkeys(name.name for name in names))
+    model = replace(model, observations=written.observations, priors=written.priors, **chosen)
+    check_for_fitting(model)
+    return model
+
+
+def _check_equations(model: Model, equations: Sequence[Definition], updates: Sequence[Definition]) -> None:
+    taken = {end: "flows" for flow in model.flows for end in (flow.source, flow.target)}
+    if updates and (others := [*model.flows, *equations]):
+        hint = "A model moves in steps or in continuous time. Write every change in the 'next' lines."
+        raise clash("'next'", "flows or differential equations", hint, others[0].span)
+    for equation in [*equations, *updates]:
+        require(Name(equation.name, span=equation.span), model.state_names, "a state")
+        if equation.name in taken:
+            message = f"'{equation.name}' already has {taken[equation.name]}"
+            raise InputError("E213", message, "Give a state either flows or one equation.", equation.span)
+        taken[equation.name] = "an equation"
+        for _, term in signed_terms(equation.formula):
+            check_formula(model, term.args[0] if isinstance(term, Labelled) else term)

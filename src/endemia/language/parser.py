@@ -11,11 +11,14 @@ from lark import Lark, Token, v_args
 
 from endemia.errors import InputError, suggest
 from endemia.language.draft import Draft, Moment
+from endemia.language.group_lines import EXAMPLE, read_group
 from endemia.language.lines import Statement, description, statements
+from endemia.language.passages import Passage
 from endemia.model.definition import Model, as_start
 from endemia.model.expression import Expr, Name
+from endemia.model.groups import NAME
 from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
-from endemia.model.reading import PLAIN_SIGNS, FormulaReader, formula_grammar
+from endemia.model.reading import PLAIN_SIGNS, FormulaReader, parser_of
 
 # The first word of a statement, its rule in the grammar, and an example for error messages.
 _WORDS = {
@@ -37,12 +40,15 @@ _WORDS = {
     "prior": ("prior", "prior beta ~ lognormal(1.5, 0.5)"),
     "data": ("file", 'data "cases.csv"'),
     "estimate": ("listing", "estimate beta, gamma"),
+    "ageing": ("ageing", "ageing age, or ageing S, I in age"),
+    "aging": ("ageing", "aging age, or aging S, I in age"),
+    "move": ("movement", "move S, I between patch : per capita m[from, to]"),
 }
 # Statements that are known by their shape, whatever their first word.
 _SHAPES = (
-    (r"(\w+\s*(,\s*\w+\s*)*)?(->|→)", "flow", "S -> I : beta * S * I / N"),
-    (r"\w+\s*'", "equation", "I' = beta * S * I / N - gamma * I"),
-    (r"d\w+\s*/\s*dt\b", "leibniz", "dI/dt = beta * S * I / N - gamma * I"),
+    (rf"({NAME}\s*(,\s*{NAME}\s*)*)?(->|→)", "flow", "S -> I : beta * S * I / N"),
+    (rf"{NAME}\s*'", "equation", "I' = beta * S * I / N - gamma * I"),
+    (rf"d{NAME}\s*/\s*dt\b", "leibniz", "dI/dt = beta * S * I / N - gamma * I"),
 )
 
 
@@ -50,7 +56,7 @@ _SHAPES = (
 def _parser() -> Lark:
     grammar = resources.files("endemia.language").joinpath("statements.lark").read_text("utf-8")
     rules = sorted({rule for rule, _ in _WORDS.values()} | {rule for _, rule, _ in _SHAPES})
-    return Lark(formula_grammar() + grammar, parser="lalr", start=rules)
+    return parser_of(grammar, rules)
 
 
 def parse(text: str) -> Model:
@@ -84,15 +90,31 @@ class _StatementReader(FormulaReader):
             return self._draft.set("start", self.date(dated[1]), self._whole)
         word = re.split(r"\W", plain)[0] or plain[0]
         choices = [(rule, example) for shape, rule, example in _SHAPES if re.match(shape, plain)]
+        if not choices and word == "group":
+            return self._group(plain)
         if not choices and word not in _WORDS:
             hint = suggest(
-                word, ["model", *_WORDS], "A line is a flow (S -> I : RATE), or starts with a word like param."
+                word, ["model", "group", *_WORDS], "A line is a flow (S -> I : RATE), or starts with a word like param."
             )
-            if re.match(r"\w+\s*=", plain):
+            if re.match(rf"{NAME}\s*=", plain):
                 hint = f"Say what {word} is: start the line with param, state or let."
             raise InputError("E103", f"unknown statement '{word}'", hint, self.place(1, self._whole.column, len(word)))
         self.read(_parser(), code, *(choices[0] if choices else _WORDS[word]))
         return None
+
+    def _group(self, line: str) -> None:
+        if not (found := re.fullmatch(r"group\s+([^\W\d]\w*)\s*=(.*)", line, re.DOTALL)):
+            raise InputError("E101", "this group has no name or no members", f"Write it like: {EXAMPLE}", self._whole)
+        self._draft.groups.append(read_group(found[1], found[2], self._statement.note, self._whole))
+
+    def ageing(self, _: Token, names: list[Name], group: Token | None) -> None:
+        about: dict[str, Any] = {"note": self._statement.note, "span": self._whole}
+        chosen = [(self.name(group), tuple(names))] if group else [(name, ()) for name in names]
+        self._draft.passages += [Passage(*choice, **about) for choice in chosen]
+
+    def movement(self, _: Token, names: list[Name] | None, group: Token, __: Token, rate: Expr) -> None:
+        passage = Passage(self.name(group), tuple(names or ()), rate, note=self._statement.note, span=self._whole)
+        self._draft.passages.append(passage)
 
     def date(self, text: str) -> Expr | datetime.date:
         try:
@@ -106,7 +128,7 @@ class _StatementReader(FormulaReader):
     def names(self, *tokens: Token) -> list[Name]:
         return [self.name(token) for token in tokens]
 
-    def parameter(self, name: Token, formula: Expr, low: Expr | None, high: Expr | None) -> Parameter:
+    def parameter(self, name: Token, formula: Expr, _: Token | None, low: Expr | None, high: Expr | None) -> Parameter:
         bounds = None if low is None or high is None else (low, high)
         return Parameter(str(name), formula, bounds, **self._about(name))
 

@@ -6,12 +6,15 @@ import re
 import textwrap
 from pathlib import Path
 
+from endemia.model.compact import as_written
 from endemia.model.definition import BUILT_IN, Model
 from endemia.model.expression import Call, Expr
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Part, Prior
 from endemia.model.printing import formula_text
 
-_FILE = re.compile(r'(^data |\bseries\()"([^"]*)"', re.MULTILINE)
+_FILE = re.compile(r'(^data |\b(?:series|file|people|mortality)\()"([^"]*)"', re.MULTILINE)
+# A matrix's second argument is a file of populations, where any other call has a column.
+_SECOND_FILE = re.compile(r'(\bfile\("[^"]*", )"([^"=]*\.(?:csv|tsv|txt|xlsx?|ods))"', re.IGNORECASE)
 
 
 def to_text(model: Model, folder: Path | None = None) -> str:
@@ -19,6 +22,8 @@ def to_text(model: Model, folder: Path | None = None) -> str:
 
     With a `folder`, the names of tables are rewritten for a model that is kept there.
     """
+    model, equations = as_written(model)
+    groups = model.grouping.groups.values() if model.grouping else ()
     heading = {
         "model": " ".join(model.title.replace("#", "").split()),
         "time": model.time_unit,
@@ -34,11 +39,13 @@ def to_text(model: Model, folder: Path | None = None) -> str:
     }
     blocks = [
         [f"# {line}" for line in textwrap.wrap(model.description, 86)] + _statements(heading),
+        [_noted(f"group {group.name} = {group.text}", group) for group in groups],
         [_noted(_parameter(part), part) for part in model.parameters],
         [_noted(_definition("state", part), part) for part in model.states]
         + [_noted(_definition("let", part), part) for part in model.lets],
         [_noted(_definition("next", part), part) for part in model.updates]
-        or [_noted(flow_text(flow), flow) for flow in model.flows],
+        or [_noted(flow_text(flow), flow) for flow in model.flows]
+        + [_noted(f"{part.name}' = {formula_text(part.formula)}", part) for part in equations],
         [_noted(event_text(event), event) for event in model.events]
         + [_noted(_definition("history", part), part) for part in model.histories],
         [_noted(f"observe {observation_text(part)}", part) for part in model.observations]
@@ -48,7 +55,9 @@ def to_text(model: Model, folder: Path | None = None) -> str:
     text = "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
     if folder is None:
         return text
-    return _FILE.sub(lambda found: f'{found[1]}"{_seen_from(folder, model, found[2])}"', text)
+    for pattern in (_FILE, _SECOND_FILE):
+        text = pattern.sub(lambda found: f'{found[1]}"{_seen_from(folder, model, found[2])}"', text)
+    return text
 
 
 def _seen_from(folder: Path, model: Model, file: str) -> str:

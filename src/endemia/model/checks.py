@@ -8,10 +8,25 @@ from graphlib import CycleError
 
 from endemia.errors import InputError, Span, suggest
 from endemia.model.definition import Model
-from endemia.model.expression import FUNCTIONS, Call, Expr, Labelled, Name, Quantity, Text, calls_in, names_in, walk
+from endemia.model.expression import (
+    FUNCTIONS,
+    Call,
+    Expr,
+    Items,
+    Labelled,
+    Name,
+    Number,
+    Operation,
+    Quantity,
+    Summed,
+    Text,
+    calls_in,
+    names_in,
+    walk,
+)
 from endemia.model.lowering import BUILT_IN_NAMES
-from endemia.model.parts import Definition, Observation
-from endemia.model.system import dependency_order, system_of
+from endemia.model.parts import Observation
+from endemia.model.system import system_of
 from endemia.model.timing import check_timing, timings
 from endemia.prose import listed, number
 
@@ -41,13 +56,17 @@ def check_declarations(model: Model) -> None:
     for parameter in model.parameters:
         for bound in parameter.bounds or ():
             check_formula(model, bound, also={"inf"})
-    for observation in model.observations:
-        check_observation(model, observation)
-    _check_priors(model)
+    check_for_fitting(model)
     if isinstance(model.start, datetime.date) and not model.time_unit:
         raise InputError("E204", "a start date needs a unit of time", "Add a line such as: time days")
     _check_order(model)
     check_timing(model)
+
+
+def check_for_fitting(model: Model) -> None:
+    for observation in model.observations:
+        check_observation(model, observation)
+    _check_priors(model)
 
 
 def require(name: Name, known: Collection[str], kind: str) -> None:
@@ -57,12 +76,16 @@ def require(name: Name, known: Collection[str], kind: str) -> None:
 
 
 def check_formula(model: Model, formula: Expr, also: Collection[str] = (), totals: bool = False) -> None:
-    declared = [*model.parameter_names, *model.state_names, *(let.name for let in model.lets), *also]
-    quoted = {id(arg) for call in calls_in([formula], "series") for arg in call.args}
+    if isinstance(formula, Number):
+        return
+    declared = model.declared
+    quoted: set[int] = set()
     for part in walk(formula):
         match part:
-            case Name(name) if name not in declared and name not in BUILT_IN_NAMES:
-                hint = suggest(name, declared, f"Declare it first, for example: param {name} = 1")
+            case Operation():
+                pass
+            case Name(name) if name not in declared and name not in BUILT_IN_NAMES and name not in also:
+                hint = suggest(name, [*declared, *also], f"Declare it first, for example: param {name} = 1")
                 if name in model.flow_names:
                     hint = "A flow's name can be used only in 'observe'. To reuse its rate, name that with 'let'."
                 raise InputError("E201", f"unknown name '{name}'", hint, part.span)
@@ -73,9 +96,18 @@ def check_formula(model: Model, formula: Expr, also: Collection[str] = (), total
                 if len(args) != 1 or not isinstance(args[0], Name):
                     raise InputError("E203", "total() takes the name of one flow", "Write: total(cases)", part.span)
                 require(args[0], model.flow_names, "a named flow")
+            case Items() | Summed() | Call("sum" | "file" | "people" | "balanced"):
+                hint = "Declare one, and put it on the name: group g = children, adults; param N[g] = [250, 750]"
+                raise InputError("E222", "this needs a group", hint, part.span)
+            case Call("eigenvalue", args) if math.isqrt(len(args)) ** 2 != len(args) or all(
+                part is not own for own in calls_in((one.formula for one in model.parameters), "eigenvalue")
+            ):
+                hint = "Use it in a parameter, on a matrix such as C[g, g]: param scale = eigenvalue(C)"
+                raise InputError("E203", "eigenvalue() cannot be used like this", hint, part.span)
             case Call():
                 check_call(part, declared)
                 _check_series(model, part)
+                quoted.update(map(id, part.args if part.head == "series" else ()))
             case Text() if id(part) not in quoted and not totals:
                 raise InputError("E101", "quoted text cannot stand here", "Remove the quotes.", part.span)
             case Labelled():
@@ -167,15 +199,13 @@ def _check_unique(model: Model) -> None:
 
 
 def _check_order(model: Model) -> None:
-    definitions = {part.name: part for part in (*model.parameters, *model.states, *model.lets)}
-    if isinstance(model.start, Expr):
-        definitions["t"] = Definition("t", model.start, span=model.start.span)
     try:
-        dependency_order(definitions.values())
+        _ = system_of(model).definitions
     except CycleError as error:
         cycle = error.args[1][::-1]
         message = f"'{cycle[0]}' is defined by itself: {' needs '.join(cycle)}"
-        raise InputError("E205", message, "Give one of them a number.", definitions[cycle[0]].span) from None
+        part = model.declared.get(cycle[0], model.start)
+        raise InputError("E205", message, "Give one of them a number.", getattr(part, "span", None)) from None
     scope = system_of(model).scope
     for name in _names_in_constants(model):
         if name.name == "t" or (name.name in scope and scope[name.name].varies):
@@ -194,16 +224,16 @@ def _names_in_constants(model: Model) -> Iterable[Name]:
 
 
 def _check_values(model: Model) -> None:
-    system = system_of(model)
-    for part in dependency_order([*model.parameters, *model.states]):
-        if not math.isfinite(system.start_values[part.name]):
+    system, lets = system_of(model), {let.name for let in model.lets}
+    for part in system.definitions:
+        if part.name not in lets and part.name != "t" and not math.isfinite(system.start_values[part.name]):
             hint = "Look for a division by zero, the logarithm or root of a negative number, or an overflow."
             raise InputError("E206", f"'{part.name}' is not a finite number", hint, part.span or part.formula.span)
     if not math.isfinite(system.start_time):
         raise InputError("E206", "the start is not a finite number", "Give a number or a date.")
     if model.population is not None and not 0 < system.value_of(model.population) < math.inf:
         raise InputError("E206", "the population must be positive", "Give the head count.", model.population.span)
-    for parameter in model.parameters:
+    for parameter in (parameter for parameter in model.parameters if parameter.bounds):
         low, high = system.bounds(parameter.name)
         if not low < high:
             message = f"the bounds of '{parameter.name}', {number(low)} and {number(high)}, leave no room"

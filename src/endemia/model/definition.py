@@ -8,13 +8,20 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from endemia.errors import InputError, Span, suggest
-from endemia.model.expression import Expr, Name, Number, as_expr
+from endemia.model.expression import Expr, Items, Name, Number, as_expr
+from endemia.model.groups import Grouping, by_base, tidy_name
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior, Series
 from endemia.model.reading import read_formula
 from endemia.units import DAYS_IN
+
+if TYPE_CHECKING:
+    from endemia.model.expansion import Expansion
 
 Formula: TypeAlias = Expr | float | str
 D = TypeVar("D", bound=Definition)
@@ -47,6 +54,7 @@ class Model:
     data: str | None = None
     where: tuple[tuple[str, str], ...] = ()  # the rows of `data` that are wanted
     estimate: tuple[str, ...] = ()
+    grouping: Grouping | None = field(default=None, compare=False)
     folder: Path = field(default=Path(), compare=False)  # what the model's file names are relative to
 
     @cached_property
@@ -60,6 +68,31 @@ class Model:
     @cached_property
     def flow_names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(flow.name for flow in (*self.flows, *self.moves) if flow.name))
+
+    @cached_property
+    def declared(self) -> dict[str, Definition]:
+        """The parameters, the states and the `let` names."""
+        return {part.name: part for part in (*self.parameters, *self.states, *self.lets)}
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each group's members."""
+        return {name: group.labels for name, group in self.grouping.groups.items()} if self.grouping else {}
+
+    def _expansion(self) -> "Expansion | None":
+        from endemia.model.expansion import Expansion
+
+        return Expansion(self.grouping.groups, self.grouping.axes, self.path_of) if self.grouping else None
+
+    def elements(self, *names: str) -> list[str]:
+        """What the names stand for: I is I[children] and I[adults]. Any other name stands for itself."""
+        tidy, expansion = map(tidy_name, names), self._expansion()
+        return [element for name in tidy for element, _ in expansion.matching(name)] if expansion else list(tidy)
+
+    def formula(self, value: Formula, origin: str = "<formula>") -> Expr:
+        """A number or text as a formula of this model's elements, so that it may hold sum(I)."""
+        formula, expansion = as_formula(value, origin), self._expansion()
+        return expansion.formula(formula) if expansion else formula
 
     @property
     def moves(self) -> list[Flow]:
@@ -117,17 +150,24 @@ class Model:
         numbers = [*system.parameter_values.tolist(), *system.start_state.tolist()]
         return dict(zip(self.parameter_names + self.state_names, numbers, strict=True))
 
-    def with_values(self, /, **values: Formula) -> "Model":
+    def with_values(self, /, **values: Formula | ArrayLike) -> "Model":
         """The model with other parameters or starting values: numbers, or formulas such as "1 / (5 days)"."""
+        if not values:
+            return self
+        formulas, expansion = {}, self._expansion()
+        for name in sorted(map(str, values), key=lambda name: "[" in name):
+            formula = as_formula(values[name], f"the value of {name}")
+            if expansion is None:
+                formulas[tidy_name(name)] = formula
+            else:
+                formulas |= {one: expansion.formula(formula, at) for one, at in expansion.matching(tidy_name(name))}
         known = self.parameter_names + self.state_names
-        for name in values.keys() - set(known):
-            hint = suggest(name, known, f"These can be set: {', '.join(known)}.")
+        for name in formulas.keys() - set(known):
+            hint = suggest(name, by_base(known), f"These can be set: {', '.join(by_base(known))}.")
             raise InputError("E201", f"cannot set '{name}': it is not a parameter or a state", hint)
 
         def updated(part: D) -> D:
-            if part.name not in values:
-                return part
-            return replace(part, formula=as_formula(values[part.name], f"the value of {part.name}"), span=None)
+            return replace(part, formula=formulas[part.name], span=None) if part.name in formulas else part
 
         return self._changed(parameters=tuple(map(updated, self.parameters)), states=tuple(map(updated, self.states)))
 
@@ -150,7 +190,7 @@ class Model:
 
     def __repr__(self) -> str:
         counts = f"{len(self.parameters)} parameters, {len(self.flows)} flows"
-        return f"<Model {self.title!r}: states {', '.join(self.state_names)}; {counts}>"
+        return f"<Model {self.title!r}: states {', '.join(by_base(self.state_names))}; {counts}>"
 
 
 def as_formula(value: object, origin: str = "<formula>") -> Expr:
@@ -158,6 +198,9 @@ def as_formula(value: object, origin: str = "<formula>") -> Expr:
         return value
     if isinstance(value, str):
         return read_formula(value, origin)
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        items = value if isinstance(value, list | tuple) else np.asarray(value).tolist()
+        return Items("", tuple(as_formula(item, origin) for item in items))
     if isinstance(value, Real) and math.isfinite(value):
         return as_expr(float(value))
     raise InputError("E206", f"{origin} cannot be {value!r}", "Give one finite number, or a formula as text.")

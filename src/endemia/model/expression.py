@@ -24,6 +24,7 @@ FUNCTIONS: dict[str, tuple[int, int | None]] = {
     "delay": (2, 2),
     "series": (2, 3),
     "slope": (1, 1),
+    "eigenvalue": (1, None),
 }
 
 
@@ -135,6 +136,14 @@ class Quantity(_Compound):
     """`8 days`: the head is the unit."""
 
 
+class Items(_Compound):
+    """`[250, 750]`: a value for each member of a group."""
+
+
+class Summed(_Compound):
+    """`sum(j in g: TERM)`: the head is what it runs over."""
+
+
 class Labelled(_Compound):
     """`(TERM as NAME)`: the head is the name."""
 
@@ -162,7 +171,8 @@ def walk(expr: Expr) -> Iterator[Expr]:
     while pending:
         part = pending.pop()
         yield part
-        pending.extend(reversed(part.children))
+        if isinstance(part, _Compound):
+            pending += part.args[::-1]
 
 
 def names_in(expr: Expr) -> list[Name]:

@@ -6,9 +6,11 @@ from functools import reduce
 
 import numpy as np
 
+from endemia.errors import clash
 from endemia.model.definition import Model
 from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text
-from endemia.model.graph import ONE, TIME, ZERO, Node, constant, earlier, node, select
+from endemia.model.graph import ONE, TIME, ZERO, Node, constant, earlier, in_order, node, select
+from endemia.model.interpreter import evaluate
 from endemia.units import DAYS_IN
 
 BUILT_IN_NAMES = {"t": TIME, "pi": constant(math.pi)}
@@ -77,6 +79,14 @@ def _interpolated(model: Model, call: Call, time: Node, slope: bool) -> Node:
     return rise if slope else entry(series.values) + rise * (time - entry(times))
 
 
+def _eigenvalue(call: Call, entries: Sequence[Node]) -> Node:
+    if varied := [part.name for part in in_order(entries) if part.name]:
+        hint = "Vary a factor outside the matrix, or set each value in turn with --set."
+        raise clash("eigenvalue()", f"varying or estimating {varied[0]}, on which it depends", hint, call.span)
+    matrix = np.array(evaluate(entries, {})).reshape(math.isqrt(len(entries)), -1)
+    return constant(np.abs(np.linalg.eigvals(matrix)).max() if np.isfinite(matrix).all() else math.nan)
+
+
 def lower(
     expr: Expr,
     scope: Mapping[str, Node],
@@ -107,6 +117,8 @@ def lower(
                 return _interpolated(model, part, time, slope=False)
             case Call("slope", (Call() as series,)):
                 return _interpolated(model, series, time, slope=True)
+            case Call("eigenvalue", entries):
+                return _eigenvalue(part, [visit(entry) for entry in entries])
             case Call("delay", (delayed, lag)):
                 return delay(visit(delayed), visit(lag))
             case Operation(head, args) | Call(head, args):

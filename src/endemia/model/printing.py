@@ -1,6 +1,18 @@
 """Formulas as text in the model language. Reading the text back gives the same formula."""
 
-from endemia.model.expression import COMPARISONS, Call, Expr, Labelled, Name, Number, Operation, Quantity, Text
+from endemia.model.expression import (
+    COMPARISONS,
+    Call,
+    Expr,
+    Items,
+    Labelled,
+    Name,
+    Number,
+    Operation,
+    Quantity,
+    Summed,
+    Text,
+)
 
 _BINDING = {
     "or": 1,
@@ -55,6 +67,10 @@ def _bare(expr: Expr) -> str:
             return f"({number_text(value)} {unit})"
         case Quantity(unit, (amount,)):
             return f"({formula_text(amount)}) {unit}"
+        case Items(_, values):
+            return f"[{', '.join(map(formula_text, values))}]"
+        case Summed(ranges, (term,)):
+            return f"sum({ranges}: {formula_text(term)})"
         case Labelled(name, (term,)):
             return f"({formula_text(term)} as {name})"
         case Operation(operator, (operand,)):

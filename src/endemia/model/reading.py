@@ -12,7 +12,8 @@ from lark.exceptions import VisitError
 from lark.visitors import Transformer_NonRecursive
 
 from endemia.errors import InputError, Span
-from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text, apply
+from endemia.model.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Quantity, Summed, Text, apply
+from endemia.model.groups import tidy_name
 
 # One character for one, so that columns still match the line as the user sees it.
 PLAIN_SIGNS = str.maketrans("−–×·⋅∗÷′’“”\t\u00a0\u2009\u202f", "--****/''\"\"    ")
@@ -60,6 +61,8 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
             end = self.place(error.token.end_line or 1, error.token.end_column or 1)
             if error.accepts and "RPAR" in error.accepts:
                 return InputError("E102", "a bracket is never closed", "Add the missing ')'.", end)
+            if error.accepts and "RSQB" in error.accepts:
+                return InputError("E102", "a bracket is never closed", "Add the missing ']'.", end)
             return InputError("E101", "this stops before it is complete", hint, end)
         line = self._lines[error.line - 1]
         before, rest = line[: error.column - 1], line[error.column - 1 :]
@@ -89,6 +92,18 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
             args = (*args[:2], Text(args[2].name, span=args[2].span))  # linear or step, which are not the user's names
         return Call(str(function), args, span=self.span(function))
 
+    def binder(self, index: Token, group: Token) -> str:
+        return f"{index} in {group}"
+
+    def summed(self, function: Token, *parts: Any) -> Expr:
+        if function != "sum":
+            hint = "Only a sum runs over a group: sum(j in g: C[i, j] * I[j])"
+            raise InputError("E203", f"{function}() cannot take an index", hint, self.span(function))
+        return Summed(", ".join(parts[:-1]), (parts[-1],), span=self.span(function))
+
+    def items(self, bracket: Token, *values: Expr) -> Expr:
+        return Items("", values, span=self.span(bracket))
+
     def quantity(self, amount: Expr, unit: Token) -> Expr:
         return Quantity(unit.removesuffix("s") + "s", (amount,), span=self.span(unit))
 
@@ -110,9 +125,16 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
         return reduce(lambda left, right: apply("and", left, right), links)
 
 
+def parser_of(statements: str, start: list[str]) -> Lark:
+    def tidied(name: Token) -> Token:
+        return name.update(value=tidy_name(str(name))) if "[" in name else name
+
+    return Lark(formula_grammar() + statements, parser="lalr", start=start, lexer_callbacks={"NAME": tidied})
+
+
 @cache
 def _parser() -> Lark:
-    return Lark(formula_grammar() + "\nwhole: formula", parser="lalr", start="whole")
+    return parser_of("\nwhole: formula", ["whole"])
 
 
 def read_formula(text: str, origin: str = "<formula>") -> Expr:

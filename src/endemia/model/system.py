@@ -11,11 +11,11 @@ import numpy as np
 
 from endemia.model import graph
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Name, Operation, calls_in, names_in
+from endemia.model.expression import Call, Expr, Name, Number, Operation, walk
 from endemia.model.graph import TIME, Node
 from endemia.model.interpreter import FLOATS, Arithmetic, evaluate
 from endemia.model.lowering import lower
-from endemia.model.parts import Definition
+from endemia.model.parts import Definition, Parameter
 from endemia.model.stays import Stay, stays_of
 from endemia.results import Array
 
@@ -38,11 +38,16 @@ def per_model(compute: Callable[[Model], T]) -> Callable[[Model], T]:
     return cached
 
 
+def _needs(part: Definition) -> list[str]:
+    if isinstance(part.formula, Number):
+        return []
+    used = (one for one in walk(part.formula) if isinstance(one, Name | Call))
+    return [one.name if isinstance(one, Name) else "t" for one in used if isinstance(one, Name) or one.head == "series"]
+
+
 def dependency_order(definitions: Iterable[Definition]) -> list[Definition]:
     by_name = {definition.name: definition for definition in definitions}
-    needs = {name: [used.name for used in names_in(part.formula)] for name, part in by_name.items()}
-    for name, part in by_name.items():
-        needs[name] += ["t"] * bool(calls_in([part.formula], "series"))
+    needs = {name: _needs(part) for name, part in by_name.items()}
     return [by_name[name] for name in TopologicalSorter(needs).static_order() if name in by_name]
 
 
@@ -101,16 +106,44 @@ class System:
     def derivatives(self) -> tuple[Node, ...]:
         return net_changes(self.stoichiometry, self.rates)
 
+    @cached_property
+    def definitions(self) -> list[Definition]:
+        """Each after those that it needs. The start is one of them, called `t`."""
+        model = self.model
+        start = Definition("t", model.start if isinstance(model.start, Expr) else Number(0))
+        return dependency_order([start, *model.parameters, *model.states, *model.lets])
+
+    @cached_property
+    def _users(self) -> dict[str, list[str]]:
+        users: dict[str, list[str]] = {}
+        for part in self.definitions:
+            for name in _needs(part):
+                users.setdefault(name, []).append(part.name)
+        return users
+
+    def following(self, names: Iterable[str]) -> set[str]:
+        """These names, and all whose starting values follow from them."""
+        found, pending = set(names), list(names)
+        while pending:
+            new = set(self._users.get(pending.pop(), ())) - found
+            found |= new
+            pending += new
+        return found
+
     def setup(self, free: Sequence[str] = ()) -> dict[str, Node]:
         """Parameters, starting values and the start time `t` as graphs of the `free` ones, which become inputs."""
-        model = self.model
-        scope = {name: graph.parameter(name) for name in free}
-        start = [Definition("t", model.start)] if isinstance(model.start, Expr) else []
-        if not start:
-            scope["t"] = graph.ZERO
-        for definition in dependency_order([*model.parameters, *model.states, *model.lets, *start]):
-            if definition.name not in scope:
-                scope[definition.name] = lower(definition.formula, scope, model)
+        scope = self._fixed_setup | {name: graph.parameter(name) for name in free}
+        changed = self.following(free) - set(free) if free else set()
+        for definition in self.definitions if changed else ():
+            if definition.name in changed:
+                scope[definition.name] = lower(definition.formula, scope, self.model)
+        return scope
+
+    @cached_property
+    def _fixed_setup(self) -> dict[str, Node]:
+        scope: dict[str, Node] = {}
+        for definition in self.definitions:
+            scope[definition.name] = lower(definition.formula, scope, self.model)
         return scope
 
     @cached_property
@@ -153,13 +186,14 @@ class System:
 
     def bounds(self, name: str) -> tuple[float, float]:
         """The range in which a parameter or starting value may be estimated."""
-        for parameter in self.model.parameters:
-            if parameter.name == name and parameter.bounds:
-                low, high = (self.bound_value(bound) for bound in parameter.bounds)
-                return low, high
+        if isinstance(parameter := self.model.declared.get(name), Parameter) and parameter.bounds:
+            low, high = (self.bound_value(bound) for bound in parameter.bounds)
+            return low, high
         return (0.0 if self.start_values[name] >= 0 else -math.inf), math.inf
 
     def bound_value(self, bound: Expr) -> float:
+        if isinstance(bound, Number):
+            return bound.value
         if bound == Name("inf"):
             return math.inf
         return -math.inf if bound == Operation("neg", (Name("inf"),)) else self.value_of(bound)

@@ -1,0 +1,41 @@
+"""The members of a group, from its line."""
+
+import re
+
+from endemia.errors import InputError, Span
+from endemia.model.groups import MOST_IN_GROUP, Group
+
+EXAMPLE = "group g = children, adults; group patch = 1 to 20; or group age = 16 bands from 0 to 80, 80+"
+_NUMBER = r"([0-9]{1,9}(?:\.[0-9]+)?)"
+
+
+def read_group(name: str, text: str, note: str = "", span: Span | None = None) -> Group:
+    labels: list[str] = []
+    exact: dict[int, tuple[float, float]] = {}
+    text = " ".join(text.split())
+    for item in (part.strip() for part in re.sub(r"^\((.*)\)$", r"\1", text).split(",")):
+        if counted := re.fullmatch(r"([0-9]{1,9}) to ([0-9]{1,9})", item):
+            _require_count(int(counted[2]) - int(counted[1]) + 1, span)
+            labels += map(str, range(int(counted[1]), int(counted[2]) + 1))
+        elif even := re.fullmatch(rf"([0-9]{{1,9}}) bands? from {_NUMBER} to {_NUMBER}(?: years)?", item):
+            count, low, high = int(even[1]), float(even[2]), float(even[3])
+            _require_count(count * (high > low), span)
+            for at in range(count):
+                start, end = (low + (high - low) * k / count for k in (at, at + 1))
+                exact[len(labels)] = start, end
+                labels.append(f"{start:.4g}-{end:.4g}")
+        else:
+            labels.append(item.removeprefix('"').removesuffix('"'))
+    group = Group(name, tuple(labels), text, note=note, span=span)
+    if not exact:
+        return group
+    edges = list(group.ages(span))
+    for at, (low, high) in exact.items():
+        edges[at : at + 2] = low, high
+    return Group(name, group.labels, text, tuple(edges), note=note, span=span)
+
+
+def _require_count(count: int, span: Span | None) -> None:
+    if not 0 < count <= MOST_IN_GROUP:
+        hint = f"Write the lower end first, and ask for at most {MOST_IN_GROUP}."
+        raise InputError("E220", f"a group cannot have {max(count, 0)} members", hint, span)

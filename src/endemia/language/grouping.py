@@ -1,0 +1,173 @@
+"""Statements over groups, written out for every member."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from endemia.errors import InputError, Span
+from endemia.language.passages import Passage, passage_flows
+from endemia.language.simultaneous import in_safe_order
+from endemia.model.definition import Model
+from endemia.model.expansion import Expansion
+from endemia.model.expression import Expr, Labelled, Name, walk
+from endemia.model.groups import Axes, Group, Grouping, by_base, element_names, joined_name, split_name
+from endemia.model.parts import Definition, Event, Flow, Parameter
+from endemia.model.places import OffTheEnd, Place, Range
+
+D = TypeVar("D", bound=Definition)
+
+
+class GroupedStatements:
+    """`model` and `equations` are the same statements with no groups left in them."""
+
+    def __init__(
+        self, groups: Sequence[Group], written: Model, equations: Sequence[Definition], passages: Sequence[Passage]
+    ) -> None:
+        self._axes: dict[str, Axes] = {}
+        self._names = Expansion({group.name: group for group in groups}, self._axes, written.path_of)
+        self._declare(groups, [*written.parameters, *written.states, *written.lets])
+        states = list(by_base(written.state_names))
+        passing = [flow for passage in passages for flow in passage_flows(passage, self._names, states)]
+        written = replace(written, flows=(*written.flows, *passing))
+        self.equations = self._definitions(equations)
+        self.model = self._expanded(written)
+        warnings = tuple(dict.fromkeys(self._names.files.warnings))
+        self.grouping = Grouping(self._names.groups, self._axes, written, tuple(equations), None, warnings)
+
+    def elements(self, name: Name) -> list[Name]:
+        return [Name(element, span=name.span) for element, _ in self._names.matching(name.name, name.span)]
+
+    def _declare(self, groups: Sequence[Group], parts: Sequence[Definition]) -> None:
+        names = {split_name(part.name)[0] for part in parts}
+        for group in groups:
+            if group.name in names or group.name == "t" or self._names.groups[group.name] is not group:
+                raise InputError("E202", f"'{group.name}' is declared twice", "Rename one of the two.", group.span)
+        for part in parts:
+            base, subscripts = split_name(part.name)
+            ranges = [self._names.range_of(subscript, part.span) for subscript in subscripts]
+            if all(ranges):
+                self._set_axes(base, tuple(whole.group for whole in ranges if whole), part.span)
+        for part in parts:
+            if (base := split_name(part.name)[0]) not in self._axes:
+                self._axes[base] = self._implied_axes(base, [one for one in parts if one.name.startswith(f"{base}[")])
+
+    def _set_axes(self, base: str, axes: Axes, span: Span | None) -> None:
+        if self._axes.setdefault(base, axes) != axes:
+            raise InputError("E202", f"'{base}' is also declared with other groups", "Rename one of the two.", span)
+
+    def _implied_axes(self, base: str, parts: Sequence[Definition]) -> Axes:
+        """For a name that is declared a member at a time."""
+        axes = []
+        for column in zip(*(split_name(part.name)[1] for part in parts), strict=False):
+            whole = [found.group for text in column if (found := self._names.range_of(text, parts[0].span))]
+            fitting = whole[:1] or [group for group in self._names.groups.values() if set(column) == {*group.labels}]
+            if len(fitting) != 1:
+                hint = f"Declare it for a whole group first, as in {base}[{next(iter(self._names.groups))}] = 0."
+                raise InputError("E221", f"'{column[0]}' is not a group", hint, parts[0].span)
+            axes += fitting
+        return tuple(axes)
+
+    def _expanded(self, written: Model) -> Model:
+        formula = self._names.formula
+        changes: dict[str, Any] = {
+            key: self._definitions(getattr(written, key))
+            for key in ("parameters", "states", "lets", "updates", "histories")
+        }
+        changes["flows"] = tuple(part for flow in written.flows for part, _ in self._flows(flow))
+        changes["events"] = ()
+        for event in written.events:
+            events, held = in_safe_order(list(self._events(event)), changes["lets"], len(changes["events"]))
+            changes["events"] += events
+            changes["parameters"] += held
+        for key in ("start", "population", "period"):
+            if isinstance(value := getattr(written, key), Expr):
+                changes[key] = formula(value)
+        changes["observations"] = tuple(
+            replace(part, args=tuple(map(formula, part.args))) for part in written.observations
+        )
+        changes["priors"] = tuple(
+            replace(prior, name=name, args=tuple(formula(arg, place) for arg in prior.args))
+            for prior in written.priors
+            for name, place in self._names.matching(prior.name, prior.span)
+        )
+        return replace(written, **changes)
+
+    def _definitions(self, parts: Sequence[D]) -> tuple[D, ...]:
+        """A line for some members takes the place of a line for all."""
+        chosen: dict[str, list[tuple[int, D, Place]]] = {}
+        for part in sorted(parts, key=lambda part: -len(self._names.ranges(part.name, part.span))):
+            for name, place in self._names.matching(part.name, part.span):
+                rivals = [rival for rival in chosen.get(name, ()) if rival[0] == len(place.path)]
+                chosen[name] = [*rivals, (len(place.path), part, place)]
+        found = []
+        for base in by_base(part.name for part in parts):
+            for name in element_names(base, self._axes[base]) if base in self._axes else by_base(chosen)[base]:
+                found += [self._definition(part, name, place) for _, part, place in chosen.get(name, ())]
+        return tuple(found)
+
+    def _definition(self, part: D, name: str, place: Place) -> D:
+        base, labels = split_name(name)
+        axes = self._axes.get(base, ())
+        if len(place.path) < len(axes):
+            fixed = {axis.name: (axis.positions[label],) for axis, label in zip(axes, labels, strict=True)}
+            place = replace(place, members={**fixed, **place.members})
+        changes: dict[str, Any] = {"name": name, "formula": self._names.formula(part.formula, place)}
+        if isinstance(part, Parameter) and part.bounds:
+            changes["bounds"] = tuple(self._names.formula(bound, place) for bound in part.bounds)
+        if len(place.path) == len(axes) and not isinstance(part, Parameter):
+            for term in (term for term in walk(part.formula) if isinstance(term, Labelled)):
+                self._set_axes(term.head, axes, term.span)
+        return replace(part, **changes)
+
+    def _flows(self, flow: Flow) -> Iterator[tuple[Flow, Place]]:
+        names, span = self._names, flow.span
+        ends = [end for end in (flow.source, flow.target) if end]
+        ranges: list[Range] = []
+        for own in (names.ranges(end, span) for end in ends):
+            ranges += (Counter(own) - Counter(ranges)).elements()
+        # In S[i in g] -> I, the bare name follows the index.
+        indexed = {whole.group.name for whole in ranges if whole.letter}
+        ranges = [whole for whole in ranges if whole.letter or whole.group.name not in indexed]
+        counted = max(reversed(ends), key=lambda end: len(names.subscripts(end, span)[1]))
+        if flow.name and "[" not in flow.name:
+            self._set_axes(flow.name, names.subscripts(counted, span)[1], span)
+        for place in Place().each(ranges, span):
+            try:
+                source, target = (end and names.element(end, place, span) for end in (flow.source, flow.target))
+            except OffTheEnd:
+                continue
+            if source != target:
+                labels = split_name(names.element(counted, place, span))[1]
+                name = flow.name if not flow.name or "[" in flow.name else joined_name(flow.name, labels)
+                place = self._with_fixed_members(place, source, target)
+                rate, shape = (
+                    names.formula(flow.rate, place),
+                    None if flow.shape is None else names.formula(flow.shape, place),
+                )
+                yield replace(flow, source=source, target=target, rate=rate, shape=shape, name=name), place
+
+    def _with_fixed_members(self, place: Place, *ends: str | None) -> Place:
+        """In S[first] -> V[first] : per capita p, a bare p[g] is that of the same member."""
+        fixed: dict[str, dict[int, None]] = {}
+        for base, labels in (split_name(end) for end in ends if end):
+            for axis, label in zip(self._axes.get(base, ()), labels, strict=False):
+                fixed.setdefault(axis.name, {})[axis.positions[label]] = None
+        # An inflow's rate is a total, such as mu * N, in which a lone member would be a silent surprise.
+        lone = {name: tuple(found) for name, found in fixed.items() if len(found) == 1 and ends[0]}
+        return replace(place, members={**lone, **place.members})
+
+    def _events(self, event: Event) -> Iterator[Event]:
+        action, actions = event.action, list[tuple[Flow | Definition, Place]]()
+        if isinstance(action, Flow):
+            actions += self._flows(action)
+        else:
+            for name, place in self._names.matching(action.name, action.span):
+                actions.append((self._definition(action, name, place), place))
+        for action, place in actions:
+            trigger, first = (
+                self._names.formula(time, place) if isinstance(time, Expr) else time
+                for time in (event.trigger, event.first)
+            )
+            assert trigger is not None
+            yield replace(event, trigger=trigger, first=first, action=action)

@@ -1,0 +1,199 @@
+"""Formulas over groups, written out for one member of each."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from endemia.errors import InputError
+from endemia.model.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Summed, as_expr
+from endemia.model.group_files import READERS, GroupFiles
+from endemia.model.groups import Axes, Group, joined_name
+from endemia.model.places import Names, Place, Range
+
+# Arithmetic on indices is done at once, so that a matrix given by a formula costs no more than one of numbers.
+Folded: TypeAlias = Expr | float
+_FOLDS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": math.pow,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "and": lambda u, v: bool(u and v),
+    "or": lambda u, v: bool(u or v),
+    "not": operator.not_,
+    "neg": operator.neg,
+    "abs": abs,
+    "exp": math.exp,
+    "log": math.log,
+    "sqrt": math.sqrt,
+    "floor": math.floor,
+    "mod": operator.mod,
+    "min": min,
+    "max": max,
+}
+_MOST_WORK = 2_000_000
+
+
+def balanced_sum(terms: Sequence[Expr]) -> Expr:
+    """In pairs, so that its depth grows only with the logarithm of their number."""
+    half = len(terms) // 2
+    return balanced_sum(terms[:half]) + balanced_sum(terms[half:]) if half else terms[0] if terms else Number(0)
+
+
+class Expansion(Names):
+    def __init__(self, groups: Mapping[str, Group], axes: Mapping[str, Axes], path_of: Callable[[str], Path]) -> None:
+        super().__init__(groups, axes)
+        self.files = GroupFiles(path_of)
+        self._work = 0
+
+    def formula(self, expr: Expr, place: Place | None = None) -> Expr:
+        return as_expr(self._visit(expr, place or Place()))
+
+    def _visit(self, expr: Expr, place: Place) -> Folded:
+        self._work += 1
+        if self._work > _MOST_WORK:
+            message = f"written out for every group, the model has more than {_MOST_WORK:,} operations"
+            raise InputError("E105", message, "Name inner sums with 'let', or use smaller groups.", expr.span)
+        match expr:
+            case Name():
+                return self._name(expr, place)
+            case Number():
+                return expr
+            case Operation():
+                return self._folded(expr, place)
+            case Items():
+                return self._visit(self._item(expr, place), place)
+            case Summed(head, (term,)):
+                ranges = [whole for part in head.split(", ") if (whole := self.range_of(part, expr.span))]
+                return self._sum(term, ranges, place)
+            case Labelled(name, (term,)):
+                labels = () if "[" in name else (group.labels[at] for group, at in place.path)
+                return Labelled(joined_name(name, labels), (self.formula(term, place),), span=expr.span)
+            case Call():
+                return self._call(expr, place)
+        return self._folded(expr, place)
+
+    def _folded(self, expr: Expr, place: Place) -> Folded:
+        args = [self._visit(child, place) for child in expr.children]
+        if float in map(type, args) and isinstance(expr, Operation | Call) and expr.head in _FOLDS:
+            numbers = [arg.value if isinstance(arg, Number) else arg for arg in args]
+            try:
+                if all(type(number) is float for number in numbers):
+                    value = float(_FOLDS[expr.head](*numbers))
+                    if math.isfinite(value):
+                        return value
+            except (ArithmeticError, TypeError, ValueError):
+                pass  # left as written, for the usual checks to explain
+        return expr.with_children(tuple(map(as_expr, args)))
+
+    def _name(self, name: Name, place: Place) -> Folded:
+        if self.axes.get(name.name) == ():
+            return name
+        if member := self._member(name, place):
+            return member[0].numbers[member[1]]
+        return Name(self.element(name.name, place, name.span), span=name.span)
+
+    def _member(self, name: Name, place: Place) -> tuple[Group, int] | None:
+        """For an index, a group's name, or a label that only one group has."""
+        text = name.name
+        if text in place.indices:
+            return place.indices[text]
+        if text in self.groups:
+            return self.groups[text], self.member(text, self.groups[text], place, name.span)[0]
+        if text in self.axes or text in ("t", "pi"):
+            return None
+        owners = [group for group, _ in place.path if text in group.positions]
+        return (owners[0], owners[0].positions[text]) if len({group.name for group in owners}) == 1 else None
+
+    @staticmethod
+    def _item(items: Items, place: Place) -> Expr:
+        found: Expr = items
+        for group, position in place.path:
+            if not isinstance(found, Items) or len(found.args) != len(group.labels):
+                given = len(found.args) if isinstance(found, Items) else 1
+                message = f"this has {given} value{'s' * (given != 1)} where '{group.name}' has {len(group.labels)}"
+                hint = "A list has a value for each member; a matrix is a list of rows, as in [[8, 6], [2, 7]]."
+                raise InputError("E222", message, hint, found.span or items.span)
+            found = found.args[position]
+        if isinstance(found, Items):
+            hint = "Put the groups on what is defined, as in: param N[g] = [250, 750]"
+            raise InputError("E222", "this list has no group to run over", hint, found.span)
+        return found
+
+    def _sum(self, term: Expr, ranges: Sequence[Range], place: Place) -> Expr:
+        terms = [self.formula(term, inner) for inner in replace(place, path=()).each(ranges, term.span)]
+        return balanced_sum([term for term in terms if term != Number(0)])
+
+    def _left_open(self, expr: Expr) -> list[Range]:
+        """The groups for which the names in a formula give no subscript."""
+        found: list[Range] = []
+        if isinstance(expr, Name):
+            return [whole for whole in self.ranges(expr.name, expr.span) if not whole.letter]
+        is_closed = isinstance(expr, Summed) or (isinstance(expr, Call) and expr.head in ("sum", "eigenvalue"))
+        for ranges in () if is_closed else map(self._left_open, expr.children):
+            found += [whole for at, whole in enumerate(ranges) if ranges[: at + 1].count(whole) > found.count(whole)]
+        return found
+
+    def _everywhere(self, expr: Expr, place: Place) -> tuple[list[Range], Place]:
+        ranges = self._left_open(expr)
+        return ranges, Place(
+            place.indices, {k: v for k, v in place.members.items() if Range(self.groups[k]) not in ranges}
+        )
+
+    def _call(self, call: Call, place: Place) -> Folded:
+        match call.head, call.args:
+            case "sum", (term,):
+                return self._sum(term, *self._everywhere(term, place))
+            case "total", (Call("sum", (Name() as flow,)),):
+                return self._visit(Call("sum", (call.with_children((flow,)),)), place)
+            case "if", (condition, then, otherwise) if type(known := self._visit(condition, place)) is float:
+                return self._visit(then if known else otherwise, place)
+            case "size", (Name(name),) if name in self.groups:
+                return float(len(self.groups[name].labels))
+            case "width" | "midpoint", (Name() as name,) if member := self._member(name, place):
+                return self._of_band(call, *member)
+            case "eigenvalue", (matrix,):
+                return self._eigenvalue(call, matrix, place)
+            case "balanced", (matrix, Name(people)):
+                return self._balanced(call, matrix, people, place)
+            case head, _ if head in READERS:
+                return self.files.value(call, place)
+        return self._folded(call, place)
+
+    @staticmethod
+    def _of_band(call: Call, group: Group, position: int) -> float:
+        low, high = group.ages(call.span)[position : position + 2]
+        if math.isinf(high):
+            hint = f"Give the last band an end, such as {low:g}-{max(99, low + 9):g}."
+            raise InputError("E220", f"the band {group.labels[position]} has no {call.head}", hint, call.span)
+        return high - low if call.head == "width" else (low + high) / 2
+
+    def _eigenvalue(self, call: Call, matrix: Expr, place: Place) -> Expr:
+        ranges = self._left_open(matrix)
+        if place.path or len(ranges) != 2 or ranges[0] != ranges[1]:
+            hint = "Give it a line of its own, with a matrix such as C[g, g]: param scale = eigenvalue(C)"
+            raise InputError("E221", "eigenvalue() cannot be used like this", hint, call.span)
+        return call.with_children(tuple(self.formula(matrix, inner) for inner in Place().each(ranges, call.span)))
+
+    def _balanced(self, call: Call, matrix: Expr, people: str, place: Place) -> Expr:
+        """The total of contacts between two groups is the mean of what the two report."""
+        if [(group,) for group, _ in place.path] != [self.axes.get(people)] * 2:
+            hint = 'With N[g] the size of each group, write: param C[g, g] = balanced(file("contacts.csv"), N)'
+            raise InputError("E221", "balanced() cannot be used like this", hint, call.span)
+        (group, row), (_, column) = place.path
+        swap = {row: column, column: row}
+        mirror = Place(
+            {i: (g, swap[at]) for i, (g, at) in place.indices.items()}, {group.name: (column, row)}, place.path[::-1]
+        )
+        own, other = (Name(joined_name(people, [group.labels[at]]), span=call.span) for at in (row, column))
+        given = self.formula(matrix, place)
+        return given if row == column else (given + self.formula(matrix, mirror) * other / own) / 2

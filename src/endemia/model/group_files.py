@@ -1,0 +1,119 @@
+"""Values for each group that are read from tables: matrices, columns, head counts and death rates."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from endemia.errors import InputError
+from endemia.model.expression import Call, Expr, Number, Quantity, Text
+from endemia.model.groups import Group
+from endemia.model.places import Place
+from endemia.results import Array
+
+READERS = {
+    "file": 'param C[g, g] = file("contacts.csv", "population.csv"), or param risk[g] = file("risks.csv", "risk")',
+    "people": 'param N[age] = people("census.csv", "population", "country=UK")',
+    "mortality": 'param mu[age] = mortality("life-table.csv", "females", "year=2019")',
+}
+
+
+class GroupFiles:
+    def __init__(self, path_of: Callable[[str], Path]) -> None:
+        self._path_of = path_of
+        self._read: dict[tuple[object, ...], Array] = {}
+        self.warnings: list[str] = []
+
+    def value(self, call: Call, place: Place) -> Expr:
+        groups = [group for group, _ in place.path]
+        key = (id(call), *(group.name for group in groups))
+        if key not in self._read:
+            try:
+                self._read[key] = self._values(call, groups)
+            except InputError as error:
+                hint = f"Write it like: {READERS[call.head]}" if "--" in error.hint else error.hint
+                raise InputError(error.code, error.message, hint, error.span or call.span) from None
+        found = Number(float(self._read[key][tuple(at for _, at in place.path)]), span=call.span)
+        return found / Quantity("years", (Number(1),), span=call.span) if call.head == "mortality" else found
+
+    def _values(self, call: Call, groups: Sequence[Group]) -> Array:
+        texts = [arg.text for arg in call.args if isinstance(arg, Text)]
+        names = [text for at, text in enumerate(texts) if not at or "=" not in text]
+        where = {key.strip(): value.strip() for key, _, value in (text.partition("=") for text in texts[1:]) if value}
+        is_square = call.head == "file" and len(groups) == 2 and groups[0] == groups[1]
+        if not 0 < len(names) <= 2 + is_square or len(texts) < len(call.args) or (len(groups) != 1 and not is_square):
+            raise InputError("E222", f"{call.head}() cannot be used like this", f"Write: {READERS[call.head]}")
+        path, sheet = self._path_of(names[0]), where.pop("sheet", None)
+        second, third = [*names[1:], None, None][:2]
+        if is_square:
+            return self._matrix(path, groups[0], second and self._path_of(second), third, where, sheet)
+        if call.head == "mortality":
+            return self._death_rates(path, groups[0], second, where, sheet)
+        return _column(path, groups[0], second, where, sheet, are_people=call.head == "people")
+
+    def _matrix(
+        self, path: Path, group: Group, people: object, column: str | None, where: dict[str, str], sheet: str | None
+    ) -> Array:
+        from endemia.demography.contacts import read_contacts
+
+        found = read_contacts(path, people or None, sheet=sheet, column=column, where=where)
+        if found.edges and group.edges and not _same_bands(found.edges, group.edges):
+            if found.populations is None:
+                message = f"{found.name} has other bands than '{group.name}', and regrouping needs the populations"
+                raise InputError("E314", message, f'Name them too: file("{path.name}", "population.csv")')
+            found = found.regrouped(group.edges)
+        self.warnings += [re.sub(r" [^.]*--.*", "", warning) for warning in found.warnings]
+        order = _order(group, found.labels, found.edges, found.name)
+        return found.matrix[np.ix_(order, order)]
+
+    def _death_rates(
+        self, path: Path, group: Group, column: str | None, where: dict[str, str], sheet: str | None
+    ) -> Array:
+        """Deaths over the years lived in each band, in the life table's own population."""
+        from endemia.demography.life_tables import life_table
+
+        table, edges = life_table(path, column, where, sheet), np.array(group.ages(None))
+        self.warnings += table.warnings
+        alive = np.where(np.isfinite(edges), table.survival(np.minimum(edges, 1000)), 0)
+        lived = table.shares(edges) * table.life_expectancy
+        if not lived.all():
+            message = f"nobody in {path.name} lives to the band {group.labels[int(lived.argmin())]}"
+            raise InputError("E313", message, "End the bands earlier.")
+        return np.asarray(-np.diff(alive) / lived)
+
+
+def _column(
+    path: Path, group: Group, column: str | None, where: dict[str, str], sheet: str | None, are_people: bool
+) -> Array:
+    from endemia.demography.bands import read_populations
+
+    found = read_populations(path, column, where, sheet)
+    if found.edges and group.edges and not _same_bands(found.edges, group.edges):
+        if not are_people:
+            hint = "Head counts can be regrouped: read them with people(). Other values need the model's own bands."
+            raise InputError("E313", f"{path.name} has other bands than '{group.name}'", hint)
+        found = found.regrouped(group.edges)
+    return np.array(found.numbers)[_order(group, found.labels, found.edges, path.name)]
+
+
+def _same_bands(first: Sequence[float], second: Sequence[float]) -> bool:
+    """An open last band matches a closed one."""
+    ends_alike = math.inf in (first[-1], second[-1]) or math.isclose(first[-1], second[-1])
+    return len(first) == len(second) and np.allclose(first[:-1], second[:-1]) and ends_alike
+
+
+def _order(group: Group, labels: Sequence[str], edges: Sequence[float] | None, file: str) -> list[int]:
+    """The row of the file for each member."""
+    from endemia.demography.sheets import some_of
+    from endemia.tables.table import folded
+
+    rows = {folded(label): at for at, label in enumerate(labels)}
+    if len(labels) == len(group.labels):
+        if all(folded(label) in rows for label in group.labels):
+            return [rows[folded(label)] for label in group.labels]
+        if (edges and group.edges) or list(labels) == [str(at + 1) for at in range(len(labels))]:
+            return list(range(len(labels)))
+    message = f"{file} is for {some_of(labels)}, but '{group.name}' has {some_of(group.labels)}"
+    raise InputError("E314", message, "Give the file and the group the same labels.")

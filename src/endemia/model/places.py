@@ -1,0 +1,152 @@
+"""Which member of each group a statement is about, and so which element each of its names means."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+from endemia.errors import InputError, Span, suggest
+from endemia.model.groups import MOST_ELEMENTS, Axes, Group, joined_name, split_name
+from endemia.prose import listed
+
+
+class Range(NamedTuple):
+    """A group that a statement or a sum runs over, with the name of its index if it has one."""
+
+    group: Group
+    letter: str | None = None
+
+
+@dataclass(frozen=True)
+class Place:
+    indices: Mapping[str, tuple[Group, int]] = field(default_factory=dict)
+    members: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # by group; several if it is run over twice
+    path: tuple[tuple[Group, int], ...] = ()  # in the order in which a list holds its values
+
+    def at(self, ranges: Sequence[Range], positions: Sequence[int]) -> "Place":
+        indices, members = dict(self.indices), dict(self.members)
+        for (group, index), position in zip(ranges, positions, strict=True):
+            members[group.name] = (*members.get(group.name, ()), position)
+            if index:
+                indices[index] = group, position
+        return Place(indices, members, (*self.path, *zip((group for group, _ in ranges), positions, strict=True)))
+
+    def each(self, ranges: Sequence[Range], span: Span | None) -> Iterator["Place"]:
+        sizes = [len(group.labels) for group, _ in ranges]
+        if prod(sizes) > MOST_ELEMENTS:
+            message = f"this has {prod(sizes):,} elements, and the limit is {MOST_ELEMENTS:,}"
+            raise InputError("E105", message, "Use fewer or smaller groups.", span)
+        return (self.at(ranges, positions) for positions in product(*map(range, sizes)))
+
+
+class OffTheEnd(InputError):
+    """An index such as i + 1 has left its group."""
+
+
+@lru_cache(maxsize=1024)
+def binder(subscript: str) -> tuple[str, str] | None:
+    """The index and the group of `i in g`."""
+    found = re.fullmatch(r"([^\W\d]\w*)\s+in\s+(\w+)", subscript)
+    return found and (found[1], found[2])
+
+
+@lru_cache(maxsize=1024)
+def _shifted(subscript: str) -> tuple[str, int]:
+    found = re.fullmatch(r"([^\W\d]\w*)\s*([-+])\s*([0-9]{1,9})", subscript)
+    return (found[1], int(found[2] + found[3])) if found else (subscript, 0)
+
+
+class Names:
+    def __init__(self, groups: Mapping[str, Group], axes: Mapping[str, Axes]) -> None:
+        self.groups, self.axes = groups, axes
+
+    def range_of(self, subscript: str, span: Span | None) -> Range | None:
+        """For a subscript that runs over a whole group: `g` or `i in g`."""
+        if subscript in self.groups:
+            return Range(self.groups[subscript])
+        if not (bound := binder(subscript)) or any(subscript in group.positions for group in self.groups.values()):
+            return None
+        index, name = bound
+        if name not in self.groups:
+            hint = suggest(name, self.groups, f"Declare it first, for example: group {name} = children, adults")
+            raise InputError("E201", f"'{name}' is not a group", hint, span)
+        if index in self.axes or index in self.groups:
+            raise InputError("E202", f"the index '{index}' is also declared", "Choose another letter for it.", span)
+        return Range(self.groups[name], index)
+
+    def subscripts(self, name: str, span: Span | None) -> tuple[str, Axes, tuple[str, ...]]:
+        """A name without subscripts has its groups' names for them."""
+        base, given = split_name(name)
+        axes = self.axes.get(base, ())
+        if given and base in self.axes and len(given) != len(axes):
+            whole = joined_name(base, (axis.name for axis in axes))
+            raise InputError("E221", f"'{name}' has the wrong number of subscripts", f"It is declared {whole}.", span)
+        return base, axes, given or tuple(axis.name for axis in axes)
+
+    def ranges(self, name: str, span: Span | None) -> list[Range]:
+        """What a name runs over, where it is declared or is the end of a flow."""
+        _, axes, subscripts = self.subscripts(name, span)
+        found = []
+        for axis, subscript in zip(axes, subscripts, strict=False):
+            if whole := self.range_of(subscript, span):
+                self._require_axis(name, axis, whole.group, span)
+                found.append(whole)
+        return found
+
+    def element(self, name: str, place: Place, span: Span | None) -> str:
+        """A name that is not declared comes back as it is."""
+        base, axes, subscripts = self.subscripts(name, span)
+        if not axes:
+            return name
+        labels, implied = [], list[str]()
+        for axis, subscript in zip(axes, subscripts, strict=True):
+            if subscript == axis.name:
+                wanted = subscripts.count(subscript)
+                position = self.member(name, axis, place, span, wanted)[implied.count(subscript)]
+                implied.append(subscript)
+            else:
+                position = self._position(name, axis, subscript, place, span)
+            labels.append(axis.labels[position])
+        return joined_name(base, labels)
+
+    def member(self, name: str, group: Group, place: Place, span: Span | None, wanted: int = 1) -> tuple[int, ...]:
+        found = place.members.get(group.name, ())
+        if len(found) == wanted:
+            return found
+        base = split_name(name)[0]
+        if found:
+            hint = f"Name the indices, as in: let x[i in {group.name}] = sum(j in {group.name}: C[i, j] * I[j])"
+            raise InputError("E221", f"it is not clear which element of '{name}' is meant", hint, span)
+        example = joined_name(base, (axis.labels[0] for axis in self.axes.get(base, (group,))))
+        hint = f"Add them up with sum({base}), choose one as in {example}, or put [{group.name}] on what is defined."
+        raise InputError("E221", f"'{name}' has a value for each {group.name}, but this needs just one", hint, span)
+
+    def _position(self, name: str, axis: Group, subscript: str, place: Place, span: Span | None) -> int:
+        index, shift = _shifted(bound[0] if (bound := binder(subscript)) else subscript)
+        if index in place.indices:
+            group, position = place.indices[index]
+            self._require_axis(name, axis, group, span)
+            if not 0 <= position + shift < len(axis.labels):
+                hint = f"Give that member a line of its own, or guard it: if({index} > 1, X[{index} - 1], 0)"
+                raise OffTheEnd("E221", f"'{name}' does not exist for {group.labels[position]}", hint, span)
+            return position + shift
+        known = {"first": 0, "last": len(axis.labels) - 1} | axis.positions
+        if (label := subscript.strip('"')) in known:
+            return known[label]
+        few = listed(axis.labels, "or") if len(axis.labels) < 12 else f"{axis.labels[0]} to {axis.labels[-1]}"
+        hint = suggest(label, known, f"Its members are {few}. An index is introduced as: i in {axis.name}")
+        raise InputError("E221", f"'{label}' is not a member of '{axis.name}'", hint, span)
+
+    @staticmethod
+    def _require_axis(name: str, axis: Group, given: Group, span: Span | None) -> None:
+        if given.name != axis.name:
+            message = f"'{name}' runs over '{given.name}' where it needs '{axis.name}'"
+            raise InputError("E221", message, "Give the subscripts in the order in which they were declared.", span)
+
+    def matching(self, name: str, span: Span | None = None) -> Iterator[tuple[str, Place]]:
+        """Each element that a name stands for: I, I[g] and I[children, patch] stand for several."""
+        for place in Place().each(self.ranges(name, span), span):
+            yield self.element(name, place, span), place
