@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from endemia.errors import ComputationError as ComputationError
     from endemia.errors import EndemiaError as EndemiaError
     from endemia.errors import InputError as InputError
+    from endemia.exchange.converting import convert as convert
     from endemia.exchange.loading import load as load
     from endemia.inference.fitting import fit as fit
     from endemia.inference.serology.fitting import serology as serology
@@ -47,6 +48,7 @@ _HOMES = {
     "bifurcate": "bifurcation.bifurcate",
     "compare": "bifurcation.scenarios",
     "contacts": "demography.contacts",
+    "convert": "exchange.converting",
     "ensemble": "simulation.stochastic.running",
     "equilibria": "analysis.equilibria",
     "explore": "report.explorer.serving",

@@ -1,5 +1,31 @@
-"""Commands."""
+"""The convert command."""
 
 from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
 
-COMMANDS: tuple[Callable[..., None], ...] = ()
+from typer import Argument
+
+import endemia
+from endemia.cli import options, output
+
+
+def convert(
+    name: options.ModelName,
+    out: Annotated[Path, Argument(metavar="OUT", help="The file to write: .epi, or .xml for SBML.")],
+    settings: options.Settings = None,
+    start: options.Start = None,
+    infected: options.Infected = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write a model as a readable .epi file, or as SBML for other programs."""
+    model = options.loaded(name, settings, start, infected)
+    options.refuse_to_overwrite([out], options.inputs_of(name, model))
+    warnings = endemia.convert(model, out)
+    if as_json:
+        output.print_json({"file": str(out), "warnings": warnings})
+    output.warn(warnings)
+    output.note(f"Wrote {out}")
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (convert,)

@@ -6,10 +6,10 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from endemia.exchange.functions import ONE, over, times
+from endemia.exchange.functions import ONE, ZERO, over, times
 from endemia.exchange.mathml import MathReader
 from endemia.exchange.refusals import invalid, unsupported
-from endemia.model.expression import Expr, Name, as_expr
+from endemia.model.expression import Expr, Name, as_expr, signed_sum
 
 
 @dataclass
@@ -96,6 +96,8 @@ class _Reading:
         for rule in model.getListOfRules():
             self._rule(rule)
         self.contents.events += (self._event(*pair) for pair in enumerate(model.getListOfEvents(), 1))
+        for name, own in reader.slopes.items():
+            self._declare(own, Symbol("parameter", None, f"how fast {name} changes", reader.counted(self._slope(name))))
 
     def _declare(self, name: str, symbol: Symbol) -> None:
         if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
@@ -166,6 +168,21 @@ class _Reading:
         if symbol.rule is not None or symbol.slope is not None:
             raise invalid(f"'{rule.getVariable()}' has two rules")
         setattr(symbol, "slope" if rule.isRate() else "rule", self._reader.read(rule, place))
+
+    def _slope(self, name: str) -> Expr:
+        symbol = self._symbol(name, "rateOf")
+        if symbol.slope is not None:
+            return symbol.slope
+        volume = self.contents.symbols.get(symbol.volume or "")
+        if symbol.rule is not None or (volume and (volume.rule, volume.slope) != (None, None)):
+            raise unsupported(f"rateOf({name}), which depends on a rule", "Write the derivative out.")
+        terms = [
+            (sign, times(times(count, symbol.conversion), reaction.rate))
+            for reaction in self.contents.reactions
+            for species, sign, count in reaction.changes
+            if species == name and symbol.reacts
+        ]
+        return over(signed_sum(terms), Name(symbol.volume) if symbol.volume else ONE) if terms else ZERO
 
     def _event(self, position: int, part: Any) -> Event:
         name = part.getId() or f"number {position}"

@@ -107,8 +107,8 @@ def _period(event: Event, limit: Expr, roles: Roles) -> Expr | None:
         return None
     setters = [other for other in roles.contents.events if limit.name in other.assignments]
     uses = Counter(name for formula in roles.formulas() for name in names_in(formula))
-    is_due = isinstance(first := roles.parameters[roles.name(limit.name)], Number) and isinstance(roles.start, Number)
-    is_due = not is_due or first.value >= roles.start.value  # type: ignore[attr-defined]
+    first, start = roles.parameters[roles.name(limit.name)], roles.start
+    is_due = not (isinstance(first, Number) and isinstance(start, Number) and first.value < start.value)
     match event.assignments.get(limit.name):
         case Operation("+", (own, period)) if own == limit and len(setters) == 1 and uses[limit] == 2 and is_due:
             return None if roles.inputs([period]) else period

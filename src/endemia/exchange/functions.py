@@ -91,7 +91,7 @@ def applied(function: str, args: Sequence[Expr], place: str) -> Expr:
         return reduce(lambda a, b: apply("!=", apply("not", a), apply("not", b)), args or [ZERO])
     if function == "piecewise" and args:
         # Where no piece applies the value is undefined, and a run that gets there must stop.
-        found = args[-1] if len(args) % 2 else ZERO / ZERO
+        found = args[-1] if len(args) % 2 else ONE / ZERO
         for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
             found = call("if", condition, value, found)
         return found

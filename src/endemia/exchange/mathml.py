@@ -18,7 +18,8 @@ class MathReader:
     def __init__(self, model: Any) -> None:
         lib = self._lib = libsbml()
         self._functions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
-        self._steps = self._parts = 0
+        self._model, self._steps, self._parts = model, 0, 0
+        self.slopes: dict[str, str] = {}  # a name for the rate of change of each id that is in a rateOf
         self._constants = {
             lib.AST_NAME_TIME: TIME,
             lib.AST_CONSTANT_PI: PI,
@@ -32,7 +33,6 @@ class MathReader:
             lib.AST_POWER: "power",
             lib.AST_FUNCTION_POWER: "power",
             lib.AST_FUNCTION_DELAY: "delay",
-            lib.AST_FUNCTION_RATE_OF: "rateOf",
         }
 
     def read(self, owner: Any, place: str, local: Mapping[str, Expr] | None = None) -> Expr:
@@ -63,7 +63,9 @@ class MathReader:
         if node.isNumber():
             return self._number(node, place)
         args = [self._visit(operand, local, place, within) for operand in self._operands(node)]
-        if kind != self._lib.AST_FUNCTION:
+        if kind == self._lib.AST_FUNCTION_RATE_OF:
+            found = self._slope(args, place)
+        elif kind != self._lib.AST_FUNCTION:
             name = self._by_type.get(kind) or node.getName() or node.getOperatorName()
             found = applied(str(name), args, place)
         else:
@@ -92,6 +94,15 @@ class MathReader:
             node = children[0]
             later += children[:0:-1]
 
+    def _slope(self, args: list[Expr], place: str) -> Expr:
+        match args:
+            case [Name(symbol)]:
+                name = f"{symbol}_slope"
+                while self._model.getElementBySId(name) is not None:
+                    name += "_"
+                return Name(self.slopes.setdefault(symbol, name))
+        raise invalid(f"rateOf takes one id, in {place}")
+
     def _written_out(self, name: str, args: list[Expr], place: str, within: tuple[str, ...]) -> Expr:
         function = self._functions.get(name)
         if function is None or function.getBody() is None:
@@ -101,7 +112,10 @@ class MathReader:
         names = [function.getArgument(at).getName() for at in range(function.getNumArguments())]
         if len(names) != len(args):
             raise invalid(f"{place} gives the function '{name}' {len(args)} arguments, and it takes {len(names)}")
-        # COPASI and others mark a random draw only in an annotation, over a body that is a dummy.
-        if "sbml.org/annotations/distribution" in function.getAnnotationString():
+        # COPASI and others mark a derivative or a random draw only in an annotation, over a body that is a dummy.
+        annotation = function.getAnnotationString()
+        if "sbml.org/annotations/symbols" in annotation and "/Derivative" in annotation:
+            return self._slope(args, place)
+        if "sbml.org/annotations/distribution" in annotation:
             raise unsupported(f"the random function '{name}', in {place}", "Put a fixed value in its place.")
         return self._visit(function.getBody(), dict(zip(names, args, strict=True)), place, (*within, name))
