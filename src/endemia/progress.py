@@ -6,7 +6,7 @@ import time
 from types import TracebackType
 
 _PATIENCE = 2.0  # seconds
-_WIDTH = 78
+_WIDTH, _BAR = 78, 20
 UNASKED = 30.0  # seconds for each part that an analysis adds by itself
 
 
@@ -39,3 +39,25 @@ class Progress:
     ) -> None:
         if self._is_showing:
             sys.stderr.write(f"\r{'':<{_WIDTH}}\r")
+
+
+class Bar:
+    """Progress through a known number of things, of which `before` were done earlier."""
+
+    def __init__(self, total: int, things: str, before: int = 0) -> None:
+        self._total, self._things, self._before = total, things, before
+        self._line, self._began = Progress(), time.monotonic()
+
+    def __enter__(self) -> "Bar":
+        return self
+
+    def __call__(self, done: int) -> None:
+        filled = _BAR * done // self._total
+        left = (time.monotonic() - self._began) * (self._total - done) / max(done - self._before, 1)
+        wait = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min" if left < 6000 else f"{left / 3600:.1f} h"
+        self._line(f"[{'#' * filled:-<{_BAR}}] {done:,} of {self._total:,} {self._things}, {wait} left")
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._line.__exit__(kind, error, trace)

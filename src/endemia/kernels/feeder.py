@@ -3,8 +3,9 @@
 import math
 from enum import IntEnum
 from functools import lru_cache
+from typing import Any
 
-from endemia.kernels.builder import Builder, Int, Memory, Variable
+from endemia.kernels.builder import Builder, Index, Int, Memory, Variable
 from endemia.kernels.jit import MachineCode
 from endemia.kernels.layout import Kernel, Slot, Status
 from endemia.kernels.series import ROW
@@ -22,13 +23,15 @@ class Order(IntEnum):
 
 
 @lru_cache(maxsize=64)
-def feeder(kernel: Kernel) -> MachineCode:
-    """`call(work, times, outputs, settings, arrived, order, count, runs, steps)`.
+def feeder(kernel: Kernel, peaked: tuple[int, ...] = ()) -> MachineCode:
+    """`call(work, times, outputs, settings, arrived, order, peaks, count, runs, steps)`.
 
-    A row of `settings` is the start time, the states and the parameters. `outputs` has room for whole sets of lanes.
+    A row of `settings` is the start time, the states and the parameters. A row of `peaks` gets the largest sum of the
+    `peaked` states and its time; the kernel must then watch only whether that sum rises. `outputs` and `peaks` have
+    room for whole sets of lanes.
     """
     code, problem, lanes = Builder(), kernel.problem, kernel.lanes
-    work, times, outputs, settings, arrived, order = (code.memory_argument() for _ in range(6))
+    work, times, outputs, settings, arrived, order, peaks = (code.memory_argument() for _ in range(7))
     count, runs, steps = (code.int_argument() for _ in range(3))
     spent = Variable(code.zero)
     with code.loop() as go_on_while:
@@ -39,11 +42,15 @@ def feeder(kernel: Kernel) -> MachineCode:
             run = code.real(first + lane).at_most(code.real(runs - 1)).index
             setting = settings.after(run * (1 + len(problem.states) + len(problem.parameters)))
             _load(code, kernel, work.after(lane), setting, order, count)
-        code.invoke(kernel.code, work, times, outputs.after(first * count * problem.columns), work, count, steps)
+        arguments = work, times, outputs.after(first * count * problem.columns), work, count, steps
+        if peaked:
+            _run_past_turns(code, kernel, arguments, peaked, peaks.after(first * 2))
+        else:
+            code.invoke(kernel.code, *arguments)
         longest = Variable(code.zero)
         for lane in code.counting(0, code.real(runs - first).at_most(lanes).index):
-            has_arrived = work[Slot.STATUS * lanes + lane].equals(Status.ARRIVED)
             taken = work[Slot.STEPS * lanes + lane]
+            has_arrived = work[Slot.STATUS * lanes + lane].equals(Status.ARRIVED) & (taken <= code.real(steps))
             arrived[first + lane] = has_arrived.choose(1, 0)
             order[Order.UNFINISHED] += has_arrived.choose(0, 1)
             order[Order.MOST_STEPS] = order[Order.MOST_STEPS].at_least(has_arrived.choose(taken, 0))
@@ -51,6 +58,33 @@ def feeder(kernel: Kernel) -> MachineCode:
         spent.value += longest.value
         order[Order.NEXT] += lanes
     return MachineCode(code)
+
+
+def _run_past_turns(
+    code: Builder, kernel: Kernel, arguments: tuple[Any, ...], peaked: tuple[int, ...], peaks: Memory
+) -> None:
+    """The kernel halts at each turn of the sum, so its peak is at a halt, at the start or at the end."""
+    work, lanes, steps = arguments[0], kernel.lanes, code.real(arguments[-1])
+
+    def note(lane: Index) -> None:
+        height = sum((work[(at * ROW + kernel.table) * lanes + lane] for at in peaked), code.zero)
+        is_higher = height > peaks[lane * 2]
+        peaks[lane * 2] = is_higher.choose(height, peaks[lane * 2])
+        peaks[lane * 2 + 1] = is_higher.choose(work[Slot.TIME * lanes + lane], peaks[lane * 2 + 1])
+
+    for lane in code.counting(0, lanes):
+        peaks[lane * 2] = -math.inf
+        note(lane)
+    with code.loop() as go_on_while:
+        code.invoke(kernel.code, *arguments)
+        resumed = Variable(code.zero)
+        for lane in code.counting(0, lanes):
+            note(lane)
+            status = work[Slot.STATUS * lanes + lane]
+            goes_on = status.equals(Status.TRIGGERED) & (work[Slot.STEPS * lanes + lane] < steps)
+            work[Slot.STATUS * lanes + lane] = goes_on.choose(Status.RUNNING, status)
+            resumed.value += goes_on.choose(1, 0)
+        go_on_while(resumed.value > 0)
 
 
 def _load(code: Builder, kernel: Kernel, lane: Memory, setting: Memory, order: Memory, count: Int) -> None:

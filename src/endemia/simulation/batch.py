@@ -9,7 +9,7 @@ from endemia.kernels.lanes import kernel_for
 from endemia.model.coverage import require_covered
 from endemia.model.dynamics import Dynamics, Setting
 from endemia.results import Array
-from endemia.simulation.course import run_course
+from endemia.simulation.course import Course, run_course
 from endemia.simulation.integrator import LOCAL_SHARE
 from endemia.simulation.program import Program
 from endemia.simulation.sliding import watchful
@@ -28,29 +28,40 @@ class Batch:
     """Memory for `size` runs. Fill the rows of `settings` with the start time, the states and the parameters.
 
     `start` is the start of every run, or None if they differ. One thread may use it at a time.
+
+    With `peaked`, a row of `peaks` is the largest sum of those states and its time. The program's last watched
+    condition must then be whether that sum rises.
     """
 
     def __init__(
-        self, dynamics: Dynamics, program: Program, times: Array, rtol: float, size: int, start: float | None
+        self,
+        dynamics: Dynamics,
+        program: Program,
+        times: Array,
+        rtol: float,
+        size: int,
+        start: float | None,
+        peaked: tuple[int, ...] = (),
     ) -> None:
         self._dynamics, self._program, self._times, self._rtol = dynamics, program, times, rtol
         problem = watchful(program.problem)
         lanes = 1 if problem.is_map else vector_width()
         self.settings = np.zeros((size, 1 + len(problem.states) + len(problem.parameters)))
         self.outputs = np.empty((size + lanes, problem.columns, len(times)))
+        self.peaks, self._peaked = np.empty((size + lanes, 2)), peaked
         self.errors: dict[int, EndemiaError | None] = {}  # of the runs that failed; None if the cause was not sought
         self.needed_help = False  # whether a run that the lanes could not finish was finished singly
         self._order = np.zeros(len(Order) + len(problem.states))
         self._feed = None
-        if start is not None and fits_on_lanes(dynamics, program):
+        if start is not None and fits_on_lanes(dynamics, program) and not (peaked and len(problem.watched) > 1):
             require_covered(dynamics.model, start, float(times[-1]))
             kernel, work = kernel_for(problem, lanes), len(problem.nodes) + 20
             self._order[Order.STOP : len(Order)] = times[-1], rtol * LOCAL_SHARE, _BETWEEN_PAUSES // work + 1
             self._order[len(Order) :][: len(dynamics.states)] = dynamics.holds_people
             self._arrived, self._patience = np.empty(size), max(_LONGEST_RUN // work, 2000)
             self._memory = kernel.memory(), np.append(np.maximum(times, start), np.inf)
-            arrays = *self._memory, self.outputs, self.settings, self._arrived, self._order
-            self._feed, self._arguments = feeder(kernel), (*map(address, arrays), len(times))
+            arrays = *self._memory, self.outputs, self.settings, self._arrived, self._order, self.peaks
+            self._feed, self._arguments = feeder(kernel, peaked), (*map(address, arrays), len(times))
 
     @property
     def most_steps(self) -> int:
@@ -65,7 +76,7 @@ class Batch:
         self.errors = {}
         left = list(range(count)) if self._feed is None else self._on_lanes(count, patience)
         for at in left:
-            self.outputs[at] = np.nan
+            self.outputs[at] = self.peaks[at] = np.nan
             if patience is None or self._feed is None or self._is_sliding:
                 self._singly(at)
             else:
@@ -73,7 +84,7 @@ class Batch:
 
     @property
     def _is_sliding(self) -> bool:
-        return watchful(self._program.problem).watched != ()
+        return len(watchful(self._program.problem).watched) > bool(self._peaked)
 
     def _on_lanes(self, count: int, patience: int | None) -> list[int]:
         assert self._feed is not None
@@ -90,10 +101,24 @@ class Batch:
             self.errors[at] = None
             return
         setting = Setting(float(row[0]), row[1 : 1 + size], row[1 + size :])
+        times = np.maximum(self._times, row[0])
         try:
-            course = run_course(self._dynamics, self._program, np.maximum(self._times, row[0]), setting, self._rtol)
+            if self._peaked:
+                course = self._past_turns(at, times, setting)
+            else:
+                course = run_course(self._dynamics, self._program, times, setting, self._rtol)
         except EndemiaError as error:
             self.errors[at] = error
         else:
             self.outputs[at] = course.outputs
             self.needed_help |= "LSODA" in course.methods or (self._feed is not None and not self._is_sliding)
+
+    def _past_turns(self, at: int, times: Array, setting: Setting) -> Course:
+        stop, chosen = float(times[-1]), list(self._peaked)
+        course = Course(self._dynamics, self._program, times, setting, self._rtol, stop - setting.time or 1.0)
+        peak = course.state[chosen].sum(), course.time
+        for _ in course.halts(stop):
+            if (height := course.state[chosen].sum()) > peak[0]:
+                peak = height, course.time
+        self.peaks[at] = peak
+        return course

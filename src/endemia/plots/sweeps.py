@@ -1,0 +1,117 @@
+"""Pictures of sweeps and of global sensitivity."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from endemia.plots.canvas import INK, colour, figure, legend, literal, styled
+from endemia.results import Array
+
+_MOST_LINES, _MOST_POINTS = 200, 5000
+
+
+def _is_log(values: Array) -> bool:
+    """Whether they crowd at the low end of a range of a hundredfold or more."""
+    values = values[np.isfinite(values)]
+    return bool(len(values) and 0 < 100 * values.min() <= values.max() and np.median(values) < 0.15 * values.max())
+
+
+def _some(count: int, most: int) -> Array:
+    """At random, since every nth set of a grid can miss most values of its last name."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+
+
+def _key(ax: Axes, colours: ScalarMappable, name: str) -> None:
+    bar = ax.figure.colorbar(colours, ax=ax, pad=0.02)
+    bar.set_label(literal(name), color=INK, fontsize=10)
+    bar.ax.tick_params(labelsize=9, colors=INK, length=3)
+    bar.ax.spines[:].set_visible(False)
+
+
+def trajectories(
+    ax: Axes | None, times: Array, paths: Array, label: str, values: Array, name: str, unit: str | None
+) -> Axes:
+    """Coloured by one of the values."""
+    ax, shown = styled(ax), _some(len(paths), _MOST_LINES)
+    lines = LineCollection(
+        [np.column_stack([times, path]) for path in paths[shown]],
+        array=values[shown],
+        norm=LogNorm() if _is_log(values) else Normalize(),
+        linewidths=1.4 if len(shown) < 30 else 0.7,
+    )
+    ax.add_collection(lines)
+    ax.margins(x=0)
+    ax.autoscale_view()
+    ax.set(xlabel=f"Time ({unit})" if unit else "Time", ylabel=literal(label))
+    _key(ax, lines, name)
+    return ax
+
+
+def surface(ax: Axes | None, axes: Sequence[Array], names: Sequence[str], values: Array, label: str) -> Axes:
+    ax = styled(ax)
+    (x, across), (y, up) = (np.unique(axis, return_index=True) for axis in axes)
+    across, up, x, y = across[np.isfinite(x)], up[np.isfinite(y)], x[np.isfinite(x)], y[np.isfinite(y)]
+    mesh = ax.pcolormesh(_edges(x), _edges(y), np.ma.masked_invalid(values[np.ix_(across, up)].T), rasterized=True)
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    for axis, scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
+        if _is_log(axis):
+            scale("log")
+    ax.grid(False)
+    _key(ax, mesh, label)
+    return ax
+
+
+def _edges(centres: Array) -> Array:
+    middles = np.sqrt(centres[1:] * centres[:-1]) if _is_log(centres) else (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([centres[:1], middles, centres[-1:]])
+
+
+def against(ax: Axes | None, values: Array, name: str, outputs: Array, label: str, is_curve: bool) -> Axes:
+    ax, shown = styled(ax), _some(len(values), _MOST_POINTS)
+    shown = shown[np.argsort(values[shown])]
+    if is_curve:
+        ax.plot(values[shown], outputs[shown], "o-" if len(shown) < 40 else "-", color=colour(0), markersize=4)
+    else:
+        ax.plot(values[shown], outputs[shown], "o", color=colour(0), markersize=2.5, alpha=0.5, markeredgewidth=0)
+    ax.set(xlabel=literal(name), ylabel=literal(label))
+    if _is_log(values):
+        ax.set_xscale("log")
+    return ax
+
+
+def index_bars(ax: Axes | None, names: Sequence[str], indices: Mapping[str, Array], label: str) -> Axes:
+    """Each index is names by its value and the ends of its interval. The last sets the order."""
+    ax, height = styled(ax), 0.7 / len(indices)
+    order = np.argsort(np.nan_to_num(np.abs(list(indices.values())[-1][:, 0])), kind="stable")
+    for at, (kind, table) in enumerate(indices.items()):
+        value, low, high = table[order].T
+        places = np.arange(len(names)) + 0.35 - (at + 0.5) * height
+        colours = colour(at) if len(indices) > 1 else [colour(int(part > 0)) for part in value]
+        ax.barh(places, value, height, color=colours, label=kind)
+        ax.hlines(places, low, high, color=INK, linewidth=1)
+    ax.set_yticks(range(len(names)), [literal(names[at]) for at in order])
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.grid(False, axis="y")
+    if len(indices) > 1:
+        ax.set(xlabel=f"Share of the variance of {literal(label)}", xlim=(min(ax.get_xlim()[0], 0), 1.05))
+        legend(ax)
+    else:
+        ax.set(xlabel=f"Partial rank correlation with {literal(label)}", xlim=(-1.05, 1.05))
+    return ax
+
+
+def index_figure(names: Sequence[str], outputs: Mapping[str, Mapping[str, Array]]) -> Figure:
+    """A panel for each output."""
+    columns = min(len(outputs), 2)
+    rows = -(-len(outputs) // columns)
+    drawing = figure(width=7.2 + 1.8 * (columns - 1), height=rows * (1 + 0.36 * len(names)))
+    for at, (label, indices) in enumerate(outputs.items()):
+        ax = index_bars(drawing.add_subplot(rows, columns, at + 1), names, indices, label)
+        if at and (key := ax.get_legend()):
+            key.remove()
+    return drawing

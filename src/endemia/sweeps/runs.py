@@ -1,0 +1,120 @@
+"""Trajectories and outbreaks of one model at many sets of values."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from endemia.analysis.outbreak import last_landmark, quick_time
+from endemia.errors import EndemiaError
+from endemia.kernels.pointwise import pointwise
+from endemia.model import graph
+from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.infection import infection
+from endemia.model.interpreter import evaluate
+from endemia.results import Array, Mask
+from endemia.simulation.batch import Batch
+from endemia.simulation.program import Program, named, program_of, whole_program
+from endemia.sweeps.job import OF_OUTBREAK, Piece
+
+_FIRST_SPAN = 256  # times the model's own pace
+_LONGER, _TRIES = 4, 8
+_OVER = 1e-9  # the share of all cases that the second half of a finished outbreak may hold
+
+
+def told(error: EndemiaError | None) -> str:
+    return "E206 a value is not a finite number" if error is None else f"{error.code} {error.message}"
+
+
+class Runs:
+    """Each method takes a row of values of `names` for each set. Threads may share it."""
+
+    def __init__(self, model: Model, names: Sequence[str], rtol: float) -> None:
+        self._model, self._names, self._rtol, self._dynamics = model, names, rtol, dynamics_of(model)
+        self._start, self._size = self._dynamics.system.start_time, len(self._dynamics.states)
+        self._programs: dict[tuple[str, ...], Program] = {}
+        self._setup = pointwise(self._dynamics.setup(names), tuple(map(graph.parameter, names)), ()) if names else None
+
+    def settings(self, rows: Array) -> Array:
+        """The start time, the states and the parameters."""
+        if self._setup is not None:
+            return self._setup(0, rows, np.empty(0))
+        own = self._dynamics.setting()
+        return np.concatenate([[own.time], own.state, own.parameters])[None]
+
+    def _batch(self, program: Program, times: Array, settings: Array, peaked: tuple[int, ...] = ()) -> Batch:
+        batch = Batch(self._dynamics, program, times, self._rtol, len(settings), self._start, peaked)
+        batch.settings[:] = settings
+        batch.run(len(settings))
+        return batch
+
+    def paths(self, rows: Array, times: Array, names: tuple[str, ...]) -> Piece:
+        """Sets by times, for states, `let` names and named flows. Before the start, all stands as at the start."""
+        model, dynamics, size = self._model, self._dynamics, self._size
+        flows = [name for name in names if name in model.flow_names]
+        if names not in self._programs:
+            lets = [name for name in names if name not in (*flows, *model.state_names)]
+            hidden = [name for name in lets if name in whole_program(model).lets]
+            self._programs[names] = program_of(dynamics, [named(model, name) for name in flows], lets=hidden)
+        program, settings = self._programs[names], self.settings(rows)
+        batch = self._batch(program, times, settings)
+        outputs = batch.outputs[: len(settings)].transpose(1, 0, 2)
+        # Rounding error below zero is removed, as in a single run.
+        floors = np.where((settings[:, 1 : 1 + size] >= 0) & dynamics.holds_people, 0, -np.inf).T[..., None]
+        found = dict(zip((*flows, *program.lets), outputs[size:], strict=True))
+        if others := [name for name in names if name not in found]:
+            nodes = [dynamics.scope[name] for name in others]
+            needed = set(graph.in_order(nodes))
+            inputs = dict(zip(dynamics.parameters, settings[:, 1 + size :].T[..., None], strict=True))
+            inputs |= {s: np.maximum(outputs[at], floors[at]) for at, s in enumerate(dynamics.states) if s in needed}
+            found |= zip(others, evaluate(nodes, inputs | {graph.TIME: times}), strict=True)
+        found = {name: np.broadcast_to(found[name], outputs.shape[1:]).astype(float) for name in names}
+        for values in found.values() if batch.errors else ():
+            values[list(batch.errors)] = np.nan
+        return Piece(found, {at: told(error) for at, error in batch.errors.items()})
+
+    @cached_property
+    def _infectious(self) -> tuple[int, ...]:
+        return tuple(np.flatnonzero(self._dynamics.spread(infection(self._model).infectious)).tolist())
+
+    def _outbreak_program(self, hosts: Mask) -> Program:
+        dynamics, structure = self._dynamics, infection(self._model)
+        change = graph.total(
+            dynamics.derivatives[at] - dynamics.states[at] * self._model.is_discrete for at in self._infectious
+        )
+        arrives = (dynamics.system.stoichiometry > 0)[structure.infected & hosts].any(axis=0)
+        cases = np.flatnonzero(structure.new_infections & arrives).tolist()
+        return program_of(dynamics, [cases], (graph.node("above", change),))
+
+    def outbreaks(self, rows: Array, until: float | None, hosts: Mask) -> Piece:
+        """Without `until`, each set is run for longer and longer, until its outbreak is over."""
+        model, dynamics, size, start = self._model, self._dynamics, self._size, self._start
+        program, settings, structure = self._outbreak_program(hosts), self.settings(rows), infection(model)
+        found, errors, waiting = np.full((4, len(settings)), np.nan), {}, np.arange(len(settings))
+        span = self._first_span if until is None else until - start
+        for _ in range(_TRIES if dynamics.is_plain else _TRIES // 2):
+            times = np.array([start + span / 2, start + span] if until is None else [until])
+            batch = self._batch(program, times, settings[waiting], self._infectious)
+            errors |= {int(waiting[at]): told(error) for at, error in batch.errors.items()}
+            outputs, (peak, time) = batch.outputs[: len(waiting)], batch.peaks[: len(waiting)].T
+            cases, is_going = outputs[:, size].sum(axis=1), np.zeros(len(waiting), dtype=bool)
+            if until is None:
+                before, after = outputs[:, :size][:, dynamics.spread(structure.infected)].transpose(2, 0, 1)
+                is_rising = after - before > _OVER * (after + bool(dynamics.delays) * peak[:, None])
+                is_going = (outputs[:, size, -1] > _OVER * cases) | is_rising.any(axis=1)
+                time = np.where(outputs[:, self._infectious, -1].sum(axis=1) < peak * (1 - _OVER), time, np.nan)
+            found[:3, waiting[~is_going]] = peak[~is_going], time[~is_going], cases[~is_going]
+            if not len(waiting := waiting[is_going]):
+                break
+            span *= _LONGER
+        errors |= dict.fromkeys(waiting.tolist(), "E404 the outbreak does not end")
+        at_risk = settings[:, 1 + np.flatnonzero(structure.susceptible & hosts)].sum(axis=1)
+        found[3] = found[2] / np.where(at_risk > 0, at_risk, np.nan)
+        return Piece(dict(zip(OF_OUTBREAK, found, strict=True)), errors)
+
+    @cached_property
+    def _first_span(self) -> float:
+        """Even, so that a discrete model has a value half way."""
+        span = _FIRST_SPAN * quick_time(self._dynamics.system) + 4 * (last_landmark(self._model) - self._start)
+        return float(2 * np.ceil(span / 2) if self._model.is_discrete else span)
