@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from endemia.exchange.converting import convert as convert
     from endemia.exchange.loading import load as load
     from endemia.inference.fitting import fit as fit
+    from endemia.inference.petab.problem import petab as petab
     from endemia.inference.serology.fitting import serology as serology
     from endemia.language.builder import Builder as Builder
     from endemia.language.parser import parse as parse
@@ -58,6 +59,7 @@ _HOMES = {
     "load": "exchange.loading",
     "mortality": "demography.mortality",
     "parse": "language.parser",
+    "petab": "inference.petab.problem",
     "proportions": "model.proportions",
     "r0": "analysis.reproduction",
     "rt": "analysis.rt",

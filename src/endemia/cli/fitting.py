@@ -3,16 +3,19 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import endemia
-from endemia.cli import options, output
+from endemia.cli import options, output, problems
 
 _FILES = "Saving"
 
 
 def fit(
-    name: options.ModelName,
+    context: Context,
+    name: Annotated[
+        str, Argument(metavar="MODEL", help="A .epi or SBML file, a built-in model, or a PEtab problem's YAML file.")
+    ],
     data: Annotated[
         Path | None, Argument(metavar="DATA", help="A CSV or Excel file; by default, that of the model's data line.")
     ] = None,
@@ -49,10 +52,26 @@ def fit(
     save_end: Annotated[
         Path | None, Option(metavar="FILE.epi", help="The same, starting where the data end.", rich_help_panel=_FILES)
     ] = None,
+    nominal: Annotated[
+        bool, Option("--nominal", help="Compare at the nominal values, and estimate nothing.", rich_help_panel="PEtab")
+    ] = False,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write the simulation table, as .tsv or .csv.", rich_help_panel="PEtab"),
+    ] = None,
 ) -> None:
     """Estimate parameters from data, with intervals, checks and forecasts."""
+    from endemia.exchange.loading import is_petab
     from endemia.results import plain
 
+    problems.refuse_unused(context, is_petab(name))
+    if is_petab(name):
+        choices = options.fitting(estimate, None, bounds, None, intervals=intervals, starts=starts)
+        choices = {key: value for key, value in choices.items() if key not in ("observe", "where")}
+        with options.executor_at(scheduler) as executor:
+            searching = None if nominal else choices | {"seed": seed or 0, "workers": workers, "executor": executor}
+            problems.fit(name, settings, infected, searching, as_json, plot=plot, out=out, save=save)
+        return
     model = options.loaded(name, settings, start, infected)
     options.refuse_to_overwrite([plot, save, save_end], [data, *options.inputs_of(name, model)])
     for path in filter(None, (save, save_end)):

@@ -194,9 +194,11 @@ class _Export:
         for part in model.observations:
             # On the left, any name but a parameter's is a column's.
             measured = substitute(part.measured, {name: Name(ids.of[name]) for name in model.parameter_names})
-            yield f"observe {observation_text(replace(part, measured=measured, args=tuple(map(ids.renamed, part.args))))}"
+            renamed = replace(part, measured=measured, args=tuple(map(ids.renamed, part.args)))
+            yield f"observe {observation_text(renamed)}"
         for prior in model.priors:
-            yield f"prior {prior_text(replace(prior, name=ids.of[prior.name], args=tuple(map(ids.renamed, prior.args))))}"
+            args = tuple(map(ids.renamed, prior.args))
+            yield f"prior {prior_text(replace(prior, name=ids.of[prior.name], args=args))}"
 
 
 def _indented(markup: str) -> str:

@@ -28,12 +28,9 @@ def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
 
 def with_infected(model: Model, infected: Sequence[str]) -> Model:
     names = [infected] if isinstance(infected, str) else infected
-    found: list[str] = []
-    for name in names:
-        members = [state for state in model.state_names if state.startswith(f"{name}[")]
-        if not members:
-            require(Name(name), model.state_names, "a state")
-        found += members or [name]
+    found = model.elements(*names)
+    for name in found:
+        require(Name(name), model.state_names, "a state")
     return checked(replace(model, infected=tuple(dict.fromkeys(found)))) if found else model
 
 

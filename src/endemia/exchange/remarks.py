@@ -6,11 +6,26 @@ from typing import Any
 from xml.sax.saxutils import quoteattr
 
 from endemia.exchange.refusals import invalid
+from endemia.model.checks import DISTRIBUTIONS, PRIORS
+from endemia.model.expression import FUNCTIONS
 
 _SPACE = "urn:endemia:model:1"
 _STATEMENT = re.compile(r"(infected|new infections|start|population|period|observe|prior|estimate) [^\r\n]*")
-# An SBML file must not be able to make us open another.
-_READS_FILE = re.compile(r"\b(series|file|\w*table)\s*\(")
+# What may come before a bracket. An SBML file must not be able to make us open another, as series() would.
+_HARMLESS = {
+    *DISTRIBUTIONS,
+    *PRIORS,
+    *FUNCTIONS,
+    "total",
+    "and",
+    "or",
+    "not",
+    "start",
+    "population",
+    "period",
+    "observe",
+}
+_HARMLESS -= {"series"}
 _BOUNDS = re.compile(r"\[[^\r\n\[\]\"]*\]")
 
 
@@ -38,9 +53,9 @@ def remarks_of(model: Any) -> Remarks | None:
             found = Remarks()
             for entry in _children(ours):
                 kind, owner, text = entry.getName(), entry.getAttrValue("of"), entry.getAttrValue("text")
-                if kind == "statement" and _STATEMENT.fullmatch(text) and not _READS_FILE.search(text):
+                if kind == "statement" and _STATEMENT.fullmatch(text) and _is_harmless(text):
                     found.statements.append(text)
-                elif kind == "bounds" and _BOUNDS.fullmatch(text):
+                elif kind == "bounds" and _BOUNDS.fullmatch(text) and _is_harmless(text):
                     found.bounds[owner] = text
                 elif kind == "flow" and text.isidentifier():
                     found.flow_names[owner] = text
@@ -48,6 +63,10 @@ def remarks_of(model: Any) -> Remarks | None:
                     raise invalid(f"Endemia's annotation cannot hold {text[:60]!r}", "Remove it from the file.")
             return found
     return None
+
+
+def _is_harmless(text: str) -> bool:
+    return _HARMLESS.issuperset(re.findall(r"(\b\w+|\])\s*\(", re.sub(r'^observe "[^"“”]*"', "", text)))
 
 
 def _children(node: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """An Erlang stay as the chain of states that it stands for."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 from endemia.exchange.functions import ONE, ZERO, without
 from endemia.exchange.refusals import not_in_sbml
@@ -35,7 +36,7 @@ def _chained(model: Model, state: str, count: int) -> Model:
             flows.append(flow)
         elif flow.is_stay:
             speed = Number(count) / flow.rate if count > 1 else ONE / flow.rate
-            flows += [Flow(a, b, speed, True) for a, b in zip(stages, stages[1:], strict=False)]
+            flows += [Flow(a, b, speed, True) for a, b in pairwise(stages)]
             flows.append(replace(flow, source=stages[-1], rate=speed, per_capita=True, is_stay=False, shape=None))
         elif (each := without(flow.total_rate, Name(state))) is not None:
             flows += [replace(flow, source=stage, rate=each, per_capita=True) for stage in stages]

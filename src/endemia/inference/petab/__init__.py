@@ -1,0 +1,1 @@
+"""Fitting problems in the PEtab format."""

@@ -1,0 +1,196 @@
+"""A PEtab problem: a model, the conditions that it was observed under, and what to estimate."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from endemia.errors import ComputationError, InputError
+from endemia.exchange.importing import Sbml, read_sbml
+from endemia.exchange.loading import with_infected
+from endemia.inference.intervals import Intervals
+from endemia.inference.objective import Objective
+from endemia.inference.optimum import Optimum
+from endemia.inference.petab.conditions import Condition, condition_of
+from endemia.inference.petab.likelihood import Likelihood, Scores
+from endemia.inference.petab.result import PetabFit
+from endemia.inference.petab.tables import Tables, faulty, read_tables
+from endemia.inference.petab.terms import Term, measured_terms, prior_of
+from endemia.inference.profiles import Profiled
+from endemia.inference.search import Ends, search
+from endemia.inference.space import Space
+from endemia.inference.uncertainty import Uncertainty
+from endemia.model.checks import require
+from endemia.model.definition import Model
+from endemia.model.expression import Name
+from endemia.workers import Workers, require_whole
+
+
+def petab(path: str | os.PathLike[str], infected: Sequence[str] = ()) -> "Problem":
+    """The PEtab problem of that YAML file."""
+    tables = read_tables(Path(path))
+    values = {str(name): _nominal(row) for name, row in tables.parameters.iterrows()}
+    for name in (name for name, value in values.items() if not math.isfinite(value)):
+        raise faulty(f"the parameter '{name}' has no nominal value")
+    problem = Problem(tables, read_sbml(tables.sbml), values, infected)
+    if not problem.conditions:
+        raise faulty(f"{path} has no measurements", "Check its measurement table.")
+    return problem
+
+
+def _nominal(row: "pd.Series[float]") -> float:
+    """An estimate that has none starts midway between its bounds."""
+    value, low, high = (float(row.get(column, math.nan)) for column in ("nominalValue", "lowerBound", "upperBound"))
+    if not math.isnan(value) or not row["estimate"]:
+        return value
+    return math.sqrt(low * high) if str(row["parameterScale"]) != "lin" and low > 0 else (low + high) / 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """`values` are the nominal ones, on a linear scale."""
+
+    tables: Tables
+    sbml: Sbml
+    values: dict[str, float]
+    infected: Sequence[str] = ()
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        columns = set(self.tables.conditions.columns) - {"conditionName"}
+        terms = list(measured_terms(self.tables, {*self.sbml.contents.symbols, *self.values, *columns}))
+        for column in sorted(columns - {*self.sbml.contents.symbols, *(name for term in terms for name in term.names)}):
+            raise faulty(f"the condition table sets '{column}', which is not in the model")
+        return terms
+
+    @cached_property
+    def conditions(self) -> dict[str, Condition]:
+        """Those that have measurements."""
+        return {name: self._condition(name) for name in dict.fromkeys(str(term.condition) for term in self.terms)}
+
+    def _condition(self, name: str) -> Condition:
+        row = cast("pd.Series[str]", self.tables.conditions.loc[name])
+        found = condition_of(self.sbml, name, row, self.values, [term for term in self.terms if term.condition == name])
+        return replace(found, model=with_infected(found.model, self.infected))
+
+    def model(self, condition: str) -> Model:
+        """Under one condition, at the nominal values."""
+        require(Name(condition), list(self.tables.conditions.index), "a condition")
+        return self._condition(condition).model
+
+    def with_values(self, /, **values: float | str) -> "Problem":
+        """With other nominal values, which is where a fit starts and what it leaves the fixed parameters at."""
+        numbers = {}
+        for name, value in values.items():
+            require(Name(name), self.values, "in the parameter table")
+            try:
+                numbers[name] = float(value)
+            except (TypeError, ValueError):
+                numbers[name] = math.nan
+            if not math.isfinite(numbers[name]):
+                raise InputError("E206", f"the value of {name} cannot be {value!r}", "Give one finite number.")
+        return replace(self, values=self.values | numbers) if numbers else self
+
+    def nominal(self) -> PetabFit:
+        """The model beside the measurements at the nominal values, with nothing estimated."""
+        scores = Likelihood(self.conditions, self.terms, self.values, ()).at(np.empty(0), with_slopes=False)
+        if scores.failure:
+            raise scores.failure
+        return PetabFit(self, scores.found, None)
+
+    def fit(
+        self,
+        *,
+        estimate: Sequence[str] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        intervals: str = "wald",
+        starts: int | None = None,
+        seed: int = 0,
+        workers: int | None = None,
+        executor: Executor | None = None,
+    ) -> PetabFit:
+        """The arguments are those of `endemia.fit`. `estimate` and `bounds` take the place of the table's."""
+        require(Name(intervals), ("wald", "profile"), "a kind of interval for a PEtab problem")
+        require_whole(1, starts=starts)
+        require_whole(0, seed=seed)
+        table = self.tables.parameters
+        names = list(
+            dict.fromkeys([estimate] if isinstance(estimate, str) else estimate or table.index[table["estimate"] == 1])
+        )
+        if not names:
+            raise InputError("E304", "the parameter table estimates nothing", "Use --estimate a,b, or --nominal.")
+        limits, priors = self._limits_and_priors(names, bounds or {})
+        likelihood = Likelihood(self.conditions, [*self.terms, *priors], self.values, names)
+        if likelihood.count + len(priors) <= len(names):
+            message = f"{likelihood.count} measured values are too few to estimate {len(names)}"
+            raise InputError("E304", message, "Estimate fewer, with --estimate.")
+        space = Space.around(np.array([self.values[name] for name in names]), limits)
+        helpers = Workers(workers or 1, executor)  # threads gain nothing, since Python adds up the terms
+        ends = search(cast(Objective, likelihood), space, starts, seed, helpers)
+        scores = likelihood.at(space.values(ends.points[ends.best]))
+        best = _optimum(likelihood, space, ends, scores)
+        return PetabFit(self, scores.found, Profiled(best) if intervals == "profile" else Intervals(best))
+
+    def _limits_and_priors(
+        self, names: Sequence[str], bounds: Mapping[str, tuple[float, float]]
+    ) -> tuple[np.ndarray, list[Term]]:
+        for name in bounds:
+            require(Name(name), names, "estimated")
+        limits, priors = [], []
+        for name in names:
+            require(Name(name), self.values, "in the parameter table")
+            row = self.tables.parameters.loc[name].to_dict()
+            low, high = bounds.get(name, (row["lowerBound"], row["upperBound"]))
+            low = (0 if self.values[name] >= 0 else -math.inf) if math.isnan(low) else low
+            high = math.inf if math.isnan(high) else high
+            if isinstance(prior := prior_of(name, row), Term):
+                priors.append(prior)
+            elif prior:
+                low, high = max(low, prior[0]), min(high, prior[1])
+            if not low < high:
+                raise InputError("E211", f"the bounds of '{name}' leave no room", "Write the lower bound first.")
+            limits.append((low, high))
+        return np.array(limits, dtype=float), priors
+
+    def __repr__(self) -> str:
+        sizes = (
+            f"{len(self.tables.measurements)} measurements, {int(self.tables.parameters['estimate'].sum())} estimates"
+        )
+        return f"<PEtab problem {self.tables.files[0].name}: {sizes}; conditions {', '.join(self.conditions)}>"
+
+
+def _optimum(likelihood: Likelihood, space: Space, ends: Ends, scores: Scores) -> Optimum:
+    if not math.isfinite(cost := float(scores.table[0, 0])):
+        hint = "Look for a spread that is not positive, or the logarithm of zero; or start elsewhere with --set."
+        raise scores.failure or ComputationError("E405", "the data have no finite likelihood at any values tried", hint)
+    roots = [part.roots for part in scores.found]
+    moves = [
+        np.vstack([pair[side][0] for pair, part in zip(roots, scores.found, strict=True) if part.term.condition]).any(
+            axis=0
+        )
+        for side in (0, 1)
+    ]
+    jacobian, is_spread = np.vstack([root[0] for pair in roots for root in pair]), moves[1] & ~moves[0]
+    freedom = max(likelihood.count - int((~is_spread).sum()), 1) if is_spread.any() else None
+    uncertainty = Uncertainty.of(jacobian, 1.0 if freedom is None else likelihood.count / freedom, freedom)
+    return Optimum(
+        objective=cast(Objective, likelihood),
+        space=space,
+        ends=ends,
+        point=ends.points[ends.best],
+        values=scores.values[0],
+        cost=cost,
+        found=np.empty(0),
+        jacobian=jacobian,
+        rss=math.nan,
+        is_spread=is_spread,
+        freedom=freedom,
+        uncertainty=uncertainty,
+    )

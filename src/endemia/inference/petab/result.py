@@ -1,0 +1,198 @@
+"""A PEtab problem's model beside its measurements, at the estimates or at the nominal values."""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from endemia.analysis.reproduction import r0
+from endemia.analysis.variants import Variants
+from endemia.errors import InputError
+from endemia.exchange.converting import convert
+from endemia.inference.estimates import derived_estimates, estimates
+from endemia.inference.intervals import Intervals
+from endemia.inference.petab.likelihood import Found
+from endemia.inference.uncertainty import Estimate
+from endemia.model.definition import Model
+from endemia.model.forcing import long_run_warnings
+from endemia.prose import listed, number, wrapped
+from endemia.results import Result, fields_of, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from endemia.inference.petab.problem import Problem
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PetabFit(Result):
+    problem: "Problem"
+    found: list[Found]
+    intervals: Intervals | None  # None at the nominal values
+
+    @cached_property
+    def parameters(self) -> dict[str, Estimate]:
+        return estimates(self.intervals) if self.intervals else {}
+
+    @cached_property
+    def models(self) -> dict[str, Model]:
+        """For each condition that has measurements, ready for any other function."""
+        values = {name: part.estimate for name, part in self.parameters.items()}
+        return {
+            key: part.model.with_values(**{name: values[name] for name in values if name in part.parameters})
+            for key, part in self.problem.conditions.items()
+        }
+
+    @property
+    def _measured(self) -> list[Found]:
+        return [part for part in self.found if part.term.condition is not None]
+
+    @property
+    def log_likelihood(self) -> float:
+        """Without any priors."""
+        with np.errstate(all="ignore"):
+            return -float(sum(part.costs.sum() for part in self._measured))
+
+    @property
+    def chi2(self) -> float:
+        with np.errstate(all="ignore"):
+            return float(sum(np.square(part.errors).sum() for part in self._measured))
+
+    @property
+    def aic(self) -> float:
+        return 2 * (len(self.parameters) - self.log_likelihood) if self.intervals else math.nan
+
+    @cached_property
+    def r0(self) -> dict[str, Estimate | None]:
+        """By condition."""
+        return {name: self._r0(name, model) for name, model in self.models.items()}
+
+    def _r0(self, condition: str, model: Model) -> Estimate | None:
+        try:
+            if (own := r0(model)).status != "finite" or own.value is None:
+                return None
+        except InputError:  # parts that can be run together, but have no R0 together
+            return None
+        columns = [
+            at for at, name in enumerate(self.parameters) if name in self.problem.conditions[condition].parameters
+        ]
+        if not (self.intervals and columns):
+            return Estimate(own.value, None, None, True, interval_method="none")
+        variants = Variants(model, [list(self.parameters)[at] for at in columns])
+        return derived_estimates(
+            self.intervals,
+            self.parameters.values(),
+            lambda values: variants.thresholds(values[:, columns])[:, :1],
+            np.array([math.inf]),
+            variants.is_slow,
+        )[0]
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        frozen = (
+            warning for name, model in self.models.items() if self.r0[name] for warning in long_run_warnings(model)
+        )
+        return tuple(dict.fromkeys([*self._doubts(), *frozen]))
+
+    def _doubts(self) -> Iterator[str]:
+        if not math.isfinite(self.log_likelihood):
+            yield "The likelihood is not finite: a spread is not positive, or an expected value has no logarithm."
+        if self.intervals is None:
+            return
+        if vague := [name for name, part in self.parameters.items() if not part.identifiable]:
+            yield f"The data do not determine {listed(vague)}: very different values fit about as well."
+        if stuck := [name for name, part in self.parameters.items() if part.at_bound]:
+            yield f"On a bound, so that the intervals are only rough: {listed(stuck)}."
+        ends = self.intervals.optimum.ends
+        if not ends.is_settled[ends.best]:
+            yield "The search stopped before it settled, so a better fit may exist. Try more starts with --starts."
+        elif len(ends.costs) > 1 and ends.agreeing == 1:
+            yield "Only one start reached this fit, so a better one may exist. Try more starts with --starts."
+        if getattr(self.intervals, "better", None) is not None:
+            yield "A profile came upon a better fit than this one. Try more starts with --starts."
+        yield from self.intervals.warnings
+        if runs := [name for name, errors in self._residuals() if _is_correlated(errors)]:
+            yield (
+                f"Neighbouring residuals of {listed(dict.fromkeys(runs))} are alike, as they are for running totals. "
+                "PEtab takes them to be independent, so the intervals are too narrow."
+            )
+
+    def _residuals(self) -> Iterator[tuple[str, Any]]:
+        for (_, name), rows in self.to_pandas().groupby(["simulationConditionId", "observableId"], sort=False):
+            yield str(name), rows.sort_values("time")["residual"].to_numpy()
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The measurement table, with the model's `simulation` and the `residual` in units of the spread."""
+        table = self.problem.tables.measurements.copy()
+        columns = np.empty((2, len(table)))
+        with np.errstate(all="ignore"):
+            for part in self._measured:
+                columns[:, part.term.rows] = part.expected[0], -part.errors[0]
+        return table.assign(simulation=columns[0], residual=columns[1])
+
+    def save(self, path: str | os.PathLike[str]) -> list[Path]:
+        """Write the model with its estimates. If there are several conditions, each adds its id to the file's name."""
+        path, written = Path(path), []
+        for name, model in self.models.items():
+            suffix = re.sub(r"\W", "_", name)
+            written.append(path if len(self.models) == 1 else path.with_stem(f"{path.stem}-{suffix}"))
+            convert(model, written[-1])
+        return written
+
+    def summary(self) -> str:
+        count, has_priors = len(self.problem.tables.measurements), len(self.found) > len(self._measured)
+        how = "Most probable values, with the table's priors," if has_priors else "Maximum likelihood"
+        heading = f"{how if self.intervals else 'Nominal parameters'} on {count} values: log-likelihood {self.log_likelihood:.2f}, "
+        heading += f"AIC {self.aic:.2f}" if self.intervals else f"chi-squared {number(self.chi2, 6)}"
+        rows = {name: str(part) for name, part in self.parameters.items()}
+        for name, part in self.r0.items():
+            if part:
+                rows[f"R0 in {name}"] = number(part.estimate) if part.interval_method == "none" else str(part)
+        width = max(map(len, rows), default=0)
+        lines = [heading, *(f"  {name:<{width}} = {text}" for name, text in rows.items())]
+        if self.intervals and len((ends := self.intervals.optimum.ends).costs) > 1:
+            lines.append(wrapped(f"{ends.agreeing} of {len(ends.costs)} starts reached the best fit.", "  "))
+        return "\n".join(lines)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `endemia fit --json` prints. Its `r0` has a value only if there is one condition."""
+
+        def record(part: Estimate | None) -> dict[str, Any]:
+            found = plain(part or Estimate(math.nan, None, None, False))
+            return {"value": found.pop("estimate")} | {key: found[key] for key in found if key != "at_bound"}
+
+        table = self.to_pandas()[["observableId", "simulationConditionId", "time", "measurement", "simulation"]]
+        ends = self.intervals and self.intervals.optimum.ends
+        return {
+            "parameters": plain(self.parameters),
+            "r0": record(next(iter(self.r0.values())) if len(self.r0) == 1 else None),
+            "conditions": {name: {"r0": record(part)} for name, part in self.r0.items()},
+            "simulation": plain(table.to_dict("records")),
+            "search": ends
+            and {"starts": len(ends.costs), "agreeing": ends.agreeing, "converged": bool(ends.is_settled[ends.best])},
+            **fields_of(self, "log_likelihood chi2 aic warnings"),
+        }
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from endemia.inference.petab.drawing import together
+
+        return together(ax, self.to_pandas(), self.problem.sbml.time_unit)
+
+    def figure(self) -> "Figure":
+        """Like `plot`, but with a panel for each observable and condition."""
+        from endemia.inference.petab.drawing import panels
+
+        return panels(self.to_pandas(), self.problem.sbml.time_unit)
+
+
+def _is_correlated(errors: Any) -> bool:
+    """Beyond what independent errors would show about once in 700 times."""
+    return bool(len(errors) >= 10 and errors[1:] @ errors[:-1] > 3 / math.sqrt(len(errors)) * (errors @ errors))
