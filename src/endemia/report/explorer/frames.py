@@ -1,0 +1,131 @@
+"""All that the page shows for one position of the sliders, apart from the bifurcation diagram."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from contourpy import LineType, contour_generator
+
+from endemia.analysis.equilibria import Equilibria, equilibria
+from endemia.analysis.phase_plane import phase_view
+from endemia.analysis.reproduction import ReproductionNumber, r0
+from endemia.errors import EndemiaError
+from endemia.model.definition import Formula, Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.forcing import is_forced
+from endemia.report.explorer.following import followed
+from endemia.report.explorer.overlay import Pairing
+from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Subject
+from endemia.results import Array
+from endemia.simulation.times import even_times, survey_times, time_on_the_clock
+from endemia.simulation.trajectory import Trajectory, simulate
+
+T = TypeVar("T")
+
+_POINTS, _RTOL = 1000, 1e-8
+_LONGEST_WAIT = 0.5  # seconds for the equilibria, while a slider moves
+
+
+@dataclass(frozen=True)
+class Nullclines:
+    plane: tuple[str, ...]
+    lines: list[Array]  # rows of points
+    is_exact: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A part that is text says why there is no such part."""
+
+    model: Model
+    values: dict[str, float]
+    until: float
+    run: Trajectory | str
+    r0: ReproductionNumber | str
+    equilibria: Equilibria | str
+    are_followed: bool  # the equilibria, from those of the frame before
+    data: list[Pairing] | str
+    nullclines: Nullclines | None
+    warnings: tuple[str, ...]
+
+
+def attempt(work: Callable[[], T]) -> T | str:
+    try:
+        return work()
+    except EndemiaError as error:
+        return f"{error.code} {error.message}. {error.hint}"
+
+
+class Frames:
+    """It remembers the last equilibria, and how long they took."""
+
+    def __init__(self, subject: Subject) -> None:
+        self._subject = subject
+        self._last: Equilibria | None = None
+        self._is_slow = False
+
+    def at(self, changes: Mapping[str, Formula], until: Formula | None = None, is_resting: bool = False) -> Frame:
+        """While the hand moves, what takes long is left out. Raises if the values themselves cannot be used."""
+        subject = self._subject
+        model = subject.model.with_values(**changes)
+        end = subject.until if until is None else time_on_the_clock(model, until, "the end")
+        run, number = attempt(lambda: _run(model, end)), attempt(lambda: r0(model))
+        near = None if is_resting else self._followed(model)
+        points = self._all(model, is_resting) if near is None else near
+        self._last = None if isinstance(points, str) else points
+        overlay = subject.overlay
+        data = attempt(lambda: overlay.beside(model)) if overlay else []
+        lines = attempt(lambda: _nullclines(run, points)) if is_resting else None
+        warnings = [text for part in (number, points, run) if not isinstance(part, str) for text in part.warnings]
+        return Frame(
+            model,
+            model.values,
+            end,
+            run,
+            number,
+            points,
+            near is not None,
+            data,
+            None if isinstance(lines, str) else lines,
+            tuple(dict.fromkeys(warnings)),
+        )
+
+    def _followed(self, model: Model) -> Equilibria | None:
+        last = self._last
+        near = None if last is None else attempt(lambda: followed(model, last))
+        return None if isinstance(near, str) else near
+
+    def _all(self, model: Model, is_resting: bool) -> Equilibria | str:
+        if len(model.states) > MOST_FOR_EQUILIBRIA:
+            return f"They are sought here for up to {MOST_FOR_EQUILIBRIA} states. Use 'endemia analyse'."
+        if self._is_slow and not is_resting:
+            return "They will be found when the slider rests."
+        began = time.thread_time()
+        points = attempt(lambda: equilibria(model))
+        self._is_slow = time.thread_time() - began > _LONGEST_WAIT
+        return points
+
+
+def _run(model: Model, until: float) -> Trajectory:
+    even_times(model, until)  # refuses an end that is not after the start
+    return simulate(model, survey_times(model, until, _POINTS), _RTOL)
+
+
+def _nullclines(run: Trajectory | str, points: Equilibria | str) -> Nullclines | None:
+    if isinstance(run, str) or isinstance(points, str):
+        return None
+    model = run.model
+    # They would mislead where the present state alone does not settle the motion.
+    if len(model.states) > MOST_FOR_DIAGRAM or is_forced(model) or not dynamics_of(model).is_plain:
+        return None
+    view = phase_view(model, np.vstack([run.states.T, *(list(point.state.values()) for point in points.endemic)]))
+    if view is None or len(view.shown) != 2:
+        return None
+    lines = [
+        np.asarray(line)
+        for change in view.changes
+        for line in contour_generator(*view.grids, np.ma.masked_invalid(change), line_type=LineType.Separate).lines(0)  # type: ignore[call-arg]
+    ]
+    return Nullclines(tuple(model.state_names[at] for at in view.shown), lines, view.is_exact)

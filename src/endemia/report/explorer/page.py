@@ -1,0 +1,215 @@
+"""One open page: what its user has changed, and what is worked out when."""
+
+import contextlib
+import traceback
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from bokeh.document import Document
+from bokeh.layouts import column, row
+from bokeh.models import Button, CustomJS, Div
+
+from endemia.bifurcation.diagram import Diagram
+from endemia.errors import EndemiaError
+from endemia.language.writer import to_text
+from endemia.model.definition import Formula
+from endemia.report.explorer.frames import Frame, Frames
+from endemia.report.explorer.lanes import Lane
+from endemia.report.explorer.markup import Text
+from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, Source, Subject
+from endemia.report.explorer.tracer import Order, Tracer
+from endemia.report.explorer.view import View
+
+T = TypeVar("T")
+
+_REST, _WATCH = 250, 300  # milliseconds
+_SAVE = """
+const link = document.createElement("a")
+link.href = URL.createObjectURL(new Blob([cb_obj.tags[1]], {type: "text/plain"}))
+link.download = name
+link.click()
+setTimeout(() => URL.revokeObjectURL(link.href), 10000)
+"""
+
+
+@dataclass(frozen=True)
+class Workshop:
+    """What all pages share."""
+
+    source: Source
+    quick: Lane
+    slow: Lane
+    tracer: Tracer
+
+
+def _stamps(files: Iterable[Path]) -> dict[Path, object]:
+    found: dict[Path, object] = dict.fromkeys(files)
+    for file in found:
+        with contextlib.suppress(OSError):  # an editor may remove a file for a moment as it saves
+            found[file] = (status := file.stat()).st_mtime_ns, status.st_size
+    return found
+
+
+class Page:
+    """Its methods run on the server's thread, and hand all work on models to the lanes."""
+
+    def __init__(self, document: Document, shop: Workshop) -> None:
+        self._document, self._shop = document, shop
+        self._changes: dict[str, Formula] = {}
+        self._until: str | None = None
+        self._subject: Subject | None = None
+        self._varied, self._turn = "", 0  # the bifurcation parameter, and the count of requests
+        self._traced: object = None  # what the diagram that is shown, or is coming, is of
+        self._order: Order | None = None
+        self._seen = self._read = _stamps(filter(None, [shop.source.file]))
+        self._title, self._file_problem, self._value_problem = Text("title"), Text("problem"), Text("problem")
+        self._body = column(Div(text="Reading the model…"), sizing_mode="stretch_width")
+        reset, self._download = Button(label="Reset"), Button(label="Download .epi")
+        reset.on_click(self._reset)
+        self._download.on_click(self._save)
+        name = f"{shop.source.file.stem if shop.source.file else 'model'}-explored.epi"
+        self._download.js_on_change("tags", CustomJS(args={"name": name}, code=_SAVE))
+        top = row(self._title.div, reset, self._download, sizing_mode="stretch_width")
+        problems = self._file_problem.div, self._value_problem.div
+        document.title = "Endemia"
+        document.add_root(column(top, *problems, self._body, sizing_mode="stretch_width", margin=(10, 14)))
+        document.add_periodic_callback(self._watch, _WATCH)
+        self._reload()
+
+    def _hand_over(
+        self, lane: Lane, kind: str, work: Callable[[], T], then: Callable[[T], None], problem: Text
+    ) -> None:
+        def job() -> None:
+            try:
+                result = work()
+                self._soon(lambda: then(result))
+            except Exception as error:
+                if not isinstance(error, EndemiaError):
+                    traceback.print_exc()
+                text = str(error) if isinstance(error, EndemiaError) else f"Endemia failed here: {error!r}"
+                self._soon(lambda: problem.say(text, "What is below is from before this change."))
+
+        lane.submit((self, kind), job)
+
+    def _soon(self, change: Callable[[], None]) -> None:
+        with contextlib.suppress(AttributeError):  # Bokeh empties the document of a page that was closed
+            self._document.add_next_tick_callback(change)
+
+    def _watch(self) -> None:
+        """A file is read once it has stood still for one look, so that half of a save is not."""
+        before, self._seen = self._seen, _stamps(self._seen)
+        if self._seen == before != self._read:
+            self._reload()
+
+    def _reload(self) -> None:
+        old, changes, until, self._read = self._subject, dict(self._changes), self._until, self._seen
+
+        def read() -> tuple[Subject, Frames, dict[str, Formula], Frame]:
+            subject = self._shop.source.read()
+            frames, now, before = Frames(subject), subject.model.declared, old.model.declared if old else {}
+            # An edit of the file overrules the slider for the same value, and no other.
+            kept = {name: value for name, value in changes.items() if now.get(name) == before[name]}
+            _ = subject.plane, subject.shown, subject.first_varied
+            with contextlib.suppress(EndemiaError):
+                return subject, frames, kept, frames.at(kept, until, is_resting=True)
+            return subject, frames, {}, frames.at({}, is_resting=True)
+
+        self._hand_over(self._shop.quick, "read", read, lambda found: self._rebuild(*found), self._file_problem)
+
+    def _rebuild(self, subject: Subject, frames: Frames, changes: dict[str, Formula], frame: Frame) -> None:
+        self._subject, self._frames, self._changes, self._traced = subject, frames, changes, None
+        self._read = _stamps(subject.files) | {file: self._read[file] for file in subject.files if file in self._read}
+        self._seen = self._read
+        self._until = None if frame.until == subject.until else self._until
+        self._varied = self._varied if self._varied in frame.values else subject.first_varied
+        self._view = View(subject, frame, changes, self._moved, self._ended)
+        self._turn += 1
+        self._show(frame, self._view, self._turn, is_resting=True)
+        self._title.say(subject.model)
+        self._file_problem.say("", "")
+        self._document.title = subject.model.title or "Endemia"
+        self._body.children = [self._view.layout]
+
+    def _moved(self, name: str, value: Formula) -> None:
+        assert self._subject is not None
+        self._changes[name] = value
+        if value == "":
+            del self._changes[name]
+        if name in self._subject.model.parameter_names:
+            self._varied = name
+        self._update()
+
+    def _ended(self, until: str) -> None:
+        self._until = until.strip() or None
+        self._update()
+
+    def _reset(self) -> None:
+        if self._subject is not None:
+            self._changes = {}
+            self._update()
+
+    def _update(self, is_resting: bool = False) -> None:
+        self._turn += 1
+        frames, changes, until, view, turn = self._frames, dict(self._changes), self._until, self._view, self._turn
+        self._hand_over(
+            self._shop.quick,
+            "frame",
+            lambda: frames.at(changes, until, is_resting),
+            lambda frame: self._show(frame, view, turn, is_resting),
+            self._value_problem,
+        )
+
+    def _show(self, frame: Frame, view: View, turn: int, is_resting: bool) -> None:
+        if view is not self._view:
+            return
+        self._value_problem.say("", "")
+        view.show(frame)
+        view.controls.show(frame.values, self._changes)
+        view.bifurcation.place(frame, self._varied)
+        self._trace(frame, is_resting and turn == self._turn)
+        if turn == self._turn and not is_resting:
+            self._document.add_timeout_callback(lambda: self._update(True) if turn == self._turn else None, _REST)
+
+    def _trace(self, frame: Frame, is_resting: bool) -> None:
+        assert self._subject is not None
+        name, chart, reach = self._varied, self._view.bifurcation, self._view.controls.range(self._varied)
+        if len(frame.model.states) > MOST_FOR_DIAGRAM:
+            chart.show(f"Branches are followed here for up to {MOST_FOR_DIAGRAM} states. Use 'endemia bifurcate'.")
+            return
+        wanted = name, reach, {other: value for other, value in self._changes.items() if other != name}
+        if wanted == self._traced:
+            return
+        is_new_axis = not isinstance(self._traced, tuple) or self._traced[0] != name
+        chart.wait()
+        if self._order is not None:
+            self._shop.tracer.abandon(self._order)
+        self._traced = self._order = None
+        if not (is_resting or is_new_axis):
+            return
+        # With a rate of exactly nothing, a model often has a whole line of equilibria, from which no branch leads.
+        ends = reach.low + (reach.high - reach.low) / 500 * (reach.low == 0), reach.high
+        self._traced, self._order = wanted, (order := Order(frame.model, name, ends, self._subject.shown))
+
+        def arrived(found: Diagram | str) -> None:
+            if order is self._order:
+                chart.show(found)
+
+        self._hand_over(self._shop.slow, "trace", lambda: self._shop.tracer.trace(order), arrived, self._value_problem)
+
+    def _save(self) -> None:
+        subject, changes = self._subject, dict(self._changes)
+
+        def send(text: str) -> None:
+            tags: list[Any] = self._download.tags or [0]
+            self._download.tags = [tags[0] + 1, text]  # counted, so that the same text is sent again
+
+        if subject is not None:
+            self._hand_over(
+                self._shop.quick,
+                "save",
+                lambda: to_text(subject.model.with_values(**changes)),
+                send,
+                self._value_problem,
+            )

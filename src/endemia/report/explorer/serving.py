@@ -1,0 +1,86 @@
+"""Starting and stopping the explorer."""
+
+import contextlib
+import os
+import sys
+import time
+import webbrowser
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from endemia.errors import InputError
+from endemia.extras import needed
+from endemia.language.loading import load
+from endemia.model.definition import Formula, Model
+from endemia.report.explorer.lanes import Lane
+from endemia.report.explorer.subject import Source
+from endemia.report.explorer.tracer import Tracer
+from endemia.tables import grids
+
+
+class Explorer:
+    """A page that is served at `url` until `stop`, or the end of a `with` block."""
+
+    def __init__(self, source: Source, port: int | None = None) -> None:
+        needed("bokeh", "explore", "The explorer")
+        from endemia.report.explorer.page import Page, Workshop
+        from endemia.report.explorer.server import Server
+
+        if port is not None and not (isinstance(port, Integral) and 0 <= port <= 65535):
+            raise InputError("E024", f"there is no port {port}", "Give a number up to 65535, or leave it out.")
+        source.read()  # so that bad input is refused here, and not in a browser
+        self._server = Server(lambda document: Page(document, self._shop), port or 0)
+        self._shop = Workshop(source, Lane(), Lane(), Tracer())
+        self.url = self._server.url
+
+    def wait(self) -> None:
+        """Until Ctrl-C."""
+        with self, contextlib.suppress(KeyboardInterrupt):
+            while self._server.is_running:
+                time.sleep(0.2)  # on Windows, Ctrl-C does not end a wait for a thread
+
+    def stop(self) -> None:
+        self._server.stop()
+        for part in (self._shop.quick, self._shop.slow, self._shop.tracer):
+            part.close()
+
+    def __enter__(self) -> "Explorer":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def __repr__(self) -> str:
+        return f"<Explorer at {self.url}{'' if self._server.is_running else ', stopped'}>"
+
+
+def file_named(name: str | os.PathLike[str]) -> Path | None:
+    """None for a built-in model."""
+    return Path(name).absolute() if os.path.isfile(name) else None  # noqa: PTH113 (see `load`)
+
+
+def explore(
+    model: Model | str | os.PathLike[str],
+    data: "grids.Source | None" = None,
+    *,
+    until: Formula | None = None,
+    port: int | None = None,
+    browser: bool = True,
+    wait: bool | None = None,
+    **reading: Any,
+) -> Explorer:
+    """Serve a page of sliders on loopback. Given a file's name, the page follows the file as it is saved.
+
+    `reading` takes `observe`, `time`, `where`, `sheet`, `decimal`, `dates` and `weeks`, as `fit` does. By default it
+    waits for Ctrl-C in a script, and returns at once in a notebook or at the prompt.
+    """
+    file = None if isinstance(model, Model) else file_named(model)
+    source = Source(lambda: model if isinstance(model, Model) else load(file or model), file, until, data, reading)
+    explorer = Explorer(source, port)
+    if browser:
+        webbrowser.open(explorer.url)
+    if not hasattr(sys, "ps1") if wait is None else wait:
+        print(f"Exploring at {explorer.url} until Ctrl-C.", file=sys.stderr)
+        explorer.wait()
+    return explorer

@@ -1,0 +1,105 @@
+"""Bifurcation diagrams from a second process.
+
+They take seconds. In a thread they would slow the sliders and could not be stopped; `multiprocessing` would run the
+user's script again on Windows.
+"""
+
+import contextlib
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from dataclasses import dataclass
+
+from endemia.bifurcation.diagram import Diagram
+from endemia.bifurcation.space import Space, axes_of
+from endemia.bifurcation.tracing import ORBITS, diagram
+from endemia.model.definition import Model
+from endemia.progress import UNASKED, OutOfTime
+from endemia.report.explorer.frames import attempt
+
+_GRACE = 4.0  # seconds that an unwanted diagram may go on for: a new process would take about as long to warm up
+_START = "import sys; sys.path[:] = sys.argv[1:]; from endemia.report.explorer.tracer import work; work()"
+
+
+@dataclass(frozen=True)
+class Order:
+    model: Model
+    name: str
+    ends: tuple[float, float]
+    shown: tuple[str, ...]
+
+
+def traced(order: Order) -> Diagram | str:
+    """The text says why there is none."""
+
+    def trace() -> Diagram:
+        space = Space(order.model, axes_of(order.model, {order.name: order.ends}))
+        return diagram(space, order.shown, orbits=ORBITS // 4, longest_cycle=2, limit=UNASKED)
+
+    try:
+        return attempt(trace)
+    except OutOfTime:
+        return f"It takes more than {UNASKED:.0f} seconds. Use 'endemia bifurcate'."
+
+
+class Tracer:
+    """One thread calls `trace`; any may call the rest."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._order: Order | None = None
+        self._lock, self._is_closed = threading.Lock(), False
+
+    def trace(self, order: Order) -> Diagram | str:
+        with self._lock:
+            if self._is_closed:
+                return "The explorer has stopped."
+            if self._process is None or self._process.poll() is not None:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-c", _START, *sys.path],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.DEVNULL,  # its progress lines
+                )
+            process, self._order = self._process, order
+        assert process.stdin and process.stdout
+        try:
+            process.stdin.write(pickle.dumps(order))
+            process.stdin.flush()
+            found: Diagram | str = pickle.load(process.stdout)
+        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
+            self._stop(order)
+            found = "Its calculation stopped. Use 'endemia bifurcate' to see why."
+        self._order = None
+        return found
+
+    def abandon(self, order: Order) -> None:
+        timer = threading.Timer(_GRACE, self._stop, [order])
+        timer.daemon = True
+        timer.start()
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._stop(None)
+
+    def _stop(self, during: Order | None) -> None:
+        with self._lock:
+            if self._process is not None and (during is None or during is self._order):
+                self._process.kill()
+                self._process.wait()
+                for pipe in filter(None, (self._process.stdin, self._process.stdout)):
+                    with contextlib.suppress(OSError):
+                        pipe.close()
+                self._process = None
+
+
+def work() -> None:
+    """The second process. It ends when the first does, since its input then closes."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    with contextlib.suppress(EOFError):
+        while True:
+            answers.write(pickle.dumps(traced(pickle.load(sys.stdin.buffer))))
+            answers.flush()
