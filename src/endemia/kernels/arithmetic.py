@@ -4,13 +4,14 @@ import math
 import operator
 from collections.abc import Callable, Iterable
 
-from endemia.kernels.builder import Builder, Real, Value
-from endemia.model.graph import Node, in_order
+from endemia.kernels import elementary
+from endemia.kernels.builder import Builder, Real
+from endemia.model.graph import Node, in_order, node
 
 
 def _expm1(u: Real) -> Real:
     # LLVM has no intrinsic for it, so it comes from the C library that Python has already loaded.
-    return u.code.by_lane(lambda lane: Value(u.code, "double", u.code.call("expm1", "double", u.in_lane(lane))))
+    return Real(u.code, "double", u.code.call("expm1", "double", u))
 
 
 def _segment(u: Real, knots: tuple[float, ...]) -> Real:
@@ -35,6 +36,7 @@ _RULES: dict[str, Callable[..., Real]] = {
     "at_least": lambda gap: (gap >= 0).choose(1, 0),
     "select": lambda condition, then, otherwise: condition.differs(0).choose(then, otherwise),
 }
+_ACROSS_LANES = {"exp": elementary.exp, "expm1": elementary.expm1, "log": elementary.log}
 
 
 def emit_values(code: Builder, outputs: Iterable[Node], values: dict[Node, Real]) -> None:
@@ -47,5 +49,10 @@ def emit_values(code: Builder, outputs: Iterable[Node], values: dict[Node, Real]
             values[part] = (
                 _segment(args[0], part.table) if part.op == "segment" else code.table(part.table).pick(args[0])
             )
+        elif code.lanes > 1 and part.op in _ACROSS_LANES:
+            values[part] = _ACROSS_LANES[part.op](args[0])
+        elif code.lanes > 1 and part.op in ("sin", "cos"):
+            if part not in values:
+                values[node("sin", *part.args)], values[node("cos", *part.args)] = elementary.sin_and_cos(args[0])
         else:
             values[part] = _RULES[part.op](*args) if part.op in _RULES else args[0].apply(part.op, *args[1:])

@@ -1,5 +1,6 @@
 """A job done for some sets of values: all together where the values cannot change the model's structure."""
 
+import contextlib
 import threading
 from functools import cached_property, lru_cache, reduce
 
@@ -44,8 +45,10 @@ class Evaluator:
         self._hosts = Hosts.of(model) if job.wants(OF_OUTBREAK + OF_LONG_RUN) else None
         self._runs = Runs(model, job.names, job.rtol) if _keeps_its_structure(job) else None
         self._variants = None
-        if self._runs and job.wants(OF_THRESHOLD + OF_LONG_RUN) and not (many := Variants(model, job.names)).is_slow:
-            self._variants = many
+        if self._runs and job.wants(OF_THRESHOLD + OF_LONG_RUN):
+            with contextlib.suppress(EndemiaError):  # each set will then say for itself what is wrong
+                many = Variants(model, job.names)
+                self._variants = many if not many.is_slow and r0(model).status == "finite" else None
 
     @cached_property
     def _outbreaks_go_together(self) -> bool:
@@ -125,7 +128,7 @@ class Evaluator:
             assert times is not None
             return runs.paths(rows, times, self._followed)
         assert self._hosts is not None
-        return runs.outbreaks(rows, None if times is None else float(times[-1]), self._hosts.everyone)
+        return runs.outbreaks(rows, None if times is None else float(times[-1]), self._hosts)
 
     def _alone(self, family: str, model: Model) -> Piece:
         if family == "threshold":

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.errors import InputError, suggest
+from endemia.analysis.reproduction import r0
+from endemia.errors import EndemiaError, InputError, suggest
 from endemia.model.definition import Model
 from endemia.model.forcing import averaged
 from endemia.model.groups import by_base
@@ -72,6 +73,13 @@ def is_closed(model: Model) -> bool:
     return not infection(averaged(model)).is_replenished
 
 
+def _has_r0(model: Model) -> bool:
+    try:
+        return r0(model).value is not None or not infection(model).infected.any()
+    except EndemiaError:
+        return True  # so that the error is told
+
+
 def job_of(
     model: Model, design: Design, times: ArrayLike | None, outputs: Sequence[str] | str | None, rtol: float
 ) -> Job:
@@ -85,7 +93,7 @@ def job_of(
     elif wanted is not None:
         chosen = [Output(name, "path", (name,)) for name in output_names(model)]
     else:
-        usual = ("r0", *OF_OUTBREAK) if is_closed(model) else ("r0", "prevalence", "period")
+        usual = ("r0",) * _has_r0(model) + (OF_OUTBREAK if is_closed(model) else ("prevalence", "period"))
         chosen = [_summary(model, name, name, False) for name in usual]
     return Job(model, tuple(places), tuple(places.values()), wanted, tuple(dict.fromkeys(chosen)), rtol)
 

@@ -24,6 +24,7 @@ class Hosts:
 
     everyone: Mask
     infectious: Mask
+    susceptible: Mask
     is_share: bool  # whether the uninfected are implied, as in 1 - I
 
     @staticmethod
@@ -39,7 +40,11 @@ class Hosts:
         groups = [group for group in groups if not structure.infected[group].all()] or groups
         everyone = np.isin(range(len(ill)), [at for group in groups for at in group])
         infectious = structure.infectious & everyone
-        return Hosts(everyone, infectious if infectious.any() else ill & everyone, bool(ill[everyone].all()))
+        vectors = [at for group in populations(steady) if is_vector[list(group)].any() for at in group]
+        susceptible = structure.susceptible & (everyone | ~np.isin(range(len(ill)), vectors))
+        return Hosts(
+            everyone, infectious if infectious.any() else ill & everyone, susceptible, bool(ill[everyone].all())
+        )
 
     def prevalence(self, model: Model, states: Array) -> tuple[Array, Array]:
         """The share who are infectious and their number, for each row of states."""

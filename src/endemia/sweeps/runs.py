@@ -13,10 +13,11 @@ from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.infection import infection
 from endemia.model.interpreter import evaluate
-from endemia.results import Array, Mask
+from endemia.results import Array
 from endemia.simulation.batch import Batch
 from endemia.simulation.program import Program, named, program_of, whole_program
 from endemia.sweeps.job import OF_OUTBREAK, Piece
+from endemia.sweeps.long_run import Hosts
 
 _FIRST_SPAN = 256  # times the model's own pace
 _LONGER, _TRIES = 4, 8
@@ -78,16 +79,17 @@ class Runs:
     def _infectious(self) -> tuple[int, ...]:
         return tuple(np.flatnonzero(self._dynamics.spread(infection(self._model).infectious)).tolist())
 
-    def _outbreak_program(self, hosts: Mask) -> Program:
+    def _outbreak_program(self, hosts: Hosts) -> Program:
         dynamics, structure = self._dynamics, infection(self._model)
         change = graph.total(
             dynamics.derivatives[at] - dynamics.states[at] * self._model.is_discrete for at in self._infectious
         )
-        arrives = (dynamics.system.stoichiometry > 0)[structure.infected & hosts].any(axis=0)
-        cases = np.flatnonzero(structure.new_infections & arrives).tolist()
+        arrives = (dynamics.system.stoichiometry > 0)[structure.infected & hosts.everyone].any(axis=0)
+        taken = [flow for flow, source in structure.taken_from.items() if hosts.susceptible[source]]
+        cases = sorted({*np.flatnonzero(structure.new_infections & arrives).tolist(), *taken})
         return program_of(dynamics, [cases], (graph.node("above", change),))
 
-    def outbreaks(self, rows: Array, until: float | None, hosts: Mask) -> Piece:
+    def outbreaks(self, rows: Array, until: float | None, hosts: Hosts) -> Piece:
         """Without `until`, each set is run for longer and longer, until its outbreak is over."""
         model, dynamics, size, start = self._model, self._dynamics, self._size, self._start
         program, settings, structure = self._outbreak_program(hosts), self.settings(rows), infection(model)
@@ -109,7 +111,7 @@ class Runs:
                 break
             span *= _LONGER
         errors |= dict.fromkeys(waiting.tolist(), "E404 the outbreak does not end")
-        at_risk = settings[:, 1 + np.flatnonzero(structure.susceptible & hosts)].sum(axis=1)
+        at_risk = settings[:, 1 + np.flatnonzero(hosts.susceptible)].sum(axis=1)
         found[3] = found[2] / np.where(at_risk > 0, at_risk, np.nan)
         return Piece(dict(zip(OF_OUTBREAK, found, strict=True)), errors)
 

@@ -1,0 +1,102 @@
+"""exp, log, sin and cos for all lanes at once, within about two units in the last place.
+
+LLVM would call the C library once for each lane. Each function here reduces its argument exactly (Cody and Waite 1980)
+and sums a Taylor series, which needs a term or two more than a fitted polynomial but no table of coefficients.
+"""
+
+import math
+from collections.abc import Sequence
+
+from endemia.kernels.builder import Real, Variable
+
+# Each constant is a sum whose early parts are so short that their products with a whole number are exact.
+_LOG_2 = float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")
+_QUARTER_TURN = tuple(
+    map(float.fromhex, ("0x1.921fb544p0", "0x1.0b4611a6p-34", "0x1.3198a2ep-69", "0x1.b839a252049c1p-104"))
+)
+_WIDEST_ANGLE = 1.6e6  # 2^20 quarter turns
+_TINY = 2.0**-1022
+_ONE_A_UNIT = 2.0**52  # added to a small whole number, it puts that number in the lowest bits
+
+
+def _series(x: Real, coefficients: Sequence[float]) -> Real:
+    """Even and odd terms run side by side, which halves the wait."""
+    square, halves = x * x, []
+    for parity in (0, 1):
+        total = x.code.zero
+        for coefficient in reversed(coefficients[parity::2]):
+            total = total * square + coefficient
+        halves.append(total)
+    return halves[0] + x * halves[1]
+
+
+def _on_bits(x: Real, *steps: tuple[str, int]) -> Real:
+    code, kind = x.code, x.code.shaped("i64")
+    bits = code.emit(f"bitcast {x} to {kind}")
+    for instruction, operand in steps:
+        bits = code.emit(f"{instruction} {kind} {bits}, {operand if code.lanes == 1 else f'splat (i64 {operand})'}")
+    return code.result(f"bitcast {kind} {bits} to {x.kind}")
+
+
+def _power_of_two(k: Real) -> Real:
+    return _on_bits(k + (_ONE_A_UNIT + 1023), ("shl", 52))
+
+
+def _reduced(x: Real, unit: Sequence[float]) -> tuple[Real, Real]:
+    """The nearest whole number of units, and what is left."""
+    k = (x * (1 / sum(unit)) + 0.5).apply("floor")
+    for part in unit:
+        x = x - k * part
+    return k, x
+
+
+def _exponential(x: Real) -> tuple[Real, Real, Real]:
+    """exp(x); then 2^k and exp(r) - 1, where x = k log 2 + r."""
+    k, r = _reduced(x.at_least(-746.0).at_most(710.0), _LOG_2)
+    rest = r + r * r * _series(r, [1 / math.factorial(n) for n in range(2, 14)])
+    # In two factors, since 2^k can be out of range where the result is not.
+    half = (k * 0.5).apply("floor")
+    first, second = _power_of_two(half), _power_of_two(k - half)
+    return (rest + 1) * first * second, first * second, rest
+
+
+def exp(x: Real) -> Real:
+    return _exponential(x)[0]
+
+
+def expm1(x: Real) -> Real:
+    whole, scale, rest = _exponential(x)
+    return (x > 40).choose(whole, scale * rest + (scale - 1))
+
+
+def log(x: Real) -> Real:
+    is_subnormal = x < _TINY
+    normal = is_subnormal.choose(x * 2.0**54, x)
+    exponent = _on_bits(normal, ("lshr", 52), ("or", 0x433 << 52)) - (_ONE_A_UNIT + 1023)
+    mantissa = _on_bits(normal, ("and", 2**52 - 1), ("or", 1023 << 52))
+    is_high = mantissa > math.sqrt(2)
+    k = exponent + is_high.choose(1, 0) - is_subnormal.choose(54, 0)
+    f = is_high.choose(mantissa * 0.5, mantissa) - 1
+    # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
+    s = f / (f + 2)
+    tail = s * s * _series(s * s, [2 / n for n in range(3, 23, 2)])
+    found = k * _LOG_2[0] + (f + (k * _LOG_2[1] - s * (f - tail)))
+    return (x > 0).choose((x < math.inf).choose(found, x), x.equals(0).choose(-math.inf, math.nan))
+
+
+def sin_and_cos(x: Real) -> tuple[Real, Real]:
+    k, r = _reduced(x, _QUARTER_TURN)
+    square = r * r
+    odd = r - r * square * _series(square, [(-1) ** n / math.factorial(2 * n + 3) for n in range(8)])
+    even = 1 - square * _series(square, [(-1) ** n / math.factorial(2 * n + 2) for n in range(8)])
+    quarter = k - (k * 0.25).apply("floor") * 4
+    is_swapped = abs(quarter - 2).equals(1)
+    sine, cosine = is_swapped.choose(even, odd), is_swapped.choose(odd, even)
+    found = {
+        "sin": Variable((quarter > 1.5).choose(-sine, sine)),
+        "cos": Variable((abs(quarter - 1.5) < 1).choose(-cosine, cosine)),
+    }
+    with x.code.when(is_wide := abs(x) > _WIDEST_ANGLE):
+        for name, result in found.items():
+            result.value = is_wide.choose(x.apply(name), result.value)
+    return found["sin"].value, found["cos"].value
