@@ -1,7 +1,5 @@
 """The working memory that the kernels for continuous and for discrete time share."""
 
-from enum import IntEnum
-
 import numpy as np
 
 from endemia.kernels.builder import Flag, Memory, Real
@@ -12,7 +10,8 @@ from endemia.model.graph import Node
 from endemia.results import Array
 
 
-class Status(IntEnum):
+# These two hold plain integers: NumPy takes several microseconds to look at a member of an IntEnum.
+class Status:
     RUNNING = 0
     ARRIVED = 1
     TRIGGERED = 2  # a watched condition has just changed
@@ -21,7 +20,7 @@ class Status(IntEnum):
     STALLED = 5
 
 
-class Slot(IntEnum):
+class Slot:
     """The start of the working memory. Each slot holds a double for each lane."""
 
     STATUS = 0
@@ -34,6 +33,7 @@ class Slot(IntEnum):
     REFUSED_STEP = 7  # the step that was not taken, in units of the scale
     PIECES = 8  # of history
     STEPS = 9
+    COUNT = 10
 
 
 class Kernel:
@@ -46,7 +46,7 @@ class Kernel:
 
     def __init__(self, problem: Problem, lanes: int, rows: int) -> None:
         self.problem, self.lanes = problem, lanes
-        self.parameters = len(Slot)
+        self.parameters = Slot.COUNT
         self.floors = self.parameters + len(problem.parameters)
         self.cursors = self.floors + len(problem.states)
         self.watched = self.cursors + len(problem.delays)

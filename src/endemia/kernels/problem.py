@@ -42,7 +42,15 @@ class Problem:
     delays: tuple[Delay, ...] = ()
     is_map: bool = False  # `derivatives` are then the values one step later, and `counted` the amounts in a step
 
-    @property
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Kept, since every run looks up its kernel by it."""
+        return hash((self.derivatives, self.counted, self.watched, self.shown))
+
+    @cached_property
     def width(self) -> int:
         """The number of values that a run carries: the states, then the counts."""
         return len(self.states) + len(self.counted)
@@ -62,6 +70,16 @@ class Problem:
     @cached_property
     def nodes(self) -> list[Node]:
         return in_order(self.formulas)
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether it has so many members of groups that the lanes are best spent across them, in one run."""
+        return not self.is_map and len(self.nodes) > 400 and any("[" in state.name for state in self.states)
+
+    @property
+    def work(self) -> int:
+        """Roughly what a step costs."""
+        return len(self.nodes) // (10 if self.is_wide else 1) + 20
 
     @cached_property
     def followed(self) -> list[Node]:

@@ -53,6 +53,13 @@ class Series:
             return part.args[1] in self._moving and (part.op == "div" or part.args[0] in self._moving)
         return part.op in ("exp", "log", "sqrt", "sin", "cos", "pow")
 
+    def prepare(self, code: Builder, parameters: Memory, table: Memory) -> dict[Node, Real]:
+        """Works out all that is fixed for a run."""
+        constants = {part: parameters[at] for at, part in enumerate(self._problem.parameters)}
+        fixed = [part for part in self.nodes if not part.varies]
+        emit_values(code, fixed + [delay.lag for delay in self._problem.delays], constants)
+        return constants
+
     def emit(self, code: Builder, table: Memory, values: dict[Node, Real], scale: Real) -> None:
         """`values` holds the inputs, and gains the value of every node. The table's first column must be filled."""
         problem = self._problem

@@ -4,6 +4,7 @@ Each lane has its own parameters, time and step, so no lane's result depends on 
 """
 
 import math
+from typing import TYPE_CHECKING
 
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder, Flag, Int, Memory, Real, Variable
@@ -15,11 +16,20 @@ from endemia.kernels.series import ORDER, ROW, Series, polynomial
 from endemia.kernels.step_size import ROUNDING, UNROLLED_ROWS, accurate_step, step_for_exponent, step_to_switch
 from endemia.model.graph import TIME, Node
 
+if TYPE_CHECKING:
+    from endemia.kernels.arrays.series import ArraySeries
+
 
 class Stepper(Kernel):
     def __init__(self, problem: Problem, lanes: int) -> None:
-        assert lanes == 1 or not problem.delays
-        self._series = Series(problem)
+        assert lanes == 1 or not (problem.delays or problem.is_wide)
+        self._series: Series | ArraySeries
+        if problem.is_wide:
+            from endemia.kernels.arrays import series
+
+            self._series = series.ArraySeries(problem)
+        else:
+            self._series = Series(problem)
         super().__init__(problem, lanes, self._series.rows)
         self.code = MachineCode(self._emit(Builder(lanes)))
 
@@ -27,9 +37,7 @@ class Stepper(Kernel):
         work, times, outputs, pieces = (code.memory_argument() for _ in range(4))
         count, steps = code.int_argument(), code.int_argument()
         problem, table = self.problem, work.after(self.table)
-        constants = {part: work[self.parameters + at] for at, part in enumerate(problem.parameters)}
-        fixed = [part for part in self._series.nodes if not part.varies]
-        emit_values(code, fixed + [delay.lag for delay in problem.delays], constants)
+        constants = self._series.prepare(code, work.after(self.parameters), table)
         taken = Variable(code.whole(0))
         with code.loop() as go_on_while:
             running = work[Slot.STATUS].equals(Status.RUNNING)

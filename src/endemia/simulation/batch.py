@@ -45,7 +45,7 @@ class Batch:
     ) -> None:
         self._dynamics, self._program, self._times, self._rtol = dynamics, program, times, rtol
         problem = watchful(program.problem)
-        lanes = 1 if problem.is_map else vector_width()
+        lanes = 1 if problem.is_map or problem.is_wide else vector_width()
         self.settings = np.zeros((size, 1 + len(problem.states) + len(problem.parameters)))
         self.outputs = np.empty((size + lanes, problem.columns, len(times)))
         self.peaks, self._peaked = np.empty((size + lanes, 2)), peaked
@@ -55,7 +55,7 @@ class Batch:
         self._feed = None
         if start is not None and fits_on_lanes(dynamics, program) and not (peaked and len(problem.watched) > 1):
             require_covered(dynamics.model, start, float(times[-1]))
-            kernel, work = kernel_for(problem, lanes), len(problem.nodes) + 20
+            kernel, work = kernel_for(problem, lanes), problem.work
             self._order[Order.STOP : len(Order)] = times[-1], rtol * LOCAL_SHARE, _BETWEEN_PAUSES // work + 1
             self._order[len(Order) :][: len(dynamics.states)] = dynamics.holds_people
             self._arrived, self._patience = np.empty(size), max(_LONGEST_RUN // work, 2000)
