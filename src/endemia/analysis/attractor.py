@@ -61,7 +61,9 @@ def attractor(
             and not (start[strobe.infected].any() or orbit[:, strobe.infected].any())
         ):
             return attractor(strobe, start, kept, has_disease=False)
-        if cycle := _approached(strobe, orbit, kept, totals, has_disease, 0.05 if is_last else 1e-3):
+        # Of a large model, a few hundred more periods cost less than one step of Newton's method.
+        near = 0.05 if is_last else 1e-11 if strobe.dynamics.system.is_large and length < _ROUNDS[2] else 1e-3
+        if cycle := _approached(strobe, orbit, kept, totals, has_disease, near):
             return Attractor("cycle" if cycle.has_disease else "disease-free", strobe.period, cycle.states[0], cycle)
         if is_last:
             break
@@ -100,7 +102,7 @@ def _approached(
     ]
     for periods in lengths[:3]:
         cycle = cycle_near(strobe, end, periods, kept, totals)
-        if cycle and cycle.distance(end, alive) < near:
+        if cycle and cycle.distance(end, alive) < max(near, 1e-3):
             # A strain that is absent from the start never comes, however well it would do.
             absent = ~orbit.any(axis=0) & strobe.infected & cycle.has_disease
             if (

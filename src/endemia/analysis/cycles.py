@@ -7,7 +7,7 @@ import numpy as np
 
 from endemia.analysis.stability import Spectrum, largest_first, multiplier_stability
 from endemia.errors import ComputationError
-from endemia.model.conservation import Conservation, unchanged_by
+from endemia.model.conservation import Conservation, conservation, unchanged_by
 from endemia.model.forcing import averaged
 from endemia.model.networks import cycles
 from endemia.model.populations import counts_only, inert
@@ -21,6 +21,8 @@ _NEWTON_STEPS = 40
 def strobe_conservation(strobe: Strobe, empty: Mask | None = None) -> Conservation:
     """What a whole period leaves unchanged while the `empty` states stay empty. It may change within the period."""
     dynamics, shape = strobe.dynamics, averaged(strobe.model)
+    if dynamics.system.is_large and dynamics.is_plain:  # a run for each state would take too long
+        return conservation(dynamics.system, empty, frozen=False)
     start, has_disease = np.abs(strobe.setting.state), empty is None
     filled = dynamics.holds_people if empty is None else dynamics.holds_people & ~empty
     kept = filled & ~dynamics.spread(counts_only(shape))
@@ -62,15 +64,21 @@ def cycle_near(strobe: Strobe, guess: Array, periods: int, kept: Conservation, t
     try:
         state = guess.astype(float)
         moving = (state != 0) & ~kept.tallies
+        before = longest = math.inf
         for _ in range(_NEWTON_STEPS):
             end = strobe.orbit(state, periods, has_disease)[-1]
             if (changing := ((end != 0) != moving) & ~kept.tallies).any():
                 state[changing], moving = end[changing], moving ^ changing
+                longest = math.inf
                 continue
             rows = moving & kept.independent
             if not (np.sign(end[rows]) == np.sign(state[rows])).all():
                 return None
-            slopes = strobe.slopes(state, periods, moving, has_disease)[rows] * state / end[rows, None]
+            if strobe.dynamics.system.is_large and _is_closed(state, end, moving, kept, totals):
+                return _shortest(strobe, state, periods, kept)
+            # Of a large model, the slopes are worked out afresh only when the steps stop shrinking fast.
+            if not (strobe.dynamics.system.is_large and longest < min(0.2 * before, 0.05)):
+                slopes = strobe.slopes(state, periods, moving, has_disease)[rows] * state / end[rows, None]
             sizes = np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
             matrix = np.vstack([slopes - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
             residual = np.concatenate(
@@ -79,13 +87,17 @@ def cycle_near(strobe: Strobe, guess: Array, periods: int, kept: Conservation, t
             if not np.isfinite(matrix).all():
                 return None
             step = np.linalg.lstsq(matrix, -residual, rcond=1e-10)[0]
-            longest = np.abs(step).max(initial=0)
+            before, longest = longest, np.abs(step).max(initial=0)
             state[moving] *= np.exp(step / max(longest, 1))
             if longest < 1e-7 or np.abs(residual).max(initial=0) < 1e-11:
                 return _shortest(strobe, state, periods, kept) if np.abs(residual).max(initial=0) < 1e-5 else None
     except ComputationError:  # a step went where the model cannot be run
         pass
     return None
+
+
+def _is_closed(state: Array, end: Array, moving: Mask, kept: Conservation, totals: Array) -> bool:
+    return np.allclose(end[moving], state[moving], 1e-10, 0) and np.allclose(kept.totals @ state, totals, 1e-10, 0)
 
 
 def _shortest(strobe: Strobe, state: Array, periods: int, kept: Conservation) -> Cycle:
@@ -116,7 +128,10 @@ def log_invasions(matrix: Array, logs: Array) -> dict[tuple[int, ...], float]:
 
 
 def multipliers(strobe: Strobe, cycle: Cycle, kept: Conservation, of_disease: bool = True) -> Spectrum:
-    """Largest first, without those of conserved totals. One too small to tell from rounding error is zero."""
+    """Largest first, without those of conserved totals. One too small to tell from rounding error is zero.
+
+    Of a large model without the disease, only the largest of the infected states' is given.
+    """
     state, apart = cycle.states[0], strobe.infected & (not cycle.has_disease)
     matrix = strobe.slopes(state, cycle.periods, ~kept.tallies & ~apart, cycle.has_disease)
     # A parameter that is set anew in every period remembers nothing.
@@ -127,6 +142,8 @@ def multipliers(strobe: Strobe, cycle: Cycle, kept: Conservation, of_disease: bo
     for _ in range(int(kept.totals[:, counted].any(axis=1).sum())):
         found.remove(min(found, key=lambda value: abs(value - 1)))
     if apart.any() and of_disease:
+        if strobe.dynamics.system.is_large and (mix := strobe.fastest_mix(state, cycle.periods, np.ones(apart.sum()))):
+            return largest_first([*found, math.exp(min(mix[1], 700))])
         blocks = block_multipliers(*strobe.invasion(state, cycle.periods))
         found += [value * np.exp(min(log, 700)) for _, values, log in blocks for value in values]
     return largest_first(found)

@@ -77,7 +77,7 @@ def disease_free(model: Model) -> DiseaseFree:
 
 def _filled_without_disease(model: Model, filled: Mask) -> Mask:
     system, infected = system_of(model), infection(model).infected
-    probe = Probe(system, generic=True)
+    probe = Probe.of(system, generic=True)
     while True:
         # At several sizes, for flows that start only above a threshold.
         running = np.nan_to_num(probe.rates(filled * np.logspace(-3, 6, 4)[:, None])).any(axis=0) | probe.running(
@@ -100,7 +100,7 @@ def _returning(model: Model) -> Array:
     structure, system = infection(model), system_of(model)
     moves = transfers(model).copy()
     exposure = np.zeros(len(moves))
-    probe = Probe(system, generic=True)
+    probe = Probe.of(system, generic=True)
     rates = probe.rates(np.ones(len(moves)))
     for flow, source in structure.taken_from.items():
         exposure[source] += rates[flow] / probe.amounts[source]
@@ -110,7 +110,7 @@ def _returning(model: Model) -> Array:
     onward = np.isfinite(distances(transfers(model) & ~structure.susceptible[:, None]))
     after_infection = onward[structure.infected].any(axis=0)
     # Patches between which nobody moves at the present values keep their own people.
-    present, running = np.zeros_like(moves), Probe(system, generic=False).running(np.ones(len(moves), dtype=bool))
+    present, running = np.zeros_like(moves), Probe.of(system, generic=False).running(np.ones(len(moves), dtype=bool))
     for flow, (leaves, target) in enumerate(system.ends):
         if running[flow] and (origin := structure.taken_from.get(flow, leaves)) is not None and target is not None:
             present[origin, target] = True

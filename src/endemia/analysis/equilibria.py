@@ -82,11 +82,11 @@ class Equilibrium:
     @cached_property
     def formulas(self) -> dict[str, Any]:
         """SymPy expressions in the parameters, for the states that have a short one."""
+        if self.cycle_length or self.type.endswith(ON_A_SWITCH) or system_of(self.model).is_large:
+            return {}
         from endemia.analysis.closed_forms import Locale, solved_state
         from endemia.model.tidying import length
 
-        if self.cycle_length or self.type.endswith(ON_A_SWITCH):
-            return {}
         system, state = system_of(self.model), np.nan_to_num(list(self.state.values()))
         free = disease_free(self.model)
         if (
@@ -256,7 +256,7 @@ def _described(vector_field: Field, kept: Conservation, state: Array, is_isolate
     if is_smooth:
         eigenvalues, verdict = linear_verdict(model, kept, state, matrix)
     kind: Literal["disease-free", "endemic"] = "endemic" if state[infection(model).infected].any() else "disease-free"
-    growing = kept.tallies & ~np.array([vector_field.is_at_rest(state, one) for one in np.eye(len(state), dtype=bool)])
+    growing = kept.tallies & ~vector_field.resting(state)
     continuum = "line of equilibria" if (eigenvalues == model.is_discrete).sum() <= 1 else "surface of equilibria"
     return Equilibrium(
         model,

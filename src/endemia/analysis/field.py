@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from endemia.kernels.pointwise import pointwise
+from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.model.conservation import Conservation
 from endemia.model.derivatives import jacobian
-from endemia.model.graph import ZERO, Node, replaced, switches_in
+from endemia.model.graph import TIME, ZERO, Node, replaced, switches_in
 from endemia.model.interpreter import ABSORBING, evaluate, precise
 from endemia.model.system import System
 from endemia.results import Array, Mask
@@ -16,18 +16,23 @@ _NEWTON_STEPS = 100
 
 
 @lru_cache(maxsize=64)
-def _with_slopes(rates: tuple[Node, ...], states: tuple[Node, ...]) -> tuple[Node, ...]:
-    return rates + jacobian(rates, states)
+def _compiled(
+    rates: tuple[Node, ...], states: tuple[Node, ...], parameters: tuple[Node, ...], gone: tuple[Node, ...]
+) -> tuple[tuple[Node, ...], Pointwise, bool]:
+    """The rates and their slopes, the same compiled, and whether they have corners."""
+    left = replaced(rates, dict.fromkeys(gone, ZERO)) if gone else rates
+    outputs = left + jacobian(left, states)
+    return outputs, pointwise(outputs, states, parameters), any(switch.has_state for switch in switches_in(rates))
 
 
 class Field:
     def __init__(self, system: System, without: Mask | None = None) -> None:
         """The states that it is `without` are taken as exactly zero."""
         self.system, self.time = system, system.start_time
-        gone = () if without is None else np.flatnonzero(without)
-        self._outputs = _with_slopes(replaced(system.rates, {system.states[at]: ZERO for at in gone}), system.states)
-        self._compiled = pointwise(self._outputs, system.states, system.parameters)
-        self._has_corners = any(switch.has_state for switch in switches_in(system.rates))
+        gone = () if without is None else tuple(system.states[at] for at in np.flatnonzero(without))
+        self._outputs, self._compiled, self._has_corners = _compiled(
+            system.rates, system.states, system.parameters, gone
+        )
 
     def _split(self, values: Array) -> tuple[Array, Array]:
         flows, states = len(self.system.rates), len(self.system.states)
@@ -36,6 +41,14 @@ class Field:
     def flows(self, states: Array) -> tuple[Array, Array]:
         """Each flow's rate, and its slope in each state, at one state or at each row of `states`."""
         return self._split(self._compiled(self.time, states, self.system.parameter_values))
+
+    def flows_with(self, times: Array, states: Array, parameters: Array) -> tuple[Array, Array]:
+        """The same, with a time and parameters of its own for each row."""
+        system = self.system
+        if system.is_large:
+            return self._split(np.array([self._compiled(*row) for row in zip(times, states, parameters, strict=True)]))
+        compiled = pointwise(self._outputs, (TIME, *system.states, *system.parameters), ())
+        return self._split(compiled(0, np.column_stack([times, states, parameters]), np.empty(0)))
 
     def flows_from_inside(self, state: Array) -> tuple[Array, Array]:
         """The same as a limit from positive states, which resolves a 0/0 or a switch that sits on the boundary."""
@@ -57,6 +70,8 @@ class Field:
     def net(self, by_flow: Array) -> Array:
         """Sum over the flows into and out of each state. A slope that is not finite spoils only its own states."""
         matrix = self.system.stoichiometry
+        if np.isfinite(by_flow).all():
+            return np.asarray(matrix @ by_flow)
         spoilt = np.abs(matrix) @ ~np.isfinite(by_flow) > 0
         return np.where(spoilt, np.nan, matrix @ np.nan_to_num(by_flow, posinf=0, neginf=0))
 
@@ -67,13 +82,17 @@ class Field:
         return self.net(self.flows_from_inside(state)[1])
 
     def is_at_rest(self, state: Array, among: Mask) -> bool:
-        """Whether what changes these states is rounding error beside the flows that make it up."""
+        return bool(self.resting(state)[among].all())
+
+    def resting(self, state: Array) -> Mask:
+        """Whether what changes each state is rounding error beside the flows that make it up."""
         rates, slopes = self.flows_from_inside(state)
-        rates = np.where(np.isnan(rates), self.system.at(self.system.rates, state, self.time, ABSORBING), rates)
+        if np.isnan(rates).any():
+            rates = np.where(np.isnan(rates), self.system.at(self.system.rates, state, self.time, ABSORBING), rates)
         turnover = np.abs(self.system.stoichiometry) @ np.nan_to_num(
             np.abs(rates) + np.nan_to_num(np.abs(slopes), posinf=0) @ np.abs(state), posinf=0
         )
-        return bool((np.abs(self.net(rates)) <= 1e-11 * turnover)[among].all())
+        return np.asarray(np.abs(self.net(rates)) <= 1e-11 * turnover)
 
     def settle(self, guess: Array, moving: Mask, kept: Conservation, totals: Array) -> Array | None:
         """Newton's method on the `moving` states. On a line of equilibria it goes to the nearest."""

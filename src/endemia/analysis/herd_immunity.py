@@ -41,6 +41,8 @@ def herd_immunity(model: Model, slopes: Array) -> tuple[float | None, tuple[str,
 
     if not spreads(0):
         return 0.0, names
+    if np.array_equal(generations.F, by_contact * ~spared[:, None]):
+        return 1 - 1 / generations.radius(), names
     if spreads(1):
         return None, names
     low, high = 0.0, 1.0

@@ -14,12 +14,14 @@ from endemia.results import Array
 
 def locate(field: Field, kept: Conservation, exactly: bool = True) -> tuple[list[tuple[Array, bool]], bool]:
     """Each equilibrium with whether it is isolated, and whether the list is proven complete."""
-    from endemia.analysis.exact_equilibria import exact_equilibria
-
     system = field.system
     infected = infection(system.model).infected
     totals = kept.totals @ system.start_state
-    exact = exact_equilibria(system, kept) if exactly else None
+    exact = None
+    if exactly and not system.is_large:
+        from endemia.analysis.exact_equilibria import exact_equilibria
+
+        exact = exact_equilibria(system, kept)
     polished = [
         field.settle(point, point > 0, kept, totals)
         for point in (searched_equilibria(field, kept) if exact is None else exact)

@@ -46,7 +46,7 @@ class Generations:
     def within(self, matrix: Array) -> Array:
         return matrix[np.ix_(self.active, self.active)]
 
-    @property
+    @cached_property
     def infection_ends(self) -> bool:
         return bool((spectrum(self.within(self.V)).real > 0).all())
 
@@ -61,7 +61,23 @@ class Generations:
             return math.inf if np.isinf(self.F).any() else math.nan
         if not self.infection_ends:
             return math.inf
-        return float(np.abs(spectrum(self.within(self.F if F is None else F) @ self.durations)).max(initial=0))
+        new = self.within(self.F if F is None else F)
+        entered = new.any(axis=1)
+        return float(np.abs(spectrum(new[entered] @ self.durations[:, entered])).max(initial=0))
+
+    def shares(self) -> tuple[Array, Array]:
+        """For each infected state: its share of the new cases in the first generations, and of R0.
+
+        The second is the elasticity of R0 in infection of that state. Both are NaN where two separate cycles tie.
+        """
+        cases, importance = np.zeros((2, len(self.F)))
+        K = self.within(self.F) @ self.durations
+        (values, rights), (others, lefts) = np.linalg.eig(K), np.linalg.eig(K.T)
+        right, left = np.abs(rights[:, values.real.argmax()]), np.abs(lefts[:, others.real.argmax()])
+        if np.isclose(values, values.real.max(), rtol=1e-9, atol=0).sum() > 1:
+            return cases + np.nan, importance + np.nan
+        cases[self.active], importance[self.active] = right / right.sum(), left * right / (left @ right)
+        return cases, importance
 
     def radii(self) -> Array:
         """Like `radius`, where F and V are finite and are stacks of matrices."""

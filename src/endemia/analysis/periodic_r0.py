@@ -13,20 +13,18 @@ from endemia.analysis.disease_free import disease_free
 from endemia.analysis.field import Field
 from endemia.analysis.herd_immunity import vectors
 from endemia.analysis.next_generation import Generations, by_infected
-from endemia.kernels.pointwise import pointwise
 from endemia.model.conservation import Conservation
 from endemia.model.definition import Model
-from endemia.model.derivatives import jacobian
 from endemia.model.forcing import averaged, is_forced
-from endemia.model.graph import TIME
 from endemia.model.infection import infection
 from endemia.model.interpreter import ABSORBING
+from endemia.model.networks import cycles
 from endemia.model.system import TRACE, per_model, system_of
 from endemia.prose import listed
 from endemia.results import Array, Mask
 from endemia.simulation.strobe import Strobe
 
-_SAMPLES = 1461
+_SAMPLES, _LARGE_SAMPLES = 1461, 24
 
 
 @dataclass(frozen=True)
@@ -74,8 +72,9 @@ def free_cycle(model: Model) -> FreeCycle:
 
 
 def _samples(strobe: Strobe, cycle: Cycle) -> tuple[Array, Array]:
-    states = strobe.orbit(cycle.states[0], cycle.periods, False, _SAMPLES)
-    return strobe.times(cycle.periods, _SAMPLES), strobe.dynamics.folded(states.T).T
+    count = _LARGE_SAMPLES if strobe.dynamics.system.is_large else _SAMPLES
+    states = strobe.orbit(cycle.states[0], cycle.periods, False, count)
+    return strobe.times(cycle.periods, count), strobe.dynamics.folded(states.T).T
 
 
 def _imports(strobe: Strobe, cycle: Cycle) -> str:
@@ -91,9 +90,9 @@ def mean_slopes(strobe: Strobe, cycle: Cycle) -> Array:
     shape = averaged(strobe.model)
     system, (times, states) = system_of(shape), _samples(strobe, cycle)
     states[:, infection(shape).infected] = TRACE * system.size
-    compiled = pointwise(jacobian(system.rates, system.states), (TIME, *system.states), system.parameters)
-    slopes = compiled(0, np.column_stack([times, states]), system.parameter_values)
-    return np.asarray(slopes.mean(axis=0).reshape(len(system.rates), -1))
+    # The last sample repeats the first.
+    field, parameters = Field(system), np.tile(system.parameter_values, (len(times) - 1, 1))
+    return np.asarray(field.flows_with(times[:-1], states[:-1], parameters)[1].mean(axis=0))
 
 
 class Invasion:
@@ -102,15 +101,39 @@ class Invasion:
     def __init__(self, strobe: Strobe, cycle: Cycle) -> None:
         self._strobe, self._cycle = strobe, cycle
         self._flows = len(strobe.model.flows)
+        self._leading: Array | None = None  # of a large model: the last mix of cases that grew fastest
         # Only the states that pass infection on count: a dead end may never be left.
+        self._length = strobe.period * cycle.periods
+        if strobe.dynamics.system.is_large and self._start_powers():
+            return
         idle, working = (self._matrix(np.full(self._flows, factor)) for factor in (0.0, 1.0))
         self._active = np.zeros(len(idle[0]), dtype=bool)
         for block, _, _ in block_multipliers(*working):
             sizes = [_log_radius(matrix[np.ix_(block, block)], logs[list(block)]) for matrix, logs in (idle, working)]
             self._active[list(block)] = sizes[1] > sizes[0] + 1e-10
-        self._length = strobe.period * cycle.periods
         self.growth_rate = (self._log_growth(*working) if self._active.any() else _log_radius(*working)) / self._length
         self.infection_ends = self._log_growth(*idle) < -1e-10
+
+    def _start_powers(self) -> bool:
+        """Follow one mix of cases in place of a case in every state, if all the states infect one another."""
+        strobe, shape = self._strobe, averaged(self._strobe.model)
+        mean = Generations.of(shape, mean_slopes(strobe, self._cycle))
+        if not (strobe.dynamics.is_plain and mean.is_finite and mean.infection_ends and mean.active.any()):
+            return False
+        if len(cycles(mean.within((mean.F != 0) | (mean.V != 0)))) > 1:
+            return False
+        self._active, self._leading, self.infection_ends = mean.active, 1.0 * mean.active, True
+        self.growth_rate = self._growth(np.ones(self._flows)) / self._length
+        return True
+
+    def _growth(self, factors: Array) -> float:
+        """The logarithm of the largest multiplier."""
+        if self._leading is not None and factors.any():
+            found = self._strobe.fastest_mix(self._cycle.states[0], self._cycle.periods, self._leading, factors)
+            if found:
+                self._leading, log = found
+                return log
+        return self._log_growth(*self._matrix(factors))
 
     def _matrix(self, factors: Array) -> tuple[Array, Array]:
         return self._strobe.invasion(self._cycle.states[0], self._cycle.periods, factors)
@@ -123,7 +146,7 @@ class Invasion:
 
         return float(
             brentq(
-                lambda x: self._log_growth(*self._matrix(factors(x))),
+                lambda x: self._growth(factors(x)),
                 low,
                 high,
                 xtol=1e-14 * max(low, high),
@@ -139,9 +162,9 @@ class Invasion:
             return np.where(scaled, factor, 1.0)
 
         def grows(factor: float) -> bool:
-            return self._log_growth(*self._matrix(factors(factor))) > 0
+            return self._growth(factors(factor)) > 0
 
-        if not self._active.any() or not self.infection_ends or grows(0):
+        if not self._active.any() or not self.infection_ends or (not scaled.all() and grows(0)):
             return math.inf if self._active.any() else 0.0
         is_growing = self.growth_rate > 0
         near, far = 1.0, 0.25 if is_growing else 4.0
@@ -151,8 +174,8 @@ class Invasion:
                 return 0.0
         return 1 / self._balance(factors, near, far)
 
-    def herd_immunity(self) -> tuple[float | None, tuple[str, ...]]:
-        """As `herd_immunity` gives it for a constant model."""
+    def herd_immunity(self, number: float | None = None) -> tuple[float | None, tuple[str, ...]]:
+        """As `herd_immunity` gives it for a constant model. `number` is R0, if it is known."""
         shape, slopes = averaged(self._strobe.model), mean_slopes(self._strobe, self._cycle)
         structure, generations = infection(shape), Generations.of(shape, slopes)
         spared = np.zeros(len(shape.states), dtype=bool)
@@ -162,7 +185,9 @@ class Invasion:
         names = tuple(np.array(shape.state_names)[spared].tolist())
         if self.growth_rate <= 0:
             return 0.0, names
-        if self._log_growth(*self._matrix(1.0 - hosts)) > 0:
+        if np.array_equal(hosts, structure.new_infections[: self._flows]):
+            return 1 - 1 / (number or self.number()), names
+        if self._growth(1.0 - hosts) > 0:
             return None, names
         return self._balance(lambda immune: 1 - immune * hosts, 0, 1), names
 

@@ -16,10 +16,13 @@ from endemia.simulation.strobe import Strobe
 
 
 def periodic_states(strobe: Strobe, kept: Conservation, reached: Attractor) -> list[Cycle]:
-    """Without forcing, only those longer than one step: the others are equilibria."""
+    """Without forcing, only those longer than one step: the others are equilibria.
+
+    Of a large model, unstable cycles are sought only if it reaches no stable one.
+    """
     model, totals = strobe.model, kept.totals @ strobe.setting.state
     candidates = [free_cycle(model).cycle if has_free_cycle(model) and strobe.infected.any() else None]
-    if is_forced(model):
+    if is_forced(model) and not (strobe.dynamics.system.is_large and reached.cycle):
         candidates += [cycle_near(strobe, guess, 1, kept, totals) for guess in _guesses(strobe, reached)]
     # Of a line of disease-free states, the one that R0 is taken at stands for all.
     candidates.append(reached.cycle if reached.kind != "disease-free" or not any(candidates[:1]) else None)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from endemia.analysis.characteristic import characteristic_roots, linearised, require_settled_totals
+from endemia.analysis.contributions import Contribution, contributions
 from endemia.analysis.disease_free import disease_free
 from endemia.analysis.field import Field
 from endemia.analysis.herd_immunity import herd_immunity
@@ -21,6 +22,7 @@ from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.forcing import averaged, is_forced, long_run_warnings
+from endemia.model.groups import by_base
 from endemia.model.infection import infection
 from endemia.model.system import per_model, system_of
 from endemia.prose import listed, number
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NUDGE = 1e-5
+_MOST_ELASTICITIES = 60
 _CHOOSE = "Check the choice with 'infected' and 'new infections' lines"
 _UNBOUNDED = "the first cases infect at an unbounded rate each"
 _BACKWARDS = (
@@ -68,9 +71,11 @@ class ReproductionNumber(Result):
     @cached_property
     def derivation(self) -> Any:
         """F, V and the disease-free state as SymPy expressions, or None if they are beyond the budget."""
+        if self.F is None or system_of(self.model).is_large:
+            return None
         from endemia.analysis.r0_formula import derive
 
-        return derive(self.model, self.value) if self.F is not None else None
+        return derive(self.model, self.value)
 
     @property
     def formula(self) -> Any:
@@ -79,9 +84,11 @@ class ReproductionNumber(Result):
 
     @property
     def formula_text(self) -> str | None:
+        if self.formula is None:
+            return None
         from endemia.model.symbolic import sympy_text
 
-        return None if self.formula is None else sympy_text(self.formula)
+        return sympy_text(self.formula)
 
     @cached_property
     def elasticities(self) -> dict[str, float]:
@@ -89,7 +96,16 @@ class ReproductionNumber(Result):
         if self.status != "finite" or not self.value:
             return {}
         values = self.model.values
-        found = {name: r0_slope(self.model, name) * values[name] / self.value for name in self.model.parameter_names}
+        names = self.model.parameter_names
+        # Of a large model, all the elements of a parameter rise together.
+        together = by_base(names) if len(names) > _MOST_ELASTICITIES else {name: [name] for name in names}
+        found = {}
+        for name, elements in together.items():
+            ahead, behind = (
+                _nearby_r0(self.model, {element: values[element] * (1 + step) for element in elements})
+                for step in (_NUDGE, -_NUDGE)
+            )
+            found[name] = (ahead - behind) / (2 * _NUDGE * self.value)
         return {
             name: round(value, 6 if self.cycle_length else 9) + 0.0
             for name, value in found.items()
@@ -103,6 +119,17 @@ class ReproductionNumber(Result):
             return ()
         return type_numbers(self.model, None if self.F is None or self.V is None else Generations(self.F, self.V))
 
+    @cached_property
+    def contributions(self) -> dict[str, dict[str, Contribution]]:
+        """For each group, what each member does for R0. With seasons, these are taken on average conditions."""
+        if self.status != "finite" or not self.value or not self.model.grouping:
+            return {}
+        if self.F is not None and self.V is not None:
+            return contributions(self.model, Generations(self.F, self.V))
+        cycle, shape = free_cycle(self.model).cycle, averaged(self.model)
+        assert cycle is not None
+        return contributions(shape, Generations.of(shape, mean_slopes(Strobe(self.model), cycle)))
+
     def summary(self) -> str:
         if self.status != "finite" or self.value is None:
             return f"R0 is {self.status}: {self.reason}."
@@ -111,8 +138,12 @@ class ReproductionNumber(Result):
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
-        values = {name: self.model.values[name] for name in self.model.parameter_names}
-        return pd.DataFrame({"value": values, "elasticity": self.elasticities}).rename_axis("parameter")
+        values, names = self.model.values, self.model.parameter_names
+        shown = {
+            name: values.get(name, math.nan)
+            for name in (self.elasticities if len(names) > _MOST_ELASTICITIES else names)
+        }
+        return pd.DataFrame({"value": shown, "elasticity": self.elasticities}).rename_axis("parameter")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.summaries import elasticity_bars
@@ -191,7 +222,7 @@ def _on_a_cycle(result: ReproductionNumber) -> ReproductionNumber:
     result = replace(result, growth_rate=invasion.growth_rate, value=invasion.number())
     if result.value == math.inf:
         return replace(result, status="infinite", reason="the infection lasts even without new cases")
-    threshold, vectors = invasion.herd_immunity()
+    threshold, vectors = invasion.herd_immunity(result.value)
     return replace(result, status="finite", herd_immunity=threshold, vectors=vectors)
 
 
@@ -244,19 +275,20 @@ def r0_slope(model: Model, name: str) -> float:
     value = model.values[name]
     step = _NUDGE * abs(value)
     if not step:
-        return (_nearby_r0(model, name, _NUDGE**2) - _nearby_r0(model, name, 0)) / _NUDGE**2
-    return (_nearby_r0(model, name, value + step) - _nearby_r0(model, name, value - step)) / (2 * step)
+        return (_nearby_r0(model, {name: _NUDGE**2}) - _nearby_r0(model, {name: 0})) / _NUDGE**2
+    return (_nearby_r0(model, {name: value + step}) - _nearby_r0(model, {name: value - step})) / (2 * step)
 
 
-def _nearby_r0(model: Model, name: str, value: float) -> float:
+def _nearby_r0(model: Model, changes: dict[str, float]) -> float:
     if has_free_cycle(model):
         try:
-            return nearby_periodic_r0(model, {name: value})
+            return nearby_periodic_r0(model, changes)
         except EndemiaError:  # two periods no longer fit each other
             return math.nan
     # The structure is the original's: a nudge that breaks an exact balance must not remove the disease-free state.
     try:
-        nearby = Field(system_of(model.with_values(**{name: value})))
+        system = system_of(model)
+        nearby = Field(system_of(model.with_values(**changes)) if system.stays else system.changed(changes))
     except InputError:  # the shape of a stay must be whole
         return math.nan
     state = disease_free(model).followed_to(nearby.system)

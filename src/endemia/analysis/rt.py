@@ -2,13 +2,11 @@
 
 import numpy as np
 
+from endemia.analysis.field import Field
 from endemia.analysis.next_generation import Generations
 from endemia.errors import InputError
-from endemia.kernels.pointwise import pointwise
 from endemia.model.definition import Model
-from endemia.model.derivatives import jacobian
 from endemia.model.dynamics import dynamics_of
-from endemia.model.graph import TIME
 from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.results import Array
@@ -16,15 +14,27 @@ from endemia.simulation.trajectory import Trajectory
 
 # Stands in for nobody: too few to change a rate per head, yet enough to step off a 0/0.
 _TRACE = 1e-30
+_MOST_SLOPES = 1_000_000  # held at once
 
 
 def rt(run: Trajectory) -> Array:
     """How many people one case infects, at each output time, if conditions stayed as they are then."""
     if not infection(run.model).infected.any():
         raise InputError("E214", "this model has no infected states, so it has no Rt", "Add a line such as: infected I")
-    dynamics = dynamics_of(run.model)
-    parameters = [dynamics.along(name, run.times, run.stages) for name in run.model.parameter_names]
-    return effective_numbers(run.model, run.times, run.states.T, np.reshape(parameters, (-1, len(run.times))).T)
+    model, dynamics = run.model, dynamics_of(run.model)
+    system = system_of(model)
+    changing = {
+        at: dynamics.along(part.name, run.times, run.stages)
+        for at, part in enumerate(system.parameters)
+        if dynamics.scope[part.name].varies
+    }
+    found, step = [], max(_MOST_SLOPES // (len(system.rates) * len(system.states) + len(system.parameters)), 1)
+    for some in (slice(first, first + step) for first in range(0, len(run.times), step)):
+        parameters = np.tile(system.parameter_values, (len(run.times[some]), 1))
+        for at, values in changing.items():
+            parameters[:, at] = values[some]
+        found.append(effective_numbers(model, run.times[some], run.states.T[some], parameters))
+    return np.concatenate(found)
 
 
 def effective_numbers(model: Model, times: Array, states: Array, parameters: Array) -> Array:
@@ -34,13 +44,11 @@ def effective_numbers(model: Model, times: Array, states: Array, parameters: Arr
     and is exactly 1 at every endemic equilibrium.
     """
     system, infected = system_of(model), infection(model).infected
-    sick = [state for state, is_infected in zip(system.states, infected, strict=True) if is_infected]
-    compiled = pointwise(system.rates + jacobian(system.rates, sick), (TIME, *system.states, *system.parameters), ())
-    flows = len(system.rates)
+    flows, field = len(system.rates), Field(system)
 
     def rates_and_slopes(points: Array) -> tuple[Array, Array]:
-        values = compiled(0, np.column_stack([times, points, parameters]), np.empty(0))
-        return values[:, :flows], values[:, flows:].reshape(len(points), flows, len(sick))
+        rates, slopes = field.flows_with(times, points, parameters)
+        return rates, slopes[..., infected]
 
     present = np.where(infected, np.maximum(states, _TRACE * system.size), states)
     rates, local = rates_and_slopes(present)

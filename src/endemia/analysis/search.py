@@ -7,6 +7,8 @@ import numpy as np
 
 from endemia.analysis.field import Field
 from endemia.model.conservation import Conservation
+from endemia.model.infection import infection
+from endemia.model.networks import cycles
 from endemia.model.probe import Probe
 from endemia.model.system import System
 from endemia.results import Array, Mask
@@ -14,15 +16,16 @@ from endemia.results import Array, Mask
 # The rates and their slopes at rows of states, given also the number of the search that each row is in.
 Flows: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
-_MOST_FACES = 64
-_STARTS = 96
+_MOST_FACES, _MOST_LARGE_FACES = 64, 12
+_STARTS, _FEWEST_STARTS, _MOST_STATES_FOR_ALL_STARTS = 96, 3, 30
 _STEPS = 60
 
 
 def searched_equilibria(field: Field, kept: Conservation) -> list[Array]:
     """Rough candidates, with few repeats."""
     system, found = field.system, {}
-    totals = np.tile(kept.totals @ system.start_state, (_STARTS, 1))
+    starts = int(np.clip(_STARTS * (_MOST_STATES_FOR_ALL_STARTS / len(system.states)) ** 2, _FEWEST_STARTS, _STARTS))
+    totals = np.tile(kept.totals @ system.start_state, (starts, 1))
     for face in faces(system, kept):
         for _, state in search_face(system, kept, face, lambda states, _: field.flows(states), totals):
             found[face.tobytes(), np.round(np.log(state[face]), 3).tobytes()] = state
@@ -31,21 +34,29 @@ def searched_equilibria(field: Field, kept: Conservation) -> list[Array]:
 
 def faces(system: System, kept: Conservation) -> list[Mask]:
     """The sets of states that can be filled while the rest stay empty."""
-    probe, size = Probe(system, generic=False), len(system.states)
+    probe, size = Probe.of(system, generic=False), len(system.states)
     seen = {face.tobytes(): face for face in probe.spread(np.array([[False] * size, [True] * size]))}
+    seeds, most = np.eye(size, dtype=bool), _MOST_FACES
+    if system.is_large:
+        # The whole uninfected population, and one seed for each separate cycle of infection.
+        infected, most = infection(system.model).infected, _MOST_LARGE_FACES
+        healthy = probe.spread(~infected & (system.start_state > 0)) & ~infected
+        links = (np.abs(system.stoichiometry) @ system.needs > 0) & infected & infected[:, None]
+        seeds = np.array([healthy, *(healthy | seeds[block[0]] for block in cycles(links) if infected[block[0]])])
+        seeds = seeds[: most + 1]
     pending = list(seen.values())
-    while pending and len(seen) < 40 * _MOST_FACES:
-        for wider in probe.spread(pending.pop(0) | np.eye(size, dtype=bool)):
+    while pending and len(seen) < (2 if system.is_large else 40) * most:
+        for wider in probe.spread(pending.pop(0) | seeds):
             if wider.tobytes() not in seen:
                 pending.append(seen.setdefault(wider.tobytes(), wider))
-        # No equilibrium has anybody in a state that they can only leave.
+    # No equilibrium has anybody in a state that they can only leave.
     never_entered = ~(system.stoichiometry > 0).any(axis=1)
     viable = {}
     for face in seen.values():
         changes = np.nan_to_num(probe.rates(face * np.logspace(-3, 3, 7)[:, None])) @ system.stoichiometry.T
         if not (never_entered & (changes < 0).all(axis=0)).any():
             viable[(face & ~kept.tallies).tobytes()] = face & ~kept.tallies
-    return list(viable.values())[:_MOST_FACES]
+    return list(viable.values())[:most]
 
 
 def search_face(
@@ -107,11 +118,12 @@ def _log_balance(
     with np.errstate(all="ignore"):
         slopes = slopes[..., face] * states[:, None, face]
         own = np.eye(len(face))[rows][:, face]
-        changes = system.stoichiometry[rows] * rates[:, None]
-        pad = (cushion * np.abs(system.stoichiometry[rows] @ slopes).max(axis=2, initial=0) + 1e-200)[..., None]
+        matrix = system.stoichiometry[rows]
+        changes, net = matrix * rates[:, None], matrix @ slopes
+        pad = (cushion * np.abs(net).max(axis=2, initial=0) + 1e-200)[..., None]
         sides = []
         for sign in (1, -1):
-            chosen = sign * system.stoichiometry[rows] * (sign * changes > 0)
+            chosen = sign * matrix * (sign * changes > 0)
             amount = chosen @ rates[..., None] + pad
             total = np.maximum(sign * kept.totals, 0)
             held = states @ total.T + np.maximum(-sign * totals, 0) + 1e-200

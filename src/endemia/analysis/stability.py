@@ -14,11 +14,15 @@ Spectrum = NDArray[np.complex128]
 
 def spectrum(matrix: Array) -> Spectrum:
     """Eigenvalues, least stable first. Parts within rounding error of zero are made zero."""
-    found = []
+    found: list[complex] = []
     # Block by block, repeated rates in a chain stay exact instead of scattering into the complex plane.
+    fastest = np.abs(np.diag(matrix)).max(initial=0)
     for block in cycles(matrix != 0):
+        if len(block) == 1 and math.isfinite(rate := float(matrix[block[0], block[0]])):
+            found.append(complex(rate if abs(rate) >= 1e-12 * fastest else 0))
+            continue
         values = np.linalg.eigvals(matrix[np.ix_(block, block)]).astype(complex)
-        noise = 1e-12 * max(np.abs(values).max(), np.abs(np.diag(matrix)).max())
+        noise = 1e-12 * max(np.abs(values).max(), fastest)
         real = np.where(np.abs(values.real) < noise, 0, values.real)
         found += list(real + 1j * np.where(np.abs(values.imag) < 1e-7 * np.abs(real) + noise, 0, values.imag))
     return least_stable_first(found)

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from endemia.model.compact import shortened
 from endemia.model.conservation import conservation
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Model
+from endemia.model.graph import without_factor
 from endemia.model.interpreter import ABSORBING
 from endemia.model.parts import Event, Flow
 from endemia.model.populations import inert, populations
@@ -28,7 +30,7 @@ class WellPosedness:
 def well_posedness(model: Model) -> WellPosedness:
     system = system_of(model)
     states, times = _samples(system)
-    drains = [warning for at in range(len(model.states)) for warning in _drains(system, at, states, times)]
+    drains = [warning for at in _suspects(system, states, times) for warning in _drains(system, at, states, times)]
     findings = [] if drains else ["No state can go negative: at no point sampled does more leave one than is there."]
     totals = conservation(system, frozen=False).totals
     held = totals[(totals >= 0).all(axis=1)].any(axis=0)
@@ -39,7 +41,7 @@ def well_posedness(model: Model) -> WellPosedness:
             not drains, None, (*drains, *findings, "Events add people, so no bound was sought."), tuple(drains)
         )
     if unbounded:
-        names = listed(" + ".join(model.state_names[at] for at in group) for group in unbounded)
+        names = listed(" + ".join(shortened(model, (model.state_names[at] for at in group))) for group in unbounded)
         findings.append(f"{names} could not be shown to be bounded: it may still grow when it is very large.")
     elif loose:
         findings.append("The population is bounded: when very large, it does not grow at any point sampled.")
@@ -60,6 +62,20 @@ def _samples(system: System) -> tuple[Array, Array]:
         shares = random.random((_SAMPLES, len(group))) ** random.uniform(1, 12, (_SAMPLES, 1))
         states[:, group] = shares / shares.sum(axis=1, keepdims=True) * np.abs(system.start_state[group]).sum()
     return states, np.minimum(system.start_time + 10 ** random.uniform(-2, 3, _SAMPLES), last_covered(system.model))
+
+
+def _suspects(system: System, states: Array, times: Array) -> list[int]:
+    """Of many states, only those with a flow that can run backwards, or an exit that is not so much for each head."""
+    if not system.is_large or system.model.is_discrete:
+        return list(range(len(system.states)))
+    backwards = (system.at(system.rates, states, times, ABSORBING) < 0).any(axis=0)
+    found = set()
+    for rate, (source, target), is_backwards in zip(system.rates, system.ends, backwards, strict=True):
+        if source is not None and without_factor(rate, system.states[source]) is None:
+            found.add(source)
+        if target is not None and is_backwards:
+            found.add(target)
+    return sorted(found)
 
 
 def _drains(system: System, at: int, states: Array, times: Array) -> list[str]:

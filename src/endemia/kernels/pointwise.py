@@ -1,14 +1,19 @@
 """Compiled functions of the time and the state: right-hand sides, Jacobians and the like."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder
 from endemia.kernels.jit import MachineCode
-from endemia.model.graph import TIME, ZERO, Node
+from endemia.model.graph import TIME, ZERO, Node, in_order
+from endemia.model.interpreter import FLOATS, MANY_INPUTS, applied
+from endemia.model.layers import Layers
 from endemia.results import Array
+
+# Beyond this many nodes, compiling takes longer than all the calls from Python that an analysis makes.
+_MOST_COMPILED = 4000
 
 
 class Pointwise:
@@ -17,26 +22,40 @@ class Pointwise:
     def __init__(
         self, outputs: tuple[Node, ...], states: tuple[Node, ...], parameters: tuple[Node, ...], optimise: bool = False
     ) -> None:
-        self._sizes = len(states), len(parameters), len(outputs)
-        code = Builder()
+        self._outputs, self._states, self._parameters, self._optimise = outputs, states, parameters, optimise
+        self._layers = None
+        if len(states) + len(parameters) > MANY_INPUTS and len(in_order(dict.fromkeys(outputs))) > _MOST_COMPILED:
+            self._layers = Layers(outputs)
+            position = {variable: at for at, variable in enumerate((TIME, *parameters, *states))}
+            self._inputs = np.array([position[variable] for variable in self._layers.inputs], dtype=int)
+
+    @cached_property
+    def code(self) -> MachineCode:
+        code, states, outputs = Builder(), self._states, self._outputs
+        needed = set(in_order(outputs))
         shared, points, results = (code.memory_argument() for _ in range(3))
         for row in code.counting(0, code.int_argument()):
             point, result = points.after(row * len(states)), results.after(row * len(outputs))
-            values = {variable: shared[at] for at, variable in enumerate((TIME, *parameters))}
-            values |= {variable: point[at] for at, variable in enumerate(states)}
+            values = {part: shared[at] for at, part in enumerate((TIME, *self._parameters)) if part in needed}
+            values |= {part: point[at] for at, part in enumerate(states) if part in needed}
             emit_values(code, outputs, values)
             for at, output in enumerate(outputs):
                 if output is not ZERO:
                     result[at] = values[output]
-        self.code = MachineCode(code, optimise)
+        return MachineCode(code, self._optimise)
 
     def __call__(self, time: float, states: Array, parameters: Array) -> Array:
         """The outputs at one state, or at each row of `states`."""
-        points = np.ascontiguousarray(states, dtype=float)
-        assert (points.shape[-1], len(parameters)) == self._sizes[:2]
+        points, size = np.ascontiguousarray(states, dtype=float), len(self._states)
+        assert (points.shape[-1], len(parameters)) == (size, len(self._parameters))
         shared = np.concatenate(((time,), parameters))
-        results = np.zeros((*points.shape[:-1], self._sizes[2]))
-        self.code.call(shared.ctypes.data, points.ctypes.data, results.ctypes.data, points.size // self._sizes[0])
+        if self._layers:
+            rows = points.reshape(-1, size)
+            inputs = np.vstack([np.broadcast_to(shared[:, None], (len(shared), len(rows))), rows.T])[self._inputs]
+            found = self._layers.distinct(inputs, partial(applied, FLOATS))
+            return found.T.take(self._layers.order, axis=1).reshape(*points.shape[:-1], -1)
+        results = np.zeros((*points.shape[:-1], len(self._outputs)))
+        self.code.call(shared.ctypes.data, points.ctypes.data, results.ctypes.data, points.size // size)
         return results
 
 

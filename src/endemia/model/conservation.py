@@ -81,7 +81,7 @@ def conserved_in_both(system: System, other: System) -> Conservation:
 
 def _sampled_rates(system: System, empty: Mask, frozen: bool) -> Array:
     random = np.random.default_rng(0)
-    count = 60 + 10 * len(system.states)
+    count = 60 + min(10 * len(system.states), 300 + len(system.states))
     states = system.size * 10 ** random.uniform(-4, 0, (count, len(system.states))) * ~empty
     times = None if frozen else system.start_time + 10 ** random.uniform(-3, 3, count)
     inputs = system.inputs(states.T, times)

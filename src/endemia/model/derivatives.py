@@ -1,6 +1,7 @@
 """Exact derivatives of graphs, by the forward chain rule."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from endemia.model.graph import ONE, PIECEWISE_CONSTANT, ZERO, Node, in_order, node, select
 
@@ -17,8 +18,33 @@ def tangents(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> tuple[N
 
 def jacobian(outputs: Sequence[Node], inputs: Sequence[Node]) -> tuple[Node, ...]:
     """Row by row, a row for each output."""
-    columns = [tangents(outputs, {variable: ONE}) for variable in inputs]
-    return tuple(column[row] for row in range(len(outputs)) for column in columns)
+    return _jacobian(tuple(outputs), tuple(inputs))
+
+
+@lru_cache(maxsize=16)
+def _jacobian(outputs: tuple[Node, ...], inputs: tuple[Node, ...]) -> tuple[Node, ...]:
+    found = [ZERO] * (len(outputs) * len(inputs))
+    for row, slopes in enumerate(gradients(outputs, inputs)):
+        for column, slope in slopes.items():
+            found[row * len(inputs) + column] = slope
+    return tuple(found)
+
+
+def gradients(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[dict[int, Node]]:
+    """For each output, its slope in those inputs on which it depends, by their positions."""
+    slopes: dict[Node, dict[int, Node]] = {variable: {at: ONE} for at, variable in enumerate(inputs)}
+    for part in in_order(outputs, known=slopes):
+        of_args = [] if part.op in PIECEWISE_CONSTANT else [slopes[arg] for arg in part.args]
+        if part.op == "add" and of_args[0].keys().isdisjoint(of_args[1]):
+            slopes[part] = of_args[0] | of_args[1]
+            continue
+        if part.op == "mul" and not (of_args[0] and of_args[1]):
+            u, v = part.args
+            slopes[part] = {at: du * v for at, du in of_args[0].items()} | {at: u * dv for at, dv in of_args[1].items()}
+            continue
+        found = {at: _chain(part, [own.get(at, ZERO) for own in of_args]) for at in set().union(*of_args)}
+        slopes[part] = {at: slope for at, slope in found.items() if slope is not ZERO}
+    return [slopes[output] for output in outputs]
 
 
 def _chain(result: Node, rates: list[Node]) -> Node:

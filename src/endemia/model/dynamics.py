@@ -7,22 +7,26 @@ solver fills from its own past, and a parameter that an event sets is a state th
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from endemia.errors import clash
 from endemia.model import graph
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Name
+from endemia.model.expression import Expr, Name, calls_in
 from endemia.model.graph import TIME, ZERO, Node, earlier, in_order, node, per_head, replaced, select
 from endemia.model.infection import infection
 from endemia.model.interpreter import evaluate
 from endemia.model.lowering import lower
+from endemia.model.reuse import reused
+from endemia.model.setup import dependency_order
 from endemia.model.stays import Stay
-from endemia.model.system import dependency_order, net_changes, per_model, stoichiometry_of, system_of
+from endemia.model.system import net_changes, per_model, stoichiometry_of, system_of
 from endemia.model.timing import reset_parameters
 from endemia.results import Array, Mask
 
+T = TypeVar("T")
 START = graph.parameter("#start")
 
 
@@ -88,8 +92,11 @@ class Dynamics:
             self.scope[name] = graph.total(self.states[at] for at in self.stages[stay.state])
         for name in reset_parameters(model):
             self.scope[name] = self.states[self._add_state(name)]
+        has_delays = reused("delays", [model.lets], lambda: calls_in((let.formula for let in model.lets), "delay"))
+        if len(self.states) == len(self.stages) and not has_delays:
+            return
         lets = {let.name for let in model.lets}
-        for part in dependency_order([*model.parameters, *model.lets]):
+        for part in dependency_order(model.parameters, model.lets):
             follows = (
                 part.name not in lets and not self.scope[part.name].has_state and len(self.states) > len(self.stages)
             )
@@ -264,11 +271,16 @@ class Dynamics:
 
     def setup(self, free: Sequence[str] = ()) -> tuple[Node, ...]:
         """The start, the states and the parameters, as graphs of the `free` values."""
-        known = self.system.setup(free)
-        values = {state.name: known[state.name] for state in self.states if state.name in known}
-        values |= {self._start_of(state).name: known[state.name] for state in self.system.states}
-        values |= {part.name: known[part.name] for part in self.system.parameters} | {START.name: known["t"]}
-        return (known["t"], *(values.get(part.name, ZERO) for part in (*self.states, *self.parameters)))
+        return tuple(self._arranged(self.system.setup(free), ZERO))
+
+    def _arranged(self, known: Mapping[str, T], nothing: T) -> list[T]:
+        extra = [known["t"], *(known[name] for name in self.model.state_names)]
+        return [
+            known["t"],
+            *(known.get(state.name, nothing) for state in self.states),
+            *(known[name] for name in self.model.parameter_names),
+            *extra[: len(self.parameters) - len(self.system.parameters)],
+        ]
 
     def setting(self, changes: Mapping[str, float] | None = None) -> Setting:
         if not changes:
@@ -280,8 +292,8 @@ class Dynamics:
         return self._setting({})
 
     def _setting(self, changes: Mapping[str, float]) -> Setting:
-        inputs = {graph.parameter(name): np.float64(value) for name, value in changes.items()}
-        values = np.array(evaluate(self.setup(list(changes)), inputs), dtype=float)
+        system = self.system.changed(changes) if changes else self.system
+        values = np.array(self._arranged(system.start_values, 0.0))
         return Setting(float(values[0]), values[1 : 1 + len(self.states)], values[1 + len(self.states) :])
 
     def constants(self, outputs: Sequence[Node], setting: Setting) -> Array:

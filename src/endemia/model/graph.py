@@ -116,6 +116,12 @@ def total(terms: Iterable[Node]) -> Node:
     return reduce(Node.__add__, terms, ZERO)
 
 
+def paired_total(terms: Sequence[Node]) -> Node:
+    """The same sum, with a depth that grows only with the logarithm of their number."""
+    half = len(terms) // 2
+    return paired_total(terms[:half]) + paired_total(terms[half:]) if half else terms[0] if terms else ZERO
+
+
 def weighted(weights: Iterable[float], terms: Iterable[Node]) -> Node:
     return total(term * float(weight) for weight, term in zip(weights, terms, strict=True))
 
@@ -134,13 +140,17 @@ _SIMPLIFYING: dict[str, Callable[..., Node]] = {
 def in_order(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
     """Every node that the outputs need beyond the `known` ones, each after its arguments."""
     done: dict[Node, None] = {}
-    pending = [output for output in outputs if output not in known][::-1]
+    pending = list(outputs)[::-1]
     while pending:
-        waiting = [arg for arg in pending[-1].args if arg not in done and arg not in known]
-        if waiting:
-            pending.extend(reversed(waiting))
-        else:
-            done[pending.pop()] = None
+        part, depth = pending[-1], len(pending)
+        if part not in done and part not in known:
+            for arg in part.args[::-1]:
+                if arg not in done and arg not in known:
+                    pending.append(arg)
+            if len(pending) > depth:
+                continue
+            done[part] = None
+        pending.pop()
     return list(done)
 
 

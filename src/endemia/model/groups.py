@@ -14,6 +14,7 @@ from endemia.model.parts import Definition, Part
 
 if TYPE_CHECKING:
     from endemia.model.definition import Model
+    from endemia.model.places import Names
 
 NAME = r"[^\W\d]\w*(?:\[[^\[\]]*\])?"
 MOST_IN_GROUP, MOST_ELEMENTS = 500, 100_000
@@ -74,6 +75,12 @@ class Grouping:
     equations: tuple[Definition, ...] = ()
     expanded: Model | None = None  # what they became, so that later changes can be told apart
     warnings: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> Names:
+        from endemia.model.places import Names
+
+        return Names(self.groups, self.axes)
 
 
 @lru_cache(maxsize=4096)

@@ -6,16 +6,18 @@ those on such a cycle. docs/methods.md gives the rules in full.
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
+from endemia.model.compact import shortened
 from endemia.model.definition import Model
 from endemia.model.networks import cycles, reached, reaches
 from endemia.model.populations import populations, transfers
 from endemia.model.probe import Probe
 from endemia.model.system import per_model, system_of
 from endemia.prose import listed
-from endemia.results import Mask
+from endemia.results import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class _Inference:
         self.model, self.system = model, system_of(model)
         self.size = len(model.states)
         self.warnings: list[str] = []
-        self.probe = Probe(self.system, generic=True)
+        self.probe = Probe.of(self.system, generic=True)
         self.single = np.eye(self.size, dtype=bool)
         self.empty = self.probe.rates(np.zeros(self.size))
         self.alone = self.probe.rates(self.single)
@@ -67,8 +69,6 @@ class _Inference:
         self._read_flows()
 
     def _read_flows(self) -> None:
-        pairs = (self.single[:, None] | self.single).reshape(-1, self.size)
-        paired = self.probe.rates(pairs).reshape(self.size, self.size, -1)
         together = self.probe.rates(np.ones(self.size))
         doubled = self.probe.rates(np.full(self.size, 2.0))
         with np.errstate(invalid="ignore"):
@@ -76,14 +76,43 @@ class _Inference:
             self.linear = np.isclose(together, summed, 1e-11, 0) & np.isclose(
                 doubled + self.empty, 2 * together, 1e-11, 0
             )
-            # What two states do to the first one's numbers, beyond what each does alone.
-            joint = np.nan_to_num(paired - self.alone[:, None] - self.alone + self.empty)
-        consumed = np.einsum("ijf,if->ij", joint, self.system.stoichiometry) < 0
+        with_source = self._with_each_source()
         for flow, (source, target) in enumerate(self.system.ends):
             if source is not None:
-                self._read_transfer(flow, source, target, paired[source, :, flow])
+                self._read_transfer(flow, source, target, with_source[:, flow])
             elif target is not None:
-                self._read_inflow(flow, target, paired[..., flow] != 0, consumed)
+                self._read_inflow(flow, target)
+
+    def _with_each_source(self) -> Array:
+        """States by flows: each flow's rate when only its source and that state are filled."""
+        found, system = np.zeros_like(self.alone), self.system
+        mixed: dict[int, list[int]] = {}
+        for flow, (source, _) in enumerate(system.ends):
+            if source is not None and (system.needs[flow] & ~self.single[source]).any():
+                mixed.setdefault(source, []).append(flow)
+            elif source is not None:
+                found[:, flow] = self.alone[source, flow]
+        for source, flows in mixed.items():
+            others = system.needs[flows].any(axis=0) | self.single[source]
+            found[:, flows] = self.alone[source, flows]
+            rates = [system.rates[flow] for flow in flows]
+            found[np.ix_(others, flows)] = self.probe.values(rates, self.single[others] | self.single[source])
+        return found
+
+    def _paired(self, flows: list[int], first: int) -> Array:
+        """States by those flows: their rates when only that state and `first` are filled."""
+        return self.probe.values([self.system.rates[flow] for flow in flows], self.single | self.single[first])
+
+    @cached_property
+    def _consumed(self) -> Mask:
+        """Whether two states together lower the first one's numbers, beyond what each does alone."""
+        found = np.zeros_like(self.single)
+        for at, changes in enumerate(self.system.stoichiometry):
+            flows = np.flatnonzero((changes != 0) & ~self.linear).tolist()
+            with np.errstate(invalid="ignore"):
+                joint = self._paired(flows, at) - self.alone[at, flows] - self.alone[:, flows] + self.empty[flows]
+            found[at] = np.nan_to_num(joint) @ changes[flows] < 0
+        return found
 
     def _read_transfer(self, flow: int, source: int, target: int | None, with_each: np.ndarray) -> None:
         unaided = self.alone[source, flow]
@@ -94,7 +123,7 @@ class _Inference:
         for driver in np.flatnonzero(raised & ~self.single[source]).tolist():
             self.contacts.append(_Contact(flow, source, target, driver, evidence))
 
-    def _read_inflow(self, flow: int, target: int, runs_with: Mask, consumed: Mask) -> None:
+    def _read_inflow(self, flow: int, target: int) -> None:
         producers = ~np.isclose(self.alone[:, flow], self.empty[flow], 1e-12, 0) & ~(
             self.alone[:, flow] < self.empty[flow]
         )
@@ -103,9 +132,12 @@ class _Inference:
             return
         for driver in np.flatnonzero(producers).tolist():
             self.contacts.append(_Contact(flow, None, target, driver, _Evidence.NONLINEAR_INFLOW))
-        for other, driver in np.argwhere(runs_with & ~producers & ~producers[:, None]).tolist():
-            if consumed[other, driver] or not consumed[driver, other]:
-                source = other if consumed[other, driver] else None
+        helpers = np.flatnonzero(self.system.needs[flow] & ~producers)
+        pairs = self.single[helpers, None] | self.single[helpers]
+        runs = self.probe.values([self.system.rates[flow]], pairs.reshape(-1, self.size)).reshape(pairs.shape[:2]) != 0
+        for other, driver in helpers[np.argwhere(runs)].tolist():
+            if self._consumed[other, driver] or not self._consumed[driver, other]:
+                source = other if self._consumed[other, driver] else None
                 self.contacts.append(_Contact(flow, source, target, driver, _Evidence.NONLINEAR_INFLOW))
 
     def _edges(self, contacts: list[_Contact]) -> Mask:
@@ -148,7 +180,7 @@ class _Inference:
         infected |= upstream & ~self._filled_without(infected | upstream)
         self._warn_of_rivals(infected, sources, paths)
         # With relapse switched off, the recovered are not infected, whatever the arrows say.
-        progresses = Probe(self.system, generic=False).running(self.single) @ (self.system.stoichiometry.T > 0)
+        progresses = Probe.of(self.system, generic=False).running(self.single) @ (self.system.stoichiometry.T > 0)
         spreaders = self._states([c.driver for c in believed]) & infected
         infected &= (
             reached(progresses.T, spreaders)
@@ -224,7 +256,7 @@ class _Inference:
         )
         sheds = np.array([target is not None and reservoirs[target] for _, target in ends], dtype=bool)
         transmits = (new & ~self.linear) | sheds
-        for probe in (Probe(self.system, generic=False), self.probe):
+        for probe in (Probe.of(self.system, generic=False), self.probe):
             with np.errstate(invalid="ignore"):
                 raises = probe.rates(~infected | self.single) > probe.rates(~infected) * (1 + 1e-12)
             if (found := raises[:, transmits].any(axis=1) & infected & ~reservoirs).any():
@@ -253,7 +285,7 @@ class _Inference:
         )
 
     def _is_replenished(self, infected: Mask, susceptible: Mask) -> bool:
-        probe = self.probe if any(rate.has_time for rate in self.system.rates) else Probe(self.system, generic=False)
+        probe = self.probe if any(rate.has_time for rate in self.system.rates) else Probe.of(self.system, generic=False)
         running = probe.running(np.ones(self.size, dtype=bool))
         moves, born = np.zeros_like(self.single), np.zeros(self.size, dtype=bool)
         for (source, target), runs in zip(self.system.ends, running, strict=True):
@@ -273,4 +305,4 @@ class _Inference:
         return np.isin(range(self.size), positions)
 
     def _names(self, states: Mask) -> str:
-        return listed(np.array(self.model.state_names)[states])
+        return listed(shortened(self.model, np.array(self.model.state_names)[states]))

@@ -2,17 +2,19 @@
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from endemia.model.budget import TooHard
 from endemia.model.graph import Node, in_order
+from endemia.model.layers import Layers
 
 Arithmetic: TypeAlias = Mapping[str, Callable[..., Any]]
 
 _OPERATORS: Arithmetic = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+MANY_INPUTS, _FEW_OUTPUTS = 80, 20  # beyond both, layers are quicker than single nodes
 _ELEMENTARY = ("exp", "expm1", "log", "sqrt", "sin", "cos", "floor")
 
 FLOATS: Arithmetic = {
@@ -27,10 +29,16 @@ FLOATS: Arithmetic = {
     "select": lambda condition, then, otherwise: np.where(condition != 0, then, otherwise),
 }
 
+
+def _absorbing_product(u: Any, v: Any) -> Any:
+    product = u * v
+    return np.where((u == 0) | (v == 0), 0.0, product) if np.isnan(product).any() else product + 0.0
+
+
 # Nobody times anything is nobody, even where the other factor is 0/0.
 ABSORBING: Arithmetic = {
     **FLOATS,
-    "mul": lambda u, v: np.where((u == 0) | (v == 0), 0.0, u * v),
+    "mul": _absorbing_product,
     "div": lambda u, v: np.where(u == 0, 0.0, np.divide(u, v)),
 }
 
@@ -65,16 +73,25 @@ def precise(digits: int) -> Arithmetic:
 
 def evaluate(outputs: Sequence[Node], inputs: Mapping[Node, Any], arithmetic: Arithmetic = FLOATS) -> list[Any]:
     """The outputs' values. An input may be an array, and may stand in for any node."""
+    if len(inputs) > MANY_INPUTS and len(outputs) > _FEW_OUTPUTS and arithmetic["constant"] is np.float64:
+        stand_ins = frozenset(part for part in inputs if part.args)
+        return list(_layers(tuple(outputs), stand_ins).evaluated(inputs, partial(applied, arithmetic)))
     values = dict(inputs)
     with np.errstate(all="ignore"):
         for part in in_order(outputs, known=values):
-            args = (part.value,) if part.op == "constant" else (values[arg] for arg in part.args)
-            values[part] = _from_table(part, *args, arithmetic) if part.table else arithmetic[part.op](*args)
+            args = [values[arg] for arg in part.args] or [part.value]
+            values[part] = _from_table(part, args[0], arithmetic) if part.table else arithmetic[part.op](*args)
     return [values[output] for output in outputs]
 
 
-def _from_table(part: Node, *given: Any) -> Any:
-    argument, arithmetic = given
+_layers = lru_cache(maxsize=32)(Layers)
+
+
+def applied(arithmetic: Arithmetic, part: Node, *args: Any) -> Any:
+    return _from_table(part, args[0], arithmetic) if part.table else arithmetic[part.op](*args)
+
+
+def _from_table(part: Node, argument: Any, arithmetic: Arithmetic) -> Any:
     try:
         where = np.asarray(argument, dtype=float)
     except TypeError:  # a symbol

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from endemia.model.graph import Node, in_order
+from endemia.model.graph import Node
 from endemia.model.interpreter import ABSORBING, evaluate
 from endemia.model.system import System
 from endemia.results import Array, Mask
@@ -21,6 +21,14 @@ def _blend(condition: Any, then: Any, otherwise: Any) -> Any:
 class Probe:
     """With `generic`, coefficients that happen to be zero, now or at these values, are taken as switched on."""
 
+    @staticmethod
+    def of(system: System, generic: bool) -> "Probe":
+        """Made once for each system."""
+        if generic not in system.probes:
+            system.probes[generic] = Probe(system, generic)
+        found: Probe = system.probes[generic]
+        return found
+
     def __init__(self, system: System, generic: bool) -> None:
         self._system = system
         start = np.abs(system.start_state)
@@ -29,13 +37,16 @@ class Probe:
         self.amounts = np.where(start > 0, start, smallest) * np.random.default_rng(0).uniform(0.05, 0.1, len(start))
         self._stand_ins = self._generic_coefficients() if generic else {}
         # A total that is a state of its own, and that rates are divided by, is never emptied.
-        without_each = system.at(system.rates, self.amounts * ~np.eye(len(start), dtype=bool), arithmetic=ABSORBING)
-        self._divisors = np.isinf(without_each).any(axis=1) & (start > 0) & (len(start) > 1)
+        self._divisors = np.zeros(len(start), dtype=bool)
+        if any(part.op in ("div", "log", "pow") and part.args[part.op == "div"].has_state for part in system.nodes):
+            others = self.amounts * ~np.eye(len(start), dtype=bool)
+            without_each = system.at(system.rates, others, arithmetic=ABSORBING)
+            self._divisors = np.isinf(without_each).any(axis=1) & (start > 0) & (len(start) > 1)
 
     def _generic_coefficients(self) -> dict[Node, float]:
         system = self._system
         coefficients = [rate for rate in system.rates if not rate.has_state]
-        for part in in_order(system.rates):
+        for part in system.nodes:
             if part.has_state:
                 is_flag = part.op == "select" and not part.args[0].has_time
                 coefficients += [arg for arg in part.args[is_flag:] if not arg.has_state]
@@ -64,10 +75,10 @@ class Probe:
 
     def spread(self, filled: Mask) -> Mask:
         """Every state that gets filled, sooner or later, from these."""
-        enters = self._system.stoichiometry.T
+        gains, losses = (1.0 * (sign * self._system.stoichiometry.T > 0) for sign in (1, -1))
         while True:
             rates = np.nan_to_num(self.rates(filled), nan=1.0)
-            wider: Mask = filled | (np.sign(rates)[..., None] * enters > 0).any(axis=-2)
+            wider: Mask = filled | ((rates > 0) @ gains + (rates < 0) @ losses > 0)
             if (wider == filled).all():
                 return filled
             filled = wider

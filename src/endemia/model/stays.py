@@ -10,6 +10,7 @@ from endemia.model import graph
 from endemia.model.expression import calls_in
 from endemia.model.graph import ONE, TIME, ZERO, Node, earlier, node, per_head, select
 from endemia.model.lowering import lower
+from endemia.model.setup import dependency_order
 
 if TYPE_CHECKING:
     from endemia.model.system import System
@@ -64,8 +65,6 @@ def lag_between(system: "System", causes: Sequence[int], flow: int, hazard: Node
 
     It is tested along an arbitrary course, so the spelling does not matter.
     """
-    from endemia.model.system import dependency_order
-
     model = system.model
     if any(model.flows[at].is_stay for at in causes):
         return None

@@ -1,28 +1,33 @@
 """A model as graphs and numbers: the form that every computation starts from."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from graphlib import TopologicalSorter
 from typing import Any, TypeVar
 
 import numpy as np
 
+from endemia.errors import InputError
 from endemia.model import graph
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, Name, Number, Operation, walk
+from endemia.model.expression import Expr, Name, Number, Operation
 from endemia.model.graph import TIME, Node
 from endemia.model.interpreter import FLOATS, Arithmetic, evaluate
 from endemia.model.lowering import lower
 from endemia.model.parts import Definition, Parameter
+from endemia.model.reuse import reused
+from endemia.model.setup import Setup, dependency_order, setup_of
 from endemia.model.stays import Stay, stays_of
-from endemia.results import Array
+from endemia.results import Array, Mask
 
 T = TypeVar("T")
 
 # Stands in for nobody: too few to change a rate per head, yet enough to step off a 0/0.
 TRACE = 1e-100
+_MOST_STATES_IN_FULL = 30
 
 
 def per_model(compute: Callable[[Model], T]) -> Callable[[Model], T]:
@@ -36,19 +41,6 @@ def per_model(compute: Callable[[Model], T]) -> Callable[[Model], T]:
         return result
 
     return cached
-
-
-def _needs(part: Definition) -> list[str]:
-    if isinstance(part.formula, Number):
-        return []
-    used = (one for one in walk(part.formula) if isinstance(one, Name | Call))
-    return [one.name if isinstance(one, Name) else "t" for one in used if isinstance(one, Name) or one.head == "series"]
-
-
-def dependency_order(definitions: Iterable[Definition]) -> list[Definition]:
-    by_name = {definition.name: definition for definition in definitions}
-    needs = {name: _needs(part) for name, part in by_name.items()}
-    return [by_name[name] for name in TopologicalSorter(needs).static_order() if name in by_name]
 
 
 def stoichiometry_of(ends: Sequence[tuple[int | None, int | None]], states: int) -> Array:
@@ -71,12 +63,21 @@ class System:
     """Rates are graphs of the time, the states and the parameters, so new values need no new graph or kernel."""
 
     def __init__(self, model: Model) -> None:
+        if model.continuum is not None:  # every analysis of ordinary models starts here
+            hint = "It works with simulate, profile, analyse, threshold and compare. For the rest, write it in groups."
+            raise InputError("E240", f"this cannot be done for a model {model.continuum.description}", hint)
         self.model = model
-        self.states = tuple(map(graph.state, model.state_names))
-        self.parameters = tuple(map(graph.parameter, model.parameter_names))
-        self.scope = {variable.name: variable for variable in self.states + self.parameters}
-        for let in dependency_order(model.lets):
-            self.scope[let.name] = self.lower(let.formula)
+        self.probes: dict[bool, Any] = {}  # kept for `Probe.of`
+        kind = "scope", model.state_names, model.parameter_names, model.time_unit, model.start
+        self.states, self.parameters, self.scope = reused(kind, (model.lets, model.series), self._names)
+
+    def _names(self) -> tuple[tuple[Node, ...], tuple[Node, ...], dict[str, Node]]:
+        states = tuple(map(graph.state, self.model.state_names))
+        parameters = tuple(map(graph.parameter, self.model.parameter_names))
+        scope = {variable.name: variable for variable in states + parameters}
+        for let in dependency_order(self.model.lets):
+            scope[let.name] = lower(let.formula, scope, self.model)
+        return states, parameters, scope
 
     def lower(self, expr: Expr) -> Node:
         return lower(expr, self.scope, self.model)
@@ -86,6 +87,28 @@ class System:
         """With each stay as the rate per head that has the same steady states and the same R0."""
         leaving = {stay.flow: stay.steady_rate * self.states[stay.state] for stay in self.stays}
         return tuple(leaving.get(at) or self.lower(flow.total_rate) for at, flow in enumerate(self.model.flows))
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        """All that the rates are made of."""
+        return graph.in_order(self.rates)
+
+    @cached_property
+    def needs(self) -> Mask:
+        """Flows by states: whether the rate's formula holds that state."""
+        bits = {state: 1 << at for at, state in enumerate(self.states)}
+        for part in self.nodes:
+            if part.has_state and part.args:
+                bits[part] = functools.reduce(operator.or_, [bits.get(arg, 0) for arg in part.args])
+        size = len(self.states)
+        packed = b"".join(bits.get(rate, 0).to_bytes(size // 8 + 1, "little") for rate in self.rates)
+        rows = np.frombuffer(packed, dtype=np.uint8).reshape(len(self.rates), size // 8 + 1)
+        return np.unpackbits(rows, axis=1, count=size, bitorder="little").astype(bool)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether formulas and exhaustive searches are out of reach."""
+        return len(self.states) > _MOST_STATES_IN_FULL
 
     @cached_property
     def stays(self) -> list[Stay]:
@@ -106,51 +129,31 @@ class System:
     def derivatives(self) -> tuple[Node, ...]:
         return net_changes(self.stoichiometry, self.rates)
 
-    @cached_property
+    @property
     def definitions(self) -> list[Definition]:
-        """Each after those that it needs. The start is one of them, called `t`."""
-        model = self.model
-        start = Definition("t", model.start if isinstance(model.start, Expr) else Number(0))
-        return dependency_order([start, *model.parameters, *model.states, *model.lets])
+        """Each after those that it needs."""
+        return self._setup.definitions
 
     @cached_property
-    def _users(self) -> dict[str, list[str]]:
-        users: dict[str, list[str]] = {}
-        for part in self.definitions:
-            for name in _needs(part):
-                users.setdefault(name, []).append(part.name)
-        return users
-
-    def following(self, names: Iterable[str]) -> set[str]:
-        """These names, and all whose starting values follow from them."""
-        found, pending = set(names), list(names)
-        while pending:
-            new = set(self._users.get(pending.pop(), ())) - found
-            found |= new
-            pending += new
-        return found
+    def _setup(self) -> Setup:
+        return setup_of(self.model)
 
     def setup(self, free: Sequence[str] = ()) -> dict[str, Node]:
         """Parameters, starting values and the start time `t` as graphs of the `free` ones, which become inputs."""
-        scope = self._fixed_setup | {name: graph.parameter(name) for name in free}
-        changed = self.following(free) - set(free) if free else set()
-        for definition in self.definitions if changed else ():
-            if definition.name in changed:
-                scope[definition.name] = lower(definition.formula, scope, self.model)
-        return scope
-
-    @cached_property
-    def _fixed_setup(self) -> dict[str, Node]:
-        scope: dict[str, Node] = {}
-        for definition in self.definitions:
-            scope[definition.name] = lower(definition.formula, scope, self.model)
-        return scope
+        return self._setup.graphs({name: graph.parameter(name) for name in free})
 
     @cached_property
     def start_values(self) -> dict[str, float]:
         """The value of every name at the start."""
-        setup = self.setup()
-        return dict(zip(setup, map(float, evaluate(list(setup.values()), {})), strict=True))
+        return self._setup.own_values
+
+    def changed(self, changes: Mapping[str, float]) -> "System":
+        """The same equations with other numbers, unchecked. Its `model` still has the old ones."""
+        other = copy.copy(self)
+        for stale in ("parameter_values", "start_state", "size", "_parameter_inputs"):
+            vars(other).pop(stale, None)
+        other.start_values, other.probes = self._setup.values(changes), {}
+        return other
 
     @cached_property
     def parameter_values(self) -> Array:
@@ -170,8 +173,13 @@ class System:
         return float(np.abs(self.start_state).sum()) or 1.0
 
     def inputs(self, state: Iterable[Any], time: Any = None) -> dict[Node, Any]:
-        values = dict(zip(self.parameters + self.states, [*self.parameter_values, *state], strict=True))
-        return values | {TIME: np.float64(self.start_time) if time is None else time}
+        values = self._parameter_inputs | dict(zip(self.states, state, strict=True))
+        values[TIME] = np.float64(self.start_time) if time is None else time
+        return values
+
+    @cached_property
+    def _parameter_inputs(self) -> dict[Node, Any]:
+        return dict(zip(self.parameters, self.parameter_values, strict=True))
 
     def at(self, outputs: Sequence[Node], states: Array, time: Any = None, arithmetic: Arithmetic = FLOATS) -> Array:
         """The outputs, interpreted at one state or at each row of `states`."""

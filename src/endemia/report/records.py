@@ -4,7 +4,6 @@ from typing import Any
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction import ReproductionNumber
-from endemia.model.symbolic import sympy_text
 from endemia.report.analysis import Analysis
 from endemia.report.findings import rhythm
 from endemia.results import fields_of, plain
@@ -13,7 +12,7 @@ from endemia.results import fields_of, plain
 def analysis_record(analysis: Analysis) -> dict[str, Any]:
     model = analysis.model
     return {
-        "model": fields_of(model, "title time_unit values"),
+        "model": fields_of(model, "title time_unit values groups"),
         "r0": _r0_record(analysis.r0),
         "equilibria": [_equilibrium_record(point) for point in analysis.equilibria],
         "equilibria_complete": analysis.equilibria.complete,
@@ -33,16 +32,22 @@ def analysis_record(analysis: Analysis) -> dict[str, Any]:
 
 def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
     evidence = "infected new_infections disease_free cycle_length F V assumptions"
-    consequences = "growth_rate doubling_time herd_immunity effective_at_start elasticities type_numbers"
+    consequences = "growth_rate doubling_time herd_immunity effective_at_start elasticities type_numbers contributions"
     return {**fields_of(r0, "value status"), "formula": r0.formula_text, "reason": r0.reason or None} | fields_of(
         r0, f"{evidence} {consequences}"
     )
 
 
+def _text(formula: Any) -> str:
+    from endemia.model.symbolic import sympy_text
+
+    return sympy_text(formula)
+
+
 def _equilibrium_record(point: Equilibrium) -> dict[str, Any]:
     return fields_of(point, "kind state stable type eigenvalues period damping cycle_length cycle invasion_numbers") | {
         "isolated": point.is_isolated,
-        "formulas": {name: sympy_text(formula) for name, formula in point.formulas.items()},
+        "formulas": {name: _text(formula) for name, formula in point.formulas.items()},
         "mean_age_at_infection": plain(point.ages),
         "routh_hurwitz": point.routh_hurwitz
         and {

@@ -41,7 +41,7 @@ class Integrator:
         slack = (max(100 * rtol, 1e-12) if problem.delays else 1e-12) * (np.abs(own[: len(dynamics.stages)]).sum() or 1)
         self.lanes.floors[: len(own), 0] = np.where((own >= 0) & dynamics.holds_people, -slack, -np.inf)
         self.slides: tuple[Node, ...] = ()
-        self._steps = max(_WORK_PER_CALL // (len(problem.nodes) + 20 + 200 * len(problem.delays)), 20)
+        self._steps = max(_WORK_PER_CALL // (problem.work + 200 * len(problem.delays)), 20)
         self._is_stiff = False
         self._detour = 32
         self._calls = self._reviews = 0

@@ -15,13 +15,17 @@ from endemia.model.dynamics import Setting
 from endemia.model.forcing import averaged, forcing
 from endemia.model.graph import Node, node, select, switches_in
 from endemia.model.infection import infection
+from endemia.model.networks import reaches
+from endemia.model.probe import Probe
 from endemia.model.system import TRACE, net_changes, per_model
 from endemia.results import Array, Mask
 from endemia.simulation.course import Course
 from endemia.simulation.program import Program
+from endemia.workers import Workers
 
 _RTOL = 1e-12
-_RANGE = 1e60
+_LARGE_RTOL = 1e-9  # for the disturbances of a large model, which are hundreds of runs
+_RANGE, _MOST_POWERS = 1e60, 12
 # Whether the infected states move, and whether a disturbance of them does.
 _SPREADING, _INVADING = graph.parameter("#spreading"), graph.parameter("#invading")
 
@@ -99,6 +103,7 @@ class Strobe:
         self.period = forced.period(self.setting)
         self.infected = self.dynamics.spread(infection(averaged(model)).infected)
         self.is_stiff = False
+        self._known: dict[tuple[int, bool, bytes], tuple[Array, Array]] = {}
         problem = self._programs.plain.problem
         self._has_steps = not model.is_discrete and any(
             switch.has_state and switch.op != "kink" for switch in switches_in(problem.derivatives)
@@ -113,7 +118,8 @@ class Strobe:
         switches = [has_disease, has_disease or bool(state[size:] @ self.infected[: len(state) - size])]
         factors = np.ones(len(self.model.flows)) if factors is None else factors
         setting = Setting(self.setting.time, state, np.concatenate([self.setting.parameters, switches, factors]))
-        return Course(self.dynamics, program, times, setting, _RTOL, 20 * self.period, is_cyclic=True)
+        rtol = _LARGE_RTOL if self.dynamics.system.is_large and len(state) > size else _RTOL
+        return Course(self.dynamics, program, times, setting, rtol, 20 * self.period, is_cyclic=True)
 
     def _cleaned(self, states: Array, has_disease: bool) -> Array:
         return (
@@ -157,27 +163,71 @@ class Strobe:
 
     def slopes(self, state: Array, periods: int, among: Mask, has_disease: bool = True) -> Array:
         """The monodromy matrix, with only the chosen columns filled."""
+        is_alike = has_disease or not among[self.infected].any()
+        if self.dynamics.system.is_large and self.dynamics.is_plain and is_alike and not self._has_steps:
+            key = periods, has_disease, among.tobytes()
+            if key not in self._known or not np.allclose(self._known[key][0], state, rtol=1e-8, atol=0):
+                self._known[key] = state.copy(), self._many_slopes(state, periods, among, has_disease)
+            return self._known[key][1]
         matrix = np.zeros((len(state), len(state)))
         for at in np.flatnonzero(among):
             matrix[:, at] = self.carried(state, 1.0 * (np.arange(len(state)) == at), periods, has_disease)
         return matrix
+
+    def _many_slopes(self, state: Array, periods: int, among: Mask, has_disease: bool) -> Array:
+        """A disturbance of one state would creep along a chain of bands in tiny steps, so each rides on a broad one."""
+        sizes = np.where(state != 0, np.abs(state), 1e-3 * self.dynamics.system.size) * among
+        broad = self.carried(state, sizes, periods, has_disease)
+
+        def column(at: int) -> Array:
+            one = self.carried(state, sizes * (1 + (np.arange(len(state)) == at)), periods, has_disease)
+            return np.asarray((one - broad) / sizes[at])
+
+        matrix = np.zeros((len(state), len(state)))
+        matrix[:, among] = np.reshape(list(Workers().each(column, np.flatnonzero(among))), (-1, len(state))).T
+        return np.asarray(matrix * self._influences(has_disease))
+
+    def _influences(self, has_disease: bool) -> Mask:
+        """Whether each state can be changed by each other one, so that rounding error is not taken for a link."""
+        system = self.dynamics.system
+        working = np.ones(len(system.rates), dtype=bool)
+        if not has_disease:
+            working = Probe.of(system, generic=True).running(~self.infected)
+        return reaches(np.abs(system.stoichiometry[:, working]) @ system.needs[working] > 0)
 
     def invasion(self, state: Array, periods: int, factors: Array | None = None) -> tuple[Array, Array]:
         """What one case in each infected state becomes: columns, and the logarithm of a factor on each.
 
         The first cases of measles would multiply beyond the range of floats within a few years.
         """
+        found = [self._spread(state, periods, one, factors) for one in np.eye(self.infected.sum())]
+        return np.transpose([column for column, _ in found]), np.array([log for _, log in found])
+
+    def fastest_mix(
+        self, state: Array, periods: int, mix: Array, factors: Array | None = None
+    ) -> tuple[Array, float] | None:
+        """The mix that grows fastest among the states in `mix`, and the logarithm of its multiplier, if soon found."""
+        among = mix > 0
+        for _ in range(_MOST_POWERS):
+            after, log = self._spread(state, periods, mix, factors)
+            with np.errstate(all="ignore"):
+                ratios = np.log(after[among] / mix[among])
+                mix = after * among
+                # The multiplier lies between the least and the greatest of the ratios (Collatz and Wielandt).
+                if np.ptp(ratios) < 1e-9 * max(1, abs(log)):
+                    return mix, float(ratios.mean() + log)
+        return None
+
+    def _spread(self, state: Array, periods: int, cases: Array, factors: Array | None) -> tuple[Array, float]:
+        """The same for one mix of cases in the infected states."""
         size = len(state)
-        columns, logs = [], []
-        for at in np.flatnonzero(self.infected):
-            first = np.concatenate([state, np.arange(size) == at])
-            course, log = self._course(self._programs.disturbed, first, np.empty(0), False, factors), 0.0
-            for _ in course.halts(self.setting.time + periods * self.period):
-                if cases := np.abs(course.state[size:][self.infected]).sum():
-                    course.state[size:] *= self.infected / cases
-                    course.leave_slides()
-                    course.lanes.watched[:] = np.nan
-                    log += math.log(cases)
-            columns.append(course.state[size:][self.infected])
-            logs.append(log)
-        return np.transpose(columns), np.array(logs)
+        first = np.concatenate([state, np.zeros(size)])
+        first[size:][self.infected] = cases
+        course, log = self._course(self._programs.disturbed, first, np.empty(0), False, factors), 0.0
+        for _ in course.halts(self.setting.time + periods * self.period):
+            if total := np.abs(course.state[size:][self.infected]).sum():
+                course.state[size:] *= self.infected / total
+                course.leave_slides()
+                course.lanes.watched[:] = np.nan
+                log += math.log(total)
+        return course.state[size:][self.infected], log

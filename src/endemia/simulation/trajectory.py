@@ -11,6 +11,7 @@ from endemia.errors import InputError, suggest
 from endemia.model.cautions import cautions
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
+from endemia.model.system import per_model
 from endemia.prose import listed, moment, number
 from endemia.results import Array, Result, fields_of
 from endemia.simulation.course import run_course
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 RTOL = 1e-10
 
 
+@per_model
 def output_names(model: Model) -> tuple[str, ...]:
     return (*model.state_names, *(let.name for let in model.lets), *model.flow_names)
 
@@ -76,6 +78,9 @@ class Trajectory(Result):
         model = self.model
         if name == "t":
             return self.times
+        if model.grouping and (elements := model.elements(name)) != [name]:
+            shape = [len(whole.group.labels) for whole in model.grouping.names.ranges(name, None)]
+            return np.array([self[element] for element in elements]).reshape(*shape, -1)
         require_output(model, name)
         if name in model.state_names:
             return np.asarray(self.states[model.state_names.index(name)])
