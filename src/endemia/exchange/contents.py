@@ -22,6 +22,7 @@ class Symbol:
     volume: str | None = None  # the compartment, if the symbol stands for a concentration
     reacts: bool = False  # whether reactions may change it
     conversion: Expr = ONE
+    is_shown: bool = False  # whether it is wanted among the outputs, even if it is constant
 
 
 @dataclass

@@ -20,7 +20,8 @@ from endemia.model.definition import Model
 from endemia.model.expression import Expr, Name, Number, calls_in, names_in, substitute
 from endemia.model.parts import Definition, Event, Flow
 from endemia.model.printing import formula_text
-from endemia.model.system import dependency_order, system_of
+from endemia.model.setup import dependency_order
+from endemia.model.system import system_of
 from endemia.model.timing import reset_parameters, time_value
 from endemia.units import DAYS_IN
 
@@ -69,7 +70,7 @@ class _Export:
         self._ids = Ids([*(part.name for part in (*model.parameters, *model.states, *model.lets)), *model.flow_names])
         self._start = model.start if isinstance(model.start, Expr) else ZERO
         self._math = MathWriter(model, self._ids, self._start).math
-        self._remarks = Remarks(list(self._statements()))
+        self._remarks = Remarks(list(self._statements()), lets=[self._ids.of[let.name] for let in model.lets])
         kinds = "UnitDefinitions Compartments Species Parameters InitialAssignments Rules Reactions Events"
         self._lists: dict[str, list[str]] = {kind: [] for kind in kinds.split()}
         self._home = self._ids.fresh("population")

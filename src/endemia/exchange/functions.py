@@ -106,6 +106,11 @@ def applied(function: str, args: Sequence[Expr], place: str) -> Expr:
     raise unsupported(f"the function {function}, in {place}", "Write it with arithmetic, exp, log, sin and cos.")
 
 
+def repeats_arguments(function: str | None) -> bool:
+    """Nested, these grow exponentially."""
+    return function in ("quotient", "rem", "tan", "cot", "sinh", "cosh", *RELATIONS)
+
+
 def _chained(operator: str, empty: Expr, args: Sequence[Expr]) -> Expr:
     if len(args) > _LONGEST_CHAIN:  # in halves, to stay within the depth that a formula may have
         args = [_chained(operator, empty, half) for half in (args[: len(args) // 2], args[len(args) // 2 :])]

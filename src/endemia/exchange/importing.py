@@ -60,7 +60,7 @@ class Sbml:
 
     def _blocks(self, roles: Roles) -> list[list[str]]:
         remarks = self.remarks or Remarks()
-        flows = list(flows_of(roles, self.remarks and remarks.flow_names))
+        flows = list(flows_of(roles, remarks.flow_names if self.remarks else None))
         events = events_of(roles, remarks.flow_names)
         slopes = {roles.name(name): roles.now(s.slope) for name, s in roles.symbols.items() if s.slope is not None}
         histories = roles.add_states(with_histories=bool(calls_in(roles.formulas(), "delay")))
@@ -98,7 +98,18 @@ def read_sbml(path: Path) -> Sbml:
         document = read_document(read_text(path))
         model = document.getModel()
         contents, title = contents_of(model, MathReader(model)), model.getName() or model.getId()
-        return Sbml(path, contents, title, notes_of(model), _time_unit(model), remarks_of(model))
+        if remarks := remarks_of(model):
+            _restore_roles(contents, remarks)
+        return Sbml(path, contents, title, notes_of(model), _time_unit(model), remarks)
+
+
+def _restore_roles(contents: Contents, remarks: Remarks) -> None:
+    """In a file that we wrote, a state or a `let` stays one even if nothing changes it."""
+    reacting = {species for reaction in contents.reactions for species, *_ in reaction.changes}
+    for name, symbol in contents.symbols.items():
+        symbol.is_shown = name in remarks.lets and symbol.rule is not None
+        if symbol.reacts and name not in reacting and symbol.rule is None and symbol.slope is None:
+            symbol.slope = ZERO
 
 
 @contextmanager

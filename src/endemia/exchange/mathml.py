@@ -6,19 +6,20 @@ from itertools import islice
 from typing import Any
 
 from endemia.exchange.documents import libsbml
-from endemia.exchange.functions import applied
+from endemia.exchange.functions import applied, call, repeats_arguments
 from endemia.exchange.refusals import invalid, too_large, unsupported
-from endemia.model.expression import Expr, Name, Number, as_expr, walk
+from endemia.model.expression import Call, Expr, Name, Number, as_expr, rewrite, substitute, walk
 
 TIME, PI = Name("#time"), Name("#pi")  # no id can be spelt so
-_MOST_PARTS = 200_000
+_MOST_PARTS = 400_000
 
 
 class MathReader:
     def __init__(self, model: Any) -> None:
         lib = self._lib = libsbml()
         self._functions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
-        self._model, self._steps, self._parts = model, 0, 0
+        self._model, self._parts = model, 0
+        self._bodies: dict[str, Expr | None] = {}  # None while it is being read
         self.slopes: dict[str, str] = {}  # a name for the rate of change of each id that is in a rateOf
         self._constants = {
             lib.AST_NAME_TIME: TIME,
@@ -39,40 +40,31 @@ class MathReader:
         """The formula of a rule, a kinetic law or the like. `local` stands in for some of its names."""
         if owner is None or not owner.isSetMath():
             raise invalid(f"{place} has no formula")
-        return self.counted(self._visit(owner.getMath(), local or {}, place, ()))
+        formula = substitute(self.counted(self._visit(owner.getMath(), place)), dict(local or {}))
+        return rewrite(formula, lambda part: self._slope(part, place))
 
     def counted(self, formula: Expr) -> Expr:
         """Functions of functions can double a formula at each level."""
         self._parts += sum(1 for _ in islice(walk(formula), _MOST_PARTS + 1))
-        self._require_small(self._parts)
+        if self._parts > _MOST_PARTS:
+            raise too_large(f"written out, its formulas have more than {_MOST_PARTS:,} parts")
         return formula
 
-    @staticmethod
-    def _require_small(count: int) -> None:
-        if count > _MOST_PARTS:
-            raise too_large(f"written out, its formulas have more than {_MOST_PARTS:,} parts")
-
-    def _visit(self, node: Any, local: Mapping[str, Expr], place: str, within: tuple[str, ...]) -> Expr:
-        self._steps += 1
-        self._require_small(self._steps)
+    def _visit(self, node: Any, place: str) -> Expr:
         kind = node.getType()
         if kind in self._constants:
             return self._constants[kind]
         if kind == self._lib.AST_NAME:
-            return local.get(node.getName(), Name(node.getName()))
+            return Name(node.getName())
         if node.isNumber():
             return self._number(node, place)
-        args = [self._visit(operand, local, place, within) for operand in self._operands(node)]
+        args = [self._visit(operand, place) for operand in self._operands(node)]
         if kind == self._lib.AST_FUNCTION_RATE_OF:
-            found = self._slope(args, place)
-        elif kind != self._lib.AST_FUNCTION:
-            name = self._by_type.get(kind) or node.getName() or node.getOperatorName()
-            found = applied(str(name), args, place)
-        else:
-            found = self._written_out(node.getName(), args, place, within)
-        if within:  # before anything compares or prints it
-            self._steps += sum(1 for _ in islice(walk(found), _MOST_PARTS + 1)) // 8
-        return found
+            return call("rateOf", *args)
+        if kind == self._lib.AST_FUNCTION:
+            return self.counted(self._written_out(node.getName(), args, place))
+        found = applied(str(self._by_type.get(kind) or node.getName() or node.getOperatorName()), args, place)
+        return self.counted(found) if repeats_arguments(node.getName()) else found
 
     def _number(self, node: Any, place: str) -> Expr:
         # libSBML would multiply by a power of ten, and turn 5.5e-5 into 5.5000000000000007e-5.
@@ -94,28 +86,33 @@ class MathReader:
             node = children[0]
             later += children[:0:-1]
 
-    def _slope(self, args: list[Expr], place: str) -> Expr:
-        match args:
-            case [Name(symbol)]:
+    def _slope(self, part: Expr, place: str) -> Expr | None:
+        match part:
+            case Call("rateOf", (Name(symbol),)):
                 name = f"{symbol}_slope"
                 while self._model.getElementBySId(name) is not None:
                     name += "_"
                 return Name(self.slopes.setdefault(symbol, name))
-        raise invalid(f"rateOf takes one id, in {place}")
+            case Call("rateOf"):
+                raise invalid(f"rateOf takes one id, in {place}")
+        return None
 
-    def _written_out(self, name: str, args: list[Expr], place: str, within: tuple[str, ...]) -> Expr:
+    def _written_out(self, name: str, args: list[Expr], place: str) -> Expr:
         function = self._functions.get(name)
         if function is None or function.getBody() is None:
             raise invalid(f"{place} uses the function '{name}', which is not defined")
-        if name in within:
-            raise invalid(f"the function '{name}' is defined by itself")
         names = [function.getArgument(at).getName() for at in range(function.getNumArguments())]
         if len(names) != len(args):
             raise invalid(f"{place} gives the function '{name}' {len(args)} arguments, and it takes {len(names)}")
         # COPASI and others mark a derivative or a random draw only in an annotation, over a body that is a dummy.
         annotation = function.getAnnotationString()
         if "sbml.org/annotations/symbols" in annotation and "/Derivative" in annotation:
-            return self._slope(args, place)
+            return call("rateOf", *args)
         if "sbml.org/annotations/distribution" in annotation:
             raise unsupported(f"the random function '{name}', in {place}", "Put a fixed value in its place.")
-        return self._visit(function.getBody(), dict(zip(names, args, strict=True)), place, (*within, name))
+        if name not in self._bodies:
+            self._bodies[name] = None
+            self._bodies[name] = self.counted(self._visit(function.getBody(), f"the function '{name}'"))
+        if (body := self._bodies[name]) is None:
+            raise invalid(f"the function '{name}' is defined by itself")
+        return substitute(body, dict(zip(names, args, strict=True)))

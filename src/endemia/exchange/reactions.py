@@ -57,8 +57,8 @@ def _pairs(
         if isinstance(count, Number) and len(factors) == 1:
             net[species] = net.get(species, Fraction(0)) + direction * sign * Fraction(repr(count.value))
         else:
-            ends = (species, None) if direction * sign < 0 else (None, species)
-            yield *ends, times(count, roles.symbols[species].conversion)
+            source, target = (species, None) if direction * sign < 0 else (None, species)
+            yield source, target, times(count, roles.symbols[species].conversion)
     order = sorted(net, key=rank.__getitem__)
     while any(net.values()):
         source = next((species for species in order if net[species] < 0), None)

@@ -34,11 +34,13 @@ class Remarks:
     statements: list[str] = field(default_factory=list)  # in the model language, with the file's ids
     bounds: dict[str, str] = field(default_factory=dict)
     flow_names: dict[str, str] = field(default_factory=dict)  # by the id of the reaction or event
+    lets: list[str] = field(default_factory=list)
 
     def annotation(self) -> str:
         entries = [("statement", "", text) for text in self.statements]
         entries += [("bounds", *pair) for pair in self.bounds.items()]
         entries += [("flow", *pair) for pair in self.flow_names.items()]
+        entries += [("let", "", name) for name in self.lets]
         body = "".join(
             f"<endemia:{kind} {f'of={quoteattr(owner)}' if owner else ''} text={quoteattr(text)}/>"
             for kind, owner, text in entries
@@ -59,6 +61,8 @@ def remarks_of(model: Any) -> Remarks | None:
                     found.bounds[owner] = text
                 elif kind == "flow" and text.isidentifier():
                     found.flow_names[owner] = text
+                elif kind == "let":
+                    found.lets.append(text)
                 else:
                     raise invalid(f"Endemia's annotation cannot hold {text[:60]!r}", "Remove it from the file.")
             return found

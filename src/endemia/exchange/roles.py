@@ -78,7 +78,7 @@ class Roles:
         self._outputs = {name for name, symbol in self.symbols.items() if symbol.kind == "species"}
         self._moving |= self.assigned & self._outputs
         self._outputs &= {*self._rules, *self._amounts, *(n for n, s in self.symbols.items() if s.reacts)}
-        self._outputs |= {TIME.name, *self._moving, *self._rates}
+        self._outputs |= {TIME.name, *self._moving, *self._rates, *(n for n, s in self.symbols.items() if s.is_shown)}
         for name in dict.fromkeys([*order, *self.symbols, TIME.name]):
             own = {name} if name in self._moving or name in self.assigned or name == TIME.name else set()
             self._inputs[name] = own.union(*(self._inputs[used] for used in needs.get(name, ())))

@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -91,9 +92,19 @@ class Likelihood:
         }
         self.graphs = [_graphs(term) for term in terms]
         self._kept = threading.local()
+        self.report: Callable[[], None] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Likelihood, (self.conditions, self.terms, self.values, self.names)
+
+    @contextmanager
+    def reporting(self, report: Callable[[], None]) -> Iterator[None]:
+        """`report` is called at every evaluation meanwhile."""
+        self.report = report
+        try:
+            yield
+        finally:
+            self.report = None
 
     def scores(self, size: int, with_slopes: bool) -> "Scores":
         kept, key = vars(self._kept), f"{size} {with_slopes}"
@@ -157,6 +168,8 @@ class Scores:
         for key, run in self.runs.items():
             run.values[:count] = self.values[:count, self._columns(key)]
             run.run(count, patience)
+        if likelihood.report:
+            likelihood.report()
         table[:] = 0
         with np.errstate(all="ignore"):
             self.found = list(self._terms(count))

@@ -15,12 +15,13 @@ import pandas as pd
 from endemia.errors import ComputationError, InputError
 from endemia.exchange.importing import Sbml, read_sbml
 from endemia.exchange.loading import with_infected
+from endemia.inference.estimates import estimates
 from endemia.inference.intervals import Intervals
 from endemia.inference.objective import Objective
 from endemia.inference.optimum import Optimum
 from endemia.inference.petab.conditions import Condition, condition_of
 from endemia.inference.petab.likelihood import Likelihood, Scores
-from endemia.inference.petab.result import PetabFit
+from endemia.inference.petab.result import PetabFit, numbers_of
 from endemia.inference.petab.tables import Tables, faulty, read_tables
 from endemia.inference.petab.terms import Term, measured_terms, prior_of
 from endemia.inference.profiles import Profiled
@@ -30,6 +31,7 @@ from endemia.inference.uncertainty import Uncertainty
 from endemia.model.checks import require
 from endemia.model.definition import Model
 from endemia.model.expression import Name
+from endemia.progress import Progress
 from endemia.workers import Workers, require_whole
 
 
@@ -85,6 +87,12 @@ class Problem:
         require(Name(condition), list(self.tables.conditions.index), "a condition")
         return self._condition(condition).model
 
+    def models_at(self, values: Mapping[str, float]) -> dict[str, Model]:
+        return {
+            key: part.model.with_values(**{name: values[name] for name in values if name in part.parameters})
+            for key, part in self.conditions.items()
+        }
+
     def with_values(self, /, **values: float | str) -> "Problem":
         """With other nominal values, which is where a fit starts and what it leaves the fixed parameters at."""
         numbers = {}
@@ -103,7 +111,7 @@ class Problem:
         scores = Likelihood(self.conditions, self.terms, self.values, ()).at(np.empty(0), with_slopes=False)
         if scores.failure:
             raise scores.failure
-        return PetabFit(self, scores.found, None)
+        return PetabFit(self, scores.found, None, {}, numbers_of(self, None, {}))
 
     def fit(
         self,
@@ -136,7 +144,10 @@ class Problem:
         ends = search(cast(Objective, likelihood), space, starts, seed, helpers)
         scores = likelihood.at(space.values(ends.points[ends.best]))
         best = _optimum(likelihood, space, ends, scores)
-        return PetabFit(self, scores.found, Profiled(best) if intervals == "profile" else Intervals(best))
+        with Progress() as progress, likelihood.reporting(lambda: progress("Checking what the data determine")):
+            found = Profiled(best) if intervals == "profile" else Intervals(best)
+            parameters = estimates(found)
+            return PetabFit(self, scores.found, found, parameters, numbers_of(self, found, parameters))
 
     def _limits_and_priors(
         self, names: Sequence[str], bounds: Mapping[str, tuple[float, float]]
@@ -177,7 +188,7 @@ def _optimum(likelihood: Likelihood, space: Space, ends: Ends, scores: Scores) -
         )
         for side in (0, 1)
     ]
-    jacobian, is_spread = np.vstack([root[0] for pair in roots for root in pair]), moves[1] & ~moves[0]
+    jacobian, is_spread = np.vstack([root[0] for pair in roots for root in pair]), np.asarray(moves[1] & ~moves[0])
     freedom = max(likelihood.count - int((~is_spread).sum()), 1) if is_spread.any() else None
     uncertainty = Uncertainty.of(jacobian, 1.0 if freedom is None else likelihood.count / freedom, freedom)
     return Optimum(

@@ -16,7 +16,7 @@ from endemia.analysis.reproduction import r0
 from endemia.analysis.variants import Variants
 from endemia.errors import InputError
 from endemia.exchange.converting import convert
-from endemia.inference.estimates import derived_estimates, estimates
+from endemia.inference.estimates import derived_estimates
 from endemia.inference.intervals import Intervals
 from endemia.inference.petab.likelihood import Found
 from endemia.inference.uncertainty import Estimate
@@ -37,19 +37,13 @@ class PetabFit(Result):
     problem: "Problem"
     found: list[Found]
     intervals: Intervals | None  # None at the nominal values
-
-    @cached_property
-    def parameters(self) -> dict[str, Estimate]:
-        return estimates(self.intervals) if self.intervals else {}
+    parameters: dict[str, Estimate]
+    r0: dict[str, Estimate | None]  # by condition
 
     @cached_property
     def models(self) -> dict[str, Model]:
         """For each condition that has measurements, ready for any other function."""
-        values = {name: part.estimate for name, part in self.parameters.items()}
-        return {
-            key: part.model.with_values(**{name: values[name] for name in values if name in part.parameters})
-            for key, part in self.problem.conditions.items()
-        }
+        return self.problem.models_at({name: part.estimate for name, part in self.parameters.items()})
 
     @property
     def _measured(self) -> list[Found]:
@@ -69,31 +63,6 @@ class PetabFit(Result):
     @property
     def aic(self) -> float:
         return 2 * (len(self.parameters) - self.log_likelihood) if self.intervals else math.nan
-
-    @cached_property
-    def r0(self) -> dict[str, Estimate | None]:
-        """By condition."""
-        return {name: self._r0(name, model) for name, model in self.models.items()}
-
-    def _r0(self, condition: str, model: Model) -> Estimate | None:
-        try:
-            if (own := r0(model)).status != "finite" or own.value is None:
-                return None
-        except InputError:  # parts that can be run together, but have no R0 together
-            return None
-        columns = [
-            at for at, name in enumerate(self.parameters) if name in self.problem.conditions[condition].parameters
-        ]
-        if not (self.intervals and columns):
-            return Estimate(own.value, None, None, True, interval_method="none")
-        variants = Variants(model, [list(self.parameters)[at] for at in columns])
-        return derived_estimates(
-            self.intervals,
-            self.parameters.values(),
-            lambda values: variants.thresholds(values[:, columns])[:, :1],
-            np.array([math.inf]),
-            variants.is_slow,
-        )[0]
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -150,7 +119,8 @@ class PetabFit(Result):
     def summary(self) -> str:
         count, has_priors = len(self.problem.tables.measurements), len(self.found) > len(self._measured)
         how = "Most probable values, with the table's priors," if has_priors else "Maximum likelihood"
-        heading = f"{how if self.intervals else 'Nominal parameters'} on {count} values: log-likelihood {self.log_likelihood:.2f}, "
+        how = how if self.intervals else "Nominal parameters"
+        heading = f"{how} on {count} values: log-likelihood {self.log_likelihood:.2f}, "
         heading += f"AIC {self.aic:.2f}" if self.intervals else f"chi-squared {number(self.chi2, 6)}"
         rows = {name: str(part) for name, part in self.parameters.items()}
         for name, part in self.r0.items():
@@ -191,6 +161,33 @@ class PetabFit(Result):
         from endemia.inference.petab.drawing import panels
 
         return panels(self.to_pandas(), self.problem.sbml.time_unit)
+
+
+def numbers_of(
+    problem: "Problem", intervals: Intervals | None, parameters: dict[str, Estimate]
+) -> dict[str, Estimate | None]:
+    """R0 under each condition; None where it is not finite."""
+
+    def under(model: Model, used: tuple[str, ...]) -> Estimate | None:
+        try:
+            if (own := r0(model)).status != "finite" or own.value is None:
+                return None
+        except InputError:  # parts that can be run together, but have no R0 together
+            return None
+        columns = {name: at for at, name in enumerate(parameters) if name in used}
+        if not (intervals and columns):
+            return Estimate(own.value, None, None, True, interval_method="none")
+        variants, chosen = Variants(model, list(columns)), list(columns.values())
+        return derived_estimates(
+            intervals,
+            parameters.values(),
+            lambda values: variants.thresholds(values[:, chosen])[:, :1],
+            np.array([math.inf]),
+            variants.is_slow,
+        )[0]
+
+    models = problem.models_at({name: part.estimate for name, part in parameters.items()})
+    return {name: under(model, problem.conditions[name].parameters) for name, model in models.items()}
 
 
 def _is_correlated(errors: Any) -> bool:

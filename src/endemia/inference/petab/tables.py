@@ -127,7 +127,7 @@ def _frame(path: Path, kind: str) -> pd.DataFrame:
             raise faulty(f"{path} has no column '{column}'", "Its first line must name the columns, with tabs between.")
         for row in frame.index[frame[column].isna() & ("Bound" not in column)]:
             raise faulty(f"{path} has no {column} on line {row + 1}")
-    for column in frame.columns.intersection(_NUMBERS if kind in ("parameter", "measurement") else []):
+    for column in frame.columns.intersection([*_NUMBERS] if kind in ("parameter", "measurement") else []):
         frame[column] = [
             _number(cell, f"the {column} on line {row + 1} of {path}")
             for row, cell in zip(frame.index, frame[column], strict=True)

@@ -4,21 +4,25 @@ import math
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import islice
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from endemia.exchange.functions import applied, call
 from endemia.exchange.mathml import TIME
+from endemia.exchange.refusals import too_large
 from endemia.inference.petab.tables import Tables, beyond, faulty
-from endemia.model.expression import Call, Expr, Name, Number, Operation, as_expr, names_in, rewrite, substitute
+from endemia.model.expression import Call, Expr, Name, Number, Operation, as_expr, names_in, rewrite, substitute, walk
 from endemia.model.reading import read_formula
 from endemia.results import Array
 
 _ALIASES = {"log": "ln", "pow": "power", "ceil": "ceiling"}
+_MOST_PARTS = 20_000
 _BASES = {"log10": 10, "log2": 2}
 _DIVISORS = {"log": 1.0, "log10": math.log(10)}
+_Overrides: TypeAlias = tuple[tuple[str, Expr | None], ...]  # None for a number, which may differ from row to row
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +75,10 @@ def _formula(text: str, place: str) -> Expr:
         return None
 
     plain = re.sub(r"!(?!=)", " not ", text.replace("&&", " and ").replace("||", " or "))
-    return rewrite(read_formula(plain, place), rule)
+    formula = rewrite(read_formula(plain, place), rule)
+    if next(islice(walk(formula), _MOST_PARTS, None), None) is not None:
+        raise too_large(f"written out, {place} has more than {_MOST_PARTS:,} parts")
+    return formula
 
 
 def _cell(row: Any, column: str, default: str = "") -> str:
@@ -80,7 +87,7 @@ def _cell(row: Any, column: str, default: str = "") -> str:
 
 def measured_terms(tables: Tables, symbols: Collection[str]) -> Iterator[Term]:
     """`symbols` are the ids of the model and of the parameter table."""
-    groups: dict[tuple[str, str, tuple[tuple[str, Expr | None], ...]], list[tuple[int, list[float]]]] = {}
+    groups: dict[tuple[str, str, _Overrides], list[tuple[int, list[float]]]] = {}
     for at, row in enumerate(tables.measurements.to_dict("records")):
         observable, condition, place = row["observableId"], row["simulationConditionId"], f"measurement {at + 1}"
         if _cell(row, "preequilibrationConditionId") or row["time"] == math.inf:
@@ -96,7 +103,7 @@ def measured_terms(tables: Tables, symbols: Collection[str]) -> Iterator[Term]:
             for kind in ("observable", "noise")
             for k, part in enumerate(filter(None, _cell(row, f"{kind}Parameters").split(";")), 1)
         }
-        key = tuple((name, value if isinstance(value, Name) else None) for name, value in given.items())
+        key: _Overrides = tuple((name, value if isinstance(value, Name) else None) for name, value in given.items())
         numbers = [_constant(value) for value in given.values() if not isinstance(value, Name)]
         groups.setdefault((condition, observable, key), []).append((at, numbers))
     for (condition, observable, key), members in groups.items():
