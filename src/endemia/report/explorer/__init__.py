@@ -1,1 +1,1 @@
-"""A page of sliders. Only `serving`, `page`, `controls` and `charts` know of Bokeh."""
+"""A page of sliders. Importing `serving` does not need Bokeh; starting it does."""

@@ -7,6 +7,7 @@ from bokeh.layouts import column, row
 from bokeh.models import AutocompleteInput, Slider, Spacer, TextInput
 
 from endemia.model.definition import Formula
+from endemia.report.explorer.feed import Feed
 from endemia.report.explorer.markup import Text
 from endemia.report.explorer.ranges import Range, range_of
 from endemia.report.explorer.subject import Subject
@@ -15,14 +16,16 @@ MOST_PARAMETERS, MOST_STATES = 24, 10
 
 
 class Control:
-    def __init__(self, name: str, note: str, value: float, reach: Range, moved: Callable[[str, Formula], None]) -> None:
+    def __init__(
+        self, feed: Feed, name: str, note: str, value: float, reach: Range, moved: Callable[[str, Formula], None]
+    ) -> None:
         self.range, self._name, self._moved, self._is_quiet = reach, name, moved, False
         self._slider = Slider(
             start=reach.low, end=reach.high, step=reach.step, value=value, show_value=False, name=f"slider {name}"
         )
         self._slider.update(sizing_mode="stretch_width", margin=(6, 12, 0, 10), bar_color="#0b5d91", min_width=100)
         self._box = TextInput(value=f"{value:.6g}", width=92, margin=0)
-        label = Text("label", margin=(4, 5, 0, 5))
+        label = Text(feed, "label", margin=(4, 5, 0, 5))
         label.say(name, note)
         self.layout = column(label.div, row(self._slider, self._box, sizing_mode="stretch_width"), width=300)
         self.layout.html_attributes = {"data-name": name}
@@ -47,20 +50,24 @@ class Control:
 class Controls:
     def __init__(
         self,
+        feed: Feed,
         subject: Subject,
         values: Mapping[str, float],
         kept: Mapping[str, Formula],
         moved: Callable[[str, Formula], None],
     ) -> None:
         """Those that are `kept` from before a new reading get a slider, however many there are."""
-        self._model, self._moved, self._values = subject.model, moved, values
+        self._feed, self._model, self._moved, self._values = feed, subject.model, moved, values
         self.by_name: dict[str, Control] = {}
         count = len(subject.model.parameters)
         sections = {"Parameters": subject.names[:count], "Starting values": subject.names[count:]}
         parts: list[Any] = []
         for (title, names), most in zip(sections.items(), (MOST_PARAMETERS, MOST_STATES), strict=True):
             if names:
-                heading, shown = Text("heading"), list(dict.fromkeys([*names[:most], *(n for n in kept if n in names)]))
+                heading, shown = (
+                    Text(feed, "heading"),
+                    list(dict.fromkeys([*names[:most], *(n for n in kept if n in names)])),
+                )
                 heading.say(title + f" ({len(shown)} of {len(names):,})" * (len(shown) < len(names)))
                 parts += [heading.div, *(self._added(name) for name in shown)]
         self._extra = column(Spacer())
@@ -73,7 +80,9 @@ class Controls:
 
     def _added(self, name: str) -> Any:
         reach = range_of(self._model, name).widened(self._values[name])
-        self.by_name[name] = Control(name, self._model.declared[name].note, self._values[name], reach, self._moved)
+        self.by_name[name] = Control(
+            self._feed, name, self._model.declared[name].note, self._values[name], reach, self._moved
+        )
         return self.by_name[name].layout
 
     def _asked(self, attr: str, old: str, name: str) -> None:

@@ -24,7 +24,7 @@ from endemia.simulation.trajectory import Trajectory, simulate
 
 T = TypeVar("T")
 
-_POINTS, _RTOL = 1000, 1e-8
+_POINTS, _RTOL = 800, 1e-8
 _LONGEST_WAIT = 0.5  # seconds for the equilibria, while a slider moves
 
 

@@ -3,10 +3,12 @@
 from functools import cache
 from typing import Any
 
-from bokeh.models import Div
+from bokeh.models import Spacer
+from bokeh.models.dom import HTML
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from endemia import prose
+from endemia.report.explorer.feed import Feed
 from endemia.report.findings import attractor_text
 from endemia.report.typesetting import symbol
 
@@ -27,10 +29,12 @@ def _parts() -> Any:
 class Text:
     """A piece of the page that one of the template's macros fills."""
 
-    def __init__(self, macro: str, **layout: Any) -> None:
-        self._macro = getattr(_parts(), macro)
+    def __init__(self, feed: Feed, macro: str, **layout: Any) -> None:
+        self._feed, self._macro = feed, getattr(_parts(), macro)
         layout = {"sizing_mode": "stretch_width", "margin": (2, 5)} | layout
-        self.div = Div(disable_math=True, css_classes=[macro], stylesheets=[str(_parts().style())], **layout)
+        # Not a Div, whose every change lays out all the charts again and takes longer than drawing them.
+        self._content = HTML("")
+        self.div = Spacer(elements=[self._content], css_classes=[macro], stylesheets=[str(_parts().style())], **layout)
 
     def say(self, *content: Any) -> None:
-        self.div.text = str(self._macro(*content)).strip()
+        self._feed.set(self._content, "html", str(self._macro(*content)).strip())

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bokeh.document import Document
+from bokeh.events import DocumentReady
 from bokeh.layouts import column, row
 from bokeh.models import Button, CustomJS, Div
 
@@ -15,6 +16,7 @@ from endemia.bifurcation.diagram import Diagram
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
 from endemia.model.definition import Formula
+from endemia.report.explorer.feed import Feed
 from endemia.report.explorer.frames import Frame, Frames
 from endemia.report.explorer.lanes import Lane
 from endemia.report.explorer.markup import Text
@@ -64,7 +66,8 @@ class Page:
         self._traced: object = None  # what the diagram that is shown, or is coming, is of
         self._order: Order | None = None
         self._seen = self._read = _stamps(filter(None, [shop.source.file]))
-        self._title, self._file_problem, self._value_problem = Text("title"), Text("problem"), Text("problem")
+        self._feed = feed = Feed()
+        self._title, self._file_problem, self._value_problem = (Text(feed, m) for m in ("title", "problem", "problem"))
         self._body = column(Div(text="Reading the model…"), sizing_mode="stretch_width")
         reset, self._download = Button(label="Reset"), Button(label="Download .epi")
         reset.on_click(self._reset)
@@ -75,7 +78,11 @@ class Page:
         problems = self._file_problem.div, self._value_problem.div
         document.title = "Endemia"
         document.add_root(column(top, *problems, self._body, sizing_mode="stretch_width", margin=(10, 14)))
-        document.add_periodic_callback(self._watch, _WATCH)
+        document.add_root(feed.carrier)
+        document.on_event(DocumentReady, self._begin)  # the feed reaches only a browser that is listening
+
+    def _begin(self, event: object) -> None:
+        self._document.add_periodic_callback(self._watch, _WATCH)
         self._reload()
 
     def _hand_over(
@@ -94,8 +101,12 @@ class Page:
         lane.submit((self, kind), job)
 
     def _soon(self, change: Callable[[], None]) -> None:
+        def apply() -> None:
+            change()
+            self._feed.send()
+
         with contextlib.suppress(AttributeError):  # Bokeh empties the document of a page that was closed
-            self._document.add_next_tick_callback(change)
+            self._document.add_next_tick_callback(apply)
 
     def _watch(self) -> None:
         """A file is read once it has stood still for one look, so that half of a save is not."""
@@ -124,7 +135,7 @@ class Page:
         self._seen = self._read
         self._until = None if frame.until == subject.until else self._until
         self._varied = self._varied if self._varied in frame.values else subject.first_varied
-        self._view = View(subject, frame, changes, self._moved, self._ended)
+        self._view = View(self._feed, subject, frame, changes, self._moved, self._ended)
         self._turn += 1
         self._show(frame, self._view, self._turn, is_resting=True)
         self._title.say(subject.model)

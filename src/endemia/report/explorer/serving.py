@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from endemia.errors import InputError
+from endemia.exchange.loading import load
 from endemia.extras import needed
-from endemia.language.loading import load
 from endemia.model.definition import Formula, Model
 from endemia.report.explorer.lanes import Lane
 from endemia.report.explorer.subject import Source
