@@ -1,10 +1,13 @@
 """As much of a model as a person can read: with groups it may have thousands of values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from endemia.errors import InputError
 from endemia.language.writer import event_text
+from endemia.model.compact import as_written
 from endemia.model.definition import Model
+from endemia.model.groups import by_base
 from endemia.model.parts import Definition
 from endemia.prose import listed, number
 from endemia.report import formulas
@@ -27,30 +30,41 @@ class Excerpt:
     events: list[str]
     values: dict[str, list[Value]]  # under their headings
     remarks: list[str]
+    is_whole: bool
+
+
+def some_of(names: Sequence[str], most: int) -> list[str]:
+    """The first few elements of each name, so that one matrix does not crowd out all the rest."""
+    rank = {name: at for elements in by_base(names).values() for at, name in enumerate(elements)}
+    chosen = set(sorted(names, key=rank.__getitem__)[:most])
+    return [name for name in names if name in chosen]
 
 
 def excerpt(model: Model, most: int) -> Excerpt:
     """At most that many of each kind of part. The remarks say what is left out."""
-    if getattr(model, "continuum", None) is not None:
+    if model.continuum is not None:
         message = "the equations of a model with continuous age or diffusion cannot be typeset"
         raise InputError("E022", message, "Use its text, which endemia.to_text gives.")
     every = formulas.equations(model)
     equations = [line for line in every if len(line.latex) <= _LONGEST][:most]
-    stays, values = [flow for flow in model.flows if flow.is_stay], model.values
-    parts: dict[str, list[Definition]] = {
-        # Single values first, or the elements of one matrix would crowd them out.
-        "Parameter": sorted(model.parameters, key=lambda part: part.name.count(",") + ("[" in part.name)),
-        "Starting value": list(model.states),
+    written, values = as_written(model)[0], model.values
+    # With groups, the flows themselves are shown in place of equations.
+    stays = [] if written.grouping else [flow for flow in model.flows if flow.is_stay]
+    parts = {
+        heading: [_value(model.declared[name], values[name]) for name in some_of(names, most)]
+        for heading, names in (("Parameter", model.parameter_names), ("Starting value", model.state_names))
+        if names
     }
     counts = {
         "equations": (len(equations), len(every)),
         "stays": (most, len(stays)),
-        "events": (most, len(model.events)),
+        "events": (most, len(written.events)),
         "parameters": (most, len(model.parameters)),
         "starting values": (most, len(model.states)),
     }
     cut = [f"{shown:,} of {count:,} {kind}" for kind, (shown, count) in counts.items() if shown < count]
     remarks = [f"Time is in {model.time_unit}."] if model.time_unit else []
+    remarks += [f"The group {name} is {listed(labels)}." for name, labels in model.groups.items()]
     remarks += ["Here, leaving(X) is the rate at which people reach the end of their stay in X."] * bool(stays)
     remarks += [f"Only {listed(cut)} are shown."] * bool(cut)
     return Excerpt(
@@ -59,9 +73,10 @@ def excerpt(model: Model, most: int) -> Excerpt:
             row(symbol(str(s.source)), sign("→"), symbol(s.target or "outside"), sign(":"), rate_of(s))
             for s in stays[:most]
         ],
-        [event_text(event) for event in model.events[:most]],
-        {heading: [_value(part, values[part.name]) for part in some[:most]] for heading, some in parts.items() if some},
+        [event_text(event) for event in written.events[:most]],
+        parts,
         remarks,
+        not cut,
     )
 
 

@@ -1,6 +1,7 @@
 """Models and results as LaTeX, which needs only the package amsmath."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
@@ -111,7 +112,7 @@ def _heading(text: str) -> str:
 
 
 def _aligned(lines: Sequence[Typeset]) -> str:
-    body = " \\\\\n".join("  " + line.latex.replace(" = ", " &= ", 1) for line in lines)
+    body = " \\\\\n".join("  " + re.sub(" ([=:]) ", r" &\1 ", line.latex, count=1) for line in lines)
     return body and f"\\begin{{align*}}\n{body}\n\\end{{align*}}"
 
 

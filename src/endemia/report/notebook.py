@@ -7,13 +7,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
 from endemia.model.definition import Model
+from endemia.model.groups import by_base
 from endemia.plots.canvas import image
 from endemia.report.excerpt import excerpt
 from endemia.report.figures import diagram
 from endemia.report.typesetting import rate_of
 from endemia.results import NOT_MATHEMATICS
 
-_MOST = 24
+_MOST, _LONGEST_TEXT = 24, 20_000
 _MOST_BOXES = 16  # beyond this the arrows cannot be told apart at a cell's width
 
 
@@ -24,9 +25,16 @@ def model_html(model: Model) -> str:
     try:
         shown = excerpt(model, _MOST)
     except EndemiaError as error:
-        return template.render(shown=None, reason=error.message, text=to_text(model))
-    picture = diagram(model) if len(model.states) <= _MOST_BOXES else None
+        return template.render(shown=None, reason=error.message, text=_text(model))
+    picture = diagram(model) if len(by_base(model.state_names)) <= _MOST_BOXES else None
     svg = base64.b64encode(image(picture.drawing, "svg")).decode() if picture else None
     # The diagram gives a long rate as its flow's number, which means nothing without the list.
     is_numbered = picture is not None and "square brackets" in picture.caption
-    return template.render(shown=shown, picture=picture, svg=svg, flows=model.flows * is_numbered, rate_of=rate_of)
+    flows, text = model.flows * is_numbered, "" if shown.is_whole else _text(model)
+    return template.render(shown=shown, picture=picture, svg=svg, flows=flows, rate_of=rate_of, text=text)
+
+
+def _text(model: Model) -> str:
+    text = to_text(model)
+    rest = len(text) - _LONGEST_TEXT
+    return text if rest <= 0 else f"{text[:_LONGEST_TEXT]}\n... and {rest:,} more characters"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from markupsafe import Markup, escape
 
-from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text
+from endemia.model.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Quantity, Summed, Text
 from endemia.model.parts import Flow
 from endemia.model.printing import ATOM, binding, number_text, operand_bindings
 
@@ -31,6 +31,7 @@ _SIGNS = {
     "==": ("=", "="),
     "!=": (r"\neq ", "≠"),
     "*": (r"\cdot ", "·"),
+    "∈": (r"\in ", "∈"),
     "→": (r"\to ", "→"),
 }
 # Flow diagrams are set by Matplotlib, so these are spellings that both it and LaTeX read.
@@ -177,7 +178,7 @@ def equation(*sides: Typeset) -> Typeset:
 def typeset(expr: Expr, needed: int = 0) -> Typeset:
     is_fraction = isinstance(expr, Operation) and expr.head == "/"
     bare = _bare(expr)
-    if isinstance(expr, Quantity) and needed >= _PRODUCT:
+    if (isinstance(expr, Quantity) and needed >= _PRODUCT) or (isinstance(expr, Summed) and needed >= ATOM):
         return _bracketed(bare)
     return _bracketed(bare) if binding(expr) < needed and not (is_fraction and needed < ATOM) else bare
 
@@ -188,6 +189,14 @@ def _bare(expr: Expr) -> Typeset:
             return numeral(number_text(value))
         case Name(name):
             return symbol(name)
+        case Text(text):
+            return _word(text)
+        case Items(_, values):
+            return _bracketed(_joined(map(typeset, values), sign(",")), "[", "]")
+        case Summed(ranges, (term,)):
+            parts = (_joined(map(symbol, part.strip().split(" in ")), sign("∈")) for part in ranges.split(","))
+            total = _pair("munder", "%s_{%s}", Typeset(r"\sum", "<mo>∑</mo>"), _joined(parts, sign(",")))
+            return row(total, typeset(term, _PRODUCT))
         case Labelled(_, (term,)):
             return typeset(term, _PRODUCT)
         case Call("series", (_, Text(column), *_)):

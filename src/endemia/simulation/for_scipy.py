@@ -89,7 +89,7 @@ def for_scipy(model: Model) -> Equations:
 
 
 def _obstacle(model: Model) -> str | None:
-    if getattr(model, "continuum", None) is not None:
+    if model.continuum is not None:
         return "its states vary over age or space"
     if model.is_discrete:
         return "it moves in steps"

@@ -7,6 +7,7 @@ from bokeh.layouts import column, row
 from bokeh.models import AutocompleteInput, Slider, Spacer, TextInput
 
 from endemia.model.definition import Formula
+from endemia.report.excerpt import some_of
 from endemia.report.explorer.feed import Feed
 from endemia.report.explorer.markup import Text
 from endemia.report.explorer.ranges import Range, range_of
@@ -59,19 +60,18 @@ class Controls:
         """Those that are `kept` from before a new reading get a slider, however many there are."""
         self._feed, self._model, self._moved, self._values = feed, subject.model, moved, values
         self.by_name: dict[str, Control] = {}
-        count = len(subject.model.parameters)
-        sections = {"Parameters": subject.names[:count], "Starting values": subject.names[count:]}
+        sections = {"Parameters": subject.model.parameter_names, "Starting values": subject.model.state_names}
         parts: list[Any] = []
         for (title, names), most in zip(sections.items(), (MOST_PARAMETERS, MOST_STATES), strict=True):
             if names:
                 heading, shown = (
                     Text(feed, "heading"),
-                    list(dict.fromkeys([*names[:most], *(n for n in kept if n in names)])),
+                    list(dict.fromkeys([*some_of(names, most), *(n for n in kept if n in names)])),
                 )
                 heading.say(title + f" ({len(shown)} of {len(names):,})" * (len(shown) < len(names)))
                 parts += [heading.div, *(self._added(name) for name in shown)]
         self._extra = column(Spacer())
-        if others := [name for name in subject.names if name not in self.by_name]:
+        if others := [name for name in values if name not in self.by_name]:
             finder = AutocompleteInput(title="Add a slider", placeholder="Type a name", completions=others, width=290)
             finder.update(min_characters=1, max_completions=12)
             finder.on_change("value", self._asked)

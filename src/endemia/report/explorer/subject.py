@@ -8,8 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from endemia.analysis.equilibria import Equilibria, equilibria
 from endemia.analysis.horizon import telling_duration
 from endemia.analysis.outbreak import outbreak
@@ -18,12 +16,13 @@ from endemia.bifurcation.tracing import shown_states
 from endemia.errors import EndemiaError, InputError
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Formula, Model
+from endemia.model.expression import names_in
 from endemia.model.forcing import averaged
 from endemia.model.groups import by_base
 from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.report.explorer.overlay import Overlay, read_overlay
-from endemia.simulation.times import time_on_the_clock
+from endemia.simulation.times import even_times, time_on_the_clock
 
 MOST_FOR_EQUILIBRIA, MOST_FOR_DIAGRAM = 100, 40  # states
 MOST_LINES = 7  # in one chart: there are no more colours
@@ -40,12 +39,13 @@ class Source:
 
     def read(self) -> "Subject":
         model = self.load()
-        if getattr(model, "continuum", None) is not None:
+        if model.continuum is not None:
             hint = "Use 'endemia simulate' with --plot, or write the model with age bands or patches."
             raise InputError("E023", "a model with continuous age or diffusion cannot be explored", hint)
         model, overlay = read_overlay(model, self.data, **self.reading)
         if self.until is not None:
             until = time_on_the_clock(model, self.until, "--until")
+            even_times(model, until)  # refuses an end that is not after the start
         else:
             until = float(overlay.data.times[-1]) if overlay else _telling_end(model)
         tables = [self.data or (model.data and model.path_of(model.data)) if _is_a_name(self.data) else None]
@@ -118,19 +118,14 @@ class Subject:
         return self.model.state_names[:1]
 
     @cached_property
-    def names(self) -> list[str]:
-        """Of all that a slider can move. Single values come first, or one matrix would crowd them out."""
-        parameters = sorted(self.model.parameter_names, key=lambda name: name.count(",") + ("[" in name))
-        return [*parameters, *self.model.state_names]
-
-    @cached_property
     def first_varied(self) -> str:
-        """The parameter that matters most to R0, and of those that matter as much, one that raises it."""
+        """The parameter that matters most to R0. Among equals, one that raises it and sets no starting value."""
+        sizes = {used.name for state in self.model.states for used in names_in(state.formula)}
         weights: dict[str, float] = {}
         if len(self.model.states) <= MOST_FOR_DIAGRAM and len(self.model.parameters) <= MOST_FOR_DIAGRAM:
             with contextlib.suppress(EndemiaError):
                 weights = r0(self.model).elasticities
         return max(
-            self.names[: len(self.model.parameters) or None],
-            key=lambda name: (float(np.round(abs(weights.get(name, 0)), 2)), weights.get(name, 0) > 0),
+            sorted(self.model.parameter_names, key=lambda name: "[" in name) or self.model.state_names,
+            key=lambda name: (round(abs(weights.get(name, 0)), 2), weights.get(name, 0) > 0, name not in sizes),
         )
