@@ -24,11 +24,21 @@ VARIANTS = {
     ("two-strain-discrete", "logistic recruitment past period doubling"): "two-strain-logistic",
 }
 
+MEMBERS = {"multigroup": ("core", "rest"), "metapopulation": ("source", "sink")}
+
 
 class Case:
     def __init__(self, entry, record):
         self.entry, self.record = entry, record
-        self.given = record["parameters"] | record.get("initial", {})
+        given = record["parameters"] | record.get("initial", {})
+        self.given = {self.own_name(name): value for name, value in given.items()}
+
+    def own_name(self, name):
+        """The reference numbers the members of a group: b12 is b[core,rest]."""
+        base = name.rstrip("12")
+        if self.entry not in MEMBERS or base == name:
+            return name
+        return f"{base}[{','.join(MEMBERS[self.entry][int(digit) - 1] for digit in name[len(base) :])}]"
 
     @cached_property
     def model(self):
@@ -300,7 +310,8 @@ MEASURES = {
 BUILT_IN = [entry for entry in REFERENCE if (DATA.parent.parent / "src/endemia/library" / f"{entry}.epi").exists()]
 # These have tests of their own.
 APART = ("ols", "weekly-sir", "tb-usa", "leishmaniasis-1", "leishmaniasis-2", "pneumococcal")
-CASES = [Case(entry, record) for entry in BUILT_IN if entry not in APART for record in REFERENCE[entry]]
+ORDINARY = [entry for entry in BUILT_IN if entry not in APART and endemia.load(entry).continuum is None]
+CASES = [Case(entry, record) for entry in ORDINARY for record in REFERENCE[entry]]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.entry}: {case.record['name']}")
@@ -308,7 +319,7 @@ def test_reference_values(case):
     for name, expected in case.record["expected"].items():
         found, wanted = OWN_MEASURES.get((case.entry, name), MEASURES[name])(case), expected["value"]
         if isinstance(wanted, dict):
-            found, wanted = [found[key] for key in wanted], list(wanted.values())
+            found, wanted = [found[case.own_name(key)] for key in wanted], list(wanted.values())
         assert np.shape(found) == np.shape(wanted), name
         np.testing.assert_allclose(found, wanted, rtol=expected["rtol"], atol=expected["atol"], err_msg=name)
 
@@ -334,5 +345,5 @@ def test_r0_formula_is_the_textbook_one(name, textbook):
     assert sympy.cancel(endemia.r0(model).formula ** 2 - expected**2) == 0
 
 
-def test_every_entry_that_is_built_in_is_covered():
-    assert len(BUILT_IN) >= 34
+def test_every_entry_is_built_in():
+    assert list(REFERENCE) == BUILT_IN

@@ -28,7 +28,9 @@ from endemia.analysis.switch_rests import Rest, rest_on_a_switch
 from endemia.analysis.targets import invasion_numbers
 from endemia.analysis.verdicts import linear_verdict
 from endemia.model.cautions import cautions
+from endemia.model.compact import shortened, totals
 from endemia.model.conservation import Conservation, conservation
+from endemia.model.continuum import or_on_a_continuum
 from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
@@ -105,9 +107,8 @@ class Equilibrium:
 
     @property
     def state_text(self) -> str:
-        return ", ".join(
-            f"{name} grows" if math.isnan(x) else f"{name} = {number(x)}" for name, x in self.state.items()
-        )
+        shown = totals(self.state) if self.model.grouping else self.state
+        return ", ".join(f"{name} grows" if math.isnan(x) else f"{name} = {number(x)}" for name, x in shown.items())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -172,17 +173,18 @@ class Equilibria(Result):
 
 
 @per_model
+@or_on_a_continuum("continuum.equilibria")
 def equilibria(model: Model) -> Equilibria:
     """The states, with none negative and the starting totals, at which nothing changes, or which come back."""
     system, warnings = system_of(model), (*cautions(model), *long_run_warnings(model))
     require_covered(model, system.start_time, system.start_time)
     found: list[Equilibrium] = []
-    complete, totals, reached = False, np.empty((0, 0)), None
+    complete, held, reached = False, np.empty((0, 0)), None
     if not is_forced(model):
         require_settled_totals(model)
         vector_field, kept = Field(system), conservation(system)
         points, complete = locate(vector_field, kept)
-        found, totals = (
+        found, held = (
             [_described(vector_field, kept, state, is_isolated) for state, is_isolated in points],
             kept.totals,
         )
@@ -190,11 +192,11 @@ def equilibria(model: Model) -> Equilibria:
     if is_forced(model) or model.is_discrete:
         strobe = Strobe(model)
         kept = strobe_conservation(strobe)
-        reached, totals = attractor(strobe, strobe.setting.state, kept), kept.totals[:, : len(model.states)]
+        reached, held = attractor(strobe, strobe.setting.state, kept), kept.totals[:, : len(model.states)]
         found += [_described_cycle(strobe, kept, cycle) for cycle in periodic_states(strobe, kept, reached)]
     found.sort(key=lambda point: point.kind == "endemic")
     return Equilibria(
-        model, tuple(found), complete, tuple(_total_text(model, weights) for weights in totals), warnings, reached
+        model, tuple(found), complete, tuple(_total_text(model, weights) for weights in held), warnings, reached
     )
 
 
@@ -274,6 +276,10 @@ def _described(vector_field: Field, kept: Conservation, state: Array, is_isolate
 
 
 def _total_text(model: Model, weights: Array) -> str:
+    if np.isin(weights, (0, 1)).all():
+        names = np.array(model.state_names)[weights == 1]
+        whole = set(shortened(model, names, bare=True)) - set(names)
+        return " + ".join(f"sum({name})" if name in whole else name for name in shortened(model, names, bare=True))
     terms = [
         f"{'+' if weight > 0 else '-'} {'' if abs(weight) == 1 else f'{abs(weight):.10g} * '}{name}"
         for name, weight in zip(model.state_names, weights, strict=True)

@@ -1,7 +1,7 @@
 """The peak and the end of an epidemic that uses up its susceptibles."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Outbreak:
     peak_time: float | None  # None if they rise for ever
     final_state: dict[str, float]  # NaN for a state that does not settle
     attack_rate: float | None  # the share of those susceptible at the start who are ever infected
+    attack_rates: dict[str, float] = field(default_factory=dict)  # the same for each susceptible state, with groups
 
 
 @per_model
@@ -46,7 +47,9 @@ def outbreak(model: Model) -> Outbreak | None:
         dynamics.derivatives[at] - dynamics.states[at] * model.is_discrete for at in np.flatnonzero(infectious)
     )
     cases = [flow for flow, source in structure.taken_from.items() if first[source]]
-    program = program_of(dynamics, [cases], (node("above", change),))
+    apart = np.flatnonzero(first & (system.start_state > 0)).tolist() if model.grouping else []
+    each = [[flow for flow in cases if structure.taken_from[flow] == source] for source in apart]
+    program = program_of(dynamics, [*each, cases], (node("above", change),))
     start, span = system.start_time, quick_time(system)
     run = Course(dynamics, program, np.empty(0), dynamics.setting(), 1e-11, span)
     peak, peak_time = float(run.state[infectious].sum()), start
@@ -75,6 +78,11 @@ def outbreak(model: Model) -> Outbreak | None:
         peak_time if run.state[infectious].sum() < peak * (1 - 1e-9) else None,
         dict(zip(model.state_names, final.tolist(), strict=True)),
         float(run.lanes.values[-1, 0] / at_risk) if at_risk > 0 and quiet else None,
+        {
+            model.state_names[source]: float(count / system.start_state[source])
+            for source, count in zip(apart, run.lanes.values[len(dynamics.states) :, 0], strict=False)
+            if quiet
+        },
     )
 
 

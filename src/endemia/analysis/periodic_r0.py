@@ -1,6 +1,7 @@
 """R0 on a disease-free cycle: the number by which new infections must be divided for the first cases to just hold
 their own over one cycle (Bacaer 2007; Wang and Zhao 2008)."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -123,10 +124,10 @@ class Invasion:
         if len(cycles(mean.within((mean.F != 0) | (mean.V != 0)))) > 1:
             return False
         self._active, self._leading, self.infection_ends = mean.active, 1.0 * mean.active, True
-        self.growth_rate = self._growth(np.ones(self._flows)) / self._length
+        self.growth_rate = self.growth(np.ones(self._flows)) / self._length
         return True
 
-    def _growth(self, factors: Array) -> float:
+    def growth(self, factors: Array) -> float:
         """The logarithm of the largest multiplier."""
         if self._leading is not None and factors.any():
             found = self._strobe.fastest_mix(self._cycle.states[0], self._cycle.periods, self._leading, factors)
@@ -134,6 +135,12 @@ class Invasion:
                 self._leading, log = found
                 return log
         return self._log_growth(*self._matrix(factors))
+
+    def on(self, strobe: Strobe, cycle: Cycle) -> "Invasion":
+        """For `growth` at values so near that the same states pass the infection on."""
+        other = copy.copy(self)
+        other._strobe, other._cycle = strobe, cycle
+        return other
 
     def _matrix(self, factors: Array) -> tuple[Array, Array]:
         return self._strobe.invasion(self._cycle.states[0], self._cycle.periods, factors)
@@ -146,7 +153,7 @@ class Invasion:
 
         return float(
             brentq(
-                lambda x: self._growth(factors(x)),
+                lambda x: self.growth(factors(x)),
                 low,
                 high,
                 xtol=1e-14 * max(low, high),
@@ -162,7 +169,7 @@ class Invasion:
             return np.where(scaled, factor, 1.0)
 
         def grows(factor: float) -> bool:
-            return self._growth(factors(factor)) > 0
+            return self.growth(factors(factor)) > 0
 
         if not self._active.any() or not self.infection_ends or (not scaled.all() and grows(0)):
             return math.inf if self._active.any() else 0.0
@@ -187,7 +194,7 @@ class Invasion:
             return 0.0, names
         if np.array_equal(hosts, structure.new_infections[: self._flows]):
             return 1 - 1 / (number or self.number()), names
-        if self._growth(1.0 - hosts) > 0:
+        if self.growth(1.0 - hosts) > 0:
             return None, names
         return self._balance(lambda immune: 1 - immune * hosts, 0, 1), names
 
@@ -205,3 +212,24 @@ def nearby_invasion(model: Model, changes: Mapping[str, float]) -> Invasion | No
 def nearby_periodic_r0(model: Model, changes: Mapping[str, float]) -> float:
     invasion = nearby_invasion(model, changes)
     return math.nan if invasion is None else invasion.number()
+
+
+def slightly_changed_r0(model: Model, changes: Mapping[str, float], own: float) -> float:
+    """Of a large model, to first order: from how the first cases grow when divided by the model's `own` R0."""
+    if not system_of(model).is_large:
+        return nearby_periodic_r0(model, changes)
+    cycle = free_cycle(model).followed_to(strobe := Strobe(model, changes))
+    if cycle is None:
+        return math.nan
+    if (key := ("growth at the threshold", own)) not in model.derived:
+        invasion = nearby_invasion(model, {})
+        assert invasion is not None
+        model.derived[key] = invasion, [invasion.growth(np.full(len(model.flows), f / own)) for f in (1, 1 + 1e-5)]
+    invasion, (level, higher) = model.derived[key]
+    return float(
+        own
+        * (
+            1
+            + 1e-5 * (invasion.on(strobe, cycle).growth(np.full(len(model.flows), 1 / own)) - level) / (higher - level)
+        )
+    )

@@ -13,11 +13,12 @@ from endemia.analysis.disease_free import disease_free
 from endemia.analysis.field import Field
 from endemia.analysis.herd_immunity import herd_immunity
 from endemia.analysis.next_generation import Generations
-from endemia.analysis.periodic_r0 import Invasion, free_cycle, has_free_cycle, mean_slopes, nearby_periodic_r0
+from endemia.analysis.periodic_r0 import Invasion, free_cycle, has_free_cycle, mean_slopes, slightly_changed_r0
 from endemia.analysis.rt import effective_numbers
 from endemia.analysis.targets import TypeNumber, type_numbers
 from endemia.errors import EndemiaError, InputError
 from endemia.model.cautions import cautions
+from endemia.model.continuum import or_on_a_continuum
 from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
@@ -152,6 +153,7 @@ class ReproductionNumber(Result):
 
 
 @per_model
+@or_on_a_continuum("continuum.reproduction")
 def r0(model: Model) -> ReproductionNumber:
     """R0 by the next-generation matrix at the disease-free state, with all controls in place."""
     shape = averaged(model) if is_forced(model) else model
@@ -282,7 +284,7 @@ def r0_slope(model: Model, name: str) -> float:
 def _nearby_r0(model: Model, changes: dict[str, float]) -> float:
     if has_free_cycle(model):
         try:
-            return nearby_periodic_r0(model, changes)
+            return slightly_changed_r0(model, changes, r0(model).value or math.nan)
         except EndemiaError:  # two periods no longer fit each other
             return math.nan
     # The structure is the original's: a nudge that breaks an exact balance must not remove the disease-free state.

@@ -8,6 +8,7 @@ import numpy as np
 from endemia.analysis.field import Field
 from endemia.analysis.next_generation import Generations, by_infected
 from endemia.analysis.periodic_r0 import Invasion, free_cycle
+from endemia.model.compact import shortened
 from endemia.model.definition import Model
 from endemia.model.forcing import averaged
 from endemia.model.infection import infection
@@ -16,6 +17,8 @@ from endemia.model.populations import populations
 from endemia.model.system import system_of
 from endemia.results import Array, Mask
 from endemia.simulation.strobe import Strobe
+
+_MOST_HOSTS = 20
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,13 @@ class TypeNumber:
 
 
 def type_numbers(model: Model, generations: Generations | None) -> tuple[TypeNumber, ...]:
-    """One for each host, if there are several. Without `generations`, they are taken on the disease-free cycle."""
+    """One for each host, if there are a few. Without `generations`, they are taken on the disease-free cycle."""
     shape = averaged(model) if generations is None else model
     structure, found = infection(shape), []
     arrivals = (system_of(shape).stoichiometry > 0) & structure.new_infections
     hosts = [structure.infected & np.isin(range(len(arrivals)), group) for group in populations(shape)]
     hosts = [host for host in hosts if arrivals[host].any()]
-    for host in hosts if len(hosts) > 1 else ():
+    for host in hosts if 1 < len(hosts) <= _MOST_HOSTS else ():
         if generations is not None:
             value = _type_number(generations, host[structure.infected])
         else:
@@ -70,5 +73,5 @@ def invasion_numbers(field: Field, state: Array) -> dict[str, float]:
     for block in map(list, cycles(((F != 0) | (V != 0)) & absent & absent[:, None])):
         own = np.ix_(block, block)
         if absent[block[0]] and F[own].any():
-            found[" + ".join(names[block])] = Generations(F[own], V[own]).radius()
+            found[" + ".join(shortened(model, names[block]))] = Generations(F[own], V[own]).radius()
     return found

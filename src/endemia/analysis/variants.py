@@ -27,11 +27,13 @@ from endemia.model.dynamics import dynamics_of
 from endemia.model.forcing import is_forced
 from endemia.model.graph import TIME, switches_in
 from endemia.model.infection import infection
+from endemia.model.populations import populations
 from endemia.model.system import system_of
 from endemia.progress import Progress
 from endemia.results import Array, Mask
 
 _RANDOM_ROUNDS = 4
+_MOST_SLOPES = 4_000_000  # held at once
 
 
 class Variants:
@@ -84,7 +86,9 @@ class Variants:
                 right = np.hstack([change[going][:, rows], excess[going][:, moving[kept.pivots]]])
                 is_regular = np.linalg.slogdet(left[..., moving])[0] != 0
                 steps = np.linalg.solve(left[is_regular][..., moving], right[is_regular, :, None])
-                states[np.ix_(going[is_regular], np.flatnonzero(moving))] -= steps[..., 0]
+                cells = np.ix_(going[is_regular], np.flatnonzero(moving))
+                moved = states[cells] - steps[..., 0]
+                states[cells] = np.where(np.abs(moved) < 1e-14 * np.abs(states[cells]), 0, moved)
         return states, slopes, is_good & (states >= 0).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
 
     def _spectra(self, slopes: Array, kept: Conservation, among: Mask) -> Array:
@@ -102,11 +106,16 @@ class Variants:
         guess = np.tile(free.state, (len(values), 1))
         states, slopes, is_good = self._settled(settings, guess, free.moving, free.kept, totals)
         is_good[is_good] = (self._spectra(slopes[is_good], free.kept, free.moving).real < 0).all(axis=1)
+        for group in map(list, populations(self.model)):  # one that dies out has no disease-free state
+            is_good &= states[:, group].sum(axis=1) >= 1e-9 * free.state[group].sum()
         # Whoever starts in a state that was taken to stay empty would be left out.
         return states, slopes, is_good & ~(starts @ free.returning.T)[:, free.empty].any(axis=1)
 
     def thresholds(self, values: Array, with_coverage: bool = True) -> Array:
         """R0 and the critical coverage, which is infinite if none is enough."""
+        if len(values) > (most := max(_MOST_SLOPES // self._system.stoichiometry.size, 1)):
+            some = (values[first : first + most] for first in range(0, len(values), most))
+            return np.vstack([self.thresholds(rows, with_coverage) for rows in some])
         model, found = self.model, np.full((len(values), 2), np.nan)
         is_done = np.zeros(len(values), dtype=bool)
         if not self.is_slow and r0(model).status == "finite":

@@ -56,6 +56,10 @@ def axes_of(model: Model, vary: Vary) -> list[Axis]:
 
 
 def _axis(model: Model, name: str, ends: tuple[Formula, Formula] | None) -> Axis:
+    name, *others = model.elements(name)
+    if others:
+        hint = f"Vary one of them, such as '{name}', or multiply them all by a new parameter and vary that."
+        raise InputError("E014", f"{name.partition('[')[0]} has {len(others) + 1} values", hint)
     require(Name(name), model.values, "a parameter or a state")
     system, hint = system_of(model), f"Give two finite ends, the lower first: --vary {name}=LOW:HIGH"
     if ends is not None and (isinstance(ends, str) or not isinstance(ends, Sequence | np.ndarray) or len(ends) != 2):

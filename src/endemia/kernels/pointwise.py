@@ -53,7 +53,7 @@ class Pointwise:
             rows = points.reshape(-1, size)
             inputs = np.vstack([np.broadcast_to(shared[:, None], (len(shared), len(rows))), rows.T])[self._inputs]
             found = self._layers.distinct(inputs, partial(applied, FLOATS))
-            return found.T.take(self._layers.order, axis=1).reshape(*points.shape[:-1], -1)
+            return found.T.take(self._layers.order, axis=1).reshape(*points.shape[:-1], len(self._outputs))
         results = np.zeros((*points.shape[:-1], len(self._outputs)))
         self.code.call(shared.ctypes.data, points.ctypes.data, results.ctypes.data, points.size // size)
         return results

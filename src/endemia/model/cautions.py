@@ -2,15 +2,18 @@
 
 from endemia.model.definition import Model
 from endemia.model.expression import Expr
+from endemia.model.reciprocity import reciprocity_cautions
 from endemia.model.system import per_model, system_of
 from endemia.model.timing import time_value
 from endemia.prose import number
+
+_MOST = 8
 
 
 @per_model
 def cautions(model: Model) -> tuple[str, ...]:
     system = system_of(model)
-    found = []
+    found = reciprocity_cautions(model)
     for name, value in zip(model.parameter_names, system.parameter_values, strict=True):
         low, high = system.bounds(name)
         if not low <= value <= high:
@@ -26,4 +29,4 @@ def cautions(model: Model) -> tuple[str, ...]:
                 f"The condition of '{event.label}' already holds at the start, so it acts only when it next "
                 "becomes true."
             )
-    return tuple(found)
+    return tuple(found[:_MOST]) + (f"There are {len(found) - _MOST} more such faults.",) * (len(found) > _MOST)

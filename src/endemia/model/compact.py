@@ -1,12 +1,13 @@
 """A model with groups as its author would write it, and not element by element."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from endemia.model.definition import Model
-from endemia.model.groups import by_base, joined_name
+from endemia.model.groups import by_base, joined_name, split_name
 from endemia.model.parts import Definition
 
 D = TypeVar("D", bound=Definition)
@@ -47,3 +48,31 @@ def shortened(model: Model, names: Iterable[str], bare: bool = False) -> list[st
         is_whole = base in axes and len(elements) == prod(len(axis.labels) for axis in axes[base])
         found += [base if bare else joined_name(base, (axis.name for axis in axes[base]))] if is_whole else elements
     return found
+
+
+def outlined(model: Model, texts: Iterable[str]) -> list[str]:
+    """With groups' names in place of their members, and no repeats: S[age] -> I[age] once, not for each band."""
+    axes = model.grouping.axes if model.grouping else {}
+
+    def general(found: re.Match[str]) -> str:
+        return joined_name(found[1], (axis.name for axis in axes[found[1]])) if found[1] in axes else found[0]
+
+    return list(dict.fromkeys(re.sub(r"(\w+)\[[^]]*\]", general, text) for text in texts))
+
+
+def tabulated(model: Model, values: Mapping[str, float]) -> dict[str, dict[str, dict[str, float]]]:
+    """A table for each set of groups, with a row for each member and a column for each name."""
+    axes, tables = model.grouping.axes if model.grouping else {}, dict[str, dict[str, dict[str, float]]]()
+    for name, value in values.items():
+        base, labels = split_name(name) if split_name(name)[0] in axes else (name, ())
+        table = tables.setdefault(", ".join(axis.name for axis in axes.get(base, ())), {})
+        table.setdefault(", ".join(labels), {})[base] = value
+    return tables
+
+
+def totals(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Each name summed over its groups, as sum(I)."""
+    return {
+        base if names == [base] else f"sum({base})": sum(values[name] for name in names)
+        for base, names in by_base(values).items()
+    }

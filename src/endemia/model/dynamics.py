@@ -7,7 +7,7 @@ solver fills from its own past, and a parameter that an event sets is a state th
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -247,10 +247,12 @@ class Dynamics:
 
     def along(self, name: str, times: Array, stages: Array) -> Array:
         """A parameter or a `let` during a run, whose states lie along the first axis."""
-        inputs = dict(
-            zip((*self.parameters, *self.states, TIME), [*self.setting().parameters, *stages, times], strict=True)
-        )
+        inputs = self._own_parameters | dict(zip((*self.states, TIME), [*stages, times], strict=True))
         return np.asarray(evaluate([self.scope[name]], inputs)[0] + np.zeros(stages.shape[1:]))
+
+    @cached_property
+    def _own_parameters(self) -> dict[Node, Any]:
+        return dict(zip(self.parameters, self.setting().parameters, strict=True))
 
     @cached_property
     def holds_people(self) -> Mask:

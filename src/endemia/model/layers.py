@@ -1,5 +1,6 @@
 """A large graph evaluated a layer at a time, with one NumPy call for all the nodes of a layer that do the same."""
 
+import math
 from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
@@ -66,4 +67,6 @@ class Layers:
         table.T[:] = given
         for at, value in arrays.items():
             table[at] = value
-        return self.distinct(table.reshape(len(given), -1), apply)[self.order].reshape(len(self.order), *shape)
+        return self.distinct(table.reshape(len(given), math.prod(shape)), apply)[self.order].reshape(
+            len(self.order), *shape
+        )

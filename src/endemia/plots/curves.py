@@ -37,13 +37,13 @@ def time_course_figure(times: Array, series: Mapping[str, Array], unit: str | No
         drawing = canvas.figure()
         time_course(drawing.add_subplot(), times, series, unit)
         return drawing
-    drawing, axes = _panels(list(series), unit)
+    drawing, axes = panels(list(series), unit)
     for at, (ax, values) in enumerate(zip(axes, series.values(), strict=True)):
         ax.plot(times, values, color=canvas.colour(at), linewidth=1.4)
     return drawing
 
 
-def _panels(names: list[str], unit: str | None) -> tuple[Figure, list[Axes]]:
+def panels(names: list[str], unit: str | None) -> tuple[Figure, list[Axes]]:
     columns = 1 if len(names) <= 3 else 2
     rows = math.ceil(len(names) / columns)
     drawing, axes = canvas.figure(height=0.4 + 1.55 * rows), []
@@ -76,7 +76,7 @@ def fans(ax: Axes | None, times: Array, series: Mapping[str, Array], unit: str |
 
 def fan_figure(times: Array, series: Mapping[str, tuple[Array, Array]], unit: str | None) -> Figure:
     """Each series is its quantiles, and some single runs."""
-    drawing, axes = _panels(list(series)[:_MOST_PANELS], unit)
+    drawing, axes = panels(list(series)[:_MOST_PANELS], unit)
     for at, (ax, (quantiles, runs)) in enumerate(zip(axes, series.values(), strict=False)):
         _fan(ax, times, quantiles, at)
         ax.plot(times, runs.T, color=INK, linewidth=0.4, alpha=0.6)

@@ -11,11 +11,14 @@ from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.rt import rt
 from endemia.inference.drawing import along, draw
 from endemia.inference.result import Fit
+from endemia.model.compact import outlined
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.expression import Call, sum_of, walk
 from endemia.model.graph import in_order
+from endemia.model.groups import by_base, split_name
 from endemia.model.infection import infection
+from endemia.model.networks import cycles
 from endemia.model.populations import populations
 from endemia.model.system import system_of
 from endemia.plots import canvas, curves, phase, summaries
@@ -23,9 +26,11 @@ from endemia.plots.flow_diagram import Arrow, flow_diagram
 from endemia.report.analysis import Analysis
 from endemia.report.typesetting import rate_of, symbol, typeset
 from endemia.simulation.strobe import Strobe
+from endemia.simulation.trajectory import states_figure
 
 _LONGEST_LABEL = 13  # parts of a formula; a longer rate is shown by its number
 _MOST_BOXES = 40
+_THINNING = 6  # of the times at which Rt is worked out for a large model
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Picture:
 
 
 def diagram(model: Model) -> Picture | None:
+    if model.grouping:
+        return _outline(model)
     if len(model.states) > _MOST_BOXES:
         return None
     every_move = replace(model, flows=(*model.flows, *model.moves))
@@ -78,6 +85,30 @@ def diagram(model: Model) -> Picture | None:
     return Picture(drawing, caption)
 
 
+def _outline(model: Model) -> Picture | None:
+    names, structure = by_base(model.state_names), infection(model)
+    if len(names) > _MOST_BOXES:
+        return None
+    position: dict[str | None, int] = {name: at for at, name in enumerate(names)}
+    owners = [position[split_name(name)[0]] for name in model.state_names]
+    kinds: dict[tuple[int | None, int | None], bool] = {}
+    for ends, is_new in zip(system_of(model).ends, structure.new_infections, strict=True):
+        source, target = (None if end is None else owners[end] for end in ends)
+        if source != target:
+            kinds[source, target] = kinds.get((source, target), False) or bool(is_new)
+    edges = np.zeros((len(position),) * 2, dtype=bool)
+    for ends in (ends for ends in kinds if None not in ends):
+        edges[ends] = True
+    labels = [f"${symbol(name).latex}$" for name in outlined(model, model.state_names)]
+    infected = [at in np.array(owners)[structure.infected] for at in range(len(position))]
+    arrows = [Arrow(*ends, "", is_new) for ends, is_new in kinds.items()]
+    caption = (
+        "Compartments, each standing for all its groups. Infected states and new infections are orange. Ageing and "
+        "movement between groups are not drawn."
+    )
+    return Picture(flow_diagram(labels, infected, cycles(edges | edges.T), arrows), caption)
+
+
 def elasticities(analysis: Analysis) -> Picture | None:
     found = {name: value for name, value in analysis.r0.elasticities.items() if value}
     if not found:
@@ -110,8 +141,7 @@ def long_run(analysis: Analysis) -> Picture | None:
         return None
     strobe, periods = Strobe(model), max(3 * reached.periods, 6) if reached.periods else 40
     states = strobe.dynamics.folded(strobe.orbit(reached.state, periods, samples=100).T)
-    series = dict(zip(model.state_names, states, strict=True))
-    drawing = curves.time_course_figure(strobe.times(periods, 100) - strobe.setting.time, series, model.time_unit)
+    drawing = states_figure(model, strobe.times(periods, 100) - strobe.setting.time, states)
     return Picture(drawing, "What the model settles into, once the start is forgotten. Time counts from phase 0.")
 
 
@@ -170,6 +200,8 @@ def time_course(analysis: Analysis) -> Picture | None:
 
 def effective_number(analysis: Analysis) -> Picture | None:
     run = analysis.run
+    if run is not None and system_of(run.model).is_large:
+        run = replace(run, times=run.times[::_THINNING], stages=run.stages[:, ::_THINNING])
     if run is None or not analysis.r0.infected or not np.isfinite(values := rt(run)).all() or not values.any():
         return None
     drawing = canvas.figure(height=2.2)
@@ -189,6 +221,8 @@ def phase_portrait(analysis: Analysis) -> Picture | None:
     model = analysis.model
     # Nullclines would mislead where the present state alone does not settle the motion.
     if (run := analysis.run) is None or analysis.equilibria.attractor or not dynamics_of(model).is_plain:
+        return None
+    if model.grouping and len(model.states) > 2:
         return None
     rests = np.array([list(point.state.values()) for point in analysis.equilibria]).reshape(-1, len(model.states))
     endemic = rests[[point.kind == "endemic" for point in analysis.equilibria]]

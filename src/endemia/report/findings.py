@@ -10,10 +10,12 @@ from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.outbreak import Outbreak
 from endemia.analysis.reproduction import ReproductionNumber
 from endemia.bifurcation.threshold_result import type_number_text
+from endemia.model.compact import shortened, totals
 from endemia.model.forcing import is_forced
 from endemia.model.infection import infection
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis
+from endemia.report.groups import attack_rate_text
 from endemia.units import DAYS_IN
 
 
@@ -83,7 +85,11 @@ def _immunity(r0: ReproductionNumber) -> Iterator[str]:
     if r0.herd_immunity is None:
         yield "No level of immunity stops it: it would keep going even if nobody could be infected by contact."
         return
-    who = f"hosts (taking {listed(r0.vectors)} as the vector)" if r0.vectors else "those who would be susceptible"
+    who = (
+        f"hosts (taking {listed(shortened(r0.model, r0.vectors))} as the vector)"
+        if r0.vectors
+        else "those who would be susceptible"
+    )
     yield f"To stop it spreading from a few cases, {percent(r0.herd_immunity)} of {who} must be immune."
 
 
@@ -105,7 +111,7 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
         if waves := waves_text(point):
             yield f"It gets there in {waves}."
         for age in point.ages:
-            who = f" from {listed(age.susceptible)}" if len(point.ages) > 1 else ""
+            who = f" from {listed(age.susceptible, most=6)}" if len(point.ages) > 1 else ""
             yield f"The mean age at first infection{who} is then {duration(age.of_the_infected, unit)}."
     if points.endemic and not stable:
         point = points.endemic[-1]
@@ -156,6 +162,10 @@ def attractor_text(reached: Attractor, unit: str | None) -> str:
 def _infected_text(point: Equilibrium) -> str:
     notes = {state.name: state.note for state in point.model.states}
     infectious = np.array(point.model.state_names)[infection(point.model).infectious]
+    if point.model.grouping:
+        return listed(
+            f"{name} = {number(x)}" for name, x in totals({name: point.state[name] for name in infectious}).items()
+        )
     return listed(
         f"{name} = {number(point.state[name])}" + (f" ({notes[name]})" if notes[name] else "")
         for name in infectious
@@ -174,10 +184,14 @@ def waves_text(point: Equilibrium) -> str:
 
 
 def outbreak_text(outbreak: Outbreak, unit: str | None) -> str:
-    names = " + ".join(outbreak.infectious)
+    names = infectious_text(outbreak)
     text = f"{names} rises towards {number(outbreak.peak)}."
     if outbreak.peak_time is not None:
         text = f"{names} peaks at {number(outbreak.peak)} at {moment(outbreak.peak_time, unit)}."
     if outbreak.attack_rate is not None:
         text += f" In all, {percent(outbreak.attack_rate)} of those susceptible at the start are infected."
-    return text
+    return text + attack_rate_text(outbreak.attack_rates)
+
+
+def infectious_text(outbreak: Outbreak) -> str:
+    return " + ".join(totals(dict.fromkeys(outbreak.infectious, 0)))

@@ -1,13 +1,16 @@
 """The report's displayed mathematics."""
 
 import math
+from collections.abc import Sequence
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction import ReproductionNumber
+from endemia.model.compact import as_written, totals
 from endemia.model.definition import Model
 from endemia.model.expression import Name, Number, signed_sum
 from endemia.model.parts import Definition
 from endemia.model.symbolic import Symbolic, from_sympy
+from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.report.typesetting import (
     Typeset,
@@ -17,7 +20,9 @@ from endemia.report.typesetting import (
     matrix,
     numeral,
     raised,
+    rate_of,
     row,
+    sign,
     symbol,
     typeset,
 )
@@ -26,15 +31,33 @@ _LARGEST_MATRIX = 8
 
 
 def equations(model: Model) -> list[Typeset]:
+    """With groups, each line once, as it was written."""
+    model, given = as_written(model)
+    if model.grouping:
+        return _over_groups(model, given)
     found = [
         equation(applied(symbol(part.name), typeset(Name("t") + 1)), typeset(part.formula)) for part in model.updates
     ]
     for name in () if model.is_discrete else model.state_names:
         terms = [(1, flow.total_rate) for flow in model.flows if flow.target == name]
         terms += [(-1, flow.total_rate) for flow in model.flows if flow.source == name]
-        change = fraction(row(symbol("d"), symbol(name)), row(symbol("d"), symbol("t")))
-        found.append(equation(change, typeset(signed_sum(terms))))
+        found.append(equation(_change(name), typeset(signed_sum(terms))))
     return found + [equation(symbol(let.name), typeset(let.formula)) for let in model.lets]
+
+
+def _change(name: str) -> Typeset:
+    return fraction(row(symbol("d"), symbol(name)), row(symbol("d"), symbol("t")))
+
+
+def _over_groups(written: Model, given: Sequence[Definition]) -> list[Typeset]:
+    found = [
+        equation(applied(symbol(part.name), typeset(Name("t") + 1)), typeset(part.formula)) for part in written.updates
+    ]
+    found += [equation(_change(part.name), typeset(part.formula)) for part in given]
+    for flow in written.flows:
+        source, target = (symbol(end or "outside") for end in (flow.source, flow.target))
+        found.append(row(source, sign("→"), target, sign(":"), rate_of(flow)))
+    return found + [equation(symbol(let.name), typeset(let.formula)) for let in written.lets]
 
 
 def given_formula(part: Definition) -> Typeset | None:
@@ -52,7 +75,7 @@ def derivation(r0: ReproductionNumber) -> dict[str, list[Typeset]]:
     formulas = exact.disease_free if exact else {}
     state = [
         equation(symbol(name), *_value(formulas.get(name), value))
-        for name, value in (r0.disease_free or {}).items()
+        for name, value in (totals if system_of(r0.model).is_large else dict)(r0.disease_free or {}).items()
         if value
     ]
     matrices = []

@@ -1,6 +1,7 @@
 """The HTML report: one file that needs no network."""
 
 import base64
+from functools import partial
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -10,15 +11,16 @@ from endemia import prose
 from endemia.errors import InputError
 from endemia.inference import telling
 from endemia.language.writer import event_text, observation_text, to_text
+from endemia.model.compact import as_written, outlined, shortened, tabulated, totals
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.proportions import proportions
 from endemia.model.system import system_of
 from endemia.plots.canvas import image
-from endemia.report import figures, formulas
+from endemia.report import figures, formulas, groups
 from endemia.report.analysis import Analysis
 from endemia.report.figures import Picture
-from endemia.report.findings import rhythm, waves_text
+from endemia.report.findings import infectious_text, rhythm, waves_text
 from endemia.report.typesetting import Typeset, rate_of, symbol
 
 
@@ -46,6 +48,11 @@ def page(analysis: Analysis) -> str:
         "rhythm": lambda reached: rhythm(reached, analysis.model.time_unit),
         "waves": waves_text,
         "observation": observation_text,
+        "infectious": infectious_text,
+        "shortened": partial(shortened, analysis.model),
+        "outlined": partial(outlined, analysis.model),
+        "tabulated": partial(tabulated, analysis.model),
+        "totals": totals,
     }
     return environment.get_template("report.html").render(
         analysis=analysis,
@@ -57,6 +64,8 @@ def page(analysis: Analysis) -> str:
         dynamics=dynamics_of(analysis.model),
         formulas=formulas,
         figures=figures,
+        groups=groups,
+        written=as_written(analysis.model)[0],
         telling=telling,
         text=to_text(analysis.model),
         rescaled=_rescaled_text(analysis.model),
@@ -73,7 +82,7 @@ def _data_address(picture: Picture) -> str:
 
 
 def _rescaled_text(model: Model) -> str | None:
-    if system_of(model).start_state.max() <= 1:
+    if system_of(model).start_state.max() <= 1 or model.grouping:
         return None
     try:
         return to_text(proportions(model))

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 
 from endemia.analysis.equilibria import Equilibrium
+from endemia.model.compact import outlined, shortened
 from endemia.model.forcing import is_forced
 from endemia.prose import complex_number, duration, listed, number, percent, wrapped
 from endemia.report.analysis import Analysis
 from endemia.report.findings import attractor_text, control_findings, outbreak_text, waves_text
+from endemia.report.groups import contribution_lines, state_lines
 
-_LONGEST_FORMULA = 160
+_LONGEST_FORMULA, _MOST_HOSTS = 160, 20
 
 
 def analysis_summary(analysis: Analysis) -> str:
@@ -34,7 +36,8 @@ def _r0(analysis: Analysis) -> Iterator[str]:
     is_long = len(r0.formula_text or "") > _LONGEST_FORMULA
     yield f"R0 = {number(r0.value or 0)} (the formula is long: see --json or --report)" if is_long else r0.summary()
     if r0.infected:
-        yield f"  Infected states: {', '.join(r0.infected)}. New infections: {listed(r0.new_infections)}."
+        new = listed(outlined(r0.model, r0.new_infections))
+        yield f"  Infected states: {', '.join(shortened(r0.model, r0.infected))}. New infections: {new}."
     if r0.cycle_length:
         yield f"  This is the periodic R0, over a cycle of {duration(r0.cycle_length, analysis.model.time_unit)}."
     if analysis.outbreak:
@@ -45,11 +48,14 @@ def _r0(analysis: Analysis) -> Iterator[str]:
         yield f"  Doubling time: {duration(r0.doubling_time, analysis.model.time_unit)}"
     if r0.status == "finite" and r0.herd_immunity != 0:
         yield f"  Herd immunity: {'none is enough' if r0.herd_immunity is None else percent(r0.herd_immunity)}"
+    yield from contribution_lines(r0)
 
 
 def _equilibrium(point: Equilibrium) -> Iterator[str]:
     verdict = {True: "stable", False: "unstable", None: "stability undecided"}[point.stable]
     yield f"  {point.kind}, {point.type if verdict in point.type else f'{verdict} ({point.type})'}: {point.state_text}"
+    if point.kind == "endemic" and point.model.grouping:
+        yield from state_lines(point.model, point.state)
     if point.cycle_length:
         largest = (
             f"; its largest multiplier is {complex_number(point.eigenvalues[0])}" if len(point.eigenvalues) else ""
@@ -59,7 +65,7 @@ def _equilibrium(point: Equilibrium) -> Iterator[str]:
         yield f"    Invasion number of {invader}: {number(value)}"
     if waves := waves_text(point):
         yield f"    Near it: {waves}"
-    for age in point.ages if point.stable else ():
+    for age in point.ages[:_MOST_HOSTS] if point.stable else ():
         lived, waited = (duration(value, point.model.time_unit) for value in (age.of_the_infected, age.ignoring_death))
-        who = f" ({listed(age.susceptible)})" if len(point.ages) > 1 else ""
+        who = f" ({listed(age.susceptible, most=6)})" if len(point.ages) > 1 else ""
         yield f"    Mean age at infection{who}: {lived} ({waited} if nobody died first)"

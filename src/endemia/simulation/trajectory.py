@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 
 from endemia.errors import InputError, suggest
 from endemia.model.cautions import cautions
+from endemia.model.compact import totals
+from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
+from endemia.model.groups import by_base, element_names, split_name
 from endemia.model.system import per_model
 from endemia.prose import listed, moment, number
 from endemia.results import Array, Result, fields_of
@@ -21,10 +24,12 @@ from endemia.simulation.troughs import trough_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 RTOL = 1e-10
+_MOST_LINES = 14
 
 
 @per_model
@@ -93,7 +98,8 @@ class Trajectory(Result):
 
     def summary(self) -> str:
         unit = self.model.time_unit
-        ends = zip(self.model.state_names, self.states[:, -1], strict=True)
+        last = dict(zip(self.model.state_names, self.states[:, -1], strict=True))
+        ends = (totals(last) if len(last) > _MOST_LINES else last).items()
         return (
             f"{len(self.times)} outputs from {moment(self.times[0], unit)} to {moment(self.times[-1], unit)}, by "
             f"{listed(self.methods)}.\nAt the end: {', '.join(f'{name} = {number(value)}' for name, value in ends)}"
@@ -110,19 +116,51 @@ class Trajectory(Result):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.curves import time_course
 
+        series = dict(zip(self.model.state_names, self.states, strict=True))
         return time_course(
-            ax, self.times, dict(zip(self.model.state_names, self.states, strict=True)), self.model.time_unit
+            ax, self.times, totals(series) if len(series) > _MOST_LINES else series, self.model.time_unit
         )
 
     def figure(self) -> "Figure":
         """Like `plot`, but with a panel for each state if they differ much in size."""
-        from endemia.plots.curves import time_course_figure
+        return states_figure(self.model, self.times, self.states)
 
-        return time_course_figure(
-            self.times, dict(zip(self.model.state_names, self.states, strict=True)), self.model.time_unit
+    def to_xarray(self) -> "xr.Dataset":
+        """With a dimension for each group."""
+        import xarray as xr
+
+        axes, columns = self.model.grouping.axes if self.model.grouping else {}, {}
+        for base, names in by_base(self.names).items():
+            if base in axes and names == element_names(base, axes[base]):
+                given = [axis.name for axis in axes[base]]
+                columns[base] = [name + "_" * given[:at].count(name) for at, name in enumerate(given)], self[base]
+            else:
+                columns |= {name: ([], self[name]) for name in names}
+        labels = {
+            name: list(self.model.groups.get(name) or self.model.groups[name[:-1]])
+            for dims, _ in columns.values()
+            for name in dims
+        }
+        return xr.Dataset(
+            {name: ([*dims, "t"], data) for name, (dims, data) in columns.items()}, labels | {"t": self.times}
         )
 
 
+def states_figure(model: Model, times: Array, states: Array) -> "Figure":
+    from endemia.plots.curves import time_course_figure
+    from endemia.plots.groups import grouped_figure
+
+    series = dict(zip(model.state_names, states, strict=True))
+    if not model.grouping:
+        return time_course_figure(times, series, model.time_unit)
+    members = {
+        base: {", ".join(split_name(name)[1]): series[name] for name in names}
+        for base, names in by_base(series).items()
+    }
+    return grouped_figure(times, members, model.time_unit)
+
+
+@or_on_a_continuum("continuum.run")
 def simulate(model: Model, times: ArrayLike, rtol: float = RTOL) -> Trajectory:
     """Run the model from its start, with output at `times`. The error in each state is relative to that state."""
     dynamics, wanted = dynamics_of(model), output_times(model, times)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from endemia.kernels.step_size import SMALLEST
+from endemia.model.compact import shortened
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.infection import infection
@@ -31,7 +32,7 @@ def trough_warnings(model: Model, times: Array, states: Array) -> list[str]:
     is_dense = len(times) >= _SURVEY // 8 and times[0] == system.start_time
     grid = times if is_dense else survey_times(model, times[-1], _SURVEY)
     infected = states[structure.infected].sum(axis=0) if is_dense else infected_at(grid)
-    names = " + ".join(np.array(model.state_names)[structure.infected])
+    names = " + ".join(shortened(model, np.array(model.state_names)[structure.infected]))
     found = []
     if per_unit := people_per_unit(model):
         people = infected * per_unit

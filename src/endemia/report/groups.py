@@ -1,0 +1,79 @@
+"""What a report shows of a model with groups."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from endemia.analysis.reproduction import ReproductionNumber
+from endemia.model.compact import outlined, tabulated
+from endemia.model.definition import Model
+from endemia.model.groups import by_base, split_name
+from endemia.model.parts import Definition
+from endemia.prose import listed, number, percent
+
+_MOST_ROWS = 20
+
+
+def table_lines(corner: str, rows: Mapping[str, Mapping[str, str]]) -> list[str]:
+    columns = list(dict.fromkeys(column for row in rows.values() for column in row))
+    cells = [
+        [corner, *columns],
+        *([label, *(row.get(column, "") for column in columns)] for label, row in rows.items()),
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["    " + "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+
+
+def state_lines(model: Model, state: Mapping[str, float]) -> Iterator[str]:
+    for groups, rows in tabulated(model, state).items():
+        if groups and len(rows) <= _MOST_ROWS:
+            yield from table_lines(
+                groups, {label: {k: number(v) for k, v in row.items()} for label, row in rows.items()}
+            )
+
+
+def contribution_rows(r0: ReproductionNumber, most: int | None = None) -> dict[str, dict[str, dict[str, str]]]:
+    """Of a group with more than `most` members, only those with the largest shares."""
+    tables = {}
+    for group, members in r0.contributions.items():
+        largest = sorted(members, key=lambda label: -members[label].share)[
+            : 5 if len(members) > (most or 1e9) else None
+        ]
+        tables[group if len(largest) == len(members) else f"{group} (top 5)"] = {
+            label: {
+                "share of R0": "tied" if math.isnan(part.share) else percent(round(part.share, 4)),
+                "share of cases": "tied" if math.isnan(part.cases) else percent(round(part.cases, 4)),
+                "infected by one case": "" if part.secondary_cases is None else number(part.secondary_cases),
+            }
+            for label, part in members.items()
+            if label in largest
+        }
+    return tables
+
+
+def contribution_lines(r0: ReproductionNumber) -> Iterator[str]:
+    for group, rows in contribution_rows(r0, _MOST_ROWS).items():
+        yield from table_lines(group, rows)
+
+
+def attack_rate_text(rates: Mapping[str, float]) -> str:
+    if not rates:
+        return ""
+    is_one_state = len(by_base(rates)) == 1
+    shown = {", ".join(split_name(name)[1]) if is_one_state else name: percent(rate) for name, rate in rates.items()}
+    if len(shown) > _MOST_ROWS:
+        return f" By group, it runs from {percent(min(rates.values()))} to {percent(max(rates.values()))}."
+    return f" By group: {listed(f'{rate} of {label}' for label, rate in shown.items())}."
+
+
+def declared(model: Model, parts: tuple[Definition, ...]) -> list[tuple[str, str, str]]:
+    """For each name that has groups: the name, its values or their range, and its meaning."""
+    values, found = model.values, []
+    for names in by_base(part.name for part in parts if "[" in part.name).values():
+        numbers = [values[name] for name in names]
+        text = ", ".join(number(value, 5) for value in numbers)
+        if len(set(numbers)) == 1:
+            text = f"all {number(numbers[0], 5)}"
+        elif len(numbers) > _MOST_ROWS:
+            text = f"{len(numbers):,} values from {number(min(numbers))} to {number(max(numbers))}"
+        found.append((outlined(model, names[:1])[0], text, model.declared[names[0]].note))
+    return found
