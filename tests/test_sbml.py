@@ -47,14 +47,14 @@ def by_roadrunner(source, ids, times):
     return np.array(runner.simulate(times=times, selections=ids)).T
 
 
-def assert_runs_as_roadrunner(subject, path, times, also=()):
+def assert_runs_as_roadrunner(subject, path, times):
     document = libsbml.readSBML(str(path))
     species = {
         part.getId(): part.getId() if part.getHasOnlySubstanceUnits() else f"[{part.getId()}]"
         for part in document.getModel().getListOfSpecies()
     }
-    run, expected = endemia.simulate(subject, times), by_roadrunner(path, [*species.values(), *also], times)
-    for name, course in zip([*species, *also], expected, strict=True):
+    run, expected = endemia.simulate(subject, times), by_roadrunner(path, [*species.values()], times)
+    for name, course in zip(species, expected, strict=True):
         found = run[name] if name in run.names else subject.values[name]
         np.testing.assert_allclose(found, course, rtol=1e-6, atol=1e-12 * np.abs(expected).max(), err_msg=name)
 
@@ -151,8 +151,8 @@ def test_published_r0_under_other_assumptions():
     malaria = endemia.load(published(949)).with_values(Baseline_dummy_variable=1)
     assert endemia.r0(malaria).value == pytest.approx(4.4402, abs=5e-5)
     quarantine = endemia.load(published(972))
-    assert endemia.r0(quarantine).at_start == pytest.approx(9.6959, abs=5e-5)
-    assert endemia.r0(quarantine.with_values(theta=0)).at_start == pytest.approx(6.4545, abs=5e-5)
+    assert endemia.r0(quarantine).effective_at_start == pytest.approx(9.6959, abs=5e-5)
+    assert endemia.r0(quarantine.with_values(theta=0)).effective_at_start == pytest.approx(6.4545, abs=5e-5)
 
 
 def test_a_changed_value_reaches_the_event_that_restores_it(tmp_path):
@@ -206,6 +206,8 @@ CASES = {
         DECAY, event("time > 2", priority="1", A="A + B"), event("time > 2", priority="2", B="7")
     ),
     "true at the start": sbml(DECAY, event("A > 4", was_true=False, B="2"), event("time >= 0", k="5")),
+    "at and after an output": sbml(DECAY, event("time > 2", A="9"), event("time >= 4", B="0")),
+    "just after the start": sbml(DECAY, event("k > 0 && time > 0", k="1")),
     "a delayed event": sbml(DECAY, event("time > 1", delay="2.5", k="1")),
 }
 
@@ -213,7 +215,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_each_part_of_sbml_means_what_it_does_in_roadrunner(case, tmp_path):
     path = saved(tmp_path, CASES[case])
-    assert_runs_as_roadrunner(endemia.load(path), path, TIMES)
+    assert_runs_as_roadrunner(endemia.load(path), path, np.arange(10.0))
 
 
 def test_a_delay_looks_back_on_the_starting_value(tmp_path):
@@ -355,11 +357,16 @@ def test_commands_take_sbml_and_the_infected_states(command):
     endemia.convert(model(CLOSED_SIR + other), "two.epi")
     assert command("convert", "two.epi", "two.xml").status == 0
     for infected, expected in (("J", 3), ("I,J", 5)):
-        found = command("threshold", "two.xml", "--infected", infected, "--vary", "gamma=0.01:1", "--json").json
-        assert found["value"] == pytest.approx(expected / 10)
+        assert command("convert", "two.xml", "one.epi", "--infected", infected).status == 0
+        assert endemia.r0(endemia.load("one.epi")).value == pytest.approx(expected)
     assert "'Q' is not a state" in command("analyse", "two.xml", "--infected", "Q").err
     assert "replace an input" in command("convert", "two.xml", "two.xml").err
 
 
 def test_lists_of_names_keep_brackets_whole():
     assert names(["a, C[x, y],b", "I[k]"]) == ["a", "C[x,y]", "b", "I[k]"]
+
+
+def test_continuous_age_is_refused():
+    with pytest.raises(endemia.InputError, match="SBML cannot hold continuous age"):
+        to_sbml(model("age 0 to 50; state S = 1, I = 0.1; S -> I : per capita 0.01 * integral(I)"))

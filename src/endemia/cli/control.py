@@ -41,7 +41,7 @@ def bifurcate(
     model, ranges = options.loaded(name, settings, start, infected), _ranges(vary)
     if len(ranges) > 1 and (against_r0 or show):
         raise InputError("E013", "--against-r0 and --show are for one --vary", "Leave them out for a map of regimes.")
-    shown = options.names([show or ""])
+    shown = model.elements(*options.names([show or ""]))
     result = endemia.bifurcate(model, ranges, show=shown, cycles=cycles)
     output.deliver(result, as_json, plot, **{"against_r0": True} if against_r0 else {})
 
@@ -62,7 +62,7 @@ def threshold(
 def compare(
     name: ModelName,
     scenario: Annotated[
-        list[str], Option(metavar="'NAME: A=EXPR, B=EXPR'", help="Changed values, or a .epi file. Repeatable.")
+        list[str], Option(metavar="'NAME: A=EXPR, B=EXPR'", help="Changed values, or a model file. Repeatable.")
     ],
     until: Annotated[str | None, Option(metavar="T", help="The time up to which cases are counted.")] = None,
     settings: Settings = None,
@@ -81,7 +81,7 @@ def compare(
         )
         if label in scenarios:
             raise InputError("E013", f"two scenarios are called '{label}'", "Give each its own name, before a colon.")
-        if body.strip().lower().endswith(".epi"):
+        if body.strip().lower().endswith((".epi", ".xml", ".sbml")):
             scenarios[label] = options.loaded(body.strip(), None, start, infected)
         else:
             scenarios[label] = options.pairs(

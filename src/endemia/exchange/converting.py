@@ -9,6 +9,7 @@ from endemia.exchange.loading import SBML_ENDINGS
 from endemia.files import write_atomically
 from endemia.language.writer import to_text
 from endemia.model.definition import Model
+from endemia.model.expression import calls_in
 from endemia.model.system import system_of
 
 
@@ -26,4 +27,7 @@ def convert(model: Model, out: str | os.PathLike[str]) -> tuple[str, ...]:
         warnings.append(f"SBML names no data, so give {model.data} to 'endemia fit' yourself.")
     if system_of(model).start_time != 0:
         warnings.append("SBML's clock starts at 0, so other programs will count time from this model's start.")
+    for part in model.parameters:
+        if calls_in([part.formula], "eigenvalue"):
+            warnings.append(f"SBML has no eigenvalue(), so in {part.name} it is a number that follows no later change.")
     return tuple(warnings)

@@ -13,6 +13,7 @@ from endemia.exchange.roles import Roles, T
 from endemia.model import parts
 from endemia.model.expression import Expr, Name, Number, Operation, apply, names_in, walk
 
+_INSTANT = 1e-9
 _MIRRORED = {"<": ">", "<=": ">=", "==": "=="}
 
 
@@ -89,7 +90,7 @@ def _timed(event: Event, roles: Roles) -> tuple[Event, list[_Timing]]:
             if event.may_fire_at_start and sign != "==" and not is_later and time != roles.start:
                 time = call("max", time, roles.start)
             if delay is None:
-                return event, [_Timing("at", time)]
+                return event, [_Timing("at", _just_after(time) if sign == ">" and roles.has_visible_jumps else time)]
             is_early = event.uses_trigger_values and roles.inputs(event.assignments.values())
             if not is_early and not roles.inputs([delay]) and (event.is_persistent or sign != "=="):
                 return event, [_Timing("at", time + roles.now(delay))]
@@ -101,9 +102,18 @@ def _timed(event: Event, roles: Roles) -> tuple[Event, list[_Timing]]:
     return event, [*at_start, _Timing("when", condition)]
 
 
+def _just_after(time: Expr) -> Expr:
+    """At time 4, time > 4 does not hold yet, whereas our output at an event's time follows the event."""
+    if isinstance(time, Number):
+        return Number(float(f"{time.value + max(_INSTANT, 1e-12 * time.value):.15g}"))
+    return time + _INSTANT
+
+
 def _period(event: Event, limit: Expr, roles: Roles) -> Expr | None:
     """Of an event that repeats by moving its own deadline on, which is how SBML says `every`."""
-    if not isinstance(limit, Name) or roles.name(limit.name) not in roles.parameters or not event.may_fire_at_start:
+    if not (isinstance(limit, Name) and limit.name in event.assignments and event.may_fire_at_start):
+        return None
+    if roles.name(limit.name) not in roles.parameters:
         return None
     setters = [other for other in roles.contents.events if limit.name in other.assignments]
     uses = Counter(name for formula in roles.formulas() for name in names_in(formula))

@@ -37,8 +37,8 @@ def to_sbml(model: Model) -> str:
 
 
 def _require_exportable(model: Model) -> None:
-    if getattr(model, "continuum", None) is not None:
-        raise not_in_sbml("continuous age or diffusion", "Use age bands or patches, or share the .epi file.")
+    if model.continuum is not None:
+        raise not_in_sbml("continuous age, diffusion or a clock", "Use age bands or patches, or share the .epi file.")
     if model.is_discrete:
         raise not_in_sbml("'next' lines: it has no discrete time")
     for series in model.series:
@@ -69,7 +69,7 @@ class _Export:
         model = self._model
         self._ids = Ids([*(part.name for part in (*model.parameters, *model.states, *model.lets)), *model.flow_names])
         self._start = model.start if isinstance(model.start, Expr) else ZERO
-        self._math = MathWriter(model, self._ids, self._start).math
+        self._math = MathWriter(self._system, self._ids, self._start).math
         self._remarks = Remarks(list(self._statements()), lets=[self._ids.of[let.name] for let in model.lets])
         kinds = "UnitDefinitions Compartments Species Parameters InitialAssignments Rules Reactions Events"
         self._lists: dict[str, list[str]] = {kind: [] for kind in kinds.split()}

@@ -10,6 +10,7 @@ from endemia.exchange.refusals import invalid, unsupported
 from endemia.model.expression import Expr, Name, Number, Operation, calls_in, names_in, rewrite
 
 T = Name("t")
+RESERVED = ("t", "not")
 
 
 class Roles:
@@ -42,7 +43,7 @@ class Roles:
             if symbol.kind == "compartment" and symbol.start == ONE
             if name not in (*self._rules, *self._moving, *self.assigned, *kept)
         }
-        self._names = {name: self.fresh("t") if name == "t" else name for name in self.symbols}
+        self._names = {name: self.fresh(name) if name in RESERVED else name for name in self.symbols}
         self._names |= {name: self.fresh(f"{name}_rate") for name in self._rules if name in self._rates}
         self._classify()
         self._frozen: dict[str, Expr] = {}
@@ -112,6 +113,11 @@ class Roles:
     def inputs(self, formulas: Iterable[Expr]) -> set[str]:
         """The ids that reactions, rate rules or events change and that these depend on; and the time, if they do."""
         return {own for formula in formulas for name in names_in(formula) for own in self._inputs.get(name.name, ())}
+
+    @property
+    def has_visible_jumps(self) -> bool:
+        """Whether an event changes an output at once, and not only its rate of change."""
+        return bool(self.assigned & self.inputs(map(Name, self._outputs - (self._rates.keys() - self._rules.keys()))))
 
     def drifts(self, formula: Expr) -> bool:
         """Whether it changes between events."""

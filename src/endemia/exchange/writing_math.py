@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from endemia.exchange.functions import ONE, RELATIONS, ZERO, call, over, times
 from endemia.exchange.mathml import TIME
 from endemia.exchange.refusals import not_in_sbml
-from endemia.model.definition import Model
 from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, apply, substitute
+from endemia.model.system import System
 from endemia.units import DAYS_IN
 
 _TAGS = {"+": "plus", "-": "minus", "neg": "minus", "*": "times", "/": "divide", "^": "power", "log": "ln"}
@@ -53,8 +53,8 @@ def _respelt(name: str) -> str:
 class MathWriter:
     """SBML's clock starts at zero, so `t` is its time plus `start`."""
 
-    def __init__(self, model: Model, ids: Ids, start: Expr) -> None:
-        self._unit, self._ids, self._start = model.time_unit, ids, start
+    def __init__(self, system: System, ids: Ids, start: Expr) -> None:
+        self._system, self._unit, self._ids, self._start = system, system.model.time_unit, ids, start
 
     def math(self, formula: Expr, is_condition: bool = False) -> str:
         body = self._truth(formula) if is_condition else self._number(formula)
@@ -89,6 +89,8 @@ class MathWriter:
                 return f"<piecewise>{piece}<otherwise>{self._number(otherwise)}</otherwise></piecewise>"
             case Call("mod", (value, period)):  # MathML's rem differs below zero
                 return self._number(value - period * call("floor", value / period))
+            case Call("eigenvalue"):
+                return _literal(self._system.value_of(formula))
             case Call("delay", args):
                 return f"<apply>{_SYMBOL.format('delay')}{''.join(map(self._number, args))}</apply>"
             case Operation(head, args) | Call(head, args) if head in _TAGS:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from endemia.exchange.contents import Symbol
 from endemia.exchange.importing import Sbml
+from endemia.exchange.roles import RESERVED
 from endemia.inference.petab.tables import faulty
 from endemia.inference.petab.terms import Term, value_of
 from endemia.model.definition import Model
@@ -38,8 +39,8 @@ def condition_of(
     observed = {used for term in terms for used in term.names}
     for own, value in changes.items():
         symbol = symbols.get(own, Symbol("parameter", None))
-        if symbol.rule is not None or own == "t":
-            raise faulty(f"a table gives a value to '{own}', which is the time or has an assignment rule")
+        if symbol.rule is not None or own in RESERVED:
+            raise faulty(f"a table gives a value to '{own}', which is a reserved word or has an assignment rule")
         symbols[own] = replace(symbol, start=value)
     for own in sorted(observed & set(row.index) - symbols.keys()):
         raise faulty(f"the condition '{name}' gives no value to '{own}', which an observable uses")
