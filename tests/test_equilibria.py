@@ -64,8 +64,11 @@ def test_the_search_and_the_algebra_agree_and_the_evidence_holds(name):
     subject = endemia.load(name)
     system, points = system_of(subject), endemia.equilibria(subject)
     searched, _ = locate(Field(system), conservation(system), exactly=False)
+    settling = ~conservation(system).tallies  # a count that nothing depends on has no value at an equilibrium
     np.testing.assert_allclose(
-        [state for state, _ in searched], [list(point.state.values()) for point in points], rtol=1e-9
+        [state[settling] for state, _ in searched],
+        [np.array([*point.state.values()])[settling] for point in points],
+        rtol=1e-9,
     )
     for point in points:
         for key, formula in point.formulas.items():

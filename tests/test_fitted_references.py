@@ -120,8 +120,12 @@ def test_pneumococcal_in_three_steps():
     fits = [endemia.fit(subject, data, observe={case["name"]: "unvaccinated + vaccinated"}) for case in sets]
     for case, fit in zip(sets, fits, strict=True):
         check(case, fit)
-    later = fits[0].end.with_start(0).with_values(phi=0.007984)
-    assert {name: later.values[name] for name in later.state_names} == pytest.approx(bounded["initial"], rel=1e-5)
+    # The reference goes on from estimates that were rounded to six figures.
+    rounded = subject.with_values(beta=1.4976, kappa0=0.00158966, kappa1=0.558493)
+    for start, end in ((rounded, bounded["initial"]), (fits[0].model, fits[0].end.values)):
+        run = endemia.simulate(start, [24])
+        assert [run[name][0] for name in start.state_names] == pytest.approx([*map(end.get, start.state_names)], 1e-8)
+    later = rounded.with_values(**bounded["initial"], phi=0.007984)
     columns = {"total_cases": "unvaccinated + vaccinated", "vaccinated_cases": "vaccinated"}
     for case, bounds in ((unbounded, {}), (bounded, {"eps": (0, 1), "delta": (0, 1)})):
         source = "built-in:pneumococcal_new_vaccine.csv"

@@ -69,6 +69,24 @@ def test_the_optimum_is_found_without_a_good_guess(guess):
     assert fit.rss == pytest.approx(4504.01515, rel=1e-8)
 
 
+def test_a_poor_fit_gets_a_wider_search_and_a_warning():
+    fit = endemia.fit(SCHOOL.with_values(beta=0.1), estimate=["gamma"], bounds={"gamma": (0.2, 1)})
+    assert "flat line" in " ".join(fit.warnings)
+    assert fit.to_dict()["search"]["starts"] >= 40
+
+
+def test_a_name_stands_for_all_its_groups():
+    truth = endemia.load("multigroup")
+    run = endemia.simulate(truth, range(1, 40))
+    data = pd.DataFrame({"t": run.times, "all": run["I[core]"] + run["I[rest]"]})
+    fit = endemia.fit(
+        truth.with_values(r=0.3), data, estimate=["r"], observe={"all": "sum(I)"}, bounds={"r": (0.1, 1)}, starts=1
+    )
+    assert {name: part.estimate for name, part in fit.parameters.items()} == pytest.approx(
+        {"r[core]": 0.25, "r[rest]": 0.2}
+    )
+
+
 def test_many_starts_find_a_frequency_that_one_start_misses():
     subject = model("param w = 1 in [0.1, 10]; state x = 0; observe y ~ normal(sin(w * t)); estimate w")
     times = np.arange(1, 41) / 4

@@ -127,7 +127,7 @@ def test_rows_are_chosen_by_value_and_by_range(read):
 
 def test_a_workbook_and_a_frame_give_the_fit_of_the_clean_file(tmp_path, command):
     school = endemia.load("boarding-school")
-    data = pd.read_csv(school.folder / school.data)
+    data = pd.read_csv(school.path_of(school.data))
     data["day"] = pd.Timestamp("1978-01-21") + pd.to_timedelta(data["day"], "D")
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         pd.DataFrame({"About": ["An outbreak"]}).to_excel(book, sheet_name="Notes", index=False)

@@ -1,3 +1,4 @@
+import pickle
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -136,13 +137,45 @@ def test_aic_prefers_the_model_that_made_the_data():
         right.versus({"other": endemia.fit(SIRS, data[:-1])})
 
 
-def test_a_bootstrap_does_not_depend_on_who_does_the_work():
+def test_the_starts_and_the_bootstrap_do_not_depend_on_who_does_the_work():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         fits = [
             endemia.fit(SCHOOL, intervals="bootstrap", draws=120, **how)
             for how in ({"workers": 1}, {"workers": 3}, {"executor": pool})
         ]
     assert fits[0].parameters == fits[1].parameters == fits[2].parameters
+    assert fits[0].to_dict()["search"] == fits[2].to_dict()["search"]
+
+
+def test_the_bootstrap_of_a_standard_deviation_is_not_biased_twice():
+    subject = model("param a = 1, b = 1, sd = 1; state x = 0; observe y ~ normal(a + b * t, sd); estimate a, b, sd")
+    data = pd.DataFrame({"t": range(30), "y": np.random.default_rng(0).normal(20 + np.arange(30), 2)})
+    part = endemia.fit(subject, data, intervals="bootstrap", draws=4000).parameters["sd"]
+    assert part.interval == pytest.approx(part.estimate * np.sqrt(30 / scipy.stats.chi2.ppf([0.975, 0.025], 28)), 0.05)
+
+
+def test_an_error_can_come_back_from_a_dask_worker():
+    pickling = pytest.importorskip("tblib.pickling_support")
+    with pytest.raises(endemia.InputError) as caught:
+        model("state S = 1 +* 2")
+    rebuild, arguments = pickle.loads(pickle.dumps(pickling.pickle_exception(caught.value.with_traceback(None))))
+    assert str(rebuild(*arguments)) == str(caught.value)
+
+
+def test_an_r0_that_may_be_above_one_may_need_vaccination():
+    subject = model(CLOSED_SIR + "; observe n ~ poisson(cases); estimate beta").with_values(I=20)
+    fit = endemia.fit(subject, pd.DataFrame({"t": range(1, 9), "n": [2, 1, 2, 3, 1, 2, 1, 2]}))
+    assert fit.r0.estimate < 1 < fit.r0.interval[1]
+    assert fit.critical_coverage.interval == pytest.approx((0, 1 - 1 / fit.r0.interval[1]))
+
+
+@pytest.mark.parametrize(("mean", "is_limited"), [(3, False), (3000, True)])
+def test_a_size_has_an_upper_limit_only_if_the_counts_are_not_poisson(mean, is_limited):
+    subject = model(RATE.replace("poisson(cases)", "negbin(cases, size)") + ", size; param size = 10")
+    values = np.random.default_rng(0).negative_binomial(40, 40 / (40 + mean), 8)
+    fit = endemia.fit(subject, FEW.assign(n=values))
+    assert fit.parameters["size"].identifiable == is_limited
+    assert ("no upper limit" in " ".join(fit.warnings)) != is_limited
 
 
 def test_the_posterior_is_the_conjugate_one():

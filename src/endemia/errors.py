@@ -35,6 +35,16 @@ class EndemiaError(Exception):
         place = f"{self.span.file}:{self.span.line}:{self.span.column}"
         return f"{place} {self.code} {self.message}\n{self.span.underlined()}\n  {self.hint}"
 
+    @property
+    def __context__(self) -> BaseException | None:  # type: ignore[override]
+        """None after `raise ... from None`. Dask pickles an error with its context, and a parser's cannot be."""
+        context: BaseException | None = vars(BaseException)["__context__"].__get__(self)
+        return None if self.__suppress_context__ else context
+
+    @__context__.setter
+    def __context__(self, context: BaseException | None) -> None:
+        vars(BaseException)["__context__"].__set__(self, context)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self.args
 

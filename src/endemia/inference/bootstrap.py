@@ -41,7 +41,18 @@ def bootstrapped(optimum: Optimum, draws: int, seed: int, workers: Workers) -> D
     # Made-up data have exactly the fitted scatter. Stretched so, a linear model gets Student's intervals.
     stretch = optimum.uncertainty.quantile / 1.959963984540054 * math.sqrt(optimum.inflation)
     points = np.clip(optimum.point + stretch * (ends.points[is_good] - optimum.point), space.low, space.high)
+    for at in np.flatnonzero(optimum.is_spread):
+        points[:, at] = _bias_corrected(ends.points[is_good, at], optimum.point[at])
     return Drawn(optimum, space.values(points), "bootstrap", problems)
+
+
+def _bias_corrected(draws: Array, estimate: float) -> Array:
+    """Efron's correction. A fitted scatter is too small and each refit's smaller again, which doubles the bias."""
+    from scipy.special import ndtr, ndtri
+
+    levels = (draws.argsort().argsort() + 0.5) / len(draws)
+    below = (np.mean(draws < estimate - 1e-6) + np.mean(draws <= estimate + 1e-6)) / 2
+    return np.asarray(np.quantile(draws, ndtr(ndtri(levels) + 2 * ndtri(np.clip(below, 0.1, 0.9)))))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,7 +39,26 @@ def thresholds(model: Model, intervals: Intervals, parameters: Iterable[Estimate
     except InputError:  # parts that can be run together, but have no R0 together
         return [None, None]
     variants = Variants(model, intervals.optimum.objective.names)
-    return derived_estimates(intervals, parameters, variants.thresholds, np.array([math.inf, 1]), variants.is_slow)
+    number, coverage = derived_estimates(
+        intervals, parameters, variants.thresholds, np.array([math.inf, 1]), variants.is_slow
+    )
+    if number and coverage and coverage.interval == (0, 0):
+        coverage = _when_none_is_needed(coverage, number, intervals, variants)
+    return [number, coverage]
+
+
+def _when_none_is_needed(coverage: Estimate, number: Estimate, intervals: Intervals, variants: Variants) -> Estimate:
+    """Below an R0 of 1 the coverage is 0 and has no slope, which must not pass for certainty."""
+    unknown = replace(coverage, standard_error=None, interval=None, identifiable=False)
+    if number.interval is None or number.interval[1] <= 1:
+        return coverage if number.interval else unknown
+    optimum, slopes = intervals.judge, intervals.of(variants.thresholds).slopes[0]
+    step = optimum.uncertainty.covariance @ slopes
+    highest = optimum.values + step * (number.interval[1] - number.estimate) / (slopes @ step)
+    needed = float(variants.thresholds(np.clip(highest, *optimum.space.limits.T)[None])[0, 1])
+    if not needed > 0:
+        return unknown
+    return replace(coverage, standard_error=needed / optimum.uncertainty.quantile, interval=(0.0, min(needed, 1.0)))
 
 
 def endemic_state(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> list[Estimate | None]:

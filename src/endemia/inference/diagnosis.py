@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from endemia.errors import InputError
-from endemia.inference.families import NOTHING, centre
+from endemia.inference.families import NOTHING
 from endemia.inference.intervals import Widened
 from endemia.inference.observed import Observed, is_running_total
-from endemia.inference.residuals import ResidualCheck
+from endemia.inference.residuals import ResidualCheck, compared, is_poor
+from endemia.inference.uncertainty import Estimate
 from endemia.model.expression import Name, Text
 from endemia.model.forcing import long_run_warnings
 from endemia.model.system import system_of
@@ -35,7 +36,7 @@ def fit_warnings(fit: "Fit") -> tuple[str, ...]:
 def _about_estimates(fit: "Fit") -> Iterator[str]:
     optimum = fit.intervals.optimum
     sizes = [name for name, is_spread in zip(fit.parameters, optimum.is_spread, strict=True) if is_spread]
-    sizes = [name for name in sizes if not fit.parameters[name].identifiable and fit.parameters[name].estimate > 30]
+    sizes = [name for name in sizes if _is_endless(fit.parameters[name])]
     if sizes and any(part.distribution == "negbin" for part in fit.observations):
         yield f"The data set no upper limit to {listed(sizes)}: the counts vary no more than poisson() allows."
     else:
@@ -52,6 +53,7 @@ def _about_estimates(fit: "Fit") -> Iterator[str]:
                 if fit.interval_method == "posterior"
                 else "Fix a value from other evidence, or add data of another kind."
             )
+            + " --intervals profile shows how far they can go." * (fit.interval_method == "wald")
         )
     for name, part in fit.parameters.items():
         if part.at_bound and fit.interval_method != "posterior":
@@ -62,6 +64,10 @@ def _about_estimates(fit: "Fit") -> Iterator[str]:
             )
     if fit.model.priors and fit.interval_method != "posterior":
         yield "The model's priors were not used. Add --bayes to use them."
+
+
+def _is_endless(part: Estimate) -> bool:
+    return not part.identifiable and (part.estimate > 30 or (part.interval or (0, 0))[1] == np.inf)
 
 
 def _about_the_search(fit: "Fit") -> Iterator[str]:
@@ -80,12 +86,9 @@ def _about_data(fit: "Fit") -> Iterator[str]:
             f"The model starts at 0, long before the first row at {moment(times[0], fit.model.time_unit, 6)}. "
             "If that is not meant, move the start with a 'start' line or --start."
         )
-    objective = optimum.objective
-    for k, (series, check) in enumerate(zip(objective.series, fit.residual_checks, strict=True)):
-        rows = objective.present[k]
-        if rows.sum() >= 3:
-            expected = centre(series.distribution, *optimum.found[rows, k].T)
-            yield from _about_values(series, objective.measured[k, rows], expected, isinstance(fit.intervals, Widened))
+    for (series, values, expected), check in zip(compared(optimum), fit.residual_checks, strict=True):
+        if len(values) >= 3:
+            yield from _about_values(series, values, expected, isinstance(fit.intervals, Widened))
             yield from _about_residuals(series, check)
     for part in fit.validation:
         from scipy.special import bdtr
@@ -103,9 +106,7 @@ def _about_values(series: Observed, values: Array, expected: Array, is_widened: 
         yield f"The model expects none at all in a row where {name} has some, so its likelihood means nothing."
     if series.is_count and (np.abs(values - np.round(values)) > 1e-6).any():
         yield f"{name} is not in whole numbers. If it is a rate and not a count, its intervals are wrong."
-    if series.distribution == "lognormal":
-        values, expected = np.log(values), np.log(expected)
-    if np.mean((values - expected) ** 2) > 0.9 * values.var() > 0:
+    if is_poor(series, values, expected):
         yield (
             f"The fit to {name} is hardly better than a flat line. If the data are not flat, the model does not suit "
             "them, or the search has missed the best values."

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from endemia.inference.intervals import Derived, Intervals, evenly
+from endemia.inference.optimum import Optimum
 from endemia.inference.uncertainty import Estimate
 from endemia.results import Array
 
@@ -20,6 +21,10 @@ def estimates(intervals: Intervals) -> dict[str, Estimate]:
         if intervals.method == "profile":
             is_known = high - low < math.inf and not _is_vague(best, (high - low) / 2, least, most)
             is_known &= least < low or high < most
+        elif judge.is_spread[at]:
+            is_open = _has_no_upper_limit(judge, at)
+            is_known = not is_open and reach < math.log(10) * best
+            high = most if is_open and intervals.method != "posterior" else high
         is_given = math.isfinite(error) and not math.isnan(low)
         if intervals.method != "posterior":
             low, high = min([low, *others]), max([high, *others])
@@ -32,6 +37,13 @@ def estimates(intervals: Intervals) -> dict[str, Estimate]:
             intervals.method,
         )
     return found
+
+
+def _has_no_upper_limit(optimum: Optimum, at: int) -> bool:
+    """Of a spread. The curvature cannot tell whether negative-binomial counts might as well be Poisson."""
+    values = optimum.values.copy()
+    values[at] = min(1e6 * values[at], optimum.space.values(optimum.space.high)[at])
+    return bool(optimum.objective.costs(values[None])[0] < optimum.cost + optimum.threshold)
 
 
 def _has_rival(value: float, reach: float, others: Iterable[float]) -> bool:

@@ -14,11 +14,13 @@ from endemia.inference.optimum import Optimum, optimum
 from endemia.inference.preparing import Request, prepared
 from endemia.inference.priors import priors_of
 from endemia.inference.profiles import Profiled
+from endemia.inference.residuals import compared, is_poor
 from endemia.inference.result import Fit
 from endemia.inference.search import Descent, Ends, search
+from endemia.inference.space import Space
 from endemia.model.checks import check_observation, require
 from endemia.model.coverage import require_covered
-from endemia.model.definition import Formula, Model, as_formula
+from endemia.model.definition import Formula, Model
 from endemia.model.expression import Name, Text
 from endemia.model.parts import Observation
 from endemia.prose import listed, number
@@ -68,15 +70,16 @@ def fit(
         Choices(sheet, decimal, dates, weeks),
         hold_out,
     )
-    objective, space = prepared(model, data, request, bounds or {})
+    limits = {element: ends for name, ends in (bounds or {}).items() for element in model.elements(name)}
+    objective, space = prepared(model, data, request, limits)
     until = None if forecast is None else _forecast_end(objective, forecast)
     laws = priors_of(objective.model, objective.names, space.limits) if bayes else ()
     # Threads gain nothing where Python drives each run.
     helpers = Workers(workers or (None if objective.predictor.is_on_lanes else 1), executor)
-    best = optimum(objective, space, search(objective, space, starts, seed, helpers))
+    best = _best(objective, space, starts, seed, helpers)
     honest = best
     if not bayes and (increases := objective.by_increases):
-        honest = optimum(increases, space, search(increases, space, starts, seed, helpers))
+        honest = _best(increases, space, starts, seed, helpers)
     found: Intervals
     if bayes:
         found = sampled(best, laws, draws, seed)
@@ -104,6 +107,15 @@ def _check(intervals: str, bayes: bool, draws: int | None, starts: int | None, h
     require_whole(0, hold_out=hold_out, seed=seed)
 
 
+def _best(objective: Objective, space: Space, starts: int | None, seed: int, workers: Workers) -> Optimum:
+    """Starts can all agree on a plateau, such as that of no epidemic, so a poor fit gets a wider search."""
+    best = optimum(objective, space, search(objective, space, starts, seed, workers))
+    if starts is None and any(is_poor(*parts) for parts in compared(best)):
+        further = search(objective, space, 32 if objective.predictor.is_on_lanes else 9, seed + 1, workers)
+        return optimum(objective, space, Ends.joined([best.ends, further]))
+    return best
+
+
 def _profiled(best: Optimum) -> Profiled:
     """A profile can stumble on a better fit, which then takes over."""
     found = Profiled(best)
@@ -127,7 +139,7 @@ def _forecast_end(objective: Objective, given: float | str | datetime.date) -> f
 
 def _observations(model: Model, observe: Mapping[str, Formula] | None) -> tuple[Observation, ...]:
     given = tuple(
-        Observation(Text(column), "normal", (as_formula(formula, f"what {column} measures"),))
+        Observation(Text(column), "normal", (model.formula(formula, f"what {column} measures"),))
         for column, formula in (observe or {}).items()
     )
     for observation in given:
@@ -139,7 +151,8 @@ def _observations(model: Model, observe: Mapping[str, Formula] | None) -> tuple[
 
 
 def _names(model: Model, estimate: Sequence[str] | None) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys([estimate] if isinstance(estimate, str) else estimate or model.estimate))
+    given = [estimate] if isinstance(estimate, str) else estimate or model.estimate
+    names = tuple(dict.fromkeys(model.elements(*given)))
     if not names:
         raise InputError("E304", "nothing says what to estimate", "Use --estimate a,b, or add a line: estimate a, b")
     for name in names:

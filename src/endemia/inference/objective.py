@@ -26,7 +26,7 @@ from endemia.simulation.times import output_times
 
 _AT_ONCE = 256
 # In steps. A set of values that takes far longer to run than a sensible one is not worth following.
-_LEAST_PATIENCE, _PATIENCE_FACTOR = 2000, 30
+LEAST_PATIENCE, _PATIENCE_FACTOR = 2000, 30
 
 
 class Objective:
@@ -135,7 +135,7 @@ class Objective:
         scores.prediction.values[0] = values
         scores.run(1)
         batch = scores.prediction.batch
-        return None if batch.needed_help else _LEAST_PATIENCE + _PATIENCE_FACTOR * batch.most_steps
+        return None if batch.needed_help else LEAST_PATIENCE + _PATIENCE_FACTOR * batch.most_steps
 
     def increases(self, found: Array) -> None:
         """Turn running totals at the rows into their increases, in place."""

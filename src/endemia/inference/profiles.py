@@ -75,8 +75,7 @@ class Profiled(Intervals):
         usable = np.flatnonzero(np.isfinite(wald.error) & (wald.error > 0))
         chosen = usable[evenly(len(usable), _MOST_DIRECTIONS)]
         directions = wald.slopes[chosen] @ optimum.uncertainty.covariance / wald.error[chosen, None]
-        directions = np.vstack([directions, -directions]) / space.stretch(optimum.point)
-        points = np.unique(np.vstack([*self._inside, self._edge(directions)]), axis=0)
+        points = np.unique(np.vstack([*self._inside, self._edge(np.vstack([directions, -directions]))]), axis=0)
         numbers = quantity(space.values(points))
         ends = []
         for sign in (-1, 1):
@@ -92,17 +91,21 @@ class Profiled(Intervals):
         return replace(wald, low=ends[0], high=np.where(is_endless & (slopes is None), np.inf, ends[1]))
 
     def _edge(self, directions: Array) -> Array:
-        """Where each straight line from the optimum leaves the region."""
-        optimum, space, count = self.optimum, self.optimum.space, len(directions)
+        """Where lines from the optimum leave the region, which may be straight in the values or in their logarithms."""
+        optimum, space, count = self.optimum, self.optimum.space, 2 * len(directions)
+
+        def along(distances: Array) -> Array:
+            plain, logged = distances.reshape(2, -1, 1) * directions
+            points = [space.points(optimum.values + plain), optimum.point + logged / space.stretch(optimum.point)]
+            return np.asarray(np.clip(np.vstack(points), space.low, space.high))
+
         bracket = _Bracket(self._level, np.full(count, 50.0), np.full(count, self._level))
         for _ in range(_ROUNDS):
             if not (going := np.flatnonzero(bracket.is_going)).size:
                 break
-            points = np.clip(optimum.point + (bracket.trial[:, None] * directions)[going], space.low, space.high)
-            bracket.update(
-                going, self._heights(optimum.objective.costs(space.values(points), optimum.descend.patience))
-            )
-        return np.asarray(np.clip(optimum.point + bracket.near[:, None] * directions, space.low, space.high))
+            costs = optimum.objective.costs(space.values(along(bracket.trial)[going]), optimum.descend.patience)
+            bracket.update(going, self._heights(costs))
+        return along(bracket.near)
 
     def _furthest(self, quantity: Derived, at: int, weight: float, start: Array) -> float:
         """The most that `weight` times one number can be within the region."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from endemia.inference.families import standardised
+from endemia.inference.families import centre, standardised
+from endemia.inference.observed import Observed
 from endemia.inference.optimum import Optimum
 from endemia.results import Array
 
@@ -24,6 +25,28 @@ class ResidualCheck:
     autocorrelation_p: float
     spread_trend: float  # the rank correlation of their size with the expected value
     spread_trend_p: float
+
+
+def compared(optimum: Optimum) -> list[tuple[Observed, Array, Array]]:
+    """Each series, with the values that were fitted and what the model expects of them."""
+    objective = optimum.objective
+    return [
+        (series, objective.measured[k, rows], centre(series.distribution, *optimum.found[rows, k].T))
+        for k, (series, rows) in enumerate(zip(objective.series, objective.present, strict=True))
+    ]
+
+
+def is_poor(series: Observed, values: Array, expected: Array) -> bool:
+    """Whether the fit is hardly better than a flat line, although the values are more than noise about one."""
+    if len(values) < 3:
+        return False
+    if series.distribution == "lognormal":
+        values, expected = np.log(values), np.log(expected)
+    centred, count = values - values.mean(), len(values)
+    squares = centred @ centred
+    is_streaky = centred[1:] @ centred[:-1] * math.sqrt(count) > 1.645 * squares
+    is_noise = count >= _FEWEST and not is_streaky and count * np.max(centred**2) < 3.5**2 * squares
+    return bool(np.sum((values - expected) ** 2) > (1.5 if is_noise else 0.9) * squares > 0)
 
 
 def residual_checks(optimum: Optimum) -> list[ResidualCheck]:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
-from endemia.inference.objective import Objective
+from endemia.inference.objective import LEAST_PATIENCE, Objective
 from endemia.inference.space import Space
 from endemia.kernels.descent import Head, Part, Rule, descent
 from endemia.kernels.jit import address
@@ -16,6 +17,7 @@ from endemia.results import Array, Mask
 from endemia.workers import Workers
 
 SAME_COST = 0.01
+_RIVAL_COST = 5  # more than any 95% interval allows
 _PER_ROUND, _MOST_ROUNDS = 8, 8
 _SCREENED = 128  # points for each start; a sixteenth of that if the model is slow to run
 
@@ -104,11 +106,12 @@ def search(objective: Objective, space: Space, starts: int | None, seed: int, wo
     with Progress() as progress:
         for done in range(1 if starts else _MOST_ROUNDS if is_quick else 2):
             centres = [guess] if not found else [guess, (ends := Ends.joined(found)).points[ends.best]]
-            screened = (count + 1) * _SCREENED // (len(centres) * (1 if is_quick else 16))
-            chosen = [
-                _screened(descend, space.scattered(centre, screened, random), (count + 1) // len(centres), progress)
-                for centre in centres
-            ]
+            screened = (count + 1) * _SCREENED // len(centres)
+            clouds = [space.scattered(centre, screened, random) for centre in centres]
+            if count >= _PER_ROUND:
+                # With starts to spare, each lot is a shell, so that a plateau near the guess cannot win them all.
+                clouds = [cloud[np.abs(cloud - guess).max(axis=1).argsort()[::-1]] for cloud in clouds]
+            chosen = [_screened(descend, cloud, (count + 1) // len(centres), progress) for cloud in clouds]
             points = np.vstack(chosen if done else [guess, chosen[0][:count]])
             for ends in workers.each(descend, np.array_split(points, math.ceil(len(points) / 4))):
                 found.append(ends)
@@ -116,15 +119,43 @@ def search(objective: Objective, space: Space, starts: int | None, seed: int, wo
                 progress(f"Fitting: {len(best.costs)} starts so far, of which {best.agreeing} reached the best fit")
             if _is_enough(Ends.joined(found)):
                 break
+    if not starts:
+        found += _mirrored(descend, Ends.joined(found), 8 if is_quick else 2)
     return Ends.joined(found)
+
+
+def _mirrored(descend: Descent, ends: Ends, most: int) -> list[Ends]:
+    """New optima that fit as well, from the best with two of its values exchanged.
+
+    Stages in a row can often change places, such as the latent and the infectious. Screening seldom finds that twin,
+    since it favours the places near the optimum that it already has.
+    """
+    space, best = descend.space, ends.points[ends.best]
+    pairs = np.array([*combinations(range(len(best)), 2)], dtype=int).reshape(-1, 2)
+    values, rows = np.tile(space.values(best), (len(pairs), 1)), np.arange(len(pairs))[:, None]
+    values[rows, pairs] = values[rows, pairs[:, ::-1]]
+    values = values[((values >= space.limits[:, 0]) & (values <= space.limits[:, 1])).all(axis=1)]
+    if not len(values):
+        return []
+    likeliest = descend.objective.costs(values, descend.patience).argsort(kind="stable")[:most]
+    found = replace(descend, most_steps=100)(np.clip(space.points(values[likeliest]), space.low, space.high))
+    is_new = (found.costs < ends.costs.min() + _RIVAL_COST) & (np.abs(found.points - best).max(axis=1) > 0.01)
+    # A short search that is still under way is finished before it counts.
+    return [descend(found.points[is_new])] if is_new.any() else []
 
 
 def _screened(descend: Descent, points: Array, count: int, progress: Progress) -> Array:
     """The best of each of `count` lots, which differ more than the best overall would."""
-    chosen = []
+    objective, chosen = descend.objective, []
     for lot in np.array_split(points, count):
         progress("Fitting: screening places to start from")
-        chosen.append(lot[descend.objective.costs(descend.space.values(lot), descend.patience).argmin()])
+        values, costs, few = descend.space.values(lot), np.full(len(lot), np.inf), len(lot) // 16
+        if objective.predictor.is_on_lanes:
+            # A bad guess can make a model stiff. The places where it is not are still quick to screen.
+            costs = objective.costs(values, descend.patience or LEAST_PATIENCE)
+        if not objective.predictor.is_on_lanes or descend.patience is None:
+            costs[:few] = objective.costs(values[:few], descend.patience)
+        chosen.append(lot[costs.argmin()])
     return np.array(chosen)
 
 
