@@ -12,6 +12,7 @@ from endemia.analysis.outbreak import outbreak
 from endemia.analysis.reproduction import r0
 from endemia.bifurcation.tracing import shown_states
 from endemia.errors import InputError
+from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Formula, Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.forcing import averaged
@@ -102,6 +103,7 @@ class Comparison(Result):
         return ax
 
 
+@or_on_a_continuum("bifurcation.continuum_scenarios")
 def compare(
     model: Model, scenarios: Mapping[str, Mapping[str, Formula] | Model], until: float | None = None
 ) -> Comparison:

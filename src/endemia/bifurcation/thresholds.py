@@ -15,6 +15,7 @@ from endemia.bifurcation.survey import Survey
 from endemia.bifurcation.threshold_result import Threshold, ThresholdCurve
 from endemia.bifurcation.tracing import surveyed
 from endemia.errors import EndemiaError, InputError
+from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
 from endemia.model.forcing import is_forced
 from endemia.model.system import system_of
@@ -25,6 +26,7 @@ _INSET = 1e-9  # from the ends of a range, at which a model often degenerates
 _CURVE_POINTS = 11
 
 
+@or_on_a_continuum("bifurcation.continuum_thresholds")
 def threshold(model: Model, vary: Vary) -> Threshold:
     """Where R0 crosses 1 and where the disease is eliminated. With a second range, also the curve of those."""
     axis, *others = axes_of(model, vary)

@@ -22,6 +22,7 @@ from endemia.errors import ComputationError
 from endemia.files import write_atomically
 from endemia.inference.fitting import fit
 from endemia.inference.result import Fit
+from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
 from endemia.model.proportions import proportions
 from endemia.model.system import system_of
@@ -94,6 +95,7 @@ class Analysis(Result):
         return (self.fit or self.run or self.equilibria).plot(ax)
 
 
+@or_on_a_continuum("report.continuum")
 def analyse(
     model: Model,
     data: "Source | None" = None,

@@ -24,8 +24,8 @@ def time_on_the_clock(model: Model, given: Formula | datetime.date, flag: str) -
         with contextlib.suppress(InputError):
             return model.time_of(value)
     else:
-        check_formula(model, value)
-        if math.isfinite(time := system_of(model).value_of(value)):
+        check_formula(model.at_a_point, value)
+        if math.isfinite(time := system_of(model.at_a_point).value_of(value)):
             return time
     raise InputError(
         "E013", f"cannot use {flag} {given}", "Give a finite number, or a date if the model starts on a date."
@@ -34,7 +34,7 @@ def time_on_the_clock(model: Model, given: Formula | datetime.date, flag: str) -
 
 def even_times(model: Model, until: float, step: float | None = None) -> Array:
     """From the start to `until` itself. By default the step is the power of ten that gives 100 to 1000 rows."""
-    start = system_of(model).start_time
+    start = system_of(model.at_a_point).start_time
     if not until > start:
         message = f"the end, {number(until, 10)}, is not after the model's start, {number(start, 10)}"
         raise InputError("E010", message, "The end is a time on the model's clock, not a length. Give a later one.")
@@ -60,13 +60,13 @@ def even_times(model: Model, until: float, step: float | None = None) -> Array:
 
 def survey_times(model: Model, until: float, count: int, since: float | None = None) -> Array:
     """About `count` even times, on whole steps if the model is discrete."""
-    start = system_of(model).start_time
+    start = system_of(model.at_a_point).start_time
     times = np.linspace(start if since is None else since, until, count)
     return np.unique(start + np.round(times - start)) if model.is_discrete else times
 
 
 def output_times(model: Model, times: ArrayLike) -> Array:
-    start = system_of(model).start_time
+    start = system_of(model.at_a_point).start_time
     hint = "Give rising times, such as numpy.linspace(0, 100, 101)."
     try:
         wanted = np.array(times, dtype=float, ndmin=1)
