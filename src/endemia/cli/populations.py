@@ -11,16 +11,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import endemia
-from endemia.cli import options, output
+from endemia.cli import options, output, profiles
 from endemia.cli.options import Decimal, Json, Plot, Sheet, Where
 from endemia.errors import InputError
 
 if TYPE_CHECKING:
     from endemia.demography.population import Demography
-    from endemia.demography.stable import StablePopulation
 
 _READING, _GROWTH, _INFECTION = "Reading the data", "Growth", "An endemic infection"
-_SHAPE, _R0 = "Force of infection and antibodies", "Mean age and R0"
+_SHAPE, _R0, _MODEL = "Force of infection and antibodies", "Mean age and R0", "Calibrating a model"
 
 
 def _flag(metavar: str, text: str, panel: str | None = None, *names: str) -> Any:
@@ -77,15 +76,16 @@ def demography(
         waits = TypeII(1 / force), TypeII(1 / recovery)
         infection = endemia.stable_population(result, *waits, 1000 if births is None else births)
     _write(out, csv_text(result.columns()))
-    output.deliver(result if infection is None else _together(result, infection), as_json, plot)
+    output.deliver(result if infection is None else _together(result, "infection", infection), as_json, plot)
 
 
-def _together(population: "Demography", infection: "StablePopulation") -> SimpleNamespace:
-    warnings = list(dict.fromkeys([*population.warnings, *infection.warnings]))
+def _together(first: Any, key: str, second: Any) -> SimpleNamespace:
+    """One result after another, with the picture of the second."""
+    warnings = list(dict.fromkeys([*first.warnings, *second.warnings]))
     return SimpleNamespace(
-        summary=lambda: f"{population.summary()}\n{infection.summary()}",
-        to_dict=lambda: {**population.to_dict(), "infection": infection.to_dict(), "warnings": warnings},
-        plot=infection.plot,
+        summary=lambda: f"{first.summary()}\n{second.summary()}",
+        to_dict=lambda: {**first.to_dict(), key: second.to_dict(), "warnings": warnings},
+        plot=second.plot,
         warnings=warnings,
     )
 
@@ -150,6 +150,10 @@ def serology(
     growth: Annotated[float, _flag("RATE", "The population's growth a year: 0.02 for 2%.", _R0)] = 0.0,
     matrix: Annotated[Path | None, _flag("FILE", "A contact matrix by age.", _R0, "--contacts")] = None,
     mixing: Annotated[str | None, _flag("NAME", "Without one: uniform, susceptibility or proportionate.", _R0)] = None,
+    model_name: Annotated[str | None, _flag("MODEL", "A model with age, to calibrate.", _MODEL, "--model")] = None,
+    calibrate: Annotated[list[str] | None, _flag("a,b", "The parameters of its transmission.", _MODEL)] = None,
+    model_set: Annotated[list[str] | None, _flag("NAME=EXPR", "Another of its values. Repeatable.", _MODEL)] = None,
+    save: Annotated[Path | None, _flag("FILE.epi", "Write the calibrated model.", _MODEL)] = None,
     age: Annotated[str | None, _flag("COLUMN", "The ages or bands.", _READING)] = None,
     positive: Annotated[str | None, _flag("COLUMN", "The number positive, or each result.", _READING)] = None,
     tested: Annotated[str | None, _flag("COLUMN", "The number tested.", _READING)] = None,
@@ -162,9 +166,16 @@ def serology(
     decimal: Decimal = None,
 ) -> None:
     """The force of infection from a serosurvey; with a life table, R0 and the critical coverage."""
+    from endemia.files import write_atomically
     from endemia.tables.writing import csv_text
 
-    options.refuse_to_overwrite([report, out, plot], [survey, life_table, matrix])
+    if (model_name or calibrate or model_set or save) and not (model_name and calibrate):
+        raise InputError("E013", "calibration needs a model and a parameter", "Add: --model FILE.epi --calibrate beta")
+    model = options.loaded(model_name, model_set, None) if model_name else None
+    inputs = options.inputs_of(model_name, model) if model_name and model else []
+    options.refuse_to_overwrite([report, out, plot, save], [survey, life_table, matrix, *inputs])
+    if save:
+        options.require_writable(save, ".epi")
     reading = {"column": life_column, "where": _where(life_where), "sheet": life_sheet, "measure": life_measure}
     if life_table is None and (settings or any(reading.values())):
         raise InputError("E013", "--set and the --life flags are for a life table", "Add --life-table FILE.")
@@ -193,14 +204,17 @@ def serology(
         completed_years=completed_years,
         oldest=oldest,
     )
+    calibration = result.calibrate(model, *options.names(calibrate)) if model else None
+    if save and calibration:
+        write_atomically(save, endemia.to_text(calibration.model, save.absolute().parent))
     _write(out, csv_text(result.columns()))
     if report:
         from endemia.report.serosurvey import write_report
 
         write_report(result, report)
-    output.deliver(result, as_json, plot)
-    if report:
-        output.note(f"Wrote {report}")
+    output.deliver(_together(result, "calibration", calibration) if calibration else result, as_json, plot)
+    for written in filter(None, (report, save)):
+        output.note(f"Wrote {written}")
 
 
 def _population(
@@ -268,4 +282,4 @@ def _write(path: Path | None, text: str) -> None:
         write_atomically(path, text)
 
 
-COMMANDS: tuple[Callable[..., None], ...] = (demography, contacts, serology)
+COMMANDS: tuple[Callable[..., None], ...] = (demography, contacts, serology, *profiles.COMMANDS)

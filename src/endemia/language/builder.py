@@ -12,6 +12,7 @@ from endemia.language.draft import Draft
 from endemia.language.group_lines import read_group
 from endemia.language.passages import Passage
 from endemia.model.checks import require
+from endemia.model.continuum import Clock, Extent
 from endemia.model.definition import Formula, Model, as_bound, as_formula, as_start
 from endemia.model.expression import Call, Expr, Name, Text
 from endemia.model.groups import NAME, split_name, tidy_name
@@ -54,6 +55,28 @@ class Builder:
 
     def move(self, group: str, rate: Formula, *states: Reference) -> None:
         self._draft.passages.append(Passage(Name(group), tuple(map(_name, states)), as_formula(rate)))
+
+    def age(self, low: Formula, high: Formula) -> Name:
+        self._draft.spread("extent", Extent("age", "age", as_formula(low), as_bound(high)))
+        return Name("age")
+
+    def space(self, name: str, low: Formula, high: Formula) -> Name:
+        self._draft.spread("extent", Extent("space", _valid(name), as_formula(low), as_formula(high)))
+        return Name(name)
+
+    def clock(self, name: str, state: Reference, longest: Formula) -> Name:
+        self._draft.spread("clocks", (Clock(_valid(name), _name(state).name, as_formula(longest)),))
+        return Name(name)
+
+    def diffusion(self, rate: Formula, *states: Reference) -> None:
+        self._draft.spread("diffusion", tuple(Definition(_name(state).name, as_formula(rate)) for state in states))
+
+    def mortality(self, law: Formula) -> None:
+        self._draft.add_mortality(as_formula(law))
+
+    def start_from_equilibrium(self, /, **before: Formula) -> None:
+        self._draft.spread("starts_steady", True)
+        self._draft.spread("before", tuple(Definition(name, as_formula(value)) for name, value in before.items()))
 
     def param(
         self, name: str, value: Formula | ArrayLike, bounds: tuple[Formula, Formula] | None = None, note: str = ""
@@ -101,7 +124,7 @@ class Builder:
 
     def event(
         self,
-        kind: Literal["at", "every", "when"],
+        kind: Literal["at", "every", "when", "at age"],
         trigger: Formula | datetime.date,
         *,
         first: Formula | datetime.date | None = None,
@@ -110,7 +133,7 @@ class Builder:
         name: str | None = None,
     ) -> None:
         """`move` is the source, the target and the amount. `first` is the `from` of an `every`."""
-        require(Name(kind), ("at", "every", "when"), "a kind of event")
+        require(Name(kind), ("at", "every", "when", "at age"), "a kind of event")
         moves = self._between(move[0], move[1], Flow(None, None, as_formula(move[2]), name=name)) if move else []
         settings = [Definition(key, as_formula(value)) for key, value in (set or {}).items()]
         self._draft.add_events(kind, as_start(trigger), None if first is None else as_start(first), [*moves, *settings])

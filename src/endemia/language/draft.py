@@ -6,6 +6,8 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from endemia.errors import InputError, Span, clash
+from endemia.language.continuum_equations import continuum_flows
+from endemia.language.continuum_files import with_tables
 from endemia.language.grouping import GroupedStatements
 from endemia.language.pairing import paired_flows
 from endemia.language.passages import Passage
@@ -13,8 +15,9 @@ from endemia.language.series import read_series
 from endemia.language.transit import with_transit
 from endemia.language.updates import update_flows
 from endemia.model.checks import check_for_fitting, check_formula, checked, require
+from endemia.model.continuum import Continuum, Deaths
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, Labelled, Name, signed_terms
+from endemia.model.expression import FUNCTIONS, Call, Expr, Labelled, Name, rewrite, signed_terms
 from endemia.model.groups import Group
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior
 from endemia.units import DAYS_IN
@@ -37,6 +40,7 @@ class Draft:
         self.flows: list[Flow] = []
         self.groups: list[Group] = []
         self.passages: list[Passage] = []
+        self._continuum: dict[str, Any] = {}
         self._events: list[Event] = []
         self._flow_ends: list[Name] = []
 
@@ -44,6 +48,19 @@ class Draft:
         if setting in self.settings:
             raise InputError("E202", f"the {setting.replace('_', ' ')} is given twice", "Keep one of the two.", span)
         self.settings[setting] = value
+
+    def spread(self, part: str, value: object, span: Span | None = None) -> None:
+        """Add to the continuum. Only a tuple adds to an earlier value."""
+        if part in self._continuum and not isinstance(value, tuple):
+            words = {"extent": "'age' or 'space'", "deaths": "'mortality'"}.get(part, "'start'")
+            raise InputError("E202", f"a model can have only one {words} line", "Keep one of the two.", span)
+        self._continuum[part] = (*self._continuum.get(part, ()), *value) if isinstance(value, tuple) else value
+
+    def add_mortality(self, law: Expr, note: str = "", span: Span | None = None) -> None:
+        if not isinstance(law, Call) or law.head in FUNCTIONS:
+            hint = 'Write weibull(4, 80) or life_table("life.csv"). Any other rate is a flow: S, I -> : per capita mu'
+            raise InputError("E242", "this is not a law of mortality or a life table", hint, span)
+        self.spread("deaths", Deaths(law, note=note, span=span), span)
 
     def set_time_unit(self, unit: Name) -> None:
         plural = unit.name if unit.name + "s" not in DAYS_IN else unit.name + "s"
@@ -91,6 +108,7 @@ class Draft:
         self._events += [Event(kind, trigger, action, first, note=note, span=span) for action in actions]
 
     def finish(self) -> Model:
+        has_gates = any(event.kind == "at age" for event in self._events)
         written = Model(
             parameters=tuple(self.parameters),
             states=tuple(self.states),
@@ -101,6 +119,7 @@ class Draft:
             histories=tuple(self.histories),
             observations=tuple(self.observations),
             priors=tuple(self.priors),
+            continuum=Continuum(**self._continuum) if self._continuum or has_gates else None,
             **self.settings,
         )
         if not self.groups and not self.passages:
@@ -110,7 +129,8 @@ class Draft:
         flows = [*grouped.model.flows, *grouped.model.moves]
         ends = [Name(end, span=flow.span) for flow in flows for end in (flow.source, flow.target) if end]
         unknown = [end for end in self._flow_ends if end.name.partition("[")[0] not in grouped.grouping.axes]
-        model = _assembled(grouped.model, grouped.equations, [*unknown, *ends], lists)
+        expanded = replace(grouped.model, grouping=grouped.grouping) if written.continuum else grouped.model
+        model = _assembled(expanded, grouped.equations, [*unknown, *ends], lists)
         return replace(model, grouping=replace(grouped.grouping, expanded=model))
 
 
@@ -124,12 +144,18 @@ def _assembled(
     states = dict.fromkeys(model.state_names)
     for end in flow_ends if states else ():
         require(end, states, "a state")
+    if model.continuum is not None:
+        model = replace(model, continuum=with_tables(model, model.continuum, equations))
+        # The right sides of equations are checked as rates.
+        sides = [Flow(None, None, rewrite(part.formula, _unlabelled)) for part in equations]
+        checked(replace(model, flows=(*model.flows, *sides), updates=updates, observations=written.observations))
     checked(model)
     _check_equations(model, equations, updates)
     if updates:
         model = checked(replace(model, flows=update_flows(model, updates), updates=updates))
     if equations:
-        model = checked(replace(model, flows=model.flows + paired_flows(model, equations)))
+        pair = paired_flows if model.continuum is None else continuum_flows
+        model = checked(replace(model, flows=model.flows + pair(model, equations)))
     model = with_transit(model)
     choices = {
         "infected": (model.state_names, "a state"),
@@ -158,4 +184,9 @@ def _check_equations(model: Model, equations: Sequence[Definition], updates: Seq
             raise InputError("E213", message, "Give a state either flows or one equation.", equation.span)
         taken[equation.name] = "an equation"
         for _, term in signed_terms(equation.formula):
-            check_formula(model, term.args[0] if isinstance(term, Labelled) else term)
+            if model.continuum is None:
+                check_formula(model, term.args[0] if isinstance(term, Labelled) else term)
+
+
+def _unlabelled(part: Expr) -> Expr | None:
+    return part.args[0] if isinstance(part, Labelled) else None

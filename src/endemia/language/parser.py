@@ -14,6 +14,7 @@ from endemia.language.draft import Draft, Moment
 from endemia.language.group_lines import EXAMPLE, read_group
 from endemia.language.lines import Statement, description, statements
 from endemia.language.passages import Passage
+from endemia.model.continuum import Clock, Extent
 from endemia.model.definition import Model, as_start
 from endemia.model.expression import Expr, Name
 from endemia.model.groups import NAME
@@ -43,12 +44,19 @@ _WORDS = {
     "ageing": ("ageing", "ageing age, or ageing S, I in age"),
     "aging": ("ageing", "aging age, or aging S, I in age"),
     "move": ("movement", "move S, I between patch : per capita m[from, to]"),
+    "age": ("ages", "age 0 to 100, or age 0 to inf"),
+    "space": ("space", "space x 0 to 400"),
+    "clock": ("clock", "clock tau since entering I up to 30 days"),
+    "diffusion": ("diffusion", "diffusion S, I : D"),
+    "mortality": ("mortality", 'mortality weibull(4, 80), or mortality life_table("life.csv", "females")'),
 }
 # Statements that are known by their shape, whatever their first word.
 _SHAPES = (
     (rf"({NAME}\s*(,\s*{NAME}\s*)*)?(->|→)", "flow", "S -> I : beta * S * I / N"),
     (rf"{NAME}\s*'", "equation", "I' = beta * S * I / N - gamma * I"),
     (rf"d{NAME}\s*/\s*dt\b", "leibniz", "dI/dt = beta * S * I / N - gamma * I"),
+    (r"at\s+age\s+[\w(.]", "gate", "at age 1: S -> V : p * S"),
+    (r"start\s+from\s+equilibrium\b", "steady", "start from equilibrium, or start from equilibrium with p = 0"),
 )
 
 
@@ -115,6 +123,29 @@ class _StatementReader(FormulaReader):
     def movement(self, _: Token, names: list[Name] | None, group: Token, __: Token, rate: Expr) -> None:
         passage = Passage(self.name(group), tuple(names or ()), rate, note=self._statement.note, span=self._whole)
         self._draft.passages.append(passage)
+
+    def ages(self, word: Token, low: Expr, high: Expr) -> None:
+        self._draft.spread("extent", Extent("age", "age", low, high, **self._about(word)), self._whole)
+
+    def space(self, _: Token, name: Token, low: Expr, high: Expr) -> None:
+        self._draft.spread("extent", Extent("space", str(name), low, high, **self._about(name)), self._whole)
+
+    def clock(self, _: Token, name: Token, state: Token, longest: Expr) -> None:
+        self._draft.spread("clocks", (Clock(str(name), str(state), longest, **self._about(name)),))
+
+    def diffusion(self, _: Token, states: list[Name], rate: Expr) -> None:
+        note = self._statement.note
+        self._draft.spread("diffusion", tuple(Definition(one.name, rate, note=note, span=one.span) for one in states))
+
+    def mortality(self, word: Token, law: Expr) -> None:
+        self._draft.add_mortality(law, **self._about(word))
+
+    def steady(self, _: Token, __: Token, *before: Definition) -> None:
+        self._draft.spread("starts_steady", True, self._whole)
+        self._draft.spread("before", before)
+
+    def gate(self, _: Token, __: Token, age: Expr, moves: list[Flow]) -> None:
+        self._draft.add_events("at age", age, None, moves, self._statement.note, self._whole)
 
     def date(self, text: str) -> Expr | datetime.date:
         try:

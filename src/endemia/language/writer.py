@@ -7,12 +7,13 @@ import textwrap
 from pathlib import Path
 
 from endemia.model.compact import as_written
+from endemia.model.continuum import Continuum
 from endemia.model.definition import BUILT_IN, Model
 from endemia.model.expression import Call, Expr
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Part, Prior
 from endemia.model.printing import formula_text
 
-_FILE = re.compile(r'(^data |\b(?:series|file|people|mortality)\()"([^"]*)"', re.MULTILINE)
+_FILE = re.compile(r'(^data |\b(?:series|file|people|mortality|life_table|contacts)\()"([^"]*)"', re.MULTILINE)
 # A matrix's second argument is a file of populations, where any other call has a column.
 _SECOND_FILE = re.compile(r'(\bfile\("[^"]*", )"([^"=]*\.(?:csv|tsv|txt|xlsx?|ods))"', re.IGNORECASE)
 
@@ -40,6 +41,7 @@ def to_text(model: Model, folder: Path | None = None) -> str:
     blocks = [
         [f"# {line}" for line in textwrap.wrap(model.description, 86)] + _statements(heading),
         [_noted(f"group {group.name} = {group.text}", group) for group in groups],
+        continuum_lines(model.continuum) if model.continuum else [],
         [_noted(_parameter(part), part) for part in model.parameters],
         [_noted(_definition("state", part), part) for part in model.states]
         + [_noted(_definition("let", part), part) for part in model.lets],
@@ -67,6 +69,21 @@ def _seen_from(folder: Path, model: Model, file: str) -> str:
         return Path(os.path.relpath(model.path_of(file), folder)).as_posix()
     except ValueError:  # on another drive
         return model.path_of(file).absolute().as_posix()
+
+
+def continuum_lines(continuum: Continuum) -> list[str]:
+    lines: list[tuple[str, Part]] = []
+    if extent := continuum.extent:
+        opening = "age" if extent.kind == "age" else f"space {extent.name}"
+        lines.append((f"{opening} {formula_text(extent.low)} to {formula_text(extent.high)}", extent))
+    if continuum.deaths:
+        lines.append((f"mortality {formula_text(continuum.deaths.source)}", continuum.deaths))
+    for clock in continuum.clocks:
+        lines.append((f"clock {clock.name} since entering {clock.state} up to {formula_text(clock.longest)}", clock))
+    lines += [(f"diffusion {part.name} : {formula_text(part.formula)}", part) for part in continuum.diffusion]
+    before = ", ".join(f"{part.name} = {formula_text(part.formula)}" for part in continuum.before)
+    start = f"start from equilibrium with {before}" if before else "start from equilibrium"
+    return [_noted(*line) for line in lines] + [start] * continuum.starts_steady
 
 
 def flow_text(flow: Flow) -> str:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from graphlib import CycleError
 
 from endemia.errors import InputError, Span, suggest
+from endemia.model.continuum import INTEGRALS
 from endemia.model.definition import Model
 from endemia.model.expression import (
     FUNCTIONS,
@@ -40,6 +41,11 @@ _COLUMN_AT = {"binomial": 0, "normal": 1, "lognormal": 1}
 
 
 def checked(model: Model) -> Model:
+    if model.continuum is not None:
+        from endemia.model.continuum_checks import check_continuum
+
+        check_continuum(model)
+        return model
     check_declarations(model)
     _check_values(model)
     return model
@@ -120,6 +126,8 @@ def check_call(call: Call, declared: Collection[str] = ()) -> None:
         hint = suggest(call.head, FUNCTIONS, f"The functions are {listed(FUNCTIONS)}.")
         if call.head == "ln":
             hint = "The natural logarithm is log()."
+        elif call.head in INTEGRALS:
+            hint = f"Write it in a rate or a 'let', like: {INTEGRALS[call.head]}"
         elif call.head == "erlang":
             hint = "An Erlang stay is a whole flow: E -> I : after erlang(3, 8 days)"
         elif call.head in declared:

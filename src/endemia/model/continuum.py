@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
 
-from endemia.model.expression import Call, Expr
+from endemia.model.expression import Call, Expr, Text
 from endemia.model.parts import Definition, Part
 
 if TYPE_CHECKING:
@@ -14,6 +14,14 @@ if TYPE_CHECKING:
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+SURVIVAL = "survival"  # a name that comes with a `mortality` line
+# The functions of a continuum, each with an example.
+INTEGRALS = {
+    "integral": "integral(I) or integral(I, 5, 20), with a line such as 'age 0 to 100'",
+    "contacts": "contacts(\"mixing.csv\", I, N), with a line such as 'age 0 to 100'",
+    "weighted": "weighted(I, exp(-tau)), with a line such as 'clock tau since entering I up to 30'",
+}
 
 
 @dataclass(frozen=True)
@@ -40,10 +48,9 @@ class Clock(Part):
 
 @dataclass(frozen=True)
 class Deaths(Part):
-    """A law, or a life table with the words that choose within it."""
+    """A law, or a life table."""
 
-    source: Call | str
-    choices: tuple[tuple[str, str], ...] = ()
+    source: Call
     table: "Tabulated | None" = None
 
 
@@ -65,6 +72,7 @@ class Continuum:
     deaths: Deaths | None = None
     contacts: tuple[ContactTable, ...] = ()
     starts_steady: bool = False
+    before: tuple[Definition, ...] = ()  # the values that differ in the steady state that it starts from
 
     @property
     def kind(self) -> Literal["age", "space", "clock"]:
@@ -76,7 +84,7 @@ class Continuum:
 
     @property
     def files(self) -> list[str]:
-        life = [self.deaths.source] if self.deaths and isinstance(self.deaths.source, str) else []
+        life = [arg.text for arg in self.deaths.source.args[:1] if isinstance(arg, Text)] if self.deaths else []
         return [*life, *(table.file for table in self.contacts)]
 
 

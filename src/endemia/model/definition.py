@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.errors import InputError, Span, suggest
+from endemia.model.continuum import Continuum
 from endemia.model.expression import Expr, Items, Name, Number, as_expr
 from endemia.model.groups import Grouping, by_base, tidy_name
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior, Series
@@ -54,6 +55,7 @@ class Model:
     data: str | None = None
     where: tuple[tuple[str, str], ...] = ()  # the rows of `data` that are wanted
     estimate: tuple[str, ...] = ()
+    continuum: Continuum | None = None  # age, space or clocks; its states are then densities
     grouping: Grouping | None = field(default=None, compare=False)
     folder: Path = field(default=Path(), compare=False)  # what the model's file names are relative to
 
@@ -93,6 +95,22 @@ class Model:
         """A number or text as a formula of this model's elements, so that it may hold sum(I)."""
         formula, expansion = as_formula(value, origin), self._expansion()
         return expansion.formula(formula) if expansion else formula
+
+    def each(self, name: str, formula: Expr) -> dict[str, Expr]:
+        """The formula for each element that the name stands for."""
+        if (expansion := self._expansion()) is None:
+            return {tidy_name(name): formula}
+        return {one: expansion.formula(formula, at) for one, at in expansion.matching(tidy_name(name))}
+
+    @property
+    def at_a_point(self) -> "Model":
+        """An ordinary model with the same names, parameters and start: itself, unless it has a continuum."""
+        if self.continuum is None:
+            return self
+        from endemia.model.at_a_point import at_a_point
+        from endemia.model.system import per_model
+
+        return per_model(at_a_point)(self)
 
     @property
     def moves(self) -> list[Flow]:
@@ -143,10 +161,12 @@ class Model:
 
     @property
     def values(self) -> dict[str, float]:
-        """Every parameter's value and every state's starting value."""
+        """Every parameter's value and every state's starting value unless that is a density."""
         from endemia.model.system import system_of
 
-        system = system_of(self)
+        system = system_of(self.at_a_point)
+        if self.continuum is not None and self.continuum.extent is not None:
+            return dict(zip(self.parameter_names, system.parameter_values.tolist(), strict=True))
         numbers = [*system.parameter_values.tolist(), *system.start_state.tolist()]
         return dict(zip(self.parameter_names + self.state_names, numbers, strict=True))
 
@@ -154,13 +174,9 @@ class Model:
         """The model with other parameters or starting values: numbers, or formulas such as "1 / (5 days)"."""
         if not values:
             return self
-        formulas, expansion = {}, self._expansion()
+        formulas: dict[str, Expr] = {}
         for name in sorted(map(str, values), key=lambda name: "[" in name):
-            formula = as_formula(values[name], f"the value of {name}")
-            if expansion is None:
-                formulas[tidy_name(name)] = formula
-            else:
-                formulas |= {one: expansion.formula(formula, at) for one, at in expansion.matching(tidy_name(name))}
+            formulas |= self.each(name, as_formula(values[name], f"the value of {name}"))
         known = self.parameter_names + self.state_names
         for name in formulas.keys() - set(known):
             hint = suggest(name, by_base(known), f"These can be set: {', '.join(by_base(known))}.")

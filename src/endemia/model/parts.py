@@ -58,8 +58,8 @@ class Flow(Part):
 class Event(Part):
     """An instant move, whose `rate` is the amount moved, or a new value for a parameter or a state."""
 
-    kind: Literal["at", "every", "when"]
-    trigger: Expr | datetime.date  # the time, the period or the condition
+    kind: Literal["at", "every", "when", "at age"]
+    trigger: Expr | datetime.date  # the time, the period, the condition or the age
     action: Flow | Definition
     first: Expr | datetime.date | None = None  # when an `every` first acts
 

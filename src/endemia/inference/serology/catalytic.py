@@ -48,7 +48,8 @@ class Catalytic:
         factors = (1, 4) if self.seroreversion else (1,)
         return [[*start, *extra] for factor in factors for start in self.shape.starts(factor * constant)]
 
-    def _split(self, values: Array) -> tuple[Array, float, float]:
+    def split(self, values: Array) -> tuple[Array, float, float]:
+        """The shape's values, the years of maternal protection and the rate of seroreversion."""
         rest = list(values)
         reversion = rest.pop() if self.seroreversion == "fit" else self.seroreversion
         maternal = rest.pop() if self.maternal == "fit" else self.maternal
@@ -56,17 +57,17 @@ class Catalytic:
 
     def protection(self, values: Array) -> float:
         """The mean years of maternal protection."""
-        return self._split(values)[1]
+        return self.split(values)[1]
 
     def force(self, values: Array, ages: Array) -> Array:
-        return self.shape.force(self._split(values)[0], ages)
+        return self.shape.force(self.split(values)[0], ages)
 
     def susceptible(self, values: Array, ages: Array, first_time: bool = False) -> Array:
         """The share without antibodies; with `first_time`, only those who have never been infected.
 
         With M = exp(-a / maternal), it solves S' = M / maternal + reversion (1 - M - S) - force S.
         """
-        own, maternal, reversion = self._split(values)
+        own, maternal, reversion = self.split(values)
         reversion = 0.0 if first_time else reversion
 
         def spent(ages: Array) -> Array:

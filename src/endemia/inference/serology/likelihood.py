@@ -94,11 +94,11 @@ class Likelihood:
         slopes = optimize.approx_fprime(values / scale, lambda x: self.negative(x * scale), 1e-7).reshape(len(q), -1)
         return np.asarray(slopes.T * (self.survey.tested / np.maximum(q * (1 - q), 1e-12)) @ slopes)
 
-    def misfit(self, values: Array, least: int = 5) -> tuple[float, int, float | None]:
+    def misfit(self, values: Array, least: int = 5, estimated: int | None = None) -> tuple[float, int, float | None]:
         """Pearson's statistic, its degrees of freedom and its p-value.
 
         Neighbouring rows are pooled until they expect five of each result: with fewer it is not chi-squared. Where
-        that leaves nothing to test, one of each will do.
+        that leaves nothing to test, one of each will do. `estimated` counts the parameters, if not the values.
         """
         n, q = self.survey.tested, self.negative(values)
         groups, pool = list[Array](), np.zeros(4)
@@ -107,7 +107,7 @@ class Likelihood:
             if min(pool[1:3]) >= least and pool[1:3].sum() >= n.sum() / _MOST_GROUPS:
                 groups, pool = [*groups, pool], np.zeros(4)
         seen, expected, _, variance = np.array([*groups[:-1], sum(groups[-1:], pool)]).T
-        statistic, freedom = float(np.sum((seen - expected) ** 2 / variance)), len(seen) - len(values)
+        statistic, freedom = float(np.sum((seen - expected) ** 2 / variance)), len(seen) - (estimated or len(values))
         if freedom < 1 < least:
-            return self.misfit(values, 1)
+            return self.misfit(values, 1, estimated)
         return statistic, max(freedom, 0), float(special.chdtrc(freedom, statistic)) if freedom > 0 else None

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from endemia.inference.serology.calibration import Calibration
+    from endemia.model.definition import Model
+
 _HEADLINES = ("force_of_infection", "mean_age_at_infection", "r0", "critical_coverage")
 
 
@@ -106,6 +109,12 @@ class Serology(Result):
     def notes(self) -> list[str]:
         parts = (self.survey, *((self.community.mortality, self.community.contacts) if self.community else ()))
         return [note for part in parts if part for note in part.notes]
+
+    def calibrate(self, model: "Model", *names: str) -> "Calibration":
+        """The values of these parameters with which a model in continuous age or age bands explains the survey."""
+        from endemia.inference.serology.calibration import calibrate
+
+        return calibrate(self, model, names)
 
     def columns(self) -> dict[str, Array]:
         rows = self.survey

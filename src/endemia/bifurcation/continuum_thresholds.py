@@ -1,0 +1,136 @@
+"""Control thresholds of a model with a continuum."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from endemia.analysis.targets import TypeNumber
+from endemia.bifurcation import thresholds
+from endemia.bifurcation.space import Axis, Vary, axes_of
+from endemia.bifurcation.threshold_result import Threshold
+from endemia.continuum.branch import branch
+from endemia.continuum.cautions import steady_cautions
+from endemia.continuum.equations import equations_of
+from endemia.continuum.reproduction import r0, r0_at
+from endemia.continuum.uniform import uniform_model
+from endemia.errors import EndemiaError, InputError
+from endemia.model.checks import require
+from endemia.model.definition import Model
+from endemia.model.expression import Name
+from endemia.progress import Progress
+from endemia.prose import number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PLACES = np.linspace(0, 1, 9)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OperatorThreshold(Threshold):
+    """It has no formula. `numbers` is R0 at even places along the range."""
+
+    numbers: tuple[float, ...] = ()
+
+    @cached_property
+    def formula(self) -> Any:
+        return None
+
+    @property
+    def breakpoint(self) -> None:
+        return None
+
+    @property
+    def type_numbers(self) -> tuple[TypeNumber, ...]:
+        return ()
+
+    @property
+    def invasions(self) -> list[dict[str, Any]]:
+        return []
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from endemia.plots import branches
+
+        points = dict(zip(map(self.axis.value, _PLACES), self.numbers, strict=True)) | dict.fromkeys(self.crossings, 1)
+        values, numbers = np.array(sorted(points.items())).T
+        marks = {"R0 = 1": self.value, "elimination": None if self.elimination == self.value else self.elimination}
+        return branches.r0_curve(
+            branches.frame(ax, self.axis.name, "R0", self.axis.is_logarithmic), values, numbers, marks
+        )
+
+
+def one_axis(model: Model, vary: Vary) -> Axis:
+    axis, *others = axes_of(model.at_a_point, vary)
+    require(Name(axis.name), model.values, "a parameter")
+    if others:
+        raise InputError("E014", "only one value can vary here", "Give one --vary, and change the other with --set.")
+    return axis
+
+
+def threshold(model: Model, vary: Vary) -> Threshold:
+    if (uniform := uniform_model(model)) is not None:
+        return thresholds.threshold(uniform, vary)
+    axis = one_axis(model, vary)
+    with Progress() as progress:
+
+        def at(place: float) -> float:
+            progress(f"R0 at {axis.name} = {number(axis.value(place))}")
+            return r0_at(model, axis.name, axis.value(place))
+
+        # A model often degenerates at an end of its range.
+        numbers = [
+            found if not math.isnan(found := at(place)) else at(np.clip(place, 1e-6, 1 - 1e-6)) for place in _PLACES
+        ]
+        if np.isnan(numbers).all():
+            reason = r0(model.with_values(**{axis.name: axis.value(0.5)})).reason
+            raise InputError("E214", "this model has no R0, so it has no threshold", f"R0 is undefined: {reason}.")
+        crossings = [
+            (brentq(lambda place: min(at(place), 1e100) - 1, *places, xtol=1e-12), ends[1] > 1)
+            for places, ends in zip(pairwise(_PLACES), pairwise(numbers), strict=True)
+            if min(ends) <= 1 < max(ends) and not np.isnan(ends).any()
+        ]
+    values = tuple(axis.value(place) for place, _ in crossings)
+    ends, warnings = (numbers[0], numbers[-1]), steady_cautions(model)
+    found = OperatorThreshold(
+        model, axis, None, None, None, values, ends, False, warnings=warnings, numbers=tuple(numbers)
+    )
+    if not crossings:
+        return found if not np.nanmax(numbers) <= 1 else _below_throughout(found)
+    place, rises = min(crossings, key=lambda one: abs(axis.value(one[0]) - model.values[axis.name]))
+    last = _last_endemic(model, axis, place, 0.0 if rises else 1.0)
+    elimination = None if last is None else axis.value(last)
+    return replace(found, value=axis.value(place), elimination=elimination, safe="below" if rises else "above")
+
+
+def _margin(model: Model, axis: Axis, place: float) -> float:
+    """How much stronger transmission would have to be for any endemic state: negative if there is one."""
+    try:
+        changed = model.with_values(**{axis.name: axis.value(place)})
+        weakest = branch(changed).weakest if equations_of(changed).can_persist else None
+    except EndemiaError:
+        return 1.0
+    return 1.0 if weakest is None else weakest.state.strength - 1
+
+
+def _last_endemic(model: Model, axis: Axis, crossing: float, safe_end: float) -> float | None:
+    if _margin(model, axis, crossing) > -1e-4:
+        return crossing
+    for near, far in pairwise(np.linspace(crossing, safe_end, 5)):
+        if _margin(model, axis, far) > 0:
+            return float(brentq(lambda place: _margin(model, axis, place), near, far, xtol=1e-6))
+    return None
+
+
+def _below_throughout(found: OperatorThreshold) -> OperatorThreshold:
+    """An endemic state can outlast R0 = 1."""
+    model, axis = found.model, found.axis
+    is_low, is_high = (_margin(model, axis, place) < 0 for place in (0, 1))
+    if is_low == is_high:
+        return replace(found, is_endemic_throughout=is_low)
+    last = _last_endemic(model, axis, float(is_high), float(is_low))
+    return replace(found, elimination=last if last is None else axis.value(last), safe="below" if is_high else "above")

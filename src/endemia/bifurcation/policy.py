@@ -1,0 +1,144 @@
+"""An outcome in the steady state against a control, and the range in which the control does harm."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from endemia.analysis.equilibria import Equilibrium
+from endemia.bifurcation.continuum_thresholds import one_axis
+from endemia.bifurcation.space import Axis, Vary
+from endemia.continuum.equilibria import SteadyProfile
+from endemia.continuum.settling import Settling
+from endemia.errors import InputError, suggest
+from endemia.model.definition import Model
+from endemia.model.groups import tidy_name
+from endemia.model.system import system_of
+from endemia.progress import Progress
+from endemia.prose import listed, number, wrapped
+from endemia.results import Array, Result, fields_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_POINTS, _NOTICEABLE = 21, 1e-7
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Policy(Result):
+    """The baseline is the outcome at the lower end of the range. More of the outcome is taken to be worse."""
+
+    axis: Axis
+    outcome: str
+    values: Array
+    outcomes: Array
+    harmful: tuple[tuple[float, float], ...]  # the ranges in which the outcome is above the baseline
+    worst: float | None  # where it is greatest, if that is above the baseline
+    worst_outcome: float | None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def ratios(self) -> Array:
+        return np.asarray(self.outcomes / (self.outcomes[0] or np.nan))
+
+    @property
+    def worst_ratio(self) -> float | None:
+        return float(self.worst_outcome / self.outcomes[0]) if self.worst_outcome and self.outcomes[0] else None
+
+    @property
+    def break_even(self) -> float | None:
+        """Above which there is no more harm."""
+        return self.harmful[-1][1] if self.harmful and self.harmful[-1][1] < self.axis.high else None
+
+    def columns(self) -> dict[str, Array]:
+        return {self.axis.name: self.values, self.outcome: self.outcomes, f"{self.outcome} ratio": self.ratios}
+
+    def summary(self) -> str:
+        name, first = self.axis.name, f"{number(self.outcomes[0])} at {self.axis.name} = {number(self.axis.low)}"
+        lines = [f"It is {first}, and {number(self.outcomes[-1])} at {name} = {number(self.axis.high)}."]
+        if self.worst is None or self.worst_outcome is None:
+            lines.append(f"No value of {name} in between makes it greater than at the start.")
+        else:
+            ranges = listed(f"from {number(low)} to {number(high)}" for low, high in self.harmful)
+            times = f", {number(self.worst_ratio, 3)} times as much" if self.worst_ratio else ""
+            lines.append(f"It is greater than at the start with {name} {ranges}.")
+            lines.append(f"It is greatest at {name} = {number(self.worst)}: {number(self.worst_outcome)}{times}.")
+        return "\n".join([f"{self.outcome} in the steady state", *(wrapped(line, "  ") for line in lines)])
+
+    def to_dict(self) -> dict[str, Any]:
+        found = fields_of(self, "outcome values outcomes ratios harmful worst worst_ratio break_even warnings")
+        return {"parameter": self.axis.name} | found
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.columns()).set_index(self.axis.name)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from endemia.plots.densities import harm_curve
+
+        points = {end: self.outcomes[0] for ends in self.harmful for end in ends}
+        points |= dict(zip(self.values, self.outcomes, strict=True))
+        points |= {} if self.worst is None else {self.worst: self.worst_outcome}
+        return harm_curve(ax, *np.array(sorted(points.items())).T, (self.axis.name, self.outcome))
+
+
+def _outputs(point: SteadyProfile | Equilibrium) -> dict[str, float]:
+    if isinstance(point, SteadyProfile):
+        return point.state | point.outputs
+    model, system = point.model, system_of(point.model)
+    state, found = np.nan_to_num(list(point.state.values())), dict(point.state)
+    lets = [let.name for let in model.lets]
+    found |= zip(lets, system.at([system.scope[name] for name in lets], state).tolist(), strict=True)
+    for flow, rate in zip(model.flows, system.at(system.rates, state).tolist(), strict=True):
+        if flow.name:
+            found[flow.name] = found.get(flow.name, 0.0) + rate
+    return found
+
+
+def policy(model: Model, vary: Vary, outcome: str) -> Policy:
+    """A state, a `let` or a named flow in the steady state with most infection, as one parameter varies."""
+    axis, settling, outcome = one_axis(model, vary), Settling(model), tidy_name(outcome)
+    with Progress() as progress:
+
+        @cache
+        def at(place: float) -> float:
+            progress(f"The steady state at {axis.name} = {number(axis.value(place))}")
+            outputs = _outputs(settling({axis.name: axis.value(place)}))
+            if outcome not in outputs:
+                hint = f"Choose {listed(outputs, 'or')}, or name another total with 'let'."
+                raise InputError("E201", f"the steady state has no total '{outcome}'", suggest(outcome, outputs, hint))
+            return outputs[outcome]
+
+        places = np.linspace(0, 1, _POINTS)
+        outcomes = np.array([at(place) for place in places])
+        above = outcomes - outcomes[0] > _NOTICEABLE * np.abs(outcomes).max()
+        worst, ends = None, []
+        if above.any():
+            top = int(outcomes.argmax())
+            around = places[max(top - 1, 0)], places[min(top + 1, _POINTS - 1)]
+            peak = float(minimize_scalar(lambda place: -at(place), bounds=around, options={"xatol": 1e-6}).x)
+            worst = max(peak, places[top], key=at)
+        for (left, right), (was, becomes) in zip(pairwise(places), pairwise(above), strict=True):
+            if was != becomes:
+                is_level = at(right if was else left) >= outcomes[0]
+                ends.append(
+                    (right if was else left)
+                    if is_level
+                    else brentq(lambda p: at(p) - outcomes[0], left, right, xtol=1e-10)
+                )
+    values = [axis.value(place) for place in [*ends, *[1.0] * (len(ends) % 2)]]
+    return Policy(
+        axis,
+        outcome,
+        np.array([float(f"{axis.value(place):.15g}") for place in places]),
+        outcomes,
+        tuple(zip(values[::2], values[1::2], strict=True)),
+        None if worst is None else axis.value(worst),
+        None if worst is None else at(worst),
+        tuple(settling.warnings),
+    )

@@ -1,0 +1,1 @@
+"""Models in continuous age, in space, or with the time since entering a state."""

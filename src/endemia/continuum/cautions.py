@@ -1,0 +1,37 @@
+"""What to know about a model with a continuum before believing its numbers."""
+
+import numpy as np
+
+from endemia.continuum.equations import equations_of
+from endemia.continuum.jumps import inputs_of
+from endemia.model.cautions import cautions
+from endemia.model.definition import Model
+from endemia.model.graph import TIME
+from endemia.prose import number, percent
+
+
+def continuum_cautions(model: Model) -> tuple[str, ...]:
+    equations = equations_of(model)
+    mortality, tables = equations.mortality, equations.continuum.contacts
+    found = [*cautions(model.at_a_point), *(warning for table in tables for warning in table.warnings)]
+    if mortality is not None:
+        found += mortality.warnings
+        first, last = mortality.survival(np.array([equations.low, min(equations.high, 1e9)]) / equations.year)
+        if last > 0.05 * first:
+            found.append(
+                f"Ages end at {number(equations.high)}, where the {percent(last / first)} who are still alive all die. "
+                "To follow them further, raise that end, or make it inf."
+            )
+    return tuple(found)
+
+
+def steady_cautions(model: Model) -> tuple[str, ...]:
+    equations = equations_of(model)
+    found = [*continuum_cautions(model), *equations.structure.warnings]
+    system = equations.system
+    given = {system.scope[let.name] for let in system.model.lets[len(model.lets) :]}
+    if any(TIME in inputs_of(rate, given) for rate in system.rates):
+        found.append("Rates that change with time are frozen at the start for R0 and the steady states.")
+    if any(event.kind != "at age" for event in model.events):
+        found.append("Moves 'at' a time, or 'every' period, are left out of R0 and the steady states.")
+    return tuple(found)

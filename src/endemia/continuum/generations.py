@@ -1,0 +1,102 @@
+"""The next-generation operator (Diekmann, Heesterbeek and Metz 1990), applied without being written out."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from endemia.continuum.equations import equations_of
+from endemia.continuum.population import uninfected
+from endemia.continuum.steady import NoSteadyState, Steady, krylov, resolved
+from endemia.model.definition import Model
+from endemia.model.system import per_model
+from endemia.results import Array
+
+UNBOUNDED = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class Invasion:
+    free: Steady
+    number: float
+    cases: Array  # the infected rows of a late generation, summed over its time; the other rows are 0
+
+
+def invasion_of(free: Steady, discount: float = 0.0) -> Invasion:
+    """Each case's offspring count for exp(-discount * their delay)."""
+    equations = free.balance.equations
+    rows = equations.infected
+    free = replace(free, growth=free.growth + discount, strength=0.0)
+    inverse, shape = free.near_inverse(rows), free.densities[rows].shape
+
+    def whole(infected: Array) -> Array:
+        densities = np.zeros(free.densities.shape)
+        densities[rows] = infected.reshape(shape)
+        return densities
+
+    def offspring(infected: Array) -> Array:
+        new = (free.slope(whole(infected)) - free.slope(whole(infected), strength=1.0))[rows]
+        return krylov(lambda guess: inverse(free.slope(whole(guess))[rows]), inverse(new), 1e-12).ravel()
+
+    first = offspring(np.ones(shape))
+    second = offspring(first / np.abs(first).max()) if first.any() else first
+    if not np.isfinite(second).all() or np.abs(second).max() < 1e-12 or np.abs(second).max() > UNBOUNDED**2:
+        return Invasion(free, 0.0 if np.abs(second).max() < 1e-12 else math.inf, whole(np.nan_to_num(first)))
+    operator = LinearOperator((first.size,) * 2, offspring, dtype=float)
+    try:
+        if first.size < 16:
+            values, vectors = np.linalg.eig(operator @ np.eye(first.size))
+        else:
+            values, vectors = eigs(operator, 1, which="LR", v0=first, ncv=8, tol=1e-11, maxiter=300)
+    except ArpackError:
+        raise NoSteadyState.because("the next-generation operator has no clear dominant eigenvalue") from None
+    vector = vectors[:, values.real.argmax()]
+    return Invasion(free, float(values.real.max()), whole((vector / vector[np.abs(vector).argmax()]).real))
+
+
+@per_model
+def invasion(model: Model) -> Invasion:
+    found = []
+
+    def solve(free: Steady) -> tuple[Steady, Array]:
+        found.append(invasion_of(free))
+        return free, equations_of(model).folding @ found[-1].cases
+
+    resolved(uninfected(model), solve)
+    return found[-1]
+
+
+def is_imported(free: Steady) -> bool:
+    """Whether people are infected though nobody is infectious."""
+    balance = free.balance
+    rows = balance.equations.infected
+    without, including = (balance.residual(free.densities, free.growth, strength) for strength in (0.0, 1.0))
+    return bool(without[rows].any() or (without != including).any())
+
+
+def growth_rate(first: Invasion) -> float | None:
+    """Of the infected: the discount at which each case leaves one (the Euler-Lotka equation)."""
+
+    def excess(discount: float) -> float:
+        found = invasion_of(first.free, discount)
+        # Past the rate at which infection ends, the sum over a case's life has no meaning.
+        return math.log(found.number) if 0 < found.number < math.inf and found.cases.min() > -0.5 else math.nan
+
+    if not 0 < first.number < math.inf:
+        return None
+    near, near_excess = 0.0, math.log(first.number)
+    step = math.copysign(1e-3 / np.ptp(first.free.balance.mesh.edges), near_excess)
+    for _ in range(40):
+        try:
+            far_excess = excess(near + step)
+        except NoSteadyState:
+            far_excess = math.nan
+        if math.isnan(far_excess) or (far_excess - near_excess) * step >= 0:
+            step /= 2
+        elif far_excess * near_excess <= 0:
+            return float(brentq(excess, near, near + step, xtol=1e-14, rtol=1e-10)) + first.free.growth
+        else:
+            near, step, near_excess = near + step, 1.2 * step * far_excess / (near_excess - far_excess), far_excess
+    return None

@@ -1,0 +1,175 @@
+"""Everything that Endemia can say about a model with a continuum, in one result."""
+
+import inspect
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from endemia.analysis.equilibria import Equilibria
+from endemia.analysis.outbreak import Outbreak
+from endemia.analysis.reproduction import ReproductionNumber
+from endemia.bifurcation.continuum_thresholds import threshold
+from endemia.bifurcation.threshold_result import Threshold
+from endemia.continuum.equations import equations_of
+from endemia.continuum.equilibria import SteadyProfile, SteadyProfiles, equilibria
+from endemia.continuum.horizon import telling_end
+from endemia.continuum.reproduction import r0
+from endemia.continuum.run import ContinuumRun, simulate
+from endemia.continuum.waves import Wave, linear_wave, wave_of
+from endemia.errors import ComputationError, EndemiaError
+from endemia.files import write_atomically
+from endemia.inference.fitting import fit
+from endemia.model.definition import Model
+from endemia.model.system import system_of
+from endemia.results import Result, fields_of, plain
+from endemia.simulation.times import output_times, survey_times
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_FOR_A_PICTURE = 2e-3  # the error that a run aims at
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ContinuumAnalysis(Result):
+    """`wave` is None unless the model is in space."""
+
+    model: Model
+    r0: ReproductionNumber
+    equilibria: SteadyProfiles | Equilibria
+    wave: Wave | None
+    outbreak: Outbreak | None
+    until: float
+    warnings: tuple[str, ...]
+    earlier_run: ContinuumRun | None = None
+
+    @cached_property
+    def run(self) -> ContinuumRun | None:
+        """None if the model cannot be run. In age it is only made when it is asked for, as nothing else needs it."""
+        return self.earlier_run or _run(self.model, self.until)[0]
+
+    @cached_property
+    def thresholds(self) -> dict[str, Threshold]:
+        """Of each parameter that has finite declared bounds and moves R0 across 1."""
+        found, system = {}, system_of(self.model.at_a_point)
+        for part in self.model.parameters if self.r0.status == "finite" else ():
+            if part.bounds and np.isfinite(system.bounds(part.name)).all() and len(found) < 4:
+                try:
+                    found[part.name] = threshold(self.model, part.name)
+                except EndemiaError:
+                    continue
+        return {name: one for name, one in found.items() if one.crossings}
+
+    @cached_property
+    def findings(self) -> list[str]:
+        from endemia.report.continuum_findings import findings
+
+        return findings(self)
+
+    def summary(self) -> str:
+        from endemia.report.continuum_findings import summary
+
+        return summary(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        evidence = (
+            "value status infected new_infections disease_free assumptions growth_rate doubling_time herd_immunity"
+        )
+        return {
+            "model": fields_of(self.model, "title time_unit values"),
+            "r0": fields_of(self.r0, evidence) | {"formula": self.r0.formula_text, "reason": self.r0.reason or None},
+            "equilibria": [
+                point.to_dict()
+                if isinstance(point, SteadyProfile)
+                else fields_of(point, "kind state stable eigenvalues period")
+                for point in self.equilibria
+            ],
+            "equilibria_complete": False,
+            "outbreak": plain(self.outbreak),
+            "wave": plain(self.wave),
+            "thresholds": [one.brief_dict() for one in self.thresholds.values()],
+            "fit": None,
+            **fields_of(self, "findings warnings"),
+        }
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write a self-contained HTML page."""
+        from endemia.report.continuum_page import page
+
+        write_atomically(Path(path), page(self))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return self.equilibria.to_pandas()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        has_age = equations_of(self.model).continuum.kind == "age"
+        return (self.equilibria if has_age else self.run or self.equilibria).plot(ax)
+
+
+def _run(
+    model: Model, until: float, rtol: float = _FOR_A_PICTURE, count: int = 301
+) -> tuple[ContinuumRun | None, list[str]]:
+    try:
+        run = simulate(model, survey_times(model, until, count), rtol)
+    except ComputationError as error:
+        return None, [f"The model could not be run: {error.message}. {error.hint}"]
+    return run, list(run.warnings)
+
+
+def analyse(
+    model: Model,
+    data: Any = None,
+    *,
+    until: float | None = None,
+    as_proportions: bool = False,
+    stochastic: Any = False,
+    **fitting: Any,
+) -> ContinuumAnalysis:
+    inspect.signature(fit).bind(model, **fitting)
+    if (
+        data is not None
+        or as_proportions
+        or stochastic
+        or fitting.get("estimate")
+        or fitting.get("observe")
+        or model.data
+    ):
+        system_of(model)  # refuses
+    equations, number, points = equations_of(model), r0(model), equilibria(model)
+    end = telling_end(model) if until is None else float(output_times(model, [until])[0])
+    run, wave, outbreak, warnings = None, None, None, list[str]()
+    if equations.continuum.kind == "space":
+        run, warnings = _run(model, end)
+        wave = wave_of(run) if run else linear_wave(model)
+        warnings += wave.warnings
+    elif equations.continuum.kind == "clock":
+        run, warnings = _run(model, end, 1e-4, 1201)
+        outbreak = _outbreak(run) if run and not equations.can_persist else None
+    warnings += [
+        f"The stability of the {point.kind} state could not be decided; 'simulate' shows whether a run settles on it."
+        for point in points
+        if isinstance(point, SteadyProfile) and point.stable is None
+    ]
+    said = tuple(dict.fromkeys([*number.warnings, *points.warnings, *warnings]))
+    return ContinuumAnalysis(model, number, points, wave, outbreak, end, said, run)
+
+
+def _outbreak(run: ContinuumRun) -> Outbreak | None:
+    """None unless it is over by the end of the run."""
+    from scipy.interpolate import CubicSpline
+
+    structure, names = equations_of(run.model).structure, np.array(run.model.state_names)
+    infected, level = run.states[structure.infected].sum(axis=0), run.states[structure.infectious].sum(axis=0)
+    if not infected.any() or infected[-1] > 1e-5 * infected.max():
+        return None
+    curve, top = CubicSpline(run.times, level), int(level.argmax())
+    times = np.linspace(run.times[max(top - 1, 0)], run.times[min(top + 1, len(level) - 1)], 2001)
+    peak_time, susceptible = float(times[curve(times).argmax()]), run.states[structure.susceptible, 0].sum()
+    final = dict(zip(names.tolist(), run.states[:, -1].clip(min=0).tolist(), strict=True))
+    attack_rate = float(run.cases.sum() / susceptible) if susceptible else None
+    return Outbreak(tuple(names[structure.infectious].tolist()), float(curve(peak_time)), peak_time, final, attack_rate)
