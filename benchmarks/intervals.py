@@ -52,15 +52,13 @@ def covered(name: str, method: str) -> dict[str, float]:
     text, times, noisy = CASES[name]
     model = endemia.parse(text)
     run, truth = endemia.simulate(model, times), model.values | {"R0": endemia.r0(model).value}
-    truth["period"] = next((point.period for point in endemia.equilibria(model).endemic), None)
     hits: Counter[str] = Counter()
     for seed in range(SETS):
         data = pd.DataFrame({"t": times, "y": noisy(run, np.random.default_rng(seed))})
         draws = 500 if method == "bootstrap" else None
         fit = endemia.fit(model, data, intervals=method, draws=draws, starts=1, seed=seed, workers=1)
-        for key, part in (fit.parameters | {"R0": fit.r0, "period": fit.period}).items():
-            if truth[key] is not None:
-                hits[key] += bool(part.interval) and part.interval[0] <= truth[key] <= part.interval[1]
+        for key, part in (fit.parameters | {"R0": fit.r0}).items():
+            hits[key] += bool(part.interval) and part.interval[0] <= truth[key] <= part.interval[1]
     return {key: 100 * count / SETS for key, count in hits.items()}
 
 

@@ -125,6 +125,17 @@ def test_rows_are_chosen_by_value_and_by_range(read):
         read(text, {"place": "Yorck"})
 
 
+@pytest.mark.parametrize(
+    ("name", "times"), [("when", ["2020-03-02", "2020-03-09", "2020-03-16"]), ("Day", [7, 14, 21])]
+)
+def test_serial_numbers_before_the_times_are_not_taken_for_them(name, times):
+    subject = endemia.parse("time days\nstart 2020-02-24\nparam a = 1\nstate x = 0\nx' = a\nobserve n ~ normal(x)")
+    data = pd.DataFrame({"id": [1, 2, 3], name: times, "n": [14, 28, 42]})
+    with pytest.raises(endemia.InputError, match=f'--time "{name}"'):
+        endemia.fit(subject, data, estimate=["a"])
+    assert endemia.fit(subject, data, estimate=["a"], time=name).parameters["a"].estimate == pytest.approx(2)
+
+
 def test_a_workbook_and_a_frame_give_the_fit_of_the_clean_file(tmp_path, command):
     school = endemia.load("boarding-school")
     data = pd.read_csv(school.path_of(school.data))

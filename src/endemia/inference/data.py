@@ -24,7 +24,7 @@ from endemia.tables.grids import Source
 from endemia.tables.reading import read_table, rising_order
 from endemia.tables.selecting import Where
 from endemia.tables.table import Choices, Table
-from endemia.tables.timeline import timeline
+from endemia.tables.timeline import require_plainly_time, timeline
 from endemia.units import DAYS_IN
 
 
@@ -59,6 +59,8 @@ def read_data(
     wanted = [part.name if isinstance(part, Name) else part.text for part in parts if isinstance(part, Name | Text)]
     known = {part.text: part for line in observations for arg in line.args for part in _columns_in(arg)}
     table, columns = read_table(source, [*wanted, *known], time, where, choices)
+    if time is None:
+        require_plainly_time(table, columns)
     line = timeline(table, columns, needs_days=model.start is not None)
     order = np.array(rising_order(table, columns, line.times))
     dates = [date for date in line.times if isinstance(date, datetime.date)]

@@ -12,6 +12,7 @@ from endemia.tables.numbers import MARKS, is_missing, number_in
 from endemia.tables.table import Table, folded
 
 _SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
+_TIME_WORDS = "time|date|hour|day|week|month|year"
 _YEARS, _WEEKS = {"year", "mmwr year", "iso year", "epi year"}, {"week", "mmwr week", "iso week", "epi week", "epiweek"}
 
 
@@ -32,6 +33,21 @@ def time_columns(table: Table, named: str | None) -> tuple[int, ...]:
     )
     years, weeks = ([at for at, name in enumerate(table.header) if folded(name) in known] for known in (_YEARS, _WEEKS))
     return (years[0], weeks[0]) if years and weeks and first in (years[0], weeks[0]) else (first,)
+
+
+def require_plainly_time(table: Table, columns: tuple[int, ...]) -> None:
+    """A first column of serial numbers or populations must not pass for the time while another has a better claim."""
+
+    def has_dates(at: int) -> bool:
+        return all(week_in(row[at]) or any(date_in(row[at], order) for order in ORDERS) for row in table.rows[:5])
+
+    name = table.header[columns[0]]
+    if len(columns) == 2 or folded(name) == "t" or re.search(_TIME_WORDS, folded(name)) or has_dates(columns[0]):
+        return
+    for at, other in enumerate(table.header):
+        if has_dates(at) or re.fullmatch(f"({_TIME_WORDS})s?", folded(other)):
+            message = f"in {table.name}, the time could be '{name}' or '{other}'"
+            raise InputError("E303", message, f'Say which, as in: --time "{other}"')
 
 
 @dataclass(frozen=True)
