@@ -18,7 +18,7 @@ from endemia.report.explorer.ranges import range_of
 from endemia.report.explorer.subject import Source
 
 pytestmark = pytest.mark.xdist_group("explorer")
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=40_000)
 
 SIS = """model Colds
 param beta = 0.5 in [0, 1]
@@ -65,14 +65,14 @@ def drawn(page, source, column):
 
 
 def type_in(page, name, text):
-    box = page.locator(f'[data-name="{name}"] input')
+    box = page.get_by_placeholder(name, exact=True)
     box.fill(text)
     box.press("Enter")
 
 
 def test_everything_follows_a_slider_and_the_values_download(page):
-    track = page.locator('[data-name="beta"] .noUi-base').bounding_box()
-    page.locator('[data-name="beta"] .noUi-handle').hover()
+    track = page.locator(".noUi-base").first.bounding_box()
+    page.locator(".noUi-handle").first.hover()
     page.mouse.down()
     page.mouse.move(track["x"] + track["width"] + 30, track["y"], steps=4)
     expect(page.locator(".r0")).to_have_text("5")  # with the button still down
@@ -87,10 +87,12 @@ def test_everything_follows_a_slider_and_the_values_download(page):
 
     type_in(page, "gamma", "1 / 4")
     expect(page.locator(".r0")).to_have_text("4")
+    type_in(page, "I", "0.02")
+    expect(page.get_by_placeholder("S", exact=True)).to_have_value("0.98")
     with page.expect_download() as download:
         page.get_by_role("button", name="Download").click()
     saved = endemia.parse(Path(download.value.path()).read_text("utf-8"))
-    assert saved.values == {"beta": 1, "gamma": 0.25, "S": 0.99, "I": 0.01}
+    assert saved == endemia.parse(SIS).with_values(beta=1, gamma="1 / 4", I=0.02)  # S keeps its formula
 
     type_in(page, "gamma", "1 / gama")
     expect(page.get_by_role("alert")).to_contain_text("unknown name 'gama'")

@@ -40,7 +40,7 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         table = self.to_pandas().to_html(
-            max_rows=12, max_cols=16, float_format="{:.7g}".format, show_dimensions="truncate", escape=True
+            max_rows=12, max_cols=16, float_format="{:.7g}".format, show_dimensions=True, escape=True
         )
         text = html.escape(repr(self))
         return f'<div class="{NOT_MATHEMATICS}"><pre style="white-space: pre-wrap">{text}</pre>{table}</div>'

@@ -34,10 +34,12 @@ class Excerpt:
 
 
 def some_of(names: Sequence[str], most: int) -> list[str]:
-    """The first few elements of each name, so that one matrix does not crowd out all the rest."""
+    """All if they fit. If not, single values and then the first elements of each name: no matrix crowds them out."""
+    if len(names) <= most:
+        return list(names)
     rank = {name: at for elements in by_base(names).values() for at, name in enumerate(elements)}
-    chosen = set(sorted(names, key=rank.__getitem__)[:most])
-    return [name for name in names if name in chosen]
+    chosen = set(sorted(names, key=lambda name: ("[" in name, rank[name]))[:most])
+    return sorted((name for name in names if name in chosen), key=lambda name: "[" in name)
 
 
 def excerpt(model: Model, most: int) -> Excerpt:

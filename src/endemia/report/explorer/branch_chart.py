@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
-from bokeh.models import Span
+from bokeh.models.annotations.geometry import Span
 
 from endemia.bifurcation.diagram import Diagram
 from endemia.plots.canvas import INK
@@ -14,7 +14,7 @@ from endemia.report.explorer.feed import Feed
 from endemia.report.explorer.frames import Frame
 from endemia.report.explorer.subject import Subject
 
-_DASHES = {True: "solid", False: "dashed", None: "dotted"}
+_DASHES = {True: [], False: [9, 5], None: [2, 4]}
 
 
 class Bifurcation(Chart):
@@ -65,6 +65,7 @@ class Bifurcation(Chart):
             ]
             for verdict, part in _stretches(stable)
             for level in np.ascontiguousarray(levels[part].T)
+            if np.isfinite(level).any()
         ]
         self.fill(
             self._branches, **{key: [row[at] for row in rows] for at, key in enumerate(("xs", "ys", "colour", "dash"))}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from bokeh.layouts import column
-from bokeh.models import BasicTickFormatter, ColumnDataSource, DataRange1d, PlainText
+from bokeh.models import ColumnDataSource, CustomJSTickFormatter, DataRange1d, PlainText
 from bokeh.plotting import figure
 
 from endemia.analysis.equilibria import Equilibria, Equilibrium
@@ -15,12 +15,21 @@ from endemia.report.explorer.markup import Text
 from endemia.results import Array
 
 KINDS = {"disease-free": colour(0), "endemic": colour(1), "limit cycle": colour(2)}
+# Short enough not to overlap in a narrow chart, with all the digits that tell neighbouring ticks apart.
+_TICK = """
+const top = Math.max(...ticks.map(Math.abs)), value = Math.abs(tick) < 1e-12 * top ? 0 : Number(tick.toPrecision(12))
+if (value == 0) return "0"
+if (top < 1e-4 || top >= 1e12) return value.toExponential()
+const [size, mark] = top >= 1e6 ? [1e6, "M"] : top >= 1e5 ? [1e3, "k"] : [1, ""]
+return Number((value / size).toPrecision(12)) + mark
+"""
 
 
 class Chart:
     def __init__(self, feed: Feed, key: str, heading: str) -> None:
         self.feed = feed
-        self.plot: Any = figure(
+        make: Any = figure  # its stubs lack most arguments
+        self.plot = make(
             height=250,
             sizing_mode="stretch_width",
             tools="box_zoom,reset,save",
@@ -33,7 +42,7 @@ class Chart:
         for axis in self.plot.axis:
             axis.update(axis_label_text_font_style="normal", axis_line_color="#8793A0")
             axis.ticker.update(desired_num_ticks=4, num_minor_ticks=0)
-            axis.formatter = BasicTickFormatter(power_limit_high=9, power_limit_low=-5, precision=2)
+            axis.formatter = CustomJSTickFormatter(code=_TICK)
         self.heading, self.caption = Text(feed, "heading"), Text(feed, "caption")
         self.heading.say(heading)
         self.layout = column(
@@ -45,7 +54,7 @@ class Chart:
         if self._labels != (across, up):
             self._labels = across, up
             # As plain text: Bokeh would typeset a label that is between dollar signs.
-            self.plot.xaxis.axis_label, self.plot.yaxis.axis_label = PlainText(across), PlainText(up)
+            self.plot.xaxis.axis_label, self.plot.yaxis.axis_label = PlainText(text=across), PlainText(text=up)
 
     def source(self, name: str, *columns: str) -> ColumnDataSource:
         return ColumnDataSource({key: [] for key in columns}, name=name)
@@ -60,7 +69,7 @@ class Chart:
 
     def empty(self, *sources: ColumnDataSource) -> None:
         for source in sources:
-            self.fill(source, **{key: [] for key in source.data})
+            self.fill(source, **{key: [] for key in source.column_names})
 
 
 def _phases(point: Equilibrium) -> Array:

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from bokeh.layouts import column, row
-from bokeh.models import AutocompleteInput, Slider, Spacer, TextInput
+from bokeh.models import Spacer
+from bokeh.models.widgets.inputs import AutocompleteInput, TextInput
+from bokeh.models.widgets.sliders import Slider
 
 from endemia.model.definition import Formula
 from endemia.report.excerpt import some_of
@@ -25,11 +27,10 @@ class Control:
             start=reach.low, end=reach.high, step=reach.step, value=value, show_value=False, name=f"slider {name}"
         )
         self._slider.update(sizing_mode="stretch_width", margin=(6, 12, 0, 10), bar_color="#0b5d91", min_width=100)
-        self._box = TextInput(value=f"{value:.6g}", width=92, margin=0)
+        self._box = TextInput(value=f"{value:.6g}", placeholder=name, width=92, margin=0)
         label = Text(feed, "label", margin=(4, 5, 0, 5))
         label.say(name, note)
         self.layout = column(label.div, row(self._slider, self._box, sizing_mode="stretch_width"), width=300)
-        self.layout.html_attributes = {"data-name": name}
         self._slider.on_change("value", self._changed)
         self._box.on_change("value", self._changed)
 

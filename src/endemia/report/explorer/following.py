@@ -1,5 +1,7 @@
 """Equilibria by Newton's method from those at nearby values: a proof of the whole list is too slow for a hand."""
 
+from typing import Literal
+
 import numpy as np
 
 from endemia.analysis.equilibria import ON_A_SWITCH, Equilibria, Equilibrium
@@ -41,9 +43,9 @@ def followed(model: Model, before: Equilibria) -> Equilibria | None:
             for tally, one in zip(kept.tallies, np.eye(len(state), dtype=bool), strict=True)
         ]
         amounts = dict(zip(model.state_names, np.where(growing, np.nan, state).tolist(), strict=True))
-        kind = "endemic" if state[infected].any() else "disease-free"
+        kind: Literal["disease-free", "endemic"] = "endemic" if state[infected].any() else "disease-free"
         found.append(
-            Equilibrium(model, kind, amounts, verdict.stable, verdict.type, values, verdict.period, verdict.damping)  # type: ignore[arg-type]
+            Equilibrium(model, kind, amounts, verdict.stable, verdict.type, values, verdict.period, verdict.damping)
         )
     return Equilibria(model, tuple(found), False, ())
 

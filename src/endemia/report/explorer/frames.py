@@ -123,9 +123,7 @@ def _nullclines(run: Trajectory | str, points: Equilibria | str) -> Nullclines |
     view = phase_view(model, np.vstack([run.states.T, *(list(point.state.values()) for point in points.endemic)]))
     if view is None or len(view.shown) != 2:
         return None
-    lines = [
-        np.asarray(line)
-        for change in view.changes
-        for line in contour_generator(*view.grids, np.ma.masked_invalid(change), line_type=LineType.Separate).lines(0)  # type: ignore[call-arg]
-    ]
+    across, up = view.grids
+    contours = [contour_generator(across, up, change, line_type=LineType.Separate) for change in view.changes]
+    lines = [np.asarray(line) for contour in contours for line in contour.lines(0)]
     return Nullclines(tuple(model.state_names[at] for at in view.shown), lines, view.is_exact)

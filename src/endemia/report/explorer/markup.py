@@ -33,7 +33,7 @@ class Text:
         self._feed, self._macro = feed, getattr(_parts(), macro)
         layout = {"sizing_mode": "stretch_width", "margin": (2, 5)} | layout
         # Not a Div, whose every change lays out all the charts again and takes longer than drawing them.
-        self._content = HTML("")
+        self._content = HTML(html="")
         self.div = Spacer(elements=[self._content], css_classes=[macro], stylesheets=[str(_parts().style())], **layout)
 
     def say(self, *content: Any) -> None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from endemia.errors import InputError
 from endemia.inference.data import Data, read_data
 from endemia.inference.families import centre
 from endemia.inference.objective import Objective
 from endemia.model.checks import check_observation, with_columns_quoted
-from endemia.model.definition import Formula, Model
+from endemia.model.definition import BUILT_IN, Formula, Model
 from endemia.model.expression import Text
 from endemia.model.parts import Observation
 from endemia.model.system import system_of
@@ -84,5 +85,7 @@ def read_overlay(
         raise InputError("E304", "nothing says what the data measure", hint)
     if data is None:
         data, where = model.path_of(str(model.data)), where or dict(model.where)
+    elif isinstance(data, str | Path) and str(data).startswith(BUILT_IN):
+        data = model.path_of(str(data))
     model, rows = read_data(model, data, observations, time, where, Choices(sheet, decimal, dates, weeks))
     return model, Overlay(observations, rows)

@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 from bokeh.document import Document
 from bokeh.events import DocumentReady
 from bokeh.layouts import column, row
-from bokeh.models import Button, CustomJS, Div
+from bokeh.models import CustomJS
+from bokeh.models.widgets.buttons import Button
+from bokeh.models.widgets.markups import Div
 
 from endemia.bifurcation.diagram import Diagram
 from endemia.errors import EndemiaError

@@ -30,8 +30,8 @@ class Explorer:
         if port is not None and not (isinstance(port, Integral) and 0 <= port <= 65535):
             raise InputError("E024", f"there is no port {port}", "Give a number up to 65535, or leave it out.")
         source.read()  # so that bad input is refused here, and not in a browser
-        self._server = Server(lambda document: Page(document, self._shop), port or 0)
-        self._shop = Workshop(source, Lane(), Lane(), Tracer())
+        self._shop = shop = Workshop(source, Lane(), Lane(), Tracer())
+        self._server = Server(lambda document: Page(document, shop), port or 0)
         self.url = self._server.url
 
     def wait(self) -> None:

@@ -17,16 +17,17 @@ from endemia.errors import EndemiaError, InputError
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Formula, Model
 from endemia.model.expression import names_in
-from endemia.model.forcing import averaged
+from endemia.model.forcing import averaged, is_forced
 from endemia.model.groups import by_base
 from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.report.explorer.overlay import Overlay, read_overlay
+from endemia.simulation.strobe import Strobe
 from endemia.simulation.times import even_times, time_on_the_clock
 
 MOST_FOR_EQUILIBRIA, MOST_FOR_DIAGRAM = 100, 40  # states
 MOST_LINES = 7  # in one chart: there are no more colours
-_FALLBACK_DURATION = 100.0
+_FALLBACK_DURATION, _PERIODS = 100.0, 10
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ def _telling_end(model: Model) -> float:
         is_small = len(model.states) <= MOST_FOR_EQUILIBRIA
         points = equilibria(model) if is_small else Equilibria(model, (), False, ())
         duration = telling_duration(model, points, outbreak(model))
+        if not is_small and is_forced(model):
+            duration = max(duration, _PERIODS * Strobe(model).period)
     except EndemiaError:  # each chart will say what is wrong, and a slider may mend it
         duration = _FALLBACK_DURATION
     step = 10.0 ** (math.floor(math.log10(duration)) - 1)

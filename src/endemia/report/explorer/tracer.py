@@ -36,7 +36,7 @@ def traced(order: Order) -> Diagram | str:
 
     def trace() -> Diagram:
         space = Space(order.model, axes_of(order.model, {order.name: order.ends}))
-        return diagram(space, order.shown, orbits=ORBITS // 4, longest_cycle=2, limit=UNASKED)
+        return diagram(space, order.shown, orbits=ORBITS // 4, longest_cycle=4, limit=UNASKED)
 
     try:
         return attempt(trace)

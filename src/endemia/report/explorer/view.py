@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from bokeh.layouts import column, row
-from bokeh.models import CheckboxGroup, GridBox, Select, TextInput
+from bokeh.models import GridBox
+from bokeh.models.widgets.groups import CheckboxGroup
+from bokeh.models.widgets.inputs import Select, TextInput
 
 from endemia.model.definition import Formula
 from endemia.report.explorer.branch_chart import Bifurcation
@@ -59,9 +61,10 @@ class View:
         charts: list[Chart] = [*self._data, *self._courses, self._phase, self.bifurcation]
         across = 2 if len(charts) <= 4 else 3
         cells: list[Any] = [(chart.layout, *divmod(at, across)) for at, chart in enumerate(charts)]
+        widths: Any = ["minmax(0, 1fr)"] * across
         results = column(
             self._numbers.div,
-            GridBox(children=cells, cols=["minmax(0, 1fr)"] * across, sizing_mode="stretch_width"),
+            GridBox(children=cells, cols=widths, sizing_mode="stretch_width"),
             self._equilibria.div,
             self._warnings.div,
             row(self._until, *self._plane, self._drawn, sizing_mode="stretch_width"),
@@ -78,7 +81,7 @@ class View:
 
     def show(self, frame: Frame) -> None:
         self._frame, chosen = frame, [self._drawn.labels[at] for at in sorted(self._drawn.active)]
-        self._numbers.say(frame.r0, frame.model.time_unit)
+        self._numbers.say(frame)
         self._equilibria.say(frame, {name: self._subject.sums[name] for name in chosen})
         self._warnings.say(frame.warnings)
         for course in self._courses:
