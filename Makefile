@@ -23,8 +23,9 @@ lint: .venv/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Some of them: make benchmark CASES="A B"
 benchmark: .venv/has-benchmark
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/run.py $(CASES)
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -c "import sys; sys.exit('Endemia needs Python 3.11 or newer.' if sys.version_info < (3, 11) else 0)"

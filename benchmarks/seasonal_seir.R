@@ -13,7 +13,7 @@ for (method in c("lsoda", "adams", "vode", "ode45")) {
                           dllname = "seasonal_seir", initfunc = NULL, rtol = rtol, atol = rtol * 1e-6)
     error <- max(abs(run()[, 4] / exact - 1))
     if (error <= 1e-7) {
-      time <- min(replicate(15, seconds(run)))
+      time <- min(replicate(30, seconds(run)))
       if (time < fastest$time) fastest <- list(method = method, time = time, error = error)
       break
     }

@@ -17,9 +17,9 @@ class OutOfTime(Exception):
 class Progress:
     """On a terminal it is one line, rewritten and finally cleared. Elsewhere it is a new line now and then."""
 
-    def __init__(self, limit: float = math.inf) -> None:
+    def __init__(self, limit: float = math.inf, is_quiet: bool = False) -> None:
         self._deadline = time.monotonic() + limit
-        self._due, self._is_showing = time.monotonic() + _PATIENCE, False
+        self._due, self._is_showing = math.inf if is_quiet else time.monotonic() + _PATIENCE, False
 
     def __enter__(self) -> "Progress":
         return self

@@ -3,8 +3,10 @@
 import os
 import secrets
 import threading
-from concurrent.futures import ThreadPoolExecutor
-from numbers import Integral
+import uuid
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +14,7 @@ from numpy.typing import ArrayLike
 from endemia.errors import ComputationError, InputError, clash, suggest
 from endemia.model.cautions import cautions
 from endemia.model.definition import Model
-from endemia.progress import Progress
+from endemia.progress import Bar, Progress
 from endemia.results import Array
 from endemia.simulation.course import run_course
 from endemia.simulation.program import program_of
@@ -20,6 +22,7 @@ from endemia.simulation.stochastic import records as r
 from endemia.simulation.stochastic.reactions import Reactions
 from endemia.simulation.stochastic.result import Ensemble
 from endemia.simulation.times import output_times
+from endemia.workers import Workers, require_whole
 
 RUNS = 100
 _METHODS = ("auto", "exact", "leap")
@@ -27,6 +30,7 @@ _MOST_EXACT = 2e6  # events in a run, beyond which "auto" leaps
 _MOST_EVENTS = 5e9
 _MOST_VALUES = 100_000_000
 _STEPS_PER_CALL = 1_000_000
+_PIECES, _MOST_IN_A_PIECE = 128, 500_000  # for an executor; numbers
 
 
 def ensemble(
@@ -36,12 +40,12 @@ def ensemble(
     seed: int | None = None,
     method: str = "auto",
     workers: int | None = None,
+    executor: Executor | None = None,
 ) -> Ensemble:
-    """Stochastic runs, with output at `times`. A seed gives the same runs for any number of `workers`."""
+    """Stochastic runs, with output at `times`. A seed gives the same runs for any `workers` or `executor`."""
     wanted = output_times(model, times)
-    for name, value, least in (("runs", runs, 1), ("seed", seed, 0), ("workers", workers, 1)):
-        if value is not None and not (isinstance(value, Integral) and value >= least):
-            raise InputError("E011", f"{name} = {value} is out of range", f"Give a whole number, {least} or more.")
+    require_whole(1, runs=runs, workers=workers)
+    require_whole(0, seed=seed)
     if method not in _METHODS:
         raise InputError("E011", f"unknown method '{method}'", suggest(method, _METHODS, "Choose auto, exact or leap."))
     reactions = Reactions(model)
@@ -55,9 +59,17 @@ def ensemble(
         method = "leap" if not dynamics.waits and _expected_events(reactions, wanted[-1]) > _MOST_EXACT else "exact"
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
     outputs, faded_at = np.empty((runs, rows, len(wanted))), np.empty(runs)
-    with Progress() as progress:
-        plan = reactions.plan(wanted, method == "leap")
-        _run_all(reactions, plan, seed, outputs, faded_at, workers or os.cpu_count() or 1, progress)
+    plan = reactions.plan(wanted, method == "leap")
+    if executor is None:
+        _run_all(reactions, plan, seed, 0, outputs, faded_at, workers or os.cpu_count() or 1)
+    else:
+        size = min(-(-runs // _PIECES), max(_MOST_IN_A_PIECE // outputs[0].size, 1))
+        pieces = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
+        task = partial(_run_elsewhere, _Errand(model, wanted, method == "leap", seed, rows))
+        with Bar(runs, "runs") as bar:
+            for piece, found in zip(pieces, Workers(executor=executor).each(task, pieces), strict=True):
+                outputs[piece.start : piece.stop], faded_at[piece.start : piece.stop] = found
+                bar(piece.stop)
     warnings = (*cautions(model), *reactions.warnings)
     return Ensemble(model, wanted, outputs, faded_at, reactions.start, reactions.people, method, seed, warnings)
 
@@ -74,17 +86,48 @@ def _expected_events(reactions: Reactions, until: float) -> float:
         return np.inf
 
 
+@dataclass(frozen=True)
+class _Errand:
+    """What a worker needs. Errands are equal by `key`, so that it compiles each only once."""
+
+    model: Model = field(compare=False)
+    times: Array = field(compare=False)
+    may_leap: bool
+    seed: int
+    rows: int
+    key: uuid.UUID = field(default_factory=uuid.uuid4)
+
+
+@lru_cache(maxsize=4)
+def _prepared(errand: _Errand) -> tuple[Reactions, r.Plan]:
+    """A plan holds addresses of machine code, so each process makes its own."""
+    return (reactions := Reactions(errand.model)), reactions.plan(errand.times, errand.may_leap)
+
+
+def _run_elsewhere(errand: _Errand, runs: range) -> tuple[Array, Array]:
+    outputs, faded_at = np.empty((len(runs), errand.rows, len(errand.times))), np.empty(len(runs))
+    _run_all(*_prepared(errand), errand.seed, runs.start, outputs, faded_at, 1, is_quiet=True)
+    return outputs, faded_at
+
+
 def _run_all(
-    reactions: Reactions, plan: r.Plan, seed: int, outputs: Array, faded_at: Array, workers: int, progress: Progress
+    reactions: Reactions,
+    plan: r.Plan,
+    seed: int,
+    first: int,
+    outputs: Array,
+    faded_at: Array,
+    workers: int,
+    is_quiet: bool = False,
 ) -> None:
     from endemia.simulation.stochastic.loop import advance
 
-    stop = threading.Event()
+    stop, progress = threading.Event(), Progress(is_quiet=is_quiet)
 
     def work(batch: Array) -> None:
         for at in batch.tolist():
             progress(f"Run {at + 1:,} of {len(outputs):,}")
-            random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(at,))))
+            random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(first + at,))))
             run, queues = (
                 reactions.fresh_run(plan, outputs[at], random),
                 np.empty((len(plan.stay_exits), 0)),
@@ -96,7 +139,7 @@ def _run_all(
                 status, queues = advance(random, plan, run, queues, _STEPS_PER_CALL)
                 if run.marks[r.STEPS] > _MOST_EVENTS or run.state.max() > 1e15:
                     hint = "Look for a state that grows without limit, use --method leap, or ask for a shorter run."
-                    raise ComputationError("E404", f"run {at + 1} has too many events to follow", hint)
+                    raise ComputationError("E404", f"run {first + at + 1} has too many events to follow", hint)
             if status != r.DONE:
                 raise reactions.failure(status, run)
             faded_at[at] = np.nan if (run.state * plan.infected).any() else run.clock[r.FADED_AT]
@@ -109,7 +152,7 @@ def _run_all(
     notice.daemon = True
     notice.start()
     batches = np.array_split(np.arange(len(outputs)), min(8 * workers, len(outputs)))
-    with ThreadPoolExecutor(workers) as pool:
+    with progress, ThreadPoolExecutor(workers) as pool:
         try:
             list(pool.map(work, batches))
         finally:
