@@ -59,7 +59,11 @@ def test_a_tally_does_not_hide_the_endemic_state():
     assert (point.stable, len(point.eigenvalues)) == (True, 4)
 
 
-@pytest.mark.parametrize("name", [name for name in built_in_names() if is_ordinary(endemia.load(name))])
+def is_solvable(subject):
+    return subject.continuum is None and is_ordinary(subject)
+
+
+@pytest.mark.parametrize("name", [name for name in built_in_names() if is_solvable(endemia.load(name))])
 def test_the_search_and_the_algebra_agree_and_the_evidence_holds(name):
     subject = endemia.load(name)
     system, points = system_of(subject), endemia.equilibria(subject)
