@@ -17,14 +17,19 @@ from endemia.results import Array, Mask
 Flows: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 _MOST_FACES, _MOST_LARGE_FACES = 64, 12
-_STARTS, _FEWEST_STARTS, _MOST_STATES_FOR_ALL_STARTS = 96, 3, 30
+_STARTS = 96
 _STEPS = 60
+
+
+def fewer_when_large(starts: int, system: System, least: int) -> int:
+    """A search costs about the square of the number of states, or more."""
+    return max(int(starts * min(20 / len(system.states), 1) ** 2), least) if system.is_large else starts
 
 
 def searched_equilibria(field: Field, kept: Conservation) -> list[Array]:
     """Rough candidates, with few repeats."""
     system, found = field.system, {}
-    starts = int(np.clip(_STARTS * (_MOST_STATES_FOR_ALL_STARTS / len(system.states)) ** 2, _FEWEST_STARTS, _STARTS))
+    starts = fewer_when_large(_STARTS, system, least=3)
     totals = np.tile(kept.totals @ system.start_state, (starts, 1))
     for face in faces(system, kept):
         for _, state in search_face(system, kept, face, lambda states, _: field.flows(states), totals):

@@ -27,7 +27,7 @@ def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycle
     `show` names the states whose sum is drawn. Without `cycles`, limit cycles are not followed and there is no orbit
     diagram.
     """
-    space, shown = Space(model, axes_of(model, vary)), (show,) if isinstance(show, str) else tuple(show)
+    space, shown = Space(model, axes_of(model, vary)), tuple(model.elements(*[show] if isinstance(show, str) else show))
     for name in shown:
         require(Name(name), model.state_names, "a state")
     return regime_map(space) if len(space.axes) == 2 else diagram(space, shown, cycles, ORBITS * cycles)
@@ -36,14 +36,14 @@ def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycle
 def telling_diagram(model: Model) -> Diagram | None:
     """In the parameter that matters most to R0, over a range that holds both its value and its threshold."""
     system, number = system_of(model), r0(model)
-    if not number.infected:
+    if not number.infected or system.is_large:
         return None
     new = infection(model).new_infections
     in_new, elsewhere = (
         {part.name for part in in_order(rate for rate, is_new in zip(system.rates, new, strict=True) if is_new == side)}
         for side in (True, False)
     )
-    names = [name for name in model.parameter_names if model.values[name] > 0]
+    names = [name for name in model.parameter_names if system.start_values[name] > 0]
     if not names:
         return None
     # Of those that matter about as much, one that acts on transmission alone.

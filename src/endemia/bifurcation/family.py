@@ -14,13 +14,14 @@ Block = tuple[int, ...]
 class Family(ABC):
     """Only the states in `support` are filled. A point `u` is their logarithms, and then the places on the axes."""
 
-    longest_step = 1.5
+    longest_step: float = 1.5
     periods = 1
     is_hopeless = False
     totals: tuple[Array, Array]  # weights on the states, and the weights on the start that they must equal
 
     def __init__(self, space: Space, support: Mask, infected: Mask, has_multipliers: bool) -> None:
         self.space, self.support, self.has_multipliers = space, support, has_multipliers
+        self.longest_step *= max(support.sum() / 12, 1) ** 0.5  # it is shared among all the states
         self.axes, self.infected = len(space.axes), infected
         self.is_endemic = bool(support[infected].any())
 

@@ -19,6 +19,7 @@ _LONGEST_PLACE_STEP = 0.02
 _SHORTEST_STEP = 1e-10
 _STRAIGHT_ENOUGH = 0.975  # the cosine of the angle between two tangents
 _MOST_STEPS = 1500
+_MANY_EQUATIONS = 40  # beyond which QR is much quicker than singular values
 _PATIENCE = 80  # steps within which it must get somewhere
 
 
@@ -56,7 +57,7 @@ def corrected(curve: Curve, guess: Array, normal: Array, iterations: int = 8) ->
             return None
         wanted = np.zeros((len(residual) + 1, 2))
         wanted[:-1, 0], wanted[-1, 1] = -residual, 1
-        step, tangent = np.linalg.lstsq(np.vstack([matrix, normal]), wanted, rcond=1e-14)[0].T
+        step, tangent = _least_squares(np.vstack([matrix, normal]), wanted).T
         size = np.abs(step).max()
         u += np.where(np.abs(normal) == 1, 0, step / max(size, 1))
         if size < 1e-7:
@@ -66,6 +67,14 @@ def corrected(curve: Curve, guess: Array, normal: Array, iterations: int = 8) ->
             return None
         last = size
     return None
+
+
+def _least_squares(matrix: Array, wanted: Array) -> Array:
+    if len(matrix) < _MANY_EQUATIONS:
+        return np.asarray(np.linalg.lstsq(matrix, wanted, rcond=1e-14)[0])
+    from scipy.linalg import lstsq
+
+    return np.asarray(lstsq(matrix, wanted, cond=1e-14, lapack_driver="gelsy", check_finite=False)[0])
 
 
 class Unreachable(Exception):
@@ -121,7 +130,7 @@ def vanishing(spot: Spot, axes: int) -> Mask | None:
 def follow(curve: Curve, start: Spot, sizes: Array, tick: Callable[[Array], None]) -> tuple[list[Spot], End]:
     """One way from the start. `sizes` are the largest known values of the states, to space points for a picture."""
     spots, length, axes = [start], 0.01, curve.axes
-    ceiling, split = np.maximum(start.u[:-axes], np.log(sizes)) + 25, curve.split(start.u)
+    ceiling, split = np.maximum(start.u[:-axes], np.log(sizes)).max(initial=-np.inf) + 25, curve.split(start.u)
     while len(spots) < _MOST_STEPS:
         here = spots[-1]
         tick(here.u)

@@ -6,7 +6,7 @@ import numpy as np
 
 from endemia.analysis.characteristic import Linearisation, linearised, require_settled_totals, root_near
 from endemia.analysis.disease_free import disease_free
-from endemia.analysis.search import faces, search_face
+from endemia.analysis.search import faces, fewer_when_large, search_face
 from endemia.analysis.stability import Spectrum
 from endemia.analysis.verdicts import linear_verdict
 from endemia.bifurcation.family import Block, Family, leading_vector
@@ -68,7 +68,7 @@ class Balance:
         """Each search is at its own place in the range, so that even a small closed branch is likely to be met."""
         space, size, (axis,) = self.space, len(self.space.system.states), self.space.axes
         all_faces, found = faces(space.system, self.kept), list[tuple[Family, Array]]()
-        count = _SEARCHES if len(all_faces) <= 4 else _SEARCHES // 3
+        count = fewer_when_large(_SEARCHES if len(all_faces) <= 4 else _SEARCHES // 3, space.system, least=6)
         places = (np.arange(count) * 0.6180339887 + 0.5) % 1
         values = np.array([[axis.value(place)] for place in places])
         totals = self.at(np.ones((count, size)), values)[2] @ self.kept.totals.T

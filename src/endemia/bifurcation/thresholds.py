@@ -18,6 +18,7 @@ from endemia.errors import EndemiaError, InputError
 from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
 from endemia.model.forcing import is_forced
+from endemia.model.groups import by_base
 from endemia.model.system import system_of
 from endemia.progress import UNASKED, OutOfTime, Progress
 from endemia.prose import number
@@ -37,11 +38,17 @@ def threshold(model: Model, vary: Vary) -> Threshold:
 
 
 def bounded_thresholds(model: Model) -> dict[str, Threshold | None]:
-    """Of each parameter with finite declared bounds. None if it fails between them, or takes too long."""
-    axes = [Axis(part.name, *system_of(model).bounds(part.name)) for part in model.parameters if part.bounds]
+    """Of each parameter with finite declared bounds. None if it fails between them, or takes too long.
+
+    Those of a name with many members are left out, and those of a large model are not sought.
+    """
+    bounded = by_base(part.name for part in model.parameters if part.bounds).values()
+    axes = [Axis(name, *system_of(model).bounds(name)) for names in bounded if len(names) <= 3 for name in names]
     found: dict[str, Threshold | None] = {}
     for axis in (axis for axis in axes if math.isfinite(axis.high - axis.low) and r0(model).infected):
         found[axis.name] = None
+        if system_of(model).is_large:
+            continue
         with contextlib.suppress(EndemiaError, OutOfTime), Progress(UNASKED) as progress:
             found[axis.name] = _threshold(model, axis, progress)
     return found

@@ -13,6 +13,7 @@ from endemia.bifurcation.threshold_result import type_number_text
 from endemia.model.compact import shortened, totals
 from endemia.model.forcing import is_forced
 from endemia.model.infection import infection
+from endemia.model.system import system_of
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis
 from endemia.report.groups import attack_rate_text
@@ -31,6 +32,8 @@ def control_findings(analysis: Analysis) -> list[str]:
     limits = [
         part.conclusion
         if part
+        else f"For the threshold of {name} in so large a model, use 'endemia threshold'."
+        if system_of(analysis.model).is_large
         else f"The threshold of {name} was not found: try 'endemia threshold' on a narrower range."
         for name, part in analysis.thresholds.items()
     ]
