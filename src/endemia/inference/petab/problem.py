@@ -22,6 +22,7 @@ from endemia.inference.optimum import Optimum
 from endemia.inference.petab.conditions import Condition, condition_of
 from endemia.inference.petab.likelihood import Likelihood, Scores
 from endemia.inference.petab.result import PetabFit, numbers_of
+from endemia.inference.petab.scattering import Box
 from endemia.inference.petab.tables import Tables, faulty, read_tables
 from endemia.inference.petab.terms import Term, measured_terms, prior_of
 from endemia.inference.profiles import Profiled
@@ -139,7 +140,8 @@ class Problem:
         if likelihood.count + len(priors) <= len(names):
             message = f"{likelihood.count} measured values are too few to estimate {len(names)}"
             raise InputError("E304", message, "Estimate fewer, with --estimate.")
-        space = Space.around(np.array([self.values[name] for name in names]), limits)
+        is_logged = table.loc[names, "parameterScale"].to_numpy() != "lin"
+        space = Box.of(np.array([self.values[name] for name in names]), limits, is_logged)
         helpers = Workers(workers or 1, executor)  # threads gain nothing, since Python adds up the terms
         ends = search(cast(Objective, likelihood), space, starts, seed, helpers)
         scores = likelihood.at(space.values(ends.points[ends.best]))
