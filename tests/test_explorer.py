@@ -108,11 +108,12 @@ def test_it_follows_the_file_and_shows_errors_and_the_users_words_as_text(page, 
     file.write_text(SIS.replace("capita gamma", f"capita gama  # {markup}"), "utf-8")
     expect(page.get_by_role("alert")).to_contain_text("colds.epi:6:21 E201 unknown name 'gama'")
 
-    grouped = SIS.replace("state S = 1 - I, I", f'group g = "{markup}", "$$x$$"\nstate S[g] = 1 - I, I[g]')
+    grouped = SIS.replace("state S = 1 - I, I", f'group g = "{markup}", "$$x$$", c, d, e, f\nstate S[g] = 1 - I, I[g]')
     file.write_text(grouped.replace("Colds", markup).replace("0.2", f"0.1  # {markup}"), "utf-8")
     expect(page.locator(".r0")).to_have_text("8")  # the edit holds, and so does the other slider
     expect(page.get_by_role("alert")).to_have_count(0)
     expect(page.locator("h1")).to_have_text(markup)
+    expect(page.locator(".equilibria")).to_contain_text("0.875")  # of so many states, from the second process
     expect(page.locator(".infected h2")).to_contain_text(markup)
     assert (page.locator("img").count(), page.evaluate("window.ran")) == (0, None)
 

@@ -25,7 +25,9 @@ from endemia.simulation.trajectory import Trajectory, simulate
 T = TypeVar("T")
 
 _POINTS, _RTOL = 800, 1e-8
-_LONGEST_WAIT = 0.5  # seconds for the equilibria, while a slider moves
+# Equilibria that take more seconds than this, or are in more states, would hold up the sliders.
+_LONGEST_WAIT, _MOST_AT_ONCE = 0.5, 10
+LATER = "They are sought when the sliders rest…"
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,9 @@ class Frames:
 
     def __init__(self, subject: Subject) -> None:
         self._subject = subject
-        self._last: Equilibria | None = None
-        self._is_slow = False
+        self.last: Equilibria | None = None
+        self._is_slow = len(subject.model.states) > _MOST_AT_ONCE
+        self._is_warm = False  # the first search also loads and compiles
 
     def at(self, changes: Mapping[str, Formula], until: Formula | None = None, is_resting: bool = False) -> Frame:
         """While the hand moves, what takes long is left out. Raises if the values themselves cannot be used."""
@@ -73,8 +76,9 @@ class Frames:
         end = subject.until if until is None else time_on_the_clock(model, until, "the end")
         run, number = attempt(lambda: _run(model, end)), attempt(lambda: r0(model))
         near = None if is_resting else self._followed(model)
-        points = self._all(model, is_resting) if near is None else near
-        self._last = None if isinstance(points, str) else points
+        points = self._all(model) if near is None else near
+        if not isinstance(points, str):
+            self.last = points
         overlay = subject.overlay
         data = attempt(lambda: overlay.beside(model)) if overlay else []
         lines = attempt(lambda: _nullclines(run, points)) if is_resting else None
@@ -93,18 +97,18 @@ class Frames:
         )
 
     def _followed(self, model: Model) -> Equilibria | None:
-        last = self._last
+        last = self.last
         near = None if last is None else attempt(lambda: followed(model, last))
         return None if isinstance(near, str) else near
 
-    def _all(self, model: Model, is_resting: bool) -> Equilibria | str:
+    def _all(self, model: Model) -> Equilibria | str:
         if len(model.states) > MOST_FOR_EQUILIBRIA:
             return f"They are sought here for up to {MOST_FOR_EQUILIBRIA} states. Use 'endemia analyse'."
-        if self._is_slow and not is_resting:
-            return "They will be found when the slider rests."
+        if self._is_slow:
+            return LATER
         began = time.thread_time()
         points = attempt(lambda: equilibria(model))
-        self._is_slow = time.thread_time() - began > _LONGEST_WAIT
+        self._is_slow, self._is_warm = self._is_warm and time.thread_time() - began > _LONGEST_WAIT, True
         return points
 
 

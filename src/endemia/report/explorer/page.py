@@ -3,7 +3,8 @@
 import contextlib
 import traceback
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,16 +15,17 @@ from bokeh.models import CustomJS
 from bokeh.models.widgets.buttons import Button
 from bokeh.models.widgets.markups import Div
 
+from endemia.analysis.equilibria import Equilibria, equilibria
 from endemia.bifurcation.diagram import Diagram
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
 from endemia.model.definition import Formula
 from endemia.report.explorer.feed import Feed
-from endemia.report.explorer.frames import Frame, Frames
+from endemia.report.explorer.frames import LATER, Frame, Frames
+from endemia.report.explorer.helper import Helper, Order, traced
 from endemia.report.explorer.lanes import Lane
 from endemia.report.explorer.markup import Text
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, Source, Subject
-from endemia.report.explorer.tracer import Order, Tracer
 from endemia.report.explorer.view import View
 
 T = TypeVar("T")
@@ -45,7 +47,7 @@ class Workshop:
     source: Source
     quick: Lane
     slow: Lane
-    tracer: Tracer
+    helper: Helper
 
 
 def _stamps(files: Iterable[Path]) -> dict[Path, object]:
@@ -66,7 +68,8 @@ class Page:
         self._subject: Subject | None = None
         self._varied, self._turn = "", 0  # the bifurcation parameter, and the count of requests
         self._traced: object = None  # what the diagram that is shown, or is coming, is of
-        self._order: Order | None = None
+        self._order: Order | None = None  # for the diagram
+        self._search: Order | None = None  # for the equilibria
         self._seen = self._read = _stamps(filter(None, [shop.source.file]))
         self._feed = feed = Feed()
         self._title, self._file_problem, self._value_problem = (Text(feed, m) for m in ("title", "problem", "problem"))
@@ -181,9 +184,22 @@ class Page:
         view.show(frame)
         view.controls.show(frame.values, self._changes)
         view.bifurcation.place(frame, self._varied)
+        if is_resting and turn == self._turn and frame.equilibria is LATER:
+            self._seek(frame, view, turn)
         self._trace(frame, is_resting and turn == self._turn)
         if turn == self._turn and not is_resting:
             self._document.add_timeout_callback(lambda: self._update(True) if turn == self._turn else None, _REST)
+
+    def _seek(self, frame: Frame, view: View, turn: int) -> None:
+        def arrived(found: Equilibria | str) -> None:
+            if turn == self._turn:
+                self._frames.last = None if isinstance(found, str) else found
+                self._show(replace(frame, equilibria=found), view, turn, is_resting=True)
+
+        if self._search is not None:
+            self._shop.helper.abandon(self._search)
+        self._search = order = partial(equilibria, frame.model)
+        self._hand_over(self._shop.slow, "seek", lambda: self._shop.helper.run(order), arrived, self._value_problem)
 
     def _trace(self, frame: Frame, is_resting: bool) -> None:
         assert self._subject is not None
@@ -197,19 +213,19 @@ class Page:
         is_new_axis = not isinstance(self._traced, tuple) or self._traced[0] != name
         chart.wait()
         if self._order is not None:
-            self._shop.tracer.abandon(self._order)
+            self._shop.helper.abandon(self._order)
         self._traced = self._order = None
         if not (is_resting or is_new_axis):
             return
         # With a rate of exactly nothing, a model often has a whole line of equilibria, from which no branch leads.
         ends = reach.low + (reach.high - reach.low) / 500 * (reach.low == 0), reach.high
-        self._traced, self._order = wanted, (order := Order(frame.model, name, ends, self._subject.shown))
+        self._traced, self._order = wanted, (order := partial(traced, frame.model, name, ends, self._subject.shown))
 
         def arrived(found: Diagram | str) -> None:
             if order is self._order:
                 chart.show(found)
 
-        self._hand_over(self._shop.slow, "trace", lambda: self._shop.tracer.trace(order), arrived, self._value_problem)
+        self._hand_over(self._shop.slow, "trace", lambda: self._shop.helper.run(order), arrived, self._value_problem)
 
     def _save(self) -> None:
         subject, changes = self._subject, dict(self._changes)

@@ -13,9 +13,9 @@ from endemia.errors import InputError
 from endemia.exchange.loading import load
 from endemia.extras import needed
 from endemia.model.definition import Formula, Model
+from endemia.report.explorer.helper import Helper
 from endemia.report.explorer.lanes import Lane
 from endemia.report.explorer.subject import Source
-from endemia.report.explorer.tracer import Tracer
 from endemia.tables import grids
 
 
@@ -30,7 +30,7 @@ class Explorer:
         if port is not None and not (isinstance(port, Integral) and 0 <= port <= 65535):
             raise InputError("E024", f"there is no port {port}", "Give a number up to 65535, or leave it out.")
         source.read()  # so that bad input is refused here, and not in a browser
-        self._shop = shop = Workshop(source, Lane(), Lane(), Tracer())
+        self._shop = shop = Workshop(source, Lane(), Lane(), Helper())
         self._server = Server(lambda document: Page(document, shop), port or 0)
         self.url = self._server.url
 
@@ -42,7 +42,7 @@ class Explorer:
 
     def stop(self) -> None:
         self._server.stop()
-        for part in (self._shop.quick, self._shop.slow, self._shop.tracer):
+        for part in (self._shop.quick, self._shop.slow, self._shop.helper):
             part.close()
 
     def __enter__(self) -> "Explorer":

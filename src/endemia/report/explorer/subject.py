@@ -62,8 +62,9 @@ def _telling_end(model: Model) -> float:
     start = system_of(model).start_time
     try:
         is_small = len(model.states) <= MOST_FOR_EQUILIBRIA
-        points = equilibria(model) if is_small else Equilibria(model, (), False, ())
-        duration = telling_duration(model, points, outbreak(model))
+        epidemic = outbreak(model)
+        points = equilibria(model) if is_small and epidemic is None else Equilibria(model, (), False, ())
+        duration = telling_duration(model, points, epidemic)
         if not is_small and is_forced(model):
             duration = max(duration, _PERIODS * Strobe(model).period)
     except EndemiaError:  # each chart will say what is wrong, and a slider may mend it

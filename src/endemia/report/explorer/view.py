@@ -34,7 +34,7 @@ class View:
     ) -> None:
         self._feed, self._subject, self._frame = feed, subject, frame
         self.controls = Controls(feed, subject, frame.values, changes, moved)
-        names = list(subject.sums)
+        names: list[Any] = list(subject.sums)
         self._until = TextInput(title="Run until", value=f"{frame.until:.10g}", width=110, css_classes=["until"])
         self._until.on_change("value", lambda attr, old, new: ended(new))
         # Not a MultiChoice, which reads its labels as HTML.

@@ -1,4 +1,4 @@
-"""Bifurcation diagrams from a second process.
+"""Bifurcation diagrams, and equilibria that are slow to find, from a second process.
 
 They take seconds. In a thread they would slow the sliders and could not be stopped; `multiprocessing` would run the
 user's script again on Windows.
@@ -10,7 +10,8 @@ import signal
 import subprocess
 import sys
 import threading
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from endemia.bifurcation.diagram import Diagram
 from endemia.bifurcation.space import Space, axes_of
@@ -19,40 +20,31 @@ from endemia.model.definition import Model
 from endemia.progress import UNASKED, OutOfTime
 from endemia.report.explorer.frames import attempt
 
-_GRACE = 4.0  # seconds that an unwanted diagram may go on for: a new process would take about as long to warm up
-_START = "import sys; sys.path[:] = sys.argv[1:]; from endemia.report.explorer.tracer import work; work()"
+_GRACE = 4.0  # seconds that an unwanted order may go on for: a new process would take about as long to warm up
+_START = "import sys; sys.path[:] = sys.argv[1:]; from endemia.report.explorer.helper import work; work()"
 
 
-@dataclass(frozen=True)
-class Order:
-    model: Model
-    name: str
-    ends: tuple[float, float]
-    shown: tuple[str, ...]
+Order: TypeAlias = Callable[[], Any]  # it must pickle
 
 
-def traced(order: Order) -> Diagram | str:
-    """The text says why there is none."""
-
-    def trace() -> Diagram:
-        space = Space(order.model, axes_of(order.model, {order.name: order.ends}))
-        return diagram(space, order.shown, orbits=ORBITS // 4, longest_cycle=4, limit=UNASKED)
-
+def traced(model: Model, name: str, ends: tuple[float, float], shown: tuple[str, ...]) -> Diagram | str:
     try:
-        return attempt(trace)
+        space = Space(model, axes_of(model, {name: ends}))
+        return diagram(space, shown, orbits=ORBITS // 4, longest_cycle=4, limit=UNASKED)
     except OutOfTime:
         return f"It takes more than {UNASKED:.0f} seconds. Use 'endemia bifurcate'."
 
 
-class Tracer:
-    """One thread calls `trace`; any may call the rest."""
+class Helper:
+    """One thread calls `run`; any may call the rest."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._order: Order | None = None
         self._lock, self._is_closed = threading.Lock(), False
 
-    def trace(self, order: Order) -> Diagram | str:
+    def run(self, order: Order) -> Any:
+        """Its result, or text that says why there is none."""
         with self._lock:
             if self._is_closed:
                 return "The explorer has stopped."
@@ -68,10 +60,10 @@ class Tracer:
         try:
             process.stdin.write(pickle.dumps(order))
             process.stdin.flush()
-            found: Diagram | str = pickle.load(process.stdout)
+            found = pickle.load(process.stdout)
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
             self._stop(order)
-            found = "Its calculation stopped. Use 'endemia bifurcate' to see why."
+            found = "The calculation stopped. 'endemia analyse' or 'endemia bifurcate' will say why."
         self._order = None
         return found
 
@@ -101,5 +93,5 @@ def work() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     with contextlib.suppress(EOFError):
         while True:
-            answers.write(pickle.dumps(traced(pickle.load(sys.stdin.buffer))))
+            answers.write(pickle.dumps(attempt(pickle.load(sys.stdin.buffer))))
             answers.flush()
