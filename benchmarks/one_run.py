@@ -54,6 +54,7 @@ def by_heyoka(exact: np.ndarray) -> list[Entry]:
     """Its tolerance sets its order, so a tighter one can be faster: each that is accurate enough is timed."""
     if not (heyoka := peer("heyoka")):
         return []
+    heyoka.llvm_state.set_diskcache_enabled(False)  # so that set-up is that of a new model
     entries = []
     for tol in TOLERANCES[2:]:
         began = clock()

@@ -55,6 +55,7 @@ def by_endemia(exact: np.ndarray) -> list[Entry]:
 def by_heyoka(exact: np.ndarray) -> list[Entry]:
     if not (heyoka := peer("heyoka")):
         return []
+    heyoka.llvm_state.set_diskcache_enabled(False)
 
     def solver_for(size: int, tol: float) -> object:
         start = np.tile(np.array(START)[:, None], size)
@@ -106,12 +107,18 @@ def by_diffrax(exact: np.ndarray) -> list[Entry]:
     compiled = jax.jit(jax.vmap(solve, (0, None))).lower(BETAS[:256], 1e-8).compile()
     setup = clock() - began
 
-    def run(rtol: float, betas: np.ndarray = BETAS) -> np.ndarray:
-        return np.concatenate([compiled(some, rtol) for some in betas.reshape(-1, 256)])
+    def run(rtol: float) -> np.ndarray:
+        return np.asarray(compiled(BETAS[::16], rtol))
 
-    rough, _ = loosest(lambda rtol: run(rtol, BETAS[::16]), exact[::16], TOLERANCES)
-    rtol, error = loosest(run, exact, [rough, rough / 10, rough / 100])
-    return [Entry("diffrax (Dopri8), vmap over 256", best(lambda: run(rtol), 2), error, setup)]
+    rtol, error = loosest(run, exact[::16], TOLERANCES[1:])
+    return [
+        Entry(
+            "diffrax (Dopri8, vmap): 16 times its time for every 16th run",
+            16 * best(lambda: run(rtol), 3),
+            error,
+            setup,
+        )
+    ]
 
 
 def main() -> None:

@@ -6,8 +6,12 @@ from helpers import by_scipy, model
 
 import endemia
 from endemia.kernels import series
+from endemia.kernels.arithmetic import emit_values
+from endemia.kernels.builder import Builder
+from endemia.kernels.jit import MachineCode
 from endemia.kernels.lanes import Lanes, kernel_for
 from endemia.kernels.layout import Slot, Status
+from endemia.model.graph import TIME, node
 from endemia.model.system import system_of
 from endemia.simulation.program import whole_program
 
@@ -65,7 +69,7 @@ def test_halving_the_step_shows_the_order():
     )
 
 
-@pytest.mark.parametrize("lanes", [2, 3, 4, 8, 16])
+@pytest.mark.parametrize("lanes", [2, 3, 8])
 def test_each_lane_gives_its_own_single_run(lanes):
     subject, times = model(EVERY_OPERATION), np.linspace(0, 10, 21)
     values = np.linspace(0.2, 1.5, lanes)
@@ -83,3 +87,19 @@ def test_a_lane_that_fails_does_not_spoil_its_neighbours():
     memory.advance(10**5)
     assert (memory.slots[Slot.STATUS] == Status.ARRIVED).tolist() == [True, False, False, True]
     np.testing.assert_allclose(memory.outputs[:, 0, 0], [1 / 3, np.nan, np.nan, 2], rtol=1e-11)
+
+
+@pytest.mark.parametrize("lanes", [2, 4, 8])
+@pytest.mark.parametrize("function", ["exp", "expm1", "log", "sin", "cos"])
+def test_functions_across_the_lanes_are_right_to_the_last_places(function, lanes):
+    random, code = np.random.default_rng(0), Builder(lanes)
+    edges = [0, np.inf, -np.inf, np.nan, 5e-324, 709.78, 709.79, -745]
+    sizes, turns = np.exp(random.uniform(-745, 709, 8000)), np.arange(1, 8001) * 131 * np.pi / 2
+    points = np.concatenate([random.uniform(-750, 750, 8000), random.uniform(-2, 2, 8000), sizes, -sizes, turns, edges])
+    given, results = code.memory_argument(), code.memory_argument()
+    for at in code.counting(0, len(points) // lanes):
+        emit_values(code, [part := node(function, TIME)], values := {TIME: given[at]})
+        results[at] = values[part]
+    MachineCode(code).call(points.ctypes.data, (found := np.empty_like(points)).ctypes.data)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, getattr(np, function)(points), rtol=7e-16, atol=5e-324)

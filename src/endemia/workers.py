@@ -1,6 +1,7 @@
 """Pieces of work done here, on threads or by any executor, always coming back in order."""
 
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,14 +11,22 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
 
+import endemia
 from endemia.errors import ComputationError, InputError
 from endemia.extras import needed
 from endemia.progress import Progress
 
 T = TypeVar("T")
 R = TypeVar("R")
-_MOST_AHEAD = 64  # pieces sent to an executor and not yet taken, which bounds the memory
+_MOST_AHEAD = 256  # pieces sent to an executor and not yet taken, which bounds the memory
 _SECONDS_TO_CONNECT = 10
+_WORTH_PROCESSES = 4.0  # seconds of work that is left
+_MOST_PROCESSES = 61  # what Windows allows
+
+
+def cores() -> int:
+    """A batch system can grant fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def require_whole(least: int, **given: object) -> None:
@@ -38,7 +47,7 @@ class Workers:
 
     def each(self, task: Callable[[T], R], pieces: Iterable[T]) -> Iterator[R]:
         """For an executor in other processes, the task and the pieces must pickle."""
-        threads = self.threads or os.cpu_count() or 1
+        threads = self.threads or cores()
         if self.executor is not None:
             yield from _in_order(self.executor, task, pieces, _MOST_AHEAD)
         elif threads == 1:
@@ -46,6 +55,38 @@ class Workers:
         else:
             with ThreadPoolExecutor(threads) as pool:
                 yield from _in_order(pool, task, pieces, 2 * threads)
+
+    def each_in_processes(self, task: Callable[[T], R], pieces: Iterator[T], count: int) -> Iterator[R]:
+        """For work that holds the interpreter. It starts here, and moves to processes once they are seen to pay."""
+        size, began = min(self.threads or cores(), _MOST_PROCESSES), time.monotonic()
+        for done, piece in enumerate(pieces):
+            yield task(piece)
+            if done == 0:
+                began = time.monotonic()  # the first has compiled
+            elif size > 1 and (time.monotonic() - began) / done * (count - done - 1) > _WORTH_PROCESSES:
+                from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+                from multiprocessing import get_context
+
+                try:
+                    with ProcessPoolExecutor(size, get_context("spawn"), _follow_parent) as pool:
+                        yield from _in_order(pool, task, pieces, 2 * size)
+                except BrokenProcessPool:
+                    hint = "Look at the memory that is free, and try fewer workers."
+                    raise ComputationError("E032", "a worker process died", hint) from None
+
+
+def _follow_parent() -> None:
+    """Ctrl-C is for the parent to answer, and no worker may outlive it."""
+    import signal
+    from multiprocessing import parent_process
+
+    def watch() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _in_order(executor: Executor, task: Callable[[T], R], pieces: Iterable[T], ahead: int) -> Iterator[R]:
@@ -94,7 +135,7 @@ def _require_ready(client: Any) -> None:
             progress(f"Waiting for a worker. Start one with: dask worker {client.scheduler.address}")
             time.sleep(0.1)
     # A function of the standard library, since a worker that lacks Endemia could not even unpickle one of ours.
-    ours = metadata.version("endemia")
+    ours = endemia.__version__
     for worker, theirs in client.run(metadata.version, "endemia", on_error="return").items():
         if theirs != ours and not isinstance(theirs, OSError):
             has = f"Endemia {theirs}" if isinstance(theirs, str) else "no Endemia"

@@ -123,7 +123,7 @@ def sweep(
     chosen: dict[str, Any] = {"design": design, "samples": samples, "seed": seed, "sheet": sheet, "decimal": decimal}
     times = _times(model, until, step)
     with options.executor_at(scheduler) as executor:
-        chosen |= {"out": out, "executor": executor}
+        chosen |= {"out": out, "executor": executor, "processes": True}
         runs = endemia.sweep(model, sets, times, options.names(outputs), rtol, workers, **chosen)
     if out or as_json:
         output.deliver(runs, as_json, plot)
@@ -165,7 +165,15 @@ def sensitivity(
     asked = _ranges(vary), _times(model, until, step), options.names(outputs)
     with options.executor_at(scheduler) as executor:
         found = endemia.sensitivity(
-            model, *asked, method=method, samples=samples, seed=seed, rtol=rtol, workers=workers, executor=executor
+            model,
+            *asked,
+            method=method,
+            samples=samples,
+            seed=seed,
+            rtol=rtol,
+            workers=workers,
+            executor=executor,
+            processes=True,
         )
     if plot:
         from endemia.plots.canvas import save

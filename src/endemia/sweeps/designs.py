@@ -92,8 +92,8 @@ def settable(model: Model, names: Sequence[str]) -> dict[str, int]:
 def value_of(model: Model, name: str, given: Any) -> float:
     """A number, or a formula such as "1 / (5 days)" at the model's own values."""
     formula = model.formula(given, f"a value of {name}")
-    check_formula(model, formula)
-    if not math.isfinite(value := system_of(model).value_of(formula)):
+    check_formula(model.at_a_point, formula)
+    if not math.isfinite(value := system_of(model.at_a_point).value_of(formula)):
         raise InputError("E033", f"{name} cannot be {given}", "Give a finite number.")
     return value
 
@@ -102,7 +102,7 @@ def range_of(model: Model, name: str, given: Any) -> Range:
     """From (low, high), (low, high, "log"), or None for the declared bounds."""
     elements = settable(model, [name])
     if given is None:
-        (low, high), *others = set(map(system_of(model).bounds, elements))
+        (low, high), *others = set(map(system_of(model.at_a_point).bounds, elements))
         if others or not math.isfinite(high - low):
             raise InputError("E033", f"{name} has no declared range", f"Give one, as in {name}=LOW:HIGH.")
         return Range(low, high)

@@ -42,8 +42,8 @@ class Evaluator:
         self._followed = tuple(
             dict.fromkeys(name for part in job.outputs if part.kind != "summary" for name in part.names)
         )
-        self._hosts = Hosts.of(model) if job.wants(OF_OUTBREAK + OF_LONG_RUN) else None
-        self._runs = Runs(model, job.names, job.rtol) if _keeps_its_structure(job) else None
+        self._hosts = Hosts.of(model) if job.wants(OF_OUTBREAK + OF_LONG_RUN) and not model.continuum else None
+        self._runs = Runs(model, job.names, job.rtol) if not model.continuum and _keeps_its_structure(job) else None
         self._variants = None
         if self._runs and job.wants(OF_THRESHOLD + OF_LONG_RUN):
             with contextlib.suppress(EndemiaError):  # each set will then say for itself what is wrong
@@ -72,10 +72,16 @@ class Evaluator:
         for at in np.flatnonzero(~is_usable).tolist():
             whole.errors[at] = self._why_unusable(rows[at])
         usable = np.flatnonzero(is_usable)
-        for family, left in self._together(whole, rows, usable).items() if len(usable) else ():
-            for at in left.tolist():
+        left: dict[int, list[str]] = {}
+        for family, places in self._together(whole, rows, usable).items() if len(usable) else ():
+            for at in places.tolist():
+                left.setdefault(at, []).append(family)
+        for at, families in left.items():
+            model = None
+            for family in families:
                 try:
-                    self._enter(whole, family, np.array([at]), self._alone(family, self._model_at(rows[at])))
+                    model = model or self._model_at(rows[at])
+                    self._enter(whole, family, np.array([at]), self._alone(family, model))
                 except EndemiaError as error:
                     whole.errors.setdefault(at, told(error))
         return Piece(whole.values, dict(sorted(whole.errors.items())))
@@ -136,6 +142,13 @@ class Evaluator:
             if number.value is None:
                 return Piece({}, {0: f"R0 is undefined: {number.reason}"})
             return _thresholds(np.array([[number.value, number.herd_immunity]], dtype=float))
+        if model.continuum:
+            from endemia.sweeps import on_a_continuum
+
+            if family == "long run":
+                return on_a_continuum.long_run(model, self._job.wants(["period"]))
+            assert self._job.times is not None
+            return on_a_continuum.paths(model, self._job.times, self._followed)
         if family == "long run" and is_forced(model):
             return self._long_run(cycle_mean(model)[None], np.full(1, np.nan))
         if family == "long run":

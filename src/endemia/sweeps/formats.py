@@ -127,5 +127,5 @@ def read_back(path: Path, layout: Layout) -> "pd.DataFrame":
         return xr.load_dataset(path, engine="h5netcdf").to_dataframe(order)
     if path.suffix.lower() == ".parquet":
         return pd.read_parquet(path).set_index(layout.spare("set"))
-    frame = pd.read_csv(path, index_col=0, float_precision="round_trip", dtype={layout.spare("error"): str})
+    frame = pd.read_csv(path, index_col=0, dtype={layout.spare("error"): str})
     return frame.fillna({layout.spare("error"): ""})

@@ -73,6 +73,14 @@ def is_closed(model: Model) -> bool:
     return not infection(averaged(model)).is_replenished
 
 
+def _own_outputs(model: Model) -> tuple[str, ...]:
+    if model.continuum is None:
+        return output_names(model)
+    from endemia.sweeps.on_a_continuum import totals_named
+
+    return totals_named(model)
+
+
 def _has_r0(model: Model) -> bool:
     try:
         return r0(model).value is not None or not infection(model).infected.any()
@@ -91,7 +99,11 @@ def job_of(
     if labels:
         chosen = [output for label in labels for output in _outputs(model, str(label), wanted is not None)]
     elif wanted is not None:
-        chosen = [Output(name, "path", (name,)) for name in output_names(model)]
+        chosen = [Output(name, "path", (name,)) for name in _own_outputs(model)]
+    elif model.continuum:
+        chosen = [
+            Output(name, "summary", (name,)) for name in ("r0", "prevalence")[: 1 + bool(model.continuum.kind == "age")]
+        ]
     else:
         usual = ("r0",) * _has_r0(model) + (OF_OUTBREAK if is_closed(model) else ("prevalence", "period"))
         chosen = [_summary(model, name, name, False) for name in usual]
@@ -116,7 +128,7 @@ def _typical(model: Model, design: Design) -> Model:
 
 def _outputs(model: Model, label: str, has_times: bool) -> list[Output]:
     """With times, the model's own name comes before a summary that is spelt the same."""
-    own, taken = output_names(model), re.fullmatch(r"(final|max|min|total)\(\s*(.*?)\s*\)", label)
+    own, taken = _own_outputs(model), re.fullmatch(r"(final|max|min|total)\(\s*(.*?)\s*\)", label)
     kind, name = taken.groups() if taken else ("path", label)
     summed = re.fullmatch(r"sum\((.*)\)", name)
     elements, summary = model.elements(summed[1] if summed else name), re.sub("[- ]", "_", label.lower())
@@ -137,6 +149,11 @@ def _outputs(model: Model, label: str, has_times: bool) -> list[Output]:
 
 
 def _summary(model: Model, label: str, name: str, has_times: bool) -> Output:
+    if model.continuum and name in OF_OUTBREAK:
+        hint = "Give output times (--until), and take max() of a state or total() of a named flow."
+        raise InputError("E034", f"a model with age, space or clocks has no summary '{name}'", hint)
+    if model.continuum:
+        return Output(label, "summary", (name,))
     if not infection(model).infected.any():
         hint = "Name the infected states with 'infected', or give output times (--until) and choose other outputs."
         raise InputError("E034", f"no infection was found in the model, so it has no '{name}'", hint)

@@ -1,5 +1,6 @@
 """Sets of values from a table: a column for each name, and a row for each set."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,8 @@ def sets_in(model: Model, source: Source, choices: Choices) -> tuple[tuple[str, 
     """The names, the sets by names, and what was decided in reading them."""
     elements = model.parameter_names + model.state_names
     known = tuple(dict.fromkeys([*(name.partition("[")[0] for name in elements), *elements]))
-    if hasattr(source, "itertuples") and len(source):  # numbers need not be read as text, which is slow for a million
+    # Numbers need not be read as text, which is slow for a million.
+    if not isinstance(source, str | os.PathLike) and len(source):
         names, columns, notes = _matched(list(map(str, source.columns)), known, "the table")
         if all(source.dtypes.iloc[at].kind in "fiu" for at in columns):
             return names, np.ascontiguousarray(source.iloc[:, columns].to_numpy(float, na_value=np.nan)), notes

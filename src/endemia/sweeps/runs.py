@@ -93,7 +93,7 @@ class Runs:
         """Without `until`, each set is run for longer and longer, until its outbreak is over."""
         model, dynamics, size, start = self._model, self._dynamics, self._size, self._start
         program, settings, structure = self._outbreak_program(hosts), self.settings(rows), infection(model)
-        found, errors, waiting = np.full((4, len(settings)), np.nan), {}, np.arange(len(settings))
+        found, errors, waiting = np.full((4, len(settings)), np.nan), dict[int, str](), np.arange(len(settings))
         span = self._first_span if until is None else until - start
         for _ in range(_TRIES if dynamics.is_plain else _TRIES // 2):
             times = np.array([start + span / 2, start + span] if until is None else [until])

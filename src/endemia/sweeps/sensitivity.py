@@ -109,6 +109,7 @@ def sensitivity(
     rtol: float = RTOL,
     workers: int | None = None,
     executor: Executor | None = None,
+    processes: bool = False,
 ) -> Sensitivity:
     """How much each name matters to each output, when all vary independently and evenly over their ranges.
 
@@ -130,7 +131,7 @@ def sensitivity(
         if output.kind == "path":
             hint = f"Take one number from each run: final({output.label}), max({output.label}), or total() of a flow."
             raise InputError("E034", f"'{output.label}' is a whole trajectory", hint)
-    runs = gathered(model, Plan(job, design, Workers(workers, executor)))
+    runs = gathered(model, Plan(job, design, Workers(workers, executor), processes))
     notes, indices = list(runs.warnings), {}
     for label, values in runs.outputs.items():
         known = values[np.isfinite(values)]

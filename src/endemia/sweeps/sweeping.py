@@ -32,6 +32,7 @@ Vary: TypeAlias = "Mapping[str, Any] | pd.DataFrame | str | os.PathLike[str]"
 RTOL = 1e-8
 _MOST_IN_MEMORY = 250_000_000  # numbers
 _MOST_IN_A_PIECE = 500_000
+_STATES_IN_A_PIECE = 1024, 16_384  # over all its sets: enough to outweigh Python, and few enough to let Ctrl-C in
 _PIECES = 32  # where the sets allow it, so that workers finish together
 
 
@@ -42,28 +43,31 @@ class Plan:
     job: Job
     design: Design
     workers: Workers
+    may_spawn: bool = False
 
     @property
     def sets_in_a_piece(self) -> int:
-        job, dynamics = self.job, dynamics_of(self.job.model)
+        job, share = self.job, -(-self.design.size // _PIECES)
+        numbers = 1 if job.times is None else len(job.times) * (len(job.model.states) + len(job.outputs))
         if not evaluator(job).is_quick:
-            return min(-(-self.design.size // _PIECES), 16)
-        states = len(dynamics.states)
-        numbers = 1 if job.times is None else len(job.times) * (states + len(job.outputs))
+            return max(min(share, 16, _MOST_IN_A_PIECE // numbers), 1)
+        dynamics = dynamics_of(job.model)
         if any(output.kind == "summary" for output in job.outputs):
-            numbers += states * len(dynamics.rates)  # the slopes of the flows
-        least = 256 if job.times is None else 64
-        wanted = min(max(self.design.size // _PIECES, least), 4096, _MOST_IN_A_PIECE // numbers)
-        return max(wanted // 8 * 8, 8)
+            numbers += len(dynamics.states) * len(dynamics.rates)  # the slopes of the flows
+        least, most = (count // len(dynamics.states) for count in _STATES_IN_A_PIECE)
+        wanted = min(max(share, least), most, _MOST_IN_A_PIECE // numbers)
+        return wanted // 8 * 8 or max(wanted, 1)  # whole sets of lanes
 
     def pieces(self, done: int = 0) -> Iterator[Piece]:
         """In order, from the set `done` on."""
-        design, step, workers = self.design, self.sets_in_a_piece, self.workers
-        if design.size - done <= step or not (workers.threads or evaluator(self.job).is_quick):
-            workers = Workers(1, workers.executor)  # threads would only queue for the interpreter
-        firsts = range(done, design.size, step)
+        design, step = self.design, self.sets_in_a_piece
+        firsts, task = range(done, design.size, step), partial(evaluated, self.job)
+        rows = (design.rows(first, first + step) for first in firsts)
+        if self.workers.executor or (len(firsts) > 1 and evaluator(self.job).is_quick):
+            found = self.workers.each(task, rows)
+        else:  # threads would only queue for the interpreter
+            found = self.workers.each_in_processes(task, rows, len(firsts)) if self.may_spawn else map(task, rows)
         with Bar(design.size, "sets", done) as bar:
-            found = workers.each(partial(evaluated, self.job), (design.rows(first, first + step) for first in firsts))
             for at, piece in enumerate(found):
                 yield piece
                 bar(min(firsts[at] + step, design.size))
@@ -94,6 +98,7 @@ def sweep(  # type: ignore[misc]
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
+    processes: bool = False,
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> Sweep | SavedSweep:
@@ -101,9 +106,11 @@ def sweep(  # type: ignore[misc]
 
     `vary` maps names to values, which are crossed with the first slowest; or, for the designs "lhs" and "sobol", to
     ranges; or it is a table of sets. With `out`, results stream to that file, and an interrupted sweep resumes.
+
+    `processes` lets sets that cannot share the lanes use all cores; a script then needs `if __name__ == "__main__"`.
     """
     helpers, sets = Workers(workers, executor), design_of(model, vary, design, samples, seed, Choices(sheet, decimal))
-    plan = Plan(job_of(model, sets, times, outputs, rtol), sets, helpers)
+    plan = Plan(job_of(model, sets, times, outputs, rtol), sets, helpers, processes)
     if out is None:
         return gathered(model, plan)
     from endemia.sweeps.saving import saved
@@ -117,7 +124,7 @@ def gathered(model: Model, plan: Plan) -> Sweep:
         hint = "Stream them to a file with out=, or ask for fewer outputs or times."
         raise InputError("E033", f"the sweep would hold {count:,} numbers in memory", hint)
     values = {output.label: np.empty((size, *job.shape_of(output))) for output in job.outputs}
-    errors, tally = {}, Tally(job)
+    errors, tally = dict[int, str](), Tally(job)
     for piece in plan.pieces():
         for label, part in piece.values.items():
             values[label][tally.sets : tally.sets + len(part)] = part

@@ -36,21 +36,22 @@ class Tally:
         self.sets += len(next(iter(piece.values.values())))
 
     def warnings(self, model: Model, design: Design) -> tuple[str, ...]:
-        job = self._job
-        found = [*design.notes, *(text for text in cautions(model) if text.split(" ")[0] not in job.names)]
+        job, plain = self._job, model.at_a_point
+        found = [*design.notes, *(text for text in cautions(plain) if text.split(" ")[0] not in job.names)]
         for name, values in zip(design.names, design.columns, strict=True):
-            low, high = system_of(model).bounds(model.elements(name)[0])
+            element = model.elements(name)[0]
+            low, high = system_of(plain).bounds(element) if element in model.values else (0, math.inf)
             if (values < low).any() or (values > high).any():
                 found.append(f"Some values of {name} are outside its range, {number(low)} to {number(high)}.")
-        if job.wants(SUMMARIES):
+        if job.wants(SUMMARIES) and not model.continuum:
             found += infection(job.model).warnings
-        if job.wants(OF_THRESHOLD + OF_LONG_RUN):
+        if job.wants(OF_THRESHOLD + OF_LONG_RUN) and not model.continuum:
             with contextlib.suppress(EndemiaError):
                 found += long_run_warnings(job.model)
         if self._first_failure:
             at, cause = self._first_failure
-            values = zip(design.names, design.rows(at, at + 1)[0], strict=True)
-            where = ", ".join(f"{name} = {number(value)}" for name, value in values)
+            given = zip(design.names, design.rows(at, at + 1)[0], strict=True)
+            where = ", ".join(f"{name} = {number(value)}" for name, value in given)
             found.append(
                 f"{self.failed:,} of {self.sets:,} sets failed; the column 'error' says why, and what is missing is "
                 f"left empty. The first has {where}: {cause}."

@@ -1,6 +1,5 @@
 """Many runs, each with a random stream of its own."""
 
-import os
 import secrets
 import threading
 import uuid
@@ -22,7 +21,7 @@ from endemia.simulation.stochastic import records as r
 from endemia.simulation.stochastic.reactions import Reactions
 from endemia.simulation.stochastic.result import Ensemble
 from endemia.simulation.times import output_times
-from endemia.workers import Workers, require_whole
+from endemia.workers import Workers, cores, require_whole
 
 RUNS = 100
 _METHODS = ("auto", "exact", "leap")
@@ -61,7 +60,7 @@ def ensemble(
     outputs, faded_at = np.empty((runs, rows, len(wanted))), np.empty(runs)
     plan = reactions.plan(wanted, method == "leap")
     if executor is None:
-        _run_all(reactions, plan, seed, 0, outputs, faded_at, workers or os.cpu_count() or 1)
+        _run_all(reactions, plan, seed, 0, outputs, faded_at, workers or cores())
     else:
         size = min(-(-runs // _PIECES), max(_MOST_IN_A_PIECE // outputs[0].size, 1))
         pieces = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
