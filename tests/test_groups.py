@@ -180,7 +180,7 @@ def test_the_published_polymod_attack_rates():
         ("state S[adults] = 1, S[adults] = 2", "E202", "also declared"),
         ("time years; ageing g", "E220", "not age bands"),
         ("group h = a, a", "E220", "twice"),
-        ("group h = 1 to 400; param x[h, h] = 1", "E105", "160,000"),
+        ("group h = 1 to 400; param x[h, h] = 1", "E105", "160,000 elements"),
         ("S -> Q : 1", "E201", "'Q' is not a state"),
     ],
 )

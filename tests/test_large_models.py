@@ -92,7 +92,7 @@ def test_the_short_cuts_for_seasons_agree_with_the_full_methods(monkeypatch):
         subject = model(BANDS.format(n=4)).with_values(eps=0.004)
         number, points = endemia.r0(subject), endemia.equilibria(subject)
         stable = next(point for point in points.endemic if point.stable)
-        found = [number.value, number.herd_immunity, points[0].eigenvalues[0], stable.eigenvalues[0]]
+        found = [number.value, number.herd_immunity, points[0].eigenvalues[0], stable.eigenvalues.sum()]
         return [*found, *stable.state.values()], number.elasticities["gamma"]
 
     (short, slope), (full, exact) = analysed(5), analysed(100)

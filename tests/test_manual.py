@@ -11,7 +11,7 @@ import endemia
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
-    page.name: re.findall(r"```(epi|python|sh|console)\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
+    page.name: re.findall(r"```(epi|csv|python|sh|console)\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
 }
 
 
@@ -20,9 +20,13 @@ def test_the_examples_run(page, command):
     names = {}
     for kind, text in EXAMPLES[page]:
         if kind == "epi":
-            file = Path(text.split("\n")[0].removeprefix("# "))
-            file.write_text(text, "utf-8")
+            name, _, is_continued = text.split("\n")[0].removeprefix("# ").partition(", ")
+            file = Path(name)
+            file.write_text((file.read_text("utf-8") if is_continued else "") + text, "utf-8")
             assert endemia.simulate(endemia.load(file), [10]).states.any()
+        elif kind == "csv":
+            name, rows = text.removeprefix("# ").split("\n", 1)
+            Path(name).write_text(rows, "utf-8")
         elif kind == "python":
             exec(text, names)
         elif kind == "console":
@@ -39,6 +43,11 @@ def test_every_error_code_is_explained_and_none_is_stale():
         code for file in (ROOT / "src").rglob("*.py") for code in re.findall(r'"(E\d{3})"', file.read_text("utf-8"))
     }
     assert set(re.findall(r"^\| (E\d{3})", (ROOT / "docs/errors.md").read_text("utf-8"), re.M)) == raised
+
+
+def test_the_gallery_has_every_built_in_model(command):
+    listed = re.findall(r"^\| \[`(.*?)`", (ROOT / "docs/gallery.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(entry["name"] for entry in command("models", "--json").json["models"])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

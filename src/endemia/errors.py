@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+_WIDEST = 200  # characters of a line that are shown
+
 
 @dataclass(frozen=True)
 class Span:
@@ -18,8 +20,10 @@ class Span:
 
     def underlined(self) -> str:
         gutter = str(self.line)
-        carets = " " * (self.column - 1) + "^" * max(1, min(self.width, len(self.text) - self.column + 1))
-        return f"  {gutter} | {self.text}\n  {' ' * len(gutter)} | {carets}"
+        skipped = max(self.column - _WIDEST // 2, 0) if len(self.text) > _WIDEST else 0
+        text, column = self.text[skipped : skipped + _WIDEST], self.column - skipped
+        carets = " " * (column - 1) + "^" * max(1, min(self.width, len(text) - column + 1))
+        return f"  {gutter} | {text}\n  {' ' * len(gutter)} | {carets}"
 
 
 class EndemiaError(Exception):

@@ -3,10 +3,14 @@
 import codecs
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from endemia import limits
 from endemia.errors import InputError
 
+UNFINISHED: set[Path] = set()  # scratch files, for whoever has to end the process at once
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,9 +21,13 @@ _MARKS = (
 
 def read_text(path: Path) -> str:
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(limits.TABLE_BYTES + 1)
     except OSError as error:
         raise InputError("E001", f"cannot read {path}: {error.strerror}", "Check the name and the folder.") from None
+    if len(raw) > limits.TABLE_BYTES:
+        message = f"{path} is larger than the limit of {limits.TABLE_BYTES // 10**6} MB"
+        raise InputError("E105", message, "Keep only the rows and columns that are needed.")
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
@@ -54,17 +62,25 @@ def _code_page(raw: bytes) -> str:
     return guess.encoding if guess else "cp1252"
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    scratch = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.part"
+@contextmanager
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """A hidden name to write under first. Whatever is left there is removed."""
+    UNFINISHED.add(scratch := path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:
-        try:
+        yield scratch
+    finally:
+        scratch.unlink(missing_ok=True)
+        UNFINISHED.discard(scratch)
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    try:
+        with scratch_beside(path) as scratch:
             with scratch.open("xb") as file:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
             scratch.replace(path)
-        finally:
-            scratch.unlink(missing_ok=True)
     except OSError as error:
         hint = "Check that the folder exists and that no other program has the file open."
         raise InputError("E003", f"cannot write {path}: {error.strerror}", hint) from None

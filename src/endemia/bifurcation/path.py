@@ -10,6 +10,7 @@ from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
+from endemia.bifurcation.brackets import root_in
 from endemia.errors import EndemiaError
 from endemia.results import Array, Mask
 
@@ -93,12 +94,10 @@ def between(curve: Curve, first: Spot, second: Spot, share: float) -> Spot:
 def root_between(
     curve: Curve, first: Spot, second: Spot, test: Callable[[Spot], float], tolerance: float = 1e-13
 ) -> Spot:
-    from scipy.optimize import brentq
-
     if first.tangent @ second.tangent < 0.9 or np.linalg.norm(first.u - second.u) < 1e-9:
         return first  # a corner
     try:
-        share = brentq(lambda share: test(between(curve, first, second, share)), 0, 1, xtol=tolerance, disp=False)
+        share = root_in(lambda share: test(between(curve, first, second, share)), 0, 1, tolerance)
     except ValueError:
         raise Unreachable from None
     return between(curve, first, second, share)

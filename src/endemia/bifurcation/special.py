@@ -83,8 +83,6 @@ class Inspector:
 
     def _with_near_misses(self, samples: list[Sample]) -> list[Sample]:
         """Two crossings within one step would cancel. They show as a peak just short of zero, which is then sought."""
-        from scipy.optimize import minimize_scalar
-
         tests, extra = np.array([self._closeness(sample) for sample in samples]), dict[int, Sample]()
         for at, which in np.ndindex(max(len(samples) - 2, 0), 2):
             three = tests[at : at + 3, which]
@@ -96,6 +94,8 @@ class Inspector:
                 or sizes.argmin() != 1
             ):
                 continue
+            from scipy.optimize import minimize_scalar
+
             for left in (at, at + 1):
                 ends, sign = (samples[left].spot, samples[left + 1].spot), np.sign(three[1])
 

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from endemia.analysis.reproduction import r0
+from endemia.bifurcation.brackets import root_in
 from endemia.bifurcation.diagram import r0_at
 from endemia.bifurcation.pulses import FreeCycleTests, is_pulsed, pulse_share
 from endemia.bifurcation.space import Axis, Space, Vary, axes_of
@@ -101,8 +102,6 @@ def _threshold(model: Model, axis: Axis, progress: Progress) -> Threshold:
 
 def _crossings(space: Space, survey: Survey, ends: list[float]) -> list[tuple[float, bool]]:
     """Each place at which R0 crosses 1, and whether it rises there."""
-    from scipy.optimize import brentq
-
     (axis,) = space.axes
 
     def excess(place: float) -> float:
@@ -122,7 +121,7 @@ def _crossings(space: Space, survey: Survey, ends: list[float]) -> list[tuple[fl
         at for at in range(16) if (above[at] > 0) != (above[at + 1] > 0) and not math.isnan(above[at] + above[at + 1])
     ):
         with contextlib.suppress(ValueError):  # it is undefined somewhere between
-            found.append((place := brentq(excess, places[at], places[at + 1], xtol=1e-13), above[at + 1] > 0))
+            found.append((place := root_in(excess, places[at], places[at + 1], 1e-13), above[at + 1] > 0))
             if abs(excess(place)) > 1e-6:
                 survey.warnings.append(f"R0 jumps across 1 at {axis.name} = {number(axis.value(place), 6)}.")
     return found

@@ -1,22 +1,31 @@
 """The `endemia` command: arguments in, one library call, output."""
 
+import atexit
+import gc
 import io
 import os
 import sys
 
+from endemia.cli.interrupts import INTERRUPTED, prompt_interrupts
 from endemia.errors import EndemiaError, InputError
 
 
 def main() -> None:
-    from endemia.cli.commands import app
-
+    # Imports make many objects that live to the end. Collecting among them, then and at exit, only costs time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console without UTF-8 must not stop the output
     try:
-        app(prog_name="endemia")
+        with prompt_interrupts():
+            from endemia.cli.commands import app
+
+            app(prog_name="endemia")
     except EndemiaError as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -2,8 +2,9 @@
 
 import re
 
+from endemia import limits
 from endemia.errors import InputError, Span
-from endemia.model.groups import MOST_IN_GROUP, Group
+from endemia.model.groups import Group
 
 EXAMPLE = "group g = children, adults; group patch = 1 to 20; or group age = 16 bands from 0 to 80, 80+"
 _NUMBER = r"([0-9]{1,9}(?:\.[0-9]+)?)"
@@ -36,6 +37,6 @@ def read_group(name: str, text: str, note: str = "", span: Span | None = None) -
 
 
 def _require_count(count: int, span: Span | None) -> None:
-    if not 0 < count <= MOST_IN_GROUP:
-        hint = f"Write the lower end first, and ask for at most {MOST_IN_GROUP}."
+    if not 0 < count <= limits.MEMBERS:
+        hint = f"Write the lower end first, and ask for at most {limits.MEMBERS}."
         raise InputError("E220", f"a group cannot have {max(count, 0)} members", hint, span)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from math import prod
 from typing import Any, TypeVar
 
 from endemia.errors import InputError, Span
@@ -12,8 +13,9 @@ from endemia.model.definition import Model
 from endemia.model.expansion import Expansion
 from endemia.model.expression import Expr, Labelled, Name, walk
 from endemia.model.groups import Axes, Group, Grouping, by_base, element_names, joined_name, split_name
-from endemia.model.parts import Definition, Event, Flow, Parameter
+from endemia.model.parts import Definition, Event, Flow, Parameter, Prior
 from endemia.model.places import OffTheEnd, Place, Range
+from endemia.model.sizes import require_modest
 
 D = TypeVar("D", bound=Definition)
 
@@ -30,6 +32,7 @@ class GroupedStatements:
         states = list(by_base(written.state_names))
         passing = [flow for passage in passages for flow in passage_flows(passage, self._names, states)]
         written = replace(written, flows=(*written.flows, *passing))
+        self._require_modest(written, equations)
         self.equations = self._definitions(equations)
         self.model = self._expanded(written)
         warnings = tuple(dict.fromkeys(self._names.files.warnings))
@@ -37,6 +40,30 @@ class GroupedStatements:
 
     def elements(self, name: Name) -> list[Name]:
         return [Name(element, span=name.span) for element, _ in self._names.matching(name.name, name.span)]
+
+    def _require_modest(self, written: Model, equations: Sequence[Definition]) -> None:
+        def count(part: Flow | Definition | Prior) -> int:
+            try:
+                return self._names.count(*(part.source, part.target) if isinstance(part, Flow) else (part.name,))
+            except InputError as error:
+                raise InputError(error.code, error.message, error.hint, part.span) from None
+
+        def size(base: str) -> int:
+            return prod(len(axis.labels) for axis in self._axes[base])
+
+        actions = [event.action for event in written.events]
+        sizes = sum(map(size, by_base(written.state_names))), sum(map(count, written.flows)), sum(map(count, actions))
+        require_modest(*sizes, written.states[0].span if written.states else None)
+        parts = [*written.parameters, *written.states, *written.lets, *written.updates, *written.histories, *equations]
+        lines = [
+            (count(part), part.rate if isinstance(part, Flow) else part.formula)
+            for part in (*parts, *written.flows, *actions)
+        ]
+        lines += [(count(event.action), event.trigger) for event in written.events if isinstance(event.trigger, Expr)]
+        lines += [(1, arg) for part in written.observations for arg in part.args]
+        lines += [(count(part), arg) for part in written.priors for arg in part.args]
+        lines += [(count(part), bound) for part in written.parameters for bound in part.bounds or ()]
+        self._names.require_affordable(lines)
 
     def _declare(self, groups: Sequence[Group], parts: Sequence[Definition]) -> None:
         names = {split_name(part.name)[0] for part in parts}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from endemia.model.reading import PLAIN_SIGNS
+from endemia.model.spelling import plainly
 
 _CODE = re.compile(r'(?:"[^"]*"|[^#])*')
 _TITLE = re.compile(r"\s*model(\s+(?!\s*(->|→|,|'))|$)")
@@ -39,7 +39,7 @@ def statements(text: str) -> Iterator[Statement]:
             code, note = split_comment(lines[at])
             codes.append(code)
             notes.append(note)
-            bare = "" if _TITLE.match(codes[0]) else re.sub(r'"[^"]*"', "", code.translate(PLAIN_SIGNS))
+            bare = "" if _TITLE.match(codes[0]) else re.sub(r'"[^"]*"', "", plainly(code))
             depth += sum(map(bare.count, "([")) - sum(map(bare.count, ")]"))
             at += 1
         if depth > 0:

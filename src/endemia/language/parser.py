@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 from lark import Lark, Token, v_args
 
+from endemia import limits
 from endemia.errors import InputError, suggest
 from endemia.language.draft import Draft, Moment
 from endemia.language.group_lines import EXAMPLE, read_group
@@ -19,7 +21,9 @@ from endemia.model.definition import Model, as_start
 from endemia.model.expression import Expr, Name
 from endemia.model.groups import NAME
 from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
-from endemia.model.reading import PLAIN_SIGNS, FormulaReader, parser_of
+from endemia.model.reading import FormulaReader, parser_of
+from endemia.model.sizes import require_modest, require_within
+from endemia.model.spelling import plainly
 
 # The first word of a statement, its rule in the grammar, and an example for error messages.
 _WORDS = {
@@ -73,11 +77,13 @@ def parse(text: str) -> Model:
 
 
 def parse_file(text: str, file: str, folder: Path) -> Model:
-    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    require_within(len(text), limits.MODEL_BYTES, f"characters in {file}", "Keep tables in files, and use groups.")
+    text = unicodedata.normalize("NFC", text).removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     draft = Draft()
     draft.settings.update(description=description(text), folder=folder)
     for statement in statements(text):
         _StatementReader(draft, file, statement).add()
+        require_modest(len(draft.states), len(draft.flows), 0)
     return draft.finish()
 
 
@@ -91,7 +97,7 @@ class _StatementReader(FormulaReader):
 
     def add(self) -> None:
         code = self._statement.code
-        plain = code.translate(PLAIN_SIGNS).strip()
+        plain = plainly(code).strip()
         if self._statement.is_title:
             return self._draft.set("title", code.strip().removeprefix("model").strip(), self._whole)
         if dated := re.fullmatch(r"start\s+(\d+-\d+-\d+)", plain):

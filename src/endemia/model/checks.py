@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 from graphlib import CycleError
 
+from endemia import limits
 from endemia.errors import InputError, Span, suggest
 from endemia.model.continuum import INTEGRALS
 from endemia.model.definition import Model
@@ -22,11 +23,14 @@ from endemia.model.expression import (
     Summed,
     Text,
     calls_in,
+    depth_of,
     names_in,
     walk,
 )
 from endemia.model.lowering import BUILT_IN_NAMES
 from endemia.model.parts import Observation
+from endemia.model.setup import dependency_order, needs_of
+from endemia.model.sizes import require_modest, require_within
 from endemia.model.system import system_of
 from endemia.model.timing import check_timing, timings
 from endemia.prose import listed, number
@@ -54,6 +58,7 @@ def checked(model: Model) -> Model:
 def check_declarations(model: Model) -> None:
     if not model.states:
         raise InputError("E207", "the model has no states", "Declare its compartments: state S = 999, I = 1")
+    require_modest(len(model.states), len(model.flows), len(model.events))
     _check_unique(model)
     starts = [definition.formula for definition in (*model.parameters, *model.states)]
     for formula in (*starts, model.start, model.population, *model.formulas, *timings(model)):
@@ -66,6 +71,7 @@ def check_declarations(model: Model) -> None:
     if isinstance(model.start, datetime.date) and not model.time_unit:
         raise InputError("E204", "a start date needs a unit of time", "Add a line such as: time days")
     _check_order(model)
+    _check_depth(model)
     check_timing(model)
 
 
@@ -92,6 +98,8 @@ def check_formula(model: Model, formula: Expr, also: Collection[str] = (), total
                 pass
             case Name(name) if name not in declared and name not in BUILT_IN_NAMES and name not in also:
                 hint = suggest(name, [*declared, *also], f"Declare it first, for example: param {name} = 1")
+                if not set(name).isdisjoint("⁰¹²³⁴⁵⁶⁷⁸⁹"):
+                    hint = "Write a power with ^, as in I^2."
                 if name in model.flow_names:
                     hint = "A flow's name can be used only in 'observe'. To reuse its rate, name that with 'let'."
                 raise InputError("E201", f"unknown name '{name}'", hint, part.span)
@@ -221,6 +229,14 @@ def _check_order(model: Model) -> None:
             raise InputError("E209", f"this must be constant, but '{name.name}' changes", hint, name.span)
     for call in calls_in((parameter.formula for parameter in model.parameters), "series"):
         raise InputError("E209", "this must be constant, but a series changes", "Name it with 'let'.", call.span)
+
+
+def _check_depth(model: Model) -> None:
+    needs, depths = needs_of(model.lets), dict[str, int]()
+    for let in dependency_order(model.lets) if any(needs.keys() & used for used in needs.values()) else ():
+        depths[let.name] = depth = depth_of(let.formula, depths)
+        hint = "Make the chain of names that use each other shorter."
+        require_within(depth, limits.DEPTH_WITH_NAMES, f"levels of nesting in '{let.name}'", hint, let.span)
 
 
 def _names_in_constants(model: Model) -> Iterable[Name]:

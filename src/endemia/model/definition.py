@@ -94,7 +94,10 @@ class Model:
     def formula(self, value: Formula, origin: str = "<formula>") -> Expr:
         """A number or text as a formula of this model's elements, so that it may hold sum(I)."""
         formula, expansion = as_formula(value, origin), self._expansion()
-        return expansion.formula(formula) if expansion else formula
+        if expansion is None:
+            return formula
+        expansion.require_affordable([(1, formula)])
+        return expansion.formula(formula)
 
     def each(self, name: str, formula: Expr) -> dict[str, Expr]:
         """The formula for each element that the name stands for."""

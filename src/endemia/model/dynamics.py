@@ -4,6 +4,7 @@
 solver fills from its own past, and a parameter that an event sets is a state that stands still in between.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from endemia import limits
 from endemia.errors import clash
 from endemia.model import graph
 from endemia.model.definition import Model
@@ -21,6 +23,7 @@ from endemia.model.interpreter import evaluate
 from endemia.model.lowering import lower
 from endemia.model.reuse import reused
 from endemia.model.setup import dependency_order
+from endemia.model.sizes import require_within
 from endemia.model.stays import Stay
 from endemia.model.system import net_changes, per_model, stoichiometry_of, system_of
 from endemia.model.timing import reset_parameters
@@ -86,6 +89,8 @@ class Dynamics:
 
     def _name_states(self) -> None:
         model = self.model
+        stages = len(self.states) + sum((stay.stages or 1) - 1 for stay in self.system.stays)
+        require_within(stages, limits.STAGES, "states, counting each stage of a stay", "Use smaller Erlang shapes.")
         for stay in self.system.stays:
             name = model.state_names[stay.state]
             self.stages[stay.state] += [self._add_state(f"{name}#{k}", stay.state) for k in range(1, stay.stages or 1)]
@@ -229,13 +234,14 @@ class Dynamics:
 
     def flow_rate(self, flow: int) -> Node:
         """The whole rate of one of the model's flows. Steps within an Erlang stay are not part of it."""
-        parts = [rate for rate, origin in zip(self.rates, self.origins, strict=True) if origin == flow]
+        parts = self.rates[bisect_left(self.origins, flow) : bisect_right(self.origins, flow)]
         return self.joined([parts[-1] if self.model.flows[flow].is_stay else graph.total(parts)])[0]
 
     @cached_property
     def fold(self) -> Array:
         """Takes these states to the model's."""
-        return np.array([[owner == at for owner in self.owners] for at in range(len(self.stages))], dtype=float)
+        owners = [-1 if owner is None else owner for owner in self.owners]
+        return np.equal.outer(np.arange(len(self.stages)), owners).astype(float)
 
     def folded(self, stages: Array) -> Array:
         """The model's states, from these along the first axis."""

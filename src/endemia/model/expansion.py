@@ -2,16 +2,19 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from endemia import limits
 from endemia.errors import InputError
-from endemia.model.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Summed, as_expr
+from endemia.model.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Summed, as_expr, balanced_sum
 from endemia.model.group_files import READERS, GroupFiles
 from endemia.model.groups import Axes, Group, joined_name
 from endemia.model.places import Names, Place, Range
+from endemia.model.sizes import require_within
 
 # Arithmetic on indices is done at once, so that a matrix given by a formula costs no more than one of numbers.
 Folded: TypeAlias = Expr | float
@@ -40,29 +43,45 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "min": min,
     "max": max,
 }
-_MOST_WORK = 2_000_000
-
-
-def balanced_sum(terms: Sequence[Expr]) -> Expr:
-    """In pairs, so that its depth grows only with the logarithm of their number."""
-    half = len(terms) // 2
-    return balanced_sum(terms[:half]) + balanced_sum(terms[half:]) if half else terms[0] if terms else Number(0)
 
 
 class Expansion(Names):
     def __init__(self, groups: Mapping[str, Group], axes: Mapping[str, Axes], path_of: Callable[[str], Path]) -> None:
         super().__init__(groups, axes)
         self.files = GroupFiles(path_of)
-        self._work = 0
 
     def formula(self, expr: Expr, place: Place | None = None) -> Expr:
         return as_expr(self._visit(expr, place or Place()))
 
+    def count(self, *names: str | None) -> int:
+        """How many elements a line with these names on its left has, at most."""
+        ranges = Counter[Range]()
+        for name in filter(None, names):
+            ranges |= Counter(self.ranges(name, None))
+        indexed = {whole.group for whole in ranges if whole.letter}
+        return math.prod(len(group.labels) for group, letter in ranges.elements() if letter or group not in indexed)
+
+    def operations(self, expr: Expr) -> int:
+        """How many one element of a formula becomes."""
+        ranges: list[Range] = []
+        match expr:
+            case Items():
+                return 1
+            case Summed(head):
+                ranges = [whole for part in head.split(", ") if (whole := self.range_of(part, expr.span))]
+            case Call("sum" | "eigenvalue", (term,)):
+                ranges = self._left_open(term)
+        return 1 + math.prod(len(group.labels) for group, _ in ranges) * sum(map(self.operations, expr.children))
+
+    def require_affordable(self, lines: Iterable[tuple[int, Expr]]) -> None:
+        """Each line is its number of elements and its formula."""
+        work = 0
+        for count, expr in lines:
+            work += count * self.operations(expr)
+            hint = "Name inner sums with 'let', or use smaller groups."
+            require_within(work, limits.OPERATIONS, "operations with the groups written out", hint, expr.span)
+
     def _visit(self, expr: Expr, place: Place) -> Folded:
-        self._work += 1
-        if self._work > _MOST_WORK:
-            message = f"written out for every group, the model has more than {_MOST_WORK:,} operations"
-            raise InputError("E105", message, "Name inner sums with 'let', or use smaller groups.", expr.span)
         match expr:
             case Name():
                 return self._name(expr, place)

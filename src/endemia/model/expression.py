@@ -6,7 +6,7 @@ the place of each name, and would make every simulation wait for its import.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import TypeAlias
@@ -162,6 +162,12 @@ def sum_of(terms: Iterable[Expr]) -> Expr:
     return reduce(Expr.__add__, list(terms) or [Number(0)])
 
 
+def balanced_sum(terms: Sequence[Expr]) -> Expr:
+    """In pairs, so that its depth grows only with the logarithm of their number."""
+    half = len(terms) // 2
+    return balanced_sum(terms[:half]) + balanced_sum(terms[half:]) if half else terms[0] if terms else Number(0)
+
+
 def product_of(factors: Iterable[Expr]) -> Expr:
     return reduce(Expr.__mul__, list(factors) or [Number(1)])
 
@@ -173,6 +179,15 @@ def walk(expr: Expr) -> Iterator[Expr]:
         yield part
         if isinstance(part, _Compound):
             pending += part.args[::-1]
+
+
+def depth_of(expr: Expr, of_names: Mapping[str, int]) -> int:
+    deepest, pending = 0, [(expr, 1)]
+    while pending:
+        part, depth = pending.pop()
+        deepest = max(deepest, depth + (of_names.get(part.name, 1) - 1 if isinstance(part, Name) else 0))
+        pending += [(child, depth + 1) for child in part.children]
+    return deepest
 
 
 def names_in(expr: Expr) -> list[Name]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import TypeAlias
 from weakref import WeakValueDictionary
 
@@ -169,6 +169,8 @@ def earlier(part: Node, lag: Node) -> Node:
     return replaced([part], {TIME: TIME - lag})[0]
 
 
+# Both remember their answers, since a graph that reuses its parts can have exponentially many paths.
+@lru_cache(maxsize=4096)
 def without_factor(part: Node, factor: Node) -> Node | None:
     """part / factor, if that needs no division: it then has a value even where the factor is zero."""
     if part in (factor, ZERO):
@@ -185,6 +187,7 @@ def without_factor(part: Node, factor: Node) -> Node | None:
     return None
 
 
+@lru_cache(maxsize=4096)
 def constant_and_rest(part: Node) -> tuple[Node, Node]:
     """Two factors whose product it is, the first holding all that does not vary."""
     if not part.varies:

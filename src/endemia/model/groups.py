@@ -9,15 +9,16 @@ from functools import cached_property, lru_cache
 from itertools import product
 from typing import TYPE_CHECKING, TypeAlias
 
+from endemia import limits
 from endemia.errors import InputError, Span
 from endemia.model.parts import Definition, Part
+from endemia.model.spelling import plainly
 
 if TYPE_CHECKING:
     from endemia.model.definition import Model
     from endemia.model.places import Names
 
 NAME = r"[^\W\d]\w*(?:\[[^\[\]]*\])?"
-MOST_IN_GROUP, MOST_ELEMENTS = 500, 100_000
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,9 @@ class Group(Part):
     exact_edges: tuple[float, ...] | None = None  # of even bands, whose labels are rounded
 
     def __post_init__(self) -> None:
-        if not 0 < len(self.labels) <= MOST_IN_GROUP:
+        if not 0 < len(self.labels) <= limits.MEMBERS:
             message = f"the group '{self.name}' has {len(self.labels)} members"
-            raise InputError("E220", message, f"Give it from 1 to {MOST_IN_GROUP}.", self.span)
+            raise InputError("E220", message, f"Give it from 1 to {limits.MEMBERS}.", self.span)
         for at, label in enumerate(self.labels):
             if not re.fullmatch(r'[^\[\],"#\s]([^\[\],"#\r\n]*[^\[\],"#\s])?', label):
                 hint = "A label is any text without commas, quotes, # or square brackets. Write bands as 0-4, 65+."
@@ -96,7 +97,7 @@ def joined_name(base: str, labels: Iterable[str]) -> str:
 
 
 def tidy_name(name: str) -> str:
-    base, subscripts = split_name(name)
+    base, subscripts = split_name(name := plainly(name))
     return joined_name(base, subscripts) if any(subscripts) else name
 
 

@@ -43,7 +43,7 @@ _RULES: dict[str, Callable[..., Node]] = {
     "+": Node.__add__,
     "-": _difference,
     "*": Node.__mul__,
-    "/": Node.__truediv__,
+    "/": lambda u, v: node("div", u, v) if v is ZERO else u / v,
     "^": Node.__pow__,
     "neg": Node.__neg__,
     ">": lambda u, v: node("above", u - v),

@@ -8,8 +8,10 @@ from itertools import product
 from math import prod
 from typing import NamedTuple
 
+from endemia import limits
 from endemia.errors import InputError, Span, suggest
-from endemia.model.groups import MOST_ELEMENTS, Axes, Group, joined_name, split_name
+from endemia.model.groups import Axes, Group, joined_name, split_name
+from endemia.model.sizes import require_within
 from endemia.prose import listed
 
 
@@ -36,9 +38,7 @@ class Place:
 
     def each(self, ranges: Sequence[Range], span: Span | None) -> Iterator["Place"]:
         sizes = [len(group.labels) for group, _ in ranges]
-        if prod(sizes) > MOST_ELEMENTS:
-            message = f"this has {prod(sizes):,} elements, and the limit is {MOST_ELEMENTS:,}"
-            raise InputError("E105", message, "Use fewer or smaller groups.", span)
+        require_within(prod(sizes), limits.ELEMENTS, "elements here", "Use fewer or smaller groups.", span)
         return (self.at(ranges, positions) for positions in product(*map(range, sizes)))
 
 

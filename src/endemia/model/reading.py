@@ -2,22 +2,38 @@
 
 import math
 import re
+import sys
 from collections.abc import Sequence
 from functools import cache, reduce
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
-from lark import Lark, Token, UnexpectedInput, UnexpectedToken, v_args
+from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken, v_args
 from lark.exceptions import VisitError
 from lark.visitors import Transformer_NonRecursive
 
+from endemia import limits
 from endemia.errors import InputError, Span
-from endemia.model.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Quantity, Summed, Text, apply
+from endemia.model.expression import (
+    Call,
+    Expr,
+    Items,
+    Labelled,
+    Name,
+    Number,
+    Operation,
+    Quantity,
+    Summed,
+    Text,
+    apply,
+    balanced_sum,
+)
 from endemia.model.groups import tidy_name
+from endemia.model.spelling import plainly
 
-# One character for one, so that columns still match the line as the user sees it.
-PLAIN_SIGNS = str.maketrans("−–×·⋅∗÷′’“”\t\u00a0\u2009\u202f", "--****/''\"\"    ")
-MAX_DEPTH = 250
+_OPERATORS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
+_LONGEST_CHAIN = 50  # terms of a sum that are added one by one
 
 
 def formula_grammar() -> str:
@@ -30,27 +46,29 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
 
     def __init__(self, file: str, lines: Sequence[str], first_line: int = 1) -> None:
         super().__init__(visit_tokens=False)
-        self._file, self._lines, self._first_line = file, lines, first_line
+        self._file, self._lines, self._first_line = file, [line.replace("\t", " ") for line in lines], first_line
 
     def read(self, parser: Lark, text: str, start: str, example: str) -> Any:
         try:
-            tree = parser.parse(text.translate(PLAIN_SIGNS), start=start)
+            tree = parser.parse(plainly(text), start=start)
         except UnexpectedInput as error:
             raise self._syntax_error(error, example) from None
-        level, depth = [tree], 0
-        while level:
-            level = [child for branch in level for child in getattr(branch, "children", ())]
-            depth += 1
-        if depth > MAX_DEPTH:
-            hint = "Give parts of it names with 'let'."
-            raise InputError("E104", f"this formula is more than {MAX_DEPTH} operations deep", hint, self.place(1, 1))
+        pending = [(tree, 1)]
+        while pending:
+            branch, depth = pending.pop()
+            if depth > limits.FORMULA_DEPTH:
+                message = f"this formula is more than {limits.FORMULA_DEPTH} operations deep"
+                raise InputError("E104", message, "Give parts of it names with 'let'.", self.place(1, 1))
+            terms = len(branch.children) // 2 if branch.data == "added" else 1
+            below = depth + min(terms, _LONGEST_CHAIN) + (terms // _LONGEST_CHAIN).bit_length()
+            pending += [(child, below) for child in branch.children if isinstance(child, Tree)]
         try:
             return self.transform(tree)
         except VisitError as error:
             raise error.orig_exc from None
 
     def place(self, line: int, column: int, width: int = 1) -> Span:
-        return Span(self._file, self._first_line + line - 1, column, width, self._lines[line - 1].replace("\t", " "))
+        return Span(self._file, self._first_line + line - 1, column, width, self._lines[line - 1])
 
     def span(self, token: Token) -> Span:
         return self.place(token.line or 1, token.column or 1, len(token))
@@ -111,7 +129,17 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
         return Labelled(str(name), (term,), span=self.span(name))
 
     def binary(self, left: Expr, operator: Token, right: Expr) -> Expr:
-        return Operation("^" if operator == "**" else str(operator), (left, right), span=self.span(operator))
+        return Operation(_OPERATORS.get(operator, str(operator)), (left, right), span=self.span(operator))
+
+    def added(self, *chain: Any) -> Expr:
+        """A long sum is taken in stretches, so that its depth stays small."""
+        stretches, step = [], 2 * _LONGEST_CHAIN
+        for first in range(0, len(chain), step):
+            total = self.with_sign(chain[first - 1], chain[first]) if first else chain[0]
+            for at in range(first + 1, min(first + step - 1, len(chain)), 2):
+                total = self.binary(total, chain[at], chain[at + 1])
+            stretches.append(total)
+        return balanced_sum(stretches)
 
     def with_sign(self, sign: Token, operand: Expr) -> Expr:
         return Operation("neg", (operand,), span=self.span(sign)) if sign == "-" else operand
@@ -129,7 +157,12 @@ def parser_of(statements: str, start: list[str]) -> Lark:
     def tidied(name: Token) -> Token:
         return name.update(value=tidy_name(str(name))) if "[" in name else name
 
-    return Lark(formula_grammar() + statements, parser="lalr", start=start, lexer_callbacks={"NAME": tidied})
+    # Building the tables takes 0.2 s. They are a pickle, so they go beside the bytecode and not in a shared folder.
+    cached = getattr(sys.modules[__name__].__spec__, "cached", None)
+    store = str(Path(cached).with_suffix(f".{start[0]}.lark")) if cached and not sys.dont_write_bytecode else False
+    return Lark(
+        formula_grammar() + statements, parser="lalr", start=start, lexer_callbacks={"NAME": tidied}, cache=store
+    )
 
 
 @cache

@@ -7,14 +7,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from endemia import limits
 from endemia.errors import InputError
 from endemia.model.checks import check_formula
 from endemia.model.definition import Formula, Model, as_start
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array
-
-MOST_OUTPUTS = 5_000_000
 
 
 def time_on_the_clock(model: Model, given: Formula | datetime.date, flag: str) -> float:
@@ -41,11 +40,11 @@ def even_times(model: Model, until: float, step: float | None = None) -> Array:
     if step is None:
         step = 10.0 ** math.floor(math.log10((until - start) / 100) + 1e-9)
         step = max(step, 1) if model.is_discrete else step
-    if not step > 0 or (until - start) / step > MOST_OUTPUTS:
+    if not step > 0 or (until - start) / step > limits.OUTPUT_ROWS:
         raise InputError(
             "E010",
             f"cannot use a step of {number(step)}",
-            f"Give a positive step that makes at most {MOST_OUTPUTS:,} rows.",
+            f"Give a positive step that makes at most {limits.OUTPUT_ROWS:,} rows.",
         )
     count = math.ceil((until - start) / step * (1 - 1e-12))
     per_unit = 1 / step

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from endemia import limits
 from endemia.errors import InputError, suggest
 from endemia.model.cautions import cautions
 from endemia.model.compact import totals
@@ -166,6 +167,9 @@ def simulate(model: Model, times: ArrayLike, rtol: float = RTOL) -> Trajectory:
     dynamics, wanted = dynamics_of(model), output_times(model, times)
     if not 1e-15 <= rtol <= 1e-2:
         raise InputError("E011", f"rtol = {rtol} is out of range", "Choose a tolerance from 1e-15 to 1e-2.")
+    if (count := len(wanted) * len(output_names(model))) > limits.OUTPUT_NUMBERS:
+        message = f"the run would have {count:,} numbers, and the limit is {limits.OUTPUT_NUMBERS:,}"
+        raise InputError("E010", message, "Ask for fewer times, or a longer step.")
     program = whole_program(model)
     run = run_course(dynamics, program, wanted, dynamics.setting(), rtol)
     outputs, size, width = run.outputs, len(dynamics.states), program.problem.width

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from endemia.errors import InputError, suggest
+from endemia.errors import InputError
 from endemia.files import read_text
-from endemia.prose import listed
+from endemia.tables.workbooks import sheet_cells
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,19 +73,7 @@ def _grid(name: str, numbered: Any, separator: str | None) -> Grid:
 
 
 def _sheets(path: Path, sheet: str | None) -> Iterator[Grid]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        with CalamineWorkbook.from_path(path) as book:
-            names = [name for name in book.sheet_names if sheet is None or name.casefold() == sheet.strip().casefold()]
-            if not names:
-                hint = suggest(str(sheet), book.sheet_names, f"Its sheets are {listed(map(repr, book.sheet_names))}.")
-                raise InputError("E300", f"{path} has no sheet '{sheet}'", hint)
-            cells = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except (OSError, CalamineError) as error:
-        hint = "Check the name, and that it opens in a spreadsheet without a password."
-        raise InputError("E001", f"cannot read {path}: {error}", hint) from None
-    for name, rows in cells.items():
+    for name, rows in sheet_cells(path, sheet).items():
         yield _grid(f"{path}[{name}]", enumerate(rows, 1), None)
 
 
