@@ -47,6 +47,10 @@ class _Local(BokehTornado):
             return super().find_handler(request, **kwargs)
         return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
 
+    def new_connection(self, protocol: Any, socket: Any, *args: Any, **kwargs: Any) -> Any:
+        socket.set_nodelay(True)  # a message is several small frames, and TCP would hold the later ones back
+        return super().new_connection(protocol, socket, *args, **kwargs)
+
     def resources(self, absolute_url: Any = None) -> Resources:
         return Resources(mode="server", root_url="/", components=["bokeh", "bokeh-widgets"], log_level="warn")
 
