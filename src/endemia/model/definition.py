@@ -103,6 +103,7 @@ class Model:
         """The formula for each element that the name stands for."""
         if (expansion := self._expansion()) is None:
             return {tidy_name(name): formula}
+        expansion.require_affordable([(expansion.count(tidy_name(name)), formula)])
         return {one: expansion.formula(formula, at) for one, at in expansion.matching(tidy_name(name))}
 
     @property

@@ -33,7 +33,7 @@ from endemia.model.groups import tidy_name
 from endemia.model.spelling import plainly
 
 _OPERATORS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
-_LONGEST_CHAIN = 50  # terms of a sum that are added one by one
+_LONGEST_CHAIN, _STRETCH = 100, 50  # terms of a sum that are added one by one; and in each part of a longer sum
 
 
 def formula_grammar() -> str:
@@ -59,9 +59,11 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
             if depth > limits.FORMULA_DEPTH:
                 message = f"this formula is more than {limits.FORMULA_DEPTH} operations deep"
                 raise InputError("E104", message, "Give parts of it names with 'let'.", self.place(1, 1))
-            terms = len(branch.children) // 2 if branch.data == "added" else 1
-            below = depth + min(terms, _LONGEST_CHAIN) + (terms // _LONGEST_CHAIN).bit_length()
-            pending += [(child, below) for child in branch.children if isinstance(child, Tree)]
+            parts = [child for child in branch.children if isinstance(child, Tree)]
+            for at, part in enumerate(parts):
+                # In a sum, the earlier terms lie deeper.
+                levels = len(parts) - at if len(parts) <= _LONGEST_CHAIN else _STRETCH + len(parts).bit_length()
+                pending.append((part, depth + (levels if branch.data == "added" else 1)))
         try:
             return self.transform(tree)
         except VisitError as error:
@@ -133,7 +135,7 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
 
     def added(self, *chain: Any) -> Expr:
         """A long sum is taken in stretches, so that its depth stays small."""
-        stretches, step = [], 2 * _LONGEST_CHAIN
+        stretches, step = [], 2 * (_STRETCH if len(chain) > 2 * _LONGEST_CHAIN else _LONGEST_CHAIN)
         for first in range(0, len(chain), step):
             total = self.with_sign(chain[first - 1], chain[first]) if first else chain[0]
             for at in range(first + 1, min(first + step - 1, len(chain)), 2):
