@@ -96,6 +96,8 @@ def _result(result: Result, rows: int) -> list[str]:
 def _reproduction_number(r0: ReproductionNumber, rows: int) -> list[str]:
     if r0.status != "finite":
         return [f"$R_0$ is {r0.status}: {latex_text(r0.reason)}."]
+    if r0.model.continuum is not None:  # an operator has no matrices to show
+        return [f"$R_0 = {numeral(number(r0.value or 0)).latex}$", *map(latex_text, r0.assumptions)]
     steps = formulas.derivation(r0)
     blocks = [_aligned(steps["result"])]
     if steps["state"] and len(steps["state"]) <= rows:
