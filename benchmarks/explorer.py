@@ -13,7 +13,8 @@ from endemia.report.explorer.subject import Source
 # Down through the threshold and back, so that the endemic state is lost and must be found again.
 BETAS = np.concatenate([np.arange(1090, 0, -40), np.arange(30, 1100, 40)]).astype(float).tolist()
 DRAG = """async (values) => {
-    const page = Bokeh.documents[0], slider = page.get_model_by_name("slider beta"), here = page.get_model_by_name("here")
+    const page = Bokeh.documents[0], slider = page.get_model_by_name("slider beta")
+    const here = page.get_model_by_name("here")
     const painted = () => new Promise(done => requestAnimationFrame(() => setTimeout(done)))
     const times = []
     for (const value of values) {
