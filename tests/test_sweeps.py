@@ -148,7 +148,7 @@ def test_sampled_designs_put_one_set_in_each_stratum(design):
 
 def test_a_table_of_sets(tmp_path):
     (file := tmp_path / "sets.csv").write_text(
-        "Scenarios\nname;A;b\nlow;0,5;1\nhigh;2,5;3\nSource: made up\n", "utf-16"
+        "Scenarios\nname;A;b\nlow;0,5;1\nhigh;2,5;3\nTotal;3;4\nSource: made up\n", "utf-16"
     )
     for table in (file, pd.DataFrame({"name": ["low", "high"], "a": [0.5, 2.5], "b": [1, 3]})):
         runs = endemia.sweep(LINEAR, table, [1], ["final(x)"])

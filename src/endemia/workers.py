@@ -1,12 +1,14 @@
 """Pieces of work done here, on threads or by any executor, always coming back in order."""
 
+import logging
 import os
+import signal
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
@@ -64,26 +66,33 @@ class Workers:
             if done == 0:
                 began = time.monotonic()  # the first has compiled
             elif size > 1 and (time.monotonic() - began) / done * (count - done - 1) > _WORTH_PROCESSES:
-                from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
-                from multiprocessing import get_context
-
-                try:
-                    with ProcessPoolExecutor(size, get_context("spawn"), _follow_parent) as pool:
-                        yield from _in_order(pool, task, pieces, 2 * size)
-                except BrokenProcessPool:
-                    hint = "Look at the memory that is free, and try fewer workers."
-                    raise ComputationError("E032", "a worker process died", hint) from None
+                with _processes(size) as pool:
+                    yield from _in_order(pool, task, pieces, 2 * size)
 
 
-def _follow_parent() -> None:
+@contextmanager
+def _processes(count: int) -> Iterator[Executor]:
+    from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    theirs, ours = (context := get_context("spawn")).Pipe(duplex=False)
+    with theirs, ours, ProcessPoolExecutor(count, context, _live_while_open, (theirs,)) as pool:
+        try:
+            yield pool
+        except BrokenProcessPool:
+            raise ComputationError("E032", "a worker process died", "Memory may be short: try fewer workers.") from None
+        except BaseException:
+            ours.close()  # or Ctrl-C would wait for the pieces under way
+            raise
+
+
+def _live_while_open(pipe: Any) -> None:
     """Ctrl-C is for the parent to answer, and no worker may outlive it."""
-    import signal
-    from multiprocessing import parent_process
 
     def watch() -> None:
-        if parent := parent_process():
-            parent.join()
-            os._exit(1)
+        with suppress(EOFError, OSError):
+            pipe.recv()
+        os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
@@ -117,14 +126,23 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
     except (OSError, ValueError, TypeError, RuntimeError):
         hint = "Start one with 'dask scheduler', and give the address that it prints, such as tcp://127.0.0.1:8786."
         raise InputError("E030", f"no Dask scheduler answers at '{address}'", hint) from None
-    with client:
+    # Dask logs a lost scheduler as a traceback, beside the error below.
+    level = (log := logging.getLogger("distributed.client")).level
+    log.setLevel(logging.CRITICAL)
+    try:
         _require_ready(client)
-        try:
-            yield client.get_executor(pure=False)
-        except (CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError) as error:
-            cause = "its workers kept dying" if isinstance(error, distributed.KilledWorker) else "it was cut off"
-            hint = "Look at the logs of the scheduler and the workers, then run the command again."
-            raise ComputationError("E032", f"the cluster at {address} did not finish: {cause}", hint) from None
+        yield client.get_executor(pure=False)
+    except Exception as error:
+        is_dying = isinstance(error, distributed.KilledWorker)
+        is_lost = isinstance(error, CancelledError | distributed.comm.CommClosedError) or client.status != "running"
+        if not (is_dying or is_lost):
+            raise
+        cause = "its workers kept dying" if is_dying else "it was cut off"
+        hint = "Look at the logs of the scheduler and the workers, then run the command again."
+        raise ComputationError("E032", f"the cluster at {address} did not finish: {cause}", hint) from None
+    finally:
+        client.close()
+        log.setLevel(level)
 
 
 def _require_ready(client: Any) -> None:

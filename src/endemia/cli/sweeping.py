@@ -124,7 +124,12 @@ def sweep(
     times = _times(model, until, step)
     with options.executor_at(scheduler) as executor:
         chosen |= {"out": out, "executor": executor, "processes": True}
-        runs = endemia.sweep(model, sets, times, options.names(outputs), rtol, workers, **chosen)
+        try:
+            runs = endemia.sweep(model, sets, times, options.names(outputs), rtol, workers, **chosen)
+        except KeyboardInterrupt:
+            if out:
+                output.note("Stopped. The same command goes on from here.")
+            raise
     if out or as_json:
         output.deliver(runs, as_json, plot)
         return

@@ -16,9 +16,9 @@ _MOST_LINES, _MOST_POINTS = 200, 5000
 
 
 def _is_log(values: Array) -> bool:
-    """Whether they crowd at the low end of a range of a hundredfold or more."""
+    """Whether they crowd at the low end of a range of twentyfold or more."""
     values = values[np.isfinite(values)]
-    return bool(len(values) and 0 < 100 * values.min() <= values.max() and np.median(values) < 0.15 * values.max())
+    return bool(len(values) and 0 < 20 * values.min() <= values.max() and np.median(values) < 0.25 * values.max())
 
 
 def _some(count: int, most: int) -> Array:
@@ -56,7 +56,8 @@ def surface(ax: Axes | None, axes: Sequence[Array], names: Sequence[str], values
     ax = styled(ax)
     (x, across), (y, up) = (np.unique(axis, return_index=True) for axis in axes)
     across, up, x, y = across[np.isfinite(x)], up[np.isfinite(y)], x[np.isfinite(x)], y[np.isfinite(y)]
-    mesh = ax.pcolormesh(_edges(x), _edges(y), np.ma.masked_invalid(values[np.ix_(across, up)].T), rasterized=True)
+    cells, norm = np.ma.masked_invalid(values[np.ix_(across, up)].T), LogNorm() if _is_log(values) else Normalize()
+    mesh = ax.pcolormesh(_edges(x), _edges(y), cells, norm=norm, rasterized=True)
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     for axis, scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
         if _is_log(axis):

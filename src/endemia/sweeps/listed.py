@@ -15,6 +15,7 @@ from endemia.tables.reading import table_under
 from endemia.tables.table import Choices, folded
 
 _MOST_TITLES = 60  # rows
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def _meant(heading: str, known: tuple[str, ...]) -> str | None:
@@ -64,7 +65,7 @@ def sets_in(model: Model, source: Source, choices: Choices) -> tuple[tuple[str, 
     while last > 1 and _is_footnote(table.rows[last - 1], columns):
         last -= 1
     if last < len(table.rows):
-        table.note(f"Left out as footnotes: the lines from {table.lines[last]} on.")
+        table.note(f"Left out as totals or footnotes: the lines from {table.lines[last]} on.")
     table = replace(table, rows=table.rows[:last], every_row=table.rows[:last])
     values = np.column_stack([table.numbers(at) for at in columns])
     for row, at in np.argwhere(np.isnan(values))[:1].tolist():
@@ -74,4 +75,6 @@ def sets_in(model: Model, source: Source, choices: Choices) -> tuple[tuple[str, 
 
 def _is_footnote(cells: tuple[str, ...], columns: list[int]) -> bool:
     is_remark = " " in cells[0] and any(map(str.isalpha, cells[0])) and not cells[0][0].isdigit()
-    return is_remark and all(is_missing(cells[at]) or cells[at][0].isalpha() for at in columns if at)
+    return any(folded(cell).strip(":") in _TOTALS for cell in cells) or (
+        is_remark and all(is_missing(cells[at]) or cells[at][0].isalpha() for at in columns if at)
+    )
