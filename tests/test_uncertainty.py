@@ -151,7 +151,7 @@ def test_the_bootstrap_of_a_standard_deviation_is_not_biased_twice():
     subject = model("param a = 1, b = 1, sd = 1; state x = 0; observe y ~ normal(a + b * t, sd); estimate a, b, sd")
     data = pd.DataFrame({"t": range(30), "y": np.random.default_rng(0).normal(20 + np.arange(30), 2)})
     part = endemia.fit(subject, data, intervals="bootstrap", draws=4000).parameters["sd"]
-    assert part.interval == pytest.approx(part.estimate * np.sqrt(30 / scipy.stats.chi2.ppf([0.975, 0.025], 28)), 0.05)
+    assert part.interval == pytest.approx(part.estimate * np.sqrt(30 / scipy.stats.chi2.ppf([0.975, 0.025], 28)), 0.03)
 
 
 def test_an_error_can_come_back_from_a_dask_worker():

@@ -40,7 +40,7 @@ class EndemiaError(Exception):
         return f"{place} {self.code} {self.message}\n{self.span.underlined()}\n  {self.hint}"
 
     @property
-    def __context__(self) -> BaseException | None:  # type: ignore[override]
+    def __context__(self) -> BaseException | None:
         """None after `raise ... from None`. Dask pickles an error with its context, and a parser's cannot be."""
         context: BaseException | None = vars(BaseException)["__context__"].__get__(self)
         return None if self.__suppress_context__ else context

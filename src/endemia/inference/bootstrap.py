@@ -16,6 +16,7 @@ from endemia.workers import Workers
 
 DRAWS = 1000
 _PER_PIECE = 50
+_REACH, _GRID = 5, 101  # for a spread: in its logarithm, and in points
 
 
 def bootstrapped(optimum: Optimum, draws: int, seed: int, workers: Workers) -> Drawn:
@@ -41,13 +42,34 @@ def bootstrapped(optimum: Optimum, draws: int, seed: int, workers: Workers) -> D
     # Made-up data have exactly the fitted scatter. Stretched so, a linear model gets Student's intervals.
     stretch = optimum.uncertainty.quantile / 1.959963984540054 * math.sqrt(optimum.inflation)
     points = np.clip(optimum.point + stretch * (ends.points[is_good] - optimum.point), space.low, space.high)
-    for at in np.flatnonzero(optimum.is_spread):
-        points[:, at] = _bias_corrected(ends.points[is_good, at], optimum.point[at])
+    for at in np.flatnonzero(optimum.is_spread).tolist():
+        points[:, at] = _for_a_spread(optimum, at, ends.points[is_good, at])
     return Drawn(optimum, space.values(points), "bootstrap", problems)
 
 
+def _for_a_spread(optimum: Optimum, at: int, draws: Array) -> Array:
+    """A fitted scatter is too small and each refit's smaller again, so percentiles would double the bias.
+
+    The draws are reflected about the estimate instead, on the scale where the information is the same everywhere.
+    That is exact for a standard deviation, but fails where many draws have run into a bound.
+    """
+    space, estimate, size = optimum.space, optimum.point[at], len(optimum.point)
+    low, high = max(space.low[at], estimate - _REACH), min(space.high[at], estimate + _REACH)
+    if np.mean((draws <= low + 1e-6) | (draws >= high - 1e-6)) > 0.02:
+        return _bias_corrected(draws, estimate)
+    points = np.tile(optimum.point, (_GRID, 1))
+    points[:, at] = grid = np.linspace(low, high, _GRID)
+    scores = optimum.objective.scores(_GRID, True)
+    scores.prediction.values[:] = space.values(points)
+    scores.run(_GRID)
+    information = np.nan_to_num(scores.table[:_GRID, 1 + size + at * (size + 1)], posinf=0)
+    density = np.sqrt(information) * space.stretch(points)[:, at]
+    even = np.append(0, np.cumsum(density[1:] + density[:-1]))
+    return np.asarray(np.interp(2 * np.interp(estimate, grid, even) - np.interp(draws, grid, even), even, grid))
+
+
 def _bias_corrected(draws: Array, estimate: float) -> Array:
-    """Efron's correction. A fitted scatter is too small and each refit's smaller again, which doubles the bias."""
+    """Efron's correction."""
     from scipy.special import ndtr, ndtri
 
     levels = (draws.argsort().argsort() + 0.5) / len(draws)
