@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_POINTS, _NOTICEABLE = 21, 1e-7
+_NOTICEABLE = 1e-7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -100,8 +100,10 @@ def _outputs(point: SteadyProfile | Equilibrium) -> dict[str, float]:
     return found
 
 
-def policy(model: Model, vary: Vary, outcome: str) -> Policy:
+def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
     """A state, a `let` or a named flow in the steady state with most infection, as one parameter varies."""
+    if not 3 <= points <= 1000:
+        raise InputError("E011", f"cannot use {points} points", "Give from 3 to 1,000.")
     axis, settling, outcome = one_axis(model, vary), Settling(model), tidy_name(outcome)
     with Progress() as progress:
 
@@ -114,13 +116,13 @@ def policy(model: Model, vary: Vary, outcome: str) -> Policy:
                 raise InputError("E201", f"the steady state has no total '{outcome}'", suggest(outcome, outputs, hint))
             return outputs[outcome]
 
-        places = np.linspace(0, 1, _POINTS)
+        places = np.linspace(0, 1, points)
         outcomes = np.array([at(place) for place in places])
         above = outcomes - outcomes[0] > _NOTICEABLE * np.abs(outcomes).max()
         worst, ends = None, []
         if above.any():
             top = int(outcomes.argmax())
-            around = places[max(top - 1, 0)], places[min(top + 1, _POINTS - 1)]
+            around = places[max(top - 1, 0)], places[min(top + 1, points - 1)]
             peak = float(minimize_scalar(lambda place: -at(place), bounds=around, options={"xatol": 1e-6}).x)
             worst = max(peak, places[top], key=at)
         for (left, right), (was, becomes) in zip(pairwise(places), pairwise(above), strict=True):

@@ -55,6 +55,7 @@ def policy(
     name: ModelName,
     vary: Annotated[list[str], Option(metavar="NAME=LOW:HIGH", help="The control; a name alone takes its bounds.")],
     outcome: Annotated[str, Option(metavar="NAME", help="A state, a 'let' or a named flow, of which more is worse.")],
+    points: Annotated[int, Option(metavar="N", help="The number of values in the table.")] = 21,
     settings: Settings = None,
     infected: options.Infected = None,
     out: Out = None,
@@ -66,7 +67,7 @@ def policy(
 
     model = options.loaded(name, settings, None, infected)
     _check_outputs(name, model, out, plot)
-    found = steady_policy(model, _ranges(vary), outcome)
+    found = steady_policy(model, _ranges(vary), outcome, points)
     _write(out, found)
     output.deliver(found, as_json, plot)
 

@@ -118,7 +118,7 @@ class InPlace(Balance):
 
     @cached_property
     def _conserved(self) -> tuple[Array, Array, float]:
-        """The sums of rows that are kept as a whole, those that are kept in each cell, and a typical rate."""
+        """What undoes a change in the totals that are kept as a whole, or in each cell; and a typical rate."""
         rates, folding = self.rates, self.equations.folding
         shape = (folding.shape[1], 3 * len(folding) + 3, len(self.mesh.nodes))
         samples = np.random.default_rng(0).uniform(0.05, 0.1, shape) * (rates.start.max() or 1) / folding.shape[1]
@@ -128,14 +128,17 @@ class InPlace(Balance):
         square = np.linalg.qr(changes, mode="r")
         spreading = np.diag(folding @ rates.diffusion > 0) * np.abs(square).max()
         whole, local = (null_space(matrix, 1e-11) for matrix in (square, np.vstack([square, spreading])))
-        return whole.T @ folding, local.T @ folding, speed
+        # The infected rows keep their own equations, which R0 is taken from.
+        free = ~self.equations.infected & (self._fading == 0)
+        whole, local = (np.linalg.pinv(kept * free, 1e-9) @ kept for kept in (whole.T @ folding, local.T @ folding))
+        return whole * free[:, None], local * free[:, None], speed
 
     def residual(self, densities: Array, growth: Any, strength: Any) -> Array:
         whole, local, speed = self._conserved
         start = self.rates.start
         moved = densities - (start if densities.ndim == 2 else start[:, None])
         mean = moved.mean(axis=-1, keepdims=True)
-        held = product(whole.T @ whole, mean) + product(local.T @ local, moved - mean)
+        held = product(whole, mean) + product(local, moved - mean)
         return np.asarray(speed * held - self._local(densities, growth, strength) - self.rates.spreading(densities))
 
     @property
@@ -147,6 +150,6 @@ class InPlace(Balance):
         steps = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(self.mesh.nodes), len(self.mesh.nodes)))
         steps = steps.tocsr()[:-1] / self.mesh.widths[0]
         # The slight decay keeps it invertible where a total is held only as a whole.
-        held = speed * (local.T @ local + 1e-6 * np.eye(len(densities)))
+        held = speed * (local + 1e-6 * np.eye(len(densities)))
         slopes = self._slopes(densities, growth, strength) - held[..., None]
         return sparse.kron(steps.T @ steps, sparse.diags_array(self.rates.diffusion)) - _blocks(slopes)

@@ -15,9 +15,10 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from endemia.continuum.balance import AlongAge
+from endemia.continuum.equations import equations_of
 from endemia.continuum.generations import invasion_of
 from endemia.continuum.mesh import Mesh, edges_with
-from endemia.continuum.population import age_mesh, uninfected
+from endemia.continuum.population import age_mesh, oldest_age, uninfected
 from endemia.continuum.steady import NoSteadyState, Steady, relaxed, settled, solved
 from endemia.model.definition import Model
 from endemia.model.system import per_model
@@ -116,17 +117,17 @@ def endemic_states(model: Model) -> list[Steady]:
 
 def followed(model: Model, near: Steady) -> Steady | None:
     """The endemic state that Newton's method reaches from that of a model with nearly the same values, if any."""
-    free = uninfected(model)
-    own, equations = free.balance.mesh, free.balance.equations
-    if (
-        len(equations.rows) != len(near.densities)
-        or near.balance.mesh.edges[[0, -1]].tolist() != own.edges[[0, -1]].tolist()
-    ):
+    equations, mesh, total = equations_of(model), near.balance.mesh, near.total
+    if isinstance(near.balance, AlongAge) and total is None:
+        own = age_mesh(equations, oldest_age(equations))
+    else:
+        own, total = uninfected(model).balance.mesh, uninfected(model).total
+    if len(equations.rows) != len(near.densities) or (mesh.edges[[0, -1]] != own.edges[[0, -1]]).any():
         return None
-    mesh = Mesh(edges_with(own.edges, near.balance.mesh.edges), own.order) if own.order > 1 else own
+    mesh = Mesh(edges_with(own.edges, mesh.edges), own.order) if own.order > 1 else own
     densities = near.balance.mesh.interpolated(near.densities, mesh.nodes)
     try:
-        found = settled(Steady(type(free.balance)(equations, mesh), densities, near.growth, 1.0, free.total))
+        found = settled(Steady(type(near.balance)(equations, mesh), densities, near.growth, 1.0, total))
     except NoSteadyState:
         return None
     infected = found.balance.total(found.densities[equations.infected])

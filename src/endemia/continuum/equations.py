@@ -221,7 +221,8 @@ class Equations:
 
     def marks(self, top: float, with_outputs: bool = True) -> Array:
         """Where a rate jumps or bends at the start, other than in a life table."""
-        formulas = [*self.rates, *(self.shown.values() if with_outputs else ())]
+        moves = (self.move(event).rate for event in self.model.events if event.kind != "at age")
+        formulas = [*self.rates, *((*self.shown.values(), *moves) if with_outputs else ())]
         kinds = self.integrals.kinds
         formulas += [kind for kind in kinds if isinstance(kind, Node)]
         start = {TIME: self.system.start_time}

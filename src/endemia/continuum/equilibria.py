@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from endemia.analysis.equilibria import Equilibria
+from endemia.continuum.balance import AlongAge, InPlace
 from endemia.continuum.branch import branch, endemic_states, imposed_state
 from endemia.continuum.cautions import steady_cautions
 from endemia.continuum.equations import equations_of
@@ -44,8 +45,8 @@ class SteadyProfile(Summary):
 
     def steady(self) -> Steady:
         """The solver's own form, which does not pickle."""
-        free = uninfected(self.model)
-        balance = type(free.balance)(free.balance.equations, self.profile.mesh)
+        equations = equations_of(self.model)
+        balance = (AlongAge if equations.continuum.kind == "age" else InPlace)(equations, self.profile.mesh)
         return Steady(balance, self._rows, self.growth_rate, 1.0, self._total)
 
     @cached_property

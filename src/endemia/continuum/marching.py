@@ -182,13 +182,21 @@ class Spreading(March):
         return np.concatenate([changes, counted]).ravel("F")
 
     def transport(self, time: float, densities: Array) -> Array:
+        if not self.equations.continuum.diffusion:
+            return np.zeros(1)
         return self.packed(self.rates.spreading(densities), self._uncounted)
 
     def solver(self, slopes: Any, end: float, peaks: Array) -> Any:
-        # A wave is pulled along by the traces ahead of it.
-        atol = np.tile(np.append(1e-4 * peaks, [peaks.max()] * len(self._uncounted)), len(self.rates.mesh.nodes))
-        band = min(len(peaks) + len(self._uncounted), len(self.values) - 1)
-        return LSODA(slopes, self.time, self.values, end, rtol=self.rtol, atol=self.rtol * atol, lband=band, uband=band)
+        cells = len(self.rates.mesh.nodes)
+        traces = peaks * (1e-4 if cells > 1 else 0.1)  # a wave is pulled along by the traces ahead of it
+        atol = np.tile(np.append(traces, [peaks.max()] * len(self._uncounted)), cells)
+        band = len(peaks) + len(self._uncounted)
+        shape = {"lband": band, "uband": band} if cells > 1 else {"jac": self._jacobian}
+        return LSODA(slopes, self.time, self.values, end, rtol=self.rtol, atol=self.rtol * atol, **shape)
+
+    def _jacobian(self, time: float, values: Array) -> Array:
+        """Of one cell, with the many rows of its clocks at once. The counts feed nothing, and can be left out."""
+        return np.pad(self.rates.slopes(time, self.unpacked(time, values)[0])[..., 0], (0, len(self._uncounted)))
 
     def pauses(self, end: float) -> Array:
         return np.linspace(self.start, end, 17)

@@ -69,12 +69,15 @@ class Plan:
 
     def _run(self, time: float, rows: Array, is_local: bool, instead: Mapping[str, Callable[..., Any]]) -> Array:
         values = self._values.copy()
-        values[: len(rows) + 1] = [np.float64(time), *rows]
+        # Arithmetic on scalars is several times quicker than on arrays of one.
+        values[: len(rows) + 1] = [np.float64(time), *(rows[:, 0] if rows.shape[1:] == (1,) else rows)]
         results = np.empty((len(self._outputs), *rows.shape[1:]), rows.dtype)
         with np.errstate(all="ignore"):
             for slot, op, function, args in self._steps:
                 if is_local and op == "integral":
                     values[slot] = function(values[args[0]].real)
+                elif len(args) == 2 and not instead:
+                    values[slot] = function(values[args[0]], values[args[1]])
                 else:
                     values[slot] = instead.get(op, function)(*[values[arg] for arg in args])
         for at, slot in enumerate(self._outputs):

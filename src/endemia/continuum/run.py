@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 _USUAL = {"age": 1e-4, "space": 1e-3, "clock": 1e-4}  # the error aimed at
 _METHODS = {"age": "cohorts along characteristics", "space": "finite volumes", "clock": "Galerkin stages"}
-_MOST_WORK, _MOST_CELLS, _MOST_WITH_A_KERNEL = 6e7, 30_000, 1700  # past these, cells are not halved again
+_MOST_WORK, _MOST_CELLS, _MOST_WITH_A_KERNEL = 1.2e8, 30_000, 1700  # past these, cells are not halved again
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -3,14 +3,15 @@
 A mesh has eigenvalues of its own, so only those on which two meshes agree are believed.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from endemia.continuum.balance import AlongAge, InPlace
+from endemia.continuum.equations import Equations
 from endemia.continuum.mesh import Mesh
 from endemia.continuum.population import age_mesh
-from endemia.continuum.steady import NoSteadyState, Steady, solved
+from endemia.continuum.steady import NoSteadyState, Steady, restaged, solved
 from endemia.results import Array
 
 _MOST_UNKNOWNS, _SHOWN, _AGREEMENT = 1600, 8, 3e-3
@@ -24,12 +25,10 @@ class Verdict:
 
 def verdict_on(state: Steady) -> Verdict:
     try:
-        if len(state.balance.mesh.nodes) == 1:
-            return _of_clocks(state)
-        meshes = _meshes(state)
-        if len(meshes[1].nodes) * len(state.densities) > _MOST_UNKNOWNS:
+        guesses = _twice(state)
+        if guesses[1].densities.size > _MOST_UNKNOWNS:
             return Verdict()
-        coarse, fine = (_eigenvalues(solved(state.on(mesh), tolerance=1e-8)) for mesh in meshes)
+        coarse, fine = (_eigenvalues(solved(guess, tolerance=1e-8)) for guess in guesses)
     except NoSteadyState:
         return Verdict()
     # A mesh's own eigenvalues crowd together, so that some have a neighbour on the other mesh by chance.
@@ -40,18 +39,18 @@ def verdict_on(state: Steady) -> Verdict:
     return Verdict(True if max(coarse[0].real, fine[0].real) < 0 else None, believed[:_SHOWN])
 
 
-def _meshes(state: Steady) -> list[Mesh]:
-    equations, top = state.balance.equations, state.balance.mesh.edges[-1]
+def _twice(state: Steady) -> list[Steady]:
+    """On two meshes that are coarse enough for dense matrices."""
+    equations, mesh = state.balance.equations, state.balance.mesh
+    top = mesh.edges[-1]
     if isinstance(state.balance, AlongAge):
+        # Where ages have no end, the cut makes eigenvalues too.
         tops = {6: 0.83 * top + 0.17 * equations.low if equations.is_endless else top, 8: top}
-        return [age_mesh(equations, end, 20, order, is_exact=False) for order, end in tops.items()]
-    return [Mesh(np.linspace(equations.low, top, cells + 1), 1) for cells in (100, 150)]
-
-
-def _of_clocks(state: Steady) -> Verdict:
-    values, blocks = _eigenvalues(state), state.balance.equations.blocks.values()
-    widest = max(block.clock.widths.max() for block in blocks if block.clock)
-    return Verdict(bool((values.real < 0).all()), values[np.abs(values) * widest < 3][:_SHOWN])
+        return [state.on(age_mesh(equations, end, 20, order, is_exact=False)) for order, end in tops.items()]
+    if equations.continuum.extent:
+        return [state.on(Mesh(np.linspace(equations.low, top, cells + 1), 1)) for cells in (100, 150)]
+    finer = Equations(equations.model, halvings=1)
+    return [state, replace(state, balance=InPlace(finer, mesh), densities=restaged(state.densities, equations, finer))]
 
 
 def _eigenvalues(state: Steady) -> Array:

@@ -6,7 +6,7 @@ from endemia.continuum.equations import equations_of
 from endemia.continuum.equilibria import SteadyProfile, steady_profiles
 from endemia.continuum.mesh import Mesh
 from endemia.continuum.rates import Rates
-from endemia.errors import InputError
+from endemia.continuum.steady import restaged
 from endemia.model.definition import Model
 from endemia.model.expression import Number
 from endemia.model.extents import constant_value
@@ -38,16 +38,8 @@ def steady_start(rates: Rates) -> Array:
     """As means over the cells."""
     model, cells = rates.equations.model, rates.mesh
     steady = earlier_state(model).steady()
-    mesh, parts = steady.balance.mesh, []
+    mesh = steady.balance.mesh
     fine = Mesh(np.union1d(cells.edges, mesh.edges[mesh.edges < cells.edges[-1]]), 8)
     amounts = mesh.interpolated(steady.densities, fine.nodes) * fine.weights * (fine.nodes < mesh.edges[-1])
     means = np.add.reduceat(amounts, np.searchsorted(fine.nodes, cells.edges[:-1]), axis=1) / cells.widths
-    for old, new in zip(steady.balance.equations.blocks.values(), rates.equations.blocks.values(), strict=True):
-        rows = means[old.rows]
-        if old.clock and new.clock:  # the run's clock may be finer
-            moved = old.clock.interpolated(rows[:-2].T / old.clock.weights, new.clock.nodes) * new.clock.weights
-            rows = np.vstack([moved.T, rows[-2:]])
-        if len(rows) != len(new.rows):
-            raise InputError("E244", "the shape of a stay cannot change at the start", "Leave it out after 'with'.")
-        parts.append(rows)
-    return np.vstack(parts)
+    return restaged(means, steady.balance.equations, rates.equations)

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from endemia.continuum.balance import AlongAge, Balance
+from endemia.continuum.equations import Equations
 from endemia.continuum.mesh import Mesh
 from endemia.continuum.plan import STEP
-from endemia.errors import ComputationError
+from endemia.errors import ComputationError, InputError
 from endemia.results import Array, Mask
 
 _SMOOTH, _MOST_NODES = 1e-7, 12_000  # the error is then near 1e-10 in totals, and 1e-8 of its peak in a profile
@@ -60,6 +61,20 @@ class Steady:
     @property
     def states(self) -> Array:
         return np.asarray(self.balance.equations.folding @ self.densities)
+
+
+def restaged(densities: Array, old: Equations, new: Equations) -> Array:
+    """For the same states with other stages in their clocks."""
+    parts = []
+    for before, after in zip(old.blocks.values(), new.blocks.values(), strict=True):
+        rows = densities[before.rows]
+        if before.clock and after.clock:
+            moved = before.clock.interpolated(rows[:-2].T / before.clock.weights, after.clock.nodes)
+            rows = np.vstack([(moved * after.clock.weights).T, rows[-2:]])
+        if len(rows) != len(after.rows):
+            raise InputError("E244", "the shape of a stay cannot change at the start", "Leave it out after 'with'.")
+        parts.append(rows)
+    return np.vstack(parts)
 
 
 def krylov(apply: Callable[[Array], Array], right: Array, rtol: float) -> Array:

@@ -34,7 +34,8 @@ def state_lines(point: SteadyProfile | Equilibrium) -> Iterator[str]:
             yield f"Mean age at infection: {duration(point.mean_age_at_infection, unit)}"
         if point.life_expectancy:
             yield f"Life expectancy: {number(point.life_expectancy)} {unit or 'time units'}"
-    if point.period:
+    # With age, the least damped waves are often an echo of the lifespan, and not the epidemic's own.
+    if point.period and not (isinstance(point, SteadyProfile) and point.births):
         yield f"Its least damped waves have a period of {duration(point.period, unit)}"
 
 
