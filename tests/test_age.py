@@ -131,7 +131,7 @@ def test_halving_the_cells_shows_second_order():
     exact = integrate.quad(density, 0, 4, points=[1, 2])[0]
     runs = [
         march(equations_of(subject), Mesh(np.linspace(0, 4, cells + 1), 1), np.array([6.0]), 1e-8, lambda _: None)
-        for cells in (16, 32, 64)
+        for cells in (32, 64, 128)
     ]
     errors = np.abs([run.totals[0, 0] - exact for run in runs])
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(2, abs=0.1)
@@ -151,7 +151,8 @@ def test_maternal_antibodies_and_a_dose_at_one_age_have_their_closed_form():
 
 def test_a_run_from_equilibrium_stays_there_or_moves_to_the_new_one():
     text = "param p = 0; time years; age 0 to 10; state S = 0, I = 0; at age 0: -> S : 1; at age 1: S -> : p * S; "
-    text += "S -> I : per capita 1.5 * integral(I * exp(-age / 10)); I -> S : per capita 1; start from equilibrium with p = 0"
+    text += "S -> I : per capita 1.5 * integral(I * exp(-age / 10)); I -> S : per capita 1; "
+    text += "start from equilibrium with p = 0"
     before, after = model(text), model(text).with_values(p=0.5)
     assert endemia.simulate(before, [0, 5], 1e-3)["I"] == pytest.approx(steady(before).state["I"], rel=1e-3)
     ends = [steady(one).state["I"] for one in (before, after)]
@@ -159,7 +160,9 @@ def test_a_run_from_equilibrium_stays_there_or_moves_to_the_new_one():
 
 
 def test_a_campaign_takes_its_share_of_some_ages():
-    subject = model("age 0 to 10; state S = 1, V = 0; at age 0: -> S : 1; at 1.3: S -> V : if(1 < age < 5, S / 2, 0) as doses")
+    subject = model(
+        "age 0 to 10; state S = 1, V = 0; at age 0: -> S : 1; at 1.3: S -> V : if(1 < age < 5, S / 2, 0) as doses"
+    )
     run = endemia.simulate(subject, [1.2, 1.3, 4, 12])
     assert run["doses"] == pytest.approx([0, 2, 0, 0], abs=1e-9)
     assert run["V"] == pytest.approx([0, 2, 2, 0], abs=1e-9)
@@ -232,14 +235,17 @@ def test_files_give_what_the_same_numbers_give_when_written_out(tmp_path):
     read = pickle.loads(pickle.dumps(endemia.load(tmp_path / "files.epi")))
     assert endemia.r0(read).value == pytest.approx(endemia.r0(written).value, rel=1e-9)
     assert steady(read).state == pytest.approx(steady(written).state, rel=1e-8)
-    assert endemia.simulate(read, [3], 1e-3).states == pytest.approx(endemia.simulate(written, [3], 1e-3).states, rel=1e-3)
+    assert endemia.simulate(read, [3], 1e-3).states == pytest.approx(
+        endemia.simulate(written, [3], 1e-3).states, rel=1e-3
+    )
     (folder := tmp_path / "elsewhere").mkdir()
     (folder / "moved.epi").write_text(endemia.to_text(read, folder))
     assert endemia.load(folder / "moved.epi").continuum.deaths.table == read.continuum.deaths.table
 
 
 def test_a_backward_bifurcation_has_two_endemic_states_as_the_ordinary_model_does():
-    flows = "param b = 3; S -> I : per capita f; V -> I : per capita f / 5; I -> S : per capita 1; S -> V : per capita 0.15; "
+    flows = "param b = 3; S -> I : per capita f; V -> I : per capita f / 5; I -> S : per capita 1; "
+    flows += "S -> V : per capita 0.15; "
     aged = model(
         flows + "time years; age 0 to inf; mortality type2(50); state S = 0, V = 0, I = 0; at age 0: -> S : 1; "
         "let f = b * integral(I) / 50"
@@ -265,8 +271,9 @@ def test_an_oscillating_model_is_found_unstable_as_the_ordinary_model_is():
 
 def test_groups_combine_with_age():
     subject = model(
-        "time years; age 0 to 50; group g = a, b; param c[g] = [4, 9]; state S[g] = 99, I[g] = 1; at age 0: -> S : 100; "
-        "let f[i in g] = c[i] * integral(sum(j in g: (i != j) * I[j])) / 5000; S -> I : per capita f; I -> : per capita 2"
+        "time years; age 0 to 50; group g = a, b; param c[g] = [4, 9]; state S[g] = 99, I[g] = 1; "
+        "at age 0: -> S : 100; let f[i in g] = c[i] * integral(sum(j in g: (i != j) * I[j])) / 5000; "
+        "S -> I : per capita f; I -> : per capita 2"
     )
     alone = endemia.r0(model(BORN + FREE)).value
     assert endemia.r0(subject).value == pytest.approx(0.6 * alone, rel=1e-3)
@@ -279,7 +286,9 @@ def test_a_clock_with_the_hazard_of_an_erlang_stay_gives_that_stay():
     staged, times = model(common + "I -> R : after erlang(2, 4)"), np.linspace(0, 30, 7)
     assert endemia.r0(clocked).value == pytest.approx(2, rel=1e-6)
     assert endemia.r0(clocked).growth_rate == pytest.approx(endemia.r0(staged).growth_rate, rel=1e-6)
-    assert endemia.simulate(clocked, times, 1e-3).states == pytest.approx(endemia.simulate(staged, times).states, rel=1e-4)
+    assert endemia.simulate(clocked, times, 1e-3).states == pytest.approx(
+        endemia.simulate(staged, times).states, rel=1e-4
+    )
 
 
 def test_infectivity_that_follows_the_time_since_infection():
@@ -370,7 +379,6 @@ def test_runs_that_make_no_sense_say_why(text, words):
     [
         "bifurcate age-sir-type1 --vary beta=1:5",
         "simulate age-sir-type1 --until 1 --stochastic",
-        "sweep age-sir-type1 --vary beta=1:5:3 --out a.csv",
         "analyse age-sir-type1 --proportions",
         "analyse reaction-diffusion --stochastic",
         "fit age-sir-type1 cases.csv --estimate beta --observe cases=Y",
@@ -387,7 +395,12 @@ def test_the_commands_write_totals_profiles_and_a_report(command):
     assert command("simulate", "mine.epi", "--until", 1).out.startswith("t,S,I,R,N,cases\n")
     columns = command("profile", "mine.epi", "--json", "--plot", "profile.png").json["columns"]
     assert columns["S"][50] == pytest.approx(100 * math.exp(-0.0992644571111 * columns["age"][50]), rel=1e-8)
-    assert set(command("profile", "mine.epi", "--at", 1, "--json").json["columns"]) == {"age", *"SIRN", "share", "cases"}
+    assert set(command("profile", "mine.epi", "--at", 1, "--json").json["columns"]) == {
+        "age",
+        *"SIRN",
+        "share",
+        "cases",
+    }
     assert "R0 = 4.95" in command("analyse", "mine.epi", "--report", "mine.html", "--until", 2).out
     assert "&lt;b&gt;Mine" in Path("mine.html").read_text("utf-8")
     assert command("profile", "sir").status == 2

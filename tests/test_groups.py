@@ -45,6 +45,15 @@ def test_each_groups_share_of_r0_is_its_elasticity():
     assert K @ (cases := [part.cases for part in parts.values()]) == pytest.approx(2 * np.array(cases))
 
 
+def test_a_definition_without_a_subscript_takes_the_groups_of_its_formula():
+    lines = "; let share = I / people, all = sum(people); let people = S + I + R; param half = N / 2"
+    subject = model(MIXING.format(C="[[8, 6], [2, 7]]") + lines)
+    run = endemia.simulate(subject.with_values(half=1), [50])
+    assert [run[name][0] for name in ("people[children]", "people[adults]", "all")] == pytest.approx([250, 750, 1000])
+    assert run["share[adults]"] == pytest.approx(run["I[adults]"] / 750)
+    assert subject.values["half[adults]"] == 375
+
+
 def test_outputs_come_by_element_or_as_arrays():
     run = endemia.simulate(TWO, [0, 50, 100])
     assert run.names[:2] == ("S[children]", "S[adults]")
@@ -168,7 +177,7 @@ def test_the_published_polymod_attack_rates():
 @pytest.mark.parametrize(
     ("line", "code", "words"),
     [
-        ("let x = S", "E221", "sum(S)"),
+        ("state X = 1; X -> : S", "E221", "sum(S)"),
         ("let x = S[child]", "E221", "Did you mean 'children'"),
         ("let x[i in g] = sum(j in g: S)", "E221", "not clear"),
         ("let x = S[children, adults]", "E221", "S[g]"),

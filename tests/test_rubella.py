@@ -8,7 +8,6 @@ import pytest
 from helpers import DATA, SHARED, model
 
 import endemia
-from endemia.bifurcation.policy import policy
 
 EXPECTED = json.loads((DATA / "reference-values.json").read_text("utf-8"))["models"]["rubella-age-shift"][0]["expected"]
 AGES = np.arange(1, 40) + 0.5
@@ -26,7 +25,7 @@ def survey(cumulative, tested=1e4, **options):
 
 def test_the_age_shift_matches_its_reference_values():
     subject = endemia.load("rubella-age-shift")
-    found = policy(subject, {"p": (0, 0.9)}, "at_risk", points=10)
+    found = endemia.policy(subject, {"p": (0, 0.9)}, "at_risk", points=10)
     ages = [endemia.equilibria(subject.with_values(p=p))[-1].mean_age_at_infection for p in (0, 0.3, 0.6, 0.8, 0.9)]
     values = {
         "mean_age_at_infection": ages,
@@ -96,8 +95,7 @@ def test_in_the_uk_partial_vaccination_does_harm():
         SHARED / "serology/rubella_uk_1986_1987.csv", "farrington", maternal=0.5, life_table=table, contacts=contacts
     )
     calibrated = fit.calibrate(endemia.parse(guide.replace("mixing.csv", contacts.as_posix())), "q")
-    found = policy(calibrated.model, {"p": (0, 0.7)}, "at_risk", points=4)
-    print(calibrated, fit.r0_interval, fit.mean_age_at_infection, found)
+    found = endemia.policy(calibrated.model, {"p": (0, 0.7)}, "at_risk", points=4)
     # The survey's own formulas, which assume a brief infection, are a second route to R0 and to the baseline.
     assert fit.r0_interval[0] < calibrated.r0.value < fit.r0_interval[1]
     ages = np.linspace(16, 40, 2001)

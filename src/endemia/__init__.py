@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from endemia.analysis.reproduction import r0 as r0
     from endemia.analysis.rt import rt as rt
     from endemia.bifurcation.bifurcate import bifurcate as bifurcate
+    from endemia.bifurcation.policy import policy as policy
     from endemia.bifurcation.scenarios import compare as compare
     from endemia.bifurcation.thresholds import threshold as threshold
     from endemia.demography.contacts import contacts as contacts
@@ -60,6 +61,7 @@ _HOMES = {
     "mortality": "demography.mortality",
     "parse": "language.parser",
     "petab": "inference.petab.problem",
+    "policy": "bifurcation.policy",
     "proportions": "model.proportions",
     "r0": "analysis.reproduction",
     "rt": "analysis.rt",

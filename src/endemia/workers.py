@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
 
-import endemia
 from endemia.errors import ComputationError, InputError
 from endemia.extras import needed
 from endemia.progress import Progress
@@ -153,7 +152,7 @@ def _require_ready(client: Any) -> None:
             progress(f"Waiting for a worker. Start one with: dask worker {client.scheduler.address}")
             time.sleep(0.1)
     # A function of the standard library, since a worker that lacks Endemia could not even unpickle one of ours.
-    ours = endemia.__version__
+    ours = metadata.version("endemia")
     for worker, theirs in client.run(metadata.version, "endemia", on_error="return").items():
         if theirs != ours and not isinstance(theirs, OSError):
             has = f"Endemia {theirs}" if isinstance(theirs, str) else "no Endemia"

@@ -25,7 +25,7 @@ def contributions(model: Model, generations: Generations) -> dict[str, dict[str,
     cases, importance = generations.shares()
     caused = np.zeros(len(cases))
     caused[generations.active] = generations.F[:, generations.active].sum(axis=0) @ generations.durations
-    is_entry = generations.F.any(axis=1)
+    is_entry = np.asarray(generations.F.any(axis=1))
     infected = np.array(model.state_names)[infection(model).infected].tolist()
     members: dict[str, dict[str, list[int]]] = {}
     for at, (base, labels) in enumerate(map(split_name, infected)):

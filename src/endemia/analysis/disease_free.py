@@ -107,7 +107,7 @@ def _returning(model: Model) -> Array:
         if (target := system.ends[flow][1]) is not None:
             moves[source, target] = True
     # Only infection makes somebody recovered: what lies beyond a susceptible state, such as vaccination, is not.
-    onward = np.isfinite(distances(transfers(model) & ~structure.susceptible[:, None]))
+    onward = reaches(transfers(model) & ~structure.susceptible[:, None])
     after_infection = onward[structure.infected].any(axis=0)
     # Patches between which nobody moves at the present values keep their own people.
     present, running = np.zeros_like(moves), Probe.of(system, generic=False).running(np.ones(len(moves), dtype=bool))

@@ -68,7 +68,7 @@ def _suspects(system: System, states: Array, times: Array) -> list[int]:
     """Of many states, only those with a flow that can run backwards, or an exit that is not so much for each head."""
     if not system.is_large or system.model.is_discrete:
         return list(range(len(system.states)))
-    backwards = (system.at(system.rates, states, times, ABSORBING) < 0).any(axis=0)
+    backwards = np.asarray((system.at(system.rates, states, times, ABSORBING) < 0).any(axis=0))
     found = set()
     for rate, (source, target), is_backwards in zip(system.rates, system.ends, backwards, strict=True):
         if source is not None and without_factor(rate, system.states[source]) is None:

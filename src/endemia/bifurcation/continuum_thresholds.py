@@ -84,7 +84,7 @@ def threshold(model: Model, vary: Vary) -> Threshold:
 
         # A model often degenerates at an end of its range.
         numbers = [
-            found if not math.isnan(found := at(place)) else at(np.clip(place, 1e-6, 1 - 1e-6)) for place in _PLACES
+            value if not math.isnan(value := at(place)) else at(np.clip(place, 1e-6, 1 - 1e-6)) for place in _PLACES
         ]
         if np.isnan(numbers).all():
             reason = r0(model.with_values(**{axis.name: axis.value(0.5)})).reason

@@ -84,7 +84,8 @@ class Policy(Result):
         points = {end: self.outcomes[0] for ends in self.harmful for end in ends}
         points |= dict(zip(self.values, self.outcomes, strict=True))
         points |= {} if self.worst is None else {self.worst: self.worst_outcome}
-        return harm_curve(ax, *np.array(sorted(points.items())).T, (self.axis.name, self.outcome))
+        values, outcomes = np.array(sorted(points.items())).T
+        return harm_curve(ax, values, outcomes, (self.axis.name, self.outcome))
 
 
 def _outputs(point: SteadyProfile | Equilibrium) -> dict[str, float]:

@@ -209,9 +209,7 @@ def serology(
         write_atomically(save, endemia.to_text(calibration.model, save.absolute().parent))
     _write(out, csv_text(result.columns()))
     if report:
-        from endemia.report.serosurvey import write_report
-
-        write_report(result, report)
+        result.report(report)
     output.deliver(_together(result, "calibration", calibration) if calibration else result, as_json, plot)
     for written in filter(None, (report, save)):
         output.note(f"Wrote {written}")

@@ -50,6 +50,7 @@ def age_cells(equations: Equations, top: float) -> Mesh:
     low, span = equations.low, top - equations.low
     ends = [] if equations.is_endless else [span]
     lengths = [*(age - low for age in equations.gates), *ends, *(equations.marks(top) - low)]
+    lengths += [equations.year] if ends else []  # outputs and changes of policy tend to fall on whole years
     step = common_step(lengths, span / _MOST_TO_FIT / (1 + equations.is_endless))
     step = step or equations.year * 2 ** math.ceil(math.log2(span / equations.year))
     while step > span / _FEWEST / (1 + 4 * equations.is_endless):

@@ -34,7 +34,7 @@ def jumps_in(formulas: Iterable[Node], inputs: Callable[[Array], Mapping[Node, A
     for switch in switches_on(formulas, inputs(found).keys()):
 
         def sides(places: Array, switch: Node = switch) -> Array:
-            return np.nan_to_num(np.broadcast_to(evaluate([switch], inputs(places))[0], places.shape))
+            return np.asarray(np.nan_to_num(np.broadcast_to(evaluate([switch], inputs(places))[0], places.shape)))
 
         samples = np.union1d(np.linspace(low, high, _SAMPLES), found)
         found = np.union1d(found, _changes(sides, samples[:-1], samples[1:]))

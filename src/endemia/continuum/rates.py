@@ -82,7 +82,7 @@ class Rates:
     def diffusion(self) -> Array:
         """For each row."""
         given = diffusion_of(self.equations.model)
-        return np.array([given.get(name, 0.0) for name in self.equations.blocks]) @ self.equations.folding
+        return np.asarray([given.get(name, 0.0) for name in self.equations.blocks] @ self.equations.folding)
 
     def local(self, amounts: Array, densities: Array, strength: Any = 1.0) -> Array:
         """The rates of change, but for ageing and diffusion."""

@@ -54,7 +54,7 @@ def hazards(column: Column, others: Mapping[str, Mapping[float, float]]) -> Tabu
         # Late in life the hazard grows by a steady factor from band to band.
         rise = rates[-2] / rates[-3] if len(rates) > 2 and rates[-3] > 0 and widths[-1] > 1 else 1
         rates[-1], is_assumed = rates[-2] * min(max(rise, 1), 2), True
-    if not rates[-1] > 0:
+    if not rates[-1] > 1e-9:
         hint = "Carry the table on to an age at which people die, or end it with lx = 0 or qx = 1."
         raise InputError("E311", f"in {column.table.name}, those who reach {ages[-1]:g} would live for ever", hint)
     if ages[0] > 0:

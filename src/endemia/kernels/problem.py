@@ -8,6 +8,7 @@ from endemia.model.dynamics import Delay
 from endemia.model.graph import Node, in_order, node, switches_in
 
 _FAR = 1e100
+_MANY_STATES = 100  # so many follow a few patterns, even without groups
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,9 @@ class Problem:
 
     @cached_property
     def is_wide(self) -> bool:
-        """Whether it has so many members of groups that the lanes are best spent across them, in one run."""
-        return not self.is_map and len(self.nodes) > 400 and any("[" in state.name for state in self.states)
+        """Whether it has so many like parts that the lanes are best spent across them, in one run."""
+        is_alike = len(self.states) > _MANY_STATES or any("[" in state.name for state in self.states)
+        return not self.is_map and len(self.nodes) > 400 and is_alike
 
     @property
     def work(self) -> int:

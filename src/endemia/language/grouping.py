@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
 from math import prod
 from typing import Any, TypeVar
 
@@ -11,7 +13,7 @@ from endemia.language.passages import Passage, passage_flows
 from endemia.language.simultaneous import in_safe_order
 from endemia.model.definition import Model
 from endemia.model.expansion import Expansion
-from endemia.model.expression import Expr, Labelled, Name, walk
+from endemia.model.expression import Expr, Labelled, Name, names_in, walk
 from endemia.model.groups import Axes, Group, Grouping, by_base, element_names, joined_name, split_name
 from endemia.model.parts import Definition, Event, Flow, Parameter, Prior
 from endemia.model.places import OffTheEnd, Place, Range
@@ -29,6 +31,7 @@ class GroupedStatements:
         self._axes: dict[str, Axes] = {}
         self._names = Expansion({group.name: group for group in groups}, self._axes, written.path_of)
         self._declare(groups, [*written.parameters, *written.states, *written.lets])
+        written = self._with_groups_of_formulas(written)
         states = list(by_base(written.state_names))
         passing = [flow for passage in passages for flow in passage_flows(passage, self._names, states)]
         written = replace(written, flows=(*written.flows, *passing))
@@ -78,6 +81,24 @@ class GroupedStatements:
         for part in parts:
             if (base := split_name(part.name)[0]) not in self._axes:
                 self._axes[base] = self._implied_axes(base, [one for one in parts if one.name.startswith(f"{base}[")])
+
+    def _with_groups_of_formulas(self, written: Model) -> Model:
+        """With S[g] and I[g], 'let N = S + I' is 'let N[g] = S + I'."""
+        kinds: dict[str, Sequence[Definition]] = {
+            key: getattr(written, key) for key in ("parameters", "states", "lets")
+        }
+        bare = {part.name: part for parts in kinds.values() for part in parts if "[" not in part.name}
+        uses = {name: {used.name for used in names_in(part.formula)} & bare.keys() for name, part in bare.items()}
+        names = {}
+        with suppress(CycleError):  # the usual checks explain it
+            for name in TopologicalSorter(uses).static_order():
+                if axes := tuple(whole.group for whole in self._names.left_open(bare[name].formula)):
+                    self._axes[name], names[name] = axes, joined_name(name, [axis.name for axis in axes])
+        changes: dict[str, Any] = {
+            key: tuple(replace(part, name=names.get(part.name, part.name)) for part in parts)
+            for key, parts in kinds.items()
+        }
+        return replace(written, **changes)
 
     def _set_axes(self, base: str, axes: Axes, span: Span | None) -> None:
         if self._axes.setdefault(base, axes) != axes:

@@ -4,10 +4,11 @@ import calendar
 import datetime
 import importlib
 import math
+import re
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -135,6 +136,10 @@ class Model:
         ]
 
     def path_of(self, file: str) -> Path:
+        # Windows would connect to that computer, and offer it the user's credentials.
+        if re.match(r"[\\/][\\/?]", file) and PureWindowsPath(file).drive != self.folder.absolute().drive:
+            hint = "Copy it beside the model, or name it through a drive letter."
+            raise InputError("E001", f"a model cannot read {file}, which is on the network", hint)
         return LIBRARY / file.removeprefix(BUILT_IN) if file.startswith(BUILT_IN) else self.folder / file
 
     def time_of(self, date: datetime.date, span: Span | None = None) -> float:

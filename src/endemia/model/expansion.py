@@ -70,7 +70,7 @@ class Expansion(Names):
             case Summed(head):
                 ranges = [whole for part in head.split(", ") if (whole := self.range_of(part, expr.span))]
             case Call("sum" | "eigenvalue", (term,)):
-                ranges = self._left_open(term)
+                ranges = self.left_open(term)
         return 1 + math.prod(len(group.labels) for group, _ in ranges) * sum(map(self.operations, expr.children))
 
     def require_affordable(self, lines: Iterable[tuple[int, Expr]]) -> None:
@@ -152,18 +152,18 @@ class Expansion(Names):
         terms = [self.formula(term, inner) for inner in replace(place, path=()).each(ranges, term.span)]
         return balanced_sum([term for term in terms if term != Number(0)])
 
-    def _left_open(self, expr: Expr) -> list[Range]:
+    def left_open(self, expr: Expr) -> list[Range]:
         """The groups for which the names in a formula give no subscript."""
         found: list[Range] = []
         if isinstance(expr, Name):
             return [whole for whole in self.ranges(expr.name, expr.span) if not whole.letter]
         is_closed = isinstance(expr, Summed) or (isinstance(expr, Call) and expr.head in ("sum", "eigenvalue"))
-        for ranges in () if is_closed else map(self._left_open, expr.children):
+        for ranges in () if is_closed else map(self.left_open, expr.children):
             found += [whole for at, whole in enumerate(ranges) if ranges[: at + 1].count(whole) > found.count(whole)]
         return found
 
     def _everywhere(self, expr: Expr, place: Place) -> tuple[list[Range], Place]:
-        ranges = self._left_open(expr)
+        ranges = self.left_open(expr)
         return ranges, Place(
             place.indices, {k: v for k, v in place.members.items() if Range(self.groups[k]) not in ranges}
         )
@@ -197,7 +197,7 @@ class Expansion(Names):
         return high - low if call.head == "width" else (low + high) / 2
 
     def _eigenvalue(self, call: Call, matrix: Expr, place: Place) -> Expr:
-        ranges = self._left_open(matrix)
+        ranges = self.left_open(matrix)
         if place.path or len(ranges) != 2 or ranges[0] != ranges[1]:
             hint = "Give it a line of its own, with a matrix such as C[g, g]: param scale = eigenvalue(C)"
             raise InputError("E221", "eigenvalue() cannot be used like this", hint, call.span)

@@ -27,9 +27,9 @@ def year_of(model: Model) -> float:
 
 @per_model
 def mortality_of(model: Model) -> "Mortality | None":
-    deaths = model.continuum and model.continuum.deaths
+    deaths = model.continuum.deaths if model.continuum else None
     if deaths is None or deaths.table is not None:
-        return deaths and deaths.table
+        return deaths.table if deaths else None
     from endemia.demography.laws import LAWS, law_called
 
     law, args = law_called(deaths.source.head), deaths.source.args
@@ -41,7 +41,7 @@ def mortality_of(model: Model) -> "Mortality | None":
         hint = f"Write: mortality {deaths.source.head}({', '.join(law.parameters())})"
         raise InputError("E312", f"{law.title} mortality takes {listed(law.parameters())}", hint, deaths.span)
     try:
-        return law(*(constant_value(model, arg) for arg in args))  # type: ignore[arg-type]
+        return law(*(constant_value(model, arg) for arg in args))
     except InputError as error:
         raise InputError(error.code, error.message, error.hint, deaths.span) from None
 
@@ -49,7 +49,7 @@ def mortality_of(model: Model) -> "Mortality | None":
 @per_model
 def limits(model: Model) -> tuple[float, float]:
     """Of the age or the place. Ages end early if the mortality leaves nobody alive."""
-    extent = model.continuum and model.continuum.extent
+    extent = model.continuum.extent if model.continuum else None
     if extent is None:
         return 0.0, 1.0
     high = math.inf if extent.high == Name("inf") else constant_value(model, extent.high)

@@ -67,6 +67,5 @@ class Layers:
         table.T[:] = given
         for at, value in arrays.items():
             table[at] = value
-        return self.distinct(table.reshape(len(given), math.prod(shape)), apply)[self.order].reshape(
-            len(self.order), *shape
-        )
+        found: Array = self.distinct(table.reshape(len(given), math.prod(shape)), apply)[self.order]
+        return found.reshape(len(self.order), *shape)

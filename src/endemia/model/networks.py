@@ -1,7 +1,5 @@
 """Reachability in directed graphs, given as boolean matrices with edges[i, j] from i to j."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from endemia.results import Array, Mask
@@ -12,7 +10,9 @@ _FEW = 40  # vertices
 def distances(edges: Mask) -> Array:
     """The fewest edges from i to j: zero on the diagonal, infinite where there is no path."""
     if len(edges) > _FEW:
-        return _many_distances(np.ascontiguousarray(edges, dtype=bool).tobytes(), len(edges)).copy()
+        from scipy.sparse.csgraph import shortest_path
+
+        return np.asarray(shortest_path(np.ascontiguousarray(edges, dtype=float), "D", unweighted=True))
     found = np.where(edges, 1.0, np.inf)
     np.fill_diagonal(found, 0)
     for via in range(len(edges)):
@@ -20,24 +20,12 @@ def distances(edges: Mask) -> Array:
     return found
 
 
-@lru_cache(maxsize=16)
-def _many_distances(edges: bytes, size: int) -> Array:
-    """A search by breadth from every vertex at once, with each set of origins packed into bits."""
-    into = np.frombuffer(edges, dtype=bool).reshape(size, size).T | np.eye(size, dtype=bool)
-    targets, sources = np.nonzero(into)
-    firsts = np.searchsorted(targets, np.arange(size))
-    known = np.packbits(np.eye(size, 64 * -(-size // 64), dtype=bool), axis=1).view(np.uint64)
-    found = np.zeros((size, size), dtype=np.int16)
-    while True:
-        is_known = np.unpackbits(known.view(np.uint8), axis=1, count=size).view(bool)
-        found += ~is_known
-        if np.array_equal(wider := np.bitwise_or.reduceat(known[sources], firsts), known):
-            return np.where(is_known, found, np.inf).T
-        known = wider
-
-
 def reaches(edges: Mask) -> Mask:
-    return np.isfinite(distances(edges))
+    """By Warshall's method, on rows that are packed into bits."""
+    rows = np.packbits(edges | np.eye(len(edges), dtype=bool), axis=1)
+    for via in range(len(edges)):
+        rows[(rows[:, via // 8] & (128 >> via % 8)).nonzero()] |= rows[via]
+    return np.unpackbits(rows, axis=1, count=len(edges)).view(bool)
 
 
 def reached(edges: Mask, origins: Mask) -> Mask:

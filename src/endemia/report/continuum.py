@@ -56,7 +56,7 @@ class ContinuumAnalysis(Result):
     @cached_property
     def thresholds(self) -> dict[str, Threshold]:
         """Of each parameter that has finite declared bounds and moves R0 across 1."""
-        found, system = {}, system_of(self.model.at_a_point)
+        found, system = dict[str, Threshold](), system_of(self.model.at_a_point)
         for part in self.model.parameters if self.r0.status == "finite" else ():
             if part.bounds and np.isfinite(system.bounds(part.name)).all() and len(found) < 4:
                 try:

@@ -184,7 +184,8 @@ class Strobe:
             return np.asarray((one - broad) / sizes[at])
 
         matrix = np.zeros((len(state), len(state)))
-        matrix[:, among] = np.reshape(list(Workers().each(column, np.flatnonzero(among))), (-1, len(state))).T
+        columns = list(Workers().each(column, np.flatnonzero(among).tolist()))
+        matrix[:, among] = np.reshape(columns, (-1, len(state))).T
         return np.asarray(matrix * self._influences(has_disease))
 
     def _influences(self, has_disease: bool) -> Mask:

@@ -6,12 +6,12 @@ import math
 import os
 import uuid
 from collections.abc import Iterator
+from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-import endemia
 from endemia.errors import InputError
 from endemia.language.writer import to_text
 from endemia.model.definition import Model
@@ -36,7 +36,7 @@ def _fingerprint(plan: "Plan") -> str:
     job, design = plan.job, plan.design
     model = to_text(job.model), job.model.values, [(part.times, part.values) for part in job.model.series]
     asked = design.names, design.shape, job.outputs, job.rtol, plan.sets_in_a_piece
-    digest = hashlib.sha256(repr((endemia.__version__, model, asked)).encode())
+    digest = hashlib.sha256(repr((version("endemia"), model, asked)).encode())
     for numbers in (*design.columns, *(() if job.times is None else [job.times])):
         digest.update(numbers.tobytes())
     return digest.hexdigest()[:16]

@@ -1,6 +1,8 @@
 """A fitted serosurvey."""
 
+import importlib
 import math
+import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -115,6 +117,10 @@ class Serology(Result):
         from endemia.inference.serology.calibration import calibrate
 
         return calibrate(self, model, names)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write a self-contained HTML page."""
+        importlib.import_module("endemia.report.serosurvey").write_report(self, path)  # from a higher layer
 
     def columns(self) -> dict[str, Array]:
         rows = self.survey

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from endemia.model.graph import PIECEWISE_CONSTANT, TIME, Node, in_order
 
-_MEMBER = re.compile(r"\[[^]]*\]|(?<=^#factor )\d+|(?<=^#delay )\d+")  # what tells like inputs apart
+_MEMBER = re.compile(r"\[[^]]*\]|\d+")  # what tells like inputs apart
 
 
 class Pace(IntEnum):
