@@ -258,12 +258,12 @@ def test_a_backward_bifurcation_has_two_endemic_states_as_the_ordinary_model_doe
 
 
 def test_an_oscillating_model_is_found_unstable_as_the_ordinary_model_is():
-    flows = "I -> R : per capita 10; R -> S : after erlang(8, 1); "
+    flows = "I -> R : per capita 30; R -> S : after erlang(8, 1); "
     aged = model(
         flows + "time years; age 0 to inf; mortality type2(20); state S = 0, I = 0, R = 0; at age 0: -> S : 1; "
-        "S -> I : 2 * S * integral(I)"
+        "S -> I : 2.5 * S * integral(I)"
     )
-    ordinary = model(flows + "state S = 19, I = 1, R = 0; -> S : 1; S, I, R -> : per capita 0.05; S -> I : 2 * S * I")
+    ordinary = model(flows + "state S = 19, I = 1, R = 0; -> S : 1; S, I, R -> : per capita 0.05; S -> I : 2.5 * S * I")
     point, twin = steady(aged), endemia.equilibria(ordinary)[-1]
     assert point.stable is twin.stable is False
     assert point.eigenvalues[0] == pytest.approx(twin.eigenvalues[0], rel=1e-5)

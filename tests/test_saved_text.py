@@ -63,6 +63,12 @@ def test_model_text_is_never_python(text):
         endemia.parse(f"state X = 1\n{text}")
 
 
+@pytest.mark.parametrize("file", [r"\\host.invalid\share\a.csv", "//host.invalid/share/a.csv"])
+def test_a_model_cannot_name_a_file_on_the_network(file):
+    with pytest.raises(endemia.InputError, match="on the network"):
+        endemia.parse(f'state X = 1\nX -> : series("{file}", "a")')
+
+
 LABELLED = """model =1+1 <b>
 group g = "=cmd|calc", "<script>ran = 1</script>", "$x_{$ & 5%"
 group h = a, b

@@ -111,7 +111,9 @@ class GroupedStatements:
             whole = [found.group for text in column if (found := self._names.range_of(text, parts[0].span))]
             fitting = whole[:1] or [group for group in self._names.groups.values() if set(column) == {*group.labels}]
             if len(fitting) != 1:
-                hint = f"Declare it for a whole group first, as in {base}[{next(iter(self._names.groups))}] = 0."
+                hint = f"Add a line such as: group {column[0]} = children, adults"
+                for group in list(self._names.groups)[:1]:
+                    hint = f"Declare it for a whole group first, as in {base}[{group}] = 0."
                 raise InputError("E221", f"'{column[0]}' is not a group", hint, parts[0].span)
             axes += fitting
         return tuple(axes)

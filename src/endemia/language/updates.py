@@ -44,7 +44,8 @@ def update_flows(model: Model, updates: Sequence[Definition]) -> tuple[Flow, ...
         gains = [other for other in gains if other is not gain]
     staying: dict[str, list[Expr]] = {update.name: [] for update in updates}
     for gain, source in zip(gains, _sources(model, gains, updates, any(flow.target for flow in flows)), strict=True):
-        if source == gain.update.name and gain.name:
+        # A state without a `next` line loses nobody, however much others gain from it.
+        if source not in staying or (source == gain.update.name and gain.name):
             source = None
         if source != gain.update.name:
             flows.append(gain.flow(source, gain.update.name))
@@ -96,7 +97,8 @@ def _sources(model: Model, gains: list[_Term], updates: Sequence[Definition], ha
         source = others[np.nan_to_num(left, nan=np.inf).argmin()] if len(others) else own if needed[own] else None
         sources.append(None if source is None else names[source])
     has_transfers |= any(source not in (None, gain.update.name) for gain, source in zip(gains, sources, strict=True))
-    few, more = (probe.rates(single * scale) / (scale * probe.amounts[:, None]) for scale in (1e-9, 1.0))
+    amounts = probe.amounts[:, None].clip(min=1e-290)
+    few, more = (probe.rates(single * scale) / (scale * amounts) for scale in (1e-9, 1.0))
     kept = np.zeros(size)
     for at in sorted(range(len(gains)), key=lambda at: gains[at].product.size != Name(gains[at].update.name)):
         own = names.index(gains[at].update.name)
