@@ -54,6 +54,14 @@ def test_a_definition_without_a_subscript_takes_the_groups_of_its_formula():
     assert subject.values["half[adults]"] == 375
 
 
+def test_no_output_replaces_a_table_that_the_model_reads(command, tmp_path):
+    (tmp_path / "sizes.csv").write_text(sizes := "g,size\na,1\nb,2\n")
+    (tmp_path / "m.epi").write_text('group g = a, b\nstate X[g] = file("sizes.csv", "size")\nX -> : per capita 1')
+    assert "would replace an input" in command("simulate", "m.epi", "--until", 1, "--out", "sizes.csv").err
+    assert "E012" in command("simulate", "m.epi", "--until", 1, "--out", "run.xlsx").err
+    assert (tmp_path / "sizes.csv").read_text() == sizes
+
+
 def test_outputs_come_by_element_or_as_arrays():
     run = endemia.simulate(TWO, [0, 50, 100])
     assert run.names[:2] == ("S[children]", "S[adults]")

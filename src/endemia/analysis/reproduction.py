@@ -272,15 +272,6 @@ def _judged(result: ReproductionNumber, generations: Generations) -> Reproductio
     return replace(result, status="finite", value=value)
 
 
-def r0_slope(model: Model, name: str) -> float:
-    """The derivative of R0 in a parameter or starting value. What depends on that value follows it."""
-    value = model.values[name]
-    step = _NUDGE * abs(value)
-    if not step:
-        return (_nearby_r0(model, {name: _NUDGE**2}) - _nearby_r0(model, {name: 0})) / _NUDGE**2
-    return (_nearby_r0(model, {name: value + step}) - _nearby_r0(model, {name: value - step})) / (2 * step)
-
-
 def _nearby_r0(model: Model, changes: dict[str, float]) -> float:
     if has_free_cycle(model):
         try:

@@ -1,6 +1,5 @@
 """The commands. Each imports what it needs only when it runs, so that `--help` is instant."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,8 @@ import typer
 from typer import Argument, Option
 
 import endemia
-from endemia.cli import control, converting, exploring, fitting, options, output, populations, sweeping
+from endemia.cli import control, converting, exploring, fitting, options, output, populations, profiles, sweeping
+from endemia.cli.destinations import PAGE, PICTURE, TABLE, check
 from endemia.cli.options import Bounds, Data, Estimate, Json, ModelName, Observe, Plot, Settings, Start, TimeColumn
 
 app = typer.Typer(
@@ -68,7 +68,7 @@ def analyse(
 ) -> None:
     """R0, equilibria and their stability; with data, a fit first."""
     model = options.loaded(name, settings, start, infected)
-    options.refuse_to_overwrite([report], [data, *options.inputs_of(name, model)])
+    check([(report, PAGE)], name, model, data)
     choices = options.fitting(
         estimate, observe, bounds, where, time=time, sheet=sheet, decimal=decimal, dates=dates, weeks=weeks
     )
@@ -121,13 +121,12 @@ def simulate(
     scheduler: options.Scheduler = None,
 ) -> None:
     """The course over time, as CSV."""
-    from endemia.files import write_atomically
     from endemia.results import plain
     from endemia.simulation.times import even_times
     from endemia.tables.writing import csv_text
 
     model = options.loaded(name, settings, start, infected)
-    options.refuse_to_overwrite([out, plot], options.inputs_of(name, model))
+    check([(out, TABLE), (plot, PICTURE)], name, model)
     spacing = None if step is None else options.time_value(model, "--step", step)
     times = even_times(model, options.time_value(model, "--until", until), spacing)
     chance = options.chance(stochastic, runs=runs, seed=seed, method=method, workers=workers, scheduler=scheduler)
@@ -140,8 +139,7 @@ def simulate(
 
         save(run.figure(), plot)
     if out:
-        text = csv_text(run.columns())
-        write_atomically(out, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark to read UTF-8
+        output.write_table(out, csv_text(run.columns()))
     if as_json:
         output.print_json({"columns": plain(run.columns())} | run.to_dict())
     elif not out:
@@ -151,9 +149,9 @@ def simulate(
     output.warn(run.warnings)
 
 
-_OTHERS: tuple[Callable[..., None], ...] = (fitting.fit, control.bifurcate, control.threshold, control.compare)
-for _command in (*_OTHERS, *sweeping.COMMANDS, *populations.COMMANDS, *converting.COMMANDS, *exploring.COMMANDS):
-    app.command()(_command)
+for _module in (fitting, control, sweeping, populations, profiles, converting, exploring):
+    for _command in _module.COMMANDS:
+        app.command()(_command)
 
 
 @app.command()

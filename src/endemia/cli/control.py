@@ -7,22 +7,13 @@ from typer import Option
 
 import endemia
 from endemia.cli import options, output
+from endemia.cli.destinations import PICTURE, check
 from endemia.cli.options import Json, ModelName, Plot, Settings, Start
 from endemia.errors import InputError
 
 Vary = Annotated[
     list[str], Option(metavar="NAME=LOW:HIGH", help="A range; a name alone takes its declared bounds. Once or twice.")
 ]
-
-
-def _ranges(given: list[str]) -> dict[str, Any]:
-    found: dict[str, tuple[str, ...] | None] = {}
-    for text in given:
-        name, equals, ends = (options.tidied(part) for part in text.partition("="))
-        if name in found or (equals and not re.fullmatch(r"[^:]+:[^:]+", ends)):
-            raise InputError("E013", f"cannot use --vary {text}", "Write --vary NAME=LOW:HIGH, once for each name.")
-        found[name] = tuple(ends.split(":")) if equals else None
-    return found
 
 
 def bifurcate(
@@ -38,7 +29,8 @@ def bifurcate(
     as_json: Json = False,
 ) -> None:
     """Every branch of steady states over a range; over two ranges, the map of regimes."""
-    model, ranges = options.loaded(name, settings, start, infected), _ranges(vary)
+    model, ranges = options.loaded(name, settings, start, infected), options.ranges(vary)
+    check([(plot, PICTURE)], name, model)
     if len(ranges) > 1 and (against_r0 or show):
         raise InputError("E013", "--against-r0 and --show are for one --vary", "Leave them out for a map of regimes.")
     shown = model.elements(*options.names([show or ""]))
@@ -56,7 +48,9 @@ def threshold(
     as_json: Json = False,
 ) -> None:
     """The value at which R0 = 1, and the value that eliminates the disease."""
-    output.deliver(endemia.threshold(options.loaded(name, settings, start, infected), _ranges(vary)), as_json, plot)
+    model = options.loaded(name, settings, start, infected)
+    check([(plot, PICTURE)], name, model)
+    output.deliver(endemia.threshold(model, options.ranges(vary)), as_json, plot)
 
 
 def compare(
@@ -73,6 +67,7 @@ def compare(
 ) -> None:
     """Scenarios side by side: R0, prevalence, cases averted, age at infection and period."""
     model, scenarios = options.loaded(name, settings, start, infected), dict[str, Any]()
+    check([(plot, PICTURE)], name, model)
     for text in scenario:
         label, body = (
             (named[1].strip(), named[2])
@@ -89,3 +84,6 @@ def compare(
             )
     end = None if until is None else options.time_value(model, "--until", until)
     output.deliver(endemia.compare(model, scenarios, end), as_json, plot)
+
+
+COMMANDS = (bifurcate, threshold, compare)

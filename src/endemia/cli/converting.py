@@ -1,6 +1,5 @@
 """The convert command."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ from typer import Argument
 
 import endemia
 from endemia.cli import options, output
+from endemia.cli.destinations import check
 
 
 def convert(
@@ -20,7 +20,7 @@ def convert(
 ) -> None:
     """Write a model as a readable .epi file, or as SBML for other programs."""
     model = options.loaded(name, settings, start, infected)
-    options.refuse_to_overwrite([out], options.inputs_of(name, model))
+    check([(out, ())], name, model)
     warnings = endemia.convert(model, out)
     if as_json:
         output.print_json({"file": str(out), "warnings": warnings})
@@ -28,4 +28,4 @@ def convert(
     output.note(f"Wrote {out}")
 
 
-COMMANDS: tuple[Callable[..., None], ...] = (convert,)
+COMMANDS = (convert,)

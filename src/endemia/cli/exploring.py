@@ -1,6 +1,5 @@
 """The commands that show a model: with sliders, and in print."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ from typer import Option
 
 import endemia
 from endemia.cli import options, output
+from endemia.cli.destinations import check
 from endemia.cli.options import Json, ModelName, Settings, Start
 
 
@@ -73,7 +73,7 @@ def latex(
     from endemia.files import write_atomically
 
     model = options.loaded(name, settings, start, infected)
-    options.refuse_to_overwrite([out], options.inputs_of(name, model))
+    check([(out, ())], name, model)
     analysis = endemia.analyse(model) if results else None
     text = endemia.to_latex(analysis or model, rows=rows, document=document)
     warnings = analysis.warnings if analysis else ()
@@ -86,4 +86,4 @@ def latex(
     output.warn(warnings)
 
 
-COMMANDS: tuple[Callable[..., None], ...] = (explore, latex)
+COMMANDS = (explore, latex)

@@ -7,6 +7,7 @@ from typer import Argument, Context, Option
 
 import endemia
 from endemia.cli import options, output, problems
+from endemia.cli.destinations import MODEL, PICTURE, check
 
 _FILES = "Saving"
 
@@ -73,9 +74,7 @@ def fit(
             problems.fit(name, settings, infected, searching, as_json, plot=plot, out=out, save=save)
         return
     model = options.loaded(name, settings, start, infected)
-    options.refuse_to_overwrite([plot, save, save_end], [data, *options.inputs_of(name, model)])
-    for path in filter(None, (save, save_end)):
-        options.require_writable(path, ".epi")
+    check([(plot, PICTURE), (save, MODEL), (save_end, MODEL)], name, model, data)
     shared: dict[str, Any] = options.fitting(
         None, observe, None, where, time=time, sheet=sheet, decimal=decimal, dates=dates, weeks=weeks
     )
@@ -104,3 +103,6 @@ def fit(
     else:
         output.print_summary("\n".join(part.summary() for part in (result, ranking) if part))
     output.warn([*result.warnings, *more])
+
+
+COMMANDS = (fit,)

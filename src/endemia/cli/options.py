@@ -146,10 +146,6 @@ def chance(is_stochastic: bool, **given: int | str | None) -> dict[str, Any]:
     return chosen
 
 
-def inputs_of(name: str, model: "Model") -> list[Path | str | None]:
-    return [name, model.data and model.path_of(model.data), *(model.path_of(series.file) for series in model.series)]
-
-
 def _range(name: str, text: str) -> tuple[float, float]:
     try:
         low, high = text.split(":")
@@ -166,19 +162,11 @@ def time_value(model: "Model", flag: str, text: str) -> float:
     return time_on_the_clock(model, text, flag)
 
 
-def refuse_to_overwrite(outputs: list[Path | None], inputs: list[Path | str | None]) -> None:
-    for output in filter(None, outputs):
-        if output.exists() and any(
-            Path(source).exists() and output.samefile(source) for source in filter(None, inputs)
-        ):
-            raise InputError("E003", f"writing {output} would replace an input", "Choose another name for the output.")
-
-
-def require_writable(path: Path, *endings: str) -> None:
-    """Before long work, so that it is not lost."""
-    if path.suffix.lower() not in endings:
-        raise InputError(
-            "E012", f"cannot tell what kind of file {path} should be", f"End its name in {' or '.join(endings)}."
-        )
-    if not path.absolute().parent.is_dir():
-        raise InputError("E003", f"cannot write {path}: there is no such folder", "Make the folder first.")
+def ranges(given: list[str]) -> dict[str, Any]:
+    found: dict[str, tuple[str, ...] | None] = {}
+    for text in given:
+        name, equals, ends = (tidied(part) for part in text.partition("="))
+        if name in found or (equals and not re.fullmatch(r"[^:]+:[^:]+", ends)):
+            raise InputError("E013", f"cannot use --vary {text}", "Write --vary NAME=LOW:HIGH, once for each name.")
+        found[name] = tuple(ends.split(":")) if equals else None
+    return found

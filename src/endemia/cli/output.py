@@ -33,6 +33,13 @@ def print_file(text: str) -> None:
     sys.stdout.flush()
 
 
+def write_table(path: Path | None, text: str) -> None:
+    from endemia.files import write_atomically
+
+    if path:
+        write_atomically(path, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark to read UTF-8
+
+
 def note(text: str) -> None:
     sys.stdout.flush()
     print(text, file=sys.stderr)

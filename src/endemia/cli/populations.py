@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import endemia
-from endemia.cli import options, output, profiles
+from endemia.cli import options, output
+from endemia.cli.destinations import MODEL, PAGE, PICTURE, TABLE, check
 from endemia.cli.options import Decimal, Json, Plot, Sheet, Where
 from endemia.errors import InputError
 
@@ -55,7 +56,7 @@ def demography(
     from endemia.demography.laws import TypeII
     from endemia.tables.writing import csv_text
 
-    options.refuse_to_overwrite([out, plot], [table, fertility])
+    check([(out, TABLE), (plot, PICTURE)], table, fertility)
     reading = {"column": column, "where": _where(where), "sheet": sheet, "measure": measure, "decimal": decimal}
     growing = {
         "growth": growth,
@@ -75,7 +76,7 @@ def demography(
             )
         waits = TypeII(1 / force), TypeII(1 / recovery)
         infection = endemia.stable_population(result, *waits, 1000 if births is None else births)
-    _write(out, csv_text(result.columns()))
+    output.write_table(out, csv_text(result.columns()))
     output.deliver(result if infection is None else _together(result, "infection", infection), as_json, plot)
 
 
@@ -110,7 +111,7 @@ def contacts(
     """Check, regroup, balance, draw and write a contact matrix."""
     from endemia.demography.bands import read_populations
 
-    options.refuse_to_overwrite([out, plot], [file, population])
+    check([(out, TABLE), (plot, PICTURE)], file, population)
     people: Any = None
     if population and re.fullmatch(r"[\d.e ]+(,[\d.e ]+)+", population):
         people = _numbers("--population", population)
@@ -123,7 +124,7 @@ def contacts(
     result = endemia.contacts(
         file, people, edges=_edges("--bands", bands), balance=balance, ages=_numbers("--ages", ages), **reading
     )
-    _write(out, result.to_csv())
+    output.write_table(out, result.to_csv())
     output.deliver(result, as_json, plot)
 
 
@@ -172,10 +173,7 @@ def serology(
     if (model_name or calibrate or model_set or save) and not (model_name and calibrate):
         raise InputError("E013", "calibration needs a model and a parameter", "Add: --model FILE.epi --calibrate beta")
     model = options.loaded(model_name, model_set, None) if model_name else None
-    inputs = options.inputs_of(model_name, model) if model_name and model else []
-    options.refuse_to_overwrite([report, out, plot, save], [survey, life_table, matrix, *inputs])
-    if save:
-        options.require_writable(save, ".epi")
+    check([(report, PAGE), (out, TABLE), (plot, PICTURE), (save, MODEL)], survey, life_table, matrix, model_name, model)
     reading = {"column": life_column, "where": _where(life_where), "sheet": life_sheet, "measure": life_measure}
     if life_table is None and (settings or any(reading.values())):
         raise InputError("E013", "--set and the --life flags are for a life table", "Add --life-table FILE.")
@@ -207,7 +205,7 @@ def serology(
     calibration = result.calibrate(model, *options.names(calibrate)) if model else None
     if save and calibration:
         write_atomically(save, endemia.to_text(calibration.model, save.absolute().parent))
-    _write(out, csv_text(result.columns()))
+    output.write_table(out, csv_text(result.columns()))
     if report:
         result.report(report)
     output.deliver(_together(result, "calibration", calibration) if calibration else result, as_json, plot)
@@ -271,13 +269,4 @@ def _setting(flag: str, text: str) -> Any:
     return "fit" if text.casefold() == "fit" else _number(flag, text)
 
 
-def _write(path: Path | None, text: str) -> None:
-    from endemia.files import write_atomically
-
-    if path and path.suffix.lower() != ".csv":
-        raise InputError("E003", f"cannot write {path}: the table is CSV", "End its name in .csv.")
-    if path:
-        write_atomically(path, text)
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (demography, contacts, serology, *profiles.COMMANDS)
+COMMANDS = (demography, contacts, serology)

@@ -7,6 +7,7 @@ from typer import Context
 
 import endemia
 from endemia.cli import options, output
+from endemia.cli.destinations import MODEL, PICTURE, check
 from endemia.errors import InputError
 
 _ONLY_PETAB = {"nominal", "out"}
@@ -46,13 +47,10 @@ def fit(
     from endemia.files import write_atomically
     from endemia.plots import canvas
 
-    for path, endings in ((plot, (".png", ".svg", ".pdf")), (out, (".tsv", ".csv")), (save, (".epi",))):
-        if path:
-            options.require_writable(path, *endings)
     problem = endemia.petab(name, options.names(infected)).with_values(
         **options.pairs("--set", "NAME=NUMBER", settings)
     )
-    options.refuse_to_overwrite([plot, out, save], [*problem.tables.files])
+    check([(plot, PICTURE), (out, (".tsv", ".csv")), (save, MODEL)], *problem.tables.files)
     result = problem.nominal() if searching is None else problem.fit(**searching)
     if out:
         table = result.to_pandas().drop(columns=["measurement", "residual"])

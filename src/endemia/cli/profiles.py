@@ -1,14 +1,13 @@
 """The commands about age and space: profile and policy."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import endemia
 from endemia.cli import options, output
-from endemia.cli.control import _ranges
+from endemia.cli.destinations import PICTURE, TABLE, check
 from endemia.cli.options import Json, ModelName, Plot, Settings, Start
 from endemia.errors import InputError
 
@@ -33,7 +32,7 @@ def profile(
     from endemia.tables.writing import csv_text
 
     model = options.loaded(name, settings, start, infected)
-    _check_outputs(name, model, out, plot)
+    check([(out, TABLE), (plot, PICTURE)], name, model)
     if model.continuum is None or model.continuum.extent is None:
         hint = "Add a line such as 'age 0 to 100' or 'space x 0 to 400'. Groups are columns in 'simulate'."
         raise InputError("E241", "only a model in continuous age or space has a profile", hint)
@@ -43,7 +42,7 @@ def profile(
     else:
         found = simulate(model, [options.time_value(model, "--at", at)]).profile()
     output.draw(found, plot)
-    _write(out, found)
+    output.write_table(out, csv_text(found.columns()))
     if as_json:
         output.print_json(found.to_dict())
     elif not out:
@@ -63,30 +62,13 @@ def policy(
     as_json: Json = False,
 ) -> None:
     """An outcome in the steady state against a control, and where the control does harm."""
-    from endemia.bifurcation.policy import policy as steady_policy
+    from endemia.tables.writing import csv_text
 
     model = options.loaded(name, settings, None, infected)
-    _check_outputs(name, model, out, plot)
-    found = steady_policy(model, _ranges(vary), outcome, points)
-    _write(out, found)
+    check([(out, TABLE), (plot, PICTURE)], name, model)
+    found = endemia.policy(model, options.ranges(vary), outcome, points)
+    output.write_table(out, csv_text(found.columns()))
     output.deliver(found, as_json, plot)
 
 
-def _check_outputs(name: str, model: "endemia.Model", out: Path | None, plot: Path | None) -> None:
-    options.refuse_to_overwrite([out, plot], options.inputs_of(name, model))
-    if out:
-        options.require_writable(out, ".csv")
-    if plot:
-        options.require_writable(plot, ".png", ".svg", ".pdf")
-
-
-def _write(out: Path | None, result: Any) -> None:
-    from endemia.files import write_atomically
-    from endemia.tables.writing import csv_text
-
-    if out:
-        text = csv_text(result.columns())
-        write_atomically(out, text if text.isascii() else "\ufeff" + text)
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (profile, policy)
+COMMANDS = (profile, policy)

@@ -1,7 +1,6 @@
 """The commands that run a model at many sets of values: sweep and sensitivity."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,6 +8,7 @@ from typer import Option
 
 import endemia
 from endemia.cli import options, output
+from endemia.cli.destinations import PICTURE, TABLE, check
 from endemia.cli.options import Json, ModelName, Plot, Settings, Start
 from endemia.errors import InputError
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from endemia.model.definition import Model
     from endemia.results import Array
 
-_PICTURES = (".png", ".svg", ".pdf")
 _MOST_ON_AN_AXIS = 100_000_000
 
 Until = Annotated[str | None, Option(metavar="T", help="When each run ends: a number, a date, or '2 years'.")]
@@ -114,9 +113,7 @@ def sweep(
     model = options.loaded(name, settings, start, infected)
     if bool(vary) == bool(table):
         raise InputError("E013", "a sweep needs either --vary or --table", "For example: --vary beta=0.5:2:16")
-    options.refuse_to_overwrite([out, plot], [table, *options.inputs_of(name, model)])
-    if plot:
-        options.require_writable(plot, *_PICTURES)
+    check([(out, ()), (plot, PICTURE)], name, model, table)
     sets: Any = table
     if vary:
         sets = _ranges(vary) if design != "grid" else {k: _axis(model, k, text) for k, text in _split(vary).items()}
@@ -160,13 +157,8 @@ def sensitivity(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Which parameters matter most, over their whole ranges."""
-    from endemia.files import write_atomically
-
     model = options.loaded(name, settings, start, infected)
-    options.refuse_to_overwrite([out, plot], options.inputs_of(name, model))
-    for path, endings in ((out, [".csv"]), (plot, _PICTURES)):
-        if path:
-            options.require_writable(path, *endings)
+    check([(out, TABLE), (plot, PICTURE)], name, model)
     asked = _ranges(vary), _times(model, until, step), options.names(outputs)
     with options.executor_at(scheduler) as executor:
         found = endemia.sensitivity(
@@ -185,9 +177,8 @@ def sensitivity(
 
         save(found.figure(), plot)
     if out:
-        text = found.to_pandas().to_csv(lineterminator="\n")
-        write_atomically(out, text if text.isascii() else "\ufeff" + text)
+        output.write_table(out, found.to_pandas().to_csv(lineterminator="\n"))
     output.deliver(found, as_json, None)
 
 
-COMMANDS: tuple[Callable[..., None], ...] = (sweep, sensitivity)
+COMMANDS = (sweep, sensitivity)

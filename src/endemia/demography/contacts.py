@@ -20,6 +20,7 @@ from endemia.prose import number, percent, wrapped
 from endemia.results import Array, Result, fields_of
 from endemia.tables.selecting import Where
 from endemia.tables.table import Choices
+from endemia.tables.writing import as_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,7 +107,7 @@ class Contacts(Result):
 
     def to_csv(self) -> str:
         """As `read_contacts` reads it back, with the populations in a last column."""
-        labels = [matching.as_text(label) for label in self.labels]
+        labels = [as_text(label) for label in self.labels]
         beside = [] if self.populations is None else [self.populations]
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
         writer.writerow(["participant", *labels, *["population"] * len(beside)])

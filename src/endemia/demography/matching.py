@@ -1,7 +1,6 @@
 """What a square of numbers means: its groups, their populations, and its convention."""
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -84,8 +83,3 @@ def per_person(read: Square, people: Array | None, convention: str | None) -> tu
         hint = "Give the size of each group with --population FILE, or say --convention per-person."
         raise InputError("E314", f"{read.name} holds {convention} contacts, not those of one person", hint)
     return matrix * people if convention == "per-pair" else matrix / people[:, None], warnings
-
-
-def as_text(label: str) -> str:
-    """Kept from being run as a formula by a spreadsheet."""
-    return "'" + label if re.match(r"[=+\-@\t\r]", label) else label

@@ -62,6 +62,12 @@ def to_text(model: Model, folder: Path | None = None) -> str:
     return text
 
 
+def tables_of(model: Model) -> list[Path]:
+    """Every file that the model names."""
+    text = to_text(model)
+    return [model.path_of(found[2]) for pattern in (_FILE, _SECOND_FILE) for found in pattern.finditer(text)]
+
+
 def _seen_from(folder: Path, model: Model, file: str) -> str:
     if file.startswith(BUILT_IN) or Path(file).is_absolute():
         return file

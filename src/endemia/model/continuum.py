@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
 
-from endemia.model.expression import Call, Expr, Text
+from endemia.model.expression import Call, Expr
 from endemia.model.parts import Definition, Part
 
 if TYPE_CHECKING:
@@ -81,11 +81,6 @@ class Continuum:
     @property
     def description(self) -> str:
         return {"age": "in continuous age", "space": "in space", "clock": "with a clock"}[self.kind]
-
-    @property
-    def files(self) -> list[str]:
-        life = [arg.text for arg in self.deaths.source.args[:1] if isinstance(arg, Text)] if self.deaths else []
-        return [*life, *(table.file for table in self.contacts)]
 
 
 def or_on_a_continuum(home: str) -> Callable[[Callable[P, T]], Callable[P, T]]:

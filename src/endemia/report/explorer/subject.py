@@ -14,6 +14,7 @@ from endemia.analysis.outbreak import outbreak
 from endemia.analysis.reproduction import r0
 from endemia.bifurcation.tracing import shown_states
 from endemia.errors import EndemiaError, InputError
+from endemia.language.writer import tables_of
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Formula, Model
 from endemia.model.expression import names_in
@@ -49,8 +50,7 @@ class Source:
             even_times(model, until)  # refuses an end that is not after the start
         else:
             until = float(overlay.data.times[-1]) if overlay else _telling_end(model)
-        tables = [self.data or (model.data and model.path_of(model.data)) if _is_a_name(self.data) else None]
-        tables += [model.path_of(series.file) for series in model.series]
+        tables = [self.data if _is_a_name(self.data) else None, *tables_of(model)]
         return Subject(model, overlay, until, tuple(Path(file) for file in (self.file, *tables) if file))
 
 
