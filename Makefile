@@ -6,14 +6,18 @@ else
 PYTHON ?= python3
 BIN := .venv/bin
 endif
+# Many tests start a new interpreter, which is several times slower without bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint wheel generated fuzz benchmark
 
 demo: .venv/has-endemia
 	$(BIN)/python -c "import os; os.makedirs('demo', exist_ok=True)"
 	$(BIN)/endemia analyse boarding-school --report demo/boarding-school.html
 	$(BIN)/endemia analyse measles --report demo/measles.html
 
+# The tests already use every core.
+test generated: export OPENBLAS_NUM_THREADS = 1
 test: .venv/has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
@@ -23,6 +27,18 @@ lint: .venv/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+wheel: .venv/has-uv
+	$(BIN)/python tests/check_wheel.py
+
+generated: export ENDEMIA_MODELS ?= 0:1000
+generated: .venv/has-test
+	$(BIN)/python -m pytest -q -n auto tests/test_generated.py
+
+SECONDS ?= 600
+fuzz: .venv/has-fuzz
+	$(BIN)/python tests/fuzz.py models $(SECONDS)
+	$(BIN)/python tests/fuzz.py tables $(SECONDS)
+
 # Some of them: make benchmark CASES="A B"
 benchmark: .venv/has-benchmark
 	$(BIN)/python benchmarks/run.py $(CASES)
@@ -31,10 +47,14 @@ benchmark: .venv/has-benchmark
 	$(PYTHON) -c "import sys; sys.exit('Endemia needs Python 3.11 or newer.' if sys.version_info < (3, 11) else 0)"
 	$(PYTHON) -m venv .venv
 
-.venv/has-endemia: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable .
+.venv/has-uv: | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/python -c "open('$@', 'w')"
 
-.venv/has-%: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+.venv/has-endemia: pyproject.toml | .venv/has-uv
+	$(BIN)/uv pip install --quiet --python .venv --editable .
+	$(BIN)/python -c "open('$@', 'w')"
+
+.venv/has-%: pyproject.toml | .venv/has-uv
+	$(BIN)/uv pip install --quiet --python .venv --editable ".[$*]"
 	$(BIN)/python -c "open('$@', 'w')"
