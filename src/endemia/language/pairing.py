@@ -49,7 +49,9 @@ class _Pairing:
         self.algebra = Algebra(model)
         self.flows: list[Flow] = []
         self.terms = [
-            _Term(equation, Product.of(term, sign), term.head if isinstance(term, Labelled) else None)
+            _Term(
+                equation, self.algebra.signed(Product.of(term, sign)), term.head if isinstance(term, Labelled) else None
+            )
             for equation in equations
             for sign, term in signed_terms(equation.formula)
             if term != Number(0)

@@ -71,6 +71,11 @@ class Algebra:
         parts = [*map(factors, product.above), *(factors(factor).inverse() for factor in product.below)]
         return math.prod(parts, start=Product(product.sign))
 
+    def signed(self, product: Product) -> Product:
+        """With the minus sign that a name such as `let dS = -beta * S * I` hides, since `key` cannot see it."""
+        opened = self.opened(product)
+        return product if opened.sign == product.sign else opened
+
     def key(self, product: Product) -> tuple[Fraction, Hashable]:
         """Equal for products that differ only in sign, order and spelling."""
         product = self.opened(product)
@@ -102,7 +107,7 @@ class Algebra:
         for at, factor in enumerate(product.above):
             if terms := self._summands(factor, alone=len(product.above) == 1):
                 before, after = replace(product, above=product.above[:at]), Product(1, product.above[at + 1 :])
-                return [before * term * after for term in terms]
+                return [self.signed(before * term * after) for term in terms]
         return []
 
     def _summands(self, factor: Expr, alone: bool) -> list[Product]:
