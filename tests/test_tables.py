@@ -184,3 +184,28 @@ def test_files_as_their_publishers_wrote_them(file, column, where, count, first,
     dates, values = timeline(table, columns).times, table.numbers(table.position(column))
     assert (len(dates), (str(dates[0]), values[0])) == (count, first)
     assert {gap.days for gap in np.diff(dates)} == {step}
+
+
+def test_a_range_of_months_starts_on_the_first_day(read):
+    text = "date,cases\n2020-02-29,1\n2020-03-01,2\n2020-04-30,3\n2020-05-01,4\n"
+    assert read(text, {"date": "2020-03:2020-04"})[1] == [2, 3]
+
+
+@pytest.mark.parametrize(("name", "joint"), [("year_week", "-"), ("epiweek", ""), ("Week", "/")])
+def test_a_column_of_weeks_holds_neither_months_nor_numbers(read, name, joint):
+    text = f"{name},cases\n2021{joint}52,1\n2022{joint}01,2\n2022{joint}02,3\n"
+    assert read(text, weeks="iso")[0] == [datetime.date(2022, 1, day) for day in (2, 9, 16)]
+    assert read(text, {name: f"2022{joint}01:"}, weeks="iso")[1] == [2, 3]
+
+
+def test_a_short_year_that_may_come_first_is_asked_about(read):
+    with pytest.raises(InputError, match="year first or last"):
+        read("date,cases\n20-03-01,1\n20-03-02,2\n")
+    assert read("date,cases\n15/01/20,1\n15/03/20,2\n")[0][0] == datetime.date(2020, 1, 15)
+
+
+def test_a_stray_quote_cannot_swallow_rows(read):
+    for notes in (('"late', "", ""), ('"', '"', "")):
+        with pytest.raises(InputError, match=r"a\.csv:3 has a quote"):
+            read("day,cases,note\n1,5,\n2,6,{}\n3,7,{}\n4,8,{}\n".format(*notes))
+    assert read('day,cases,note\n1,5,"late,\nby 2 days"\n2,6,\n')[1] == [5, 6]

@@ -25,8 +25,11 @@ def _month(word: str) -> int:
     )
 
 
-def date_in(cell: str, order: Order) -> datetime.date | None:
-    """The time of day is dropped. `order` matters only where the year comes last and the month is a number."""
+def date_in(cell: str, order: Order, as_start: bool = False) -> datetime.date | None:
+    """The time of day is dropped. `order` matters only where the year comes last and the month is a number.
+
+    With `as_start`, a month stands for its first day.
+    """
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _CLOCK.sub("", cell))
     parts = re.split(r"[-/.,\s]+", text.strip(" ."))
     numbers = [int(part) for part in parts if part.isascii() and part.isdigit() and len(part) <= 4]
@@ -36,7 +39,9 @@ def date_in(cell: str, order: Order) -> datetime.date | None:
     starts_with_year = len(parts[0]) == 4 and parts[0].isdigit()
     if len(parts) == 2 and max(numbers) > 999 and (named or re.fullmatch(r"\d{4}[-/]\d\d|\d\d/\d{4}", text)):
         year, month = max(numbers), named[0] if named else min(numbers)
-        return datetime.date(year, month, calendar.monthrange(year, month)[1]) if 1 <= month <= 12 else None
+        if not 1 <= month <= 12:
+            return None
+        return datetime.date(year, month, 1 if as_start else calendar.monthrange(year, month)[1])
     if len(parts) != 3 or not (starts_with_year or len(parts[2]) in (2, 4)) or (not named and " " in text.strip()):
         return None
     year, rest = (numbers[0], numbers[1:]) if starts_with_year else (numbers[-1], numbers[:-1])

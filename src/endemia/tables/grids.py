@@ -83,9 +83,25 @@ def _from_text(text: str, name: str) -> Grid:
     separator = declared[1] if declared else _separator(text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        return _grid(name, [(reader.line_num, cells) for cells in reader], separator)
+        rows = [(reader.line_num, cells) for cells in reader]
     except csv.Error as error:
         raise InputError("E300", f"{name}:{reader.line_num} is not CSV: {error}", "Save it again as CSV.") from None
+    if len(rows) < reader.line_num:
+        _refuse_swallowed_rows(name, rows, separator)
+    return _grid(name, rows, separator)
+
+
+def _refuse_swallowed_rows(name: str, rows: list[tuple[int, list[str]]], separator: str) -> None:
+    """A cell may hold line ends, but one that holds whole rows began with a stray quote or a ditto mark."""
+    width, first = Counter(len(cells) for _, cells in rows if cells).most_common(1)[0][0], 1
+    for last, cells in rows:
+        inner = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
+        if any(
+            1 < len(parts) == width and any(re.fullmatch(r"[-\d.,/ ]*\d", part) for part in parts) for parts in inner
+        ):
+            message = f"{name}:{first} has a quote that takes in the rows after it"
+            raise InputError("E300", message, 'Close the quote, or remove the stray ".')
+        first = last + 1
 
 
 def _separator(text: str) -> str:

@@ -11,7 +11,7 @@ from endemia.tables.grids import Grid, Source, grids
 from endemia.tables.numbers import is_missing
 from endemia.tables.selecting import Where, selected
 from endemia.tables.table import Choices, Table, folded
-from endemia.tables.timeline import looks_like_time, time_columns
+from endemia.tables.timeline import looks_like_time, time_columns, with_weeks_spelt_out
 
 _MOST_TITLES = 60  # rows
 
@@ -33,7 +33,7 @@ def read_table(
     if len(best := [sheet for sheet in best if sheet[0].rows] or best[:1]) > 1:
         titles = listed(repr(grid.name.rpartition("[")[2][:-1]) for grid, *_ in best)
         raise InputError("E300", f"the data could be on any of the sheets {titles}", "Choose one with --sheet NAME.")
-    table = table_under(*best[0][:2], choices)
+    table = with_weeks_spelt_out(table_under(*best[0][:2], choices))
     columns = time_columns(table, time)
     return selected(_without_margins(table, columns), where or {}), columns
 

@@ -11,7 +11,7 @@ from endemia.tables.calendars import date_in, week_in
 from endemia.tables.grids import tidied
 from endemia.tables.numbers import number_in
 from endemia.tables.table import Table, folded
-from endemia.tables.timeline import timeline
+from endemia.tables.timeline import timeline, week_spelt_out
 
 # For each column, a value or a range: "LOW:HIGH", or a pair. Either end may be left empty.
 Where: TypeAlias = Mapping[str, Any]
@@ -27,6 +27,7 @@ def selected(table: Table, where: Where) -> Table:
     }
     for column, text in sorted(wanted.items(), key=lambda item: ":" in item[1]):
         at = table.position(column)
+        text = ":".join(week_spelt_out(table.header[at], end) for end in text.split(":"))
         keeps = _equal(table, at, text)
         if not any(keeps) and text.count(":") == 1:
             keeps = _within(table, at, *map(str.strip, text.split(":")))
@@ -57,14 +58,16 @@ def _equal(table: Table, at: int, text: str) -> list[bool]:
 
 def _within(table: Table, at: int, low: str, high: str) -> list[bool]:
     values: list[Any]
+    least: Any
+    most: Any
     if week_in(low or high):
-        read: Callable[[str], Any] = week_in
-        values = [week_in(cells[at]) for cells in table.rows]
+        least, most, values = week_in(low), week_in(high), [week_in(cells[at]) for cells in table.rows]
     elif number_in(low or high, ".") is not None:
-        read, values = lambda end: number_in(end, "."), table.numbers(at).tolist()
+        least, most, values = number_in(low, "."), number_in(high, "."), table.numbers(at).tolist()
     else:
-        read, values = lambda end: date_in(end, "dmy") if end[:4].isdigit() else None, timeline(table, (at,)).times
+        least = date_in(low, "dmy", as_start=True) if low[:4].isdigit() else None
+        most, values = date_in(high, "dmy") if high[:4].isdigit() else None, timeline(table, (at,)).times
     with contextlib.suppress(TypeError):
-        return [(not low or read(low) <= value) and (not high or value <= read(high)) for value in values]
+        return [(not low or least <= value) and (not high or value <= most) for value in values]
     hint = "Give two numbers, two dates like 2020-03-01, or two weeks like 2020-W05, as the column holds."
     raise InputError("E013", f"cannot use the range {low}:{high} on '{table.header[at]}'", hint)

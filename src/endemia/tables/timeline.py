@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from endemia.errors import InputError
@@ -14,6 +14,24 @@ from endemia.tables.table import Table, folded
 _SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
 _TIME_WORDS = "time|date|hour|day|week|month|year"
 _YEARS, _WEEKS = {"year", "mmwr year", "iso year", "epi year"}, {"week", "mmwr week", "iso week", "epi week", "epiweek"}
+_YEAR_AND_WEEK = re.compile(r"((?:19|20)\d\d)[-/_]?([0-5]\d)")
+
+
+def _names_weeks(name: str) -> bool:
+    return bool(re.fullmatch(r"(year|epi|iso|mmwr|calendar|[-/ ])*week", folded(name)))
+
+
+def week_spelt_out(name: str, cell: str) -> str:
+    """In a column of weeks, 2020-05 is no month and 202005 no number."""
+    found = _YEAR_AND_WEEK.fullmatch(cell)
+    return f"{found[1]}-W{found[2]}" if found and _names_weeks(name) else cell
+
+
+def with_weeks_spelt_out(table: Table) -> Table:
+    if not any(map(_names_weeks, table.header)):
+        return table
+    rows = tuple(tuple(map(week_spelt_out, table.header, cells)) for cells in table.rows)
+    return replace(table, rows=rows, every_row=rows)
 
 
 def looks_like_time(cell: str) -> bool:
@@ -32,6 +50,8 @@ def time_columns(table: Table, named: str | None) -> tuple[int, ...]:
         0,
     )
     years, weeks = ([at for at, name in enumerate(table.header) if folded(name) in known] for known in (_YEARS, _WEEKS))
+    if years and weeks and first == years[0] and any(week_in(row[weeks[0]]) for row in sample):
+        return (weeks[0],)
     return (years[0], weeks[0]) if years and weeks and first in (years[0], weeks[0]) else (first,)
 
 
@@ -95,7 +115,18 @@ def _dates(table: Table, at: int, name: str) -> Timeline:
         raise table.refusal(row, at, "could have the day or the month first", "Say which: --dates dmy, or --dates mdy")
     matters = any(date_in(row[at], "dmy") != date_in(row[at], "mdy") for row in table.rows)
     order = {"dmy": ", with the day first", "mdy": ", with the month first"}[orders[0]] * matters
-    return Timeline([date for date in readings[0] if date], f"{name}, as dates{order}")
+    dates = [date for date in readings[0] if date]
+    if not table.choices.dates and _may_start_with_year([row[at] for row in table.rows], dates):
+        hint = "Write the year in full, as in 2020-03-04. If it does come last, say --dates dmy or --dates mdy."
+        raise table.refusal(0, at, "could have the year first or last", hint)
+    return Timeline(dates, f"{name}, as dates{order}")
+
+
+def _may_start_with_year(cells: list[str], dates: list[datetime.date]) -> bool:
+    """20-03-01, 20-03-02 ... are more likely days in a row than the 20th of March in every year."""
+    other = [date_in(f"20{cell}", "dmy") if re.fullmatch(r"\d\d([-/.]\d\d){2}", cell) else None for cell in cells]
+    days = [day for day in other if day]
+    return len(days) == len(cells) and 10 * (max(days) - min(days)) < max(dates) - min(dates)
 
 
 def week_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> tuple[int, int] | None:
