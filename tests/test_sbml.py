@@ -370,3 +370,9 @@ def test_lists_of_names_keep_brackets_whole():
 def test_continuous_age_is_refused():
     with pytest.raises(endemia.InputError, match="SBML cannot hold continuous age"):
         to_sbml(model("age 0 to 50; state S = 1, I = 0.1; S -> I : per capita 0.01 * integral(I)"))
+
+
+def test_a_history_that_fills_the_stages_is_not_exported_as_a_fresh_start():
+    text = "state S = 9, E = 5; S -> E : per capita 0.1; E -> : after erlang(3, 2); history S = 9, E = 5"
+    with pytest.raises(endemia.InputError, match="part way through the stay in E"):
+        to_sbml(model(text))

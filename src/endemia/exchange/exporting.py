@@ -17,7 +17,9 @@ from endemia.exchange.stages import in_stages
 from endemia.exchange.writing_math import Ids, MathWriter
 from endemia.language.writer import observation_text, prior_text
 from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
 from endemia.model.expression import Expr, Name, Number, calls_in, names_in, substitute
+from endemia.model.histories import entered_before
 from endemia.model.parts import Definition, Event, Flow
 from endemia.model.printing import formula_text
 from endemia.model.setup import dependency_order
@@ -51,6 +53,11 @@ def _require_exportable(model: Model) -> None:
             if not is_fixed or system.value_of(given[name]) != system.start_values[name]:
                 mend = "In SBML every state was at its starting value before the start; say so with 'history' lines."
                 raise not_in_sbml(f"delay() or a stay with this history of {name}", mend)
+        dynamics = dynamics_of(model)
+        for stay in system.stays:
+            if entered_before(dynamics, stay, dynamics.setting())[1:].any():
+                what = f"a history that leaves people part way through the stay in {model.state_names[stay.state]}"
+                raise not_in_sbml(what, "Remove the history, or share the .epi file.")
 
 
 def _element(tag: str, body: str = "", **attributes: object) -> str:
