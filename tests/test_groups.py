@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import SHARED, model
 from scipy.linalg import expm
@@ -10,6 +11,8 @@ from scipy.optimize import brentq
 
 import endemia
 from endemia.errors import InputError
+from endemia.language.writer import to_text
+from endemia.model.cautions import cautions
 
 MIXING = """group g = children, adults; param C[g, g] = {C}; param N[g] = [250, 750], gamma = 0.2, scale = eigenvalue(C)
 state S[g] = N - I, I[g] = 1e-9 * N, R[g] = 0
@@ -205,3 +208,47 @@ def test_mistakes_are_named(line, code, words):
     with pytest.raises(InputError) as caught:
         model(f"group g = children, adults; state S[g] = 1; {line}")
     assert (caught.value.code, words in str(caught.value), caught.value.span is not None) == (code, True, True)
+
+
+def test_labelled_values_from_pandas_go_by_their_labels():
+    order = ["adults", "children"]
+    people, matrix = pd.Series([750, 250], order), pd.DataFrame([[7, 2], [6, 8]], order, order)
+    assert TWO.with_values(N=people, C=matrix).values == TWO.values
+    builder = endemia.Builder()
+    builder.group("g", order[::-1])
+    builder.state("S[g]", people)
+    assert builder.build().values == {"S[children]": 250, "S[adults]": 750}
+
+
+def test_a_new_value_for_the_first_member_can_be_saved():
+    changed = model("group g = a, b; state I[g] = 0, I[first] = 1").with_values(I=[4, 5])
+    assert endemia.parse(to_text(changed)).values == {"I[a]": 4, "I[b]": 5}
+
+
+def test_ageing_takes_no_name_from_the_user():
+    subject = model("time years; group band = 0-4, 5+; state S[band] = 1; ageing band")
+    assert endemia.simulate(endemia.parse(to_text(subject)), [0, 5])["S[0-4]"][-1] == pytest.approx(np.exp(-1))
+
+
+def test_bands_are_not_silently_taken_for_numbers():
+    with pytest.raises(InputError, match="Write a band as 5-14"):
+        model("group age = 0 to 4, 5 to 14, 15+; state S[age] = 1")
+    bands = "group age = 0-4, 5-64, 65-99; state S[age] = 1; param "
+    for line in ("p[age] = if(age >= 65, 1, 0)", "p[a in age] = if(a >= 65, 1, 0)", "p[age] = exp(-age / 20)"):
+        assert "not an age in years" in cautions(model(bands + line))[0]
+    assert not cautions(model(bands + "p[a in age] = if(a > 1, midpoint(age), 0)"))
+
+
+def test_a_model_can_settle_what_its_tables_leave_open(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "people.csv").write_text("population;place\n7.000;b\n13.000;a\n")
+    with pytest.raises(InputError, match='"decimal=,"'):
+        model('group g = a, b; state S[g] = people("people.csv")')
+    assert model('group g = a, b; state S[g] = people("people.csv", "decimal=,")').values["S[a]"] == 13000
+    (tmp_path / "life.csv").write_text("age,year,deaths\n0-49,1,0.01\n50+,1,0.1\n0-49,2,0.02\n50+,2,0.1\n")
+    rates = 'time years; group age = 0-49, 50+; state S = 1; param mu[age] = mortality("life.csv", "measure=mx"{})'
+    with pytest.raises(InputError, match='as in: "year=2"'):
+        model(rates.format(""))
+    with pytest.raises(InputError, match="cannot be used like this"):
+        model(rates.format(', "year="'))
+    assert model(rates.format(', "year=2"')).values["mu[0-49]"] == pytest.approx(0.02)

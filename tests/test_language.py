@@ -2,6 +2,7 @@ import datetime
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import CLOSED_SIR, HERE, SIR, changes, model
 from hypothesis import given
@@ -31,8 +32,10 @@ from endemia.model.reading import read_formula
         ("min(3, 1, 2) + max(3, 7) + abs(-2)", 10),
         ("mod(-1, 5) + floor(2.7)", 6),
         ("exp(log(3)) * sqrt(4) + sin(pi / 2) + cos(0)", 8),
-        ("2 × 3 − 1·4", 2),
+        ("2 × 3 − 1 · 4", 2),
         (".5e1", 5),
+        ("5·10^2 + 0.5·2 + 1/5/2000", 501.0001),
+        ("2000 - 10 - 10", 1980),
     ],
 )
 def test_formulas(formula, value):
@@ -226,3 +229,49 @@ def test_events_stays_and_maps_can_be_built_in_python(tmp_path, monkeypatch):
     steps = endemia.Builder()
     steps.next(x := steps.state("x", 1), x / 2)
     assert steps.build() == model("state x = 1; next x = x / 2")
+
+
+@pytest.mark.parametrize(
+    ("equations", "expected"),
+    [
+        ("S' = a; X' = -k * S", [-6, -6]),
+        ("S' = -a; X' = 0.5 * k * S", [6, 3]),
+        ("S' = -(a + X); X' = k * S", [1, 6]),
+        ("S' = a; X' = -a", [-6, 6]),
+    ],
+)
+def test_a_name_that_hides_a_minus_sign_keeps_it(equations, expected):
+    subject = model(f"param k = 2; state S = 3, X = 5; let a = -k * S; {equations}")
+    assert changes(subject, [3, 5]).tolist() == expected
+
+
+def test_infection_is_found_through_a_name_for_a_loss():
+    text = "param b = 2; state S = 0.9, I = 0.1, R = 0; let dS = -b * S * I; S' = dS; I' = -dS - I; R' = I"
+    assert endemia.r0(model(text)).value == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("line", "fault"),
+    [
+        ("param a = 2·5", "decimal or a product"),
+        ("param a = 1.5×10−3", "power of ten"),
+        ("param a = min(1,000, 5)", "one number or two"),
+        ("param lockdown = 2020-03-23", "looks like a date"),
+        ("X -> : if(t > 2020-03-23, 1, 0)", "looks like a date"),
+        ("at 2020/03/23: set X = 2", "looks like a date"),
+        ("every 7 from 23-03-2020: set X = 2", "looks like a date"),
+        ("start 22/01/1978", "looks like a date"),
+        ("start 1950-01", "is not a date"),
+    ],
+)
+def test_what_only_looks_like_arithmetic_is_refused(line, fault):
+    with pytest.raises(endemia.InputError, match=fault):
+        model(f"time days; state X = 1; {line}")
+
+
+def test_a_start_from_pandas_or_with_slashes():
+    subject = model("time days; start 2020-01-01; state X = 1; at 2020-03-05: set X = 2")
+    assert subject.with_start(pd.Timestamp("2020-03-01")) == subject.with_start("2020-03-01")
+    for start in ("01/03/2020", pd.Timestamp("2020-03-01 12:00"), pd.NaT):
+        with pytest.raises(endemia.InputError, match="E210"):
+            subject.with_start(start)

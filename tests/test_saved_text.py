@@ -100,3 +100,20 @@ def test_a_console_without_utf_8(encoding, python, tmp_path):
     )
     done = python("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": encoding}, errors="replace")
     assert (done.status, "Traceback" in done.err, "R0 = " in done.out, "E201" in done.err) == (0, False, True, True)
+
+
+def test_the_library_is_no_way_round_to_the_network():
+    with pytest.raises(endemia.InputError, match="on the network"):
+        endemia.parse("state X = 1").path_of("built-in://host.invalid/share/a.csv")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("cp1252", "param µ = 2×3–1\nstate é = 1\né’ = –µ·é"),
+        ("cp1250", "state X = 1  # úmrtnosť\n" + "# and so on\n" * 9),
+    ],
+)
+def test_a_short_file_in_a_code_page(encoding, text, tmp_path):
+    (tmp_path / "m.epi").write_bytes(text.encode(encoding))
+    assert endemia.load(tmp_path / "m.epi") == endemia.parse(text)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -55,8 +56,10 @@ def _encoding(raw: bytes) -> str:
 def _code_page(raw: bytes) -> str:
     import charset_normalizer
 
-    # A few accents are too little for detection to go on, and Western Windows is then by far the likeliest source.
-    if sum(byte > 127 for byte in raw) < len(raw) / 20:
+    # A few or scattered accents are too little for detection to go on, and Western Windows is then by far the
+    # likeliest source, unless there are bytes that it does not have.
+    high, in_words = (sum(map(len, re.findall(pattern, raw))) for pattern in (rb"[\x80-\xff]+", rb"[\x80-\xff]{3,}"))
+    if (high < len(raw) / 20 or in_words < high / 2) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw):
         return "cp1252"
     guess = charset_normalizer.from_bytes(raw).best()
     return guess.encoding if guess else "cp1252"

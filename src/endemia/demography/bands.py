@@ -115,7 +115,7 @@ def read_by_group(
     table = sheets.find_table(source, lambda name: bool(usual.fullmatch(folded(name))), named, choices)
     ages = sheets.age_column(table)
     chosen = [table.position(name) for name in where or ()]
-    at = ages if ages is not None else next((at for at in range(len(table.header)) if at not in chosen), 0)
+    at = ages if ages is not None else _label_column(table, chosen)
     value = _value_column(table, usual, column, [at, *chosen])
     if ages is None:
         rows = [row for row, cells in enumerate(table.rows) if cells[value] and not sheets.is_total(cells[at])]
@@ -128,6 +128,17 @@ def read_by_group(
         raise table.refusal(row, value, "is missing or negative", "Give every group a number, 0 or more.")
     table.note(f"Read '{table.header[value]}' by '{table.header[at]}' from {table.name}.")
     return table, at, values
+
+
+def _label_column(table: Table, but: list[int]) -> int:
+    """The first, unless that holds numbers which cannot number the groups: then the first that holds words."""
+    columns = {at: [cells[at] for cells in table.rows] for at in range(len(table.header)) if at not in but}
+    first = next(iter(columns), 0)
+    words = [at for at, cells in columns.items() if any(cells) and not any(map(sheets.is_number, cells))]
+    is_amount = POPULATION.fullmatch(folded(table.header[first])) or any(
+        sheets.is_number(cell) and not cell.isdecimal() for cell in columns.get(first, ())
+    )
+    return words[0] if words and is_amount else first
 
 
 def _value_column(table: Table, usual: re.Pattern[str], column: str | None, but: list[int]) -> int:

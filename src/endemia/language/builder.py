@@ -15,7 +15,7 @@ from endemia.model.checks import require
 from endemia.model.continuum import Clock, Extent
 from endemia.model.definition import Formula, Model, as_bound, as_formula, as_start
 from endemia.model.expression import Call, Expr, Name, Text
-from endemia.model.groups import NAME, split_name, tidy_name
+from endemia.model.groups import NAME, in_member_order, split_name, tidy_name
 from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
 
 Reference: TypeAlias = Name | str
@@ -82,12 +82,17 @@ class Builder:
         self, name: str, value: Formula | ArrayLike, bounds: tuple[Formula, Formula] | None = None, note: str = ""
     ) -> Name:
         limits = None if bounds is None else (as_bound(bounds[0]), as_bound(bounds[1]))
-        self._draft.parameters.append(Parameter(_valid(name), as_formula(value, name), limits, note=note))
+        self._draft.parameters.append(Parameter(_valid(name), self._value(name, value), limits, note=note))
         return Name(split_name(name)[0])
 
     def state(self, name: str, value: Formula | ArrayLike, note: str = "") -> Name:
-        self._draft.states.append(Definition(_valid(name), as_formula(value, name), note=note))
+        self._draft.states.append(Definition(_valid(name), self._value(name, value), note=note))
         return Name(split_name(name)[0])
+
+    def _value(self, name: str, value: Formula | ArrayLike) -> Expr:
+        groups = {group.name: group for group in self._draft.groups}
+        axes = [groups[subscript] for subscript in split_name(name)[1] if subscript in groups]
+        return as_formula(in_member_order(value, axes), name)
 
     def let(self, name: str, formula: Formula, note: str = "") -> Name:
         self._draft.lets.append(Definition(_valid(name), as_formula(formula, name), note=note))

@@ -1,8 +1,6 @@
 """The life table and the contact matrices of a model in continuous age. They are read once, and travel with it."""
 
-import contextlib
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from endemia.errors import InputError
@@ -10,6 +8,7 @@ from endemia.model.continuum import INTEGRALS, ContactTable, Continuum, Deaths
 from endemia.model.definition import Model
 from endemia.model.expression import Call, Text, calls_in
 from endemia.model.parts import Definition
+from endemia.model.table_calls import arguments_of, placed, without_flags
 
 _LIFE_TABLE = 'mortality life_table("life.csv", "females", "year=2019", "sheet=UK")'
 
@@ -29,38 +28,27 @@ def with_tables(model: Model, continuum: Continuum, equations: Sequence[Definiti
     )
 
 
-@contextlib.contextmanager
-def _placed(call: Call, example: str) -> Iterator[None]:
-    """A reader's hints name the flags of its own command."""
-    try:
-        yield
-    except InputError as error:
-        hint = f"Write it like: {example}" if "--" in error.hint else error.hint
-        raise InputError(error.code, error.message, hint, error.span or call.span) from None
-
-
 def _life_table(model: Model, deaths: Deaths) -> Deaths:
     from endemia.demography.life_tables import read_life_table
 
     call = deaths.source
-    texts = [arg.text for arg in call.args if isinstance(arg, Text)]
-    columns = [text for text in texts[1:] if "=" not in text]
-    if not texts or len(texts) < len(call.args) or len(columns) > 1:
+    if (given := arguments_of(call)) is None or len(given.names) > 2:
         raise InputError("E242", "life_table() cannot be used like this", f"Write it like: {_LIFE_TABLE}", call.span)
-    where = {key.strip(): value.strip() for key, sign, value in (text.partition("=") for text in texts[1:]) if sign}
-    sheet, measure = where.pop("sheet", None), where.pop("measure", None)
-    with _placed(call, _LIFE_TABLE):
-        table = read_life_table(model.path_of(texts[0]), next(iter(columns), None), where, sheet, measure=measure)
+    file, column = given.names[0], next(iter(given.names[1:]), None)
+    with placed(call, _LIFE_TABLE):
+        table = read_life_table(
+            model.path_of(file), column, given.where, given.sheet, measure=given.measure, decimal=given.decimal
+        )
     return replace(deaths, table=table)
 
 
 def _contacts(model: Model, file: str, call: Call) -> ContactTable:
     from endemia.demography.contacts import read_contacts
 
-    with _placed(call, INTEGRALS["contacts"]):
+    with placed(call, INTEGRALS["contacts"]):
         found = read_contacts(model.path_of(file))
     if found.edges is None or found.edges[0] > 0:
         hint = "Label them like 0-4, 5-14 and 15+; 'endemia contacts --ages' does that."
         raise InputError("E313", f"the groups in {found.name} are not age bands from birth", hint, call.span)
-    warnings = tuple(re.sub(r" [^.]*--.*", "", warning) for warning in found.warnings)
+    warnings = tuple(map(without_flags, found.warnings))
     return ContactTable(file, tuple(found.edges), tuple(map(tuple, found.matrix.tolist())), warnings)

@@ -14,8 +14,13 @@ def read_group(name: str, text: str, note: str = "", span: Span | None = None) -
     labels: list[str] = []
     exact: dict[int, tuple[float, float]] = {}
     text = " ".join(text.split())
+    following = None
     for item in (part.strip() for part in re.sub(r"^\((.*)\)$", r"\1", text).split(",")):
         if counted := re.fullmatch(r"([0-9]{1,9}) to ([0-9]{1,9})", item):
+            if int(counted[1]) == following:
+                hint = f"Write a band as {counted[1]}-{counted[2]}, or join the two ranges into one."
+                raise InputError("E220", f"'{item}' could be one band or a member for each number", hint, span)
+            following = int(counted[2]) + 1
             _require_count(int(counted[2]) - int(counted[1]) + 1, span)
             labels += map(str, range(int(counted[1]), int(counted[2]) + 1))
         elif even := re.fullmatch(rf"([0-9]{{1,9}}) bands? from {_NUMBER} to {_NUMBER}(?: years)?", item):

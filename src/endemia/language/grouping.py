@@ -38,7 +38,7 @@ class GroupedStatements:
         self._require_modest(written, equations)
         self.equations = self._definitions(equations)
         self.model = self._expanded(written)
-        warnings = tuple(dict.fromkeys(self._names.files.warnings))
+        warnings = tuple(dict.fromkeys(self._names.warnings))
         self.grouping = Grouping(self._names.groups, self._axes, written, tuple(equations), None, warnings)
 
     def elements(self, name: Name) -> list[Name]:

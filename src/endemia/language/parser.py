@@ -100,7 +100,7 @@ class _StatementReader(FormulaReader):
         plain = plainly(code).strip()
         if self._statement.is_title:
             return self._draft.set("title", code.strip().removeprefix("model").strip(), self._whole)
-        if dated := re.fullmatch(r"start\s+(\d+-\d+-\d+)", plain):
+        if dated := re.fullmatch(r"start\s+(\d+-\d+-\d+|\d{4}-\d\d)", plain):
             return self._draft.set("start", self.date(dated[1]), self._whole)
         word = re.split(r"\W", plain)[0] or plain[0]
         choices = [(rule, example) for shape, rule, example in _SHAPES if re.match(shape, plain)]

@@ -38,12 +38,14 @@ def passage_flows(passage: Passage, names: Names, states: Sequence[str]) -> list
     def leaving(years: Expr) -> Expr:
         return Number(1) / Quantity("years", (years,), span=passage.span)
 
-    flows = []
+    flows, band = [], "band"
+    while band in names.axes or band in names.groups:
+        band += "_"
     for state in [state.name for state in passage.states] or able:
         if passage.rate is not None:
             flows.append(flow(state, f"from in {group.name}", f"to in {group.name}", passage.rate))
             continue
-        flows.append(flow(state, f"band in {group.name}", "band + 1", leaving(Call("width", (Name("band"),)))))
+        flows.append(flow(state, f"{band} in {group.name}", f"{band} + 1", leaving(Call("width", (Name(band),)))))
         *_, low, high = group.ages(passage.span)
         if high < float("inf"):
             flows.append(flow(state, group.labels[-1], None, leaving(Number(high - low))))

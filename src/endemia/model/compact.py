@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from endemia.model.definition import Model
 from endemia.model.groups import by_base, joined_name, split_name
 from endemia.model.parts import Definition
+from endemia.model.places import Names, Place
 
 D = TypeVar("D", bound=Definition)
 
@@ -25,8 +26,8 @@ def as_written(model: Model) -> tuple[Model, tuple[Definition, ...]]:
     shown = replace(
         model,
         **{key: getattr(written, key) for key in same[2:]},
-        parameters=_with_changes(written.parameters, original.parameters, model.parameters),
-        states=_with_changes(written.states, original.states, model.states),
+        parameters=_with_changes(grouping.names, written.parameters, original.parameters, model.parameters),
+        states=_with_changes(grouping.names, written.states, original.states, model.states),
         observations=(written if model.observations == original.observations else model).observations,
         priors=(written if model.priors == original.priors else model).priors,
         infected=tuple(shortened(model, model.infected, bare=True)),
@@ -36,9 +37,13 @@ def as_written(model: Model) -> tuple[Model, tuple[Definition, ...]]:
     return shown, grouping.equations
 
 
-def _with_changes(written: Sequence[D], original: Sequence[D], now: Sequence[D]) -> tuple[D, ...]:
+def _with_changes(names: Names, written: Sequence[D], original: Sequence[D], now: Sequence[D]) -> tuple[D, ...]:
+    def element(name: str) -> str:
+        """I[first] is I[children]."""
+        return name if names.ranges(name, None) else names.element(name, Place(), None)
+
     changed = {new.name: new for old, new in zip(original, now, strict=True) if old is not new}
-    return (*(changed.pop(part.name, part) for part in written), *changed.values())
+    return (*(changed.pop(element(part.name), part) for part in written), *changed.values())
 
 
 def shortened(model: Model, names: Iterable[str], bare: bool = False) -> list[str]:

@@ -17,9 +17,10 @@ from numpy.typing import ArrayLike
 from endemia.errors import InputError, Span, suggest
 from endemia.model.continuum import Continuum
 from endemia.model.expression import Expr, Items, Name, Number, as_expr
-from endemia.model.groups import Grouping, by_base, tidy_name
+from endemia.model.groups import Grouping, by_base, in_member_order, tidy_name
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior, Series
 from endemia.model.reading import read_formula
+from endemia.model.spelling import SLASHED_DATE, plainly
 from endemia.units import DAYS_IN
 
 if TYPE_CHECKING:
@@ -136,11 +137,12 @@ class Model:
         ]
 
     def path_of(self, file: str) -> Path:
+        folder, file = LIBRARY if file.startswith(BUILT_IN) else self.folder, file.removeprefix(BUILT_IN)
         # Windows would connect to that computer, and offer it the user's credentials.
-        if re.match(r"[\\/][\\/?]", file) and PureWindowsPath(file).drive != self.folder.absolute().drive:
+        if re.match(r"[\\/][\\/?]", file) and PureWindowsPath(file).drive != folder.absolute().drive:
             hint = "Copy it beside the model, or name it through a drive letter."
             raise InputError("E001", f"a model cannot read {file}, which is on the network", hint)
-        return LIBRARY / file.removeprefix(BUILT_IN) if file.startswith(BUILT_IN) else self.folder / file
+        return folder / file
 
     def time_of(self, date: datetime.date, span: Span | None = None) -> float:
         if self.time_unit == "years" and isinstance(self.start, Number) and self.start.value >= 1000:
@@ -185,7 +187,9 @@ class Model:
             return self
         formulas: dict[str, Expr] = {}
         for name in sorted(map(str, values), key=lambda name: "[" in name):
-            formulas |= self.each(name, as_formula(values[name], f"the value of {name}"))
+            ranges = self.grouping.names.ranges(tidy_name(name), None) if self.grouping else []
+            value = in_member_order(values[name], (whole.group for whole in ranges))
+            formulas |= self.each(name, as_formula(value, f"the value of {name}"))
         known = self.parameter_names + self.state_names
         for name in formulas.keys() - set(known):
             hint = suggest(name, by_base(known), f"These can be set: {', '.join(by_base(known))}.")
@@ -238,9 +242,16 @@ def as_bound(value: Formula) -> Expr:
 
 
 def as_start(value: Formula | datetime.date, origin: str = "the start") -> Expr | datetime.date:
-    if isinstance(value, str) and len(parts := value.strip().split("-")) == 3 and all(map(str.isdigit, parts)):
+    if isinstance(value, datetime.datetime):
+        if value != value or value.time() != datetime.time():
+            raise InputError("E210", f"{value} is not a whole day", "Give a date without a time of day.")
+        return value.date()
+    text = plainly(value).strip() if isinstance(value, str) else ""
+    if re.fullmatch(r"\d+-\d+-\d+|\d{4}-\d\d", text):
         try:
-            return datetime.date(*map(int, parts))
-        except (ValueError, OverflowError):
+            return datetime.datetime.strptime(text, "%Y-%m-%d").date()
+        except ValueError:
             raise InputError("E210", f"{value} is not a date", "Write year-month-day: 1978-01-22.") from None
+    if re.fullmatch(SLASHED_DATE, text):
+        raise InputError("E210", f"{value} would be read as a division", "Write year-month-day: 1978-01-22.")
     return value if isinstance(value, datetime.date) else as_formula(value, origin)

@@ -48,7 +48,8 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 class Expansion(Names):
     def __init__(self, groups: Mapping[str, Group], axes: Mapping[str, Axes], path_of: Callable[[str], Path]) -> None:
         super().__init__(groups, axes)
-        self.files = GroupFiles(path_of)
+        self.warnings: list[str] = []
+        self._files = GroupFiles(path_of, self.warnings)
 
     def formula(self, expr: Expr, place: Place | None = None) -> Expr:
         return as_expr(self._visit(expr, place or Place()))
@@ -87,6 +88,10 @@ class Expansion(Names):
                 return self._name(expr, place)
             case Number():
                 return expr
+            case Operation("<" | "<=" | ">" | ">=", (Name(index), Number(limit))) if index in place.indices:
+                if limit > len((group := place.indices[index][0]).labels):
+                    self._warn_if_bands(index, group)
+                return self._folded(expr, place)
             case Operation():
                 return self._folded(expr, place)
             case Items():
@@ -118,8 +123,18 @@ class Expansion(Names):
         if self.axes.get(name.name) == ():
             return name
         if member := self._member(name, place):
+            if name.name in self.groups:
+                self._warn_if_bands(name.name, member[0])
             return member[0].numbers[member[1]]
         return Name(self.element(name.name, place, name.span), span=name.span)
+
+    def _warn_if_bands(self, name: str, group: Group) -> None:
+        warning = (
+            f"In a formula, '{name}' counts the bands from 1 to {len(group.labels)}, and is not an age in years. For "
+            f"that, use midpoint({name}) or a list of values."
+        )
+        if not group.is_numbered and group.edges and warning not in self.warnings:
+            self.warnings.append(warning)
 
     def _member(self, name: Name, place: Place) -> tuple[Group, int] | None:
         """For an index, a group's name, or a label that only one group has."""
@@ -185,7 +200,7 @@ class Expansion(Names):
             case "balanced", (matrix, Name(people)):
                 return self._balanced(call, matrix, people, place)
             case head, _ if head in READERS:
-                return self.files.value(call, place)
+                return self._files.value(call, place)
         return self._folded(call, place)
 
     @staticmethod

@@ -1,16 +1,16 @@
 """Values for each group that are read from tables: matrices, columns, head counts and death rates."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from endemia.errors import InputError
-from endemia.model.expression import Call, Expr, Number, Quantity, Text
+from endemia.model.expression import Call, Expr, Number, Quantity
 from endemia.model.groups import Group
 from endemia.model.places import Place
+from endemia.model.table_calls import Arguments, arguments_of, placed, without_flags
 from endemia.results import Array
 
 READERS = {
@@ -21,61 +21,51 @@ READERS = {
 
 
 class GroupFiles:
-    def __init__(self, path_of: Callable[[str], Path]) -> None:
-        self._path_of = path_of
+    def __init__(self, path_of: Callable[[str], Path], warnings: list[str]) -> None:
+        self._path_of, self._warnings = path_of, warnings
         self._read: dict[tuple[object, ...], Array] = {}
-        self.warnings: list[str] = []
 
     def value(self, call: Call, place: Place) -> Expr:
         groups = [group for group, _ in place.path]
         key = (id(call), *(group.name for group in groups))
         if key not in self._read:
-            try:
+            with placed(call, READERS[call.head]):
                 self._read[key] = self._values(call, groups)
-            except InputError as error:
-                hint = f"Write it like: {READERS[call.head]}" if "--" in error.hint else error.hint
-                raise InputError(error.code, error.message, hint, error.span or call.span) from None
         found = Number(float(self._read[key][tuple(at for _, at in place.path)]), span=call.span)
         return found / Quantity("years", (Number(1),), span=call.span) if call.head == "mortality" else found
 
     def _values(self, call: Call, groups: Sequence[Group]) -> Array:
-        texts = [arg.text for arg in call.args if isinstance(arg, Text)]
-        names = [text for at, text in enumerate(texts) if not at or "=" not in text]
-        where = {key.strip(): value.strip() for key, _, value in (text.partition("=") for text in texts[1:]) if value}
+        given = arguments_of(call)
         is_square = call.head == "file" and len(groups) == 2 and groups[0] == groups[1]
-        if not 0 < len(names) <= 2 + is_square or len(texts) < len(call.args) or (len(groups) != 1 and not is_square):
+        if given is None or len(given.names) > 2 + is_square or (len(groups) != 1 and not is_square):
             raise InputError("E222", f"{call.head}() cannot be used like this", f"Write: {READERS[call.head]}")
-        path, sheet = self._path_of(names[0]), where.pop("sheet", None)
-        second, third = [*names[1:], None, None][:2]
+        path, (second, third) = self._path_of(given.names[0]), [*given.names[1:], None, None][:2]
         if is_square:
-            return self._matrix(path, groups[0], second and self._path_of(second), third, where, sheet)
+            return self._matrix(path, groups[0], self._path_of(second) if second else None, third, given)
         if call.head == "mortality":
-            return self._death_rates(path, groups[0], second, where, sheet)
-        return _column(path, groups[0], second, where, sheet, are_people=call.head == "people")
+            return self._death_rates(path, groups[0], second, given)
+        return _column(path, groups[0], second, given, are_people=call.head == "people")
 
-    def _matrix(
-        self, path: Path, group: Group, people: object, column: str | None, where: dict[str, str], sheet: str | None
-    ) -> Array:
+    def _matrix(self, path: Path, group: Group, people: Path | None, column: str | None, given: Arguments) -> Array:
         from endemia.demography.contacts import read_contacts
 
-        found = read_contacts(path, people or None, sheet=sheet, column=column, where=where)
+        found = read_contacts(path, people, sheet=given.sheet, decimal=given.decimal, column=column, where=given.where)
         if found.edges and group.edges and not _same_bands(found.edges, group.edges):
             if found.populations is None:
                 message = f"{found.name} has other bands than '{group.name}', and regrouping needs the populations"
                 raise InputError("E314", message, f'Name them too: file("{path.name}", "population.csv")')
             found = found.regrouped(group.edges)
-        self.warnings += [re.sub(r" [^.]*--.*", "", warning) for warning in found.warnings]
+        self._warnings += map(without_flags, found.warnings)
         order = _order(group, found.labels, found.edges, found.name)
         return found.matrix[np.ix_(order, order)]
 
-    def _death_rates(
-        self, path: Path, group: Group, column: str | None, where: dict[str, str], sheet: str | None
-    ) -> Array:
+    def _death_rates(self, path: Path, group: Group, column: str | None, given: Arguments) -> Array:
         """Deaths over the years lived in each band, in the life table's own population."""
         from endemia.demography.life_tables import life_table
 
-        table, edges = life_table(path, column, where, sheet), np.array(group.ages(None))
-        self.warnings += table.warnings
+        table = life_table(path, column, given.where, given.sheet, measure=given.measure, decimal=given.decimal)
+        edges = np.array(group.ages(None))
+        self._warnings += table.warnings
         alive = np.where(np.isfinite(edges), table.survival(np.minimum(edges, 1000)), 0)
         lived = table.shares(edges) * table.life_expectancy
         if not lived.all():
@@ -84,12 +74,10 @@ class GroupFiles:
         return np.asarray(-np.diff(alive) / lived)
 
 
-def _column(
-    path: Path, group: Group, column: str | None, where: dict[str, str], sheet: str | None, are_people: bool
-) -> Array:
+def _column(path: Path, group: Group, column: str | None, given: Arguments, are_people: bool) -> Array:
     from endemia.demography.bands import read_populations
 
-    found = read_populations(path, column, where, sheet)
+    found = read_populations(path, column, given.where, given.sheet, given.decimal)
     if found.edges and group.edges and not _same_bands(found.edges, group.edges):
         if not are_people:
             hint = "Head counts can be regrouped: read them with people(). Other values need the model's own bands."

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import product
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from endemia import limits
 from endemia.errors import InputError, Span
@@ -44,10 +44,13 @@ class Group(Part):
         return {label: at for at, label in enumerate(self.labels)}
 
     @cached_property
+    def is_numbered(self) -> bool:
+        return all(re.fullmatch(r"-?[0-9]{1,99}(\.[0-9]+)?", label) for label in self.labels)
+
+    @cached_property
     def numbers(self) -> tuple[float, ...]:
         """What an index is worth in arithmetic: its label if all are numbers, or else its position from 1."""
-        are_numbers = all(re.fullmatch(r"-?[0-9]{1,99}(\.[0-9]+)?", label) for label in self.labels)
-        return tuple(float(label if are_numbers else at) for at, label in enumerate(self.labels, 1))
+        return tuple(float(label if self.is_numbered else at) for at, label in enumerate(self.labels, 1))
 
     @cached_property
     def edges(self) -> tuple[float, ...] | None:
@@ -103,6 +106,14 @@ def tidy_name(name: str) -> str:
 
 def element_names(base: str, axes: Axes) -> list[str]:
     return [joined_name(base, labels) for labels in product(*(axis.labels for axis in axes))]
+
+
+def in_member_order(value: Any, axes: Iterable[Group]) -> Any:
+    """A pandas Series or DataFrame that is labelled with the members goes by its labels, and all else by position."""
+    for at, (index, group) in enumerate(zip(getattr(value, "axes", ()), axes, strict=False)):
+        if sorted(labels := list(map(str, index))) == sorted(group.labels):
+            value = value.take([labels.index(label) for label in group.labels], axis=at)
+    return value
 
 
 def by_base(names: Iterable[str]) -> dict[str, list[str]]:

@@ -30,7 +30,7 @@ from endemia.model.expression import (
     balanced_sum,
 )
 from endemia.model.groups import tidy_name
-from endemia.model.spelling import plainly
+from endemia.model.spelling import doubtful, plainly
 
 _OPERATORS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
 _LONGEST_CHAIN, _STRETCH = 100, 50  # terms of a sum that are added one by one; and in each part of a longer sum
@@ -53,6 +53,10 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
             tree = parser.parse(plainly(text), start=start)
         except UnexpectedInput as error:
             raise self._syntax_error(error, example) from None
+        for row, line in enumerate(text.split("\n"), 1):
+            if found := doubtful(line):
+                at, word, doubt, hint = found
+                raise InputError("E101", f"'{word}' {doubt}", hint, self.place(row, at + 1, len(word)))
         pending = [(tree, 1)]
         while pending:
             branch, depth = pending.pop()

@@ -1,4 +1,4 @@
-"""Text as it comes out of a PDF or a word processor, made plain."""
+"""Text as it comes out of a PDF or a word processor, made plain; and numbers that only look like arithmetic."""
 
 import re
 import unicodedata
@@ -19,6 +19,36 @@ _LETTERS = [*map(chr, range(0x1D400, 0x1D800)), *map(chr, range(0xFF01, 0xFF5F))
 _PLAIN = {ord(letter): plain for letter in _LETTERS if len(plain := unicodedata.normalize("NFKC", letter)) == 1}
 _PLAIN |= {ord(sign): plain for plain, signs in _SIGNS.items() for sign in signs}
 _QUOTED = re.compile(r'["“„]([^"“”\n]*)["”“]|[^"“„]+|.', re.DOTALL)
+_YEAR, _DAY = r"(?:1[89]|20)\d\d", r"(?:[0-2]?\d|3[01])"
+SLASHED_DATE = rf"{_YEAR}/{_DAY}/{_DAY}|{_DAY}/{_DAY}/{_YEAR}"
+_DATE_HINT = "A date can follow only start, at or from, as 2020-03-15. For arithmetic, put spaces around the signs."
+# Each would be read as a formula, and give another number without a word.
+_DOUBTS = (
+    (
+        re.compile(r"(?<![\w.])(?P<it>\d+·(?!10\s*(?:\^|\*\*))\d+)(?![\d.])"),
+        "could be a decimal or a product",
+        "Write a decimal with a point, as in 2.5, and a product with *.",
+    ),
+    (
+        re.compile(r"\d\s*[×·⋅]\s*(?P<it>10[-−–]\d+)"),
+        "looks like a power of ten that has lost its superscript",
+        "Write a power with ^, as in 10^-3, and a subtraction with spaces.",
+    ),
+    (
+        re.compile(r"(?<![\w.,])(?P<it>\d{1,3},0\d+)"),
+        "could be one number or two",
+        "Write numbers with a decimal point and no thousands separators: 0.5, 60000.",
+    ),
+    (re.compile(rf"[=<>≤≥]\s*(?P<it>{_YEAR}-(?:0\d|1[0-2])-[0-3]\d)(?![\w.])"), "looks like a date", _DATE_HINT),
+    (re.compile(rf"(?P<it>(?<![\w.]){_YEAR}-[01]\d-[0-3]\d)\s*[<≤>≥]"), "looks like a date", _DATE_HINT),
+    (
+        re.compile(
+            rf"(?:\b(?:start|at|from)\s|\bt\s*[<>≤≥]=?)\s*(?P<it>{SLASHED_DATE}|{_DAY}-{_DAY}-{_YEAR})(?![\w.])"
+        ),
+        "looks like a date",
+        _DATE_HINT,
+    ),
+)
 
 
 def plainly(text: str) -> str:
@@ -26,3 +56,12 @@ def plainly(text: str) -> str:
     if text.isascii() and "\t" not in text:
         return text
     return _QUOTED.sub(lambda found: found[0].translate(_PLAIN) if found[1] is None else f'"{found[1]}"', text)
+
+
+def doubtful(line: str) -> tuple[int, str, str, str] | None:
+    """The position, the text, the doubt and the mend of a number that would be misread. Quotes and subscripts pass."""
+    bare = re.sub(r'["“„][^"“”]*["”“]|(?<=\w)\[[^\[\]]*\]', lambda found: "_" * len(found[0]), line)
+    for pattern, doubt, hint in _DOUBTS:
+        if found := pattern.search(bare):
+            return found.start("it"), found["it"], doubt, hint
+    return None
