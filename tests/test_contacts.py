@@ -192,3 +192,14 @@ def test_the_command_mends_a_transposed_matrix_and_reads_back_what_it_writes(com
     record = command("contacts", "b.csv", "--json").json
     assert (record["matrix"], record["populations"], record["labels"][0]) == (MATRIX.tolist(), PEOPLE, "'=young")
     assert "would replace an input" in command("contacts", "a.csv", "--out", "a.csv").err
+
+
+@pytest.mark.parametrize("people", [[750, 250], {"0-14": 250, "15+": 750}, pd.Series({"0-14": 250, "15+": 750})])
+def test_populations_stay_with_their_rows_when_the_bands_are_sorted(saved, people):
+    found = read_contacts(saved(",15+,0-14\n15+,7,2\n0-14,6,8\n"), people)
+    assert (found.matrix.tolist(), found.populations.tolist(), found.warnings) == (MATRIX.tolist(), PEOPLE, ())
+
+
+def test_populations_that_are_not_numbers():
+    with pytest.raises(InputError, match="need 2 populations"):
+        read_contacts(MATRIX, ["many", 1])

@@ -255,3 +255,14 @@ def test_importing_the_package_loads_nothing_heavy(python):
         "print({'scipy', 'pandas', 'matplotlib'} & set(sys.modules))"
     )
     assert python("-c", code).out == "set()\n"
+
+
+@pytest.mark.parametrize("name", ["death rate per 1,000", "death rate (%)", "1000mx"])
+def test_a_small_death_rate_per_thousand_is_not_taken_per_person(read, name):
+    with pytest.raises(InputError, match="not a death rate for one person"):
+        read(f'age,"{name}"\n0,4\n1,0.3\n5,0.2\n')
+
+
+def test_a_law_needs_numbers():
+    with pytest.raises(InputError, match="Give a number"):
+        endemia.mortality("weibull", shape="4", scale=80)

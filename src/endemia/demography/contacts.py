@@ -155,16 +155,19 @@ def read_contacts(
 ) -> Contacts:
     """From a file, a frame or an array. `ages` are the edges of its bands, if its labels do not give them.
 
-    `populations` are numbers, Populations, or a table in which `column` and `where` choose. `convention` says what the
-    entries are: per-person, per-pair or total.
+    `populations` are numbers in the order of its rows or by label, Populations, or a table in which `column` and
+    `where` choose. `convention` says what the entries are: per-person, per-pair or total.
     """
-    is_table = isinstance(source, str | os.PathLike) or hasattr(source, "itertuples")
     read = (
-        read_square(source, Choices(sheet, decimal)) if is_table else Square("the matrix", None, mixing.square(source))
+        read_square(source, Choices(sheet, decimal))
+        if _is_table(source)
+        else Square("the matrix", None, mixing.square(source))
     )
+    if populations is not None and not _is_table(populations) and not isinstance(populations, Populations):
+        read, populations = matching.with_sizes(read, populations), None
     read, edges = matching.labelled(replace(read, matrix=read.matrix.T) if transpose else read, ages)
     notes = [*read.notes, *["Rows and columns were swapped."] * transpose]
-    if isinstance(populations, str | os.PathLike) or hasattr(populations, "itertuples"):
+    if _is_table(populations):
         populations = read_populations(populations, column, where, decimal=decimal)
     elif column or where:
         raise InputError("E013", "--column and --where choose among the populations", "Add --population FILE.")
@@ -173,7 +176,7 @@ def read_contacts(
         census = populations if edges and populations.edges else None
         populations, said = matching.people_in(labels, edges, populations)
         notes += said
-    elif populations is None:
+    else:
         populations = read.populations
     people = None if populations is None else mixing.sizes(populations, len(labels))
     matrix, warnings = matching.per_person(read, people, convention)
@@ -182,6 +185,10 @@ def read_contacts(
     if math.isclose(mixing.dominant_eigenvalue(matrix), 1, rel_tol=1e-4):
         notes.append("It is scaled to a dominant eigenvalue of 1, so its entries are relative, not contacts a day.")
     return Contacts(read.name, labels, edges, matrix, people, tuple(notes), tuple(warnings), census)
+
+
+def _is_table(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) or hasattr(source, "itertuples")
 
 
 def contacts(

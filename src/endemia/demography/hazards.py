@@ -1,6 +1,7 @@
 """From a life table's column to a hazard for each band, and beyond the last."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from endemia.tables.table import Table
 _LAST_BAND = 1.5936242600400399
 _MOST_ASSUMED = 0.5  # years of life expectancy that may rest on an assumed tail without a warning
 _HIGHEST_RATE = 10  # a year; anything more is per thousand
+_SCALED = re.compile(r"[%‰]|per ?cent|thousand|\b1[,. ]?00", re.I)
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,10 @@ def _rates(column: Column) -> Array:
             return np.append(np.log(values[:-1] / values[1:]) / widths, math.nan)
     if column.measure == "mx":
         column.refuse(values > _HIGHEST_RATE, "is too large for a yearly death rate", scaled)
+        # Young ages alone can be per 1,000 and yet be low enough to pass.
+        if _SCALED.search(name := column.table.header[column.at]):
+            hint = "Divide the column to give deaths a person a year, and call it mx."
+            raise InputError("E311", f"by its name, '{name}' is not a death rate for one person", hint)
         return values.copy()
     column.refuse(values > 1, "is too large for a probability", scaled)
     if column.end is None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -147,6 +148,8 @@ def law(name: str, **values: float) -> Law:
     if set(values) != set(names := kind.parameters()):
         hint = "Give " + " ".join(f"--set {name}=VALUE" for name in names)
         raise InputError("E312", f"{kind.title} mortality takes {listed(names)}, and was given {listed(values)}", hint)
+    for name in (name for name in names if not isinstance(values[name], Real)):
+        raise InputError("E312", f"{kind.title} mortality cannot have {name} = {values[name]!r}", "Give a number.")
     return kind(**values)  # type: ignore[arg-type]
 
 

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from endemia.demography import sheets
+from endemia.demography import mixing, sheets
 from endemia.demography.bands import Populations, band_edges, checked_edges
 from endemia.demography.labels import age_bounds, band_labels
 from endemia.demography.squares import Square
@@ -44,6 +45,15 @@ def labelled(read: Square, ages: Iterable[float] | None) -> tuple[Square, tuple[
     people = None if read.populations is None else read.populations[order]
     notes = (*read.notes, *["The bands were put in order of age."] * (labels != read.labels))
     return Square(read.name, labels, read.matrix[np.ix_(order, order)], people, notes), found
+
+
+def with_sizes(read: Square, sizes: Any) -> Square:
+    """By label, from a mapping or a pandas Series that has the labels; otherwise in the order of the rows."""
+    if hasattr(sizes, "items") and read.labels:
+        by_label = {folded(str(label)): size for label, size in sizes.items()}
+        if by_label.keys() == set(map(folded, read.labels)):
+            sizes = [by_label[folded(label)] for label in read.labels]
+    return replace(read, populations=mixing.sizes(sizes, len(read.matrix)))
 
 
 def people_in(

@@ -27,7 +27,10 @@ def square(matrix: ArrayLike) -> Array:
 
 
 def sizes(populations: ArrayLike, count: int) -> Array:
-    found = np.array(populations, dtype=float)
+    try:
+        found = np.array(populations, dtype=float)
+    except (TypeError, ValueError):
+        found = np.array([])
     if found.shape != (count,) or not (np.isfinite(found) & (found > 0)).all():
         raise InputError("E314", f"the {count} groups need {count} populations", "Give each a number above 0.")
     return found
