@@ -33,6 +33,9 @@ def chain(count, formula):
         (STATE + "param a = 0 / 0", "E206", "not a finite number"),
         (STATE + "param a = 1e999", "E206", "too large"),
         ("; ".join(f"state X{at} = 1" for at in range(2001)), "E105", "2,001 states"),
+        (STATE + "; ".join(f"group g{at} = a" for at in range(201)), "E105", "201 groups"),
+        (STATE + "„" * 100_000, "E103", "unknown statement"),
+        ("model" + " " * 100_000 + "->", "E101", "before it is complete"),
         ("group g = 1 to 999999999; state X[g] = 1", "E220", "at most 500"),
         ("group g = 1 to 500; state X[g, g, g] = 1", "E105", "125,000,000 states"),
         ("group g = 1 to 400; state X[g] = 1; move between g : per capita 1", "E105", "160,000 flows"),
@@ -64,6 +67,11 @@ def test_a_run_past_a_limit_is_refused(text, times, words):
 def test_too_many_rows_are_refused(command):
     done = command("simulate", "sir", "--until", "1e9", "--step", "1e-3")
     assert (done.status, "5,000,000 rows" in done.err) == (2, True)
+
+
+def test_equations_with_names_that_double_are_paired():
+    (flow,) = model(STATE + "state Y = 0; " + chain(60, "{a} * {a}") + "; X' = -a60; Y' = a60").flows
+    assert flow.arrow == "X -> Y"
 
 
 def test_a_long_sum_and_names_that_double_are_no_trouble():

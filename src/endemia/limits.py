@@ -11,6 +11,7 @@ STAGES = 4_000  # states, with each stage of an Erlang stay counted
 FLOWS = 50_000
 STATES_BY_FLOWS = 10_000_000
 EVENT_LINES = 2_000
+GROUPS = 200
 MEMBERS = 500  # of one group
 ELEMENTS = 100_000  # of one name
 OPERATIONS = 3_000_000  # of a model with its groups written out

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from endemia.model.spelling import plainly
 
 _CODE = re.compile(r'(?:"[^"]*"|[^#])*')
-_TITLE = re.compile(r"\s*model(\s+(?!\s*(->|→|,|'))|$)")
+_TITLE = re.compile(r"\s*model(\s(?!\s*(->|→|,|'))|$)")
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,7 @@ def parse_file(text: str, file: str, folder: Path) -> Model:
     for statement in statements(text):
         _StatementReader(draft, file, statement).add()
         require_modest(len(draft.states), len(draft.flows), 0)
+        require_within(len(draft.groups), limits.GROUPS, "groups", "Declare only those that the model uses.")
     return draft.finish()
 
 

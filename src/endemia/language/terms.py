@@ -53,23 +53,28 @@ class Algebra:
         self._system = system_of(model)
         self._lets = {let.name: let.formula for let in model.lets}
         self._let_keys: dict[str, Hashable] = {}
+        self._opened_lets: dict[str, Product] = {}
 
     def has_state(self, expr: Expr) -> bool:
         return self._system.lower(expr).has_state
 
     def opened(self, product: Product) -> Product:
         """With small whole powers, and `let` names that stand for products, written out."""
-
-        def factors(expr: Expr) -> Product:
-            match expr:
-                case Name(name) if name in self._lets and len(signed_terms(self._lets[name])) == 1:
-                    return self.opened(Product.of(self._lets[name]))
-                case Operation("^", (base, Number(power))) if power in (2, 3):
-                    return self.opened(Product.of(product_of([base] * int(power))))
-            return Product(1, (expr,))
-
-        parts = [*map(factors, product.above), *(factors(factor).inverse() for factor in product.below)]
+        parts = [*map(self._factors, product.above), *(self._factors(factor).inverse() for factor in product.below)]
         return math.prod(parts, start=Product(product.sign))
+
+    def _factors(self, expr: Expr) -> Product:
+        match expr:
+            case Name(name) if name in self._lets and len(signed_terms(self._lets[name])) == 1:
+                if name not in self._opened_lets:
+                    self._opened_lets[name] = self.opened(Product.of(self._lets[name]))
+                found = self._opened_lets[name]
+            case Operation("^", (base, Number(power))) if power in (2, 3):
+                found = math.prod([self.opened(Product.of(base))] * int(power), start=Product(1))
+            case _:
+                return Product(1, (expr,))
+        # Products of products double at each level.
+        return found if len(found.above) + len(found.below) <= MAX_PIECES else Product(1, (expr,))
 
     def signed(self, product: Product) -> Product:
         """With the minus sign that a name such as `let dS = -beta * S * I` hides, since `key` cannot see it."""

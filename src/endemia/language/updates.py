@@ -93,7 +93,8 @@ def _sources(model: Model, gains: list[_Term], updates: Sequence[Definition], ha
         own, needed = names.index(gain.update.name), needs[:, at]
         others = np.flatnonzero(needed & ~single[own])
         # Of the two sides of a contact, the source is the one that the other depletes.
-        left = probe.values(following, needed)[others] / np.where(alone[others] > 0, alone[others], np.nan)
+        with np.errstate(invalid="ignore"):
+            left = probe.values(following, needed)[others] / np.where(alone[others] > 0, alone[others], np.nan)
         source = others[np.nan_to_num(left, nan=np.inf).argmin()] if len(others) else own if needed[own] else None
         sources.append(None if source is None else names[source])
     has_transfers |= any(source not in (None, gain.update.name) for gain, source in zip(gains, sources, strict=True))

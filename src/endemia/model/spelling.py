@@ -18,7 +18,7 @@ _SIGNS = {
 _LETTERS = [*map(chr, range(0x1D400, 0x1D800)), *map(chr, range(0xFF01, 0xFF5F)), *"µℎϵϕ"]
 _PLAIN = {ord(letter): plain for letter in _LETTERS if len(plain := unicodedata.normalize("NFKC", letter)) == 1}
 _PLAIN |= {ord(sign): plain for plain, signs in _SIGNS.items() for sign in signs}
-_QUOTED = re.compile(r'["“„]([^"“”\n]*)["”“]|[^"“„]+|.', re.DOTALL)
+_QUOTED = re.compile(r'["“„]([^"“”„\n]*)["”“]|[^"“„]+|.', re.DOTALL)
 _YEAR, _DAY = r"(?:1[89]|20)\d\d", r"(?:[0-2]?\d|3[01])"
 SLASHED_DATE = rf"{_YEAR}/{_DAY}/{_DAY}|{_DAY}/{_DAY}/{_YEAR}"
 _DATE_HINT = "A date can follow only start, at or from, as 2020-03-15. For arithmetic, put spaces around the signs."
