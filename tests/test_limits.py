@@ -143,3 +143,9 @@ def test_ctrl_c_stops_compiled_code_and_leaves_no_file(where, tmp_path):
             process.kill()
     assert (process.returncode, "Traceback" in said) == (130, False)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.epi", "ready"]
+
+
+def test_numbers_beyond_a_double_give_no_traceback(command, tmp_path):
+    (tmp_path / "m.epi").write_text("state S = 1, I = 0.1\nS -> I : 1e300 * S * I\nI -> : per capita 1e-300")
+    outcome = command("analyse", "m.epi")
+    assert (outcome.status, outcome.err[:2]) == (1, "E4")

@@ -209,3 +209,9 @@ def test_a_stray_quote_cannot_swallow_rows(read):
         with pytest.raises(InputError, match=r"a\.csv:3 has a quote"):
             read("day,cases,note\n1,5,\n2,6,{}\n3,7,{}\n4,8,{}\n".format(*notes))
     assert read('day,cases,note\n1,5,"late,\nby 2 days"\n2,6,\n')[1] == [5, 6]
+
+
+@pytest.mark.parametrize("times", [("Jan-20", "Feb-20"), ("20-Jan", "21-Jan"), ("Day 1", "Day 2")])
+def test_a_time_with_a_part_missing_does_not_let_the_next_column_pass_for_the_time(read, times):
+    with pytest.raises(InputError, match="neither a number nor a whole date"):
+        read(f"period,deaths,cases\n{times[0]},1,4\n{times[1]},2,7\n")

@@ -7,7 +7,7 @@ import os
 import sys
 
 from endemia.cli.interrupts import INTERRUPTED, prompt_interrupts
-from endemia.errors import EndemiaError, InputError
+from endemia.errors import ComputationError, EndemiaError, InputError
 
 
 def main() -> None:
@@ -19,9 +19,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")  # a console without UTF-8 must not stop the output
     try:
         with prompt_interrupts():
-            from endemia.cli.commands import app
-
-            app(prog_name="endemia")
+            _run()
     except EndemiaError as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
@@ -29,3 +27,19 @@ def main() -> None:
         sys.exit(INTERRUPTED)
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _run() -> None:
+    from endemia.cli.commands import app
+
+    try:
+        app(prog_name="endemia")
+    except MemoryError:
+        raise ComputationError("E406", "there is not enough memory", "Ask for fewer outputs, runs or groups.") from None
+    except (OverflowError, ValueError) as error:
+        from numpy.linalg import LinAlgError
+
+        if not isinstance(error, OverflowError | LinAlgError):
+            raise
+        hint = "Look for a value that is very large or very near zero, and write the model in other units."
+        raise ComputationError("E406", f"the model's numbers cannot be computed with ({error})", hint) from None

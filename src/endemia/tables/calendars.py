@@ -52,6 +52,13 @@ def date_in(cell: str, order: Order, as_start: bool = False) -> datetime.date | 
         return None
 
 
+def is_partial(cell: str) -> bool:
+    """Jan-20 may be a month or a day, and 'Week 3' has no year."""
+    found = re.fullmatch(r"([a-z]+)[-/. ]*\d{1,3}|\d\d?[-/. ]+([a-z]+)", cell.lower())
+    word = found[1] or found[2] if found else ""
+    return bool(_month(word)) or word in ("day", "week", "wk", "month", "year")
+
+
 def week_in(cell: str) -> tuple[int, int] | None:
     found = _WEEK.fullmatch(cell)
     return (int(found["year"] or found["then"]), int(found["week"] or found["first"])) if found else None

@@ -36,7 +36,9 @@ def with_weeks_spelt_out(table: Table) -> Table:
 
 def looks_like_time(cell: str) -> bool:
     is_number = any(number_in(cell, mark) is not None for mark in MARKS)
-    return is_number or bool(week_in(cell)) or any(date_in(cell, order) for order in ORDERS)
+    return (
+        is_number or bool(week_in(cell)) or calendars.is_partial(cell) or any(date_in(cell, order) for order in ORDERS)
+    )
 
 
 def time_columns(table: Table, named: str | None) -> tuple[int, ...]:
@@ -87,6 +89,9 @@ def timeline(table: Table, columns: tuple[int, ...], needs_days: bool = True) ->
         return _weeks(table, columns, name, needs_days)
     if any(date_in(table.rows[0][at], order) for order in ORDERS):
         return _dates(table, at, name)
+    if calendars.is_partial(table.rows[0][at]):
+        hint = "Write a plain number, or a date with its year in full: 2020-01-20, Jan 2020 or 2020-W03."
+        raise table.refusal(0, at, "is neither a number nor a whole date", hint)
     numbers = table.numbers(at)
     if folded(table.header[at]).startswith("dat") or "date" in folded(table.header[at]).split():
         if ((numbers > 10_000) & (numbers < 80_000) & (numbers % 1 == 0)).all():
