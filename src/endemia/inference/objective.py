@@ -1,6 +1,5 @@
 """The negative log-likelihood of the data, for many sets of values at once."""
 
-import threading
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from endemia.errors import InputError
+from endemia.inference.costing import Costing, patience_after
 from endemia.inference.data import Data
 from endemia.inference.families import terms
 from endemia.inference.observed import is_running_total, observed
@@ -25,11 +25,9 @@ from endemia.results import Array
 from endemia.simulation.times import output_times
 
 _AT_ONCE = 256
-# In steps. A set of values that takes far longer to run than a sensible one is not worth following.
-LEAST_PATIENCE, _PATIENCE_FACTOR = 2000, 30
 
 
-class Objective:
+class Objective(Costing["Scores"]):
     """The last `held_out` rows are left out of it."""
 
     def __init__(
@@ -41,6 +39,7 @@ class Objective:
         held_out: int = 0,
         by_increases: bool = False,
     ) -> None:
+        super().__init__(_AT_ONCE)
         self.model, self.names, self.observations, self.data = model, tuple(names), tuple(observations), data
         self.held_out, self._by_increases = held_out, by_increases
         self.series = [observed(*pair, data, by_increases) for pair in zip(observations, data.measured, strict=True)]
@@ -55,7 +54,6 @@ class Objective:
         sizes = np.where([[series.distribution == "lognormal"] for series in self.series], 1, self.measured)
         # Residuals below a billionth of the data are the integrator's error.
         self.pool = np.array([self.pooled.sum(), max(1e-18 * np.sum(sizes[self.pooled] ** 2), 1e-200)])
-        self._kept = threading.local()
         self._check()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -101,26 +99,8 @@ class Objective:
             known[:, k] = np.interp(at, data.times[~np.isnan(column)], column[~np.isnan(column)])
         return Prediction(self.predictor, windows, known, size, with_slopes)
 
-    def scores(self, size: int, with_slopes: bool) -> "Scores":
-        """Memory for that many sets of values, which is this thread's own and is kept for the next call."""
-        kept = vars(self._kept)
-        key = f"{size} {with_slopes}"
-        if key not in kept:
-            if len(kept) > 8:
-                kept.clear()
-            kept[key] = Scores(self, size, with_slopes)
-        scores: Scores = kept[key]
-        return scores
-
-    def costs(self, values: Array, patience: int | None = None) -> Array:
-        """For each row of values. It is infinite where the model cannot be run."""
-        scores, found = self.scores(min(len(values), _AT_ONCE), False), np.empty(len(values))
-        for first in range(0, len(values), _AT_ONCE):
-            part = values[first : first + _AT_ONCE]
-            scores.prediction.values[: len(part)] = part
-            scores.run(len(part), patience)
-            found[first : first + _AT_ONCE] = scores.table[: len(part), 0]
-        return found
+    def _new_scores(self, size: int, with_slopes: bool) -> "Scores":
+        return Scores(self, size, with_slopes)
 
     def at(self, values: Array) -> "Scores":
         """With slopes, at one set of values. It holds until this thread's next call."""
@@ -130,12 +110,10 @@ class Objective:
         return scores
 
     def patience_near(self, values: Array) -> int | None:
-        """None if the model is stiff or rough even there, so that every run must be given every chance."""
         scores = Scores(self, 1, True)
         scores.prediction.values[0] = values
         scores.run(1)
-        batch = scores.prediction.batch
-        return None if batch.needed_help else LEAST_PATIENCE + _PATIENCE_FACTOR * batch.most_steps
+        return patience_after([scores.prediction.batch])
 
     def increases(self, found: Array) -> None:
         """Turn running totals at the rows into their increases, in place."""

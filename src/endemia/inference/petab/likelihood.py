@@ -1,7 +1,6 @@
 """The negative log-likelihood of a PEtab problem, in the form that `inference.search` works on."""
 
 import math
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 
 from endemia.errors import EndemiaError
 from endemia.exchange.mathml import TIME
+from endemia.inference.costing import Costing, patience_after
 from endemia.inference.petab.conditions import Condition
 from endemia.inference.petab.terms import Term
 from endemia.inference.predictor import Prediction, Predictor
@@ -25,7 +25,6 @@ from endemia.model.system import system_of
 from endemia.results import Array
 
 _AT_ONCE = 32
-_LEAST_PATIENCE, _PATIENCE_FACTOR = 2000, 30
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Found:
         return gradient.sum(axis=1), np.concatenate([first, second], axis=1)
 
 
-class Likelihood:
+class Likelihood(Costing["Scores"]):
     """`values` has every parameter of the table, and `names` are those that are estimated."""
 
     def __init__(
@@ -77,6 +76,7 @@ class Likelihood:
         values: Mapping[str, float],
         names: Sequence[str],
     ) -> None:
+        super().__init__(_AT_ONCE)
         self.conditions, self.terms, self.values, self.names = conditions, terms, values, tuple(names)
         self.count = sum(len(term.rows) for term in terms)
         self.free = {key: [name for name in names if name in part.parameters] for key, part in conditions.items()}
@@ -91,7 +91,6 @@ class Likelihood:
             for key in self.predictors
         }
         self.graphs = [_graphs(term) for term in terms]
-        self._kept = threading.local()
         self.report: Callable[[], None] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -106,23 +105,8 @@ class Likelihood:
         finally:
             self.report = None
 
-    def scores(self, size: int, with_slopes: bool) -> "Scores":
-        kept, key = vars(self._kept), f"{size} {with_slopes}"
-        if key not in kept:
-            if len(kept) > 8:
-                kept.clear()
-            kept[key] = Scores(self, size, with_slopes)
-        scores: Scores = kept[key]
-        return scores
-
-    def costs(self, values: Array, patience: int | None = None) -> Array:
-        scores, found = self.scores(min(len(values), _AT_ONCE), False), np.empty(len(values))
-        for first in range(0, len(values), _AT_ONCE):
-            part = values[first : first + _AT_ONCE]
-            scores.values[: len(part)] = part
-            scores.run(len(part), patience)
-            found[first : first + _AT_ONCE] = scores.table[: len(part), 0]
-        return found
+    def _new_scores(self, size: int, with_slopes: bool) -> "Scores":
+        return Scores(self, size, with_slopes)
 
     def at(self, values: Array, with_slopes: bool = True) -> "Scores":
         scores = Scores(self, 1, with_slopes)
@@ -131,9 +115,7 @@ class Likelihood:
         return scores
 
     def patience_near(self, values: Array) -> int | None:
-        batches = [run.batch for run in self.at(values).runs.values()]
-        most = max((batch.most_steps for batch in batches), default=0)
-        return None if any(batch.needed_help for batch in batches) else _LEAST_PATIENCE + _PATIENCE_FACTOR * most
+        return patience_after([run.batch for run in self.at(values).runs.values()])
 
 
 def _graphs(term: Term) -> tuple[list[str], tuple[graph.Node, ...]]:
