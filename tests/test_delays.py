@@ -176,3 +176,8 @@ def test_a_long_immune_period_with_a_fast_disease_solves_its_characteristic_equa
 def test_parts_that_clash_are_named(text, parts):
     with pytest.raises(InputError, match=f"E230.*{parts}"):
         endemia.analyse(model(text))
+
+
+def test_a_flow_that_loses_its_value_is_named_beside_a_delay():
+    with pytest.raises(endemia.ComputationError, match=r"'-> X' has no finite value at t = 3\b"):
+        endemia.simulate(model("state X = 1; -> X : sqrt(3 - t) * delay(X, 1)"), [20])

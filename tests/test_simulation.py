@@ -166,3 +166,9 @@ def test_results_pickle_tabulate_plot_and_print():
         assert len(copy.to_pandas()) > 0
         assert copy.plot().has_data()
         assert "<table" in copy._repr_html_()
+
+
+def test_an_output_that_loses_its_value_is_named_with_the_time():
+    run = endemia.simulate(model("state X = 1; X -> : X; let q = 1 / (t - 5); let fine = X"), range(9))
+    assert len(run.warnings) == 1
+    assert "q (first at t = 5)." in run.warnings[0]

@@ -198,3 +198,17 @@ def test_the_commands(command, tmp_path):
     record = command("analyse", "boarding-school", "--stochastic", "--report", "r.html", "--json").json
     assert record["stochastic"]["major_outbreak"]["branching_process"] == pytest.approx(1 - 763 / 762 / 3.777, abs=1e-3)
     assert 'id="chance"' in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_a_blow_up_names_the_flow_and_the_time():
+    subject = model("state X = 100, Y = 5; Y -> : Y; -> X : X^2 as boom")
+    with pytest.raises(endemia.ComputationError, match=r"'boom \(-> X\)' makes too many .* by t = 0\.0"):
+        endemia.ensemble(subject, [1], runs=1, seed=1)
+
+
+def test_runs_with_groups_are_taken_and_drawn_by_name():
+    subject = model("group g = 1 to 13; state S[g] = g, I[g] = 1; S -> I : per capita 1")
+    runs = endemia.ensemble(subject, [0, 1], runs=3, seed=1)
+    assert runs["S"].shape == (3, 13, 2)
+    assert (runs["S"][:, 4] == runs["S[5]"]).all()
+    assert [ax.get_title("left") for ax in runs.figure().axes] == ["sum(S)", "sum(I)"]

@@ -19,9 +19,7 @@ from endemia.simulation import failures
 from endemia.simulation.cohorts import Cohorts
 from endemia.simulation.integrator import Integrator
 from endemia.simulation.program import Program
-from endemia.simulation.timetable import MOST_EVENTS, Timetable, rounding
-
-_MOST_AT_ONCE = 1000
+from endemia.simulation.timetable import MOST_AT_ONCE, MOST_EVENTS, Timetable, rounding
 
 
 @lru_cache(maxsize=128)
@@ -133,7 +131,7 @@ class Course(Integrator):
         is_again = self.time - self._last_fired <= 1e4 * rounding(self.time, self._start)
         self._last_fired, self._in_a_row = self.time, (self._in_a_row + 1) * is_again
         self._fired += jump.condition is not None
-        if self._in_a_row > _MOST_AT_ONCE + len(model.events) or self._fired > MOST_EVENTS:
+        if self._in_a_row > MOST_AT_ONCE + len(model.events) or self._fired > MOST_EVENTS:
             raise failures.endless_events(self.dynamics, jump.event, self.time)
         values = _compiled(self._program.problem, jump)(self.time, self.state, self.parameters)
         amount, after, action = float(values[0]), values[2:], jump.event.action

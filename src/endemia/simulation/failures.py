@@ -95,10 +95,26 @@ def raise_if_not_finite(dynamics: Dynamics, lanes: Lanes, time: float, state: Ar
         raise not_finite(dynamics, int(np.isfinite(rates).argmin()), time)
 
 
+def raise_if_not_finite_ahead(dynamics: Dynamics, lanes: Lanes, span: float) -> None:
+    """A solver stops just short of the place where a rate has no value. This looks up to `span` further."""
+    time, state = float(lanes.slots[Slot.TIME, 0]), lanes.states[:, 0]
+    raise_if_not_finite(dynamics, lanes, time, state)
+    ahead = values_at(lanes, lanes.problem.derivatives, time, state)
+    for nudge in span * 10.0 ** np.arange(-10, 1):
+        raise_if_not_finite(dynamics, lanes, time + nudge, state + nudge * ahead)
+
+
 def not_finite(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:
     flow = dynamics.model.flows[dynamics.origins[rate_at]]
     message = f"the flow '{flow.label}' has no finite value at {_when(dynamics, time)}"
     return ComputationError("E403", message, _GUARD, flow.span)
+
+
+def too_many_events(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:
+    flow = dynamics.model.flows[dynamics.origins[rate_at]]
+    message = f"the flow '{flow.label}' makes too many events for a stochastic run by {_when(dynamics, time)}"
+    hint = "Look for a state that grows without limit, use --method leap, or ask for a shorter run."
+    return ComputationError("E404", message, hint, flow.span)
 
 
 def negative_rate(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:

@@ -152,6 +152,9 @@ class Integrator:
         from endemia.simulation.stiff import StiffSolver
 
         if self._problem.delays:
+            failures.raise_if_not_finite_ahead(
+                self.dynamics, self.lanes, 1e-6 * (self.lanes.slots[Slot.STOP, 0] - self.time)
+            )
             rough = f"a rate that is not smooth, as at {moment(self.time, self.dynamics.model.time_unit, 6)}"
             raise clash(
                 "a delay", rough, "Look for a root or a fractional power of an empty state, and start it above 0."

@@ -127,10 +127,7 @@ class StiffSolver:
     def _loosen_or_fail(self, end: float) -> None:
         time = self._slots[Slot.TIME]
         if not self._is_relative:
-            failures.raise_if_not_finite(self._dynamics, self._lanes, time, self._state)
-            ahead = failures.values_at(self._lanes, self._lanes.problem.derivatives, time, self._state)
-            for nudge in (end - time) * 10.0 ** np.arange(-12, -1):
-                failures.raise_if_not_finite(self._dynamics, self._lanes, time + nudge, self._state + nudge * ahead)
+            failures.raise_if_not_finite_ahead(self._dynamics, self._lanes, (end - time) / 100)
             raise failures.too_many_steps(self._dynamics, time)
         self._is_relative = False
         self.warnings.append(

@@ -8,7 +8,7 @@ from endemia.model.dynamics import Dynamics, Setting
 from endemia.model.graph import ZERO
 from endemia.model.jumps import Jump
 
-MOST_EVENTS = 1_000_000
+MOST_EVENTS, MOST_AT_ONCE = 1_000_000, 1000
 
 
 def rounding(*times: float) -> float:

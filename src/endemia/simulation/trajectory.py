@@ -14,6 +14,7 @@ from endemia.model.compact import totals
 from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
+from endemia.model.graph import in_order
 from endemia.model.groups import by_base, element_names, split_name
 from endemia.model.system import per_model
 from endemia.prose import listed, moment, number
@@ -78,7 +79,18 @@ class Trajectory(Result):
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*cautions(self.model), *self.solver_warnings, *trough_warnings(self.model, self.times, self.states))
+        troughs = trough_warnings(self.model, self.times, self.states)
+        return (*cautions(self.model), *self.solver_warnings, *self._gaps(), *troughs)
+
+    def _gaps(self) -> list[str]:
+        """A `let` that no flow uses can lose its value without stopping the run."""
+        dynamics = dynamics_of(self.model)
+        used = set(in_order(dynamics.derivatives))
+        spare = (let.name for let in self.model.lets if dynamics.scope[let.name] not in used)
+        firsts = {name: self.times[lost.argmax()] for name in spare if (lost := ~np.isfinite(self[name])).any()}
+        places = [f"{name} (first at {moment(time, self.model.time_unit, 6)})" for name, time in firsts.items()]
+        cause = "Look for a division by zero, or the root or logarithm of a negative number."
+        return [f"Not every value is a finite number in {listed(places, most=6)}. {cause}"] if places else []
 
     def __getitem__(self, name: str) -> Array:
         model = self.model

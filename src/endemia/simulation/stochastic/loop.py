@@ -16,9 +16,9 @@ from endemia.results import Array
 from endemia.simulation.stochastic import records as r
 from endemia.simulation.stochastic.records import NOBODY, Plan, Run
 from endemia.simulation.stochastic.steps import call, compiled, evaluate, exact_steps, leap
+from endemia.simulation.timetable import MOST_AT_ONCE
 
 _STEPS_BETWEEN_LEAPS = 100
-_MOST_AT_ONCE = 1000
 
 
 @compiled
@@ -116,7 +116,7 @@ def _do_events(random: np.random.Generator, plan: Plan, run: Run, queues: Array)
         if due != NOBODY:
             pending[due] = True
         run.marks[r.NEXT_EVENT] += 1
-    for _ in range(_MOST_AT_ONCE + len(pending)):
+    for _ in range(MOST_AT_ONCE + len(pending)):
         evaluate(plan, run)
         for at in range(len(plan.whens)):
             pending[plan.whens[at]] |= run.values[rates + at] > run.were_true[at]
@@ -188,7 +188,7 @@ def _advance(random: np.random.Generator, plan: Plan, run: Run, queues: Array, s
 def _entry_point() -> Any:
     # Numba's cache notices changes to this file and to the closure, but not to the files that it calls.
     sources = zlib.crc32(
-        b"".join(path.read_bytes() for path in map(Path(__file__).with_name, ("steps.py", "records.py")))
+        b"".join(path.read_bytes() for path in map(Path(__file__).with_name, ("steps.py", "records.py"))), MOST_AT_ONCE
     )
 
     def advance(random: np.random.Generator, plan: Plan, run: Run, queues: Array, steps: int) -> tuple[int, Array]:

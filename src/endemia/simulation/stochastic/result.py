@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from endemia.errors import InputError
+from endemia.model.compact import totals
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.infection import infection
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+_MOST_DRAWN = 8
 
 
 def _wilson(count: int, runs: int) -> tuple[float, float]:
@@ -57,7 +59,7 @@ class MajorOutbreak:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ensemble(Result):
-    """`runs["I"]` is runs by times, in the model's own units."""
+    """`runs["I"]` is runs by times, in the model's own units. With groups, it is runs by members by times."""
 
     model: Model
     times: Array
@@ -81,6 +83,9 @@ class Ensemble(Result):
         model, dynamics = self.model, dynamics_of(self.model)
         if name == "t":
             return self.times
+        if model.grouping and (elements := model.elements(name)) != [name]:
+            shape = [len(whole.group.labels) for whole in model.grouping.names.ranges(name, None)]
+            return np.stack([self[element] for element in elements], axis=1).reshape(self.runs, *shape, -1)
         require_output(model, name)
         if name in model.flow_names:
             return np.asarray(self.heads[:, len(dynamics.states) + model.flow_names.index(name)] / self.people)
@@ -173,16 +178,20 @@ class Ensemble(Result):
         places = {"run": np.arange(1, self.runs + 1), "t": self.times}
         return xr.Dataset({name: (("run", "t"), self[name]) for name in self.names}, places)
 
+    def _drawn(self) -> dict[str, Array]:
+        """Each state, or if they are many its sum over groups."""
+        series = {name: self[name] for name in self.model.state_names}
+        return totals(series) if len(series) > _MOST_DRAWN else series
+
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.curves import fans
 
-        return fans(
-            ax, self.times, {name: self.quantiles(name) for name in self.model.state_names}, self.model.time_unit
-        )
+        series = {name: np.quantile(runs, LEVELS, axis=0) for name, runs in self._drawn().items()}
+        return fans(ax, self.times, series, self.model.time_unit)
 
     def figure(self) -> "Figure":
         """A panel for each state, with its bands and the first few runs."""
         from endemia.plots.curves import fan_figure
 
-        series = {name: (self.quantiles(name), self[name][:4]) for name in self.model.state_names}
+        series = {name: (np.quantile(runs, LEVELS, axis=0), runs[:4]) for name, runs in self._drawn().items()}
         return fan_figure(self.times, series, self.model.time_unit)

@@ -16,6 +16,7 @@ from endemia.model.definition import Model
 from endemia.progress import Bar, Progress
 from endemia.results import Array
 from endemia.simulation.course import run_course
+from endemia.simulation.failures import too_many_events
 from endemia.simulation.program import program_of
 from endemia.simulation.stochastic import records as r
 from endemia.simulation.stochastic.reactions import Reactions
@@ -121,7 +122,7 @@ def _run_all(
 ) -> None:
     from endemia.simulation.stochastic.loop import advance
 
-    stop, progress = threading.Event(), Progress(is_quiet=is_quiet)
+    dynamics, stop, progress = reactions.dynamics, threading.Event(), Progress(is_quiet=is_quiet)
 
     def work(batch: Array) -> None:
         for at in batch.tolist():
@@ -136,9 +137,10 @@ def _run_all(
                 if stop.is_set():
                     return
                 status, queues = advance(random, plan, run, queues, _STEPS_PER_CALL)
-                if run.marks[r.STEPS] > _MOST_EVENTS or run.state.max() > 1e15:
-                    hint = "Look for a state that grows without limit, use --method leap, or ask for a shorter run."
-                    raise ComputationError("E404", f"run {first + at + 1} has too many events to follow", hint)
+                is_too_long = status == r.GOING and run.marks[r.STEPS] > _MOST_EVENTS
+                if is_too_long or (dynamics.rates and run.state.max() > 1e15):
+                    busiest = int((run.fired if run.fired.any() else run.values)[: len(dynamics.rates)].argmax())
+                    raise too_many_events(dynamics, busiest, float(run.clock[r.TIME]))
             if status != r.DONE:
                 raise reactions.failure(status, run)
             faded_at[at] = np.nan if (run.state * plan.infected).any() else run.clock[r.FADED_AT]
