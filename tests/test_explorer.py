@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from helpers import CLOSED_SIR, model
 from playwright.sync_api import expect
-from test_report import browser as browser
 
 import endemia
 from endemia.report.explorer.frames import Frames

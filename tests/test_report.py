@@ -1,26 +1,12 @@
-import os
-import shutil
-
+import numpy as np
 import pytest
 from helpers import CLOSED_SIR, fixture_model, model
 
 import endemia
 from endemia.model.reading import read_formula
+from endemia.plots import canvas, curves
+from endemia.plots.branches import stretches
 from endemia.report.typesetting import typeset
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = os.environ.get("ENDEMIA_BROWSER") or next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if path is None:
-        assert not os.environ.get("ENDEMIA_REQUIRE_BROWSER"), "Chromium is required, and was not found"
-        pytest.skip("Chromium is not on the PATH; install it, or set ENDEMIA_BROWSER to its file")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-background-networking"])
 
 
 @pytest.fixture
@@ -109,3 +95,29 @@ def test_unusual_models_get_a_report(subject, tmp_path):
 )
 def test_latex(formula, latex):
     assert typeset(read_formula(formula)).latex.replace(" ", "") == latex
+
+
+def test_values_and_long_tables_of_groups_can_be_read(opened):
+    page = opened(
+        model("""group g = 1 to 16; group h = a, b; param M[h, h] = [[1, 2], [3, 4]]; param top = eigenvalue(M)
+        state S[g] = 99, I[g] = 1; S -> I : per capita sum(I) / 1000; I -> S : per capita top / 10""")
+    )
+    values = "".join(page.locator("#model").text_content().split())
+    assert "eigenvalue(M)" in values
+    assert "[1,2],[3,4]" in values
+    assert "16 totals keep" in page.locator("#equilibria").inner_text()
+    assert page.locator(".more").first.inner_text().startswith("The table has 16 rows")
+    page.emulate_media(media="print")
+    assert page.locator(".tall").first.evaluate("box => box.scrollHeight <= box.clientHeight + 1")
+
+
+@pytest.mark.parametrize("levels", [[0, 3e-20], [500, 500.0001], [-0.3, 0.3]])
+def test_ticks_tell_the_values_apart(levels):
+    ax = curves.time_course(canvas.figure().add_subplot(), np.arange(2), {"I": np.array(levels)}, None)
+    shown = [float(label.get_text()) for label in ax.get_yticklabels()]
+    assert shown == pytest.approx(ax.get_yticks(), rel=0, abs=1e-6 * np.ptp(levels))
+
+
+def test_a_verdict_does_not_spread_along_an_undecided_branch():
+    assert stretches([None] * 6 + [False] * 2) == [(None, slice(0, 6)), (False, slice(5, 8))]
+    assert {verdict for verdict, _ in stretches([True, True, None, None, False])} == {True, False}

@@ -29,15 +29,20 @@ def frame(ax: Axes | None, across: str | None, up: str, is_logarithmic: bool = F
     return ax
 
 
+def stretches(stable: Sequence[bool | None]) -> list[tuple[bool | None, slice]]:
+    """The parts of a branch that have one verdict. The few points at a bifurcation that lack one take a neighbour's."""
+    steps = [stable[at + 1] if stable[at] is None else stable[at] for at in range(len(stable) - 1)]
+    found: list[tuple[bool | None, slice]] = []
+    for verdict, group in groupby(range(len(steps)), steps.__getitem__):
+        places = list(group)
+        beside = steps[max(places[0] - 1, 0) : places[-1] + 2] if verdict is None and len(places) <= 2 else []
+        found.append((next((one for one in beside if one is not None), verdict), slice(places[0], places[-1] + 2)))
+    return found
+
+
 def line(ax: Axes, across: Array, levels: Array, stable: Sequence[bool | None], kind: str) -> None:
-    """`levels` has a column for each line. A stretch takes the verdict of the nearest point that has one."""
-    verdicts = [
-        next((v for v in (*stable[at : at + 2], *stable[max(at - 2, 0) : at + 4]) if v is not None), None)
-        for at in range(len(stable) - 1)
-    ]
-    for verdict, group in groupby(range(len(verdicts)), verdicts.__getitem__):
-        first, *rest = group
-        part = slice(first, max([first, *rest]) + 2)
+    """`levels` has a column for each line."""
+    for verdict, part in stretches(stable):
         style, word = {True: ("-", "stable"), False: ("--", "unstable"), None: (":", "undecided")}[verdict]
         for level in levels[part].T:
             ax.plot(

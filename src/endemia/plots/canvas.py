@@ -1,10 +1,12 @@
 """The look that all figures share, and figures as files."""
 
 import io
+from functools import partial
 from pathlib import Path
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from endemia.errors import InputError
@@ -33,10 +35,16 @@ def styled(ax: Axes | None) -> Axes:
     for axis in (ax.xaxis, ax.yaxis):
         axis.label.set(color=INK, fontsize=10)
         if axis.get_scale() == "linear":
-            axis.set_major_formatter(
-                lambda value, _: f"{value:,.10g}" if abs(value) >= 1e4 else f"{round(value, 14):.6g}"
-            )
+            axis.set_major_formatter(partial(_tick, axis))
     return ax
+
+
+def _tick(axis: Axis, value: float, _: object) -> str:
+    """In full, with no offset or factor to overlook, and with the digits that tell neighbours apart."""
+    low, high = axis.get_view_interval()
+    if abs(value) < 1e-9 * abs(high - low):
+        return "0"
+    return f"{value:,.12g}" if abs(value) >= 1e4 else f"{value:.12g}"
 
 
 def colour(at: int) -> str:

@@ -43,6 +43,15 @@ def time_course_figure(times: Array, series: Mapping[str, Array], unit: str | No
     return drawing
 
 
+def hide_noise(drawing: Figure, error: float) -> None:
+    """A run that stays at rest is not magnified until its relative `error` looks like waves."""
+    for ax in (ax for ax in drawing.axes if ax.lines):
+        low, high = ax.get_ylim()
+        middle, least = (low + high) / 2, 20 * min(error, 0.01) * max(abs(low), abs(high))
+        if high - low < 2 * least:
+            ax.set_ylim(middle - least, middle + least)
+
+
 def panels(names: list[str], unit: str | None) -> tuple[Figure, list[Axes]]:
     columns = 1 if len(names) <= 3 else 2
     rows = math.ceil(len(names) / columns)
@@ -77,6 +86,8 @@ def fans(ax: Axes | None, times: Array, series: Mapping[str, Array], unit: str |
 def fan_figure(times: Array, series: Mapping[str, tuple[Array, Array]], unit: str | None) -> Figure:
     """Each series is its quantiles, and some single runs."""
     drawing, axes = panels(list(series)[:_MOST_PANELS], unit)
+    if len(series) > _MOST_PANELS:
+        drawing.suptitle(f"The first {_MOST_PANELS} of {len(series)} states", fontsize=10, color=INK)
     for at, (ax, (quantiles, runs)) in enumerate(zip(axes, series.values(), strict=False)):
         _fan(ax, times, quantiles, at)
         ax.plot(times, runs.T, color=INK, linewidth=0.4, alpha=0.6)

@@ -52,8 +52,9 @@ def excerpt(model: Model, most: int) -> Excerpt:
     written, values = as_written(model)[0], model.values
     # With groups, the flows themselves are shown in place of equations.
     stays = [] if written.grouping else [flow for flow in model.flows if flow.is_stay]
+    shown = {name: written.declared.get(name, part) for name, part in model.declared.items()}
     parts = {
-        heading: [_value(model.declared[name], values[name]) for name in some_of(names, most)]
+        heading: [_value(shown[name], values[name]) for name in some_of(names, most)]
         for heading, names in (("Parameter", model.parameter_names), ("Starting value", model.state_names))
         if names
     }
@@ -64,7 +65,7 @@ def excerpt(model: Model, most: int) -> Excerpt:
         "parameters": (most, len(model.parameters)),
         "starting values": (most, len(model.states)),
     }
-    cut = [f"{shown:,} of {count:,} {kind}" for kind, (shown, count) in counts.items() if shown < count]
+    cut = [f"{kept:,} of {count:,} {kind}" for kind, (kept, count) in counts.items() if kept < count]
     remarks = [f"Time is in {model.time_unit}."] if model.time_unit else []
     remarks += [f"The group {name} is {listed(labels)}." for name, labels in model.groups.items()]
     remarks += ["Here, leaving(X) is the rate at which people reach the end of their stay in X."] * bool(stays)

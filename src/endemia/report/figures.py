@@ -1,13 +1,13 @@
 """The report's figures."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.phase_plane import phase_view
+from endemia.analysis.reproduction import ReproductionNumber
 from endemia.analysis.rt import rt
 from endemia.inference.drawing import along, draw
 from endemia.inference.result import Fit
@@ -24,6 +24,8 @@ from endemia.model.system import system_of
 from endemia.plots import canvas, curves, phase, summaries
 from endemia.plots.flow_diagram import Arrow, flow_diagram
 from endemia.report.analysis import Analysis
+from endemia.report.findings import lasting
+from endemia.report.templating import Picture
 from endemia.report.typesetting import rate_of, symbol, typeset
 from endemia.simulation.strobe import Strobe
 from endemia.simulation.trajectory import states_figure
@@ -31,12 +33,6 @@ from endemia.simulation.trajectory import states_figure
 _LONGEST_LABEL = 13  # parts of a formula; a longer rate is shown by its number
 _MOST_BOXES = 40
 _THINNING = 6  # of the times at which Rt is worked out for a large model
-
-
-@dataclass(frozen=True)
-class Picture:
-    drawing: Figure
-    caption: str
 
 
 def diagram(model: Model) -> Picture | None:
@@ -109,8 +105,8 @@ def _outline(model: Model) -> Picture | None:
     return Picture(flow_diagram(labels, infected, cycles(edges | edges.T), arrows), caption)
 
 
-def elasticities(analysis: Analysis) -> Picture | None:
-    found = {name: value for name, value in analysis.r0.elasticities.items() if value}
+def elasticities(r0: ReproductionNumber) -> Picture | None:
+    found = {name: value for name, value in r0.elasticities.items() if value}
     if not found:
         return None
     drawing = canvas.figure(height=0.8 + 0.27 * len(found))
@@ -132,12 +128,8 @@ def _spectra(points: Equilibria) -> Picture | None:
 
 
 def long_run(analysis: Analysis) -> Picture | None:
-    reached, model = analysis.equilibria.attractor, analysis.model
-    if (
-        reached is None
-        or reached.kind not in ("cycle", "irregular")
-        or (reached.periods == 1 and reached.period == model.is_discrete)
-    ):
+    reached, model = lasting(analysis), analysis.model
+    if reached is None or reached.kind not in ("cycle", "irregular"):
         return None
     strobe, periods = Strobe(model), max(3 * reached.periods, 6) if reached.periods else 40
     states = strobe.dynamics.folded(strobe.orbit(reached.state, periods, samples=100).T)

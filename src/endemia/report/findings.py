@@ -96,13 +96,19 @@ def _immunity(r0: ReproductionNumber) -> Iterator[str]:
     yield f"To stop it spreading from a few cases, {percent(r0.herd_immunity)} of {who} must be immune."
 
 
+def lasting(analysis: Analysis) -> Attractor | None:
+    """What a forced or discrete model reaches from its start, unless that merely stands still."""
+    reached = analysis.equilibria.attractor
+    return reached if reached and (reached.periods != 1 or is_forced(analysis.model)) else None
+
+
 def _long_run(analysis: Analysis) -> Iterator[str]:
     points, unit = analysis.equilibria, analysis.model.time_unit
     if analysis.outbreak:
         yield outbreak_text(analysis.outbreak, unit)
         return
-    if points.attractor and (points.attractor.periods != 1 or is_forced(analysis.model)):
-        yield attractor_text(points.attractor, unit)
+    if reached := lasting(analysis):
+        yield attractor_text(reached, unit)
         if points.is_bistable:
             yield "More than one state is stable, so other starting values can lead elsewhere."
         return

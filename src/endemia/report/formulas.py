@@ -28,6 +28,7 @@ from endemia.report.typesetting import (
 )
 
 _LARGEST_MATRIX = 8
+_WIDEST = 400  # characters of LaTeX; after more, the value at the end of the line would be out of sight
 
 
 def equations(model: Model) -> list[Typeset]:
@@ -70,6 +71,12 @@ def _value(formula: Symbolic, value: float) -> list[Typeset]:
     return [*sides, numeral(number(value))]
 
 
+def _stated(name: str, sides: Sequence[Typeset]) -> list[Typeset]:
+    if len(sides[0].latex) > _WIDEST:
+        return [equation(symbol(name), side) for side in sides]
+    return [equation(symbol(name), *sides)]
+
+
 def derivation(r0: ReproductionNumber) -> dict[str, list[Typeset]]:
     exact = r0.derivation
     formulas = exact.disease_free if exact else {}
@@ -83,12 +90,8 @@ def derivation(r0: ReproductionNumber) -> dict[str, list[Typeset]]:
         if numbers is not None and len(numbers) <= _LARGEST_MATRIX:
             sides = [matrix([[typeset(from_sympy(entry)) for entry in cells] for cells in entries])] if entries else []
             sides.append(matrix([[numeral(number(entry)) for entry in cells] for cells in numbers]))
-            matrices.append(equation(symbol(name), *dict.fromkeys(sides)))
-    result = (
-        [equation(symbol("R0"), *_value(r0.formula, r0.value))]
-        if r0.status == "finite" and r0.value is not None
-        else []
-    )
+            matrices += _stated(name, list(dict.fromkeys(sides)))
+    result = _stated("R0", _value(r0.formula, r0.value)) if r0.status == "finite" and r0.value is not None else []
     return {"state": state, "matrices": matrices, "result": result}
 
 

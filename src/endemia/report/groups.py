@@ -1,7 +1,8 @@
 """What a report shows of a model with groups."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 
 from endemia.analysis.reproduction import ReproductionNumber
 from endemia.model.compact import outlined, tabulated
@@ -65,12 +66,17 @@ def attack_rate_text(rates: Mapping[str, float]) -> str:
     return f" By group: {listed(f'{rate} of {label}' for label, rate in shown.items())}."
 
 
+def _all_but_last_label(name: str) -> Sequence[str]:
+    return split_name(name)[1][:-1]
+
+
 def declared(model: Model, parts: tuple[Definition, ...]) -> list[tuple[str, str, str]]:
     """For each name that has groups: the name, its values or their range, and its meaning."""
     values, found = model.values, []
     for names in by_base(part.name for part in parts if "[" in part.name).values():
         numbers = [values[name] for name in names]
-        text = ", ".join(number(value, 5) for value in numbers)
+        rows = [", ".join(number(values[name], 5) for name in row) for _, row in groupby(names, _all_but_last_label)]
+        text = rows[0] if len(rows) == 1 else ", ".join(f"[{row}]" for row in rows)
         if len(set(numbers)) == 1:
             text = f"all {number(numbers[0], 5)}"
         elif len(numbers) > _MOST_ROWS:

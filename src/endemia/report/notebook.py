@@ -1,16 +1,14 @@
 """A model as a notebook shows it."""
 
-import base64
-
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from functools import partial
 
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
 from endemia.model.definition import Model
 from endemia.model.groups import by_base
-from endemia.plots.canvas import image
 from endemia.report.excerpt import excerpt
 from endemia.report.figures import diagram
+from endemia.report.templating import template
 from endemia.report.typesetting import rate_of
 from endemia.results import NOT_MATHEMATICS
 
@@ -20,18 +18,16 @@ _MOST_BOXES = 16  # beyond this the arrows cannot be told apart at a cell's widt
 
 def model_html(model: Model) -> str:
     """Its flow diagram, equations and values. It needs no script, style sheet or network."""
-    templates = Environment(loader=PackageLoader("endemia.report"), autoescape=True, undefined=StrictUndefined)
-    template = templates.get_template("notebook.html", globals={"model": model, "classes": NOT_MATHEMATICS})
+    render = partial(template("notebook.html").render, model=model, classes=NOT_MATHEMATICS)
     try:
         shown = excerpt(model, _MOST)
     except EndemiaError as error:
-        return template.render(shown=None, reason=error.message, text=_text(model))
+        return render(shown=None, reason=error.message, text=_text(model))
     picture = diagram(model) if len(by_base(model.state_names)) <= _MOST_BOXES else None
-    svg = base64.b64encode(image(picture.drawing, "svg")).decode() if picture else None
     # The diagram gives a long rate as its flow's number, which means nothing without the list.
     is_numbered = picture is not None and "square brackets" in picture.caption
     flows, text = model.flows * is_numbered, "" if shown.is_whole else _text(model)
-    return template.render(shown=shown, picture=picture, svg=svg, flows=flows, rate_of=rate_of, text=text)
+    return render(shown=shown, picture=picture, flows=flows, rate_of=rate_of, text=text)
 
 
 def _text(model: Model) -> str:

@@ -1,11 +1,9 @@
 """The HTML report: one file that needs no network."""
 
-import base64
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
+from typing import Any
 
 from endemia import prose
 from endemia.errors import InputError
@@ -16,32 +14,19 @@ from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.model.proportions import proportions
 from endemia.model.system import system_of
-from endemia.plots.canvas import image
 from endemia.report import figures, formulas, groups
 from endemia.report.analysis import Analysis
-from endemia.report.figures import Picture
-from endemia.report.findings import infectious_text, rhythm, waves_text
+from endemia.report.findings import infectious_text, lasting, rhythm, waves_text
+from endemia.report.templating import template
 from endemia.report.typesetting import Typeset, rate_of, symbol
 
 
 def page(analysis: Analysis) -> str:
-    from importlib.metadata import version
-
-    environment = Environment(
-        loader=PackageLoader("endemia.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-    )
-    environment.filters |= {
-        "number": prose.number,
-        "percent": prose.percent,
-        "listed": prose.listed,
-        "complex_number": prose.complex_number,
+    filters: dict[str, Callable[..., Any]] = {
         "duration": lambda value: prose.duration(value, analysis.model.time_unit),
         "moment": lambda value: prose.moment(value, analysis.model.time_unit),
-        "math": _mathml,
-        "symbol": lambda name: _mathml(symbol(name)),
-        "source": _data_address,
+        "math": Typeset.html,
+        "symbol": lambda name: symbol(name).html(),
         "file_name": lambda name: Path(name).name,
         "rate": rate_of,
         "event": event_text,
@@ -54,7 +39,7 @@ def page(analysis: Analysis) -> str:
         "tabulated": partial(tabulated, analysis.model),
         "totals": totals,
     }
-    return environment.get_template("report.html").render(
+    return template("report.html", **filters).render(
         analysis=analysis,
         model=analysis.model,
         r0=analysis.r0,
@@ -69,16 +54,8 @@ def page(analysis: Analysis) -> str:
         telling=telling,
         text=to_text(analysis.model),
         rescaled=_rescaled_text(analysis.model),
-        version=version("endemia"),
+        lasting=lasting(analysis),
     )
-
-
-def _mathml(formula: Typeset, display: bool = False) -> Markup:
-    return Markup('<math displaystyle="{}">{}</math>').format(str(display).lower(), Markup(formula.mathml))
-
-
-def _data_address(picture: Picture) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(image(picture.drawing, "svg")).decode()
 
 
 def _rescaled_text(model: Model) -> str | None:

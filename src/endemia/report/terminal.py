@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.model.compact import outlined, shortened
-from endemia.model.forcing import is_forced
 from endemia.prose import complex_number, duration, listed, number, percent, wrapped
 from endemia.report.analysis import Analysis
-from endemia.report.findings import attractor_text, control_findings, outbreak_text, waves_text
+from endemia.report.findings import attractor_text, control_findings, lasting, outbreak_text, waves_text
 from endemia.report.groups import contribution_lines, state_lines
 
 _LONGEST_FORMULA, _MOST_HOSTS = 160, 20
@@ -20,11 +19,8 @@ def analysis_summary(analysis: Analysis) -> str:
         blocks.append(["Outbreak", f"  {outbreak_text(analysis.outbreak, analysis.model.time_unit)}"])
     blocks.append([f"Equilibria ({analysis.equilibria.assurance})"])
     blocks[-1] += [line for point in analysis.equilibria for line in _equilibrium(point)] or ["  none"]
-    if (reached := analysis.equilibria.attractor) and not analysis.outbreak:
-        is_steady = reached.kind == "cycle" and reached.periods == 1 and not is_forced(analysis.model)
-        blocks.append(
-            [] if is_steady else ["In the long run", f"  {attractor_text(reached, analysis.model.time_unit)}"]
-        )
+    if (reached := lasting(analysis)) and not analysis.outbreak:
+        blocks.append(["In the long run", f"  {attractor_text(reached, analysis.model.time_unit)}"])
     if control := control_findings(analysis):
         blocks.append(["Control", *(f"  {line}" for line in control)])
     blocks.append(analysis.ensemble.summary().split("\n") if analysis.ensemble else [])

@@ -1,12 +1,10 @@
 """The bifurcation diagram, and the present place on it."""
 
-from collections.abc import Sequence
-from itertools import groupby
-
 import numpy as np
 from bokeh.models.annotations.geometry import Span
 
 from endemia.bifurcation.diagram import Diagram
+from endemia.plots.branches import stretches
 from endemia.plots.canvas import INK
 from endemia.prose import listed
 from endemia.report.explorer.chart import KINDS, Chart, marks_of
@@ -63,7 +61,7 @@ class Bifurcation(Chart):
                 *lines,
                 *((c.values, c.envelope, c.stable, "limit cycle") for c in found.cycles),
             ]
-            for verdict, part in _stretches(stable)
+            for verdict, part in stretches(stable)
             for level in np.ascontiguousarray(levels[part].T)
             if np.isfinite(level).any()
         ]
@@ -80,10 +78,3 @@ class Bifurcation(Chart):
         self.caption.say(
             " ".join([caption if rows or found.orbits else "There is no steady state in this range.", *own])
         )
-
-
-def _stretches(stable: Sequence[bool | None]) -> list[tuple[bool | None, slice]]:
-    """A point of bifurcation has no verdict, so a step beside one takes that of its other end."""
-    steps = [stable[at + 1] if stable[at] is None else stable[at] for at in range(len(stable) - 1)]
-    runs = [(verdict, list(group)) for verdict, group in groupby(range(len(steps)), steps.__getitem__)]
-    return [(verdict, slice(places[0], places[-1] + 2)) for verdict, places in runs]

@@ -5,25 +5,16 @@ from typing import Any
 
 from bokeh.models import Spacer
 from bokeh.models.dom import HTML
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from endemia import prose
 from endemia.report.explorer.feed import Feed
 from endemia.report.findings import attractor_text
+from endemia.report.templating import template
 from endemia.report.typesetting import symbol
 
 
 @cache
 def _parts() -> Any:
-    templates = Environment(loader=PackageLoader("endemia.report"), autoescape=True, undefined=StrictUndefined)
-    templates.filters |= {
-        "number": prose.number,
-        "percent": prose.percent,
-        "duration": prose.duration,
-        "symbol": lambda name: symbol(name).html(),
-        "attractor": attractor_text,
-    }
-    return templates.get_template("explorer.html").module
+    return template("explorer.html", symbol=lambda name: symbol(name).html(), attractor=attractor_text).module
 
 
 class Text:

@@ -16,7 +16,8 @@ function fitFormulas(width) {
     math.style.fontSize = "";
     const room = Math.min(width, math.parentElement.clientWidth);
     const ratio = room / math.getBoundingClientRect().width;
-    if (ratio < 1) math.style.fontSize = `${1.06 * Math.max(ratio, 0.45)}em`;
+    const mustScroll = ratio < 0.45 && width === Infinity; // then it may as well be legible
+    if (ratio < 1) math.style.fontSize = `${1.06 * (mustScroll ? 0.8 : Math.max(ratio, 0.45))}em`;
   }
 }
 addEventListener("load", () => fitFormulas(Infinity));
