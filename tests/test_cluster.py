@@ -4,6 +4,7 @@ import os
 import socket
 from concurrent.futures import Executor
 from importlib import metadata
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -44,15 +45,19 @@ class Fatal(Executor):
         return self._executor.submit(work)
 
 
-def test_the_commands_give_on_a_cluster_what_they_give_here(address, command):
-    for words in (
+@pytest.mark.parametrize(
+    "words",
+    [
         "sweep sir --vary beta=0:1:40 --vary gamma=0.1:0.3:20",
         "simulate boarding-school --until 14 --step 1 --stochastic --runs 9 --seed 1",
         "fit boarding-school --intervals bootstrap --draws 100 --starts 8 --json",
-    ):
-        here, there = command(*words.split()), command(*words.split(), "--scheduler", address)
-        assert (here.status, there.status) == (0, 0), there.err
-        assert here.out == there.out
+    ],
+    ids=lambda words: words.split()[0],
+)
+def test_the_commands_give_on_a_cluster_what_they_give_here(address, command, words):
+    here, there = command(*words.split()), command(*words.split(), "--scheduler", address)
+    assert (here.status, there.status) == (0, 0), there.err
+    assert here.out == there.out
 
 
 def test_a_worker_that_dies_midway_costs_no_result(address, tmp_path):
@@ -64,9 +69,11 @@ def test_a_worker_that_dies_midway_costs_no_result(address, tmp_path):
 
 
 def test_a_worker_with_another_version_is_refused(address, monkeypatch):
-    monkeypatch.setattr(endemia, "__version__", "0.0.1")
+    theirs, found = metadata.version("endemia"), metadata.distribution
+    older = SimpleNamespace(version="0.0.1")
+    monkeypatch.setattr(metadata, "distribution", lambda name: older if name == "endemia" else found(name))
     with (
-        pytest.raises(endemia.InputError, match=f"has Endemia {metadata.version('endemia')}"),
+        pytest.raises(endemia.InputError, match=f"has Endemia {theirs}"),
         workers.cluster(address),
     ):
         pass

@@ -330,3 +330,44 @@ def test_delayed_discrete_and_pulsed_models_can_be_fitted(name, varied, column, 
     assert fit.parameters[varied].estimate == pytest.approx(truth.values[varied], rel=1e-7)
     assert fit.r0.estimate == pytest.approx(endemia.r0(truth).value, rel=1e-6)
     assert np.isfinite(fit.curves()[0].value).all()
+
+
+LINE = "model Line; param a = 1, b = 2, c = 3; state x = 0; -> x : a; estimate a"
+RISING = pd.DataFrame({"t": range(1, 11), "y": [1, 2, 3, 5, 5, 6, 8, 8, 7, 9], "n": 20, "empty": np.nan})
+
+
+def test_searches_from_the_best_fit_do_not_count_as_starts_that_reached_it():
+    fit = endemia.fit(model(LINE), RISING, observe={"y": "x"}, estimate=["a", "b", "c"])
+    assert len(fit.intervals.optimum.ends.costs) > 8
+    assert "8 of 8 starts" in fit.summary()
+
+
+def test_a_fit_stays_in_the_ranking_if_another_has_its_name():
+    fit, other = (endemia.fit(model(LINE), RISING, observe={"y": y}, starts=1) for y in ("x", "x + 5"))
+    assert [rank.aic for rank in fit.versus({"Line": other}).ranks] == [fit.aic, other.aic]
+
+
+@pytest.mark.parametrize(
+    ("law", "words"), [("binomial(empty, x / 20)", "'empty' has no values"), ('normal(x, "sd")', "is not positive")]
+)
+def test_a_column_that_cannot_be_an_argument_is_refused(law, words):
+    with pytest.raises(endemia.InputError, match=words):
+        endemia.fit(model(f"{LINE}; observe y ~ normal(x); observe y ~ {law}"), RISING.assign(sd=range(10)))
+
+
+@pytest.mark.parametrize(
+    ("law", "rows", "held_out", "is_warned"),
+    [("normal(x)", 8, 0, True), ("normal(x)", 10, 2, False), ("binomial(n, x / 20)", 8, 0, False)],
+)
+def test_what_may_be_cumulative(law, rows, held_out, is_warned):
+    fit = endemia.fit(model(f"{LINE}; observe y ~ {law}"), RISING[:rows], hold_out=held_out, starts=1)
+    assert any("may be cumulative" in warning for warning in fit.warnings) == is_warned
+
+
+@pytest.mark.parametrize(("flags", "words"), [("--workers 0", "out of range"), ("--save-end end.epi", "a stay")])
+def test_what_cannot_be_done_is_refused_before_the_search(command, tmp_path, monkeypatch, flags, words):
+    monkeypatch.setattr("endemia.inference.fitting.search", None)
+    (tmp_path / "a.epi").write_text("param a = 1\nstate x = 0\n-> x : a\nx -> : after 20\nestimate a")
+    RISING.to_csv(tmp_path / "a.csv", index=False)
+    outcome = command("fit", "a.epi", "a.csv", "--observe", "y=x", *flags.split())
+    assert outcome.status == 2 and words in outcome.err

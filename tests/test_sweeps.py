@@ -215,6 +215,20 @@ def test_an_interrupted_sweep_resumes_with_nothing_lost_or_repeated(tmp_path, mo
     assert again.path.read_bytes() == whole and not journal.exists()
 
 
+def test_a_sweep_does_not_resume_after_its_life_table_has_changed(tmp_path, monkeypatch):
+    def stop(job, rows):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sweeping, "evaluated", stop)
+    lines = 'time years; age 0 to 9; mortality life_table("life.csv"); param b = 1; state S = 1; at age 0: -> S : b'
+    (tmp_path / "a.epi").write_text(lines.replace("; ", "\n"))
+    for risk in (0.1, 0.2):
+        (tmp_path / "life.csv").write_text("age,qx\n" + "".join(f"{age},{risk}\n" for age in range(100)))
+        with pytest.raises(KeyboardInterrupt):
+            endemia.sweep(endemia.load(tmp_path / "a.epi"), {"b": [1, 2]}, outputs=["r0"], out=tmp_path / "a.csv")
+    assert len(list(tmp_path.glob("*.unfinished"))) == 2
+
+
 def test_sobol_indices_match_their_closed_forms():
     ranges = dict.fromkeys("abc", (0, 1))
     found = endemia.sensitivity(LINEAR, ranges, [1], ["final(x)", "final(y)"]).indices

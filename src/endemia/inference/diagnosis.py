@@ -75,8 +75,8 @@ def _about_the_search(fit: "Fit") -> Iterator[str]:
     ends, more = optimum.ends, "Try more starts with --starts, or narrow the search with --bounds."
     if not ends.is_settled[ends.best]:
         yield f"The search was still improving when it stopped, so these may not be the best values. {more}"
-    elif len(ends.costs) > 1 and ends.agreeing == 1:
-        yield f"Only one of {len(ends.costs)} starts reached this fit, so there may be a better one. {more}"
+    elif ends.starts > 1 and ends.agreeing == 1:
+        yield f"Only one of {ends.starts} starts reached this fit, so there may be a better one. {more}"
 
 
 def _about_data(fit: "Fit") -> Iterator[str]:
@@ -115,13 +115,19 @@ def _about_values(series: Observed, values: Array, expected: Array, is_widened: 
         "If they are counts, observe them with poisson(total(FLOW)) or negbin(total(FLOW), SIZE), which fit the "
         "increases."
     )
-    is_column = isinstance(series.observation.measured, Name | Text)
     if series.totalled is None and is_running_total(series.observation.args[0]) and not series.is_count:
         harm = "the standard errors are too small. The intervals take in those of a fit to its increases"
         harm = harm if is_widened and series.is_summed else "the intervals are far too narrow"
         yield f"{name} is a running total, whose errors are not independent, so {harm}. {mend}"
-    elif series.totalled is None and is_column and len(values) >= 8 and (np.diff(values) >= 0).all() and np.ptp(values):
+    elif series.totalled is None and _may_be_cumulative(series):
         yield f"{name} never falls, so it may be cumulative. {mend}"
+
+
+def _may_be_cumulative(series: Observed) -> bool:
+    """Rows that were held out count too. The positives of a survey are expected to rise."""
+    values = series.values[~np.isnan(series.values)]
+    is_plain = isinstance(series.observation.measured, Name | Text) and series.distribution != "binomial"
+    return bool(is_plain and len(values) >= 8 and (np.diff(values) >= 0).all() and np.ptp(values))
 
 
 def _about_residuals(series: Observed, check: ResidualCheck) -> Iterator[str]:

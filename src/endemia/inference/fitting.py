@@ -75,7 +75,7 @@ def fit(
     until = None if forecast is None else _forecast_end(objective, forecast)
     laws = priors_of(objective.model, objective.names, space.limits) if bayes else ()
     # Threads gain nothing where Python drives each run.
-    helpers = Workers(workers or (None if objective.predictor.is_on_lanes else 1), executor)
+    helpers = Workers(1 if workers is None and not objective.predictor.is_on_lanes else workers, executor)
     best = _best(objective, space, starts, seed, helpers)
     honest = best
     if not bayes and (increases := objective.by_increases):
@@ -122,7 +122,7 @@ def _profiled(best: Optimum) -> Profiled:
     for _ in range(_MOST_RESTARTS):
         if found.better is None:
             break
-        further = Descent(best.objective, best.space, None)(found.better[None])
+        further = Descent(best.objective, best.space, None)(found.better[None]).as_followers()
         best = optimum(best.objective, best.space, Ends.joined([best.ends, further]))
         found = Profiled(best)
     return found

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from endemia.errors import InputError
 from endemia.inference.data import Data
 from endemia.model.expression import Expr, Text, calls_in, walk
 from endemia.model.parts import Observation
@@ -52,7 +53,10 @@ def observed(observation: Observation, measured: Array, data: Data, by_increases
     """A running total of counts is always fitted by its increases; others are if `by_increases`."""
     values = measured.copy()
     for part in (part for arg in observation.args for part in walk(arg) if isinstance(part, Text)):
-        values[np.isnan(data.columns[part.text])] = np.nan
+        if (is_missing := np.isnan(data.columns[part.text])).all():
+            hint = "Fill it in, or leave out the 'observe' line that uses it."
+            raise InputError("E302", f"the column '{part.text}' has no values", hint, part.span)
+        values[is_missing] = np.nan
     series = Observed(observation, values)
     if series.distribution == "lognormal":
         hint = "Use normal(), or negbin() for counts, or leave that value empty."
@@ -62,6 +66,10 @@ def observed(observation: Observation, measured: Array, data: Data, by_increases
     if series.distribution == "binomial" and isinstance(trials := observation.args[0], Text):
         message = "{} is {}, which is more than the number of trials"
         _refuse(series, data, values > data.columns[trials.text], message, "Write binomial(TRIALS, CHANCE).")
+    if not series.is_count and not series.is_pooled and isinstance(spread := observation.args[1], Text):
+        message = "{} is {}, with a standard deviation that is not positive"
+        is_bad = (data.columns[spread.text] <= 0) & ~np.isnan(values)
+        _refuse(series, data, is_bad, message, "Mend it, or leave it empty to skip the row.")
     is_differenced = series.distribution in ("poisson", "negbin") or (by_increases and series.is_summed)
     if not (is_differenced and is_running_total(observation.args[0])):
         return series

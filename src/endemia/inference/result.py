@@ -199,7 +199,10 @@ class Fit(Result):
 
     def versus(self, others: Mapping[str, "Fit"]) -> "Ranking":
         """This fit and others to the same data, ranked by AIC."""
-        return ranking({self.model.title or "this model": self, **others})
+        name = self.model.title or "this model"
+        while name in others:
+            name += " (this fit)"
+        return ranking({name: self, **others})
 
     def save(self, path: str | os.PathLike[str], at_end: bool = False) -> None:
         """Write `model`, or `end`, as a `.epi` file."""

@@ -30,10 +30,11 @@ class Ends:
     points: Array
     costs: Array
     is_settled: Mask
+    is_fresh: Mask  # False if it set out from another's end, and so is no evidence for that
 
     @staticmethod
     def joined(parts: Iterable["Ends"]) -> "Ends":
-        rows = [(part.points, part.costs, part.is_settled) for part in parts]
+        rows = [(part.points, part.costs, part.is_settled, part.is_fresh) for part in parts]
         return Ends(*map(np.concatenate, zip(*rows, strict=True)))
 
     @property
@@ -42,8 +43,19 @@ class Ends:
         return int(np.argmax(self.costs <= self.costs.min() + 1e-4))
 
     @property
+    def starts(self) -> int:
+        return int(self.is_fresh.sum())
+
+    @property
     def agreeing(self) -> int:
-        return int((self.costs <= self.costs.min() + SAME_COST).sum())
+        """The starts that reached the best. If only a search from one of their ends did, that one counts."""
+        return max(int((self.costs[self.is_fresh] <= self.costs.min() + SAME_COST).sum()), 1)
+
+    def as_followers(self) -> "Ends":
+        return replace(self, is_fresh=np.zeros_like(self.is_fresh))
+
+    def record(self) -> dict[str, int | bool]:
+        return {"starts": self.starts, "agreeing": self.agreeing, "converged": bool(self.is_settled[self.best])}
 
 
 @dataclass(frozen=True)
@@ -75,7 +87,8 @@ class Descent:
             scores.run(count, self.patience, measured)
             step(count)
             count = int(rules[Rule.GOING])
-        return Ends(parts[:, Part.POINT], records[:, Head.COST], records[:, Head.IS_SETTLED] > 0)
+        is_settled = records[:, Head.IS_SETTLED] > 0
+        return Ends(parts[:, Part.POINT], records[:, Head.COST], is_settled, np.ones_like(is_settled))
 
     def onward(self, points: Array, previous: Array, pinned: Mask, moves: Array) -> Ends:
         """Each pinned estimate is moved, and the rest are refitted. `previous` shows the way that the others go.
@@ -117,7 +130,7 @@ def search(objective: Objective, space: Space, starts: int | None, seed: int, wo
             for ends in workers.each(descend, np.array_split(points, math.ceil(len(points) / 4))):
                 found.append(ends)
                 best = Ends.joined(found)
-                progress(f"Fitting: {len(best.costs)} starts so far, of which {best.agreeing} reached the best fit")
+                progress(f"Fitting: {best.starts} starts so far, of which {best.agreeing} reached the best fit")
             if _is_enough(Ends.joined(found)):
                 break
     if not starts:
@@ -142,7 +155,7 @@ def _mirrored(descend: Descent, ends: Ends, most: int) -> list[Ends]:
     found = replace(descend, most_steps=100)(np.clip(space.points(values[likeliest]), space.low, space.high))
     is_new = (found.costs < ends.costs.min() + _RIVAL_COST) & (np.abs(found.points - best).max(axis=1) > 0.01)
     # A short search that is still under way is finished before it counts.
-    return [descend(found.points[is_new])] if is_new.any() else []
+    return [descend(found.points[is_new]).as_followers()] if is_new.any() else []
 
 
 def _screened(descend: Descent, points: Array, count: int, progress: Progress) -> Array:

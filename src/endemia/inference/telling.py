@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from endemia.errors import InputError
@@ -43,7 +44,7 @@ def heading(fit: "Fit") -> str:
 
 def remarks(fit: "Fit") -> Iterator[str]:
     ends, objective = fit.intervals.optimum.ends, fit.intervals.optimum.objective
-    search = f" {ends.agreeing} of {len(ends.costs)} starts reached the best fit." * (len(ends.costs) > 1)
+    search = f" {ends.agreeing} of {ends.starts} starts reached the best fit." * (ends.starts > 1)
     yield f"These are {METHODS[fit.interval_method]}.{search}"
     for series in objective.series:
         if series.totalled is not None:
@@ -77,12 +78,14 @@ def fit_summary(fit: "Fit") -> str:
     return "\n".join(lines)
 
 
-def fit_record(fit: "Fit") -> dict[str, Any]:
-    def derived(part: Estimate | None) -> dict[str, Any]:
-        found = plain(part or Estimate(math.nan, None, None, False, interval_method=fit.interval_method))
-        return {"value": found["estimate"]} | {key: found[key] for key in found if key not in ("estimate", "at_bound")}
+def derived_record(part: Estimate | None, method: str = "wald") -> dict[str, Any]:
+    """Of a number that follows from the estimates, or that does not exist."""
+    found = plain(part or Estimate(math.nan, None, None, False, interval_method=method))
+    return {"value": found["estimate"]} | {key: found[key] for key in found if key not in ("estimate", "at_bound")}
 
-    ends, intervals = fit.intervals.optimum.ends, fit.intervals
+
+def fit_record(fit: "Fit") -> dict[str, Any]:
+    intervals, derived = fit.intervals, partial(derived_record, method=fit.interval_method)
     sampling = plain(intervals.diagnostics) if isinstance(intervals, Posterior) else {}
     return {
         "parameters": {name: plain(part) | sampling.get(name, {}) for name, part in fit.parameters.items()},
@@ -90,7 +93,7 @@ def fit_record(fit: "Fit") -> dict[str, Any]:
         "equilibrium": {name: derived(part) for name, part in fit.equilibrium.items()} or None,
         "rt": _rt_record(fit),
         "data": {"rows": len(fit.data.times), **fields_of(fit.data, "times dates notes")},
-        "search": {"starts": len(ends.costs), "agreeing": ends.agreeing, "converged": bool(ends.is_settled[ends.best])},
+        "search": intervals.optimum.ends.record(),
         **fields_of(fit, "covariance rss log_likelihood aic aicc measured_count gradient_method interval_method"),
         **fields_of(fit, "combinations residual_checks validation forecasts warnings"),
     }

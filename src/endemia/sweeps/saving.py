@@ -35,8 +35,10 @@ def _fingerprint(plan: "Plan") -> str:
     """Of all that the numbers depend on, so that only the very same sweep resumes."""
     job, design = plan.job, plan.design
     model = to_text(job.model), job.model.values, [(part.times, part.values) for part in job.model.series]
+    # The text only names a life table or a contact matrix by continuous age.
+    tables = (ages := job.model.continuum) and (ages.deaths and ages.deaths.table, ages.contacts)
     asked = design.names, design.shape, job.outputs, job.rtol, plan.sets_in_a_piece
-    digest = hashlib.sha256(repr((version("endemia"), model, asked)).encode())
+    digest = hashlib.sha256(repr((version("endemia"), model, tables, asked)).encode())
     for numbers in (*design.columns, *(() if job.times is None else [job.times])):
         digest.update(numbers.tobytes())
     return digest.hexdigest()[:16]

@@ -142,7 +142,8 @@ class Problem:
             raise InputError("E304", message, "Estimate fewer, with --estimate.")
         is_logged = table.loc[names, "parameterScale"].to_numpy() != "lin"
         space = Box.of(np.array([self.values[name] for name in names]), limits, is_logged)
-        helpers = Workers(workers or 1, executor)  # threads gain nothing, since Python adds up the terms
+        # Threads gain nothing, since Python adds up the terms.
+        helpers = Workers(1 if workers is None else workers, executor)
         ends = search(cast(Objective, likelihood), space, starts, seed, helpers)
         scores = likelihood.at(space.values(ends.points[ends.best]))
         best = _optimum(likelihood, space, ends, scores)

@@ -19,6 +19,7 @@ from endemia.exchange.converting import convert
 from endemia.inference.estimates import derived_estimates
 from endemia.inference.intervals import Intervals
 from endemia.inference.petab.likelihood import Found
+from endemia.inference.telling import derived_record
 from endemia.inference.uncertainty import Estimate
 from endemia.model.definition import Model
 from endemia.model.forcing import long_run_warnings
@@ -83,7 +84,7 @@ class PetabFit(Result):
         ends = self.intervals.optimum.ends
         if not ends.is_settled[ends.best]:
             yield "The search stopped before it settled, so a better fit may exist. Try more starts with --starts."
-        elif len(ends.costs) > 1 and ends.agreeing == 1:
+        elif ends.starts > 1 and ends.agreeing == 1:
             yield "Only one start reached this fit, so a better one may exist. Try more starts with --starts."
         if getattr(self.intervals, "better", None) is not None:
             yield "A profile came upon a better fit than this one. Try more starts with --starts."
@@ -128,26 +129,19 @@ class PetabFit(Result):
                 rows[f"R0 in {name}"] = number(part.estimate) if part.interval_method == "none" else str(part)
         width = max(map(len, rows), default=0)
         lines = [heading, *(f"  {name:<{width}} = {text}" for name, text in rows.items())]
-        if self.intervals and len((ends := self.intervals.optimum.ends).costs) > 1:
-            lines.append(wrapped(f"{ends.agreeing} of {len(ends.costs)} starts reached the best fit.", "  "))
+        if self.intervals and (ends := self.intervals.optimum.ends).starts > 1:
+            lines.append(wrapped(f"{ends.agreeing} of {ends.starts} starts reached the best fit.", "  "))
         return "\n".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
         """What `endemia fit --json` prints. Its `r0` has a value only if there is one condition."""
-
-        def record(part: Estimate | None) -> dict[str, Any]:
-            found = plain(part or Estimate(math.nan, None, None, False))
-            return {"value": found.pop("estimate")} | {key: found[key] for key in found if key != "at_bound"}
-
         table = self.to_pandas()[["observableId", "simulationConditionId", "time", "measurement", "simulation"]]
-        ends = self.intervals and self.intervals.optimum.ends
         return {
             "parameters": plain(self.parameters),
-            "r0": record(next(iter(self.r0.values())) if len(self.r0) == 1 else None),
-            "conditions": {name: {"r0": record(part)} for name, part in self.r0.items()},
+            "r0": derived_record(next(iter(self.r0.values())) if len(self.r0) == 1 else None),
+            "conditions": {name: {"r0": derived_record(part)} for name, part in self.r0.items()},
             "simulation": plain(table.to_dict("records")),
-            "search": ends
-            and {"starts": len(ends.costs), "agreeing": ends.agreeing, "converged": bool(ends.is_settled[ends.best])},
+            "search": self.intervals and self.intervals.optimum.ends.record(),
             **fields_of(self, "log_likelihood chi2 aic warnings"),
         }
 
