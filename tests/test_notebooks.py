@@ -64,6 +64,10 @@ def test_a_users_text_stays_text_in_a_notebook():
     assert not {"script", "b"} & {part.tag.split("}")[1] for part in svg.iter()}
 
 
+def test_a_figure_shows_itself_without_pyplot():
+    assert endemia.simulate(model("state I = 1; I -> : I"), [0, 1]).figure()._repr_png_().startswith(b"\x89PNG")
+
+
 def test_a_small_number_in_a_table_is_not_rounded_to_zero():
     run = endemia.simulate(model("state I = 1; I -> : I"), [0, 10])
     assert "4.539993e-05" in run._repr_html_()

@@ -17,9 +17,15 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 INK, FAINT = "#22303C", "#E4E8EC"
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook does not know how to show a plain figure until pyplot has been used."""
+        return image(self, "png", dpi=100)
+
+
 def figure(width: float = 7.2, height: float = 3.3) -> Figure:
     """Not through pyplot, so it needs no screen and leaves a user's own figures alone."""
-    return Figure((width, height), layout="constrained")
+    return _Figure((width, height), layout="constrained")
 
 
 def styled(ax: Axes | None) -> Axes:
@@ -70,10 +76,10 @@ def legend(ax: Axes) -> None:
     )
 
 
-def image(drawing: Figure, kind: str) -> bytes:
+def image(drawing: Figure, kind: str, dpi: int = 150) -> bytes:
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "endemia", "svg.fonttype": "path"}):
-        drawing.savefig(buffer, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else None)
+        drawing.savefig(buffer, format=kind, dpi=dpi, metadata={"Date": None} if kind == "svg" else None)
     return buffer.getvalue()
 
 

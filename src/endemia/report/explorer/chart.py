@@ -37,6 +37,8 @@ class Chart:
             min_border_left=70,
             outline_line_color=None,
         )
+        for part in (self.plot, self.plot.x_range, self.plot.y_range):
+            part.syncable = False  # or the browser would report each new range and size, on every update
         self.plot.toolbar.update(logo=None, autohide=True)
         self.plot.grid.grid_line_color = FAINT
         for axis in self.plot.axis:

@@ -23,6 +23,7 @@ class Control:
         self, feed: Feed, name: str, note: str, value: float, reach: Range, moved: Callable[[str, Formula], None]
     ) -> None:
         self.range, self._name, self._moved, self._is_quiet = reach, name, moved, False
+        self._shown: tuple[float, Formula | None] | None = None
         self._slider = Slider(
             start=reach.low, end=reach.high, step=reach.step, value=value, show_value=False, name=f"slider {name}"
         )
@@ -36,12 +37,15 @@ class Control:
 
     def _changed(self, attr: str, old: Any, new: Any) -> None:
         if not self._is_quiet:
+            self._shown = None
             # Twelve digits drop the rounding error of the slider's steps.
             self._moved(self._name, new.strip() if isinstance(new, str) else float(f"{new:.12g}"))
 
     def show(self, value: float, given: Formula | None) -> None:
         """A slider that gave the value is left alone: the hand may have moved on."""
-        self._is_quiet = True
+        if self._shown == (value, given):
+            return
+        self._shown, self._is_quiet = (value, given), True
         self._box.value = given if isinstance(given, str) else f"{value:.6g}"
         if not isinstance(given, float) or self.range.widened(value) != self.range:
             self.range = reach = self.range.widened(value)
