@@ -103,3 +103,31 @@ def test_in_the_uk_partial_vaccination_does_harm():
     assert found.outcomes[0] == pytest.approx(1e5 * cases, rel=0.1)
     assert 1.05 < found.worst_ratio < 1.25
     assert 0 < found.worst < found.break_even < 1 - 1 / calibrated.r0.value
+
+
+def test_policy_follows_the_strain_that_lasts_and_not_the_one_with_most_cases():
+    subject = model(
+        "param p = 0 in [0, 0.2]; state S = 0.9, I = 0.05, J = 0.05; -> S : 0.01 * (1 - p); S -> I : 0.2 * S * I; "
+        "S -> J : 6 * S * J; I -> : per capita 0.06; J -> : per capita 1; S -> : per capita 0.01"
+    )
+    assert endemia.policy(subject, "p", "J", 3).outcomes == pytest.approx(0.01 * (np.array([1, 0.9, 0.8]) - 1 / 6))
+
+
+def test_policy_sums_a_name_over_its_groups():
+    subject = model(
+        "group g = a, b; param beta[g] = [2, 4], p = 0 in [0, 0.2]; state S[g] = 0.9, I[g] = 0.1; -> S : 1 - p; "
+        "S -> I : beta * S * I as cases; S, I -> : per capita 1"
+    )
+    assert endemia.policy(subject, "p", "cases", 3).outcomes == pytest.approx([1.25, 1.05, 0.85])
+
+
+@pytest.mark.parametrize(("flows", "words"), [("I -> R : I", "uses up"), ("I -> S : I; -> R : I", "no steady value")])
+def test_policy_refuses_an_outcome_that_has_no_steady_value(flows, words):
+    subject = model(f"param beta = 2; state S = 0.9, I = 0.1, R = 0; S -> I : beta * S * I; {flows}")
+    with pytest.raises(endemia.InputError, match=words):
+        endemia.policy(subject, {"beta": (2, 3)}, "R", 3)
+
+
+def test_harm_that_starts_between_two_points_starts_at_the_threshold():
+    subject = model("param beta = 2; state S = 0.9, I = 0.1; S -> I : beta * S * I; I -> S : I")
+    assert endemia.policy(subject, {"beta": (0.5, 3)}, "I", 3).harmful[0] == pytest.approx((1, 3), abs=1e-4)

@@ -200,6 +200,12 @@ def equilibria(model: Model) -> Equilibria:
     )
 
 
+def is_saddle(point: Equilibrium) -> bool:
+    """Whether it is left without turning, as a breakpoint is, or a strain that another can replace."""
+    values = point.eigenvalues
+    return point.cycle_length is not None or bool(((values.imag == 0) & (values.real > point.has_multipliers)).any())
+
+
 def _rests(model: Model) -> list[Rest]:
     start, infected = system_of(model).start_state, infection(model).infected
     free = rest_on_a_switch(model, disease_free(model).returning @ start)

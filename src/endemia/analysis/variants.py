@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from endemia.analysis.disease_free import disease_free
-from endemia.analysis.equilibria import Equilibrium, equilibria
+from endemia.analysis.equilibria import equilibria, is_saddle
 from endemia.analysis.next_generation import Generations, by_infected
 from endemia.analysis.periodic_r0 import has_free_cycle, nearby_invasion
 from endemia.analysis.reproduction import r0
@@ -176,7 +176,7 @@ class Variants:
             for at in np.flatnonzero(unsure):
                 progress(f"Equilibria: {at:,} of {len(values):,} sets of values")
                 with contextlib.suppress(EndemiaError):
-                    points = [p for p in equilibria(self.changed(values[at])).endemic if not _is_saddle(p)]
+                    points = [p for p in equilibria(self.changed(values[at])).endemic if not is_saddle(p)]
                     found[at] = [*points[-1].state.values(), points[-1].period or math.nan] if points else math.nan
         return found
 
@@ -223,9 +223,3 @@ class Variants:
     def _faces(self) -> list[Mask]:
         infected = infection(self.model).infected
         return [face for face in faces(self._system, conservation(self._system)) if face[infected].any()]
-
-
-def _is_saddle(point: Equilibrium) -> bool:
-    """Whether it is left without turning, as a breakpoint is, or a strain that another can replace."""
-    values = point.eigenvalues
-    return point.cycle_length is not None or bool(((values.imag == 0) & (values.real > point.has_multipliers)).any())

@@ -1,5 +1,6 @@
 """An outcome in the steady state against a control, and the range in which the control does harm."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -15,7 +16,9 @@ from endemia.continuum.equilibria import SteadyProfile
 from endemia.continuum.settling import Settling
 from endemia.errors import InputError, suggest
 from endemia.model.definition import Model
-from endemia.model.groups import tidy_name
+from endemia.model.forcing import averaged
+from endemia.model.groups import by_base, tidy_name
+from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.progress import Progress
 from endemia.prose import listed, number, wrapped
@@ -92,13 +95,41 @@ def _outputs(point: SteadyProfile | Equilibrium) -> dict[str, float]:
     if isinstance(point, SteadyProfile):
         return point.state | point.outputs
     model, system = point.model, system_of(point.model)
-    state, found = np.nan_to_num(list(point.state.values())), dict(point.state)
+    state, found = np.array(list(point.state.values())), dict(point.state)
     lets = [let.name for let in model.lets]
     found |= zip(lets, system.at([system.scope[name] for name in lets], state).tolist(), strict=True)
-    for flow, rate in zip(model.flows, system.at(system.rates, state).tolist(), strict=True):
+    for flow, rate in zip(model.flows, system.at(system.rates, np.nan_to_num(state)).tolist(), strict=True):
         if flow.name:
             found[flow.name] = found.get(flow.name, 0.0) + rate
     return found
+
+
+def _total(outputs: dict[str, float], outcome: str) -> float:
+    """A name without its members stands for their sum."""
+    bases = by_base(outputs)
+    if outcome not in outputs and outcome not in bases:
+        hint = f"Choose {listed(bases, 'or')}, or name another total with 'let'."
+        raise InputError("E201", f"the steady state has no total '{outcome}'", suggest(outcome, bases | outputs, hint))
+    return sum(outputs[name] for name in bases.get(outcome, [outcome]))
+
+
+def _require_lasting(model: Model) -> None:
+    if model.continuum is not None and model.continuum.kind == "age":
+        return
+    structure = infection(model.at_a_point if model.continuum else averaged(model))
+    if structure.infected.any() and not structure.is_replenished:
+        hint = "Give it births or waning immunity. For the size of one outbreak, use 'sweep' or 'compare'."
+        raise InputError("E247", "this epidemic uses up its susceptibles, so it has no endemic steady state", hint)
+
+
+def _end_of_harm(at: Callable[[float], float], harmless: float, harmful: float, noticed: float) -> float:
+    if at(harmless) < at(0):
+        return float(brentq(lambda place: at(place) - at(0), harmless, harmful, xtol=1e-10))
+    # The outcome may stay level, as it does at zero below a threshold, or fall before it rises.
+    beside = harmless + 1e-3 * (harmful - harmless)
+    if at(beside) > noticed:
+        return harmless
+    return float(brentq(lambda place: at(place) - noticed, beside, harmful, xtol=1e-6))
 
 
 def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
@@ -106,20 +137,22 @@ def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
     if not 3 <= points <= 1000:
         raise InputError("E011", f"cannot use {points} points", "Give from 3 to 1,000.")
     axis, settling, outcome = one_axis(model, vary), Settling(model), tidy_name(outcome)
+    _require_lasting(model.with_values(**{axis.name: axis.value(0.5)}))
     with Progress() as progress:
 
         @cache
         def at(place: float) -> float:
-            progress(f"The steady state at {axis.name} = {number(axis.value(place))}")
-            outputs = _outputs(settling({axis.name: axis.value(place)}))
-            if outcome not in outputs:
-                hint = f"Choose {listed(outputs, 'or')}, or name another total with 'let'."
-                raise InputError("E201", f"the steady state has no total '{outcome}'", suggest(outcome, outputs, hint))
-            return outputs[outcome]
+            where = f"{axis.name} = {number(axis.value(place))}"
+            progress(f"The steady state at {where}")
+            if not np.isfinite(found := _total(_outputs(settling({axis.name: axis.value(place)})), outcome)):
+                hint = "If it is a running total, name the flow into it instead. If it is 0 / 0, narrow the range."
+                raise InputError("E247", f"'{outcome}' has no steady value at {where}", hint)
+            return found
 
         places = np.linspace(0, 1, points)
         outcomes = np.array([at(place) for place in places])
-        above = outcomes - outcomes[0] > _NOTICEABLE * np.abs(outcomes).max()
+        noticed = outcomes[0] + _NOTICEABLE * np.abs(outcomes).max()
+        above = outcomes > noticed
         worst, ends = None, []
         if above.any():
             top = int(outcomes.argmax())
@@ -128,12 +161,7 @@ def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
             worst = max(peak, places[top], key=at)
         for (left, right), (was, becomes) in zip(pairwise(places), pairwise(above), strict=True):
             if was != becomes:
-                is_level = at(right if was else left) >= outcomes[0]
-                ends.append(
-                    (right if was else left)
-                    if is_level
-                    else brentq(lambda p: at(p) - outcomes[0], left, right, xtol=1e-10)
-                )
+                ends.append(_end_of_harm(at, *((right, left) if was else (left, right)), noticed))
     values = [axis.value(place) for place in [*ends, *[1.0] * (len(ends) % 2)]]
     return Policy(
         axis,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from endemia.analysis.equilibria import Equilibrium, equilibria
+from endemia.analysis.equilibria import Equilibrium, equilibria, is_saddle
 from endemia.continuum.branch import followed
 from endemia.continuum.equilibria import SteadyProfile, described, steady_profiles
 from endemia.errors import InputError
@@ -36,4 +36,12 @@ class Settling:
         if not points.found or any(point.cycle_length for point in points):
             hint = "Switch off any seasonal forcing or pulses, and give it births."
             raise InputError("E247", "this model has no steady state", hint)
-        return max(points, key=lambda point: np.nansum(np.array(list(point.state.values()))[infected]))
+        # A strain that another replaces may have more cases than the one that lasts.
+        lasting = [point for point in points.endemic if not is_saddle(point)]
+        lasting = lasting or [point for point in points if point.stable] or list(points)
+        found = max(lasting, key=lambda point: np.nansum(np.array(list(point.state.values()))[infected]))
+        if found.stable is False:
+            self.warnings["At some values the steady state is unstable, so a run does not settle on it."] = None
+        if not found.is_isolated:
+            self.warnings["At some values there are many steady states, and the start decides among them."] = None
+        return found
