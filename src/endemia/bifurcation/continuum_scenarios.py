@@ -1,19 +1,18 @@
 """Scenarios of a model with a continuum, side by side."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from endemia.bifurcation.scenarios import BASELINE, Comparison, Outcome
+from endemia.bifurcation.scenarios import BASELINE, Comparison, Outcome, Scenarios, scenario_models
 from endemia.continuum.equations import equations_of
 from endemia.continuum.equilibria import SteadyProfile, steady_profiles
 from endemia.continuum.horizon import telling_end
 from endemia.continuum.reproduction import r0
 from endemia.continuum.run import ContinuumRun, simulate
 from endemia.errors import InputError
-from endemia.model.definition import Formula, Model
+from endemia.model.definition import Model
 from endemia.prose import number
 from endemia.simulation.times import output_times, survey_times
 
@@ -53,19 +52,9 @@ class ContinuumComparison(Comparison):
         return ax
 
 
-def compare(
-    model: Model, scenarios: Mapping[str, Mapping[str, Formula] | Model], until: float | None = None
-) -> Comparison:
-    if not isinstance(scenarios, Mapping) or not scenarios or BASELINE in scenarios:
-        hint = 'Give each a name other than "baseline", and its values: --scenario "half: p=0.5"'
-        raise InputError("E014", "there must be at least one scenario beside the baseline", hint)
-    models = {BASELINE: model} | {
-        name: given if isinstance(given, Model) else model.with_values(**given) for name, given in scenarios.items()
-    }
+def compare(model: Model, scenarios: Scenarios, until: float | None = None) -> Comparison:
+    models = scenario_models(model, scenarios)
     for name, other in models.items():
-        if other.continuum is None or _frame(other) != _frame(model):
-            message = f"'{name}' has another start, unit of time or kind of structure"
-            raise InputError("E014", message, "Give all scenarios the baseline's.")
         if not equations_of(other).structure.new_infections.any():
             raise InputError("E214", f"'{name}' has no infections to compare", "Add a line such as: infected I")
     times = survey_times(model, telling_end(model) if until is None else float(output_times(model, [until])[0]), 201)
@@ -81,11 +70,6 @@ def compare(
         warnings += [f"In '{name}': {warning}" for warning in said if warning not in warnings]
     shown: Any = tuple(runs.values())
     return ContinuumComparison(float(times[-1]), outcomes, shown, tuple(dict.fromkeys(warnings)))
-
-
-def _frame(model: Model) -> tuple[object, ...]:
-    equations = equations_of(model)
-    return equations.system.start_time, model.time_unit, equations.continuum.kind
 
 
 def _long_run(model: Model) -> SteadyProfile | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BASELINE = "baseline"
+Scenarios: TypeAlias = Mapping[str, Mapping[str, Formula] | Model]
 
 
 @dataclass(frozen=True)
@@ -103,25 +104,33 @@ class Comparison(Result):
         return ax
 
 
-@or_on_a_continuum("bifurcation.continuum_scenarios")
-def compare(
-    model: Model, scenarios: Mapping[str, Mapping[str, Formula] | Model], until: float | None = None
-) -> Comparison:
-    """Each scenario is some changed values, or a whole model with the same start and unit of time."""
+def scenario_models(model: Model, scenarios: Scenarios) -> dict[str, Model]:
+    """The baseline first."""
     if not isinstance(scenarios, Mapping) or not scenarios or BASELINE in scenarios:
         hint = 'Give each a name other than "baseline", and its values: --scenario "half: p=0.5"'
         raise InputError("E014", "there must be at least one scenario beside the baseline", hint)
     models = {BASELINE: model} | {
         name: given if isinstance(given, Model) else model.with_values(**given) for name, given in scenarios.items()
     }
-    start = system_of(model).start_time
+    for name, other in models.items():
+        if _frame(other) != _frame(model):
+            message = f"'{name}' has another start, unit of time or kind of structure"
+            raise InputError("E014", message, "Give all scenarios the baseline's.")
+    return models
+
+
+def _frame(model: Model) -> tuple[object, ...]:
+    start = system_of(model.at_a_point if model.continuum else model).start_time
+    return start, model.time_unit, model.continuum and model.continuum.kind
+
+
+@or_on_a_continuum("bifurcation.continuum_scenarios")
+def compare(model: Model, scenarios: Scenarios, until: float | None = None) -> Comparison:
+    """Each scenario is some changed values, or a whole model with the same start and unit of time."""
+    models, start = scenario_models(model, scenarios), system_of(model).start_time
     for name, other in models.items():
         if not r0(other).infected:
             raise InputError("E214", f"'{name}' has no infected states to compare", "Add a line such as: infected I")
-        if (system_of(other).start_time, other.time_unit) != (start, model.time_unit):
-            raise InputError(
-                "E014", f"'{name}' has another start or unit of time", "Give all scenarios the baseline's."
-            )
     if until is None:
         until = start + max(
             telling_duration(one, equilibria(one), outbreak(one))
