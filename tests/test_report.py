@@ -121,3 +121,12 @@ def test_ticks_tell_the_values_apart(levels):
 def test_a_verdict_does_not_spread_along_an_undecided_branch():
     assert stretches([None] * 6 + [False] * 2) == [(None, slice(0, 6)), (False, slice(5, 8))]
     assert {verdict for verdict, _ in stretches([True, True, None, None, False])} == {True, False}
+
+
+def test_a_run_at_rest_in_continuous_age_is_drawn_level(tmp_path):
+    subject = model("age 0 to 5; start from equilibrium; state X = 0; at age 0: -> X : 10; X -> : per capita 2")
+    analysis = endemia.analyse(subject, until=3)
+    analysis.report(tmp_path / "a.html")
+    assert "with an error near" in (tmp_path / "a.html").read_text("utf-8")
+    curves.hide_noise(drawing := analysis.run.figure(), analysis.run.error)
+    assert np.ptp(analysis.run["X"]) < 0.1 * np.ptp(drawing.axes[0].get_ylim())

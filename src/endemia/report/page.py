@@ -18,14 +18,13 @@ from endemia.report import figures, formulas, groups
 from endemia.report.analysis import Analysis
 from endemia.report.findings import infectious_text, lasting, rhythm, waves_text
 from endemia.report.templating import template
-from endemia.report.typesetting import Typeset, rate_of, symbol
+from endemia.report.typesetting import rate_of, symbol
 
 
 def page(analysis: Analysis) -> str:
     filters: dict[str, Callable[..., Any]] = {
         "duration": lambda value: prose.duration(value, analysis.model.time_unit),
         "moment": lambda value: prose.moment(value, analysis.model.time_unit),
-        "math": Typeset.html,
         "symbol": lambda name: symbol(name).html(),
         "file_name": lambda name: Path(name).name,
         "rate": rate_of,
