@@ -404,3 +404,40 @@ def test_the_commands_write_totals_profiles_and_a_report(command):
     assert "R0 = 4.95" in command("analyse", "mine.epi", "--report", "mine.html", "--until", 2).out
     assert "&lt;b&gt;Mine" in Path("mine.html").read_text("utf-8")
     assert command("profile", "sir").status == 2
+
+
+@pytest.mark.parametrize(("longest", "power"), [(20, 4), (400, 1), (40, 8)])
+def test_a_closed_epidemic_with_a_clock_has_its_r0_with_everyone_susceptible(longest, power):
+    found = endemia.r0(
+        model(
+            f"clock tau since entering I up to {longest}; state S = 990, I = 10, R = 0; S -> I : 0.5 * S * I / 1000; "
+            f"I -> R : per capita (tau / 4)^{power}"
+        )
+    )
+    stay = integrate.quad(lambda tau: math.exp(-4 / (power + 1) * (tau / 4) ** (power + 1)), 0, 30, points=[4])[0]
+    assert found.disease_free == pytest.approx({"S": 1000, "I": 0, "R": 0})
+    assert found.value == pytest.approx(0.5 * stay, rel=1e-7)
+
+
+def test_contributions_with_a_clock_are_those_of_the_ordinary_model():
+    text = (
+        "group g = a, b; param C[g, g] = [[8, 6], [2, 7]], leaving[g] = [1, 2]; state S[g] = 1, I[g] = 0, R[g] = 0; "
+        "let f[i in g] = sum(j in g: C[i, j] * I[j]); S -> I : per capita f; I -> R : per capita leaving"
+    )
+    expected = endemia.r0(model(text)).contributions["g"]
+    found = endemia.r0(model("clock tau since entering I up to 5; " + text)).contributions["g"]
+    for member in "ab":
+        assert vars(found[member]) == pytest.approx(vars(expected[member]), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("flows", "r0"),
+    [
+        ("S -> I : S * weighted(I, if(tau < 4, 1, 0)) / 2000", 2),
+        ("S -> I : S * weighted(I, if(tau < 4, 0, 1)) / 2000", math.inf),
+        ("clock u since entering V up to 9; state V = 1000; S, V -> I : per capita I / 1000; I -> : I", 2),
+    ],
+)
+def test_r0_where_nobody_leaves_a_state_with_a_clock(flows, r0):
+    subject = model(f"clock tau since entering I up to 10; state S = 990, I = 10; {flows}")
+    assert endemia.r0(subject).value == pytest.approx(r0)

@@ -9,6 +9,7 @@ from scipy import optimize
 import endemia
 from endemia.continuum.equations import equations_of
 from endemia.continuum.mesh import Mesh
+from endemia.continuum.reproduction import r0_value
 from endemia.continuum.run import march
 from endemia.continuum.waves import linear_wave
 
@@ -110,3 +111,33 @@ def test_groups_diffuse_at_their_own_rates():
 def test_the_threshold_is_that_of_one_place(command):
     found = command("threshold", "reaction-diffusion", "--vary", "S0=0.1:1", "--json").json
     assert found["value"] == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize(
+    ("start", "r0"),
+    [("S = 1 + x / 10, I = 0.001 * (1 + x / 10)", 5.39), ("S = if(x < 20, 10, 1), I = if(x < 20, 0.01, 0)", 5.00)],
+)
+def test_first_cases_do_not_hide_that_places_differ(start, r0):
+    subject = model(f"space x 0 to 100; diffusion I : 0.1; state {start}; S -> I : S * I / 2; I -> : per capita 1")
+    assert r0_value(subject) == pytest.approx(r0, abs=0.01)
+
+
+def test_a_control_that_reaches_some_places_has_no_threshold_though_it_starts_at_zero():
+    subject = model(
+        "space x 0 to 10; state S = 1, I = if(x < 1, 0.1, 0); param p = 0 in [0, 1]; diffusion I : 0.1; "
+        "S -> I : 2 * S * I * (1 - p * if(x > 5, 1, 0)); I -> : per capita 1"
+    )
+    assert endemia.threshold(subject, "p").value is None
+
+
+def test_an_infection_that_never_ends_travels_at_fishers_speed():
+    assert linear_wave(model(LINE + "diffusion I : 3; S -> I : 2 * S * I")).speed == pytest.approx(2 * math.sqrt(6))
+
+
+@pytest.mark.parametrize(("births", "r0"), [("S * (1 - S / 2)", 2), ("S", math.nan)])
+def test_a_small_population_grows_to_its_disease_free_state_if_it_has_one(births, r0):
+    subject = model(
+        f"space x 0 to 10; diffusion S, I : 1; state S = 0.1 + x / 100, I = 0.01; -> S : {births}; S -> I : S * I; "
+        "I -> : per capita 1"
+    )
+    assert r0_value(subject) == pytest.approx(r0, nan_ok=True)

@@ -8,6 +8,7 @@ from endemia.analysis.next_generation import Generations
 from endemia.model.definition import Model
 from endemia.model.groups import split_name
 from endemia.model.infection import infection
+from endemia.results import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -19,13 +20,19 @@ class Contribution:
 
 def contributions(model: Model, generations: Generations) -> dict[str, dict[str, Contribution]]:
     """For the groups in which infection happens."""
-    assert model.grouping is not None
     if not generations.is_finite or not generations.infection_ends or not generations.active.any():
         return {}
     cases, importance = generations.shares()
     caused = np.zeros(len(cases))
     caused[generations.active] = generations.F[:, generations.active].sum(axis=0) @ generations.durations
-    is_entry = np.asarray(generations.F.any(axis=1))
+    return by_member(model, np.asarray(generations.F.any(axis=1)), importance, cases, caused)
+
+
+def by_member(
+    model: Model, is_entry: Mask, importance: Array, cases: Array, caused: Array
+) -> dict[str, dict[str, Contribution]]:
+    """From the same three numbers for each infected state."""
+    assert model.grouping is not None
     infected = np.array(model.state_names)[infection(model).infected].tolist()
     members: dict[str, dict[str, list[int]]] = {}
     for at, (base, labels) in enumerate(map(split_name, infected)):

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from endemia.analysis.targets import TypeNumber
 from endemia.bifurcation import thresholds
-from endemia.bifurcation.space import Axis, Vary, axes_of
+from endemia.bifurcation.space import Axis, Space, Vary, axes_of
 from endemia.bifurcation.threshold_result import Threshold
 from endemia.continuum.branch import branch
 from endemia.continuum.cautions import steady_cautions
@@ -74,7 +74,10 @@ def one_axis(model: Model, vary: Vary) -> Axis:
 
 def threshold(model: Model, vary: Vary) -> Threshold:
     if (uniform := uniform_model(model)) is not None:
-        return thresholds.threshold(uniform, vary)
+        # A control that acts on some places only is hidden while its own value is 0.
+        others = Space(uniform, axes_of(uniform, vary))
+        if uniform_model(model.with_values(**others.changes(others.middle))) is not None:
+            return thresholds.threshold(uniform, vary)
     axis = one_axis(model, vary)
     with Progress() as progress:
 

@@ -111,7 +111,13 @@ class InPlace(Balance):
     """In equal cells of space, or in the one cell of a model that has only clocks.
 
     A conserved total leaves a line of steady states. Its own equation, which says nothing, is made to hold it.
+    More is conserved without the disease, as S and R each are in a closed epidemic. With a `healthy` state, it is
+    those totals that are held, at its values.
     """
+
+    def __init__(self, equations: Equations, mesh: Mesh, healthy: Array | None = None) -> None:
+        super().__init__(equations, mesh)
+        self._healthy = healthy
 
     def inertia(self, changes: Array) -> Array:
         return changes
@@ -122,11 +128,21 @@ class InPlace(Balance):
         rates, folding = self.rates, self.equations.folding
         shape = (folding.shape[1], 3 * len(folding) + 3, len(self.mesh.nodes))
         samples = np.random.default_rng(0).uniform(0.05, 0.1, shape) * (rates.start.max() or 1) / folding.shape[1]
-        changes = product(folding, rates.local(rates.flows.amounts(self.time, samples), samples))
-        changes = np.nan_to_num(changes.reshape(len(folding), -1).T)
-        speed = float(np.abs(changes).max() / samples.max()) or 1.0
+        if self._healthy is not None:
+            samples *= ~self.equations.infected[:, None, None]
+            samples[:, 0] = self._healthy
+        elif self._fading.any():
+            # Hardly anybody is left where a clock's hazard is huge, and it would drown every other rate.
+            leaving = np.abs(np.nan_to_num(np.diagonal(rates.slopes(self.time, samples[:, 0])))).max(axis=0)
+            samples /= np.maximum(leaving / self._fading.max(), 1)[:, None, None]
+        amounts = np.nan_to_num(rates.flows.amounts(self.time, samples))
+        moves = folding @ rates.flows.matrix * (~rates.flows.is_new | (self._healthy is None))
+        changes = product(moves, amounts)
+        changes[np.abs(changes) < 1e-13 * product(np.abs(moves), np.abs(amounts))] = 0  # rounding error
+        changes = changes.reshape(len(folding), -1).T
+        speed = float(np.abs(changes).max() / (samples.max() or 1)) or 1.0
         square = np.linalg.qr(changes, mode="r")
-        spreading = np.diag(folding @ rates.diffusion > 0) * np.abs(square).max()
+        spreading = np.diag(folding @ rates.diffusion > 0) * (np.abs(square).max() or 1)
         whole, local = (null_space(matrix, 1e-11) for matrix in (square, np.vstack([square, spreading])))
         # The infected rows keep their own equations, which R0 is taken from.
         free = ~self.equations.infected & (self._fading == 0)
@@ -135,7 +151,7 @@ class InPlace(Balance):
 
     def residual(self, densities: Array, growth: Any, strength: Any) -> Array:
         whole, local, speed = self._conserved
-        start = self.rates.start
+        start = self.rates.start if self._healthy is None else self._healthy
         moved = densities - (start if densities.ndim == 2 else start[:, None])
         mean = moved.mean(axis=-1, keepdims=True)
         held = product(whole, mean) + product(local, moved - mean)

@@ -57,10 +57,10 @@ class Stages:
         return self._matrices[1]
 
 
-def stages_of(model: Model, clock: Clock, halvings: int) -> Stages:
+def stages_of(model: Model, clock: Clock, state: str, halvings: int) -> Stages:
     """Fine enough for the share who are still there, and for each rate that depends on the clock."""
     system = system_of(model.at_a_point)
-    at, longest = model.state_names.index(clock.state), system.value_of(clock.longest)
+    at, longest = model.state_names.index(state), system.value_of(clock.longest)
     hazards = [
         per_head(rate, system.states[at]) for rate, ends in zip(system.rates, system.ends, strict=True) if ends[0] == at
     ]

@@ -82,7 +82,7 @@ class Equations:
 
     def _block(self, name: str, first: int, halvings: int) -> Block:
         if name in self._clocks:
-            stages = stages_of(self.model, self._clocks[name], halvings)
+            stages = stages_of(self.model, self._clocks[name], name, halvings)
             since_start = smaller(TIME - self.system.start_time, constant(stages.times[-1]))
             times = (*map(constant, stages.times), since_start)
             return Block(range(first, first + len(times)), stages.moving, stages.entry, times, stages.mesh)

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from endemia.continuum.balance import InPlace
 from endemia.continuum.equations import equations_of
 from endemia.continuum.population import uninfected
 from endemia.continuum.steady import NoSteadyState, Steady, krylov, resolved
@@ -24,23 +26,42 @@ class Invasion:
     cases: Array  # the infected rows of a late generation, summed over its time; the other rows are 0
 
 
-def invasion_of(free: Steady, discount: float = 0.0) -> Invasion:
-    """Each case's offspring count for exp(-discount * their delay)."""
-    equations = free.balance.equations
-    rows = equations.infected
-    free = replace(free, growth=free.growth + discount, strength=0.0)
-    inverse, shape = free.near_inverse(rows), free.densities[rows].shape
+class Generation:
+    """From the infected rows of one generation to those of the next."""
 
-    def whole(infected: Array) -> Array:
-        densities = np.zeros(free.densities.shape)
-        densities[rows] = infected.reshape(shape)
+    def __init__(self, free: Steady) -> None:
+        self._free, self.rows = free, free.balance.equations.infected.copy()
+        self.is_endless = False  # whether some cases go on infecting for ever
+        if isinstance(free.balance, InPlace):
+            # A row that nobody leaves, such as a clock's last, would make the equations singular.
+            each = np.eye(len(self.rows))[:, self.rows, None] * np.ones(free.densities.shape[1])
+            leaves, infects = (free.slope(each, growth=0.0, strength=k)[self.rows].any(axis=(0, 2)) for k in (0.0, 1.0))
+            self.is_endless = bool((infects & ~leaves).any()) and not free.growth
+            self.rows[self.rows] = leaves | infects
+        self._inverse = free.near_inverse(self.rows)
+
+    def whole(self, infected: Array) -> Array:
+        densities = np.zeros(self._free.densities.shape)
+        densities[self.rows] = infected.reshape(densities[self.rows].shape)
         return densities
 
-    def offspring(infected: Array) -> Array:
-        new = (free.slope(whole(infected)) - free.slope(whole(infected), strength=1.0))[rows]
+    def offspring(self, infected: Array, weights: Array | None = None) -> Array:
+        """`weights` multiplies the new infections into each row."""
+        free, rows, inverse, whole = self._free, self.rows, self._inverse, self.whole
+        new = free.slope(whole(infected)) - free.slope(whole(infected), strength=1.0)
+        new = (new if weights is None else new * weights[:, None])[rows]
         return krylov(lambda guess: inverse(free.slope(whole(guess))[rows]), inverse(new), 1e-12).ravel()
 
-    first = offspring(np.ones(shape))
+
+def invasion_of(free: Steady, discount: float = 0.0, weights: Array | None = None) -> Invasion:
+    """Each case's offspring count for exp(-discount * their delay), times the weight of the row that they enter."""
+    free = replace(free, growth=free.growth + discount, strength=0.0)
+    generation = Generation(free)
+    whole, offspring = generation.whole, partial(generation.offspring, weights=weights)
+    anywhere = np.ones(free.densities[generation.rows].shape)
+    if generation.is_endless or not anywhere.size:
+        return Invasion(free, math.inf if generation.is_endless else 0.0, whole(anywhere))
+    first = offspring(anywhere)
     second = offspring(first / np.abs(first).max()) if first.any() else first
     if not np.isfinite(second).all() or np.abs(second).max() < 1e-12 or np.abs(second).max() > UNBOUNDED**2:
         return Invasion(free, 0.0 if np.abs(second).max() < 1e-12 else math.inf, whole(np.nan_to_num(first)))

@@ -107,7 +107,7 @@ class March(ABC):
             self._record(self.values)
         totals, counted = np.array(self._totals).T, len(self._outputs.names)
         totals[counted:] = np.diff(totals[counted:], prepend=0)
-        work = self._calls * (self.values.size + 4000.0)
+        work = self._calls * (self.values.size + 200.0 * max(len(self.equations.rows), 20))  # each row has an overhead
         return Record((*self._outputs.names, *model.flow_names), totals, self._kept, work)
 
     def _record(self, values: Array) -> None:

@@ -15,7 +15,7 @@ from endemia.model.networks import reached
 from endemia.model.populations import populations, transfers
 from endemia.model.system import per_model
 from endemia.prose import number
-from endemia.results import Array
+from endemia.results import Array, Mask
 
 ORDER, CELLS = 8, 1000
 _NOBODY = 1e-15  # of the greatest density
@@ -76,6 +76,30 @@ def _returned(balance: InPlace) -> Array:
     return densities
 
 
+def _approached(state: Steady, rows: Mask) -> Steady:
+    """By ever longer implicit steps in time. Newton's method alone can take a small population to the root at zero."""
+    balance, folding = state.balance, state.balance.equations.folding[:, rows]
+    assert isinstance(balance, InPlace)
+    own, doubled = (replace(state, densities=k * state.densities).slope(state.densities)[rows] for k in (1, 2))
+    if np.abs(own - doubled).max() <= 1e-9 * np.abs(own).max():  # linear, so there is one root
+        return state
+    pace, peaks = balance.holding_rate, np.zeros(len(folding))
+    for _ in range(200):
+        residual = balance.residual(state.densities, 0.0, 0.0)[rows]
+        step = replace(state, growth=pace).near_inverse(rows)(np.nan_to_num(residual))
+        sizes = np.abs(state.states).max(axis=1)
+        peaks = np.maximum(peaks, sizes)
+        if (np.abs(folding @ step).max(axis=1) > 0.5 * sizes + 1e-3 * peaks)[peaks > 0].any():
+            pace *= 3
+            continue
+        densities = state.densities.copy()
+        densities[rows] -= step
+        state, pace = replace(state, densities=densities), pace / 2
+        if pace < 1e-6 * balance.holding_rate:
+            break
+    return state
+
+
 @per_model
 def uninfected(model: Model) -> Steady:
     """The steady state without new infections."""
@@ -84,8 +108,14 @@ def uninfected(model: Model) -> Steady:
     if equations.continuum.kind != "age":
         cells = CELLS if equations.continuum.extent else 1
         balance = InPlace(equations, Mesh(np.linspace(equations.low, equations.high, cells + 1), 1))
-        state = Steady(balance, _returned(balance), strength=0.0)
-        return solved(state, rows=rows) if rows.any() else state
+        healthy = _returned(balance)
+        state = Steady(InPlace(equations, balance.mesh, healthy), healthy, strength=0.0)
+        state = solved(_approached(state, rows), rows=rows) if rows.any() else state
+        for group in map(list, populations(equations.model.at_a_point)):
+            before, after = ((equations.folding @ part)[group].sum() for part in (healthy, state.densities))
+            if before and after < 1e-9 * before and equations.structure.susceptible[group].any():
+                raise NoSteadyState.because("without the disease, a population dies out or grows without limit")
+        return replace(state, balance=balance)
     state = solved(_guess(equations, age_mesh(equations, oldest_age(equations))), rows=rows)
     if state.total is not None:
         state = _sized(state, state.total)

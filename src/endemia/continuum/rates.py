@@ -33,7 +33,7 @@ class Channels:
 
     def changes(self, amounts: Array, strength: Any = 1.0) -> Array:
         """`strength` multiplies every new infection."""
-        return product(self.matrix * np.where(self.is_new, strength, 1.0), amounts)
+        return product(self.matrix, (amounts.T * np.where(self.is_new, strength, 1.0)).T if strength != 1 else amounts)
 
 
 class Rates:

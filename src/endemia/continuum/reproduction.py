@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from endemia.analysis import reproduction
+from endemia.analysis.contributions import Contribution
 from endemia.analysis.reproduction import ReproductionNumber
 from endemia.analysis.targets import TypeNumber
 from endemia.continuum.cautions import steady_cautions
+from endemia.continuum.contributions import contributions
 from endemia.continuum.equations import equations_of
 from endemia.continuum.generations import UNBOUNDED, growth_rate, invasion, invasion_of, is_imported
 from endemia.continuum.population import uninfected
@@ -41,6 +43,10 @@ class OperatorNumber(ReproductionNumber):
     @cached_property
     def type_numbers(self) -> tuple[TypeNumber, ...]:
         return ()
+
+    @cached_property
+    def contributions(self) -> dict[str, dict[str, Contribution]]:
+        return contributions(self.model) if self.status == "finite" and self.value and self.model.grouping else {}
 
 
 def scales_freely(state: Steady) -> bool:

@@ -38,6 +38,10 @@ def uniform_model(model: Model) -> Model | None:
     seeded = cases > cases.min() + 1e-6 * np.ptp(cases)
     if (np.ptp(states[:, ~seeded], axis=1) > 1e-4 * np.abs(states).max()).any():
         return None
+    # Among the cases there must be the same people as ahead of them, but for the cases themselves.
+    differences = np.abs(states - states[:, ~seeded][:, :1])
+    if (differences > 1e-4 * np.abs(states).max() + cases - cases.min()).any():
+        return None
     distance = np.abs(places[:, None] - places[seeded]).min(axis=1, initial=np.inf)
     far = at_a_point(model, float(places[distance.argmax()]))
     # Nobody may be infected so far away, and then nothing else would show which states are.

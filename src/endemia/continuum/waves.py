@@ -46,8 +46,9 @@ def linear_wave(model: Model) -> Wave:
     if uniform_model(model) is None:
         return Wave(reason="places differ, or are linked by an integral, so no one speed follows from the rates")
     first = r0(model)
-    if first.status != "finite" or first.disease_free is None or first.cycle_length:
-        return Wave(reason="there is no steady disease-free state with a finite R0")
+    # An infection that never ends has an infinite R0, and still a speed.
+    if first.status == "undefined" or first.disease_free is None or first.F is None:
+        return Wave(reason="there is no steady disease-free state from which cases grow at a finite rate")
     slopes, diffusion = linearised(equations, first.disease_free)
     slopes, diffusion = slopes[np.ix_(equations.infected, equations.infected)], diffusion[equations.infected]
     if (growth := np.linalg.eigvals(slopes).real.max()) <= 0:
