@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from endemia.analysis.equilibria import Equilibrium
 from endemia.continuum.equilibria import SteadyProfile
 from endemia.continuum.waves import Wave
+from endemia.model.compact import outlined, shortened
 from endemia.prose import duration, listed, moment, number, percent, wrapped
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.findings import outbreak_text
@@ -15,7 +16,8 @@ VERDICTS = {True: "stable", False: "unstable", None: "stability undecided"}
 def r0_lines(analysis: ContinuumAnalysis) -> Iterator[str]:
     r0, unit = analysis.r0, analysis.model.time_unit
     if r0.infected:
-        yield f"Infected states: {', '.join(r0.infected)}. New infections: {listed(r0.new_infections)}."
+        new = listed(outlined(analysis.model, r0.new_infections))
+        yield f"Infected states: {', '.join(shortened(analysis.model, r0.infected))}. New infections: {new}."
     yield from r0.assumptions
     if r0.doubling_time:
         yield f"Doubling time: {duration(r0.doubling_time, unit)}"
