@@ -49,18 +49,21 @@ def faces(system: System, kept: Conservation) -> list[Mask]:
         links = (np.abs(system.stoichiometry) @ system.needs > 0) & infected & infected[:, None]
         seeds = np.array([healthy, *(healthy | seeds[block[0]] for block in cycles(links) if infected[block[0]])])
         seeds = seeds[: most + 1]
-    pending = list(seen.values())
-    while pending and len(seen) < (2 if system.is_large else 40) * most:
-        for wider in probe.spread(pending.pop(0) | seeds):
-            if wider.tobytes() not in seen:
-                pending.append(seen.setdefault(wider.tobytes(), wider))
+    pending, enough, batch = list(seen.values()), (2 if system.is_large else 40) * most, 1 if system.is_large else 64
+    while pending and len(seen) < enough:
+        some, pending = np.array(pending[:batch]), pending[batch:]
+        for widened in probe.spread((some[:, None] | seeds).reshape(-1, size)).reshape(len(some), -1, size):
+            for wider in widened if len(seen) < enough else ():
+                if wider.tobytes() not in seen:
+                    pending.append(seen.setdefault(wider.tobytes(), wider))
     # No equilibrium has anybody in a state that they can only leave.
     never_entered = ~(system.stoichiometry > 0).any(axis=1)
-    viable = {}
-    for face in seen.values():
-        changes = np.nan_to_num(probe.rates(face * np.logspace(-3, 3, 7)[:, None])) @ system.stoichiometry.T
-        if not (never_entered & (changes < 0).all(axis=0)).any():
-            viable[(face & ~kept.tallies).tobytes()] = face & ~kept.tallies
+    viable, found = {}, np.array(list(seen.values()))
+    for some in np.split(found, range(batch, len(found), batch)):
+        filled = (some[:, None] * np.logspace(-3, 3, 7)[:, None]).reshape(-1, size)
+        changes = (np.nan_to_num(probe.rates(filled)) @ system.stoichiometry.T).reshape(len(some), -1, size)
+        for face in some[~(never_entered & (changes < 0).all(axis=1)).any(axis=1)] & ~kept.tallies:
+            viable[face.tobytes()] = face
     return list(viable.values())[:most]
 
 

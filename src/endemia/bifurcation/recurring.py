@@ -59,6 +59,8 @@ class Recurring(Family):
         self.totals = totals or (strobes.kept.totals, strobes.kept.totals)
         self._has_disease = self.is_endemic or not self.infected.any()
         self._absent = ~support & self.infected
+        self._fixed_slopes: Array | None = None
+        self._leading: Array | None = None
 
     def _strobe(self, u: Array) -> Strobe:
         return self.strobes.at(u[-self.axes :])
@@ -72,16 +74,24 @@ class Recurring(Family):
         mismatch, x = self._mismatch(u), np.exp(u[: -self.axes])
         if not (np.isfinite(mismatch).all() and x.min(initial=1) > 1e-270):
             return np.array([math.nan]), np.zeros((1, len(u)))
-        slopes = self.relative_slopes(u) * np.exp(-mismatch[: len(x), None]) - np.eye(len(x))
-        self.is_hopeless = (
-            self.periods > 1 and np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max(initial=0) > _TOO_UNSTABLE
-        )
-        columns = [np.vstack([slopes, self.totals[0][:, self.support] * x])]
+        along = []
         for at in range(len(x), len(u)):
             nudge = _NUDGE if u[at] < 0.5 else -_NUDGE
             change = self._mismatch(u + nudge * np.eye(len(u))[at]) - mismatch
             # The state itself is close to linear in the nudge; its logarithm need not be.
-            columns.append(np.append(np.expm1(change[: len(x)]), change[len(x) :])[:, None] / nudge)
+            along.append(np.append(np.expm1(change[: len(x)]), change[len(x) :])[:, None] / nudge)
+        # The slopes cost a run for each state. On a cycle that the axes do not move, any slopes give the same step.
+        is_fixed = not np.any(along) and np.abs(mismatch[: len(x)]).max(initial=0) < 1e-9
+        if self._fixed_slopes is not None and is_fixed and self.axes == 1:
+            relative = self._fixed_slopes
+        else:
+            relative = self.relative_slopes(u)
+            self._fixed_slopes = relative if is_fixed else None
+        slopes = relative * np.exp(-mismatch[: len(x), None]) - np.eye(len(x))
+        self.is_hopeless = (
+            self.periods > 1 and np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max(initial=0) > _TOO_UNSTABLE
+        )
+        columns = [np.vstack([slopes, self.totals[0][:, self.support] * x]), *along]
         sizes = np.append(np.ones(len(x)), np.abs(self.totals[0][:, self.support]) @ x + 1e-300)
         return mismatch / sizes, np.hstack(columns) / sizes[:, None]
 
@@ -118,8 +128,15 @@ class Recurring(Family):
     def invasions(self, u: Array) -> dict[Block, float]:
         if not (self._absent.any() and self.support.any()):
             return {}
-        states = np.flatnonzero(self._absent)
-        return {tuple(states[list(block)].tolist()): log for block, log in log_invasions(*self._invaders(u)).items()}
+        states, strobe = np.flatnonzero(self._absent), self._strobe(u)
+        if self._leading is not None and (mix := strobe.fastest_mix(self.state(u), self.periods, self._leading)):
+            self._leading = mix[0]
+            return {tuple(states.tolist()): mix[1]}
+        found = log_invasions(*self._invaders(u))
+        # Where many states all infect one another, one mix of cases can be followed in place of a case in each.
+        if strobe.dynamics.system.is_large and not self.is_endemic and len(found) == 1:
+            self._leading = np.ones(len(states))
+        return {tuple(states[sorted(block)].tolist()): log for block, log in found.items()}
 
     def invaded(self, u: Array, block: Block, amount: float) -> Array:
         (matrix, logs), state = self._invaders(u), self.state(u)
