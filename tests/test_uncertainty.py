@@ -169,13 +169,14 @@ def test_an_r0_that_may_be_above_one_may_need_vaccination():
     assert fit.critical_coverage.interval == pytest.approx((0, 1 - 1 / fit.r0.interval[1]))
 
 
+@pytest.mark.parametrize("most", [np.inf, 60])
 @pytest.mark.parametrize(("mean", "is_limited"), [(3, False), (3000, True)])
-def test_a_size_has_an_upper_limit_only_if_the_counts_are_not_poisson(mean, is_limited):
+def test_a_size_has_an_upper_limit_only_if_the_counts_are_not_poisson(mean, is_limited, most):
     subject = model(RATE.replace("poisson(cases)", "negbin(cases, size)") + ", size; param size = 10")
     values = np.random.default_rng(0).negative_binomial(40, 40 / (40 + mean), 8)
-    fit = endemia.fit(subject, FEW.assign(n=values))
+    fit = endemia.fit(subject, FEW.assign(n=values), bounds={"size": (0, most)})
     assert fit.parameters["size"].identifiable == is_limited
-    assert ("no upper limit" in " ".join(fit.warnings)) != is_limited
+    assert ("no upper limit" in " ".join(fit.warnings)) == (not is_limited and most == np.inf)
 
 
 def test_the_posterior_is_the_conjugate_one():

@@ -41,9 +41,12 @@ def estimates(intervals: Intervals) -> dict[str, Estimate]:
 
 def _has_no_upper_limit(optimum: Optimum, at: int) -> bool:
     """Of a spread. The curvature cannot tell whether negative-binomial counts might as well be Poisson."""
-    values = optimum.values.copy()
-    values[at] = min(1e6 * values[at], optimum.space.values(optimum.space.high)[at])
-    return bool(optimum.objective.costs(values[None])[0] < optimum.cost + optimum.threshold)
+    values = np.tile(optimum.values, (2, 1))
+    values[:, at] *= 1e6
+    values[0, at] = min(values[0, at], optimum.space.values(optimum.space.high)[at])
+    within, beyond = optimum.objective.costs(values) - (optimum.cost + optimum.threshold)
+    # A bound may come before the data's own limit. Past it, the model may also have no meaning.
+    return bool(within < 0 and not 0 <= beyond < math.inf)
 
 
 def _has_rival(value: float, reach: float, others: Iterable[float]) -> bool:
