@@ -425,9 +425,21 @@ def test_contributions_with_a_clock_are_those_of_the_ordinary_model():
         "let f[i in g] = sum(j in g: C[i, j] * I[j]); S -> I : per capita f; I -> R : per capita leaving"
     )
     expected = endemia.r0(model(text)).contributions["g"]
-    found = endemia.r0(model("clock tau since entering I up to 5; " + text)).contributions["g"]
+    analysis = endemia.analyse(model("clock tau since entering I up to 5; " + text))
     for member in "ab":
-        assert vars(found[member]) == pytest.approx(vars(expected[member]), rel=1e-6)
+        assert analysis.to_dict()["r0"]["contributions"]["g"][member] == pytest.approx(vars(expected[member]), rel=1e-6)
+    assert "share of R0" in analysis.summary()
+
+
+def test_a_blow_up_in_space_names_its_flow():
+    text = "space x 0 to 1; state S = 1; diffusion S : 0.1; S -> : per capita 0.1; -> S : S^2"
+    with pytest.raises(endemia.EndemiaError, match=r"near .*1\.05.*'-> S'|'-> S'.*near .*1\.05"):
+        endemia.simulate(model(text), [0, 2])
+
+
+def test_a_clock_with_no_flows_leaves_everyone_in_place():
+    run = endemia.simulate(model("clock tau since entering I up to 5; state S = 2, I = 1"), [0, 1])
+    assert run["I"] == pytest.approx([1, 1])
 
 
 @pytest.mark.parametrize(

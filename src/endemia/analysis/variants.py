@@ -113,7 +113,7 @@ class Variants:
 
     def thresholds(self, values: Array, with_coverage: bool = True) -> Array:
         """R0 and the critical coverage, which is infinite if none is enough."""
-        if len(values) > (most := max(_MOST_SLOPES // self._system.stoichiometry.size, 1)):
+        if len(values) > (most := max(_MOST_SLOPES // max(self._system.stoichiometry.size, 1), 1)):
             some = (values[first : first + most] for first in range(0, len(values), most))
             return np.vstack([self.thresholds(rows, with_coverage) for rows in some])
         model, found = self.model, np.full((len(values), 2), np.nan)

@@ -100,7 +100,7 @@ def _falls_when_large(system: System, group: list[int], states: Array, times: Ar
     counted = [at for at in group if not inert(system.model)[at]]
     large = states.copy()
     large[:, group] = np.maximum(states[:, group], 1e-9 * system.size) * 1e18
-    changes = system.at(system.rates, large, times, ABSORBING) * system.stoichiometry[counted].sum(axis=0)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
+        changes = system.at(system.rates, large, times, ABSORBING) * system.stoichiometry[counted].sum(axis=0)
         changes = np.where(system.stoichiometry[counted].sum(axis=0) == 0, 0, changes)
         return bool((changes.sum(axis=1) <= 1e-12 * np.abs(changes).sum(axis=1)).all())

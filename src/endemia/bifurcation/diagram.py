@@ -11,6 +11,7 @@ from endemia.analysis.reproduction import r0
 from endemia.bifurcation.records import Branch, LimitCycles, Orbits, Point
 from endemia.bifurcation.space import Axis
 from endemia.errors import EndemiaError, InputError
+from endemia.model.compact import shortened
 from endemia.model.definition import Model
 from endemia.prose import duration, number, wrapped
 from endemia.results import Array, Result, fields_of, plain
@@ -123,7 +124,7 @@ class Diagram(Result):
         from endemia.plots import branches
 
         across = PchipInterpolator(*self._r0_curve) if against_r0 else np.asarray
-        is_shown, label = np.isin(self.model.state_names, self.shown), " + ".join(self.shown)
+        is_shown, label = np.isin(self.model.state_names, self.shown), " + ".join(shortened(self.model, self.shown))
         ax = branches.frame(
             ax,
             None if against_r0 else self.axis.name,

@@ -9,7 +9,7 @@ from endemia.results import Array
 DEGREE = 4
 _FEWEST, _MOST = 24, 240
 # Radau's points damp a stiff mode, where Gauss's would give it a multiplier near 1.
-_NODES = np.append(0, (1 + np.polynomial.legendre.legroots([0] * (DEGREE - 1) + [-1, 1])) / 2)
+_NODES = np.append(0, (1 + np.polynomial.legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real) / 2)
 _BASIS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _WEIGHTS = np.linalg.solve(np.vander(_NODES[1:], increasing=True).T, 1 / np.arange(1, DEGREE + 1))
 

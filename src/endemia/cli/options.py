@@ -99,9 +99,11 @@ def pairs(flag: str, form: str, given: list[str] | None) -> dict[str, str]:
         name, _, value = (part.strip() for part in text.partition("="))
         if not name or not value:
             raise InputError("E013", f"cannot read {flag} {text}", f"Write {flag} {form}, in quotes if it has spaces.")
-        if flag == "--where" and name in found:
-            raise InputError("E013", f"--where names '{name}' twice", "Give a column one value, or one range LOW:HIGH.")
-        found[name if form.startswith("COLUMN") else tidied(name)] = value
+        name = name if form.startswith("COLUMN") else tidied(name)
+        if flag in ("--where", "--observe", "--bounds") and name in found:
+            hint = "Give a column one value, or one range LOW:HIGH." if flag == "--where" else "Keep one of the two."
+            raise InputError("E013", f"{flag} names '{name}' twice", hint)
+        found[name] = value
     return found
 
 

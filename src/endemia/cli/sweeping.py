@@ -114,6 +114,8 @@ def sweep(
     if bool(vary) == bool(table):
         raise InputError("E013", "a sweep needs either --vary or --table", "For example: --vary beta=0.5:2:16")
     check([(out, ()), (plot, PICTURE)], name, model, table)
+    if not table and (sheet or decimal):
+        raise InputError("E013", "--sheet and --decimal say how to read a table", "Give one with --table FILE.")
     sets: Any = table
     if vary:
         sets = _ranges(vary) if design != "grid" else {k: _axis(model, k, text) for k, text in _split(vary).items()}

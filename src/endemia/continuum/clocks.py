@@ -71,7 +71,7 @@ def stages_of(model: Model, clock: Clock, state: str, halvings: int) -> Stages:
     mesh = Mesh(edges_with(jumps, np.linspace(0, longest, _PANELS + 1)), _ORDER)
     while len(mesh.widths) < _MOST_PANELS:
         values = evaluate(formulas, typical | {system.scope[clock.name]: mesh.nodes})
-        rates = np.nan_to_num(np.broadcast_arrays(mesh.nodes, *values)[1:])
+        rates = np.nan_to_num(np.broadcast_arrays(mesh.nodes, *values))[1:]
         steps = mesh.by_panel(rates[: len(hazards)].sum(axis=0)) @ mesh.rule.partial.T * mesh.widths[:, None]
         staying = np.exp(-steps - np.append(0, np.cumsum(steps[:-1, -1]))[:, None]).ravel()
         if not (rough := mesh.rough(np.vstack([staying, staying * rates]), _TOLERANCE)).any():

@@ -94,7 +94,8 @@ class March(ABC):
         moves = {event: Channels(self.rates, [self.equations.move(event)]) for event in model.events}
         stops: list[tuple[float, Any]] = [(time, "pause") for time in self.pauses(end)]
         for time, action in sorted([*stops, *timetable(self.equations, end), (end, None)], key=lambda stop: stop[0]):
-            progress(f"{len(self.rates.mesh.nodes):,} cells: {moment(time, model.time_unit)}")
+            cells = len(self.rates.mesh.nodes)
+            progress((f"{cells:,} cells: " if cells > 1 else "Running: ") + moment(time, model.time_unit))
             self._advance(time)
             if isinstance(action, Event):
                 move = moves[action]
@@ -130,7 +131,7 @@ class March(ABC):
             found = self.packed(rates.local(amounts, densities), rates.flows.counting @ amounts)
             found += self.transport(inside, densities)
             if not np.isfinite(found.sum()):
-                self._fail(time, amounts)
+                self._fail(inside, values)
             return found
 
         # The error in a state is relative to its greatest density now, so that it comes back from a deep trough.
@@ -140,7 +141,7 @@ class March(ABC):
             with np.errstate(all="ignore"):
                 solver.step()
             if solver.status == "failed":
-                self._fail(solver.t, None)
+                self._fail(solver.t, solver.y)
             self.step = solver.step_size if solver.status == "running" else max(self.step or 0, solver.step_size)
             curve = None
             # Output at the time of a move follows it.
@@ -149,18 +150,24 @@ class March(ABC):
                 self._record(curve(self._times[len(self._totals)]))
         self.time, self.values = end, solver.y
 
-    def _fail(self, time: float, amounts: Array | None) -> None:
-        flows = [] if amounts is None else np.flatnonzero(~np.isfinite(amounts).all(axis=1)).tolist()
-        flow = self.equations.channels[flows[0]].flow if flows else None
-        cause = f"the flow '{flow.label}' is not a finite number" if flow else "the model blows up"
-        message = f"{cause} near {moment(time, self.equations.model.time_unit)}"
+    def _fail(self, time: float, values: Array) -> None:
+        with np.errstate(all="ignore"):
+            sizes = np.abs(self.rates.flows.amounts(time, self.unpacked(time, values)[0])).max(axis=1)
+        sizes[np.isnan(sizes)] = math.inf
+        flow = self.equations.channels[int(sizes.argmax())].flow if len(sizes) else None
+        when = f"near {moment(time, self.equations.model.time_unit)}"
+        message = f"the model blows up {when}"
+        if flow and np.isfinite(sizes).all():
+            message += f", where the largest flow is '{flow.label}'"
+        elif flow:
+            message = f"the flow '{flow.label}' is not a finite number {when}"
         hint = "Look for a division by zero, the logarithm or root of a negative number, or growth without limit."
         raise ComputationError("E251", message, hint, flow.span if flow else None)
 
     def _check(self) -> None:
         states, model = self.equations.folding @ self.unpacked(self.time, self.values)[0], self.equations.model
         if not np.isfinite(states).all():
-            self._fail(self.time, None)
+            self._fail(self.time, self.values)
         for at in np.flatnonzero(states.min(axis=1) < -1e-4 * np.abs(states).max())[:1]:
             message = f"{model.state_names[at]} is below zero by {moment(self.time, model.time_unit)}"
             hint = "A flow or a move takes more people than there are. Make it a share of its source, such as p * S."

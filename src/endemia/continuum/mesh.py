@@ -30,7 +30,7 @@ class Rule:
 @cache
 def rule(order: int) -> Rule:
     """With one point it is the midpoint rule, for cells."""
-    roots = np.append(legendre.legroots([*[0] * (order - 1), -1, 1])[:-1], 1.0 if order > 1 else 0.0)
+    roots = np.append(legendre.legroots([*[0] * (order - 1), -1, 1]).real[:-1], 1.0 if order > 1 else 0.0)
     modes = np.linalg.inv(legendre.legvander(roots, order - 1))
     partial = legendre.legvander(roots, order) @ legendre.legint(modes, lbnd=-1) / 2
     return Rule((roots + 1) / 2, modes[0], partial, modes)

@@ -23,7 +23,7 @@ from endemia.progress import Progress
 from endemia.prose import listed, moment, number, percent
 from endemia.results import Array, Result, fields_of
 from endemia.simulation.times import output_times
-from endemia.simulation.trajectory import RTOL, date_column
+from endemia.simulation.trajectory import RTOL, date_column, states_figure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,18 +106,16 @@ class ContinuumRun(Result):
 
         return pd.DataFrame(self.columns()).set_index("t")
 
-    def _series(self) -> tuple[Array, dict[str, Array], str | None]:
-        return self.times, {name: self[name] for name in self.model.state_names}, self.model.time_unit
-
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.curves import time_course
 
-        return time_course(ax, *self._series())
+        return time_course(ax, self.times, {name: self[name] for name in self.model.state_names}, self.model.time_unit)
 
     def figure(self) -> "Figure":
-        from endemia.plots.curves import time_course_figure
+        from endemia.plots.curves import hide_noise
 
-        return time_course_figure(*self._series())
+        hide_noise(drawing := states_figure(self.model, self.times, self.states), self.error)
+        return drawing
 
 
 def simulate(model: Model, times: ArrayLike, rtol: float = RTOL) -> ContinuumRun:

@@ -64,7 +64,8 @@ class System:
 
     def __init__(self, model: Model) -> None:
         if model.continuum is not None:  # every analysis of ordinary models starts here
-            hint = "It works with simulate, profile, analyse, threshold and compare. For the rest, write it in groups."
+            able = "simulate, profile, analyse, threshold, compare, policy and sweep"
+            hint = f"It works with {able}. For the rest, write it in groups."
             raise InputError("E240", f"this cannot be done for a model {model.continuum.description}", hint)
         self.model = model
         self.probes: dict[bool, Any] = {}  # kept for `Probe.of`

@@ -77,12 +77,12 @@ class ContinuumAnalysis(Result):
         return summary(self)
 
     def to_dict(self) -> dict[str, Any]:
-        evidence = (
-            "value status infected new_infections disease_free assumptions growth_rate doubling_time herd_immunity"
-        )
+        evidence = "value status infected new_infections disease_free assumptions"
+        consequences = "growth_rate doubling_time herd_immunity contributions"
         return {
-            "model": fields_of(self.model, "title time_unit values"),
-            "r0": fields_of(self.r0, evidence) | {"formula": self.r0.formula_text, "reason": self.r0.reason or None},
+            "model": fields_of(self.model, "title time_unit values groups"),
+            "r0": fields_of(self.r0, f"{evidence} {consequences}")
+            | {"formula": self.r0.formula_text, "reason": self.r0.reason or None},
             "equilibria": [
                 point.to_dict()
                 if isinstance(point, SteadyProfile)

@@ -9,6 +9,7 @@ from endemia.model.compact import outlined, shortened
 from endemia.prose import duration, listed, moment, number, percent, wrapped
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.findings import outbreak_text
+from endemia.report.groups import contribution_lines
 
 VERDICTS = {True: "stable", False: "unstable", None: "stability undecided"}
 
@@ -80,7 +81,7 @@ def summary(analysis: ContinuumAnalysis) -> str:
         else "the same at every place"
     )
     blocks = {
-        analysis.r0.summary(): list(r0_lines(analysis)),
+        analysis.r0.summary(): [*r0_lines(analysis), *(line[2:] for line in contribution_lines(analysis.r0))],
         f"Equilibria ({kind})" if states else "Equilibria": states or ["none"],
     }
     optional = {

@@ -7,12 +7,11 @@ from endemia.continuum.equilibria import SteadyProfile
 from endemia.continuum.profile import axis_label
 from endemia.continuum.run import ContinuumRun
 from endemia.language.writer import to_text
-from endemia.plots.curves import hide_noise
 from endemia.plots.densities import density_map
 from endemia.report import continuum_findings, figures
 from endemia.report.continuum import ContinuumAnalysis
+from endemia.report.groups import contribution_rows
 from endemia.report.templating import Picture, pictured, template
-from endemia.simulation.trajectory import states_figure
 
 
 def page(analysis: ContinuumAnalysis) -> str:
@@ -24,6 +23,7 @@ def page(analysis: ContinuumAnalysis) -> str:
         words=continuum_findings,
         warnings=list(dict.fromkeys([*analysis.warnings, *(run.warnings if run else ())])),
         elasticities=figures.elasticities(analysis.r0),
+        contributions=contribution_rows(analysis.r0),
         states=[
             (
                 point,
@@ -40,9 +40,9 @@ def page(analysis: ContinuumAnalysis) -> str:
 
 
 def _course(run: ContinuumRun) -> Picture:
-    hide_noise(drawing := states_figure(run.model, run.times, run.states), run.error)
     return Picture(
-        drawing, f"The totals, from the model's starting values, with an error near {run.error:.0e} of their peaks."
+        run.figure(),
+        f"The totals, from the model's starting values, with an error near {run.error:.0e} of their peaks.",
     )
 
 

@@ -34,6 +34,7 @@ _SPREADING, _INVADING = graph.parameter("#spreading"), graph.parameter("#invadin
 class _Programs:
     plain: Program
     disturbed: Program  # with a disturbance as further states
+    has_steps: bool  # whether a rate jumps where a state crosses a level
 
 
 @per_model
@@ -87,7 +88,10 @@ def _programs(model: Model) -> _Programs:
     carried = (
         replace(own, after=own.after + disturbed(jump.after)) for own, jump in zip(jumps, forced.jumps, strict=True)
     )
-    return _Programs(Program(problem, jumps), Program(wider, tuple(carried)))
+    has_steps = not model.is_discrete and any(
+        switch.has_state and switch.op != "kink" for switch in switches_in(problem.derivatives)
+    )
+    return _Programs(Program(problem, jumps), Program(wider, tuple(carried)), has_steps)
 
 
 class Strobe:
@@ -104,10 +108,6 @@ class Strobe:
         self.infected = self.dynamics.spread(infection(averaged(model)).infected)
         self.is_stiff = False
         self._known: dict[tuple[int, bool, bytes], tuple[Array, Array]] = {}
-        problem = self._programs.plain.problem
-        self._has_steps = not model.is_discrete and any(
-            switch.has_state and switch.op != "kink" for switch in switches_in(problem.derivatives)
-        )
 
     def _course(
         self, program: Program, state: Array, times: Array, has_disease: bool, factors: Array | None = None
@@ -148,7 +148,7 @@ class Strobe:
 
     def carried(self, state: Array, disturbance: Array, periods: int, has_disease: bool = True) -> Array:
         """What a disturbance has become after that many periods."""
-        if self._has_steps and (has_disease or not disturbance[self.infected].any()):
+        if self._programs.has_steps and (has_disease or not disturbance[self.infected].any()):
             # It also moves the time of a switch, which its own equations would miss.
             room = np.where(state != 0, np.abs(state), 1e-3 * self.dynamics.system.size)
             nudge = 1e-6 / np.abs(disturbance / room).max()
@@ -164,7 +164,7 @@ class Strobe:
     def slopes(self, state: Array, periods: int, among: Mask, has_disease: bool = True) -> Array:
         """The monodromy matrix, with only the chosen columns filled."""
         is_alike = has_disease or not among[self.infected].any()
-        if self.dynamics.system.is_large and self.dynamics.is_plain and is_alike and not self._has_steps:
+        if self.dynamics.system.is_large and self.dynamics.is_plain and is_alike and not self._programs.has_steps:
             key = periods, has_disease, among.tobytes()
             if key not in self._known or not np.allclose(self._known[key][0], state, rtol=1e-8, atol=0):
                 self._known[key] = state.copy(), self._many_slopes(state, periods, among, has_disease)
