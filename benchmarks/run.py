@@ -10,7 +10,7 @@ from timing import IS_CPU_TIME, processor
 from endemia.kernels.jit import vector_width
 
 LETTERS = {"A": "one_run", "B": "sweep", "C": "age_groups", "D": "fit", "E": "stochastic", "F": "first_answer"}
-USUAL = [*LETTERS.values(), "widths", "million", "delay", "against_auto"]
+USUAL = [*LETTERS.values(), "widths", "million", "growth", "delay", "against_auto"]
 ON_REQUEST = ["explorer", "intervals"]
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
