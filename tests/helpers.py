@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import endemia
@@ -13,6 +14,11 @@ DATA = HERE / "data"
 SHARED = HERE.parent.parent / "shared" / "data"
 SIR = "param beta = 0.5, gamma = 0.1; state S = 999, I = 1, R = 0; let N = S + I + R; I -> R : per capita gamma"
 CLOSED_SIR = SIR + "; S -> I : beta * S * I / N as cases"
+
+
+def sampled(cases):
+    """Every third case runs always, and the others with the slow tests."""
+    return [pytest.param(case, marks=[pytest.mark.slow] if at % 3 else []) for at, case in enumerate(cases)]
 
 
 def model(text):

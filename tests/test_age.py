@@ -243,6 +243,7 @@ def test_files_give_what_the_same_numbers_give_when_written_out(tmp_path):
     assert endemia.load(folder / "moved.epi").continuum.deaths.table == read.continuum.deaths.table
 
 
+@pytest.mark.slow
 def test_a_backward_bifurcation_has_two_endemic_states_as_the_ordinary_model_does():
     flows = "param b = 3; S -> I : per capita f; V -> I : per capita f / 5; I -> S : per capita 1; "
     flows += "S -> V : per capita 0.15; "
@@ -257,6 +258,7 @@ def test_a_backward_bifurcation_has_two_endemic_states_as_the_ordinary_model_doe
     assert (found.value, found.elimination) == pytest.approx((expected.value, expected.elimination), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_oscillating_model_is_found_unstable_as_the_ordinary_model_is():
     flows = "I -> R : per capita 30; R -> S : after erlang(8, 1); "
     aged = model(

@@ -217,6 +217,7 @@ def test_the_regime_map_of_a_backward_bifurcation():
     assert regimes.to_xarray().sel(beta=3.5, phi=0.5, method="nearest") == "bistable"
 
 
+@pytest.mark.slow
 def test_the_u_shaped_boundary_of_fixed_immunity():
     regimes = endemia.bifurcate(endemia.load("sirs-delay"), {"beta": (1, 60), "alpha": (1, 10)})
     (curve,) = (curve.values for curve in regimes.curves if curve.kind == "hopf")

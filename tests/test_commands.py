@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import sampled
 
 import endemia
 from endemia.language.loading import built_in_names
 
 
-@pytest.mark.parametrize("name", built_in_names())
+@pytest.mark.parametrize("name", sampled(built_in_names()))
 def test_every_built_in_model_gives_strict_json_with_the_promised_keys(command, name):
     found = command("analyse", name, "--json").json
     assert found.keys() >= {"r0", "equilibria", "outbreak", "fit", "warnings"}

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import scipy.special
-from helpers import CLOSED_SIR, changes, fixture_model, is_ordinary, model
+from helpers import CLOSED_SIR, changes, fixture_model, is_ordinary, model, sampled
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -63,7 +63,7 @@ def is_solvable(subject):
     return subject.continuum is None and is_ordinary(subject)
 
 
-@pytest.mark.parametrize("name", [name for name in built_in_names() if is_solvable(endemia.load(name))])
+@pytest.mark.parametrize("name", sampled(name for name in built_in_names() if is_solvable(endemia.load(name))))
 def test_the_search_and_the_algebra_agree_and_the_evidence_holds(name):
     subject = endemia.load(name)
     system, points = system_of(subject), endemia.equilibria(subject)

@@ -46,8 +46,10 @@ def test_a_control_that_only_helps_has_no_harm_in_an_ordinary_model(command):
 
 @pytest.mark.parametrize(
     "text",
-    [CONTINUOUS + "let force = beta * integral(I) / 50", BANDS + LIVING + "let force = beta * sum(I) / 50"],
-    ids=["continuous", "bands"],
+    [
+        pytest.param(CONTINUOUS + "let force = beta * integral(I) / 50", id="continuous"),
+        pytest.param(BANDS.replace("5-14, 15+", "5+") + LIVING + "let force = beta * sum(I) / 50", id="bands"),
+    ],
 )
 def test_a_constant_force_calibrates_to_its_closed_form(text):
     fit = survey(0.1 * AGES)
@@ -58,6 +60,7 @@ def test_a_constant_force_calibrates_to_its_closed_form(text):
     assert not found.warnings
 
 
+@pytest.mark.slow
 def test_several_parameters_are_recovered_and_wrong_mixing_is_noticed():
     subject = model(CONTINUOUS + "param young = 200, old = 80; let force = if(age < 10, young, old) * integral(I) / 50")
     forces = endemia.equilibria(subject)[-1].profile.at("force", [5, 20])

@@ -165,6 +165,7 @@ def test_each_assumption_about_mixing_equals_its_contact_matrix(mixing, power):
     assert by_name.r0 == pytest.approx(by_matrix.r0, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_a_true_shape_is_seldom_rejected():
     random, shares = np.random.default_rng(4), -np.expm1(-0.1 * AGES)
     fits = [endemia.serology(survey(shares, 30, random=random)) for _ in range(200)]

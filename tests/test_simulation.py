@@ -3,7 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import CLOSED_SIR, by_scipy, fixture_model, model
+from helpers import CLOSED_SIR, by_scipy, fixture_model, model, sampled
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,7 +16,7 @@ TROUGH = (
 FAST = "; state u = 1, v = 0; u -> v : per capita 1e7; v -> u : per capita 2e7"
 
 
-@pytest.mark.parametrize("stiff_part", ["", FAST])
+@pytest.mark.parametrize("stiff_part", sampled(["", FAST]))
 def test_a_deep_trough_comes_back(stiff_part):
     run = endemia.simulate(model(TROUGH + stiff_part), np.arange(15001))
     assert ("LSODA" in run.methods) == bool(stiff_part)
