@@ -149,6 +149,7 @@ def test_maternal_antibodies_and_a_dose_at_one_age_have_their_closed_form():
     assert point.profile.at("V", [399.9, 400, 5000]) == pytest.approx([0, 0.9 * ready, 0.9 * ready], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_run_from_equilibrium_stays_there_or_moves_to_the_new_one():
     text = "param p = 0; time years; age 0 to 10; state S = 0, I = 0; at age 0: -> S : 1; at age 1: S -> : p * S; "
     text += "S -> I : per capita 1.5 * integral(I * exp(-age / 10)); I -> S : per capita 1; "

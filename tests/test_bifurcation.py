@@ -81,6 +81,7 @@ def test_two_hopf_points_within_one_step_are_both_found():
     assert [point.value for point in diagram.points] == pytest.approx([24.794] * 2, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dengue", "covid", "cholera", "reinfection", "imports"])
 def test_a_diagram_holds_the_equilibria_at_any_value(name):
     subject = fixture_model(name)
@@ -131,6 +132,7 @@ def test_subcritical_cycles_turn_back_and_become_stable():
     assert {True, False} <= set(cycles.stable)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("subject", "name", "span", "length"),
     [
@@ -170,6 +172,7 @@ def test_the_logistic_maps_cascade_and_orbit_diagram():
     assert counts[-1] > 32
 
 
+@pytest.mark.slow
 def test_the_seasonal_diagram_is_not_smeared_and_has_no_gaps():
     diagram = endemia.bifurcate(endemia.load("seasonal"), {"eps": (0, 0.25)})
     values, counts = np.unique(diagram.orbits.values, return_counts=True)
@@ -198,6 +201,7 @@ def test_a_forced_backward_bifurcation():
     assert "Longer cycles" in found.warnings[-1]
 
 
+@pytest.mark.slow
 def test_the_regime_map_of_a_backward_bifurcation():
     regimes = endemia.bifurcate(endemia.load("backward-bifurcation"), {"beta": (0.5, 6), "phi": (0, 1)})
     assert not regimes.warnings

@@ -110,6 +110,7 @@ def test_the_threshold_of_a_fixed_number_of_doses():
     assert endemia.threshold(subject, {"doses": (0, 50)}).value == pytest.approx(8, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_threshold_curve_for_a_constant_model():
     curve = endemia.threshold(endemia.load("backward-bifurcation"), {"beta": (0.5, 9), "phi": (0.1, 1)}).curve
     np.testing.assert_allclose(curve.value, 1.01 * (0.03 + curve.at) / (0.03 + 0.2 * curve.at), rtol=1e-9)
@@ -190,12 +191,14 @@ def test_analyse_warns_of_bistability_and_oscillation(name, words):
     assert any(words in warning for warning in warnings) if words else not warnings
 
 
+@pytest.mark.slow
 def test_analyse_gives_bounded_thresholds_and_its_report_a_diagram(command, tmp_path):
     (found,) = command("analyse", "measles", "--json", "--report", "r.html").json["thresholds"]
     assert (found["parameter"], found["value"]) == ("p", pytest.approx(0.93355714))
     assert "forward transcritical at beta = 73.08" in (tmp_path / "r.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_what_is_unasked_gives_way_when_it_takes_too_long(monkeypatch, tmp_path, capsys):
     for module in ("bifurcate", "thresholds"):
         monkeypatch.setattr(f"endemia.bifurcation.{module}.UNASKED", -1)

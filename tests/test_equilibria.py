@@ -84,6 +84,7 @@ def test_the_search_and_the_algebra_agree_and_the_evidence_holds(name):
 rates = st.floats(-2, 1).map(lambda power: round(10**power, 4))
 
 
+@pytest.mark.slow
 @given(beta=rates, phi=rates, theta=rates, sigma=st.floats(0.01, 0.99).map(lambda x: round(x, 2)))
 def test_the_endemic_states_are_the_positive_roots_of_the_known_quadratic(beta, phi, theta, sigma):
     subject = endemia.load("backward-bifurcation").with_values(beta=beta + 1.5, phi=phi, theta=theta / 10, sigma=sigma)

@@ -100,6 +100,7 @@ def test_everything_follows_a_slider_and_the_values_download(page):
     expect(page.get_by_role("alert")).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_it_follows_the_file_and_shows_errors_and_the_users_words_as_text(page, served):
     file, markup = served[1], "<img src=x onerror=window.ran=1>"
     type_in(page, "beta", "0.8")
@@ -136,6 +137,7 @@ def test_other_origins_are_refused(served, path, headers, status):
     connection.close()
 
 
+@pytest.mark.slow
 def test_the_command_gives_its_address_and_serves_the_page():
     words = [sys.executable, "-m", "endemia", "explore", "si", "--no-browser", "--json"]
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
@@ -176,6 +178,7 @@ def test_followed_equilibria_are_the_proven_ones_on_both_sides_of_the_threshold(
             assert point.state == pytest.approx(other.state, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["seasonal", "sirs-delay", "two-patch-discrete", "pulse-vaccination", "multigroup"])
 def test_every_kind_of_model_fills_its_frame(name):
     subject = Source(lambda: endemia.load(name)).read()

@@ -63,6 +63,7 @@ def test_sensitivities_agree_with_differences(subject, names, formulas, times):
     np.testing.assert_allclose(found(values[None], True)[0, ..., len(formulas) :], differences, rtol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [(1e-3, 50), (300, 1e-3), (0, 0), (40, 40)])
 def test_the_optimum_is_found_without_a_good_guess(guess):
     fit = endemia.fit(SCHOOL.with_values(beta=guess[0], gamma=guess[1]))
@@ -105,6 +106,7 @@ def test_two_optima_that_fit_alike_are_not_identifiable():
         assert part.interval[0] < 0.21 < 0.95 < part.interval[1]
 
 
+@pytest.mark.slow
 def test_a_stiff_model_is_fitted():
     subject = model(CLOSED_SIR.replace("S -> I", "state E = 0; E -> I : 1e5 * E; S -> E"))
     data = endemia.simulate(subject, range(1, 40, 4)).to_pandas()

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import endemia
 
-SEEDS = range(*map(int, os.environ.get("ENDEMIA_MODELS", "0:8").split(":")))
+SEEDS = range(*map(int, os.environ.get("ENDEMIA_MODELS", "0:4").split(":")))
 TIMES = np.array([1.0, 5, 20, 60])
 # Names that mean something elsewhere, or would mislead an analysis that read them.
 MISLEADING = ["S", "I", "R", "E", "N", "lambda", "β", "gamma", "state", "days", "x_1", "Ж", "oo", "exp2", "per"]

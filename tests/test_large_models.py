@@ -86,6 +86,7 @@ def test_equilibrium_and_r0_agree_with_numpy():
     assert result.r0.elasticities["beta"] == pytest.approx(result.r0.elasticities["C"]) == 1
 
 
+@pytest.mark.slow
 def test_the_short_cuts_for_seasons_agree_with_the_full_methods(monkeypatch):
     def analysed(most):
         monkeypatch.setattr(system, "_MOST_STATES_IN_FULL", most)

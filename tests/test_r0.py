@@ -155,6 +155,7 @@ def test_rt_is_r0_times_the_susceptible_share():
     np.testing.assert_allclose(endemia.rt(run), endemia.r0(run.model).value * run["S"] / run["N"], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "subject",
     [
@@ -182,6 +183,7 @@ def test_the_unit_of_time_changes_nothing():
     )
 
 
+@pytest.mark.slow
 def test_a_model_too_large_for_a_formula_still_gets_its_number():
     contacts = np.random.default_rng(0).uniform(0.1, 1, (6, 6)).round(3)
     lines = [f"param c{i}{j} = {contacts[i, j]}" for i in range(6) for j in range(6)]

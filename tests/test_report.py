@@ -48,6 +48,7 @@ def test_the_report_has_every_part_in_order(opened):
     assert page.pdf().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_a_formula_is_copied_as_latex(opened):
     page = opened(endemia.load("sir"))
     page.locator("#r0 button").last.click()
@@ -56,6 +57,7 @@ def test_a_formula_is_copied_as_latex(opened):
     )
 
 
+@pytest.mark.slow
 def test_a_long_formula_fits_the_page(opened):
     page = opened(endemia.load("metapopulation"))
     assert page.evaluate(
@@ -70,6 +72,7 @@ def test_the_users_text_stays_text(opened):
     assert "<img src=x" in page.locator("#model").inner_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "subject",
     [
@@ -97,6 +100,7 @@ def test_latex(formula, latex):
     assert typeset(read_formula(formula)).latex.replace(" ", "") == latex
 
 
+@pytest.mark.slow
 def test_values_and_long_tables_of_groups_can_be_read(opened):
     page = opened(
         model("""group g = 1 to 16; group h = a, b; param M[h, h] = [[1, 2], [3, 4]]; param top = eigenvalue(M)

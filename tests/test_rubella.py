@@ -87,6 +87,7 @@ def test_a_model_without_age_or_a_parameter_without_effect_is_refused(name, para
         survey(0.1 * AGES).calibrate(endemia.load(name), parameter)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not SHARED.exists(), reason="the UK survey, life table and contacts are not distributed")
 def test_in_the_uk_partial_vaccination_does_harm():
     life = SHARED / "life-tables/ons_uk_national_life_tables_1980_2019.xlsx"

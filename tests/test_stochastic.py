@@ -108,11 +108,13 @@ def test_stays_with_a_competing_exit(stay, survival):
         assert_follows(sample["Y"][:, 1], stats.binom(40, math.exp(-0.5) / 2))
 
 
+@pytest.mark.slow
 def test_a_queue_with_a_fixed_stay_holds_a_poisson_number():
     sample = runs("state X = 0; -> X : 900; X -> : after 2; X -> : X / 2", [6], 300)
     assert_follows(sample["X"][:, 0], stats.poisson(1800 * (1 - math.exp(-1))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stay", "chance"),
     [

@@ -57,6 +57,7 @@ def test_intervals_reach_the_equilibrium_and_its_period(method):
         assert part.interval_method == method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "varied"),
     [
