@@ -108,7 +108,13 @@ def test_an_output_never_replaces_the_model(command):
 def test_help_imports_nothing_heavy(python):
     imported = python("-X", "importtime", "-m", "endemia", "--help")
     assert "simulate" in imported.out
-    assert not any(name in imported.err for name in ("numpy", "sympy", "llvmlite"))
+    assert not any(name in imported.err for name in ("numpy", "sympy", "llvmlite", "rich.console"))
+
+
+def test_no_command_lists_the_commands(command):
+    shown = command().out
+    assert shown == command("--help").out
+    assert "simulate" in shown and "analyze" not in shown
 
 
 def test_a_console_without_utf8(python):

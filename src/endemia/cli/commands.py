@@ -1,19 +1,32 @@
 """The commands. Each imports what it needs only when it runs, so that `--help` is instant."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperGroup
 
 import endemia
 from endemia.cli import control, converting, exploring, fitting, options, output, populations, profiles, sweeping
 from endemia.cli.destinations import PAGE, PICTURE, TABLE, check
 from endemia.cli.options import Bounds, Data, Estimate, Json, ModelName, Observe, Plot, Settings, Start, TimeColumn
 
+
+class _Commands(TyperGroup):
+    """Lists the commands as plain text, since importing Rich would take longer than all the rest of `--help`."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        super(TyperGroup, self).format_help(ctx, formatter)
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        with formatter.section("Commands"):  # Typer would cut each description to one line
+            formatter.write_dl([(name, one.help or "") for name, one in self.commands.items() if not one.hidden])
+
+
 app = typer.Typer(
+    cls=_Commands,
     add_completion=False,
-    no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -25,11 +38,14 @@ def _version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
+@app.callback(invoke_without_command=True)
 def _about(
+    context: typer.Context,
     version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
 ) -> None:
     """Compartmental models of infectious disease. Try: endemia analyse measles"""
+    if context.invoked_subcommand is None:
+        print(context.get_help())
 
 
 @app.command("analyze", hidden=True)
