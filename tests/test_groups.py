@@ -149,7 +149,7 @@ def test_a_threshold_in_one_element():
     found = endemia.threshold(
         endemia.load("multigroup").with_values(**{"b[rest,rest]": 0.1}), {"b[core, core]": (0, 1)}
     )
-    exact = brentq(lambda b: np.linalg.eigvals(np.array([[b, 0.1], [0.05, 0.1]]) / [0.25, 0.2]).max() - 1, 0, 1)
+    exact = brentq(lambda b: np.linalg.eigvals(np.array([[b, 0.1], [0.05, 0.1]]) / [0.25, 0.2]).real.max() - 1, 0, 1)
     assert found.value == pytest.approx(exact)
 
 
