@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import endemia
 
 SEEDS = range(*map(int, os.environ.get("ENDEMIA_MODELS", "0:4").split(":")))
+NEARLY_DEFECTIVE = 430  # a line of equilibria, met where a second eigenvalue is almost zero too
 TIMES = np.array([1.0, 5, 20, 60])
 # Names that mean something elsewhere, or would mislead an analysis that read them.
 MISLEADING = ["S", "I", "R", "E", "N", "lambda", "β", "gamma", "state", "days", "x_1", "Ж", "oo", "exp2", "per"]
@@ -89,7 +90,7 @@ def check_same(subject, other, names, factor):
         np.testing.assert_allclose(again[new], run[name], rtol=1e-7, atol=1e-13 * size)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({*SEEDS, NEARLY_DEFECTIVE}))
 def test_a_generated_model(seed):
     plan, random = sketch(seed), np.random.default_rng(seed)
     subject = parsed(plan.lines())

@@ -61,7 +61,14 @@ def _same(first: Array, second: Array, kept: Conservation) -> bool:
 
 def _is_singular(field: Field, kept: Conservation, point: Array) -> bool:
     matrix = kept.reduced(field.jacobian(point))
-    return bool(np.isfinite(matrix).all() and (spectrum(matrix) == 0).any())
+    if not (matrix.size and np.isfinite(matrix).all()):
+        return False
+    if (spectrum(matrix) == 0).any():
+        return True
+    # Beside a second small eigenvalue, as near R0 = 1, rounding moves a zero one far more than it moves the rank.
+    for axis in (0, 1):
+        matrix = matrix / np.maximum(np.abs(matrix).max(axis=axis, keepdims=True), 1e-200)
+    return bool(np.linalg.matrix_rank(matrix) < len(matrix))
 
 
 def _has_neighbours(field: Field, kept: Conservation, point: Array) -> bool:
