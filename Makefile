@@ -9,7 +9,7 @@ endif
 # Many tests start a new interpreter, which is several times slower without bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint wheel generated fuzz benchmark
+.PHONY: demo test test-all numba-cache lint wheel generated fuzz benchmark
 
 demo: .venv/has-endemia
 	$(BIN)/python -c "import os; os.makedirs('demo', exist_ok=True)"
@@ -19,10 +19,12 @@ demo: .venv/has-endemia
 # The tests already use every core.
 test test-all generated: export OPENBLAS_NUM_THREADS = 1
 test: CHOSEN = -m "not slow"
-test test-all: .venv/has-test
-	@# Fills Numba's cache once, or every process of the tests would compile the same loop.
-	$(BIN)/python -c "import endemia; endemia.ensemble(endemia.load('boarding-school'), [1], runs=1)"
+test test-all: numba-cache
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(CHOSEN)
+
+# Or every process of the tests would compile the same loop.
+numba-cache: .venv/has-test
+	$(BIN)/python -c "import endemia; endemia.ensemble(endemia.load('boarding-school'), [1], runs=1)"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -17,8 +17,8 @@ CLOSED_SIR = SIR + "; S -> I : beta * S * I / N as cases"
 
 
 def sampled(cases):
-    """Every fifth case runs always, and the others with the slow tests."""
-    return [pytest.param(case, marks=[pytest.mark.slow] if at % 5 else []) for at, case in enumerate(cases)]
+    """Every eighth case runs always, and the others with the slow tests."""
+    return [pytest.param(case, marks=[pytest.mark.slow] if at % 8 else []) for at, case in enumerate(cases)]
 
 
 def model(text):

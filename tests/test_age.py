@@ -222,6 +222,7 @@ def test_r0_with_a_mixing_formula_agrees_with_a_dense_matrix():
     assert endemia.r0(subject).value == pytest.approx((4 * dense(600) - dense(300)) / 3, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_files_give_what_the_same_numbers_give_when_written_out(tmp_path):
     (tmp_path / "mixing.csv").write_text("age,0-14,15+\n0-14,8,6\n15+,2,7\n")
     (tmp_path / "life.csv").write_text("age,mx\n0-4,0.02\n5-39,0.004\n40+,0.05\n")
@@ -305,6 +306,7 @@ def test_infectivity_that_follows_the_time_since_infection():
     assert steady(subject).state["S"] == pytest.approx(1000 / first.value, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_clock_combines_with_age():
     common = "time years; age 0 to 10; state S = 0, I = 0; at age 0: -> S : 1; S -> I : per capita 0.3 as cases; "
     clocked = model(common + "clock tau since entering I up to 10; I -> : per capita tau / (1 + tau)")
@@ -393,6 +395,7 @@ def test_other_analyses_refuse_it(command, line):
     assert (outcome.status, outcome.err[:4]) == (2, "E240")
 
 
+@pytest.mark.slow
 def test_the_commands_write_totals_profiles_and_a_report(command):
     Path("mine.epi").write_text((BORN + FREE + "let share = I / N; model <b>Mine</b>").replace("; ", "\n"))
     assert command("simulate", "mine.epi", "--until", 1).out.startswith("t,S,I,R,N,cases\n")

@@ -28,6 +28,7 @@ def test_both_branches_are_found_whatever_the_files_own_value(beta):
     assert set(endemic.stable) == {None, True}
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(phi=st.floats(0.002, 2), sigma=st.floats(0.05, 0.9))
 def test_direction_and_fold_match_their_closed_forms(phi, sigma):
@@ -158,6 +159,7 @@ def test_a_followed_cycle_is_what_a_long_run_settles_into(subject, name, span, l
     assert cycles.stable[-1] is True
 
 
+@pytest.mark.slow
 def test_the_logistic_maps_cascade_and_orbit_diagram():
     diagram = endemia.bifurcate(model("param r = 2; state x = 0.3; next x = r * x * (1 - x)"), {"r": (0.5, 3.7)})
     doublings = [point for point in diagram.points if point.kind == "period-doubling"]
@@ -193,6 +195,7 @@ def test_a_maps_hopf_point():
     ]
 
 
+@pytest.mark.slow
 def test_a_forced_backward_bifurcation():
     text = endemia.to_text(endemia.load("backward-bifurcation")).replace("beta * S", "beta * (1 + cos(t) / 5) * S")
     found = endemia.threshold(endemia.parse(text), {"beta": (2, 6)})

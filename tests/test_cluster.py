@@ -45,6 +45,7 @@ class Fatal(Executor):
         return self._executor.submit(work)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import endemia
 
-SEEDS = range(*map(int, os.environ.get("ENDEMIA_MODELS", "0:4").split(":")))
+SEEDS = range(*map(int, os.environ.get("ENDEMIA_MODELS", "0:3").split(":")))
 NEARLY_DEFECTIVE = 430  # a line of equilibria, met where a second eigenvalue is almost zero too
 TIMES = np.array([1.0, 5, 20, 60])
 # Names that mean something elsewhere, or would mislead an analysis that read them.

@@ -55,6 +55,7 @@ def test_the_array_kernel_agrees_with_the_plain_one(width, monkeypatch, request)
     assert run.methods == ("Taylor series",)
 
 
+@pytest.mark.slow
 def test_the_code_is_no_longer_for_more_groups(monkeypatch):
     lengths, module = [], Builder.module
     monkeypatch.setattr(Builder, "module", lambda *args: lengths.append(len(text := module(*args))) or text)

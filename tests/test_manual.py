@@ -13,7 +13,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     page.name: re.findall(r"```(epi|csv|python|sh|console)\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
 }
-SLOW = dict.fromkeys(["age.md", "commands.md", "fitting.md", "rubella.md", "space.md"], pytest.mark.slow)
+SLOW = {
+    f"{page}.md": pytest.mark.slow
+    for page in ["age", "commands", "fitting", "questions", "rubella", "serology", "space"]
+}
 
 
 @pytest.mark.parametrize("page", [pytest.param(page, marks=SLOW.get(page, ())) for page in EXAMPLES if EXAMPLES[page]])

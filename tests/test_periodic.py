@@ -90,6 +90,7 @@ def test_multipliers_obey_liouvilles_formula():
     assert cycle.eigenvalues == pytest.approx([math.exp(trace[:-1].mean())], rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "name"),
     [

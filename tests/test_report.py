@@ -65,6 +65,7 @@ def test_a_long_formula_fits_the_page(opened):
     )
 
 
+@pytest.mark.slow
 def test_the_users_text_stays_text(opened):
     title = "</title><script>window.ran = 1</script> & $x^$"
     page = opened(model(f"model {title}; {CLOSED_SIR}  # <img src=x onerror='window.ran = 1'>; state _é = 1"))

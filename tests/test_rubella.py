@@ -44,6 +44,7 @@ def test_a_control_that_only_helps_has_no_harm_in_an_ordinary_model(command):
     assert np.diff(found["outcomes"][:4]) == pytest.approx(np.diff(found["outcomes"])[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [
@@ -132,6 +133,7 @@ def test_policy_refuses_an_outcome_that_has_no_steady_value(flows, words):
         endemia.policy(subject, {"beta": (2, 3)}, "R", 3)
 
 
+@pytest.mark.slow
 def test_harm_that_starts_between_two_points_starts_at_the_threshold():
     subject = model("param beta = 2; state S = 0.9, I = 0.1; S -> I : beta * S * I; I -> S : I")
     assert endemia.policy(subject, {"beta": (0.5, 3)}, "I", 3).harmful[0] == pytest.approx((1, 3), abs=1e-4)

@@ -75,6 +75,7 @@ def test_a_long_chain_that_starts_empty():
     np.testing.assert_allclose(endemia.simulate(chain, [10]).states[:40, 0], exact, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_robertsons_stiff_problem():
     subject = model(
         "state a = 1, b = 0, c = 0; a -> b : 0.04 * a as made; b -> a : 1e4 * b * c as lost; b -> c : 3e7 * b^2"

@@ -44,6 +44,7 @@ def test_the_time_of_fade_out_is_the_longest_of_the_infectious_periods():
     assert stats.kstest(times, lambda t: (1 - np.exp(-t)) ** 5).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "leap"])
 def test_competing_exits(method):
     one = runs("state I = 1, R = 0, D = 0; I -> R : I; I -> D : I", [1], 6000, method=method)
@@ -60,6 +61,7 @@ def test_leaping_gives_the_binomial_law_and_is_right_in_the_mean():
     assert (many["R"] + many["D"] + many["I"] == 1e6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "leap"])
 @pytest.mark.parametrize(
     ("hazard", "integral"),

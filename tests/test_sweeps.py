@@ -31,6 +31,7 @@ def assert_each_set_is_its_own_run(subject, vary, times=TIMES):
             np.testing.assert_allclose(runs[name][at], run[name], rtol=1e-7, atol=1e-12, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "vary"),
     [

@@ -45,6 +45,7 @@ def test_the_profile_of_r0_does_not_depend_on_the_parameters_chosen():
     assert (band.low[0], band.high[0]) == pytest.approx(np.multiply(direct.interval, 762 / 763), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["wald", "profile", "bootstrap"])
 def test_intervals_reach_the_equilibrium_and_its_period(method):
     fit = endemia.fit(SIRS, counts(SIRS, np.arange(5, 400, 5)), intervals=method)
