@@ -33,8 +33,8 @@ def exact_equilibria(system: System, kept: Conservation) -> list[Array] | None:
     def solve() -> list[Array]:
         variables = np.flatnonzero(~kept.tallies).tolist()
         equations, denominators = _equations(system, kept)
-        case = _Case(equations, denominators, frozenset(variables), frozenset(), ())
-        return [point for solved in _solved_cases(case, {}) for point in _points(solved, system)]
+        case = _Case(equations, denominators, frozenset(variables), frozenset(), (), {})
+        return [point for solved in _solved_cases(case) for point in _points(solved, system)]
 
     try:
         return within_budget(solve)
@@ -85,11 +85,19 @@ class _Case:
     unknown: frozenset[int]
     positive: frozenset[int]  # other unknowns may also be zero
     solved: tuple[tuple[int, Symbolic, Symbolic], ...]  # x, slope and rest, where slope * x + rest = 0
+    factored: dict[Symbolic, list[Symbolic]]  # shared by all cases, since most equations pass to a branch unchanged
 
     def solving(self, x: int, slope: Symbolic, rest: Symbolic) -> "_Case":
         nonzero = [*self.nonzero, slope, *([rest] if x in self.positive else [])]
         zero, nonzero = ([eliminated(part, x, slope, rest) for part in parts] for parts in (self.zero, nonzero))
-        return _Case(zero, nonzero, self.unknown - {x}, self.positive, (*self.solved, (x, slope, rest)))
+        solved = (*self.solved, (x, slope, rest))
+        return replace(self, zero=zero, nonzero=nonzero, unknown=self.unknown - {x}, solved=solved)
+
+    def factors(self, polynomial: Symbolic) -> list[Symbolic]:
+        if polynomial not in self.factored:
+            self.factored[polynomial] = found = [factor.monic() for factor, _ in polynomial.factor_list()[1]]
+            self.factored.update({factor: [factor] for factor in found})
+        return self.factored[polynomial]
 
     def cannot_vanish(self, polynomial: Symbolic) -> bool:
         has_positive_term = any(all(x in self.positive for x in _variables(powers)) for powers in polynomial)
@@ -104,22 +112,14 @@ def _has_one_sign(polynomial: Symbolic) -> bool:
     return len({coefficient > 0 for coefficient in polynomial.values()}) == 1
 
 
-def _factors(polynomial: Symbolic, factored: dict[Symbolic, list[Symbolic]]) -> list[Symbolic]:
-    """Most equations pass unchanged from a case to its branches, and factoring is most of the work."""
-    if polynomial not in factored:
-        factored[polynomial] = [factor.monic() for factor, _ in polynomial.factor_list()[1]]
-        factored.update({factor: [factor] for factor in factored[polynomial]})
-    return factored[polynomial]
-
-
-def _solved_cases(case: _Case, factored: dict[Symbolic, list[Symbolic]]) -> Iterator[_Case]:
+def _solved_cases(case: _Case) -> Iterator[_Case]:
     """Split until no equation is left, or one irreducible polynomial in one variable."""
     if not all(case.nonzero):
         return
     barred = [part.monic() for part in case.nonzero]
     options = []
     for polynomial in filter(None, case.zero):
-        factors = [] if case.cannot_vanish(polynomial) else _factors(polynomial, factored)
+        factors = [] if case.cannot_vanish(polynomial) else case.factors(polynomial)
         options.append(
             [part for part in factors if not case.cannot_vanish(part) and all(known % part for known in barred)]
         )
@@ -130,20 +130,16 @@ def _solved_cases(case: _Case, factored: dict[Symbolic, list[Symbolic]]) -> Iter
     one_signed = [factor for factors in options for factor in factors if _has_one_sign(factor)]
     if one_signed:
         x = next(x for powers in one_signed[0] for x in _variables(powers) if x not in case.positive)
-        yield from _solved_cases(case.solving(x, zero[0].ring.one, zero[0].ring.zero), factored)
-        yield from _solved_cases(replace(case, positive=case.positive | {x}), factored)
+        yield from _solved_cases(case.solving(x, zero[0].ring.one, zero[0].ring.zero))
+        yield from _solved_cases(replace(case, positive=case.positive | {x}))
     elif forks := [factors for factors in options if len(factors) > 1]:
         others = [part for part in zero if part != math.prod(forks[0])]
         for at, factor in enumerate(forks[0]):
-            yield from _solved_cases(
-                replace(case, zero=[*others, factor], nonzero=case.nonzero + forks[0][:at]), factored
-            )
+            yield from _solved_cases(replace(case, zero=[*others, factor], nonzero=case.nonzero + forks[0][:at]))
     elif choice := cheapest_linear(zero, sorted(case.unknown)):
         rest, slope = coefficients(*choice)
-        yield from _solved_cases(case.solving(choice[1], slope, rest), factored)
-        yield from _solved_cases(
-            replace(case, zero=[slope, rest, *(part for part in zero if part is not choice[0])]), factored
-        )
+        yield from _solved_cases(case.solving(choice[1], slope, rest))
+        yield from _solved_cases(replace(case, zero=[slope, rest, *(part for part in zero if part is not choice[0])]))
     elif zero and len(case.unknown) > 1:
         raise TooHard
     elif len(zero) <= 1:  # two different irreducible polynomials share no root

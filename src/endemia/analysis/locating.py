@@ -42,10 +42,8 @@ def locate(field: Field, kept: Conservation, exactly: bool = True) -> tuple[list
         lines = [
             other for other, is_isolated in listed if not is_isolated and other[infected].any() == point[infected].any()
         ]
-        on_a_line = _is_singular(field, kept, point) and any(
-            ((point > 0) <= (line > 0))[infected].all() for line in lines
-        )
-        if not on_a_line:
+        may_be_on_a_line = any(((point > 0) <= (line > 0))[infected].all() for line in lines)
+        if not (may_be_on_a_line and _is_singular(field, kept, point)):
             listed.append((point, not _has_neighbours(field, kept, point)))
     return sorted(listed, key=lambda pair: float(pair[0][infected].sum())), complete
 
