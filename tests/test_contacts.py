@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import SHARED
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,7 +14,7 @@ from endemia import InputError
 from endemia.demography.bands import band_edges, read_populations
 from endemia.demography.contacts import balanced, read_contacts, reciprocity_warnings, regrouped
 
-FOLDER = Path(__file__).parents[2] / "shared/data/contacts"
+FOLDER = SHARED / "contacts"
 published = pytest.mark.skipif(not FOLDER.exists(), reason="the published contact matrices are not distributed")
 INF = math.inf
 MATRIX, PEOPLE = np.array([[8.0, 6], [2, 7]]), [250, 750]

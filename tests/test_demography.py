@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import SHARED
 from scipy import integrate, special, stats
 
 import endemia
 from endemia import InputError
 from endemia.demography.life_tables import read_life_table
 
-TABLES = Path(__file__).parents[2] / "shared/data/life-tables"
+TABLES = SHARED / "life-tables"
 ONS, SSA = TABLES / "ons_uk_national_life_tables_1980_2019.xlsx", TABLES / "ssa_us_period_female_1900_2017.csv"
 WHO = TABLES / "who_nigeria_abridged_2019.csv"
 published = pytest.mark.skipif(not TABLES.exists(), reason="the published life tables are not distributed")

@@ -5,11 +5,12 @@ import os
 import numpy as np
 import pytest
 from generating import jacobian, renamed, sketch
+from helpers import sampled
 from scipy.integrate import solve_ivp
 
 import endemia
 
-SEEDS = range(*map(int, os.environ.get("ENDEMIA_MODELS", "0:3").split(":")))
+SEEDS = range(*map(int, os.environ.get("ENDEMIA_MODELS", "0:12").split(":")))
 NEARLY_DEFECTIVE = 430  # a line of equilibria, met where a second eigenvalue is almost zero too
 TIMES = np.array([1.0, 5, 20, 60])
 # Names that mean something elsewhere, or would mislead an analysis that read them.
@@ -90,7 +91,7 @@ def check_same(subject, other, names, factor):
         np.testing.assert_allclose(again[new], run[name], rtol=1e-7, atol=1e-13 * size)
 
 
-@pytest.mark.parametrize("seed", sorted({*SEEDS, NEARLY_DEFECTIVE}))
+@pytest.mark.parametrize("seed", [NEARLY_DEFECTIVE, *sampled(seed for seed in SEEDS if seed != NEARLY_DEFECTIVE)])
 def test_a_generated_model(seed):
     plan, random = sketch(seed), np.random.default_rng(seed)
     subject = parsed(plan.lines())

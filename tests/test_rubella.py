@@ -47,10 +47,8 @@ def test_a_control_that_only_helps_has_no_harm_in_an_ordinary_model(command):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
-    [
-        pytest.param(CONTINUOUS + "let force = beta * integral(I) / 50", id="continuous"),
-        pytest.param(BANDS.replace("5-14, 15+", "5+") + LIVING + "let force = beta * sum(I) / 50", id="bands"),
-    ],
+    [CONTINUOUS + "let force = beta * integral(I) / 50", BANDS + LIVING + "let force = beta * sum(I) / 50"],
+    ids=["continuous", "bands"],
 )
 def test_a_constant_force_calibrates_to_its_closed_form(text):
     fit = survey(0.1 * AGES)

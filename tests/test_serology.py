@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import SHARED
 from scipy import integrate, optimize, stats
 
 import endemia
@@ -16,7 +17,7 @@ from endemia.inference.serology.likelihood import Likelihood
 from endemia.inference.serology.shapes import Farrington, Piecewise, Polynomial
 from endemia.inference.serology.survey import Survey, read_survey
 
-FOLDER = Path(__file__).parents[2] / "shared/data/serology"
+FOLDER = SHARED / "serology"
 published = pytest.mark.skipif(not FOLDER.exists(), reason="the published serosurveys are not distributed")
 AGES = np.array([0.3, 0.7, 1.5, 2.5, 4, 6, 9, 12, 16, 22, 30, 45, 60])
 

@@ -1,10 +1,9 @@
 import datetime
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import model
+from helpers import SHARED, model
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,7 +15,7 @@ from endemia.tables.reading import read_table
 from endemia.tables.table import Choices
 from endemia.tables.timeline import timeline
 
-PUBLISHED = Path(__file__).parents[2] / "shared/data/surveillance/as-published"
+PUBLISHED = SHARED / "surveillance/as-published"
 MARCH_4 = datetime.date(2020, 3, 4)
 
 
