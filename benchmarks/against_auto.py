@@ -11,9 +11,9 @@ import sympy
 from timing import best, once
 
 import endemia
-from endemia.model.conservation import conservation
-from endemia.model.symbolic import to_sympy
+from endemia.ir.to_sympy import to_sympy
 from endemia.model.system import system_of
+from endemia.structure.conservation import conservation
 
 LIBRARY = Path("/usr/lib/auto-07p/lib")
 STAGES = ["E1", "E2", "E3", "I1", "I2", "I3", "R1", "R2", "R3", "S"]

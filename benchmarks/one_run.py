@@ -13,7 +13,7 @@ from scipy.integrate import odeint, solve_ivp
 from timing import Entry, best, clock, once, peer, print_table
 
 import endemia
-from endemia.exchange.exporting import to_sbml
+from endemia.io.sbml.exporting import to_sbml
 
 MODEL = """
 time years

@@ -19,9 +19,9 @@ with atheris.instrument_imports(include=["endemia"]):
     from endemia.demography.contacts import contacts
     from endemia.demography.life_tables import life_table
     from endemia.inference.serology.survey import read_survey
+    from endemia.io.tables.reading import read_table
+    from endemia.io.tables.timeline import timeline
     from endemia.language.loading import load
-    from endemia.tables.reading import read_table
-    from endemia.tables.timeline import timeline
 
 ROOT = Path(__file__).parent.parent
 LIBRARY = ROOT / "src/endemia/library"

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 
 import endemia
 from endemia.model.dynamics import dynamics_of
-from endemia.model.forcing import is_forced
 from endemia.model.system import system_of
+from endemia.structure.forcing import is_forced
 
 HERE = Path(__file__).parent
 DATA = HERE / "data"

@@ -1,6 +1,15 @@
 """Small SBML files, put together from parts."""
 
 import libsbml
+import numpy as np
+import roadrunner
+
+
+def by_roadrunner(source, ids, times):
+    runner = roadrunner.RoadRunner(str(source))
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-12, 1e-20
+    runner.integrator.maximum_num_steps = 10**6
+    return np.array(runner.simulate(times=times, selections=ids)).T
 
 
 def math(formula):

@@ -5,11 +5,12 @@ import html
 import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, is_dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from endemia import presentation
 from endemia.diagnostics import Diagnostic, warning_keys
 
 if TYPE_CHECKING:
@@ -23,11 +24,12 @@ NOT_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 class Result(ABC):
+    topic: ClassVar[presentation.Topic]
     warnings: tuple[Diagnostic, ...]
 
-    @abstractmethod
     def summary(self) -> str:
         """A few lines of plain text."""
+        return presentation.summary(self)
 
     @abstractmethod
     def to_pandas(self) -> "pd.DataFrame":

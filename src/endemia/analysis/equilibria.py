@@ -8,42 +8,35 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from endemia.analysis.ages import AgeAtInfection, ages_at_infection
-from endemia.analysis.attractor import Attractor, attractor
-from endemia.analysis.characteristic import require_settled_totals
-from endemia.analysis.cycles import Cycle, is_stable, multipliers, strobe_conservation
-from endemia.analysis.disease_free import disease_free
-from endemia.analysis.field import Field
-from endemia.analysis.locating import locate
-from endemia.analysis.periodic_states import periodic_states
-from endemia.analysis.reproduction import proportions_warning, steady_form
-from endemia.analysis.stability import (
-    RouthHurwitz,
-    Spectrum,
-    Stability,
-    routh_hurwitz,
-    spectrum,
-    stability,
-)
-from endemia.analysis.switch_rests import Rest, rest_on_a_switch
-from endemia.analysis.targets import invasion_numbers
-from endemia.analysis.verdicts import linear_verdict
+from endemia.analysis.reproduction_number import proportions_warning, steady_form
+from endemia.analysis.type_numbers import invasion_numbers
 from endemia.diagnostics import Code, Diagnostic
-from endemia.model.cautions import cautions
 from endemia.model.compact import shortened, totals
-from endemia.model.conservation import Conservation, conservation
 from endemia.model.continuum import or_on_a_continuum
 from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.forcing import averaged, is_forced, long_run_warnings
-from endemia.model.infection import infection
-from endemia.model.interpretation import Population, interpretation
-from endemia.model.populations import inert, populations
 from endemia.model.system import per_model, system_of
+from endemia.numerics.eigenvalues import RouthHurwitz, Spectrum, Stability, routh_hurwitz, spectrum, stability
 from endemia.prose import number
 from endemia.results import Array, Result
-from endemia.simulation.strobe import Strobe
+from endemia.structure.cautions import cautions
+from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.forcing import averaged, is_forced, long_run_warnings
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import Population, interpretation
+from endemia.structure.populations import inert, populations
+from endemia.systems.periodic.attractor import Attractor, attractor
+from endemia.systems.periodic.cycles import Cycle, is_stable, multipliers, poincare_conservation
+from endemia.systems.periodic.periodic_states import periodic_states
+from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.steady.age_at_infection import AgeAtInfection, ages_at_infection
+from endemia.systems.steady.characteristic_roots import require_settled_totals
+from endemia.systems.steady.disease_free import disease_free
+from endemia.systems.steady.locating import locate
+from endemia.systems.steady.pseudo_equilibria import Rest, rest_on_a_switch
+from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.steady.verdicts import linear_verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +81,7 @@ class Equilibrium:
         """Of each strain that is absent here, by its infected states. One above 1 can take hold."""
         if self.kind != "endemic" or self.cycle_length:
             return {}
-        return invasion_numbers(Field(system_of(self.model)), np.nan_to_num(list(self.state.values())))
+        return invasion_numbers(VectorField(system_of(self.model)), np.nan_to_num(list(self.state.values())))
 
     @cached_property
     def burden(self) -> Burden | None:
@@ -111,7 +104,7 @@ class Equilibrium:
 
     @cached_property
     def _rates(self) -> Array:
-        return Field(system_of(self.model)).flows_from_inside(np.nan_to_num(list(self.state.values())))[0]
+        return VectorField(system_of(self.model)).flows_from_inside(np.nan_to_num(list(self.state.values())))[0]
 
     @property
     def has_multipliers(self) -> bool:
@@ -137,8 +130,8 @@ class Equilibrium:
         """SymPy expressions in the parameters, for the states that have a short one."""
         if self.cycle_length or self.type.endswith(ON_A_SWITCH) or system_of(self.model).is_large:
             return {}
-        from endemia.analysis.closed_forms import Locale, solved_state
-        from endemia.model.tidying import length
+        from endemia.ir.simplification import length
+        from endemia.symbolic.closed_forms import Locale, solved_state
 
         system, state = system_of(self.model), np.nan_to_num(list(self.state.values()))
         free = disease_free(self.model)
@@ -226,7 +219,7 @@ class Equilibria(Result):
 
 
 @per_model
-@or_on_a_continuum("continuum.equilibria")
+@or_on_a_continuum("systems.continuum.equilibria")
 def equilibria(model: Model) -> Equilibria:
     """The states, with none negative and the starting totals, at which nothing changes, or which come back."""
     system, warnings = system_of(model), (*cautions(model), *long_run_warnings(model))
@@ -238,7 +231,7 @@ def equilibria(model: Model) -> Equilibria:
     complete, held, reached = False, np.empty((0, 0)), None
     if not is_forced(model):
         require_settled_totals(model)
-        vector_field = Field(system)
+        vector_field = VectorField(system)
         kept, points, complete = _located(vector_field)
         found, held = (
             [_described(vector_field, kept, state, is_isolated) for state, is_isolated in points],
@@ -249,10 +242,10 @@ def equilibria(model: Model) -> Equilibria:
         found += [_described_rest(model, kept, rest) for rest in _rests(model)]
         warnings += tuple(_missed(model, found, complete))
     if is_forced(model) or model.is_discrete:
-        strobe = Strobe(model)
-        kept = strobe_conservation(strobe)
-        reached, held = attractor(strobe, strobe.setting.state, kept), kept.totals[:, : len(model.states)]
-        found += [_described_cycle(strobe, kept, cycle) for cycle in periodic_states(strobe, kept, reached)]
+        poincare = PoincareMap(model)
+        kept = poincare_conservation(poincare)
+        reached, held = attractor(poincare, poincare.setting.state, kept), kept.totals[:, : len(model.states)]
+        found += [_described_cycle(poincare, kept, cycle) for cycle in periodic_states(poincare, kept, reached)]
         if reached.kind == "unsettled" and infection(averaged(model)).is_replenished:
             message = f"Where the model goes from its start is undecided, because {reached.reason}."
             warnings += (Diagnostic(Code.EQUILIBRIA_UNDECIDED, message),)
@@ -262,7 +255,7 @@ def equilibria(model: Model) -> Equilibria:
     )
 
 
-def _located(vector_field: Field) -> tuple[Conservation, list[tuple[Array, bool]], bool]:
+def _located(vector_field: VectorField) -> tuple[Conservation, list[tuple[Array, bool]], bool]:
     """The totals that are held, and then as `locate`.
 
     A rate of zero can conserve more, as no transmission does the susceptible, and the disease-free state that R0 is
@@ -292,7 +285,7 @@ def _missed(model: Model, found: list[Equilibrium], complete: bool) -> list[Diag
     if not structure.infected.any() or (free := disease_free(model).state) is None:
         return []
     own = np.ix_(structure.infected, structure.infected)
-    vector_field = Field(system_of(model))
+    vector_field = VectorField(system_of(model))
     matrix, gross = vector_field.jacobian(free)[own], vector_field.gross_jacobian(free)[own]
     if not np.isfinite(matrix).all() or spectrum(matrix, gross)[0].real <= 0:
         return []
@@ -345,10 +338,12 @@ def _described_rest(model: Model, kept: Conservation, rest: Rest) -> Equilibrium
     )
 
 
-def _described_cycle(strobe: Strobe, kept: Conservation, cycle: Cycle) -> Equilibrium:
-    model, values = strobe.model, multipliers(strobe, cycle, kept)
-    is_growing = kept.tallies & (strobe.orbit(cycle.states[0], cycle.periods, cycle.has_disease)[-1] != cycle.states[0])
-    rows = np.where(strobe.dynamics.folded(1.0 * is_growing), np.nan, strobe.dynamics.folded(cycle.states.T).T)
+def _described_cycle(poincare: PoincareMap, kept: Conservation, cycle: Cycle) -> Equilibrium:
+    model, values = poincare.model, multipliers(poincare, cycle, kept)
+    is_growing = kept.tallies & (
+        poincare.orbit(cycle.states[0], cycle.periods, cycle.has_disease)[-1] != cycle.states[0]
+    )
+    rows = np.where(poincare.dynamics.folded(1.0 * is_growing), np.nan, poincare.dynamics.folded(cycle.states.T).T)
     states = tuple(dict(zip(model.state_names, row, strict=True)) for row in rows.tolist())
     stable = is_stable(values)
     name = {True: "stable cycle", False: "unstable cycle", None: "neutral cycle"}[stable]
@@ -362,12 +357,12 @@ def _described_cycle(strobe: Strobe, kept: Conservation, cycle: Cycle) -> Equili
         values,
         None,
         None,
-        cycle_length=strobe.period * cycle.periods,
+        cycle_length=poincare.period * cycle.periods,
         cycle=states,
     )
 
 
-def _described(vector_field: Field, kept: Conservation, state: Array, is_isolated: bool) -> Equilibrium:
+def _described(vector_field: VectorField, kept: Conservation, state: Array, is_isolated: bool) -> Equilibrium:
     model = vector_field.system.model
     matrix = kept.reduced(vector_field.jacobian(state))
     is_smooth = bool(np.isfinite(matrix).all()) and (state.any() or np.isfinite(vector_field.flows(state)[1]).all())

@@ -8,10 +8,10 @@ from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.outbreak import Outbreak, last_landmark, own_time_scales, quick_time
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Model
-from endemia.model.infection import infection
 from endemia.model.system import system_of
-from endemia.simulation.times import survey_times
-from endemia.simulation.trajectory import simulate
+from endemia.structure.infection import infection
+from endemia.systems.integration.times import survey_times
+from endemia.systems.integration.trajectory import simulate
 
 
 def telling_duration(model: Model, points: Equilibria, outbreak: Outbreak | None) -> float:

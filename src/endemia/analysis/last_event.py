@@ -9,19 +9,25 @@ import numpy as np
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.outbreak import quick_time
 from endemia.errors import ComputationError
+from endemia.ir.graph import TIME, Node, switches_in
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.forcing import is_forced
-from endemia.model.graph import TIME, Node, switches_in
-from endemia.model.infection import infection
-from endemia.model.interpreter import evaluate
-from endemia.model.last_change import changes_after_start, last_change, last_timed_event, starting_at, with_series_held
-from endemia.model.populations import inert
 from endemia.model.system import per_model, system_of
 from endemia.results import Array, Mask
-from endemia.simulation.course import Course
-from endemia.simulation.program import program_of
-from endemia.simulation.trajectory import RTOL
+from endemia.structure.forcing import is_forced
+from endemia.structure.infection import infection
+from endemia.structure.last_change import (
+    changes_after_start,
+    last_change,
+    last_timed_event,
+    starting_at,
+    with_series_held,
+)
+from endemia.structure.populations import inert
+from endemia.systems.integration.course import Course
+from endemia.systems.integration.program import program_of
+from endemia.systems.integration.trajectory import RTOL
 
 _ROUNDS, _FIRINGS_A_ROUND = 16, 200
 _PERIODS = 200  # for which a forced model is watched for a `when` event

@@ -12,25 +12,25 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from endemia.analysis.attractor import attractor
-from endemia.analysis.cycles import strobe_conservation
 from endemia.analysis.equilibria import Equilibria, Equilibrium, equilibria, is_saddle
 from endemia.analysis.last_event import Aftermath, after_last_event, settling_time, undecided
 from endemia.analysis.outbreak import last_landmark, outbreak, quick_time
-from endemia.analysis.reproduction import r0, steady_form
+from endemia.analysis.reproduction_number import r0, steady_form
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.model.definition import Model
-from endemia.model.forcing import averaged, is_forced
-from endemia.model.infection import infection
-from endemia.model.interpretation import Population
-from endemia.model.last_change import uses_series
-from endemia.model.populations import inert, populations
 from endemia.model.system import system_of
 from endemia.results import Array, Mask
-from endemia.simulation.strobe import Strobe
-from endemia.simulation.times import survey_times
-from endemia.simulation.trajectory import Trajectory, simulate
+from endemia.structure.forcing import averaged, is_forced
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import Population
+from endemia.structure.last_change import uses_series
+from endemia.structure.populations import inert, populations
+from endemia.systems.integration.times import survey_times
+from endemia.systems.integration.trajectory import Trajectory, simulate
+from endemia.systems.periodic.attractor import attractor
+from endemia.systems.periodic.cycles import poincare_conservation
+from endemia.systems.periodic.poincare_map import PoincareMap
 
 Sense: TypeAlias = Literal["reached", "endemic"]
 
@@ -235,19 +235,19 @@ def _without_tallies(model: Model, states: Array) -> Array:
 
 def _recurring(after: Aftermath, points: Equilibria) -> LongRun | None:
     """For a forced or discrete model. None where a map that is not forced comes to rest, or keeps drifting."""
-    later, strobe, found = after.model, Strobe(after.model), points.attractor
+    later, poincare, found = after.model, PoincareMap(after.model), points.attractor
     assert found is not None
-    state = np.array([after.stages.get(part.name, 0.0) for part in strobe.dynamics.states]).clip(min=0)
-    if after.stages and strobe.dynamics.has_memory:  # the later model starts with everyone in a stay's first stage
-        found = attractor(strobe, state, strobe_conservation(strobe))
+    state = np.array([after.stages.get(part.name, 0.0) for part in poincare.dynamics.states]).clip(min=0)
+    if after.stages and poincare.dynamics.has_memory:  # the later model starts with everyone in a stay's first stage
+        found = attractor(poincare, state, poincare_conservation(poincare))
     if not is_forced(later) and (found.periods == 1 or found.kind == "unsettled"):
         return None
     if found.kind == "unsettled":
         raise undecided(f"the model does not settle: {found.reason}")
-    orbit = strobe.orbit(
+    orbit = poincare.orbit(
         found.state, found.periods or _IRREGULAR_PERIODS, found.kind != "disease-free", _POINTS_A_PERIOD
     )
-    states = strobe.dynamics.folded(orbit[1:].T)
+    states = poincare.dynamics.folded(orbit[1:].T)
     mean = _without_tallies(later, states)
     # A season can be over, and still be written in a rate.
     is_flat = (np.ptp(states, axis=1) <= 1e-9 * np.abs(mean))[np.isfinite(mean)].all() and states.shape[1] > 1

@@ -7,26 +7,26 @@ from typing import TypeAlias
 
 import numpy as np
 
-from endemia.analysis.field import Field
-from endemia.model import graph
+from endemia.ir import graph
+from endemia.ir.derivatives import tangents
+from endemia.ir.expression import Expr
+from endemia.ir.graph import ONE, TIME, Node, in_order
+from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Model
-from endemia.model.derivatives import tangents
 from endemia.model.dynamics import dynamics_of
-from endemia.model.expression import Expr
-from endemia.model.forcing import averaged, forcing
-from endemia.model.graph import ONE, TIME, Node, in_order
-from endemia.model.infection import infection
-from endemia.model.interpretation import Population, interpretation
-from endemia.model.interpreter import ABSORBING, evaluate
 from endemia.model.jumps import jumps_of
-from endemia.model.networks import reached
-from endemia.model.populations import transfers
 from endemia.model.system import System, per_model, system_of
+from endemia.numerics.digraphs import reached
 from endemia.prose import moment
 from endemia.results import Array
-from endemia.simulation.course import Course
-from endemia.simulation.program import program_of, rising
+from endemia.structure.forcing import averaged, forcing
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import Population, interpretation
+from endemia.structure.populations import transfers
+from endemia.systems.integration.course import Course
+from endemia.systems.integration.program import program_of, rising
+from endemia.systems.steady.vector_field import VectorField
 
 # The flows that are its cases, and how many are susceptible at the start.
 _Cohort: TypeAlias = tuple[list[int], float]
@@ -139,7 +139,7 @@ def quick_time(system: System) -> float:
     """The time in which the fastest process at the start makes a difference."""
     if system.model.is_discrete:
         return 1.0
-    slopes = np.nan_to_num(Field(system).jacobian(system.start_state), posinf=0, neginf=0)
+    slopes = np.nan_to_num(VectorField(system).jacobian(system.start_state), posinf=0, neginf=0)
     return 1 / (max(np.abs(np.linalg.eigvals(slopes)).max(), np.abs(np.diag(slopes)).max()) or 1.0)
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from endemia.analysis.field import Field
-from endemia.model.conservation import Conservation, conservation
 from endemia.model.definition import Model
-from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.results import Array
+from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.infection import infection
+from endemia.systems.steady.vector_field import VectorField
 
 _POINTS = 70
 
@@ -40,7 +40,7 @@ def phase_view(model: Model, marks: Array) -> PhaseView | None:
     states[:, shown] = np.column_stack([grid.ravel() for grid in grids])
     hidden = [at for at in np.flatnonzero(~kept.tallies).tolist() if at not in shown]
     resting = _not_fixed_by_totals(kept, hidden)
-    field = Field(system)
+    field = VectorField(system)
     with np.errstate(all="ignore"):
         for _ in range(12 if hidden else 0):
             rates, slopes = field.flows(states)

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
+from endemia.ir.graph import without_factor
+from endemia.ir.interpreter import ABSORBING
 from endemia.model.compact import shortened
-from endemia.model.conservation import conservation
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Model
-from endemia.model.graph import without_factor
-from endemia.model.interpreter import ABSORBING
 from endemia.model.parts import Event, Flow
-from endemia.model.populations import inert, populations
 from endemia.model.system import System, system_of
 from endemia.prose import listed
 from endemia.results import Array
+from endemia.structure.conservation import conservation
+from endemia.structure.populations import inert, populations
 
 _SAMPLES = 200
 

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from endemia.analysis.reproduction import r0
+from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.diagram import Diagram
 from endemia.bifurcation.regimes import RegimeMap, regime_map
 from endemia.bifurcation.space import Axis, Space, Vary, axes_of
 from endemia.bifurcation.tracing import ORBITS, diagram
 from endemia.errors import EndemiaError
+from endemia.ir.expression import Name
+from endemia.ir.graph import in_order
 from endemia.model.checks import require
 from endemia.model.definition import Model
-from endemia.model.expression import Name
-from endemia.model.graph import in_order
-from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.progress import UNASKED, OutOfBudget, budget
+from endemia.structure.infection import infection
 
 
 def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycles: bool = True) -> Diagram | RegimeMap:

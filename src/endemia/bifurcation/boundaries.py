@@ -9,18 +9,27 @@ from itertools import pairwise, product
 import numpy as np
 
 from endemia.bifurcation.family import Family
-from endemia.bifurcation.path import End, Spot, Unreachable, corrected, follow, lies_on, onward, root_between
-from endemia.bifurcation.recurring import Strobes
+from endemia.bifurcation.recurring import PoincareMaps
 from endemia.bifurcation.space import Space
-from endemia.bifurcation.special import Kind, Special
+from endemia.bifurcation.special import DetectedPoint, Kind
 from endemia.bifurcation.steady import Balance
 from endemia.bifurcation.tracing import surveyed
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
-from endemia.model.forcing import is_forced
+from endemia.numerics.continuation import (
+    ContinuationPoint,
+    End,
+    Unreachable,
+    corrected,
+    follow,
+    lies_on,
+    onward,
+    root_between,
+)
 from endemia.progress import Progress
 from endemia.prose import number
 from endemia.results import Array
+from endemia.structure.forcing import is_forced
 
 _SLICES = (0.02, 0.26, 0.5, 0.74, 0.98)
 _NUDGE = 1e-7
@@ -31,7 +40,7 @@ class _Condition:
 
     axes, is_hopeless = 2, False
 
-    def __init__(self, family: Family, special: Special) -> None:
+    def __init__(self, family: Family, special: DetectedPoint) -> None:
         self.family, self._special, self.root = family, special, special.root
         self._left = self._right = np.empty(0)
         self.longest_step = family.longest_step
@@ -81,7 +90,7 @@ class Boundary:
 
 def boundaries(space: Space, progress: Progress) -> tuple[list[Boundary], list[Diagnostic]]:
     """From the points of some one-parameter diagrams across the plane in each direction."""
-    maker = Strobes(space) if is_forced(space.model) else Balance(space)
+    maker = PoincareMaps(space) if is_forced(space.model) else Balance(space)
     found: list[tuple[object, Array, Boundary]] = []
     warnings: list[Diagnostic] = []
     for special, places in _seeds(space, progress, warnings):
@@ -108,7 +117,7 @@ def boundaries(space: Space, progress: Progress) -> tuple[list[Boundary], list[D
     return [boundary for *_, boundary in found], warnings
 
 
-def _seeds(space: Space, progress: Progress, warnings: list[Diagnostic]) -> Iterator[tuple[Special, Array]]:
+def _seeds(space: Space, progress: Progress, warnings: list[Diagnostic]) -> Iterator[tuple[DetectedPoint, Array]]:
     for along, place in product((0, 1), _SLICES[1:-1] if is_forced(space.model) else _SLICES):
         other = space.axes[1 - along]
         try:
@@ -123,7 +132,7 @@ def _seeds(space: Space, progress: Progress, warnings: list[Diagnostic]) -> Iter
 
 
 def _traced(
-    family: Family, special: Special, u: Array, progress: Progress
+    family: Family, special: DetectedPoint, u: Array, progress: Progress
 ) -> tuple[Array, tuple[End, End], list[Array]] | None:
     """The points, how each end came about, and the places at which it was lost."""
     condition = _Condition(family, special)
@@ -152,7 +161,7 @@ def _traced(
     return np.array([*halves[0][:0:-1], *halves[1]]), (ends[0], ends[1]), lost
 
 
-def _with_turns(condition: _Condition, spots: list[Spot]) -> list[Array]:
+def _with_turns(condition: _Condition, spots: list[ContinuationPoint]) -> list[Array]:
     """The points, and among them those at which either parameter is at its least or its most."""
     points = [spots[0].u]
     for first, second in pairwise(spots):

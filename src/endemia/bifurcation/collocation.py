@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
-from endemia.analysis.stability import Spectrum, largest_first
 from endemia.bifurcation.mesh import Mesh
 from endemia.bifurcation.periodic_equations import PeriodicEquations
+from endemia.numerics.eigenvalues import Spectrum, largest_first
 from endemia.progress import spend
 from endemia.results import Array
 

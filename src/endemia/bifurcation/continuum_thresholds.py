@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import brentq
 
-from endemia.analysis.targets import TypeNumber
+from endemia.analysis.type_numbers import TypeNumber
 from endemia.bifurcation import thresholds
 from endemia.bifurcation.crossings import R0Along
 from endemia.bifurcation.space import Axis, Space, Vary, axes_of
 from endemia.bifurcation.threshold_result import Threshold
-from endemia.continuum.branch import branch
-from endemia.continuum.cautions import steady_cautions
-from endemia.continuum.equations import equations_of
-from endemia.continuum.reproduction import decided_r0, r0
-from endemia.continuum.steady import NoSteadyState
-from endemia.continuum.uniform import uniform_model
 from endemia.errors import EndemiaError, InputError
+from endemia.ir.expression import Name
 from endemia.model.checks import require
 from endemia.model.definition import Model
-from endemia.model.expression import Name
 from endemia.progress import Progress
 from endemia.prose import number
+from endemia.systems.continuum.branch import branch
+from endemia.systems.continuum.cautions import steady_cautions
+from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.reproduction import decided_r0, r0
+from endemia.systems.continuum.steady import NoSteadyState
+from endemia.systems.continuum.uniform import uniform_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

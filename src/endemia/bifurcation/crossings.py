@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from endemia.analysis.periodic_r0 import has_free_cycle
-from endemia.analysis.reproduction import r0
-from endemia.bifurcation.brackets import root_in
+from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.space import Axis
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.model.definition import Model
-from endemia.model.forcing import is_forced
-from endemia.model.infection import infection
+from endemia.numerics.roots import root_in
 from endemia.prose import number
+from endemia.structure.forcing import is_forced
+from endemia.structure.infection import infection
+from endemia.systems.periodic.next_generation import has_free_cycle
 
 INSET = 1e-9  # from the ends of a range, at which a model often degenerates
 

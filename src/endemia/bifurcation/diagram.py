@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from endemia.analysis.reproduction import r0
+from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.records import Branch, LimitCycles, Orbits, Point
 from endemia.bifurcation.space import Axis
 from endemia.diagnostics import Diagnostic

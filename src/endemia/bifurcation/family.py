@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from endemia.analysis.stability import Spectrum
 from endemia.bifurcation.space import Space
+from endemia.numerics.eigenvalues import Spectrum
 from endemia.results import Array, Mask
 
 Block = tuple[int, ...]

@@ -8,12 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from endemia.analysis.stability import Spectrum
 from endemia.bifurcation.collocation import Linearised, Orbit, solved
 from endemia.bifurcation.mesh import Mesh
 from endemia.bifurcation.periodic_equations import PeriodicEquations
-from endemia.bifurcation.special import Special
+from endemia.bifurcation.special import DetectedPoint
 from endemia.bifurcation.steady import Steady
+from endemia.numerics.eigenvalues import Spectrum
 from endemia.results import Array
 
 _FIRST_AMPLITUDE = 0.01  # in the logarithm of the state that swings most
@@ -31,7 +31,7 @@ class FoundCycle:
 
 
 class CycleBranch:
-    def __init__(self, hopf: Special) -> None:
+    def __init__(self, hopf: DetectedPoint) -> None:
         assert isinstance(hopf.family, Steady)
         self.hopf, self._equations = hopf, PeriodicEquations(hopf.family, hopf.spot.u)
         self.cycles: list[FoundCycle] = []

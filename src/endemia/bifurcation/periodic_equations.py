@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from endemia.analysis.characteristic import steady_point
 from endemia.bifurcation.steady import Steady
+from endemia.ir import graph
+from endemia.ir.derivatives import jacobian
+from endemia.ir.graph import TIME, ZERO, node, replaced, select
 from endemia.kernels.pointwise import pointwise
-from endemia.model import graph
-from endemia.model.derivatives import jacobian
 from endemia.model.dynamics import START
-from endemia.model.graph import TIME, ZERO, node, replaced, select
 from endemia.model.system import TRACE
 from endemia.results import Array
+from endemia.systems.steady.characteristic_roots import steady_point
 
 
 class PeriodicEquations:

@@ -6,18 +6,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from endemia.analysis.cycles import log_invasions
-from endemia.analysis.periodic_r0 import free_cycle
-from endemia.analysis.rt import effective_numbers
+from endemia.analysis.effective_number import effective_numbers
 from endemia.bifurcation.space import Axis, Space
 from endemia.errors import EndemiaError
+from endemia.ir.expression import Expr, names_in
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, names_in
-from endemia.model.forcing import forcing
-from endemia.model.interpreter import evaluate
 from endemia.model.parts import Flow
 from endemia.model.system import system_of
-from endemia.simulation.strobe import Strobe
+from endemia.structure.forcing import forcing
+from endemia.systems.periodic.cycles import log_invasions
+from endemia.systems.periodic.next_generation import free_cycle
+from endemia.systems.periodic.poincare_map import PoincareMap
 
 
 def is_pulsed(model: Model) -> bool:
@@ -45,23 +45,23 @@ class FreeCycleTests:
 
     def _test(self, changes: Mapping[str, float], is_simple: bool) -> float:
         try:
-            strobe = Strobe(self._model, changes)
-            cycle = self._free.cycle and self._free.followed_to(strobe)
+            poincare = PoincareMap(self._model, changes)
+            cycle = self._free.cycle and self._free.followed_to(poincare)
         except EndemiaError as error:
             self._failure = error.message
             return math.nan
         if cycle is None:
             self._failure = "the disease-free cycle was not found"
             return math.nan
-        state, dynamics = cycle.states[0], strobe.dynamics
+        state, dynamics = cycle.states[0], poincare.dynamics
         if not is_simple:
-            return max(log_invasions(*strobe.invasion(state, cycle.periods)).values())
-        times, states = strobe.halts(state, cycle.periods)
-        times = np.append(times, strobe.times(cycle.periods, 400))
-        states = np.vstack([states, strobe.orbit(state, cycle.periods, False, 400)])
+            return max(log_invasions(*poincare.invasion(state, cycle.periods)).values())
+        times, states = poincare.halts(state, cycle.periods)
+        times = np.append(times, poincare.times(cycle.periods, 400))
+        states = np.vstack([states, poincare.orbit(state, cycle.periods, False, 400)])
         scope = [dynamics.scope[name] for name in self._model.parameter_names]
         inputs = dict(
-            zip((*dynamics.parameters, *dynamics.states), [*strobe.setting.parameters, *states.T], strict=True)
+            zip((*dynamics.parameters, *dynamics.states), [*poincare.setting.parameters, *states.T], strict=True)
         )
         parameters = np.column_stack([value + 0 * times for value in evaluate(scope, inputs)])
         return float(effective_numbers(self._model, times, dynamics.folded(states.T).T, parameters).max()) - 1

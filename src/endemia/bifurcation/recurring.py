@@ -5,29 +5,29 @@ from collections.abc import Callable
 
 import numpy as np
 
-from endemia.analysis.cycles import Cycle, is_stable, log_invasions, multipliers, strobe_conservation
-from endemia.analysis.periodic_r0 import free_cycle
-from endemia.analysis.stability import Spectrum
 from endemia.bifurcation.family import Block, Family, leading_vector
 from endemia.bifurcation.space import Space
+from endemia.numerics.eigenvalues import Spectrum
 from endemia.results import Array, Mask
-from endemia.simulation.strobe import Strobe
+from endemia.systems.periodic.cycles import Cycle, is_stable, log_invasions, multipliers, poincare_conservation
+from endemia.systems.periodic.next_generation import free_cycle
+from endemia.systems.periodic.poincare_map import PoincareMap
 
 _NUDGE = 1e-8
 _TOO_UNSTABLE = 100  # a multiplier
 
 
-class Strobes:
-    """The strobe at any place on the axes. For an unforced map, `steady` makes the families of its fixed points."""
+class PoincareMaps:
+    """The Poincaré map at any place on the axes. For an unforced map, `steady` makes its fixed points."""
 
     def __init__(self, space: Space, steady: Callable[[Mask], Family] | None = None) -> None:
-        self.space, self.middle, self.steady = space, Strobe(space.model), steady
-        self.kept = strobe_conservation(self.middle)
+        self.space, self.middle, self.steady = space, PoincareMap(space.model), steady
+        self.kept = poincare_conservation(self.middle)
         self._last = (space.middle.tobytes(), self.middle)
 
-    def at(self, places: Array) -> Strobe:
+    def at(self, places: Array) -> PoincareMap:
         if self._last[0] != places.tobytes():
-            self._last = places.tobytes(), Strobe(self.space.model, self.space.changes(places))
+            self._last = places.tobytes(), PoincareMap(self.space.model, self.space.changes(places))
         return self._last[1]
 
     def seed(self, cycle: Cycle, places: Array) -> tuple[Family, Array]:
@@ -52,23 +52,23 @@ class Recurring(Family):
     longest_step = 8.0
 
     def __init__(
-        self, strobes: Strobes, support: Mask, periods: int, totals: tuple[Array, Array] | None = None
+        self, maps: PoincareMaps, support: Mask, periods: int, totals: tuple[Array, Array] | None = None
     ) -> None:
-        super().__init__(strobes.space, support, strobes.middle.infected, has_multipliers=True)
-        self.strobes, self.periods = strobes, periods
-        self.totals = totals or (strobes.kept.totals, strobes.kept.totals)
+        super().__init__(maps.space, support, maps.middle.infected, has_multipliers=True)
+        self.maps, self.periods = maps, periods
+        self.totals = totals or (maps.kept.totals, maps.kept.totals)
         self._has_disease = self.is_endemic or not self.infected.any()
         self._absent = ~support & self.infected
         self._fixed_slopes: Array | None = None
         self._leading: Array | None = None
 
-    def _strobe(self, u: Array) -> Strobe:
-        return self.strobes.at(u[-self.axes :])
+    def _poincare(self, u: Array) -> PoincareMap:
+        return self.maps.at(u[-self.axes :])
 
     def _mismatch(self, u: Array) -> Array:
-        strobe, state, (weights, at_start) = self._strobe(u), self.state(u), self.totals
-        end = strobe.orbit(state, self.periods, self._has_disease)[-1, self.support]
-        return np.concatenate([np.log(end) - u[: -self.axes], weights @ state - at_start @ strobe.setting.state])
+        poincare, state, (weights, at_start) = self._poincare(u), self.state(u), self.totals
+        end = poincare.orbit(state, self.periods, self._has_disease)[-1, self.support]
+        return np.concatenate([np.log(end) - u[: -self.axes], weights @ state - at_start @ poincare.setting.state])
 
     def residual(self, u: Array) -> tuple[Array, Array]:
         mismatch, x = self._mismatch(u), np.exp(u[: -self.axes])
@@ -96,45 +96,45 @@ class Recurring(Family):
         return mismatch / sizes, np.hstack(columns) / sizes[:, None]
 
     def relative_slopes(self, u: Array) -> Array:
-        strobe, state = self._strobe(u), self.state(u)
+        poincare, state = self._poincare(u), self.state(u)
         columns = [
-            strobe.carried(state, state * one, self.periods, self._has_disease)
+            poincare.carried(state, state * one, self.periods, self._has_disease)
             for one in np.eye(len(state))[self.support]
         ]
         return np.asarray(np.reshape(columns, (-1, len(state))).T[self.support] / state[self.support, None])
 
     def is_at_rest(self, u: Array) -> bool:
-        end = self._strobe(u).orbit(self.state(u), self.periods, self._has_disease)[-1]
-        return not end[~self.support & ~self.strobes.kept.tallies].any()
+        end = self._poincare(u).orbit(self.state(u), self.periods, self._has_disease)[-1]
+        return not end[~self.support & ~self.maps.kept.tallies].any()
 
     def phases(self, u: Array) -> Array:
-        return self._strobe(u).orbit(self.state(u), self.periods, self._has_disease)[:-1]
+        return self._poincare(u).orbit(self.state(u), self.periods, self._has_disease)[:-1]
 
     def shown(self, u: Array) -> Array:
-        dynamics = self.strobes.middle.dynamics
-        return np.where(dynamics.folded(1.0 * self.strobes.kept.tallies), np.nan, dynamics.folded(self.phases(u).T).T)
+        dynamics = self.maps.middle.dynamics
+        return np.where(dynamics.folded(1.0 * self.maps.kept.tallies), np.nan, dynamics.folded(self.phases(u).T).T)
 
     def verdict(self, u: Array) -> tuple[Spectrum, bool | None]:
-        values = multipliers(self._strobe(u), Cycle(self.phases(u), self._has_disease), self.strobes.kept)
+        values = multipliers(self._poincare(u), Cycle(self.phases(u), self._has_disease), self.maps.kept)
         return values, is_stable(values)
 
     def _invaders(self, u: Array) -> tuple[Array, Array]:
-        strobe, state = self._strobe(u), self.state(u)
+        poincare, state = self._poincare(u), self.state(u)
         if not self.is_endemic:
-            return strobe.invasion(state, self.periods)
-        matrix = strobe.slopes(state, self.periods, self._absent)[np.ix_(self._absent, self._absent)]
+            return poincare.invasion(state, self.periods)
+        matrix = poincare.slopes(state, self.periods, self._absent)[np.ix_(self._absent, self._absent)]
         return np.where(np.abs(matrix) < 1e-14 * np.abs(matrix).max(axis=0), 0, matrix), np.zeros(len(matrix))
 
     def invasions(self, u: Array) -> dict[Block, float]:
         if not (self._absent.any() and self.support.any()):
             return {}
-        states, strobe = np.flatnonzero(self._absent), self._strobe(u)
-        if self._leading is not None and (mix := strobe.fastest_mix(self.state(u), self.periods, self._leading)):
+        states, poincare = np.flatnonzero(self._absent), self._poincare(u)
+        if self._leading is not None and (mix := poincare.fastest_mix(self.state(u), self.periods, self._leading)):
             self._leading = mix[0]
             return {tuple(states.tolist()): mix[1]}
         found = log_invasions(*self._invaders(u))
         # Where many states all infect one another, one mix of cases can be followed in place of a case in each.
-        if strobe.dynamics.system.is_large and not self.is_endemic and len(found) == 1:
+        if poincare.dynamics.system.is_large and not self.is_endemic and len(found) == 1:
             self._leading = np.ones(len(states))
         return {tuple(states[sorted(block)].tolist()): log for block, log in found.items()}
 
@@ -142,10 +142,10 @@ class Recurring(Family):
         (matrix, logs), state = self._invaders(u), self.state(u)
         own = np.isin(np.flatnonzero(self._absent), block)
         state[list(block)] = amount * leading_vector(matrix[np.ix_(own, own)] * np.exp(logs[own] - logs[own].max()))
-        end = self._strobe(u).orbit(state, self.periods)[-1]
-        return np.where((state > 0) | self.strobes.kept.tallies, state, end)
+        end = self._poincare(u).orbit(state, self.periods)[-1]
+        return np.where((state > 0) | self.maps.kept.tallies, state, end)
 
     def like(self, support: Mask, periods: int) -> Family:
-        if periods == 1 and self.strobes.steady is not None:
-            return self.strobes.steady(support)
-        return Recurring(self.strobes, support, periods, self.totals if (support == self.support).all() else None)
+        if periods == 1 and self.maps.steady is not None:
+            return self.maps.steady(support)
+        return Recurring(self.maps, support, periods, self.totals if (support == self.support).all() else None)

@@ -13,10 +13,10 @@ from endemia.bifurcation.space import Axis, Space
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError
 from endemia.model.definition import Model
-from endemia.model.forcing import is_forced, long_run_warnings
 from endemia.progress import Progress
 from endemia.prose import listed, number, percent
 from endemia.results import Array, Result, fields_of, plain
+from endemia.structure.forcing import is_forced, long_run_warnings
 
 if TYPE_CHECKING:
     import pandas as pd

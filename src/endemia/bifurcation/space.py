@@ -7,17 +7,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from endemia.analysis.reproduction import proportions_warning, steady_form
+from endemia.analysis.reproduction_number import proportions_warning, steady_form
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
+from endemia.ir.expression import Name, names_in
+from endemia.ir.graph import Node, in_order, parameter
 from endemia.model.checks import check_formula, require
 from endemia.model.definition import Formula, Model
-from endemia.model.expression import Name, names_in
-from endemia.model.graph import Node, in_order, parameter
-from endemia.model.proportions import diluted
 from endemia.model.system import system_of
 from endemia.prose import listed, number
 from endemia.results import Array
+from endemia.structure.proportions import diluted
 
 # A name alone stands for its declared bounds.
 Vary: TypeAlias = Mapping[str, tuple[Formula, Formula] | None] | str

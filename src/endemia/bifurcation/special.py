@@ -8,9 +8,9 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from endemia.analysis.stability import Spectrum
 from endemia.bifurcation.family import Block, Family
-from endemia.bifurcation.path import Spot, Unreachable, between, onward, root_between
+from endemia.numerics.continuation import ContinuationPoint, Unreachable, between, onward, root_between
+from endemia.numerics.eigenvalues import Spectrum
 from endemia.results import Array
 
 Kind: TypeAlias = Literal["transcritical", "fold", "hopf", "period-doubling"]
@@ -18,17 +18,17 @@ Kind: TypeAlias = Literal["transcritical", "fold", "hopf", "period-doubling"]
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    spot: Spot
+    spot: ContinuationPoint
     values: Spectrum
     stable: bool | None
     invasions: dict[Block, float]
 
 
 @dataclass(eq=False)
-class Special:
+class DetectedPoint:
     kind: Kind
     family: Family
-    spot: Spot
+    spot: ContinuationPoint
     rises: bool = False  # whether what crosses there becomes unstable as the parameter grows
     block: Block = ()  # that invades
     root: complex = 0  # that crosses
@@ -46,17 +46,17 @@ class Inspector:
         self._family, self._has_spectra = family, has_spectra
         self.missed: list[Array] = []
 
-    def sample(self, spot: Spot) -> Sample:
+    def sample(self, spot: ContinuationPoint) -> Sample:
         values, stable = self._family.verdict(spot.u) if self._has_spectra else (np.empty(0, dtype=complex), None)
         return Sample(spot, values, stable, self._family.invasions(spot.u))
 
-    def inspected(self, spots: list[Spot], tick: Callable[[Array], None]) -> list[Sample | Special]:
+    def inspected(self, spots: list[ContinuationPoint], tick: Callable[[Array], None]) -> list[Sample | DetectedPoint]:
         samples = []
         for spot in spots:
             tick(spot.u[-1:])
             samples.append(self.sample(spot))
         samples = self._with_near_misses(samples)
-        found: list[Sample | Special] = [samples[0]]
+        found: list[Sample | DetectedPoint] = [samples[0]]
         for first, second in pairwise(samples):
             try:
                 specials = list(self._within(first, second))
@@ -99,7 +99,12 @@ class Inspector:
             for left in (at, at + 1):
                 ends, sign = (samples[left].spot, samples[left + 1].spot), np.sign(three[1])
 
-                def test(share: float, ends: tuple[Spot, Spot] = ends, sign: float = sign, which: int = which) -> float:
+                def test(
+                    share: float,
+                    ends: tuple[ContinuationPoint, ContinuationPoint] = ends,
+                    sign: float = sign,
+                    which: int = which,
+                ) -> float:
                     return float(
                         np.clip(
                             sign * self._closeness(self.sample(between(self._family, *ends, share)))[which],
@@ -117,35 +122,39 @@ class Inspector:
                     self.missed.append(ends[0].u[-1:])
         return [each for at, sample in enumerate(samples) for each in (sample, extra.get(at)) if each]
 
-    def _within(self, first: Sample, second: Sample) -> Iterator[Special]:
+    def _within(self, first: Sample, second: Sample) -> Iterator[DetectedPoint]:
         family, ends, real = self._family, (first.spot, second.spot), 0
         ways = (first.spot.tangent[-1], second.spot.tangent[-1])
         if ways[0] * ways[1] < 0 and max(map(abs, ways)) > 1e-9:
             real += 1
-            yield Special("fold", family, root_between(family, *ends, onward(-1)))
+            yield DetectedPoint("fold", family, root_between(family, *ends, onward(-1)))
         for block in first.invasions.keys() & second.invasions.keys():
             before, after = first.invasions[block], second.invasions[block]
             if (before > 0) != (after > 0) and abs(before - after) > 1e-12 * (family.has_multipliers or 1e-3):
                 real += 1
                 spot = root_between(family, *ends, lambda spot, block=block: family.invasions(spot.u).get(block, 0))  # type: ignore[misc]
-                yield Special("transcritical", family, spot, (after > 0) == (spot.tangent[-1] > 0), block)
+                yield DetectedPoint("transcritical", family, spot, (after > 0) == (spot.tangent[-1] > 0), block)
         counts = [int((self._growths(sample.values) > 0).sum()) for sample in (first, second)]
         turned = [int((family.growths(self._turning(sample.values)) > 0).sum()) for sample in (first, second)]
         if len(first.values) and len(second.values) and (turned[0] != turned[1] or abs(counts[0] - counts[1]) > real):
             yield from self._oscillations(ends, counts)
 
-    def _sharpened(self, ends: tuple[Spot, Spot], spot: Spot, root: complex) -> tuple[Spot, complex]:
+    def _sharpened(
+        self, ends: tuple[ContinuationPoint, ContinuationPoint], spot: ContinuationPoint, root: complex
+    ) -> tuple[ContinuationPoint, complex]:
         with contextlib.suppress(Unreachable):
             exact = root_between(self._family, *ends, lambda at: self._family.root_near(at.u, root).real)
             if abs((found := self._family.root_near(exact.u, root)) - root) < 1e-3 * abs(root):
                 return exact, found
         return spot, root
 
-    def _oscillations(self, ends: tuple[Spot, Spot], counts: list[int]) -> Iterator[Special]:
+    def _oscillations(
+        self, ends: tuple[ContinuationPoint, ContinuationPoint], counts: list[int]
+    ) -> Iterator[DetectedPoint]:
         family, rank = self._family, min(counts)
         while rank < max(counts):
 
-            def test(spot: Spot, rank: int = rank) -> float:
+            def test(spot: ContinuationPoint, rank: int = rank) -> float:
                 growths = self._growths(family.verdict(spot.u)[0])
                 return float(growths[min(rank, len(growths) - 1)])
 
@@ -159,4 +168,4 @@ class Inspector:
                 if not family.has_multipliers:
                     spot, root = self._sharpened(ends, spot, root)
                 rises = (counts[1] > counts[0]) == (spot.tangent[-1] > 0)
-                yield Special("hopf" if root.imag else "period-doubling", family, spot, rises, root=root)
+                yield DetectedPoint("hopf" if root.imag else "period-doubling", family, spot, rises, root=root)

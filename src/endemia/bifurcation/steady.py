@@ -4,25 +4,25 @@ from functools import cached_property
 
 import numpy as np
 
-from endemia.analysis.characteristic import Linearisation, linearised, require_settled_totals, root_near
-from endemia.analysis.disease_free import disease_free
-from endemia.analysis.search import faces, fewer_when_large, search_face
-from endemia.analysis.stability import Spectrum
-from endemia.analysis.verdicts import linear_verdict
 from endemia.bifurcation.family import Block, Family, leading_vector
-from endemia.bifurcation.recurring import Recurring, Strobes
+from endemia.bifurcation.recurring import PoincareMaps, Recurring
 from endemia.bifurcation.space import Space
+from endemia.ir.derivatives import jacobian
+from endemia.ir.graph import TIME, replaced
 from endemia.kernels.pointwise import pointwise
-from endemia.model.conservation import conserved_in_both
-from endemia.model.derivatives import jacobian
 from endemia.model.dynamics import Setting, dynamics_of
-from endemia.model.forcing import lasting
-from endemia.model.graph import TIME, replaced
-from endemia.model.infection import infection
-from endemia.model.networks import cycles, reached
 from endemia.model.system import TRACE, system_of
+from endemia.numerics.digraphs import reached, strong_components
+from endemia.numerics.eigenvalues import Spectrum
 from endemia.progress import spend
 from endemia.results import Array, Mask
+from endemia.structure.conservation import conserved_in_both
+from endemia.structure.forcing import lasting
+from endemia.structure.infection import infection
+from endemia.systems.steady.characteristic_roots import Linearisation, linearised, require_settled_totals, root_near
+from endemia.systems.steady.disease_free import disease_free
+from endemia.systems.steady.newton_search import faces, fewer_when_large, search_face
+from endemia.systems.steady.verdicts import linear_verdict
 
 _SEARCHES = 240
 
@@ -42,8 +42,8 @@ class Balance:
         self._sizes = len(rates), len(outputs), len(inputs)
 
     @cached_property
-    def strobes(self) -> Strobes:
-        return Strobes(self.space, lambda support: Steady(self, support))
+    def maps(self) -> PoincareMaps:
+        return PoincareMaps(self.space, lambda support: Steady(self, support))
 
     def at(self, states: Array, values: Array) -> tuple[Array, Array, Array, Array]:
         """The rates, their slopes, the start and its slopes, at one point or at rows of them."""
@@ -163,7 +163,9 @@ class Steady(Family):
         if not self._absent.any() or self._is_singular(u) or not np.isfinite(matrix := self.jacobian(u)).all():
             return {}
         blocks = [
-            block for block in cycles((matrix != 0) & self._absent & self._absent[:, None]) if self._absent[block[0]]
+            block
+            for block in strong_components((matrix != 0) & self._absent & self._absent[:, None])
+            if self._absent[block[0]]
         ]
         return {block: float(np.linalg.eigvals(matrix[np.ix_(block, block)]).real.max()) for block in blocks}
 
@@ -183,4 +185,4 @@ class Steady(Family):
         return np.where(self.balance.kept.tallies, np.nan, self.phases(u))
 
     def like(self, support: Mask, periods: int) -> Family:
-        return Steady(self.balance, support) if periods == 1 else Recurring(self.balance.strobes, support, periods)
+        return Steady(self.balance, support) if periods == 1 else Recurring(self.balance.maps, support, periods)

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from endemia.bifurcation.family import Family
-from endemia.bifurcation.path import End, Spot, corrected, follow, lies_on, vanishing
 from endemia.bifurcation.space import Space
-from endemia.bifurcation.special import Inspector, Sample, Special
+from endemia.bifurcation.special import DetectedPoint, Inspector, Sample
 from endemia.bifurcation.steady import Steady
 from endemia.diagnostics import Code, Diagnostic
-from endemia.model.forcing import is_forced
+from endemia.numerics.continuation import ContinuationPoint, End, corrected, follow, lies_on, vanishing
 from endemia.progress import Progress
 from endemia.prose import listed
 from endemia.results import Array
+from endemia.structure.forcing import is_forced
 
 _MOST_BRANCHES = 60
 
@@ -22,17 +22,17 @@ _MOST_BRANCHES = 60
 @dataclass(eq=False)
 class Path:
     family: Family
-    items: list[Sample | Special]
+    items: list[Sample | DetectedPoint]
     ends: tuple[End, End]
-    joins: list[Special | None]  # the point on another branch at which each end lies
+    joins: list[DetectedPoint | None]  # the point on another branch at which each end lies
 
     @cached_property
     def points(self) -> Array:
         return np.array([item.spot.u for item in self.items])
 
     @property
-    def specials(self) -> list[Special]:
-        return [item for item in self.items if isinstance(item, Special)]
+    def specials(self) -> list[DetectedPoint]:
+        return [item for item in self.items if isinstance(item, DetectedPoint)]
 
     @property
     def extent(self) -> tuple[float, float]:
@@ -51,13 +51,13 @@ class Survey:
         self.paths: list[Path] = []
         self.warnings: list[Diagnostic] = []
         self.losses: list[tuple[float, str]] = []  # the places at which an endemic branch was given up, and why
-        self.barren: list[Special] = []  # the transcritical points from which nothing was found to branch off
+        self.barren: list[DetectedPoint] = []  # the transcritical points from which nothing was found to branch off
         self._sizes: Array = np.array(1e-300)  # the largest that each state has been seen
         self.longest_cycle = min(longest_cycle, 4) if is_forced(space.model) else longest_cycle  # periods
-        self._done: set[Special] = set()
+        self._done: set[DetectedPoint] = set()
 
     @property
-    def specials(self) -> list[Special]:
+    def specials(self) -> list[DetectedPoint]:
         return [special for path in self.paths for special in path.specials]
 
     def warn(self, code: Code, message: str) -> None:
@@ -124,7 +124,7 @@ class Survey:
             return
         self._trace(family, spot)
 
-    def _trace(self, family: Family, start: Spot, origin: Special | None = None) -> None:
+    def _trace(self, family: Family, start: ContinuationPoint, origin: DetectedPoint | None = None) -> None:
         if len(self.paths) >= _MOST_BRANCHES:
             self.warn(Code.BRANCHES_LEFT_OUT, f"Only the first {_MOST_BRANCHES} branches were followed.")
             self.losses += [(float(start.u[-1]), "there are too many branches")] * family.is_endemic
@@ -146,7 +146,7 @@ class Survey:
         for end, spot in ((first, behind[-1]), (last, ahead[-1]))[origin is not None :]:
             self._after(family, end, spot)
 
-    def _after(self, family: Family, end: End, spot: Spot) -> None:
+    def _after(self, family: Family, end: End, spot: ContinuationPoint) -> None:
         places, kind = spot.u[-1:], "an endemic" if family.is_endemic else "a disease-free"
         is_inside = 1e-5 < places[0] < 1 - 1e-5
         if end == "lost" and is_inside:
@@ -169,7 +169,7 @@ class Survey:
             smaller = family.like(support, family.periods)
             self._from_seed(smaller, smaller.point(family.state(spot.u), places))
 
-    def _join(self, special: Special, family: Family, kind: End, reach: float) -> bool:
+    def _join(self, special: DetectedPoint, family: Family, kind: End, reach: float) -> bool:
         """Whether a branch that is already known ends at this point."""
         for path in (path for path in self.paths if path.family.key == family.key):
             for side, item in enumerate((path.items[0], path.items[-1])):
@@ -187,7 +187,7 @@ class Survey:
                         return True
         return False
 
-    def _invade(self, special: Special) -> None:
+    def _invade(self, special: DetectedPoint) -> None:
         parent, u = special.family, special.spot.u
         for amount in self.space.system.size * 10.0 ** -np.array(
             [5, 7, 9, 12, 16, 24, 40, 70][: 6 if isinstance(parent, Steady) else 8]
@@ -207,7 +207,7 @@ class Survey:
         if not (is_skipped or self._join(special, family, "boundary", 1e-4)):
             self._trace(family, spot, special)
 
-    def _double(self, special: Special) -> None:
+    def _double(self, special: DetectedPoint) -> None:
         parent, u = special.family, special.spot.u
         values, vectors = np.linalg.eig(parent.relative_slopes(u))
         if np.abs(values + 1).min(initial=1) > 1e-4:

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import sympy
 from sympy.polys.fields import sfield
 
-from endemia.analysis.polynomials import coefficients
-from endemia.analysis.reproduction import r0
+from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.space import Space
-from endemia.model.budget import CALLS, within_budget
-from endemia.model.symbolic import Symbolic, to_sympy, value_of
-from endemia.model.tidying import factored, length, tidy
+from endemia.ir.polynomials import coefficients
+from endemia.ir.simplification import factored, length, tidy
+from endemia.ir.symbolic_budget import CALLS, within_budget
+from endemia.ir.to_sympy import Symbolic, to_sympy, value_of
 
 _LONGEST = 80
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from endemia.analysis.equilibria import equilibria
-from endemia.analysis.reproduction import r0
-from endemia.analysis.targets import TypeNumber
+from endemia.analysis.reproduction_number import r0
+from endemia.analysis.type_numbers import TypeNumber
 from endemia.bifurcation.diagram import r0_at
 from endemia.bifurcation.space import Axis, Space
 from endemia.diagnostics import Diagnostic
@@ -80,7 +80,7 @@ class Threshold(Result):
 
     @property
     def formula_text(self) -> str | None:
-        from endemia.model.symbolic import sympy_text
+        from endemia.ir.to_sympy import sympy_text
 
         return None if self.formula is None else sympy_text(self.formula)
 

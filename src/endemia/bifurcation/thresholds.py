@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from endemia.analysis.reproduction import r0
+from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.crossings import (
     INSET,
     R0Along,
@@ -24,11 +24,11 @@ from endemia.diagnostics import Code
 from endemia.errors import EndemiaError, InputError
 from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
-from endemia.model.forcing import is_forced
 from endemia.model.groups import by_base
 from endemia.model.system import system_of
 from endemia.progress import UNASKED, OutOfBudget, Progress, budget
 from endemia.prose import number
+from endemia.structure.forcing import is_forced
 
 _CURVE_POINTS = 11
 

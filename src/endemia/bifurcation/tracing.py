@@ -5,31 +5,31 @@ from typing import Literal
 
 import numpy as np
 
-from endemia.analysis.cycles import cycle_near
-from endemia.analysis.reproduction import r0
+from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.crossings import R0Along, checked_r0, cycles_by_itself, scanned_crossings
 from endemia.bifurcation.diagram import Diagram, r0_at
 from endemia.bifurcation.family import Family
 from endemia.bifurcation.orbits import Settled, settled_states
-from endemia.bifurcation.path import Spot, vanishing
 from endemia.bifurcation.records import Branch, LimitCycles, Orbits, Point
-from endemia.bifurcation.recurring import Recurring, Strobes
+from endemia.bifurcation.recurring import PoincareMaps, Recurring
 from endemia.bifurcation.space import Space
-from endemia.bifurcation.special import Sample, Special
+from endemia.bifurcation.special import DetectedPoint, Sample
 from endemia.bifurcation.steady import Balance, Steady
 from endemia.bifurcation.survey import Path, Survey
 from endemia.diagnostics import Code, Diagnostic
+from endemia.ir.graph import switches_in
 from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.forcing import averaged, is_forced, lasting, long_run_warnings
-from endemia.model.graph import switches_in
-from endemia.model.infection import infection
-from endemia.model.interpretation import interpretation
+from endemia.numerics.continuation import ContinuationPoint, vanishing
 from endemia.progress import OutOfBudget, Progress
 from endemia.prose import number
 from endemia.results import Array
-from endemia.simulation.strobe import Strobe
+from endemia.structure.forcing import averaged, is_forced, lasting, long_run_warnings
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import interpretation
+from endemia.systems.periodic.cycles import cycle_near
+from endemia.systems.periodic.poincare_map import PoincareMap
 
 ORBITS = 201
 
@@ -56,32 +56,32 @@ def surveyed(
             )
         if not model.is_discrete or not orbits:
             return survey, []
-    strobes = Strobes(space) if is_forced(model) else balance.strobes
+    maps = PoincareMaps(space) if is_forced(model) else balance.maps
     if is_forced(model):
-        survey.add(strobes.disease_free_seeds())
+        survey.add(maps.disease_free_seeds())
     if is_forced(model) and not is_brief:
-        survey.add(_annual_seeds(strobes))
-    settled = settled_states(strobes, orbits, progress)
+        survey.add(_annual_seeds(maps))
+    settled = settled_states(maps, orbits, progress)
     for one in sorted(settled, key=lambda one: one.cycle.periods if one.cycle else 0):
         if one.cycle and (not is_forced(model)) < one.cycle.periods < survey.longest_cycle and 0 < one.place < 1:
-            survey.add([strobes.seed(one.cycle, np.array([one.place]))], is_searched=True)
+            survey.add([maps.seed(one.cycle, np.array([one.place]))], is_searched=True)
     return survey, settled
 
 
-def _annual_seeds(strobes: Strobes) -> list[tuple[Family, Array]]:
+def _annual_seeds(maps: PoincareMaps) -> list[tuple[Family, Array]]:
     """Cycles of one period, from the averaged model's equilibria."""
-    space, found = strobes.space, list[tuple[Family, Array]]()
-    shape, dynamics = Balance(Space(averaged(space.given), space.axes)), strobes.middle.dynamics
+    space, found = maps.space, list[tuple[Family, Array]]()
+    shape, dynamics = Balance(Space(averaged(space.given), space.axes)), maps.middle.dynamics
     taken = set()
     for steady, u in shape.searched_seeds():
         if steady.is_endemic and (key := (steady.key, int(u[-1] * 6), round(u[:-1].sum() / 2))) not in taken:
             taken.add(key)
-            state = dynamics.unfolded(steady.state(u), strobes.middle.setting.state)
-            strobe = strobes.at(u[-1:])
+            state = dynamics.unfolded(steady.state(u), maps.middle.setting.state)
+            poincare = maps.at(u[-1:])
             if (
-                cycle := cycle_near(strobe, state, 1, strobes.kept, strobes.kept.totals @ strobe.setting.state)
+                cycle := cycle_near(poincare, state, 1, maps.kept, maps.kept.totals @ poincare.setting.state)
             ) is not None:
-                found.append(strobes.seed(cycle, u[-1:]))
+                found.append(maps.seed(cycle, u[-1:]))
     return found
 
 
@@ -110,7 +110,7 @@ def diagram(
     seen = None
     if settled:
         values = np.concatenate([np.full(len(one.states), axis.value(one.place)) for one in settled])
-        states = Strobe(space.model).dynamics.folded(np.vstack([one.states for one in settled]).T)
+        states = PoincareMap(space.model).dynamics.folded(np.vstack([one.states for one in settled]).T)
         seen = Orbits(values, dict(zip(model.state_names, states, strict=True)))
         if gaps := [axis.value(one.place) for one in settled if not len(one.states)]:
             where = " to ".join(dict.fromkeys(number(value, 6) for value in (gaps[0], gaps[-1])))
@@ -162,18 +162,18 @@ def _invasions_of_a_cycle(survey: Survey, progress: Progress) -> list[Point]:
     return found
 
 
-def _point(space: Space, special: Special) -> Point:
+def _point(space: Space, special: DetectedPoint) -> Point:
     family, (axis,), names = special.family, space.axes, space.model.state_names
     value, period = axis.value(special.place), None
     if special.kind == "hopf":
-        length = family.strobes.at(special.spot.u[-1:]).period * family.periods if isinstance(family, Recurring) else 1
+        length = family.maps.at(special.spot.u[-1:]).period * family.periods if isinstance(family, Recurring) else 1
         period = 2 * math.pi * length / (float(np.angle(special.root)) if family.has_multipliers else special.root.imag)
     directions: dict[bool | None, Literal["forward", "backward"]] = {True: "forward", False: "backward"}
     strengths: dict[bool | None, Literal["supercritical", "subcritical"]] = {
         True: "supercritical",
         False: "subcritical",
     }
-    owners = family.strobes.middle.dynamics.owners if isinstance(family, Recurring) else range(len(names))
+    owners = family.maps.middle.dynamics.owners if isinstance(family, Recurring) else range(len(names))
     number = r0_at(space.given, **{axis.name: value})
     is_invasion = special.kind == "transcritical" and not family.is_endemic and abs(number - 1) > 1e-6
     is_passed_by = is_invasion and cycles_by_itself(space.model_at(special.spot.u[-1:]))
@@ -227,7 +227,7 @@ def _branch(space: Space, path: Path) -> Branch:
     )
 
 
-def _at_the_edge(family: Family, spot: Spot, side: int) -> Array | None:
+def _at_the_edge(family: Family, spot: ContinuationPoint, side: int) -> Array | None:
     """The limit of a branch some of whose states run out just where the range ends."""
     gone = vanishing(spot if side else spot.reversed(), 1)
     if gone is None or min(spot.u[-1], 1 - spot.u[-1]) > 1e-5:
@@ -306,5 +306,5 @@ def _limit_cycles(
     return found
 
 
-def _at_birth(hopf: Special) -> tuple[float, float, Array, bool | None]:
+def _at_birth(hopf: DetectedPoint) -> tuple[float, float, Array, bool | None]:
     return hopf.place, 2 * math.pi / hopf.root.imag, hopf.family.phases(hopf.spot.u), None

@@ -144,9 +144,9 @@ def simulate(
     scheduler: options.Scheduler = None,
 ) -> None:
     """The course over time, as CSV."""
+    from endemia.io.tables.writing import csv_text
     from endemia.results import plain
-    from endemia.simulation.times import even_times
-    from endemia.tables.writing import csv_text
+    from endemia.systems.integration.times import even_times
 
     model = options.loaded(name, settings, start, infected)
     check([(out, TABLE), (plot, PICTURE)], name, model)

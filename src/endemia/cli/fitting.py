@@ -71,10 +71,10 @@ def fit(
     ] = None,
 ) -> None:
     """Estimate parameters from data, with intervals, checks and forecasts."""
-    from endemia.exchange.loading import is_petab
     from endemia.inference.preparing import read_as_in, table_for
+    from endemia.io.loading import is_petab
+    from endemia.io.tables.settings import OF_A_FILE
     from endemia.results import plain
-    from endemia.tables.settings import OF_A_FILE
 
     problems.refuse_unused(context, is_petab(name))
     if is_petab(name):

@@ -146,7 +146,7 @@ def pairs(flag: str, form: str, given: list[str] | None) -> dict[str, str]:
 
 
 def loaded(name: str, settings: list[str] | None, start: str | None, infected: list[str] | None = None) -> "Model":
-    from endemia.exchange.loading import load
+    from endemia.io.loading import load
 
     model = load(name, infected=names(infected)).with_values(**pairs("--set", "NAME=EXPR", settings))
     return model if start is None else model.with_start(start)
@@ -181,7 +181,7 @@ def fitting(
 
 def table_flags(context: Context) -> dict[str, Any]:
     """Those that say how a table of observations is read, as the arguments of `fit`."""
-    from endemia.tables.settings import OF_A_TABLE
+    from endemia.io.tables.settings import OF_A_TABLE
 
     return {name: context.params[name] for name in OF_A_TABLE}
 
@@ -204,7 +204,7 @@ def _range(name: str, text: str) -> tuple[float, float]:
 
 
 def time_value(model: "Model", flag: str, text: str) -> float:
-    from endemia.simulation.times import time_on_the_clock
+    from endemia.systems.integration.times import time_on_the_clock
 
     return time_on_the_clock(model, text, flag)
 

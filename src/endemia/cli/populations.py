@@ -16,7 +16,7 @@ from endemia.cli.destinations import MODEL, PAGE, PICTURE, TABLE, check
 from endemia.cli.options import Decimal, Encoding, Json, Plot, Sheet, Where
 from endemia.diagnostics import warning_keys
 from endemia.errors import InputError
-from endemia.tables.hints import Flag, Hint, flags_spelt
+from endemia.io.tables.hints import Flag, Hint, flags_spelt
 
 if TYPE_CHECKING:
     from endemia.demography.population import Demography
@@ -57,7 +57,7 @@ def demography(
 ) -> None:
     """Survival, life expectancy and the stable population, from a life table or a law of mortality."""
     from endemia.demography.laws import TypeII
-    from endemia.tables.writing import csv_text
+    from endemia.io.tables.writing import csv_text
 
     check([(out, TABLE), (plot, PICTURE)], table, fertility)
     reading = {
@@ -188,7 +188,7 @@ def serology(
 ) -> None:
     """The force of infection from a serosurvey; with a life table, R0 and the critical coverage."""
     from endemia.files import write_atomically
-    from endemia.tables.writing import csv_text
+    from endemia.io.tables.writing import csv_text
 
     if (model_name or calibrate or model_set or save) and not (model_name and calibrate):
         raise InputError("E013", "calibration needs a model and a parameter", "Add: --model FILE.epi --calibrate beta")

@@ -27,9 +27,9 @@ def profile(
     """Densities over continuous age or space, as CSV."""
     from dataclasses import replace
 
-    from endemia.continuum.equilibria import steady_profiles
-    from endemia.continuum.run import simulate
-    from endemia.tables.writing import csv_text
+    from endemia.io.tables.writing import csv_text
+    from endemia.systems.continuum.equilibria import steady_profiles
+    from endemia.systems.continuum.run import simulate
 
     model = options.loaded(name, settings, start, infected)
     check([(out, TABLE), (plot, PICTURE)], name, model)
@@ -62,7 +62,7 @@ def policy(
     as_json: Json = False,
 ) -> None:
     """An outcome in the steady state against a control, and where the control does harm."""
-    from endemia.tables.writing import csv_text
+    from endemia.io.tables.writing import csv_text
 
     model = options.loaded(name, settings, None, infected)
     check([(out, TABLE), (plot, PICTURE)], name, model)

@@ -58,7 +58,7 @@ def _ranges(given: list[str]) -> dict[str, Any]:
 
 
 def _axis(model: "Model", name: str, text: str) -> Any:
-    from endemia.sweeps.designs import range_of
+    from endemia.evaluation.designs import range_of
 
     if text and ":" not in text:
         return re.split(r",(?![^(\[]*[)\]])", text)
@@ -73,7 +73,7 @@ def _axis(model: "Model", name: str, text: str) -> Any:
 
 
 def _times(model: "Model", since: str | None, until: str | None, step: str | None) -> "Array | None":
-    from endemia.simulation.times import even_times, window_times
+    from endemia.systems.integration.times import even_times, window_times
 
     if until is None:
         if step is not None or since is not None:

@@ -14,14 +14,14 @@ from endemia.demography.edges import edge_columns, with_bands
 from endemia.demography.labels import age_bounds, band_labels, sex_in
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.io.tables.grids import Source
+from endemia.io.tables.headings import scale_in
+from endemia.io.tables.hints import Flag, Hint
+from endemia.io.tables.numbers import is_missing
+from endemia.io.tables.selecting import GivenWhere, Where, selected, where_of
+from endemia.io.tables.table import Choices, Table, folded
 from endemia.prose import number
 from endemia.results import Array
-from endemia.tables.grids import Source
-from endemia.tables.headings import scale_in
-from endemia.tables.hints import Flag, Hint
-from endemia.tables.numbers import is_missing
-from endemia.tables.selecting import GivenWhere, Where, selected, where_of
-from endemia.tables.table import Choices, Table, folded
 
 POPULATION = re.compile(r"(total )?(populations?|pop|people|persons|size|n)( size| total)?")
 _VALUE = re.compile(r"(obs )?value|count")

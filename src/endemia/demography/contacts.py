@@ -17,12 +17,12 @@ from endemia.demography.mixing import balanced, reciprocity_warnings, regrouped
 from endemia.demography.squares import Square, read_square
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.io.tables.hints import Flag, Hint
+from endemia.io.tables.selecting import GivenWhere, where_of
+from endemia.io.tables.table import Choices
+from endemia.io.tables.writing import as_text
 from endemia.prose import number, percent, wrapped
 from endemia.results import Array, Result, fields_of
-from endemia.tables.hints import Flag, Hint
-from endemia.tables.selecting import GivenWhere, where_of
-from endemia.tables.table import Choices
-from endemia.tables.writing import as_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ from dataclasses import replace
 from itertools import pairwise, permutations
 
 from endemia.demography import sheets
-from endemia.tables.numbers import MARKS, is_missing, number_in
-from endemia.tables.table import Table, folded
+from endemia.io.tables.numbers import MARKS, is_missing, number_in
+from endemia.io.tables.table import Table, folded
 
 _UPPER = re.compile(r"(age ?)?(u|ub|up|upr|upper|hi|high|max|maximum|to|end|until)( ?(age|limit|bound|edge))*")
 _WIDTH = re.compile(r"(age ?)?((group|grp|band|class|interval) ?)?(width|span)|(age )?interval( length)?")

@@ -12,9 +12,9 @@ from endemia.demography.labels import age_bounds
 from endemia.demography.survival import Mortality, gauss
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.io.tables.grids import Source
+from endemia.io.tables.table import Choices
 from endemia.prose import number
-from endemia.tables.grids import Source
-from endemia.tables.table import Choices
 
 FEMALE_SHARE = 100 / 205  # at 105 boys for 100 girls
 _RATE = re.compile(r"(age.specific )?(fertility|birth)( rates?)?|asfr|rate|n?fx")

@@ -10,10 +10,10 @@ import numpy as np
 from endemia.demography.survival import Tabulated
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.io.tables.hints import Flag, Hint
+from endemia.io.tables.table import Table
 from endemia.prose import number, percent
 from endemia.results import Array
-from endemia.tables.hints import Flag, Hint
-from endemia.tables.table import Table
 
 # The root of (1 - exp(-h)) / h = 1/2: in a band that nobody outlives, people live half of it on average.
 _LAST_BAND = 1.5936242600400399

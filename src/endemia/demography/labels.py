@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from endemia.tables.numbers import MARKS, number_in
+from endemia.io.tables.numbers import MARKS, number_in
 
 OLDEST = 150  # years; a larger number is a year or a count
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms

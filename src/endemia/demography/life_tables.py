@@ -15,12 +15,12 @@ from endemia.demography.population import Demography, described
 from endemia.demography.survival import Tabulated
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.io.tables.grids import Source
+from endemia.io.tables.headings import scale_in
+from endemia.io.tables.hints import Flag, Hint
+from endemia.io.tables.selecting import GivenWhere, selected, where_of
+from endemia.io.tables.table import Choices, Table
 from endemia.prose import number, percent
-from endemia.tables.grids import Source
-from endemia.tables.headings import scale_in
-from endemia.tables.hints import Flag, Hint
-from endemia.tables.selecting import GivenWhere, selected, where_of
-from endemia.tables.table import Choices, Table
 
 _MOST_YEARS_APART, _MOST_SURVIVAL_APART = 0.3, 0.005  # before the table is said to disagree with itself
 _MOST_APART_BY_RATES = 0.05  # of births: mx fixes survival only roughly in a wide band

@@ -13,10 +13,10 @@ from endemia.demography.labels import age_bounds, band_labels
 from endemia.demography.squares import Square
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.io.tables.hints import Flag, Hint
+from endemia.io.tables.table import folded
 from endemia.prose import listed
 from endemia.results import Array
-from endemia.tables.hints import Flag, Hint
-from endemia.tables.table import folded
 
 CONVENTIONS = ("per-person", "per-pair", "total")
 _FEWEST_YEARS = 50  # fewer groups numbered 0, 1, 2 ... are not single years of age

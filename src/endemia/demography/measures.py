@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from endemia.demography import sheets
 from endemia.demography.labels import sex_in
 from endemia.errors import InputError, suggest
-from endemia.tables.hints import Flag, Hint
-from endemia.tables.table import Table, folded
+from endemia.io.tables.hints import Flag, Hint
+from endemia.io.tables.table import Table, folded
 
 USABLE = ("qx", "lx", "mx")  # in order of preference: lx is rounded, and mx fixes survival only approximately
 _SYMBOL = re.compile(r"(?<![a-z])n?_?([qmle])[_(]?x(,n)?\)?(?![a-z])", re.I)

@@ -6,7 +6,7 @@ from typing import Any
 from endemia.demography import laws
 from endemia.demography.population import Demography, described
 from endemia.errors import InputError
-from endemia.tables.grids import Source
+from endemia.io.tables.grids import Source
 
 
 def mortality(

@@ -14,9 +14,9 @@ from endemia.demography.labels import band_labels
 from endemia.demography.survival import Mortality
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError, clash
+from endemia.io.tables.grids import Source
 from endemia.prose import number, percent, wrapped
 from endemia.results import Array, Result, fields_of, plain
-from endemia.tables.grids import Source
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,14 +10,14 @@ from pathlib import Path
 from endemia.demography.labels import age_bounds, is_age, without_sex
 from endemia.diagnostics import Code
 from endemia.errors import InputError
+from endemia.io.tables.grids import Grid, Source, grids, only_sheet
+from endemia.io.tables.headings import is_units
+from endemia.io.tables.hints import Flag, Hint
+from endemia.io.tables.numbers import MARKS, is_missing, number_in
+from endemia.io.tables.reading import table_under
+from endemia.io.tables.selecting import Where
+from endemia.io.tables.table import Choices, Table, folded
 from endemia.prose import listed
-from endemia.tables.grids import Grid, Source, grids, only_sheet
-from endemia.tables.headings import is_units
-from endemia.tables.hints import Flag, Hint
-from endemia.tables.numbers import MARKS, is_missing, number_in
-from endemia.tables.reading import table_under
-from endemia.tables.selecting import Where
-from endemia.tables.table import Choices, Table, folded
 
 _MOST_TITLES = 60  # rows
 _AGE = re.compile(r"\b[aâ]ges?\b|^age|^x$|^alter|^edad|^idade")

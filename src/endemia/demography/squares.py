@@ -12,10 +12,10 @@ from endemia.demography.edges import edge_columns, with_bands
 from endemia.demography.labels import age_bounds
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError, Span
+from endemia.io.tables.grids import Grid, Source, grids
+from endemia.io.tables.headings import is_units, scale_in
+from endemia.io.tables.table import Choices, Table, folded
 from endemia.results import Array
-from endemia.tables.grids import Grid, Source, grids
-from endemia.tables.headings import is_units, scale_in
-from endemia.tables.table import Choices, Table, folded
 
 _LAYOUT = "It needs a row and a column for each group. Labels above and to the left are optional."
 

@@ -13,9 +13,9 @@ from endemia.demography.hazards import Column
 from endemia.demography.labels import age_bounds
 from endemia.demography.survival import Tabulated
 from endemia.diagnostics import Code, Diagnostic
+from endemia.io.tables.table import folded
 from endemia.prose import number
 from endemia.results import Array
-from endemia.tables.table import folded
 
 _ONE_YEAR = re.compile(
     r"(within|in|during|over) (one|1|a|the( next| following| coming)?) year|(?<![\d.,])1 ?q[ (]?x|x ?\+ ?1\b"

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.errors import InputError
+from endemia.io.tables.settings import Length
+from endemia.ir.expression import Number
 from endemia.model.definition import Model
-from endemia.model.expression import Number
 from endemia.prose import number
 from endemia.results import Array
-from endemia.tables.settings import Length
 from endemia.units import DAYS_IN
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()

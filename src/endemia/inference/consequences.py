@@ -7,29 +7,29 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from endemia.analysis.effective_number import effective_numbers, rt
 from endemia.analysis.equilibria import equilibria
-from endemia.analysis.reproduction import r0
-from endemia.analysis.rt import effective_numbers, rt
-from endemia.analysis.variants import Variants
+from endemia.analysis.parameter_sets import Variants
+from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.inference.estimates import derived_estimates
 from endemia.inference.forecasts import Band
 from endemia.inference.intervals import Intervals
 from endemia.inference.uncertainty import Estimate
+from endemia.ir import graph
+from endemia.ir.graph import TIME
+from endemia.ir.interpreter import evaluate
 from endemia.kernels.pointwise import pointwise
-from endemia.model import graph
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.forcing import is_forced
-from endemia.model.graph import TIME
-from endemia.model.infection import infection
-from endemia.model.interpreter import evaluate
 from endemia.results import Array
-from endemia.simulation.batch import Batch
-from endemia.simulation.program import program_of
-from endemia.simulation.times import output_times
-from endemia.simulation.trajectory import simulate
+from endemia.structure.forcing import is_forced
+from endemia.structure.infection import infection
+from endemia.systems.integration.batch import Batch
+from endemia.systems.integration.program import program_of
+from endemia.systems.integration.times import output_times
+from endemia.systems.integration.trajectory import simulate
 
 _POINTS_AT_ONCE = 50_000
 

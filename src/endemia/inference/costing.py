@@ -8,7 +8,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from endemia.results import Array
-from endemia.simulation.batch import Batch
+from endemia.systems.integration.batch import Batch
 
 # In steps. A set of values that takes far longer to run than a sensible one is not worth following.
 LEAST_PATIENCE, _PATIENCE_FACTOR = 2000, 30

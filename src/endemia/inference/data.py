@@ -13,24 +13,24 @@ from endemia.errors import InputError
 from endemia.inference.clocks import Clock
 from endemia.inference.reporting import Kind, Reporting, described, doubts, filling_step, holes, reporting
 from endemia.inference.rows import Rows
-from endemia.model import graph
-from endemia.model.cautions import series_cautions
+from endemia.io.tables.grids import Source
+from endemia.io.tables.reading import read_table
+from endemia.io.tables.selecting import Where
+from endemia.io.tables.settings import OF_A_FILE, Settings, choices_of
+from endemia.io.tables.table import Table, folded
+from endemia.io.tables.timeline import require_plainly_time
+from endemia.ir import graph
+from endemia.ir.expression import Call, Expr, Labelled, Name, Quantity, Text, calls_in, names_in, rewrite, walk
+from endemia.ir.interpreter import evaluate
+from endemia.ir.printing import formula_text
 from endemia.model.checks import check_call
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, Labelled, Name, Quantity, Text, calls_in, names_in, rewrite, walk
-from endemia.model.interpreter import evaluate
 from endemia.model.lowering import lower
 from endemia.model.parts import Observation
-from endemia.model.printing import formula_text
 from endemia.model.system import system_of
 from endemia.prose import listed, number
 from endemia.results import Array, Mask
-from endemia.tables.grids import Source
-from endemia.tables.reading import read_table
-from endemia.tables.selecting import Where
-from endemia.tables.settings import OF_A_FILE, Settings, choices_of
-from endemia.tables.table import Table, folded
-from endemia.tables.timeline import require_plainly_time
+from endemia.structure.cautions import series_cautions
 
 _DASHES = {"-", "--", "–", "—", "−"}
 _EMPTY = {"", "nan", "<na>", "none"}  # as a file has it, and as pandas does

@@ -14,7 +14,7 @@ from endemia.inference.observed import Observed
 from endemia.inference.profiles import Profiled
 from endemia.inference.residuals import ResidualCheck, compared, is_poor
 from endemia.inference.uncertainty import Estimate
-from endemia.model.expression import Name, Text
+from endemia.ir.expression import Name, Text
 from endemia.prose import listed, number
 from endemia.results import Array
 

@@ -5,10 +5,10 @@ from functools import cache, partial, reduce
 
 import numpy as np
 
+from endemia.ir.derivatives import jacobian
+from endemia.ir.graph import ONE, ZERO, Node, constant, node, select
+from endemia.ir.interpreter import evaluate
 from endemia.kernels.scoring import FIRST, MEASURED, SECOND, Terms
-from endemia.model.derivatives import jacobian
-from endemia.model.graph import ONE, ZERO, Node, constant, node, select
-from endemia.model.interpreter import evaluate
 from endemia.model.lowering import larger
 from endemia.results import Array
 

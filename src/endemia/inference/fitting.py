@@ -20,15 +20,15 @@ from endemia.inference.residuals import compared, is_poor
 from endemia.inference.result import Fit
 from endemia.inference.search import Descent, Ends, search
 from endemia.inference.space import Space
+from endemia.io.tables.grids import Source
+from endemia.io.tables.selecting import GivenWhere, where_of
+from endemia.io.tables.settings import settings_of
+from endemia.ir.expression import Name
 from endemia.model.checks import require
 from endemia.model.coverage import require_covered
 from endemia.model.definition import Formula, Model
-from endemia.model.expression import Name
 from endemia.prose import listed, number
-from endemia.simulation.times import time_on_the_clock
-from endemia.tables.grids import Source
-from endemia.tables.selecting import GivenWhere, where_of
-from endemia.tables.settings import settings_of
+from endemia.systems.integration.times import time_on_the_clock
 from endemia.workers import Workers, require_whole
 
 _METHODS = ("wald", "profile", "bootstrap")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from endemia.inference.families import centre, drawn, log_density
 from endemia.inference.intervals import Intervals
 from endemia.results import Array
-from endemia.simulation.times import output_times
+from endemia.systems.integration.times import output_times
 
 _AT_ONCE = 200
 

@@ -15,15 +15,15 @@ from endemia.inference.predictor import Prediction, Predictor
 from endemia.inference.reporting import holes
 from endemia.inference.rows import SAME_GAP
 from endemia.inference.windows import Windows
+from endemia.ir.expression import Number, names_in
 from endemia.kernels.jit import address
 from endemia.kernels.scoring import scorer
 from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
-from endemia.model.expression import Number, names_in
 from endemia.model.parts import Observation
 from endemia.model.system import system_of
 from endemia.results import Array
-from endemia.simulation.times import output_times
+from endemia.systems.integration.times import output_times
 
 _AT_ONCE = 256
 

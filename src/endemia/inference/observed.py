@@ -6,7 +6,7 @@ import numpy as np
 
 from endemia.errors import InputError
 from endemia.inference.data import Data, is_running_total, name_of
-from endemia.model.expression import Text, walk
+from endemia.ir.expression import Text, walk
 from endemia.model.parts import Observation
 from endemia.prose import number
 from endemia.results import Array, Mask

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from endemia.inference.windows import Windows
+from endemia.ir import graph
+from endemia.ir.derivatives import jacobian, tangents
+from endemia.ir.expression import Call, Expr, Name, Text, names_in
+from endemia.ir.graph import Node, constant, in_order, node, replaced, select, switches_in
 from endemia.kernels.jit import address
 from endemia.kernels.observing import observer
 from endemia.kernels.pointwise import pointwise
-from endemia.model import graph
 from endemia.model.definition import Model
-from endemia.model.derivatives import jacobian, tangents
 from endemia.model.dynamics import Delay, dynamics_of
-from endemia.model.expression import Call, Expr, Name, Text, names_in
-from endemia.model.graph import Node, constant, in_order, node, replaced, select, switches_in
 from endemia.model.lowering import larger, lower
 from endemia.results import Array
-from endemia.simulation.batch import Batch, fits_on_lanes
-from endemia.simulation.program import Program, named, program_of, whole_program
+from endemia.systems.integration.batch import Batch, fits_on_lanes
+from endemia.systems.integration.program import Program, named, program_of, whole_program
 
 _RTOL = 1e-10
 _NUDGE = 1e-5

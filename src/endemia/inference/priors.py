@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from endemia.errors import InputError
+from endemia.ir.graph import in_order
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.graph import in_order
-from endemia.model.interpreter import evaluate
 from endemia.model.lowering import lower
 from endemia.model.parts import Prior
 from endemia.model.system import system_of

@@ -11,9 +11,9 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.inference.clocks import Clock, HalfStep, Step
 from endemia.inference.rows import SAME_GAP, Rows
+from endemia.io.tables.settings import PREVIOUS, PREVIOUS_VALUE, length_in
+from endemia.io.tables.timeline import end_named, unit_named
 from endemia.results import Array, Mask
-from endemia.tables.settings import PREVIOUS, PREVIOUS_VALUE, length_in
-from endemia.tables.timeline import end_named, unit_named
 from endemia.units import DAYS_IN
 
 # Counts of a flow; a running total that the table gives; or a value at an instant, such as a prevalence.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.analysis.reproduction import r0
+from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Diagnostic
 from endemia.errors import EndemiaError
 from endemia.inference import consequences
@@ -30,14 +30,14 @@ from endemia.inference.telling import fit_record, fit_summary
 from endemia.inference.uncertainty import Estimate
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.infection import infection
 from endemia.model.parts import Observation
 from endemia.model.resuming import resumed
 from endemia.model.system import system_of
 from endemia.model.timing import reset_parameters
 from endemia.results import Array, Result
-from endemia.simulation.times import survey_times
-from endemia.simulation.trajectory import simulate
+from endemia.structure.infection import infection
+from endemia.systems.integration.times import survey_times
+from endemia.systems.integration.trajectory import simulate
 
 if TYPE_CHECKING:
     import pandas as pd

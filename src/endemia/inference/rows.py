@@ -13,15 +13,15 @@ from endemia import limits
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.inference.clocks import Clock, Step, month_numbers
+from endemia.io.tables.calendars import dates_of_years, frequency
+from endemia.io.tables.reading import rising_order
+from endemia.io.tables.rivals import warn_of_rivals
+from endemia.io.tables.selecting import Where, selected
+from endemia.io.tables.table import Table
+from endemia.io.tables.timeline import CYCLES, Timeline, both_ends, columns_named, names_quarters, timeline, with_year
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.results import Array
-from endemia.tables.calendars import dates_of_years, frequency
-from endemia.tables.reading import rising_order
-from endemia.tables.rivals import warn_of_rivals
-from endemia.tables.selecting import Where, selected
-from endemia.tables.table import Table
-from endemia.tables.timeline import CYCLES, Timeline, both_ends, columns_named, names_quarters, timeline, with_year
 from endemia.units import DAYS_IN
 
 # Months differ in length, and times such as 1944.019 are rounded: gaps this close to each other are the same gap.

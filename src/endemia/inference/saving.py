@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from endemia.errors import InputError
 from endemia.files import write_atomically
+from endemia.io.tables.settings import OF_A_FILE, OF_A_SERIES
 from endemia.language.table_settings import model_settings
 from endemia.language.writer import to_text
 from endemia.model.definition import as_bound
 from endemia.model.parts import Parameter
 from endemia.model.system import system_of
-from endemia.tables.settings import OF_A_FILE, OF_A_SERIES
 
 if TYPE_CHECKING:
     from endemia.inference.result import Fit

@@ -14,10 +14,10 @@ from endemia.inference.consequences import undecided
 from endemia.inference.data import is_running_total, name_of
 from endemia.inference.intervals import evenly
 from endemia.inference.uncertainty import Estimate
-from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.prose import moment, number, wrapped
 from endemia.results import fields_of, plain
+from endemia.structure.infection import infection
 
 if TYPE_CHECKING:
     from endemia.inference.result import Fit

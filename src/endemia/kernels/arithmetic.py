@@ -4,9 +4,9 @@ import math
 import operator
 from collections.abc import Callable, Iterable
 
+from endemia.ir.graph import Node, in_order, node
 from endemia.kernels import elementary
 from endemia.kernels.builder import Builder, Real
-from endemia.model.graph import Node, in_order, node
 
 
 def _expm1(u: Real) -> Real:

@@ -8,10 +8,10 @@ from enum import IntEnum
 from functools import lru_cache
 from itertools import accumulate, pairwise
 
+from endemia.ir.graph import Node, in_order
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder, Variable
 from endemia.kernels.jit import MachineCode
-from endemia.model.graph import Node, in_order
 
 
 class Clock(IntEnum):

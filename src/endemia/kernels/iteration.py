@@ -2,13 +2,13 @@
 
 import math
 
+from endemia.ir.graph import TIME, Node
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder, Flag, Int, Memory, Real, Variable
 from endemia.kernels.jit import MachineCode
 from endemia.kernels.layout import Kernel, Slot, Status
 from endemia.kernels.problem import Problem
 from endemia.kernels.series import ROW
-from endemia.model.graph import TIME, Node
 
 # Stands in for nobody where a formula is 0/0: too few to matter, and too many for a product of two to underflow.
 _TRACE = 1e-150

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from endemia.ir.graph import Node
 from endemia.kernels.builder import Flag, Memory, Real
 from endemia.kernels.jit import MachineCode
 from endemia.kernels.problem import Problem
 from endemia.kernels.series import ROW
-from endemia.model.graph import Node
 from endemia.results import Array
 
 

@@ -4,12 +4,12 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
+from endemia.ir.graph import TIME, ZERO, Node, in_order
+from endemia.ir.interpreter import FLOATS, MANY_INPUTS, applied
+from endemia.ir.layered_interpreter import Layers
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder
 from endemia.kernels.jit import MachineCode
-from endemia.model.graph import TIME, ZERO, Node, in_order
-from endemia.model.interpreter import FLOATS, MANY_INPUTS, applied
-from endemia.model.layers import Layers
 from endemia.progress import spend
 from endemia.results import Array
 

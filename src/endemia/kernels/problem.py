@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from endemia.model import graph
+from endemia.ir import graph
+from endemia.ir.graph import Node, in_order, node, switches_in
 from endemia.model.dynamics import Delay
-from endemia.model.graph import Node, in_order, node, switches_in
 
 _FAR = 1e100
 _MANY_STATES = 100  # so many follow a few patterns, even without groups

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+from endemia.ir import graph
+from endemia.ir.graph import Node
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder, Index, Memory, Real, Variable
 from endemia.kernels.jit import MachineCode
-from endemia.model import graph
-from endemia.model.graph import Node
 
 MEASURED, FIRST, SECOND = (graph.state(f"#{name}") for name in ("measured", "first argument", "second argument"))
 

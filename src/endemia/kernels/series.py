@@ -7,10 +7,10 @@ value itself, so that a trough of 1e-250 or a rate of 1e20 neither underflows no
 from collections.abc import Callable
 from typing import TypeAlias
 
+from endemia.ir.graph import PIECEWISE_CONSTANT, TIME, Node, in_order, node
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder, Index, Memory, Number, Real, Variable
 from endemia.kernels.problem import Problem
-from endemia.model.graph import PIECEWISE_CONSTANT, TIME, Node, in_order, node
 
 ORDER = 16
 ROW = ORDER + 1

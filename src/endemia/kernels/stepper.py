@@ -6,6 +6,7 @@ Each lane has its own parameters, time and step, so no lane's result depends on 
 import math
 from typing import TYPE_CHECKING
 
+from endemia.ir.graph import TIME, Node
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.builder import Builder, Flag, Int, Memory, Real, Variable
 from endemia.kernels.history import History
@@ -14,7 +15,6 @@ from endemia.kernels.layout import Kernel, Slot, Status
 from endemia.kernels.problem import Problem
 from endemia.kernels.series import ORDER, ROW, Series, polynomial
 from endemia.kernels.step_size import ROUNDING, UNROLLED_ROWS, accurate_step, step_for_exponent, step_to_switch
-from endemia.model.graph import TIME, Node
 
 if TYPE_CHECKING:
     from endemia.kernels.arrays.series import ArraySeries

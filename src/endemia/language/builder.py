@@ -8,6 +8,9 @@ from typing import Literal, TypeAlias
 from numpy.typing import ArrayLike
 
 from endemia.errors import InputError
+from endemia.io.tables.selecting import GivenWhere, where_of
+from endemia.io.tables.settings import OF_A_TABLE, Given
+from endemia.ir.expression import Call, Expr, Name, Text
 from endemia.language.draft import Draft
 from endemia.language.group_lines import read_group
 from endemia.language.passages import Passage
@@ -15,11 +18,8 @@ from endemia.language.table_settings import model_settings
 from endemia.model.checks import require
 from endemia.model.continuum import Clock, Extent
 from endemia.model.definition import Formula, Model, as_bound, as_formula, as_start
-from endemia.model.expression import Call, Expr, Name, Text
 from endemia.model.groups import NAME, in_member_order, quoted, split_name, tidy_name
 from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
-from endemia.tables.selecting import GivenWhere, where_of
-from endemia.tables.settings import OF_A_TABLE, Given
 
 Reference: TypeAlias = Name | str
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from endemia.ir.expression import Call, Expr, Name, Number, rewrite, substitute
 from endemia.language.pairing import paired_flows
 from endemia.model.continuum import INTEGRALS
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, Name, Number, rewrite, substitute
 from endemia.model.parts import Definition, Flow
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from endemia.errors import InputError
+from endemia.ir.expression import Call, Text, calls_in
 from endemia.model.continuum import INTEGRALS, ContactTable, Continuum, Deaths
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Text, calls_in
 from endemia.model.parts import Definition
 from endemia.model.table_calls import arguments_of, placed, without_flags
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from endemia.errors import InputError, Span, clash
+from endemia.ir.expression import FUNCTIONS, Call, Expr, Labelled, Name, rewrite, signed_terms
 from endemia.language.continuum_equations import continuum_flows
 from endemia.language.continuum_files import with_tables
 from endemia.language.grouping import GroupedStatements
@@ -18,7 +19,6 @@ from endemia.language.updates import update_flows
 from endemia.model.checks import check_for_fitting, check_formula, checked, require
 from endemia.model.continuum import Continuum, Deaths
 from endemia.model.definition import LISTS, Model
-from endemia.model.expression import FUNCTIONS, Call, Expr, Labelled, Name, rewrite, signed_terms
 from endemia.model.groups import Group
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior
 from endemia.model.reactions import reaction_flows, renumbered

@@ -9,11 +9,11 @@ from math import prod
 from typing import Any, TypeVar
 
 from endemia.errors import InputError, Span
+from endemia.ir.expression import Expr, Labelled, Name, names_in, walk
 from endemia.language.passages import Passage, passage_flows
 from endemia.language.simultaneous import in_safe_order
 from endemia.model.definition import Model
 from endemia.model.expansion import Expansion
-from endemia.model.expression import Expr, Labelled, Name, names_in, walk
 from endemia.model.groups import (
     Axes,
     Group,

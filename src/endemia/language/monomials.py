@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from endemia.ir.expression import Expr, Labelled, Name, Number, as_expr, calls_in, signed_sum, signed_terms
+from endemia.ir.graph import TIME, Node, in_order
+from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.language.terms import MAX_PIECES, Algebra, Product
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Labelled, Name, Number, as_expr, calls_in, signed_sum, signed_terms
-from endemia.model.graph import TIME, Node, in_order
-from endemia.model.interpreter import ABSORBING, evaluate
 from endemia.model.parts import Definition
 from endemia.model.system import system_of
 from endemia.results import Array

@@ -14,13 +14,13 @@ from typing import TypeAlias
 import numpy as np
 
 from endemia.errors import InputError
+from endemia.ir.expression import Expr, names_in, signed_sum, sum_of
+from endemia.ir.graph import in_order
 from endemia.language.monomials import Expansion, Monomial, Term, is_probability, polynomial_of, quotient
 from endemia.language.terms import Product
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, names_in, signed_sum, sum_of
-from endemia.model.graph import in_order
-from endemia.model.networks import cycles
 from endemia.model.parts import Definition, Flow
+from endemia.numerics.digraphs import strong_components
 
 Parts: TypeAlias = dict[str, list[Term]]  # by the state whose equation they are in
 _MOST_TO_CHOOSE_FROM = 10  # recipients, of which every subset is tried
@@ -321,7 +321,7 @@ class _Pairing:
             if loss.name == gain.name and at != other:
                 is_pair = loss.product.sign < 0 < gain.product.sign and self._belong_together(loss, gain, terms)
                 links[at, other] = is_pair or not crowding[at][False].isdisjoint(crowding[other][True])
-        for members in cycles(links | links.T):
+        for members in strong_components(links | links.T):
             some, state = [pieces[at] for at in members], terms[0].state
             leaves = [leaf for piece in some for leaf in piece.leaves]
             sign = some[0].product.sign if len(some) == 1 else 1

@@ -12,6 +12,8 @@ from lark import Lark, Token, v_args
 
 from endemia import limits
 from endemia.errors import InputError, suggest
+from endemia.io.tables.settings import OF_A_SERIES, OF_A_TABLE, Settings
+from endemia.ir.expression import Expr, Name, Number, Operation
 from endemia.language.draft import Draft, Moment
 from endemia.language.group_lines import EXAMPLE, read_group
 from endemia.language.lines import Statement, description, statements
@@ -19,13 +21,11 @@ from endemia.language.passages import Passage
 from endemia.language.table_settings import DATA_EXAMPLE, OBSERVE_EXAMPLE, read_settings
 from endemia.model.continuum import Clock, Extent
 from endemia.model.definition import Model, as_start
-from endemia.model.expression import Expr, Name, Number, Operation
 from endemia.model.groups import NAME
 from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
 from endemia.model.reading import FormulaReader, parser_of
 from endemia.model.sizes import require_modest, require_within
 from endemia.model.spelling import SUBSCRIPTS, plainly
-from endemia.tables.settings import OF_A_SERIES, OF_A_TABLE, Settings
 
 # The first word of a statement, its rule in the grammar, and an example for error messages.
 _WORDS = {

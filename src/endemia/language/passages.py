@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from endemia.errors import InputError
+from endemia.ir.expression import Call, Expr, Name, Number, Quantity
 from endemia.model.checks import require
-from endemia.model.expression import Call, Expr, Name, Number, Quantity
 from endemia.model.groups import joined_name
 from endemia.model.parts import Flow, Part
 from endemia.model.places import Names

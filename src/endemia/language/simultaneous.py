@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
-from endemia.model.expression import Expr, Name, Number, names_in
+from endemia.ir.expression import Expr, Name, Number, names_in
 from endemia.model.parts import Definition, Event, Flow, Parameter
 
 

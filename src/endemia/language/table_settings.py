@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection, Mapping
 
 from endemia.errors import InputError, Span, suggest
+from endemia.io.tables.hints import flags_spelt
+from endemia.io.tables.settings import LENGTH, OF_A_TABLE, Given, Settings, length_in, settings_of
 from endemia.prose import listed
-from endemia.tables.hints import flags_spelt
-from endemia.tables.settings import LENGTH, OF_A_TABLE, Given, Settings, length_in, settings_of
 
 DATA_EXAMPLE = 'data "cases.csv" where "region=North", time "date", labels start'
 OBSERVE_EXAMPLE = 'observe cases ~ poisson(infections), interval 1 week, zero "-"'

@@ -6,9 +6,9 @@ Only what the spelling proves is joined, and only for a state that no rate uses.
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
+from endemia.ir.expression import Expr, Number, signed_terms
 from endemia.language.terms import MAX_PIECES, Algebra, Product
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Number, signed_terms
 from endemia.model.parts import Flow
 from endemia.model.reactions import by_reaction
 from endemia.model.system import system_of

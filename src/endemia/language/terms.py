@@ -6,8 +6,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from endemia.ir.expression import Expr, Labelled, Name, Number, Operation, product_of, signed_terms
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Labelled, Name, Number, Operation, product_of, signed_terms
 from endemia.model.system import system_of
 
 MAX_PIECES = 200

@@ -5,9 +5,9 @@ Papers often leave out the compartment that they wait in. Without it, the equati
 
 from dataclasses import replace
 
+from endemia.ir.expression import Number, as_expr, calls_in
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.expression import Number, as_expr, calls_in
 from endemia.model.histories import entered_before
 from endemia.model.parts import Definition
 from endemia.model.stays import lag_between

@@ -7,13 +7,13 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from endemia.ir.expression import Call, Expr, Name, Number
+from endemia.ir.printing import formula_text
 from endemia.language.table_settings import settings_text
 from endemia.model.compact import as_written
 from endemia.model.continuum import Continuum
 from endemia.model.definition import BUILT_IN, Model
-from endemia.model.expression import Call, Expr, Name, Number
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Part, Prior
-from endemia.model.printing import formula_text
 from endemia.model.reactions import Side, as_reaction, by_reaction
 
 _FILE = re.compile(r'(^data |\b(?:series|file|people|mortality|life_table|contacts)\()"([^"]*)"', re.MULTILINE)

@@ -6,9 +6,9 @@ it. It is not the model: only for a population that is the same everywhere in sp
 
 from dataclasses import replace
 
+from endemia.ir.expression import Call, Expr, Name, Number, as_expr, rewrite
 from endemia.model.continuum import INTEGRALS, SURVIVAL
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, Name, Number, as_expr, rewrite
 from endemia.model.parts import Definition, Flow
 
 

@@ -8,9 +8,7 @@ from graphlib import CycleError
 
 from endemia import limits
 from endemia.errors import InputError, Span, suggest
-from endemia.model.continuum import INTEGRALS
-from endemia.model.definition import Model
-from endemia.model.expression import (
+from endemia.ir.expression import (
     FUNCTIONS,
     Call,
     Expr,
@@ -27,6 +25,8 @@ from endemia.model.expression import (
     names_in,
     walk,
 )
+from endemia.model.continuum import INTEGRALS
+from endemia.model.definition import Model
 from endemia.model.lowering import BUILT_IN_NAMES
 from endemia.model.parts import Observation, Series
 from endemia.model.setup import dependency_order, needs_of

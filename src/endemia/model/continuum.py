@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
 
 from endemia.diagnostics import Diagnostic
-from endemia.model.expression import Call, Expr
+from endemia.ir.expression import Call, Expr
 from endemia.model.parts import Definition, Part
 
 if TYPE_CHECKING:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable, Iterator
 
 from endemia.errors import InputError, Span, clash
+from endemia.ir.expression import Call, Expr, Name, Text, calls_in, names_in, walk
 from endemia.model.checks import check_formula, checked, require
 from endemia.model.continuum import INTEGRALS, Continuum, Extent
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, Name, Text, calls_in, names_in, walk
 from endemia.model.extents import constant_value, limits, mortality_of
 from endemia.model.parts import Definition
 from endemia.prose import number

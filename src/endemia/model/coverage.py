@@ -3,10 +3,10 @@
 import math
 
 from endemia.errors import InputError
+from endemia.ir.expression import Text, calls_in
+from endemia.ir.graph import TIME, in_order
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.expression import Text, calls_in
-from endemia.model.graph import TIME, in_order
 from endemia.model.system import per_model
 from endemia.prose import duration, moment
 

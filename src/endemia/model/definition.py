@@ -2,21 +2,21 @@
 
 import calendar
 import datetime
-import importlib
 import math
 import re
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path, PureWindowsPath
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from endemia import presentation
 from endemia.errors import InputError, Span, suggest
+from endemia.ir.expression import Expr, Items, Name, Number, as_expr
 from endemia.model.continuum import Continuum
-from endemia.model.expression import Expr, Items, Name, Number, as_expr
 from endemia.model.groups import Grouping, by_base, in_member_order, tidy_name
 from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior, Series
 from endemia.model.reading import read_formula
@@ -37,6 +37,7 @@ BUILT_IN = "built-in:"  # before the name of a table in the library, so that a c
 class Model:
     """A compartmental model. It never changes: `with_values` gives a new one."""
 
+    topic: ClassVar[presentation.Topic] = presentation.Topic.MODEL
     title: str = ""
     description: str = field(default="", compare=False)
     time_unit: str | None = None
@@ -208,9 +209,7 @@ class Model:
         return self._changed(parameters=tuple(map(updated, self.parameters)), states=tuple(map(updated, self.states)))
 
     def _repr_html_(self) -> str:
-        # Drawing is far above this layer, and only a notebook asks for it.
-        page: str = importlib.import_module("endemia.report.notebook").model_html(self)
-        return page
+        return presentation.page(self)
 
     def with_start(self, start: Formula | datetime.date) -> "Model":
         """The model with its starting values holding at another time."""

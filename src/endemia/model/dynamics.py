@@ -14,12 +14,11 @@ import numpy as np
 
 from endemia import limits
 from endemia.errors import clash
-from endemia.model import graph
+from endemia.ir import graph
+from endemia.ir.expression import Expr, Name, calls_in, names_in
+from endemia.ir.graph import TIME, ZERO, Node, earlier, in_order, node, per_head, replaced, select
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Name, calls_in, names_in
-from endemia.model.graph import TIME, ZERO, Node, earlier, in_order, node, per_head, replaced, select
-from endemia.model.infection import infection
-from endemia.model.interpreter import evaluate
 from endemia.model.lowering import lower
 from endemia.model.reuse import reused
 from endemia.model.setup import dependency_order
@@ -29,6 +28,7 @@ from endemia.model.stays import Stay
 from endemia.model.system import net_changes, per_model, stoichiometry_of, system_of
 from endemia.model.timing import require_alike, reset_parameters
 from endemia.results import Array, Mask
+from endemia.structure.infection import infection
 
 T = TypeVar("T")
 START = graph.parameter("#start")

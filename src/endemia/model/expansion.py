@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from endemia import limits
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
-from endemia.model.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Summed, as_expr, balanced_sum
+from endemia.ir.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Summed, as_expr, balanced_sum
 from endemia.model.group_files import READERS, GroupFiles
 from endemia.model.groups import Axes, Group, joined_name
 from endemia.model.places import Names, Place, Range

@@ -4,8 +4,8 @@ import math
 from typing import TYPE_CHECKING
 
 from endemia.errors import InputError, suggest
+from endemia.ir.expression import Expr, Name
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Name
 from endemia.model.system import per_model, system_of
 from endemia.prose import listed
 from endemia.units import DAYS_IN

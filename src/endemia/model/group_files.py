@@ -8,7 +8,7 @@ import numpy as np
 
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
-from endemia.model.expression import Call, Expr, Number, Quantity
+from endemia.ir.expression import Call, Expr, Number, Quantity
 from endemia.model.groups import Group
 from endemia.model.places import Place
 from endemia.model.table_calls import Arguments, arguments_of, placed, without_flags
@@ -99,7 +99,7 @@ def _same_bands(first: Sequence[float], second: Sequence[float]) -> bool:
 def _order(group: Group, labels: Sequence[str], edges: Sequence[float] | None, file: str) -> list[int]:
     """The row of the file for each member."""
     from endemia.demography.sheets import some_of
-    from endemia.tables.table import folded
+    from endemia.io.tables.table import folded
 
     rows = {folded(label): at for at, label in enumerate(labels)}
     if len(labels) == len(group.labels):

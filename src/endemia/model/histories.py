@@ -8,9 +8,9 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError, clash
+from endemia.ir.graph import TIME, ZERO, in_order
+from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.model.dynamics import Dynamics, Setting
-from endemia.model.graph import TIME, ZERO, in_order
-from endemia.model.interpreter import ABSORBING, evaluate
 from endemia.model.sojourns import Sojourn
 from endemia.model.stays import Stay
 from endemia.prose import number

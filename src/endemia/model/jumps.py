@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from endemia.model import graph
+from endemia.ir import graph
+from endemia.ir.expression import Expr, Name
+from endemia.ir.graph import ONE, ZERO, Node, node, per_head, select
 from endemia.model.dynamics import LIFT, Dynamics
-from endemia.model.expression import Expr, Name
-from endemia.model.graph import ONE, ZERO, Node, node, per_head, select
 from endemia.model.lowering import larger
 from endemia.model.parts import Event, Flow
 from endemia.model.sojourns import acting_together

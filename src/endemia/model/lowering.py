@@ -7,10 +7,10 @@ from functools import reduce
 import numpy as np
 
 from endemia.errors import clash
+from endemia.ir.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text
+from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, earlier, in_order, node, select
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text
-from endemia.model.graph import ONE, TIME, ZERO, Node, constant, earlier, in_order, node, select
-from endemia.model.interpreter import evaluate
 from endemia.model.parts import Series
 from endemia.units import DAYS_IN
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 from endemia.diagnostics import Diagnostic
 from endemia.errors import Span
-from endemia.model.expression import Call, Expr, Name, Number, Text
+from endemia.ir.expression import Call, Expr, Name, Number, Text
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import TypeAlias
 
-from endemia.model.expression import Expr, Name, Number, Operation
+from endemia.ir.expression import Expr, Name, Number, Operation
 from endemia.model.parts import Flow
 
 Side: TypeAlias = Sequence[tuple[str, Expr]]  # states, each with its stoichiometry

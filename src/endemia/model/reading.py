@@ -15,7 +15,7 @@ from lark.visitors import Transformer_NonRecursive
 
 from endemia import limits
 from endemia.errors import InputError, Span
-from endemia.model.expression import (
+from endemia.ir.expression import (
     Call,
     Expr,
     Items,

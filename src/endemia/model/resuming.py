@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from endemia.errors import InputError, clash
+from endemia.ir.expression import Expr, Name, as_expr, substitute
 from endemia.model.definition import Model, as_formula
 from endemia.model.dynamics import dynamics_of
-from endemia.model.expression import Expr, Name, as_expr, substitute
 from endemia.model.parts import Definition, Flow
 from endemia.model.system import system_of
 from endemia.model.timing import time_value

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from graphlib import TopologicalSorter
 
-from endemia.model import graph
+from endemia.ir import graph
+from endemia.ir.expression import Call, Expr, Name, Number, walk
+from endemia.ir.graph import Node
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.expression import Call, Expr, Name, Number, walk
-from endemia.model.graph import Node
-from endemia.model.interpreter import evaluate
 from endemia.model.lowering import lower
 from endemia.model.parts import Definition
 from endemia.model.reuse import reused

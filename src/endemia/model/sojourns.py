@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.model import graph
+from endemia.ir import graph
+from endemia.ir.expression import Name, Number
+from endemia.ir.graph import Node, per_head
 from endemia.model.definition import Model
-from endemia.model.expression import Name, Number
-from endemia.model.graph import Node, per_head
 from endemia.model.groups import split_name
-from endemia.model.networks import cycles, reaches
 from endemia.model.parts import Event, Flow
 from endemia.model.stays import Stay
+from endemia.numerics.digraphs import reaches, strong_components
 from endemia.results import Array, Mask
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def sojourns_of(system: "System") -> list[Sojourn]:
     stay_in = {stay.state: stay for stay in system.stays}
     ends = {at: (a, b) for at, (a, b) in enumerate(system.ends) if a is not None and b is not None}
     ends = {at: pair for at, pair in ends.items() if links[pair[::-1]] and model.flows[at] in transfers}
-    for states in (states for states in cycles(links | links.T) if len(states) > 1):
+    for states in (states for states in strong_components(links | links.T) if len(states) > 1):
         rows = {state: row for row, state in enumerate(states)}
         own = tuple(at for at, (source, _) in ends.items() if source in rows)
         generator = {(row, row): -stay_in[state].hazard for state, row in rows.items()}

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from endemia.model import graph
-from endemia.model.expression import calls_in
-from endemia.model.graph import ONE, TIME, ZERO, Node, earlier, node, per_head, select
+from endemia.ir import graph
+from endemia.ir.expression import calls_in
+from endemia.ir.graph import ONE, TIME, ZERO, Node, earlier, node, per_head, select
 from endemia.model.lowering import lower
 from endemia.model.setup import dependency_order
 

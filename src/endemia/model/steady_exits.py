@@ -16,8 +16,8 @@ import numpy as np
 
 from endemia import limits
 from endemia.errors import clash
-from endemia.model.graph import ZERO, Node, constant, state
-from endemia.model.interpreter import evaluate
+from endemia.ir.graph import ZERO, Node, constant, state
+from endemia.ir.interpreter import evaluate
 from endemia.model.sizes import require_within
 from endemia.model.sojourns import Entries, Sojourn, dense
 from endemia.results import Array

@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from endemia.errors import InputError
-from endemia.model import graph
+from endemia.ir import graph
+from endemia.ir.expression import Expr, Name, Number, Operation
+from endemia.ir.graph import TIME, Node
+from endemia.ir.interpreter import FLOATS, Arithmetic, evaluate
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Name, Number, Operation
-from endemia.model.graph import TIME, Node
-from endemia.model.interpreter import FLOATS, Arithmetic, evaluate
 from endemia.model.lowering import lower
 from endemia.model.parts import Definition, Parameter
 from endemia.model.reuse import reused

@@ -7,8 +7,8 @@ from typing import Any
 
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
-from endemia.model.expression import Call, Text
-from endemia.tables.hints import Flag, Hint, flags_spelt
+from endemia.io.tables.hints import Flag, Hint, flags_spelt
+from endemia.ir.expression import Call, Text
 
 
 @dataclass(frozen=True)

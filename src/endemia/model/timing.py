@@ -5,9 +5,9 @@ import math
 from collections.abc import Iterator
 
 from endemia.errors import InputError, Span, clash, suggest
+from endemia.ir.expression import Expr, calls_in, names_in
+from endemia.ir.graph import Node, constant, in_order
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, calls_in, names_in
-from endemia.model.graph import Node, constant, in_order
 from endemia.model.parts import Definition, Flow
 from endemia.model.sojourns import Sojourn
 from endemia.model.system import System, system_of

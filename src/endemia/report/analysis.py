@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from endemia.analysis.equilibria import Equilibria, equilibria
 from endemia.analysis.horizon import telling_duration
 from endemia.analysis.outbreak import Outbreak, outbreak
-from endemia.analysis.reproduction import ReproductionNumber, r0
+from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.analysis.well_posed import WellPosedness, well_posedness
 from endemia.bifurcation.bifurcate import telling_diagram
 from endemia.bifurcation.diagram import Diagram
@@ -23,18 +23,18 @@ from endemia.errors import ComputationError
 from endemia.files import write_atomically
 from endemia.inference.fitting import fit
 from endemia.inference.result import Fit
+from endemia.io.tables.grids import Source
 from endemia.model.compact import shortened
 from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
-from endemia.model.interpretation import interpretation
-from endemia.model.proportions import proportions
 from endemia.model.system import system_of
 from endemia.results import Result
-from endemia.simulation.stochastic.result import Ensemble
-from endemia.simulation.stochastic.running import ensemble
-from endemia.simulation.times import even_times, survey_times
-from endemia.simulation.trajectory import Trajectory, simulate
-from endemia.tables.grids import Source
+from endemia.stochastic.result import Ensemble
+from endemia.stochastic.running import ensemble
+from endemia.structure.interpretation import interpretation
+from endemia.structure.proportions import proportions
+from endemia.systems.integration.times import even_times, survey_times
+from endemia.systems.integration.trajectory import Trajectory, simulate
 
 if TYPE_CHECKING:
     import pandas as pd

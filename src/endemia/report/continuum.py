@@ -11,25 +11,25 @@ import numpy as np
 
 from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.outbreak import Outbreak
-from endemia.analysis.reproduction import ReproductionNumber
+from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.bifurcation.continuum_thresholds import threshold
 from endemia.bifurcation.threshold_result import Threshold
-from endemia.continuum.equations import equations_of
-from endemia.continuum.equilibria import SteadyProfile, SteadyProfiles, equilibria
-from endemia.continuum.horizon import telling_end
-from endemia.continuum.reproduction import r0
-from endemia.continuum.run import ContinuumRun, simulate
-from endemia.continuum.waves import Wave, linear_wave, wave_of
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.files import write_atomically
 from endemia.inference.fitting import fit
 from endemia.model.definition import Model
-from endemia.model.interpretation import interpretation
 from endemia.model.system import system_of
 from endemia.report.interpretation import reading_record
 from endemia.results import Result, fields_of, plain
-from endemia.simulation.times import output_times, survey_times
+from endemia.structure.interpretation import interpretation
+from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.equilibria import SteadyProfile, SteadyProfiles, equilibria
+from endemia.systems.continuum.horizon import telling_end
+from endemia.systems.continuum.reproduction import r0
+from endemia.systems.continuum.run import ContinuumRun, simulate
+from endemia.systems.continuum.waves import Wave, linear_wave, wave_of
+from endemia.systems.integration.times import output_times, survey_times
 
 if TYPE_CHECKING:
     import pandas as pd

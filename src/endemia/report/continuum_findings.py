@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.bifurcation.threshold_result import threshold_findings
-from endemia.continuum.equilibria import SteadyProfile
-from endemia.continuum.waves import Wave
 from endemia.prose import duration, moment, number, percent, wrapped
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.findings import outbreak_text
 from endemia.report.groups import contribution_lines
 from endemia.report.interpretation import reading_lines
+from endemia.systems.continuum.equilibria import SteadyProfile
+from endemia.systems.continuum.waves import Wave
 
 VERDICTS = {True: "stable", False: "unstable", None: "stability undecided"}
 

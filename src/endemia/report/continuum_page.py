@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from endemia.continuum.equations import equations_of
-from endemia.continuum.equilibria import SteadyProfile
-from endemia.continuum.profile import axis_label
-from endemia.continuum.run import ContinuumRun
 from endemia.language.writer import to_text
 from endemia.plots.densities import density_map
 from endemia.report import continuum_findings, figures
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.groups import contribution_rows
 from endemia.report.templating import Picture, pictured, template
+from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.equilibria import SteadyProfile
+from endemia.systems.continuum.profile import axis_label
+from endemia.systems.continuum.run import ContinuumRun
 
 
 def page(analysis: ContinuumAnalysis) -> str:

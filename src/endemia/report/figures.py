@@ -5,30 +5,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from endemia.analysis.effective_number import rt
 from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.phase_plane import phase_view
-from endemia.analysis.reproduction import ReproductionNumber
-from endemia.analysis.rt import rt
+from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.inference.drawing import along, draw
 from endemia.inference.result import Fit
+from endemia.ir.expression import Call, sum_of, walk
+from endemia.ir.graph import in_order
 from endemia.model.compact import outlined
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.expression import Call, sum_of, walk
-from endemia.model.graph import in_order
 from endemia.model.groups import by_base, split_name
-from endemia.model.infection import infection
-from endemia.model.interpretation import interpretation
-from endemia.model.networks import cycles
 from endemia.model.system import system_of
+from endemia.numerics.digraphs import strong_components
 from endemia.plots import canvas, curves, phase, summaries
 from endemia.plots.flow_diagram import Arrow, flow_diagram
 from endemia.report.analysis import Analysis
 from endemia.report.findings import lasting
 from endemia.report.templating import Picture
 from endemia.report.typesetting import rate_of, symbol, typeset
-from endemia.simulation.strobe import Strobe
-from endemia.simulation.trajectory import states_figure
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import interpretation
+from endemia.systems.integration.trajectory import states_figure
+from endemia.systems.periodic.poincare_map import PoincareMap
 
 _LONGEST_LABEL = 13  # parts of a formula; a longer rate is shown by its number
 _MOST_BOXES = 40
@@ -102,7 +102,7 @@ def _outline(model: Model) -> Picture | None:
         "Compartments, each standing for all its groups. Infected states and new infections are orange. Ageing and "
         "movement between groups are not drawn."
     )
-    return Picture(flow_diagram(labels, infected, cycles(edges | edges.T), arrows), caption)
+    return Picture(flow_diagram(labels, infected, strong_components(edges | edges.T), arrows), caption)
 
 
 def elasticities(r0: ReproductionNumber) -> Picture | None:
@@ -131,9 +131,9 @@ def long_run(analysis: Analysis) -> Picture | None:
     reached, model = lasting(analysis), analysis.equilibria.model
     if reached is None or reached.kind not in ("cycle", "irregular"):
         return None
-    strobe, periods = Strobe(model), max(3 * reached.periods, 6) if reached.periods else 40
-    states = strobe.dynamics.folded(strobe.orbit(reached.state, periods, samples=100).T)
-    drawing = states_figure(model, strobe.times(periods, 100) - strobe.setting.time, states)
+    poincare, periods = PoincareMap(model), max(3 * reached.periods, 6) if reached.periods else 40
+    states = poincare.dynamics.folded(poincare.orbit(reached.state, periods, samples=100).T)
+    drawing = states_figure(model, poincare.times(periods, 100) - poincare.setting.time, states)
     return Picture(drawing, "What the model settles into, once the start is forgotten. Time counts from phase 0.")
 
 

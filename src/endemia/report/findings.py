@@ -5,17 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from endemia.analysis.attractor import LONGEST_CYCLE, Attractor
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.outbreak import Outbreak
-from endemia.analysis.reproduction import ReproductionNumber
+from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.bifurcation.threshold_result import threshold_findings, type_number_text
 from endemia.model.compact import shortened, totals
-from endemia.model.forcing import is_forced
-from endemia.model.interpretation import interpretation
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis, outlasts_the_threshold
 from endemia.report.groups import attack_rate_text
+from endemia.structure.forcing import is_forced
+from endemia.structure.interpretation import interpretation
+from endemia.systems.periodic.attractor import LONGEST_CYCLE, Attractor
 from endemia.units import DAYS_IN
 
 

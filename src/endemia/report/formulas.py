@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 
 from endemia.analysis.equilibria import Equilibrium
-from endemia.analysis.reproduction import ReproductionNumber
+from endemia.analysis.reproduction_number import ReproductionNumber
+from endemia.ir.expression import Name, Number, signed_sum
+from endemia.ir.to_sympy import Symbolic, from_sympy
 from endemia.model.compact import as_written, totals
 from endemia.model.definition import Model
-from endemia.model.expression import Name, Number, signed_sum
 from endemia.model.parts import Definition
-from endemia.model.symbolic import Symbolic, from_sympy
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.report.typesetting import (

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
-from endemia.analysis.reproduction import ReproductionNumber
+from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.model.compact import outlined, tabulated
 from endemia.model.definition import Model
 from endemia.model.groups import by_base, split_name

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from endemia.analysis.equilibria import Equilibrium
-from endemia.analysis.reproduction import ReproductionNumber
+from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.model.compact import outlined, shortened
 from endemia.model.definition import Model
-from endemia.model.interpretation import Population, interpretation
 from endemia.model.parts import Flow
 from endemia.prose import listed, number, percent
+from endemia.structure.interpretation import Population, interpretation
 
 _MOST_POPULATIONS = 6  # that get a line each
 _ROLES = {"host": "Hosts", "vector": "Vectors", "reservoir": "Reservoirs", "bystander": "Not infected"}

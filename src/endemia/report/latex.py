@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from endemia.analysis.equilibria import Equilibria
-from endemia.analysis.reproduction import ReproductionNumber
+from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.errors import InputError
 from endemia.model.definition import Model
 from endemia.prose import listed, number
@@ -18,7 +18,7 @@ from endemia.report.analysis import Analysis
 from endemia.report.excerpt import excerpt
 from endemia.report.typesetting import Typeset, latex_text, numeral, symbol
 from endemia.results import Result
-from endemia.simulation.trajectory import output_names
+from endemia.systems.integration.trajectory import output_names
 
 if TYPE_CHECKING:
     import pandas as pd

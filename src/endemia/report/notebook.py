@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from endemia import presentation
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
 from endemia.model.definition import Model
@@ -16,6 +17,7 @@ _MOST, _LONGEST_TEXT = 24, 20_000
 _MOST_BOXES = 16  # beyond this the arrows cannot be told apart at a cell's width
 
 
+@presentation.page.register
 def model_html(model: Model) -> str:
     """Its flow diagram, equations and values. It needs no script, style sheet or network."""
     render = partial(template("notebook.html").render, model=model, classes=NOT_MATHEMATICS)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from endemia.analysis.equilibria import Equilibrium
-from endemia.analysis.reproduction import ReproductionNumber
+from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.report.analysis import Analysis
 from endemia.report.findings import rhythm
 from endemia.report.interpretation import reading_record
@@ -43,7 +43,7 @@ def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
 
 
 def _text(formula: Any) -> str:
-    from endemia.model.symbolic import sympy_text
+    from endemia.ir.to_sympy import sympy_text
 
     return sympy_text(formula)
 

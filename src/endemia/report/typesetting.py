@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from markupsafe import Markup, escape
 
-from endemia.model.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Quantity, Summed, Text
+from endemia.ir.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Quantity, Summed, Text
+from endemia.ir.printing import ATOM, binding, number_text, operand_bindings
 from endemia.model.groups import split_name
 from endemia.model.parts import Flow
-from endemia.model.printing import ATOM, binding, number_text, operand_bindings
 
 _LOWER = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "

@@ -8,14 +8,14 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.exchange.contents import Contents, Event, Symbol
-from endemia.exchange.importing import Sbml
-from endemia.exchange.mathml import TIME
-from endemia.exchange.roles import RESERVED
 from endemia.inference.petab.experiments import Changes, Experiment
 from endemia.inference.petab.tables import beyond, faulty
+from endemia.io.sbml.contents import Contents, Event, Symbol
+from endemia.io.sbml.importing import Sbml
+from endemia.io.sbml.mathml import TIME
+from endemia.io.sbml.roles import RESERVED
+from endemia.ir.expression import Expr, Name, apply, as_expr, names_in, substitute
 from endemia.model.definition import Model
-from endemia.model.expression import Expr, Name, apply, as_expr, names_in, substitute
 from endemia.model.system import system_of
 from endemia.prose import listed
 

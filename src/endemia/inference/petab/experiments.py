@@ -6,11 +6,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from endemia.exchange.contents import Contents
-from endemia.exchange.mathml import TIME
 from endemia.inference.petab.tables import Tables, beyond, faulty
 from endemia.inference.petab.terms import cell_of, formula_of, value_of
-from endemia.model.expression import Expr, Name, Number, names_in, substitute
+from endemia.io.sbml.contents import Contents
+from endemia.io.sbml.mathml import TIME
+from endemia.ir.expression import Expr, Name, Number, names_in, substitute
 
 Changes: TypeAlias = dict[str, Expr]  # by the model's id
 AS_IT_IS = "default"  # the experiment of the measurements that name none

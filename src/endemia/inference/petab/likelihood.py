@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from endemia.errors import EndemiaError
-from endemia.exchange.mathml import TIME
 from endemia.inference.costing import Costing, patience_after
 from endemia.inference.petab.conditions import Condition
 from endemia.inference.petab.priors import Prior
 from endemia.inference.petab.runs import Runs, Simulator
 from endemia.inference.petab.terms import Term
-from endemia.model import graph
+from endemia.io.sbml.mathml import TIME
+from endemia.ir import graph
+from endemia.ir.derivatives import jacobian
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.derivatives import jacobian
-from endemia.model.interpreter import evaluate
 from endemia.model.lowering import lower
 from endemia.results import Array
 

@@ -14,8 +14,6 @@ import numpy as np
 import pandas as pd
 
 from endemia.errors import ComputationError, InputError
-from endemia.exchange.importing import Sbml, read_sbml
-from endemia.exchange.loading import with_infected
 from endemia.inference.estimates import estimates
 from endemia.inference.intervals import Intervals
 from endemia.inference.objective import Objective
@@ -33,9 +31,11 @@ from endemia.inference.profiles import Profiled
 from endemia.inference.search import Ends, search
 from endemia.inference.space import Space
 from endemia.inference.uncertainty import Uncertainty
+from endemia.io.loading import with_infected
+from endemia.io.sbml.importing import Sbml, read_sbml
+from endemia.ir.expression import Name
 from endemia.model.checks import require
 from endemia.model.definition import Model
-from endemia.model.expression import Name
 from endemia.progress import Progress
 from endemia.workers import Workers, require_whole
 

@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from endemia.analysis.reproduction import r0
-from endemia.analysis.variants import Variants
+from endemia.analysis.parameter_sets import Variants
+from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError
-from endemia.exchange.converting import convert
 from endemia.inference.estimates import derived_estimates
 from endemia.inference.intervals import Intervals
 from endemia.inference.petab.conditions import Condition
@@ -25,11 +24,12 @@ from endemia.inference.petab.runs import preequilibration
 from endemia.inference.petab.steady import Settling
 from endemia.inference.telling import derived_record
 from endemia.inference.uncertainty import Estimate
+from endemia.io.converting import convert
 from endemia.model.definition import Model
-from endemia.model.forcing import long_run_warnings
-from endemia.model.infection import infection
 from endemia.prose import listed, number, wrapped
 from endemia.results import Array, Result, fields_of, plain
+from endemia.structure.forcing import long_run_warnings
+from endemia.structure.infection import infection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

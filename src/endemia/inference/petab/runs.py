@@ -9,11 +9,11 @@ from endemia.inference.petab.conditions import Condition
 from endemia.inference.petab.steady import Settling, SteadyState, upstream, values_and_slopes
 from endemia.inference.predictor import Prediction, Predictor
 from endemia.inference.windows import Windows
+from endemia.ir.graph import in_order
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.graph import in_order
 from endemia.results import Array
-from endemia.simulation.batch import Batch
+from endemia.systems.integration.batch import Batch
 
 
 def preequilibration(condition: Condition, names: Sequence[str]) -> SteadyState:

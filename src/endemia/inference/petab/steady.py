@@ -11,17 +11,17 @@ from endemia.errors import ComputationError, EndemiaError
 from endemia.inference.petab.tables import beyond
 from endemia.inference.predictor import Prediction, Predictor
 from endemia.inference.windows import Windows
-from endemia.model import graph
+from endemia.ir import graph
+from endemia.ir.derivatives import jacobian
+from endemia.ir.expression import Expr, Name
+from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, replaced, switches_in
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.derivatives import jacobian
 from endemia.model.dynamics import dynamics_of
-from endemia.model.expression import Expr, Name
-from endemia.model.graph import ONE, TIME, ZERO, Node, in_order, replaced, switches_in
-from endemia.model.interpreter import evaluate
 from endemia.model.jumps import jumps_of
 from endemia.prose import moment
 from endemia.results import Array, Mask
-from endemia.simulation.batch import Batch
+from endemia.systems.integration.batch import Batch
 
 _STILL, _NOISE, _VANISHED = 1e-8, 1e-10, 1e-12  # as shares of a value; the last, of its peak
 _MOST_LEVELS, _MOST_CYCLING = 28, 5  # each level runs four times as long as the one before

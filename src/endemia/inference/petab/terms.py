@@ -10,11 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from endemia.exchange.functions import applied
-from endemia.exchange.mathml import TIME
-from endemia.exchange.refusals import too_large
 from endemia.inference.petab.tables import Tables, faulty
-from endemia.model.expression import Call, Expr, Name, Number, Operation, as_expr, names_in, rewrite, substitute, walk
+from endemia.io.sbml.functions import applied
+from endemia.io.sbml.mathml import TIME
+from endemia.io.sbml.refusals import too_large
+from endemia.ir.expression import Call, Expr, Name, Number, Operation, as_expr, names_in, rewrite, substitute, walk
 from endemia.model.reading import read_formula
 from endemia.results import Array
 

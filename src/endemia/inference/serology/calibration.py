@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import optimize, special
 
-from endemia.analysis.reproduction import r0
-from endemia.continuum.reproduction import r0_value
-from endemia.continuum.settling import Settling
+from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError
 from endemia.inference.serology.consequences import MEANINGS
@@ -19,12 +17,14 @@ from endemia.inference.serology.likelihood import Likelihood
 from endemia.inference.serology.model_force import has_age, has_births, stepped_force
 from endemia.inference.serology.result import Serology
 from endemia.inference.serology.shapes import Piecewise
+from endemia.ir.expression import Name
 from endemia.model.checks import require
 from endemia.model.definition import Model
-from endemia.model.expression import Name
 from endemia.progress import Progress
 from endemia.prose import listed, number, wrapped
 from endemia.results import Array, Result, fields_of
+from endemia.systems.continuum.reproduction import r0_value
+from endemia.systems.continuum.settling import Settling
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,10 +8,10 @@ import numpy as np
 from endemia.demography import sheets
 from endemia.diagnostics import Code
 from endemia.errors import InputError
+from endemia.io.tables.numbers import is_missing, number_in
+from endemia.io.tables.table import Table, folded
+from endemia.io.tables.workbooks import ErrorValue
 from endemia.results import Array
-from endemia.tables.numbers import is_missing, number_in
-from endemia.tables.table import Table, folded
-from endemia.tables.workbooks import ErrorValue
 
 _COUNT = r"((n|no|num|number|total|count)( of)? ?)?"
 _LOW, _HIGH = "(min(imum)?|low(er)?|from|start)", "(max(imum)?|high|upper|to|end)"

@@ -21,9 +21,9 @@ from endemia.inference.serology.profiles import Profiler
 from endemia.inference.serology.result import Serology
 from endemia.inference.serology.shapes import HIGHEST, Piecewise, shape_of
 from endemia.inference.serology.survey import Survey, read_survey
+from endemia.io.tables.hints import flags_spelt
 from endemia.prose import listed
 from endemia.results import Array
-from endemia.tables.hints import flags_spelt
 
 _SHOWN_AGES = (1, 2, 5, 10, 15, 20, 30, 40, 60, 80)
 

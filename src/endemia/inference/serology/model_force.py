@@ -3,15 +3,15 @@
 import numpy as np
 
 from endemia.analysis.equilibria import Equilibrium
-from endemia.continuum.equilibria import SteadyProfile
-from endemia.continuum.summaries import force_by_age
 from endemia.errors import InputError
 from endemia.model.definition import Model
 from endemia.model.extents import year_of
 from endemia.model.groups import split_name
-from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.results import Array
+from endemia.structure.infection import infection
+from endemia.systems.continuum.equilibria import SteadyProfile
+from endemia.systems.continuum.summaries import force_by_age
 
 
 def _bands(model: Model) -> tuple[tuple[float, ...], dict[int, int]]:

@@ -12,10 +12,10 @@ from endemia.demography import sheets
 from endemia.diagnostics import Code
 from endemia.errors import InputError, clash
 from endemia.inference.serology import columns
+from endemia.io.tables.numbers import MARKS, is_missing, number_in
+from endemia.io.tables.table import Table, folded
 from endemia.prose import number
 from endemia.results import Array
-from endemia.tables.numbers import MARKS, is_missing, number_in
-from endemia.tables.table import Table, folded
 
 COUNTS, PEOPLE, FREQUENCIES = "counts", "one row a person", "a frequency table"
 ONE_EACH = "1"  # in place of a column of counts or weights

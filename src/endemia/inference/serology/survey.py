@@ -12,13 +12,13 @@ from endemia.demography.labels import OLDEST, age_bounds, is_age
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.inference.serology import columns, outcomes
+from endemia.io.tables.grids import Source
+from endemia.io.tables.headings import scale_in
+from endemia.io.tables.numbers import is_missing
+from endemia.io.tables.selecting import GivenWhere, Where, selected, where_of
+from endemia.io.tables.table import Choices, Table, folded
 from endemia.prose import number
 from endemia.results import Array
-from endemia.tables.grids import Source
-from endemia.tables.headings import scale_in
-from endemia.tables.numbers import is_missing
-from endemia.tables.selecting import GivenWhere, Where, selected, where_of
-from endemia.tables.table import Choices, Table, folded
 
 _OPEN_UNTIL, _LEAST_OPEN = 80, 10  # years: where an open band ends, and its least width
 

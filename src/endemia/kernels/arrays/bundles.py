@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from endemia.model.graph import PIECEWISE_CONSTANT, TIME, Node, in_order
+from endemia.ir.graph import PIECEWISE_CONSTANT, TIME, Node, in_order
 
 _MEMBER = re.compile(r"\[[^]]*\]|\d+")  # what tells like inputs apart
 

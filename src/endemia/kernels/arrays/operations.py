@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
+from endemia.ir.graph import node
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.arrays.bundles import Bundle, Bundles, Pace, Pool, Spot
 from endemia.kernels.arrays.moving import Mover, runs_of
 from endemia.kernels.builder import Index, Real, Variable
-from endemia.model.graph import node
 
 _COMPANIONS = {"sin": "cos", "cos": "sin", "expm1": "exp"}
 _PANELS = (8, 4, 2, 1)  # how many vectors of rows are summed side by side

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from endemia.ir.graph import TIME, Node
 from endemia.kernels.arrays.bundles import Bundles, Pace, Pool, Spot
 from endemia.kernels.arrays.moving import Mover
 from endemia.kernels.arrays.operations import Elementwise, Product
@@ -14,7 +15,6 @@ from endemia.kernels.builder import Builder, Index, Memory, Real
 from endemia.kernels.jit import MachineCode, vector_width
 from endemia.kernels.problem import Problem
 from endemia.kernels.series import ORDER, ROW
-from endemia.model.graph import TIME, Node
 
 _ALIGNMENT = 64  # bytes
 

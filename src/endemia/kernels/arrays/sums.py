@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from endemia.model.graph import ONE, ZERO, Node, constant_and_rest, in_order, node, paired_total, replaced
+from endemia.ir.graph import ONE, ZERO, Node, constant_and_rest, in_order, node, paired_total, replaced
 
 _LINEAR = ("add", "sub", "neg")
 _FEWEST_TERMS, _FEWEST_ROWS = 5, 3

@@ -5,16 +5,16 @@ from typing import Literal
 import numpy as np
 
 from endemia.analysis.equilibria import ON_A_SWITCH, Equilibria, Equilibrium
-from endemia.analysis.field import Field
-from endemia.analysis.reproduction import r0
-from endemia.analysis.search import searched_equilibria
-from endemia.analysis.verdicts import linear_verdict
-from endemia.model.conservation import Conservation, conservation
+from endemia.analysis.reproduction_number import r0
 from endemia.model.definition import Model
-from endemia.model.forcing import is_forced
-from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.results import Array
+from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.forcing import is_forced
+from endemia.structure.infection import infection
+from endemia.systems.steady.newton_search import searched_equilibria
+from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.steady.verdicts import linear_verdict
 
 
 def followed(model: Model, before: Equilibria) -> Equilibria | None:
@@ -23,7 +23,7 @@ def followed(model: Model, before: Equilibria) -> Equilibria | None:
         return None
     if any(not point.is_isolated or point.cycle_length or point.type.endswith(ON_A_SWITCH) for point in before):
         return None
-    field, kept, number = Field(system_of(model)), conservation(system_of(model)), r0(model)
+    field, kept, number = VectorField(system_of(model)), conservation(system_of(model)), r0(model)
     seeds = [number.disease_free] if number.disease_free else []
     seeds += [point.state for point in before]
     states = _settled(field, kept, [np.nan_to_num(list(seed.values())) for seed in seeds])
@@ -50,7 +50,7 @@ def followed(model: Model, before: Equilibria) -> Equilibria | None:
     return Equilibria(model, tuple(found), False, ())
 
 
-def _settled(field: Field, kept: Conservation, seeds: list[Array]) -> list[Array]:
+def _settled(field: VectorField, kept: Conservation, seeds: list[Array]) -> list[Array]:
     system, counted, found = field.system, ~kept.tallies, list[Array]()
     infected, noise = infection(system.model).infected, 1e-14 * system.size
     for seed in seeds:

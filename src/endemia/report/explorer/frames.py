@@ -10,18 +10,18 @@ from contourpy import LineType, contour_generator
 
 from endemia.analysis.equilibria import Equilibria, equilibria
 from endemia.analysis.phase_plane import phase_view
-from endemia.analysis.reproduction import ReproductionNumber, r0
+from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.diagnostics import Diagnostic
 from endemia.errors import EndemiaError
 from endemia.model.definition import Formula, Model
 from endemia.model.dynamics import dynamics_of
-from endemia.model.forcing import is_forced
 from endemia.report.explorer.following import followed
 from endemia.report.explorer.overlay import Pairing
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Subject
 from endemia.results import Array
-from endemia.simulation.times import even_times, survey_times, time_on_the_clock
-from endemia.simulation.trajectory import Trajectory, simulate
+from endemia.structure.forcing import is_forced
+from endemia.systems.integration.times import even_times, survey_times, time_on_the_clock
+from endemia.systems.integration.trajectory import Trajectory, simulate
 
 T = TypeVar("T")
 

@@ -8,15 +8,15 @@ from endemia.inference.data import Data, read_data
 from endemia.inference.families import centre
 from endemia.inference.objective import Objective
 from endemia.inference.preparing import observations_for, table_for
+from endemia.io.tables.grids import Source
+from endemia.io.tables.selecting import GivenWhere, where_of
+from endemia.io.tables.settings import OF_A_TABLE, Given, settings_of
 from endemia.model.checks import with_columns_quoted
 from endemia.model.definition import Formula, Model
 from endemia.model.parts import Observation
 from endemia.model.system import system_of
 from endemia.results import Array
-from endemia.simulation.times import survey_times
-from endemia.tables.grids import Source
-from endemia.tables.selecting import GivenWhere, where_of
-from endemia.tables.settings import OF_A_TABLE, Given, settings_of
+from endemia.systems.integration.times import survey_times
 
 _POINTS = 300
 

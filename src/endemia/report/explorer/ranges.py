@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from endemia.ir.expression import names_in
 from endemia.model.definition import Model
-from endemia.model.expression import names_in
 from endemia.model.system import system_of
 
 _LEAST_STEPS = 200

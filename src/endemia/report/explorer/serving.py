@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from endemia.errors import InputError
-from endemia.exchange.loading import load
 from endemia.extras import needed
+from endemia.io.loading import load
+from endemia.io.tables import grids
 from endemia.model.definition import Formula, Model
 from endemia.report.explorer.helper import Helper
 from endemia.report.explorer.lanes import Lane
 from endemia.report.explorer.subject import Source
-from endemia.tables import grids
 
 
 class Explorer:

@@ -11,20 +11,20 @@ from typing import Any
 from endemia.analysis.equilibria import Equilibria, equilibria
 from endemia.analysis.horizon import telling_duration
 from endemia.analysis.outbreak import outbreak
-from endemia.analysis.reproduction import r0
+from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.tracing import shown_states
 from endemia.errors import EndemiaError, InputError
+from endemia.ir.expression import names_in
 from endemia.language.writer import tables_of
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Formula, Model
-from endemia.model.expression import names_in
-from endemia.model.forcing import averaged, is_forced
 from endemia.model.groups import by_base
-from endemia.model.infection import infection
 from endemia.model.system import system_of
 from endemia.report.explorer.overlay import Overlay, read_overlay
-from endemia.simulation.strobe import Strobe
-from endemia.simulation.times import even_times, time_on_the_clock
+from endemia.structure.forcing import averaged, is_forced
+from endemia.structure.infection import infection
+from endemia.systems.integration.times import even_times, time_on_the_clock
+from endemia.systems.periodic.poincare_map import PoincareMap
 
 MOST_FOR_EQUILIBRIA, MOST_FOR_DIAGRAM = 100, 40  # states
 MOST_LINES = 7  # in one chart: there are no more colours
@@ -66,7 +66,7 @@ def _telling_end(model: Model) -> float:
         points = equilibria(model) if is_small and epidemic is None else Equilibria(model, (), False, ())
         duration = telling_duration(model, points, epidemic)
         if not is_small and is_forced(model):
-            duration = max(duration, _PERIODS * Strobe(model).period)
+            duration = max(duration, _PERIODS * PoincareMap(model).period)
     except EndemiaError:  # each chart will say what is wrong, and a slider may mend it
         duration = _FALLBACK_DURATION
     step = 10.0 ** (math.floor(math.log10(duration)) - 1)

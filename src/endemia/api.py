@@ -1,0 +1,35 @@
+"""The public functions and result types. `endemia.NAME` imports only the line that holds NAME."""
+
+from endemia.analysis.effective_number import rt as rt
+from endemia.analysis.equilibria import equilibria as equilibria
+from endemia.analysis.reproduction_number import r0 as r0
+from endemia.bifurcation.bifurcate import bifurcate as bifurcate
+from endemia.bifurcation.thresholds import threshold as threshold
+from endemia.demography.contacts import contacts as contacts
+from endemia.demography.life_tables import life_table as life_table
+from endemia.demography.mortality import mortality as mortality
+from endemia.demography.stable import stable_population as stable_population
+from endemia.errors import ComputationError as ComputationError
+from endemia.errors import EndemiaError as EndemiaError
+from endemia.errors import InputError as InputError
+from endemia.evaluation.sensitivity import sensitivity as sensitivity
+from endemia.evaluation.sweeping import sweep as sweep
+from endemia.inference.fitting import fit as fit
+from endemia.inference.petab.problem import petab as petab
+from endemia.inference.serology.fitting import serology as serology
+from endemia.interventions.policy import policy as policy
+from endemia.interventions.scenarios import compare as compare
+from endemia.io.converting import convert as convert
+from endemia.io.loading import load as load
+from endemia.language.builder import Builder as Builder
+from endemia.language.parser import parse as parse
+from endemia.language.writer import to_text as to_text
+from endemia.model.definition import Model as Model
+from endemia.report.analysis import analyse as analyse
+from endemia.report.explorer.serving import explore as explore
+from endemia.report.latex import to_latex as to_latex
+from endemia.stochastic.running import ensemble as ensemble
+from endemia.structure.interpretation import interpret as interpret
+from endemia.structure.proportions import proportions as proportions
+from endemia.systems.integration.for_scipy import for_scipy as for_scipy
+from endemia.systems.integration.trajectory import simulate as simulate

@@ -1,0 +1,131 @@
+"""A sweep as CSV, Parquet or NetCDF, written a piece at a time."""
+
+import csv
+import math
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO, TypeAlias
+
+import numpy as np
+
+from endemia.errors import InputError
+from endemia.evaluation.columns import Layout, error_texts
+from endemia.evaluation.job import Piece
+from endemia.extras import needed
+from endemia.results import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Pieces: TypeAlias = Iterable[tuple[int, Piece]]
+_ROWS_IN_A_GROUP = 65_536
+
+
+def _cells(column: Array) -> list[Any]:
+    """Missing numbers are empty."""
+    cells: list[Any] = column.tolist()
+    for at in np.flatnonzero(np.isnan(column)).tolist() if column.dtype.kind == "f" else ():
+        cells[at] = None
+    return cells
+
+
+def put_csv(file: TextIO, layout: Layout, pieces: Pieces) -> None:
+    writer = csv.writer(file, lineterminator="\n")
+    for first, piece in pieces:
+        table = layout.table(first, piece)
+        writer.writerows([table] * (first == 0))
+        writer.writerows(zip(*map(_cells, table.values()), strict=True))
+
+
+def _write_csv(path: Path, layout: Layout, pieces: Pieces) -> None:
+    is_ascii = "".join([*layout.varied, *layout.labels]).isascii()  # Excel needs the mark to read UTF-8
+    with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
+        put_csv(file, layout, pieces)
+
+
+def _write_parquet(path: Path, layout: Layout, pieces: Pieces) -> None:
+    arrow, parquet = (needed(name, "sweep", "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
+
+    def groups() -> Iterator[Any]:
+        waiting, rows = [], 0
+        for first, piece in pieces:
+            waiting.append(arrow.table(layout.table(first, piece)))
+            if (rows := rows + len(waiting[-1])) >= _ROWS_IN_A_GROUP:
+                yield arrow.concat_tables(waiting)
+                waiting, rows = [], 0
+        if waiting:
+            yield arrow.concat_tables(waiting)
+
+    tables = groups()
+    with path.open("wb") as file, parquet.ParquetWriter(file, (opening := next(tables)).schema) as writer:
+        writer.write_table(opening)
+        for table in tables:
+            writer.write_table(table)
+
+
+def _blocks(shape: tuple[int, ...], first: int, stop: int) -> Iterator[tuple[tuple[Any, ...], int, tuple[int, ...]]]:
+    """A stretch of a flattened grid as rectangular blocks: each one's index, first position and shape."""
+    while first < stop:
+        place = [int(at) for at in np.unravel_index(first, shape)]
+        for axis in range(len(shape)):
+            inner = math.prod(shape[axis + 1 :])
+            if first % inner == 0 and (count := min((stop - first) // inner, shape[axis] - place[axis])):
+                yield (*place[:axis], slice(place[axis], place[axis] + count)), first, (count, *shape[axis + 1 :])
+                first += count * inner
+                break
+
+
+def _write_netcdf(path: Path, layout: Layout, pieces: Pieces) -> None:
+    netcdf, text = needed("h5netcdf", "sweep", "NetCDF"), needed("h5py", "sweep", "NetCDF").string_dtype()
+    with netcdf.File(path, "w") as file:
+        coordinates = layout.coordinates
+        file.dimensions = {along: len(values) for along, values in coordinates.values()}
+        for name, (along, values) in coordinates.items():
+            file.create_variable(name, (along,), data=values)
+        if layout.times is not None and layout.model.time_unit:
+            # Under "units", a reader would take these for durations or dates.
+            file["t"].attrs["long_name"] = f"time in {layout.model.time_unit}"
+        errors = file.create_variable(layout.spare("error"), layout.dimensions, text)
+        labels = " ".join(name for name, (along, _) in coordinates.items() if name != along)
+        for first, piece in pieces:
+            for name, values in piece.values.items() if first == 0 else ():
+                variable = file.create_variable(name, layout.dimensions + ("t",) * (values.ndim - 1), float)
+                variable.attrs.update({"coordinates": labels} if labels else {})
+            count = len(piece.values[layout.labels[0]])
+            columns = [(file[name], values) for name, values in piece.values.items()]
+            columns.append((errors, error_texts(piece.errors, count)))
+            for index, start, shape in _blocks(layout.design.shape, first, first + count):
+                for variable, values in columns:
+                    variable[index] = values[start - first :][: math.prod(shape)].reshape(shape + values.shape[1:])
+
+
+_FORMATS: dict[str, tuple[Callable[[Path, Layout, Pieces], None], str, tuple[str, ...]]] = {
+    ".csv": (_write_csv, "CSV", ()),
+    ".parquet": (_write_parquet, "Parquet", ("pyarrow",)),
+    ".nc": (_write_netcdf, "NetCDF", ("h5netcdf", "h5py")),
+}
+
+
+def writer_for(path: Path) -> Callable[[Path, Layout, Pieces], None]:
+    """It refuses now, and not after the work, what it could not write."""
+    if path.suffix.lower() not in _FORMATS:
+        hint = "End its name in .csv, .parquet or .nc."
+        raise InputError("E012", f"cannot tell what kind of file {path} should be", hint)
+    write, kind, libraries = _FORMATS[path.suffix.lower()]
+    for library in libraries:
+        needed(library, "sweep", kind)
+    return write
+
+
+def read_back(path: Path, layout: Layout) -> "pd.DataFrame":
+    import pandas as pd
+
+    if path.suffix.lower() == ".nc":
+        import xarray as xr
+
+        order = [*layout.dimensions, *(() if layout.times is None else ["t"])]
+        return xr.load_dataset(path, engine="h5netcdf").to_dataframe(order)
+    if path.suffix.lower() == ".parquet":
+        return pd.read_parquet(path).set_index(layout.spare("set"))
+    frame = pd.read_csv(path, index_col=0, dtype={layout.spare("error"): str})
+    return frame.fillna({layout.spare("error"): ""})

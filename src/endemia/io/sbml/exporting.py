@@ -1,0 +1,271 @@
+"""A model as SBML Level 3 Version 2.
+
+The text is put together here and then checked by libSBML, whose own writer would round numbers to 15 digits.
+"""
+
+import datetime
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from xml.sax.saxutils import escape, quoteattr
+
+from endemia.io.sbml.documents import read_document
+from endemia.io.sbml.functions import ZERO, times
+from endemia.io.sbml.refusals import not_in_sbml
+from endemia.io.sbml.remarks import Remarks
+from endemia.io.sbml.stages import in_stages
+from endemia.io.sbml.writing_math import Ids, MathWriter
+from endemia.io.tables.settings import OF_A_FILE
+from endemia.ir.expression import Expr, Name, Number, calls_in, names_in, substitute
+from endemia.ir.printing import formula_text
+from endemia.language.writer import data_text, observation_text, prior_text
+from endemia.model.definition import LISTS, Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.histories import entered_before
+from endemia.model.parts import Definition, Event, Flow
+from endemia.model.reactions import as_reaction, by_reaction
+from endemia.model.setup import dependency_order, needs_of, reachable
+from endemia.model.system import system_of
+from endemia.model.timing import reset_parameters, time_value
+from endemia.units import DAYS_IN
+
+_NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def to_sbml(model: Model) -> str:
+    """The model as SBML. What SBML cannot hold is an error; the file that the `data` line names is left out."""
+    _require_exportable(model)
+    text = _Export(model).text()
+    read_document(text)
+    return text
+
+
+def _require_exportable(model: Model) -> None:
+    if model.continuum is not None:
+        raise not_in_sbml("continuous age, diffusion or a clock", "Use age bands or patches, or share the .epi file.")
+    if model.is_discrete:
+        raise not_in_sbml("'next' lines: it has no discrete time")
+    for series in model.series:
+        mend = "Write it as a formula of t, or share the .epi file with its table."
+        raise not_in_sbml(f"the series '{series.column}' of {series.file}", mend)
+    system, given = system_of(model), {history.name: history.formula for history in model.histories}
+    if model.histories or calls_in(model.formulas, "delay"):
+        for name in model.state_names:
+            is_usable = name in given and not (system.stays and system.lower(given[name]).varies)
+            if not is_usable or system.value_of(given[name]) != system.start_values[name]:
+                mend = (
+                    "In SBML every state has a history that ends at its starting value; give 'history' lines that do."
+                )
+                raise not_in_sbml(f"delay() or a stay with this history of {name}", mend)
+        dynamics = dynamics_of(model)
+        for stay in system.stays:
+            if entered_before(dynamics, stay, dynamics.setting())[1:].any():
+                what = f"a history that leaves people part way through the stay in {model.state_names[stay.state]}"
+                raise not_in_sbml(what, "Remove the history, or share the .epi file.")
+
+
+def _element(tag: str, body: str = "", **attributes: object) -> str:
+    texts = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in attributes.items()}
+    written = "".join(f" {key}={quoteattr(text)}" for key, text in texts.items() if text)
+    return f"<{tag}{written}>{body}</{tag}>" if body else f"<{tag}{written}/>"
+
+
+def _notes(text: str) -> str:
+    return text and _element("notes", _element("p", escape(text), xmlns="http://www.w3.org/1999/xhtml"))
+
+
+class _Export:
+    def __init__(self, model: Model) -> None:
+        self._system, self._model = system_of(model), in_stages(model)
+        model = self._model
+        self._ids = Ids([*(part.name for part in (*model.parameters, *model.states, *model.lets)), *model.flow_names])
+        self._start = model.start if isinstance(model.start, Expr) else ZERO
+        self._math = MathWriter(self._system, self._ids, self._start).math
+        self._remarks = Remarks(list(self._statements()), lets=[self._ids.of[let.name] for let in model.lets])
+        kinds = "UnitDefinitions Compartments Species Parameters InitialAssignments Rules Reactions Events"
+        self._lists: dict[str, list[str]] = {kind: [] for kind in kinds.split()}
+        self._home = self._ids.fresh("population")
+        self._extra_compartments: list[Definition] = []
+        self._volumes = {part.name: self._compartment(part) for part in model.volumes}
+
+    def _compartment(self, volume: Definition) -> str:
+        """The parameter that is written as the compartment of a concentration."""
+        if isinstance(volume.formula, Name) and volume.formula.name in self._model.parameter_names:
+            return volume.formula.name
+        own = f"volume#{formula_text(volume.formula)}"
+        if dynamics_of(self._model).lower(volume.formula).varies:
+            raise not_in_sbml(f"the volume of {volume.name}, which changes", "Write the states as amounts.")
+        if own not in self._ids.of:
+            self._ids.of[own] = self._ids.fresh("volume")
+            self._extra_compartments.append(Definition(own, volume.formula))
+        return own
+
+    def text(self) -> str:
+        model = self._model
+        self._add("Compartments", "compartment", id=self._home, spatialDimensions=3, size=1, constant=True)
+        self._add_values()
+        for members in by_reaction(model.flows):
+            self._add_reaction([model.flows[at] for at in members])
+        for at, event in enumerate(model.events):
+            self._add_event(event, len(model.events) - at)
+        if unit := model.time_unit:
+            seconds = _element("unit", kind="second", exponent=1, scale=0, multiplier=int(DAYS_IN[unit] * 86400))
+            self._add("UnitDefinitions", "unitDefinition", _element("listOfUnits", seconds), id=unit)
+        lists = "".join(_element(f"listOf{kind}", "".join(parts)) for kind, parts in self._lists.items() if parts)
+        body = _notes(model.description) + self._remarks.annotation() + lists
+        whole = _element("model", body, name=model.title, timeUnits=unit or "")
+        whole = _element("sbml", whole, xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3, version=2)
+        return '<?xml version="1.0" encoding="UTF-8"?>\n' + _indented(_NOT_IN_XML.sub(" ", whole))
+
+    def _add(self, kind: str, tag: str, body: str = "", **attributes: object) -> None:
+        self._lists[kind].append(_element(tag, body, **attributes))
+
+    def _add_values(self) -> None:
+        model, reset = self._model, set(reset_parameters(self._model))
+        following = set[str]()
+        for part in dependency_order(model.parameters):
+            if part.name not in reset and (reset | following) & {name.name for name in names_in(part.formula)}:
+                following.add(part.name)
+        # An initial assignment holds before the start too, and so is the history.
+        pasts = {part.name: part.formula for part in model.histories}
+        is_changing = any(self._system.lower(past).varies for past in pasts.values())
+        for state in model.states:
+            is_timed = is_changing or (pasts and not self._system.stays and self._was_changing(state.formula))
+            part = replace(state, formula=pasts[state.name]) if is_timed else state
+            volume = self._volumes.get(part.name)
+            about = {"compartment": self._ids.of[volume] if volume else self._home, "hasOnlySubstanceUnits": not volume}
+            key = "initialConcentration" if volume else "initialAmount"
+            self._add_value("Species", "species", key, part, False, constant=False, **about, boundaryCondition=False)
+        for part in (*model.parameters, *model.lets):
+            is_rule = part.name in following or part.name not in model.parameter_names
+            is_constant = not (is_rule or part.name in reset)
+            if part.name not in self._volumes.values():
+                self._add_value("Parameters", "parameter", "value", part, is_rule, constant=is_constant)
+            elif is_constant:
+                self._add_value("Compartments", "compartment", "size", part, False, spatialDimensions=3, constant=True)
+            else:
+                raise not_in_sbml(f"the volume {part.name}, which changes", "Write the states as amounts.")
+        for part in self._extra_compartments:
+            self._add_value("Compartments", "compartment", "size", part, False, spatialDimensions=3, constant=True)
+        for part in model.parameters:
+            if part.bounds:
+                low, high = (formula_text(self._ids.renamed(bound)) for bound in part.bounds)
+                self._remarks.bounds[self._ids.of[part.name]] = f"[{low}, {high}]"
+
+    def _was_changing(self, formula: Expr) -> bool:
+        links = needs_of([*self._model.states, *self._model.lets])
+        return "t" in reachable((name.name for name in names_in(formula)), links)
+
+    def _add_value(self, kind: str, tag: str, key: str, part: Definition, is_rule: bool, **about: object) -> None:
+        own = self._ids.of[part.name]
+        if is_rule:
+            self._add("Rules", "assignmentRule", self._math(part.formula), variable=own)
+        elif isinstance(part.formula, Number):
+            about[key] = formula_text(part.formula)
+        else:
+            self._add("InitialAssignments", "initialAssignment", self._math(part.formula), symbol=own)
+        self._add(kind, tag, _notes(part.note), id=own, name="" if own == part.name else part.name, **about)
+
+    def _id_of(self, flow: Flow) -> str:
+        name = flow.name and self._ids.of[flow.name]
+        is_first = name and name not in self._remarks.flow_names
+        own = str(name) if is_first else self._ids.fresh(name or f"{flow.source or 'in'}_to_{flow.target or 'out'}")
+        if name:
+            self._remarks.flow_names[own] = name
+        return own
+
+    def _reference(self, state: str, count: Expr) -> str:
+        species = self._ids.of[state]
+        if isinstance(count, Number):
+            return _element("speciesReference", species=species, stoichiometry=formula_text(count), constant=True)
+        own, varies = self._ids.fresh(f"{species}_count"), dynamics_of(self._model).lower(count).varies
+        self._remarks.counts.append(own)
+        if varies:
+            self._add("Rules", "assignmentRule", self._math(count), variable=own)
+        else:
+            self._add("InitialAssignments", "initialAssignment", self._math(count), symbol=own)
+        return _element("speciesReference", id=own, species=species, constant=not varies)
+
+    def _add_reaction(self, flows: list[Flow]) -> None:
+        reactants, products, flow = as_reaction(flows)
+        ids, body, ends = self._ids.of, _notes(flow.note), [state for state, _ in (*reactants, *products)]
+        volume, *other_volumes = {self._volumes.get(state) for state in ends}
+        if other_volumes:
+            raise not_in_sbml(f"'{flow.label}', which joins different volumes", "Write the states as amounts.")
+        for kind, side in (("Reactants", reactants), ("Products", products)):
+            if side:
+                body += _element(f"listOf{kind}", "".join(self._reference(*end) for end in side))
+        used = dict.fromkeys(name.name for name in names_in(flow.total_rate))
+        others = [name for name in used if name in self._model.state_names and name not in ends]
+        if others:
+            body += _element(
+                "listOfModifiers", "".join(_element("modifierSpeciesReference", species=ids[name]) for name in others)
+            )
+        body += _element("kineticLaw", self._math(times(Name(volume), flow.total_rate) if volume else flow.total_rate))
+        self._add("Reactions", "reaction", body, id=self._id_of(flow), reversible=False)
+
+    def _add_event(self, event: Event, priority: int) -> None:
+        action, ids = event.action, self._ids
+        if isinstance(action, Flow):
+            own, amount = self._id_of(action), action.total_rate
+            values = {action.source: Name(action.source) - amount} if action.source else {}
+            values |= {action.target: Name(action.target) + amount} if action.target else {}
+        else:
+            own, values = ids.fresh(f"set_{action.name}"), {action.name: action.formula}
+        trigger, is_past = self._moment(event.trigger), event.kind == "when"
+        if event.kind == "at":
+            trigger, is_past = Name("t") >= trigger, time_value(self._system, event.trigger) < self._system.start_time
+        elif event.kind == "every":
+            ids.of[due := f"{own}#due"] = ids.fresh(f"{own}_due")
+            self._add_value(
+                "Parameters", "parameter", "value", Definition(due, self._first(event)), False, constant=False
+            )
+            values[due], trigger = Name(due) + trigger, Name("t") >= Name(due)
+        sets = (_element("eventAssignment", self._math(value), variable=ids.of[name]) for name, value in values.items())
+        body = _notes(event.note) + _element(
+            "trigger", self._math(trigger, True), initialValue=is_past, persistent=True
+        )
+        body += _element("priority", self._math(Number(priority))) + _element("listOfEventAssignments", "".join(sets))
+        self._add("Events", "event", body, id=own, useValuesFromTriggerTime=False)
+
+    def _moment(self, time: Expr | datetime.date) -> Expr:
+        return time if isinstance(time, Expr) else Number(time_value(self._system, time))
+
+    def _first(self, event: Event) -> Expr:
+        """When an `every` first acts at or after the start."""
+        period = self._moment(event.trigger)
+        if event.first is None:
+            return period if self._start == ZERO else self._start + period
+        early = self._system.start_time - time_value(self._system, event.first)
+        skipped = -(-early // self._system.value_of(period))
+        return self._moment(event.first) + skipped * period if skipped > 0 else self._moment(event.first)
+
+    def _statements(self) -> Iterator[str]:
+        model, ids = self._model, self._ids
+        for word in ("start", "population", "period"):
+            if (value := getattr(model, word)) is not None:
+                yield f"{word} {formula_text(ids.renamed(value)) if isinstance(value, Expr) else value.isoformat()}"
+        for key in LISTS:
+            if names := getattr(model, key):
+                yield f"{key.replace('_', ' ')} {', '.join(ids.of[name] for name in names)}"
+        reading = tuple(setting for setting in model.reading if setting[0] not in OF_A_FILE)
+        if text := data_text(replace(model, data=None, where=(), reading=reading)):
+            yield f"data {text}"
+        for part in model.observations:
+            # On the left, any name but a parameter's is a column's.
+            measured = substitute(part.measured, {name: Name(ids.of[name]) for name in model.parameter_names})
+            renamed = replace(part, measured=measured, args=tuple(map(ids.renamed, part.args)))
+            yield f"observe {observation_text(renamed)}"
+        for prior in model.priors:
+            args = tuple(map(ids.renamed, prior.args))
+            yield f"prior {prior_text(replace(prior, name=ids.of[prior.name], args=args))}"
+
+
+def _indented(markup: str) -> str:
+    """A line for each element, except within a formula or a note."""
+    lines, depth = [], 0
+    for piece in re.findall(r"<math\b.*?</math>|<notes>.*?</notes>|<[^>]*>", markup):
+        depth -= piece.startswith("</")
+        lines.append("  " * depth + piece + "\n")
+        depth += not (piece.startswith(("</", "<math", "<notes")) or piece.endswith("/>"))
+    return "".join(lines)

@@ -1,0 +1,1 @@
+"""Formulas and graphs: arithmetic in the forms that are differentiated, interpreted and compiled."""

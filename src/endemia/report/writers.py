@@ -1,0 +1,37 @@
+"""Which modules hold the writers of each topic. Importing one registers its functions in `presentation`."""
+
+# ruff: noqa: F401
+from endemia.presentation import Topic
+
+
+def load(topic: Topic, is_page: bool) -> None:
+    """Pages are apart, since they need Jinja and Matplotlib."""
+    match topic:
+        case Topic.MODEL:
+            from endemia.report import notebook
+        case Topic.RUNS:
+            pass
+        case Topic.STOCHASTIC:
+            pass
+        case Topic.ANALYSIS:
+            pass
+        case Topic.BIFURCATION:
+            pass
+        case Topic.EVALUATION:
+            pass
+        case Topic.FITS:
+            pass
+        case Topic.PETAB:
+            pass
+        case Topic.SEROLOGY if is_page:
+            pass
+        case Topic.SEROLOGY:
+            pass
+        case Topic.INTERVENTIONS:
+            pass
+        case Topic.DEMOGRAPHY:
+            pass
+        case Topic.WHOLE_ANALYSIS if is_page:
+            pass
+        case Topic.WHOLE_ANALYSIS:
+            pass

@@ -1,0 +1,243 @@
+"""A model as moves of whole people, laid out for the compiled loops."""
+
+import numpy as np
+
+from endemia.diagnostics import Code, Diagnostic
+from endemia.errors import ComputationError, InputError, clash
+from endemia.ir import graph
+from endemia.ir.expression import calls_in
+from endemia.ir.graph import ZERO, Node, constant_and_rest, replaced, switches_in, without_factor
+from endemia.kernels.burst import burst
+from endemia.kernels.pointwise import pointwise
+from endemia.kernels.problem import Problem
+from endemia.model.coverage import require_covered
+from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.interval_arithmetic import bounds_until
+from endemia.model.jumps import Jump, jumps_of
+from endemia.model.parts import Flow
+from endemia.model.sojourns import acting_together
+from endemia.prose import number
+from endemia.results import Array
+from endemia.stochastic import records as r
+from endemia.stochastic.records import NOBODY, Plan, Run
+from endemia.stochastic.stoichiometry import stoichiometry
+from endemia.structure.infection import infection
+from endemia.systems.integration import failures
+from endemia.systems.integration.program import named
+from endemia.systems.integration.switch_times import switch_times
+from endemia.systems.integration.timetable import Timetable, rounding
+
+_UNTIL, _PEOPLE = graph.parameter("#until"), graph.parameter("#people")
+_DRAWS = 1024
+_MOST_PEOPLE, _MOST_WAITING = 1e15, 2e7
+
+
+def _require_flows(model: Model) -> None:
+    dynamics = dynamics_of(model)
+    if model.is_discrete:
+        raise clash("a stochastic run", "'next'", "Write the model as flows.", model.updates[0].span)
+    for call in calls_in(model.formulas, "delay"):
+        if dynamics.system.lower(call.args[0]).has_state:
+            raise clash("a stochastic run", "delay()", "Write the wait as a flow with 'after'.", call.span)
+    if model.histories and dynamics.system.stays:
+        hint = "Remove the history: those in a stay at the start are then taken to have just entered."
+        raise clash("a stochastic run", "a history", hint, model.histories[0].span)
+
+
+class Reactions:
+    """States are those of `Dynamics`, in people. `people` is how many there are in one of the model's units."""
+
+    def __init__(self, model: Model) -> None:
+        _require_flows(model)
+        self.model, self.dynamics = model, (dynamics := dynamics_of(model))
+        self.people = 1.0 if model.population is None else dynamics.system.value_of(model.population)
+        self.warnings: list[Diagnostic] = []
+        self._stoichiometry = stoichiometry(model)
+        self.start = self._whole_start()
+        self._jumps = jumps_of(dynamics)
+        self._exits = [dynamics.origins.index(wait.stay.flow) for wait in dynamics.waits]
+        self._scale = graph.ONE if model.population is None else _PEOPLE
+        frequencies = self._stoichiometry.frequencies[dynamics.origins].tolist()
+        rates = [
+            ZERO if at in self._exits or frequency == 0 else rate * (self._scale * graph.constant(frequency))
+            for at, (rate, frequency) in enumerate(zip(dynamics.rates, frequencies, strict=True))
+        ]
+        self._counts, self._next_part, leaders = self._parts()
+        # With the constants in one factor, which is worked out once.
+        rates = [fixed * varying for fixed, varying in map(constant_and_rest, rates)]
+        self._conditions = tuple(jump.condition for jump in self._jumps if jump.condition)
+        for jump in self._jumps:
+            if any(switch.has_state and switch.has_time for switch in switches_in(filter(None, [jump.condition]))):
+                hint = "Compare states with constant levels, and the time with constant times: when t > 30 and I > 100"
+                raise clash("a stochastic run", "a comparison of a state with the time", hint, jump.event.span)
+        gaps = [
+            s.args[0] for s in switches_in([*rates, *self._conditions]) if s.has_state and s.op in ("above", "at_least")
+        ]
+        intervals = bounds_until(rates, _UNTIL) if any(rate.has_time for rate in rates) else []
+        self._effects = [self._effect(jump) for jump in self._jumps]
+        outputs = (
+            [*rates, *self._conditions, *gaps],
+            [*(high for _, high in intervals), *(low for low, _ in intervals)],
+            [value for *_, value in self._effects],
+        )
+        in_units = {
+            state: state / self._heads_in(owner)
+            for state, owner in zip(dynamics.states, dynamics.owners, strict=True)
+            if owner is not None
+        }
+        parameters = (_UNTIL, _PEOPLE, *dynamics.parameters)
+        self._functions = [
+            pointwise(replaced(part, in_units), tuple(dynamics.states), parameters, True) for part in outputs
+        ]
+        self._burst = None
+        is_thinned = (self._counts % 1).any()
+        if rates and not (intervals or is_thinned or dynamics.waits or any(part.has_time for part in self._conditions)):
+            infected = np.flatnonzero(dynamics.spread(infection(model).infected)).tolist()
+            moves = replaced(rates, in_units), tuple(dynamics.ends), replaced(self._conditions, in_units)
+            together = tuple(zip(leaders, self._counts.tolist(), strict=True))
+            self._burst = burst(*moves, together, tuple(infected), tuple(dynamics.states), (graph.TIME, *parameters))
+        self._sizes = [len(part) for part in outputs]
+
+    def _heads_in(self, state: int) -> Node:
+        """How many individuals one unit of the model's state is."""
+        return self._scale * graph.constant(float(self._stoichiometry.volumes[state]))
+
+    def _parts(self) -> tuple[Array, Array, list[tuple[int, ...]]]:
+        """For each rate: how many it moves, the next part of its reaction, and the rates that make it fire."""
+        origins = np.array(self.dynamics.origins, dtype=int)
+        following, leaders = np.full(len(origins), NOBODY), list[tuple[int, ...]](zip(range(len(origins))))
+        for leader, followers in self._stoichiometry.followers.items():
+            last = first = np.flatnonzero(origins == leader).tolist()
+            for part in map(self.dynamics.origins.index, followers):
+                following[last], leaders[part], last = part, tuple(first), [part]
+        return self._stoichiometry.counts[origins], following.astype(np.int64), leaders
+
+    def _whole_start(self) -> Array:
+        model, start = self.model, self.dynamics.setting().state.copy()
+        exact = start[: len(model.states)] * self.people * self._stoichiometry.volumes
+        whole = np.floor(exact + 1e-9)
+        for state, value, count in zip(model.states, exact, whole, strict=True):
+            if not 0 <= value < _MOST_PEOPLE or (model.population is None and value - count > 1e-9 * max(value, 1)):
+                hint = "Give whole numbers. If the model is in fractions, say of how many people: population 100000"
+                message = f"a stochastic run counts whole people, but {state.name} starts at {number(value, 10)}"
+                raise InputError("E234", message, hint, state.span)
+        # The largest remainders are rounded up, so that the total is kept.
+        whole[np.argsort(whole - exact, kind="stable")[: round((exact - whole).sum())]] += 1
+        for name, value, count in zip(model.state_names, exact, whole, strict=True):
+            if abs(value - count) > 0.05 * value + 1e-6:
+                message = f"{name} starts at {number(value, 3)} people, which is rounded to {count:.0f}."
+                self.warnings.append(Diagnostic(Code.START_ROUNDED, message))
+        if self.dynamics.waits and whole.sum() > _MOST_WAITING:
+            hint = "Use 'after erlang(...)', which leaping can follow."
+            raise clash("a fixed stay", f"a stochastic run of more than {_MOST_WAITING:,.0f} people", hint)
+        start[: len(whole)] = whole
+        return start
+
+    def _effect(self, jump: Jump) -> tuple[int, int | None, int | None, Node]:
+        """Its kind, source, target and value."""
+        action, position = jump.event.action, {state.name: at for at, state in enumerate(self.dynamics.states)}
+        owner = self.dynamics.owners[position[next(filter(None, jump.event.states))]]
+        amount = jump.amount if owner is None else jump.amount * self._heads_in(owner)
+        if not isinstance(action, Flow):
+            return r.SETS, None, position[action.name], amount
+        ends = position.get(action.source or ""), position.get(action.target or "")
+        share = None if jump.available is None else without_factor(jump.amount, jump.available)
+        return (r.MOVES_AMOUNT, *ends, amount) if share is None else (r.MOVES_SHARE, *ends, share)
+
+    def _schedule(self, times: Array) -> tuple[Array, Array]:
+        setting, last = self.dynamics.setting(), float(times[-1])
+        timetable, slack = Timetable(self.dynamics, self._jumps, setting), rounding(setting.time, last)
+        timetable.check_count(last)
+        clock = Problem((), (), self.dynamics.parameters, watched=self._conditions)
+        due = [(time, NOBODY) for time in switch_times(clock, setting.parameters, setting.time, last + slack)]
+        while (time := timetable.next_time) <= last + slack:
+            due += [(time, event) for event in timetable.take(time)]
+        due = [*sorted(due), (np.inf, NOBODY)]
+        at, events = np.array([time for time, _ in due]), np.array([event for _, event in due], dtype=np.int64)
+        # An output at the time of an event follows it, even if rounding has put it a hair before.
+        output = times[np.searchsorted(times, at - slack).clip(max=len(times) - 1)]
+        return np.where((output < at) & (at - output <= slack) & (events != NOBODY), output, at), events
+
+    def plan(self, times: Array, may_leap: bool) -> Plan:
+        """The last count is of new infections."""
+        model, dynamics, structure = self.model, self.dynamics, infection(self.model)
+        require_covered(model, dynamics.setting().time, float(times[-1]))
+
+        def positions(values: list[int | None]) -> Array:
+            return np.array([NOBODY if value is None else value for value in values], dtype=np.int64)
+
+        ends = [*dynamics.ends, *((source, target) for _, source, target, _ in self._effects)]
+        origins = np.array([*dynamics.origins, *range(len(model.flows), len(model.flows) + len(self._jumps))])
+        leaves = [None in pair or dynamics.owners[pair[0] or 0] != dynamics.owners[pair[1] or 0] for pair in ends]
+        counted = [
+            *(named(model, name) for name in model.flow_names),
+            np.flatnonzero(structure.new_infections).tolist(),
+        ]
+        first_of = {state: min(joint.sojourn.rows) for joint in dynamics.joint_waits for state in joint.sojourn.rows}
+        queued = [
+            wait.stay for wait in dynamics.waits if first_of.get(wait.stay.state, wait.stay.state) == wait.stay.state
+        ]
+        stay_of = {stay.state: at for at, stay in enumerate(queued)}
+        exit_of = {wait.stay.state: at for wait, at in zip(dynamics.waits, self._exits, strict=True)}
+        together = acting_together(model)
+        transfers = [*dynamics.transfers, *(len(model.flows) + at for run in together for at in run)]
+        rates, bounds, amounts = (function.code.address for function in self._functions)
+        return Plan(
+            rates,
+            bounds if self._sizes[1] else 0,
+            amounts,
+            self._burst.address if self._burst else 0,
+            may_leap,
+            positions([source for source, _ in ends]),
+            positions([target for _, target in ends]),
+            self._counts,
+            self._next_part,
+            positions([kind for kind, *_ in self._effects]),
+            positions([at for at, jump in enumerate(self._jumps) if jump.condition]),
+            *self._schedule(times),
+            positions(dynamics.owners),
+            1.0 * dynamics.spread(structure.infected),
+            positions([stay_of.get(first_of.get(at, at)) for at in range(len(dynamics.states))]),
+            positions([exit_of.get(at) for at in range(len(dynamics.states))]),
+            dynamics.constants([stay.length for stay in queued], dynamics.setting()),
+            np.isin(origins, transfers),
+            np.isin(range(len(self._jumps)), [at for run in together for at in run[:-1]]),
+            np.array([np.isin(origins, chosen) & np.array(leaves, dtype=bool) for chosen in counted], dtype=float),
+            np.ascontiguousarray(times),
+        )
+
+    def fresh_run(self, plan: Plan, outputs: Array, random: np.random.Generator) -> Run:
+        setting = self.dynamics.setting()
+        start, window = setting.time, (plan.times[-1] - setting.time) / 100
+        return Run(
+            self.start.copy(),
+            np.concatenate([[start, start, self.people], setting.parameters]),
+            np.array(
+                [start, random.standard_exponential(), random.random(), _DRAWS, 0, 0, window or 1.0, start, start, 0.0]
+            ),
+            np.zeros(4, dtype=np.int64),
+            np.zeros(self._sizes[0]),
+            np.zeros(max(self._sizes[1:])),
+            np.ones(len(plan.whens)),
+            np.zeros(len(plan.sources)),
+            np.empty(_DRAWS),
+            np.zeros((len(plan.stay_lengths), 2), dtype=np.int64),
+            np.zeros(len(self.start)),
+            outputs,
+        )
+
+    def failure(self, status: int, run: Run) -> ComputationError:
+        dynamics, culprit = self.dynamics, int(run.marks[r.CULPRIT])
+        time, value = float(run.clock[r.TIME]), float(run.clock[r.BAD_VALUE])
+        if status == r.ENDLESS:
+            return failures.endless_events(dynamics, self._jumps[culprit].event, time)
+        if status == r.BAD_EVENT:
+            return failures.bad_event(dynamics, self._jumps[culprit].event, value, time)
+        if status == r.OVERDRAWN:
+            return failures.overdrawn(dynamics, culprit, dynamics.ends[culprit][0] or 0, time)
+        return (
+            failures.negative_rate(dynamics, culprit, time)
+            if value < 0
+            else failures.not_finite(dynamics, culprit, time)
+        )

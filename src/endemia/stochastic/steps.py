@@ -1,0 +1,295 @@
+"""Time passing in one run: exact steps, and leaps."""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from endemia.results import Array
+from endemia.stochastic import records as r
+from endemia.stochastic.records import NOBODY, Plan, Run
+
+# Called only from other compiled code, so they need no wrappers.
+compiled = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+_CHANGE = 0.02  # the most that one leap may take from or add to a state, as a share of it
+_WORTH_A_LEAP = 25.0  # events
+
+
+@intrinsic
+def call(_: Any, address: Any, arrays: Any) -> Any:
+    """Call compiled code on a tuple of arrays, and on the 1 that tells a `Pointwise` to take one state."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        members = zip(signature.args[1], cgutils.unpack_tuple(builder, args[1]), strict=True)
+        given = [
+            *(context.make_array(kind)(context, builder, array).data for kind, array in members),
+            ir.IntType(64)(1),
+        ]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), given)
+
+    return types.void(address, arrays), emit
+
+
+@compiled
+def _draw(random: np.random.Generator, draws: Array, clock: Array) -> tuple[float, float]:
+    if clock[r.DRAWN] == len(draws):
+        for at in range(0, len(draws), 2):
+            draws[at], draws[at + 1] = random.standard_exponential(), random.random()
+        clock[r.DRAWN] = 0
+    at = int(clock[r.DRAWN])
+    clock[r.DRAWN] += 2
+    return draws[at], draws[at + 1]
+
+
+@compiled
+def evaluate(plan: Plan, run: Run) -> None:
+    run.shared[0] = run.clock[r.TIME]
+    call(plan.rates, (run.shared, run.state, run.values))
+
+
+@compiled
+def _bad_rate(run: Run, rates: int) -> bool:
+    """Rounding can leave a rate such as b * (1 - x) a hair below zero, which is zero."""
+    size = 0.0
+    for at in range(rates):
+        size += abs(run.values[at])
+    for at in range(rates):
+        if not -1e-9 * max(size, 1e-3) <= run.values[at] < math.inf:
+            run.marks[r.CULPRIT], run.clock[r.BAD_VALUE] = at, run.values[at]
+            return True
+        run.values[at] = max(run.values[at], 0.0)
+    return False
+
+
+@compiled
+def _ceiling(plan: Plan, run: Run, rates: int) -> float:
+    """A total rate that cannot be passed before the window ends. The window narrows until little is wasted."""
+    clock, time = run.clock, run.clock[r.TIME]
+    if clock[r.WINDOW_END] <= time:
+        clock[r.WINDOW] *= 2
+        clock[r.WINDOW_END] = time + clock[r.WINDOW]
+    while True:
+        run.shared[0], run.shared[1] = time, clock[r.WINDOW_END]
+        call(plan.bounds, (run.shared, run.state, run.spare))
+        most = least = 0.0
+        for at in range(rates):
+            most += max(run.spare[at], 0.0) if run.spare[at] == run.spare[at] else math.inf
+            least += max(run.spare[rates + at], 0.0)
+        width = clock[r.WINDOW_END] - time
+        if most < math.inf and (most - least < 0.2 * most or (most - least) * width < 0.5):
+            return most
+        if width < 1e-13 * (abs(time) + abs(plan.times[-1])):
+            return most if most < math.inf else least
+        clock[r.WINDOW] = width / 2
+        clock[r.WINDOW_END] = time + width / 2
+
+
+@compiled
+def _room(plan: Plan, state: Array, rate: int) -> float:
+    """How often a reaction can fire before one of its reactants runs out."""
+    room, part = math.inf, rate
+    while part != NOBODY:
+        source, needed, other = plan.sources[part], 0.0, rate
+        while other != NOBODY and source != NOBODY:
+            needed += plan.counts[other] * (plan.sources[other] == source)
+            other = plan.next_part[other]
+        if needed > 0:
+            room = min(room, state[source] // needed)
+        part = plan.next_part[part]
+    return room
+
+
+@compiled
+def _react(random: np.random.Generator, plan: Plan, run: Run, part: int, times: int) -> None:
+    """Fire every flow of a reaction. A tally that counts only a share of the firings picks them at random."""
+    while part != NOBODY:
+        whole = math.floor(plan.counts[part])
+        moved = times * whole + (random.binomial(times, plan.counts[part] - whole) if plan.counts[part] > whole else 0)
+        if plan.sources[part] != NOBODY:
+            run.state[plan.sources[part]] -= moved
+        if plan.targets[part] != NOBODY:
+            run.state[plan.targets[part]] += moved
+        run.fired[part] += moved
+        part = plan.next_part[part]
+
+
+@compiled
+def _react_once(random: np.random.Generator, plan: Plan, run: Run, rate: int, time: float) -> int:
+    """Returns the status. With one A left, 2 A -> B at the rate k * A^2 waits; with none, its rate is at fault."""
+    part, times = rate, int(min(_room(plan, run.state, rate), 1))
+    while part != NOBODY:
+        if plan.sources[part] != NOBODY and run.state[plan.sources[part]] < min(plan.counts[part], 1):
+            run.marks[r.CULPRIT] = part
+            return r.OVERDRAWN
+        part = plan.next_part[part]
+    was_sick = (run.state * plan.infected).any()
+    _react(random, plan, run, rate, times)
+    if was_sick and not (run.state * plan.infected).any():
+        run.clock[r.FADED_AT] = time
+    return r.GOING
+
+
+@compiled
+def exact_steps(random: np.random.Generator, plan: Plan, run: Run, halt: float, most: int) -> tuple[int, int]:
+    """Gillespie's direct method, thinned where rates vary in time (Lewis and Shedler 1979).
+
+    It ends at `halt`, when a condition changes, or after a move into or out of a fixed stay. Returns the status, and
+    the rate of such a move.
+    """
+    state, shared, values, fired, clock = run.state, run.shared, run.values, run.fired, run.clock
+    sources, targets, infected, stay_of = plan.sources, plan.targets, plan.infected, plan.stay_of
+    rates, conditions, has_stays = len(sources) - len(plan.kinds), len(plan.whens), len(plan.stay_lengths) > 0
+    time, wait, uniform, draws = clock[r.TIME], clock[r.WAIT], clock[r.UNIFORM], run.draws
+    status, touched, steps = r.GOING, NOBODY, 0
+    while steps < most and touched == NOBODY:
+        if plan.burst:
+            first = clock[r.DRAWN]
+            clock[r.TIME], clock[r.WAIT], clock[r.UNIFORM] = time, wait, uniform
+            clock[r.HALT], clock[r.LAST_DRAW] = halt, min(len(draws), first + 2 * (most - steps))
+            call(plan.burst, (shared, state, clock, fired, draws, run.were_true))
+            time, wait, uniform = clock[r.TIME], clock[r.WAIT], clock[r.UNIFORM]
+            steps += int(clock[r.DRAWN] - first) // 2
+        steps += 1
+        shared[0] = time
+        call(plan.rates, (shared, state, values))
+        total = lowest = 0.0
+        for at in range(rates):
+            total += values[at]
+            lowest = min(lowest, values[at])
+        if (lowest < 0 or not total < math.inf) and _bad_rate(run, rates):
+            status = r.BAD_RATE
+            break
+        has_changed = False
+        for at in range(conditions):
+            has_changed |= values[rates + at] != run.were_true[at]
+        if has_changed:
+            break
+        end = halt
+        if plan.bounds:
+            clock[r.TIME] = time
+            total = _ceiling(plan, run, rates)
+            end = min(halt, clock[r.WINDOW_END])
+        if wait >= total * (end - time):
+            # What is left of the wait carries over, so that output times do not change the run.
+            wait, time = wait - total * (end - time), end
+            if end == halt:
+                break
+            continue
+        time += wait / total
+        if plan.bounds:
+            shared[0] = time
+            call(plan.rates, (shared, state, values))
+        pick, chosen = uniform * total, 0
+        wait, uniform = _draw(random, draws, clock)
+        for at in range(rates):
+            pick -= values[at]
+            chosen += pick >= 0
+        if chosen == rates:
+            continue
+        source, target = sources[chosen], targets[chosen]
+        if plan.next_part[chosen] != NOBODY or plan.counts[chosen] != 1:
+            status = _react_once(random, plan, run, chosen, time)
+            if status != r.GOING:
+                break
+        else:
+            if source != NOBODY:
+                if state[source] < 1:
+                    status, run.marks[r.CULPRIT] = r.OVERDRAWN, chosen
+                    break
+                state[source] -= 1
+            if target != NOBODY:
+                state[target] += 1
+            fired[chosen] += 1
+            if source != NOBODY and infected[source] and state[source] == 0 and not (state * infected).any():
+                clock[r.FADED_AT] = time
+        if has_stays and ((source != NOBODY and stay_of[source] >= 0) or (target != NOBODY and stay_of[target] >= 0)):
+            touched = chosen
+    clock[r.TIME], clock[r.WAIT], clock[r.UNIFORM] = time, wait, uniform
+    run.marks[r.STEPS] += steps
+    return status, touched
+
+
+@compiled
+def _is_short_enough(plan: Plan, run: Run, middle: Array, length: float) -> bool:
+    """Whether the rates change little during a leap, and no switch comes near."""
+    rates, now = len(plan.sources) - len(plan.kinds), run.values
+    if plan.bounds:
+        run.shared[0], run.shared[1] = run.clock[r.TIME], run.clock[r.TIME] + length
+        call(plan.bounds, (run.shared, run.state, run.spare))
+    for at in range(rates):
+        change = abs(middle[at] - now[at]) + (0.25 * (run.spare[at] - run.spare[rates + at]) if plan.bounds else 0.0)
+        if not (middle[at] >= 0 and (change <= 2 * _CHANGE * now[at] or change * length <= 0.1 * _CHANGE)):
+            return False
+    gaps = slice(rates + len(plan.whens), len(now))
+    return not (np.abs(middle[gaps] - now[gaps]) > 0.2 * np.abs(now[gaps])).any()
+
+
+@compiled
+def leap(random: np.random.Generator, plan: Plan, run: Run, halt: float) -> bool:
+    """Many events at once, if that is accurate and worth it.
+
+    Those who leave a state are one binomial draw, shared among its exits, so no state can go negative. Rates are
+    taken half way through, which makes the mean right to second order.
+    """
+    state, rates = run.state, len(plan.sources) - len(plan.kinds)
+    evaluate(plan, run)
+    if _bad_rate(run, rates):
+        return False
+    gains, losses, middle = np.zeros(len(state) + 1), np.zeros(len(state) + 1), np.zeros(len(run.values))
+    surplus = 0.0  # of individuals moved over firings
+    for at in range(rates):
+        part, moved = at, 0.0
+        while part != NOBODY:
+            losses[plan.sources[part]] += run.values[at] * plan.counts[part]
+            gains[plan.targets[part]] += run.values[at] * plan.counts[part]
+            part, moved = plan.next_part[part], moved + plan.counts[part]
+        surplus += run.values[at] * (moved - 1)
+    length, total = halt - run.clock[r.TIME], gains.sum() - surplus
+    for at in range(len(state)):
+        if losses[at] > 0:
+            length = min(length, _CHANGE * state[at] / losses[at])
+        if gains[at] > 0:
+            length = min(length, max(_CHANGE * state[at], 0.1) / gains[at])
+    while True:
+        if length * total < _WORTH_A_LEAP:
+            return False
+        run.shared[0] = run.clock[r.TIME] + length / 2
+        call(plan.rates, (run.shared, state + length / 2 * (gains - losses)[:-1], middle))
+        if _is_short_enough(plan, run, middle, length):
+            break
+        length /= 2
+    # Of those not yet drawn from each state: how many they are, and how many of them are expected to be left over.
+    left, expected, was_sick = state.copy(), state.copy(), (state * plan.infected).any()
+    for at in range(rates):
+        source, mean = plan.sources[at], middle[at] * length
+        moved = 0
+        if source == NOBODY:
+            moved = random.poisson(mean)
+        elif mean > 0 and left[source] > 0:
+            moved = random.binomial(int(left[source]), mean / max(expected[source], mean))
+        if plan.next_part[at] == NOBODY and plan.counts[at] == 1:  # in line, since a call costs more than the draw
+            if source != NOBODY:
+                left[source], expected[source] = left[source] - moved, expected[source] - mean
+                state[source] -= moved
+            if plan.targets[at] != NOBODY:
+                state[plan.targets[at]] += moved
+            run.fired[at] += moved
+        elif mean > 0:
+            moved, part = int(min(moved, _room(plan, left, at))), at
+            while part != NOBODY:
+                if plan.sources[part] != NOBODY:
+                    left[plan.sources[part]] -= moved * plan.counts[part]
+                    expected[plan.sources[part]] -= mean * plan.counts[part]
+                part = plan.next_part[part]
+            _react(random, plan, run, at, moved)
+    run.clock[r.TIME] = halt if length == halt - run.clock[r.TIME] else run.clock[r.TIME] + length
+    run.marks[r.STEPS] += 20
+    if was_sick and not (state * plan.infected).any():
+        run.clock[r.FADED_AT] = run.clock[r.TIME] - length / 2
+    return True

@@ -1,0 +1,239 @@
+"""Which states are infected, from the model's structure alone.
+
+Infection is a cycle: a state drives a contact flow, whose target leads back to that state. The infected states are
+those on such a cycle. docs/interpretation.md gives the rules in full.
+"""
+
+import numpy as np
+
+from endemia.diagnostics import Code, Diagnostic
+from endemia.numerics.digraphs import reached, reaches, strong_components
+from endemia.results import Mask
+from endemia.structure.predation import Predation
+from endemia.structure.probe import Probe
+from endemia.structure.transmission import CHOOSE_INFECTED, INFLOWS, Contact, Drivers, Evidence
+
+
+class InfectedStates:
+    """`infected` is a mask. The `contacts`, `moves` and `groups` of states leave predation out."""
+
+    def __init__(self, drivers: Drivers) -> None:
+        self.drivers, self.model, self.system, self.leads = drivers, drivers.model, drivers.system, drivers.leads
+        predation = Predation(drivers)
+        self.predation, self.warnings = predation.flows, predation.warnings
+        self.contacts = [contact for contact in drivers.contacts if not self.predation[contact.flow]]
+        self.moves = drivers.moves(~self.predation)
+        self.groups = [drivers.states(group) for group in strong_components(self.moves | self.moves.T)]
+        self.infected = predation.declared if self.model.infected else self._infected()
+
+    def _infected(self) -> Mask:
+        contacts = self._without_mating(self._without_partners())
+        doubted = None
+        for evidence in Evidence:
+            if evidence == Evidence.PAIRED_INFLOW and not doubted and (parasites := self._taken_up(contacts)).any():
+                return parasites
+            believed = [c for c in contacts if c.evidence in (Evidence.TRANSFER, evidence, *INFLOWS)]
+            if chosen := self.drivers.closing(believed, evidence):
+                unsound = self._never_absent(chosen, believed)
+                if sound := [c for c in chosen if c not in unsound]:
+                    infected = self._on_cycles(sound, [c for c in believed if c not in unsound])
+                    if doubted or evidence == Evidence.CROWDED_INFLOW:
+                        names = self.drivers.names(infected)
+                        message = f"No flow is plainly transmission, and {names} was taken as infected."
+                        self.warnings.append(Diagnostic(Code.UNCERTAIN_INFECTED, f"{message} {CHOOSE_INFECTED}"))
+                    return infected
+                doubted = doubted or (chosen, believed)
+                contacts = [c for c in contacts if c not in unsound]
+        if doubted:
+            return self._on_cycles(*doubted)
+        driving = self.drivers.states(c.driver for c in self.contacts if c.evidence == Evidence.TRANSFER)
+        if driving.any():
+            message = (
+                f"Nobody who is infected goes on to infect others; {self.drivers.names(driving)} was taken as the "
+                f"source of infection. {CHOOSE_INFECTED}"
+            )
+            self.warnings.append(Diagnostic(Code.NO_ONWARD_TRANSMISSION, message))
+        return driving
+
+    def _taken_up(self, contacts: list[Contact]) -> Mask:
+        """Larvae that are shed and taken up again move from state to state themselves; their host only lets them."""
+        shed = self.leads & ~self.moves
+        moving = [c for c in contacts if c.evidence == Evidence.TRANSFER and c.target is not None]
+        uptakes = [c for c in moving if shed[c.target, c.source] and not shed[c.source, c.source]]
+        uptakes = [c for c in uptakes if not self.leads[c.target, c.driver]]
+        return self.drivers.states(end for c in uptakes for end in (c.source, c.target))
+
+    def _without_mating(self, contacts: list[Contact]) -> list[Contact]:
+        """A contact without which its own source would never be born is mating, if there is an infection besides."""
+        drivers = self.drivers
+        births = (drivers.sources < 0) & (drivers.targets >= 0)
+        if not births.any():
+            return contacts
+        paths, born = reaches(self.leads), drivers.states(drivers.targets[births])
+        lasting = (paths & self.leads.T).any(axis=1) | drivers.states(drivers.targets[births & (drivers.empty != 0)])
+        lasting |= drivers.states(c.target for c in drivers.contacts if c.evidence == Evidence.PAIRED_INFLOW)
+        is_dependent = ~reached(self.leads, lasting) & reached(self.leads, born) & (drivers.death_rates > 0)
+        moving = [c for c in contacts if c.evidence == Evidence.TRANSFER and c.target is not None]
+        first = [
+            c for c in moving if is_dependent[c.source] and paths[c.target, c.source] and paths[c.target, c.driver]
+        ]
+        # Males are born too, whereas the infected are not.
+        mating = {c.flow for c in first if reached(self.leads & self.moves, born)[c.driver]}
+        rest = [c for c in contacts if c.flow not in mating]
+        return rest if mating and drivers.closing(rest, Evidence.TRANSFER) else contacts
+
+    def _without_partners(self) -> list[Contact]:
+        """Of the two states that an inflow needs, one is no driver if it is not led back to, or is there anyway."""
+        drivers = self.drivers
+        persists = np.diag(self.leads) | drivers.states(drivers.targets[(drivers.empty > 0) & (drivers.targets >= 0)])
+        moving = [c for c in self.contacts if c.evidence == Evidence.TRANSFER and c.target is not None]
+        susceptible = persists & drivers.states(c.source for c in moving) & ~drivers.states(c.target for c in moving)
+        # What the susceptible can drive goes on without any disease.
+        ordinary = {c.flow for c in moving if susceptible[c.driver]}
+        contacts = [c for c in self.contacts if c.flow not in ordinary]
+        if all(c.depletes for c in contacts):
+            return contacts
+        paths = reaches(drivers.edges(c for c in contacts if c.evidence != Evidence.CROWDED_INFLOW))
+        sources = drivers.states(c.source for c in contacts if c.depletes and c.target is not None)
+        ill = drivers.states(c.target for c in contacts if c.source is not None and c.depletes)
+        sources &= ~ill & ~self._fed_only_by(ill & ~sources)
+        ill = reached(self.leads & self.moves & ~sources, ill)
+        lasting = reached(self.leads & ~ill, (sources | persists) & ~ill)
+
+        def is_partner(c: Contact) -> bool:
+            if paths[c.target, c.source] != paths[c.target, c.driver]:
+                return bool(paths[c.target, c.source])
+            return bool(lasting[c.driver] and not lasting[c.source])
+
+        return [c for c in contacts if c.depletes or not is_partner(c)]
+
+    def _never_absent(self, chosen: list[Contact], believed: list[Contact]) -> set[Contact]:
+        """Those on cycles that fill by themselves from the states they draw on, other than by importing cases."""
+        paths = reaches(self.drivers.edges(believed))
+        cycle = reached(paths & paths.T, self.drivers.states(c.driver for c in chosen))
+        sources = self.drivers.states(c.source for c in believed if c.target is not None)
+        between = reached(self.leads & ~cycle, self.drivers.states(c.source for c in chosen) & ~cycle) & ~sources
+        fed = self.leads[between].any(axis=0) & cycle
+        if chosen[0].evidence == Evidence.PAIRED_INFLOW and (partners := sources & ~cycle).any():
+            fed |= reached(self.leads, partners) & cycle
+        fed = reached(paths & paths.T, fed)
+        return {c for c in chosen if fed[c.driver]}
+
+    def _on_cycles(self, chosen: list[Contact], believed: list[Contact]) -> Mask:
+        is_weak = chosen[0].evidence > Evidence.PAIRED_INFLOW
+        believed = [c for c in believed if c.depletes or not is_weak]
+        drawing = [c for c in believed if c.source is not None and c.target is not None]
+        sources, targets = (
+            self.drivers.states(c.source for c in drawing),
+            self.drivers.states(c.target for c in drawing if c.depletes),
+        )
+        driving = self.drivers.states(c.driver for c in chosen)
+        edges = self.drivers.edges(believed)
+        # Imported cases lead from the susceptible to the infected with no contact, and would put both on the cycle.
+        never_infected = sources & ~driving & ~targets & ~self._fed_only_by(targets & ~sources)
+        if not is_weak:
+            never_infected = self._only_born_of(never_infected, targets, chosen)
+        edges[never_infected] = False
+        paths = reaches(edges)
+        closed = [c.driver for c in chosen if c.target is not None and paths[c.target, c.driver]]
+        infected = reached(paths & paths.T, self.drivers.states(closed))
+        # Spillover shows that a cycle among implied susceptibles is infection, and not logistic growth.
+        untouched = ~reached(self.moves | self.moves.T, infected)
+        spills = [c for c in believed if c.source is None and infected[c.driver] and untouched[c.target]]
+        looped = self.drivers.states(c.target for c in believed if c.target is not None and paths[c.target, c.driver])
+        entered = self.drivers.states(c.target for c in spills if looped[c.target] and self._has_own_room(c, infected))
+        infected |= reached(paths & paths.T, entered)
+        # Hosts that cannot grow without being there already, such as logistic ones, are not part of the disease.
+        upstream = reached(edges.T, infected) & ~infected & ~sources
+        infected |= upstream & ~self.drivers.probe.spread(~(infected | upstream))
+        self._warn_of_rivals(infected, sources, paths, believed)
+        # With relapse switched off, the recovered are not infected, whatever the arrows say.
+        running = Probe.of(self.system, generic=False).running(self.drivers.single)
+        progresses = running @ (self.system.stoichiometry.T > 0)
+        spreaders = self.drivers.states(c.driver for c in believed) & infected
+        infected &= reached(progresses.T, spreaders) | targets | self.drivers.states(c.target for c in chosen)
+        return infected | self._dead_end_hosts(infected)
+
+    def _only_born_of(self, susceptible: Mask, targets: Mask, chosen: list[Contact]) -> Mask:
+        """Those states, and the ones that they fill with no contact: their young, and their vaccinated."""
+        ill = targets | self.drivers.states(c.target for c in chosen)
+        ill = reached(self.leads & self.moves & ~susceptible, ill)
+        return reached(self.leads & ~ill, susceptible)
+
+    def _fed_only_by(self, origins: Mask) -> Mask:
+        """States that lie between these and a driver, such as a latent class that can be reinfected."""
+        driving = self.drivers.states(c.driver for c in self.contacts if c.evidence != Evidence.CROWDED_INFLOW)
+        return reached(self.leads & self.moves & ~driving[:, None], origins)
+
+    def _dead_end_hosts(self, infected: Mask) -> Mask:
+        """Those whom the infection reaches but who pass it to nobody, up to the state from which they recover."""
+        untouched = ~reached(self.moves | self.moves.T, infected)
+        reaching = [c for c in self.contacts if infected[c.driver] and c.target is not None and untouched[c.target]]
+        entries = self.drivers.states(
+            c.target for c in reaching if c.evidence == Evidence.TRANSFER or self._has_own_room(c, infected)
+        )
+        found = entries & ~self.drivers.probe.spread(~(infected | entries))
+        if not found.any():
+            return found
+        susceptible, onward = self.drivers.states(c.source for c in reaching), self.leads & self.moves
+        born = self.drivers.states(self.drivers.targets[(self.drivers.sources < 0) & (self.drivers.targets >= 0)])
+        susceptible &= reached(onward & ~susceptible[:, None], born) | (self.system.start_state > 0)
+        after = ~self.drivers.probe.spread(~(infected | reached(onward & ~susceptible, found)))
+        onward = self.drivers.moves(~self.predation & ~self._replacements(after & ~infected, susceptible)) & onward
+        # The recovered stay where they are, or become susceptible again.
+        is_last = ~(onward & after).any(axis=1)
+        is_latent = found & onward.any(axis=1) & ~(onward & (is_last | ~after)).any(axis=1)
+        while (newest := onward[is_latent].any(axis=0) & ~found).any():
+            found |= newest
+            is_latent = newest & ~(onward & (is_last | ~after)).any(axis=1)
+        # So do the dying, but they die faster than the susceptible.
+        deaths = self.drivers.death_rates
+        is_dying = (deaths > 2 * deaths[susceptible].max(initial=0)) & susceptible.any()
+        found |= onward[found].any(axis=0) & after & is_last & is_dying
+        later = reached(onward & after, found) & ~found
+        if (found & ~entries).any() or (later & onward.any(axis=1)).any():
+            message = (
+                f"In a host that infects nobody, the infected were taken to be {self.drivers.names(found)}"
+                f"{f', and not {self.drivers.names(later)}' if later.any() else ''}. {CHOOSE_INFECTED}"
+            )
+            self.warnings.append(Diagnostic(Code.DEAD_END_STAGES, message))
+        return found
+
+    def _replacements(self, states: Mask, susceptible: Mask) -> Mask:
+        """Moves at a rate that all those states share: deaths, each replaced by a birth."""
+        drivers, found = self.drivers, np.zeros(len(self.model.flows), dtype=bool)
+        for group in (group & states for group in self.groups):
+            back = np.flatnonzero(drivers.leaving(group) & drivers.entering(susceptible | group))
+            per_head = drivers.alone[drivers.sources[back], back] / drivers.probe.amounts[drivers.sources[back]]
+            for flow, rate in zip(back, per_head, strict=True):
+                found[flow] = 1 < group.sum() <= np.isclose(per_head, rate, 1e-12, 0).sum()
+        return found
+
+    def _has_own_room(self, contact: Contact, infected: Mask) -> bool:
+        room = self.drivers.room(contact.flow)
+        return self.fills_up(contact) and not (room and room[0][infected].any())
+
+    def fills_up(self, contact: Contact) -> bool:
+        """Whether an inflow slows as its target's population fills, as it does when the susceptible are implied."""
+        assert contact.target is not None
+        own = next(group for group in self.groups if group[contact.target])
+        rest = ~own | self.drivers.single[contact.driver]
+        few, more = self.drivers.probe.values([self.system.rates[contact.flow]], np.array([rest, rest | own]))
+        return bool(more[0] < few[0] * (1 - 1e-12)) or self.drivers.room(contact.flow) is not None
+
+    def _warn_of_rivals(self, infected: Mask, sources: Mask, paths: Mask, believed: list[Contact]) -> None:
+        driving = {c.driver for c in believed if c.target is not None and paths[c.target, c.driver]}
+        loops = [loop for loop in strong_components(paths) if driving.intersection(loop)]
+        taken = [self.drivers.names(self.drivers.states(loop)) for loop in loops if infected[loop[0]]]
+        if len(taken) > 1:
+            message = (
+                f"There are {len(taken)} separate cycles of infection ({'; '.join(taken)}), and R0 is that of the "
+                "strongest. To study one of them, or if one is not a disease, name its states in an 'infected' line."
+            )
+            self.warnings.append(Diagnostic(Code.SEVERAL_CYCLES, message))
+        hosts = reached(self.leads.T, sources | self.drivers.states(self.drivers.sources[self.predation]))
+        for loop in loops:
+            if not infected[loop[0]] and not hosts[list(loop)].any():
+                names = self.drivers.names(self.drivers.states(loop))
+                message = f"{names} could also be read as an infection, but is not. {CHOOSE_INFECTED}"
+                self.warnings.append(Diagnostic(Code.RIVAL_CYCLE, message))

@@ -1,0 +1,154 @@
+"""When a model's events and rates stop changing it, and the model that is left from then on."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from endemia.ir import graph
+from endemia.ir.derivatives import tangents
+from endemia.ir.expression import Expr, as_expr
+from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, replaced
+from endemia.ir.interpreter import ABSORBING, evaluate
+from endemia.model.definition import Model
+from endemia.model.parts import Definition, Flow, Parameter
+from endemia.model.setup import needs_of, reachable
+from endemia.model.system import per_model, system_of
+from endemia.model.timing import time_value
+from endemia.results import Array
+from endemia.structure.forcing import FROZEN, forcing, with_drift_frozen
+
+_NEVER = 1e30
+_SAMPLES = 48  # of the states and the season, at which rates are compared
+_EXACT, _NEAR = 1e-10, 1e-3
+
+
+def _repeats_as_declared(model: Model) -> bool:
+    return model.period is not None and model.continuum is None and not forcing(model).is_frozen
+
+
+@per_model
+def with_series_held(model: Model) -> Model:
+    """Each series keeps its last value for ever, unless a `period` line makes it a season."""
+    if not model.series or _repeats_as_declared(model):
+        return model
+    held = (
+        replace(one, times=(*model.times_of(one), _NEVER), values=(*one.values, one.values[-1])) for one in model.series
+    )
+    return replace(model, series=tuple(held))
+
+
+@per_model
+def _drifting(model: Model) -> tuple[tuple[Node, ...], dict[Node, Node]]:
+    """The rates, amounts and conditions that change without repeating; and each age or place, with its value."""
+    point = model.at_a_point
+    system = system_of(point)
+    places = {system.scope[let.name]: graph.state(f"#{let.name}") for let in point.lets[len(model.lets) :]}
+    parts = list(system.uncoupled.rates)
+    for event in (event for event in point.events if event.kind != "at"):
+        parts.append(system.lower(event.action.rate if isinstance(event.action, Flow) else event.action.formula))
+        parts += [system.lower(event.trigger)] if event.kind == "when" and isinstance(event.trigger, Expr) else []
+    timed = [part for part in replaced(parts, places) if part.has_time]
+    if not timed or _repeats_as_declared(model):
+        return (), {}
+    frozen = with_drift_frozen(point, timed)
+    return tuple(part for part in frozen if FROZEN in in_order([part])), {new: old for old, new in places.items()}
+
+
+def changes_after_start(model: Model) -> bool:
+    """Whether, at some values of its parameters, the long run is not that of the model as it starts."""
+    is_once = any(event.kind in ("at", "when") or event.first is not None for event in model.events)
+    return is_once or bool(_drifting(model)[0])
+
+
+def uses_series(model: Model) -> bool:
+    """Whether the long run rests on the last value of one."""
+    return any(part.op == "segment" for part in in_order(_drifting(model)[0]))
+
+
+def last_timed_event(model: Model) -> float:
+    """The time of the last `at`, or at which the last `every` begins; or the start."""
+    system = system_of(model.at_a_point)
+    timed = [event.trigger if event.kind == "at" else event.first for event in model.events]
+    return max([system.start_time, *(time_value(system, time) for time in timed if time is not None)])
+
+
+def last_change(model: Model, values: Mapping[str, float]) -> tuple[float, float]:
+    """The time by which the timed events are over and the rates have settled, with these values of the parameters.
+
+    Rates may near their limits so slowly that no run gets there. The second time is when they have, or infinite if
+    they have none; the first is then when they are close. Series should be held.
+    """
+    system = system_of(model.at_a_point)
+    start, (outputs, places) = system.start_time, _drifting(model)
+    last = last_timed_event(model)
+    if not outputs:
+        return last, last
+    inputs = {part: np.float64(values.get(part.name, system.start_values[part.name])) for part in system.parameters}
+    last = max([last, *_landmarks(outputs, inputs | {FROZEN: np.float64(start)})])
+    times = last + max(last - start, 1) * np.append(1e-9, 2.0 ** np.arange(-6, 61))
+    times = np.unique(start + np.ceil(times - start)) if model.is_discrete else times
+    random = np.random.default_rng(0)
+    samples = {part: system.size * 1e-4 ** random.random(_SAMPLES) for part in system.states}
+    for place, typical in places.items():
+        samples[place] = system.at([typical], system.start_state) * 10 ** random.uniform(-1.5, 1.5, _SAMPLES)
+    samples |= {TIME: start + 1000 * random.random(_SAMPLES), FROZEN: times[:, None]}
+    found = [part + np.zeros((len(times), _SAMPLES)) for part in evaluate(outputs, inputs | samples, ABSORBING)]
+    exact, near = (_settled_from(times, np.hstack(found), tolerance) for tolerance in (_EXACT, _NEAR))
+    return exact if exact - start <= 64 * (near - start) else near, exact
+
+
+def _landmarks(outputs: tuple[Node, ...], inputs: Mapping[Node, np.float64]) -> list[float]:
+    """The times that the rates single out, as `t > 200` does 200. Sampling could miss a short campaign."""
+    drifting = {FROZEN}
+    for part in in_order(outputs):
+        drifting.update([part] * (not drifting.isdisjoint(part.args)))
+    plain = [part for part in drifting if not part.varies]
+    slopes = zip(plain, tangents(plain, {FROZEN: ONE}), strict=True)
+    roots = [FROZEN - part / slope for part, slope in slopes if slope is not ZERO and FROZEN not in in_order([slope])]
+    ends = [part.table[-2] for part in plain if part.op == "segment"]
+    return [float(time) for time in (*evaluate(roots, inputs), *ends) if math.isfinite(time)]
+
+
+def _settled_from(times: Array, values: Array, tolerance: float) -> float:
+    """`values` has a row for each time. A curve such as exp(t) / (1 + exp(t)) overflows long after it has settled."""
+    values = values[:, np.isfinite(values[0])]
+    values = values[np.logical_and.accumulate(np.isfinite(values).all(axis=1))]
+    room = tolerance * (np.abs(values[-1]) + 1e-3 * np.abs(values).max(axis=0))
+    first = int(np.flatnonzero((np.abs(values - values[-1]) > room).any(axis=1)).max(initial=-1)) + 1
+    return float(times[first]) if first + 3 <= len(values) else math.inf
+
+
+def starting_at(model: Model, time: float, values: Mapping[str, float]) -> Model:
+    """The model from then on, with only the events that repeat. `values` replace parameters and initial conditions."""
+    system, events = system_of(model.at_a_point), []
+    for event in model.events:
+        if event.kind == "every":
+            period = time_value(system, event.trigger)
+            first = system.start_time + period if event.first is None else time_value(system, event.first)
+            event = replace(event, first=as_expr(first + period * (math.floor((time - first) / period + 1e-9) + 1)))
+        events += [event] * (event.kind in ("every", "at age"))
+    reset, needs = (
+        {event.action.name for event in events if isinstance(event.action, Definition)},
+        needs_of(model.parameters),
+    )
+
+    def fixed(part: Parameter) -> Parameter:
+        """One that follows from a parameter which is still being set keeps its formula."""
+        follows = part.name not in reset and not reset.isdisjoint(reachable([part.name], needs))
+        return (
+            part if follows else replace(part, formula=as_expr(values.get(part.name, system.start_values[part.name])))
+        )
+
+    return replace(
+        model,
+        start=as_expr(time),
+        parameters=tuple(map(fixed, model.parameters)),
+        states=tuple(
+            replace(one, formula=as_expr(values[one.name])) if one.name in values else one for one in model.states
+        ),
+        events=tuple(events),
+        series=tuple(replace(one, times=model.times_of(one)) for one in model.series),
+        histories=(),
+    )

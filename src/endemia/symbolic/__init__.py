@@ -1,0 +1,1 @@
+"""Formulas for R0, equilibria and thresholds."""

@@ -1,0 +1,212 @@
+"""One run in time on given cells: between stops, the cells obey ordinary equations that an adaptive method solves."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from endemia.errors import ComputationError, InputError
+from endemia.ir.graph import TIME
+from endemia.model.parts import Event
+from endemia.model.timing import time_value
+from endemia.numerics.radau_mesh import Mesh
+from endemia.progress import Progress
+from endemia.prose import moment
+from endemia.results import Array
+from endemia.systems.continuum.equations import Equations
+from endemia.systems.continuum.jumps import jumps_in
+from endemia.systems.continuum.outputs import Outputs
+from endemia.systems.continuum.rates import Channels, Rates
+
+_MOST_KEPT = 4_000_000  # numbers in profiles
+MOST_STOPS = 1_000_000
+
+
+def timetable(equations: Equations, end: float) -> list[tuple[float, Event | None]]:
+    """The moves at given times, and with None the times at which a rate jumps."""
+    system, found = equations.system, list[tuple[float, Event | None]]()
+    start = system.start_time
+    for event in (event for event in equations.model.events if event.kind != "at age"):
+        first = period = time_value(system, event.trigger)
+        if event.kind == "every":
+            first = start + period if event.first is None else time_value(system, event.first)
+        count = math.floor((end - first) / period + 1e-9) + 1 if event.kind == "every" else 1
+        if count > MOST_STOPS:
+            raise InputError("E246", "this event acts too often", "Write it as a flow.", event.span)
+        found += [(min(time, end), event) for time in first + period * np.arange(count) if start <= time <= end + 1e-9]
+    if end > start:
+        found += [(time, None) for time in jumps_in(equations.rates, lambda times: {TIME: times}, start, end)]
+    return sorted(found, key=lambda entry: entry[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    names: tuple[str, ...]
+    totals: Array  # names by times, then cases and new infections. A flow is counted since the previous time
+    kept: dict[int, tuple[Mesh, Array]]  # the densities at some of the times, by position
+    work: float
+
+
+class March(ABC):
+    """`values` is what the solver holds: the rows, and each named flow's running count. Outputs are on `cells`."""
+
+    def __init__(self, rates: Rates, cells: Rates, values: Array, rtol: float) -> None:
+        self.rates, self.equations, self.values, self.rtol = rates, rates.equations, values, rtol
+        self.time = self.start = self.equations.system.start_time
+        self.step: float | None = None
+        self._outputs, self._calls = Outputs(cells), 0
+        self._times, self._totals, self._kept = np.empty(0), list[Array](), dict[int, tuple[Mesh, Array]]()
+
+    @abstractmethod
+    def unpacked(self, time: float, values: Array) -> tuple[Array, Array]:
+        """The densities and the counts. It also readies the rates for that time."""
+
+    @abstractmethod
+    def packed(self, changes: Array, counted: Array) -> Array:
+        """Changes in the densities and in the counts at each node, as changes in the values."""
+
+    @abstractmethod
+    def transport(self, time: float, densities: Array) -> Array:
+        """What ageing or diffusion adds to the values' rates of change."""
+
+    @abstractmethod
+    def solver(self, slopes: Any, end: float, peaks: Array) -> Any:
+        """`peaks` is each row's present size."""
+
+    @abstractmethod
+    def pauses(self, end: float) -> Array:
+        """The times at which `pause` is to be called."""
+
+    @abstractmethod
+    def pause(self) -> None: ...
+
+    def in_cells(self, densities: Array) -> Array:
+        return densities
+
+    def snapshot(self, densities: Array) -> tuple[Mesh, Array]:
+        return self.rates.mesh, densities.copy()
+
+    def run(self, times: Array, progress: Progress) -> Record:
+        self._times, end, model = times, float(times[-1]), self.equations.model
+        moves = {event: Channels(self.rates, [self.equations.move(event)]) for event in model.events}
+        stops: list[tuple[float, Any]] = [(time, "pause") for time in self.pauses(end)]
+        for time, action in sorted([*stops, *timetable(self.equations, end), (end, None)], key=lambda stop: stop[0]):
+            cells = len(self.rates.mesh.nodes)
+            progress((f"{cells:,} cells: " if cells > 1 else "Running: ") + moment(time, model.time_unit))
+            self._advance(time)
+            if isinstance(action, Event):
+                move = moves[action]
+                amounts = move.amounts(time, self.unpacked(time, self.values)[0])
+                self.values = self.values + self.packed(move.matrix @ amounts, move.counting @ amounts)
+            elif action:
+                self.pause()
+            self._check()
+        while len(self._totals) < len(times):
+            self._record(self.values)
+        totals, counted = np.array(self._totals).T, len(self._outputs.names)
+        totals[counted:] = np.diff(totals[counted:], prepend=0)
+        work = self._calls * (self.values.size + 200.0 * max(len(self.equations.rows), 20))  # each row has an overhead
+        return Record((*self._outputs.names, *model.flow_names), totals, self._kept, work)
+
+    def _record(self, values: Array) -> None:
+        at, count = len(self._totals), len(self._times)
+        densities, counts = self.unpacked(time := float(self._times[at]), values)
+        if at % math.ceil(count * values.size / _MOST_KEPT) == 0 or at == count - 1:
+            self._kept[at] = self.snapshot(densities)
+        self._totals.append(np.append(self._outputs(time, self.in_cells(densities)), counts))
+
+    def _advance(self, end: float) -> None:
+        start, rates, folding = self.time, self.rates, self.equations.folding
+        if end - start <= 1e-11 * max(abs(end), abs(start)):
+            return
+        inset = min(1e-10 * (end - start) + 1e-12 * abs(end), (end - start) / 4)
+
+        def slopes(time: float, values: Array) -> Array:
+            self._calls += 1
+            densities, inside = self.unpacked(time, values)[0], min(max(time, start + inset), end - inset)
+            amounts = rates.flows.amounts(inside, densities)
+            found = self.packed(rates.local(amounts, densities), rates.flows.counting @ amounts)
+            found += self.transport(inside, densities)
+            if not np.isfinite(found.sum()):
+                self._fail(inside, values)
+            return found
+
+        # The error in a state is relative to its greatest density now, so that it comes back from a deep trough.
+        peaks = folding.T @ np.abs(folding @ self.unpacked(start, self.values)[0]).max(axis=1)
+        solver = self.solver(slopes, end, np.maximum(np.where(peaks > 0, peaks, 1e-9 * peaks.max() or 1e-9), 1e-280))
+        while solver.status == "running":
+            with np.errstate(all="ignore"):
+                solver.step()
+            if solver.status == "failed":
+                self._fail(solver.t, solver.y)
+            self.step = solver.step_size if solver.status == "running" else max(self.step or 0, solver.step_size)
+            curve = None
+            # Output at the time of a move follows it.
+            while len(self._totals) < len(self._times) and self._times[len(self._totals)] < min(solver.t, end - inset):
+                curve = curve or solver.dense_output()
+                self._record(curve(self._times[len(self._totals)]))
+        self.time, self.values = end, solver.y
+
+    def _fail(self, time: float, values: Array) -> None:
+        with np.errstate(all="ignore"):
+            sizes = np.abs(self.rates.flows.amounts(time, self.unpacked(time, values)[0])).max(axis=1)
+        sizes[np.isnan(sizes)] = math.inf
+        flow = self.equations.channels[int(sizes.argmax())].flow if len(sizes) else None
+        when = f"near {moment(time, self.equations.model.time_unit)}"
+        message = f"the model blows up {when}"
+        if flow and np.isfinite(sizes).all():
+            message += f", where the largest flow is '{flow.label}'"
+        elif flow:
+            message = f"the flow '{flow.label}' is not a finite number {when}"
+        hint = "Look for a division by zero, the logarithm or root of a negative number, or growth without limit."
+        raise ComputationError("E251", message, hint, flow.span if flow else None)
+
+    def _check(self) -> None:
+        states, model = self.equations.folding @ self.unpacked(self.time, self.values)[0], self.equations.model
+        if not np.isfinite(states).all():
+            self._fail(self.time, self.values)
+        for at in np.flatnonzero(states.min(axis=1) < -1e-4 * np.abs(states).max())[:1]:
+            message = f"{model.state_names[at]} is below zero by {moment(self.time, model.time_unit)}"
+            hint = "A flow or a move takes more people than there are. Make it a share of its source, such as p * S."
+            raise ComputationError("E251", message, hint)
+
+
+class Spreading(March):
+    """The method of lines. Values go cell by cell, counts included, so that a stiff method has a banded Jacobian."""
+
+    def __init__(self, rates: Rates, densities: Array, rtol: float) -> None:
+        self._uncounted = np.zeros((len(rates.flows.counting), densities.shape[1]))
+        super().__init__(rates, rates, self.packed(densities, self._uncounted), rtol)
+
+    def unpacked(self, time: float, values: Array) -> tuple[Array, Array]:
+        rows, size = values.reshape(len(self.rates.mesh.nodes), -1).T, len(self.equations.rows)
+        return rows[:size], rows[size:] @ self.rates.mesh.weights
+
+    def packed(self, changes: Array, counted: Array) -> Array:
+        return np.concatenate([changes, counted]).ravel("F")
+
+    def transport(self, time: float, densities: Array) -> Array:
+        if not self.equations.continuum.diffusion:
+            return np.zeros(1)
+        return self.packed(self.rates.spreading(densities), self._uncounted)
+
+    def solver(self, slopes: Any, end: float, peaks: Array) -> Any:
+        cells = len(self.rates.mesh.nodes)
+        traces = peaks * (1e-4 if cells > 1 else 0.1)  # a wave is pulled along by the traces ahead of it
+        atol = np.tile(np.append(traces, [peaks.max()] * len(self._uncounted)), cells)
+        band = len(peaks) + len(self._uncounted)
+        shape = {"lband": band, "uband": band} if cells > 1 else {"jac": self._jacobian}
+        return LSODA(slopes, self.time, self.values, end, rtol=self.rtol, atol=self.rtol * atol, **shape)
+
+    def _jacobian(self, time: float, values: Array) -> Array:
+        """Of one cell, with the many rows of its clocks at once. The counts feed nothing, and can be left out."""
+        return np.pad(self.rates.slopes(time, self.unpacked(time, values)[0])[..., 0], (0, len(self._uncounted)))
+
+    def pauses(self, end: float) -> Array:
+        return np.linspace(self.start, end, 17)
+
+    def pause(self) -> None:
+        """The solver only starts afresh, with tolerances for the present sizes."""

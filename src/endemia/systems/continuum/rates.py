@@ -1,0 +1,121 @@
+"""A model's rates on a mesh. Densities are arrays of rows by nodes, with any other axes between the two."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from endemia.errors import InputError
+from endemia.ir.graph import TIME, Node
+from endemia.ir.interpreter import evaluate
+from endemia.model.extents import diffusion_of
+from endemia.numerics.radau_mesh import Mesh
+from endemia.results import Array
+from endemia.systems.continuum.equations import Channel, Equations
+from endemia.systems.continuum.jumps import jumps_in
+from endemia.systems.continuum.plan import STEP, Operator, Plan
+
+
+def product(matrix: Array, rows: Array) -> Array:
+    return np.asarray(matrix @ rows if rows.ndim == 2 else np.tensordot(matrix, rows, 1))
+
+
+class Channels:
+    def __init__(self, rates: "Rates", channels: Sequence[Channel]) -> None:
+        self.channels, size = channels, len(rates.equations.rows)
+        self.amounts = rates.plan([channel.rate for channel in channels])
+        self.is_new = np.array([channel.is_new for channel in channels], dtype=bool)
+        self.matrix = np.array([channel.changes for channel in channels]).reshape(-1, size).T
+        names = rates.equations.model.flow_names
+        # A row for each named flow, one for each of `cases_apart`, and a last one for all new infections.
+        rows = [[one.flow.name == name for one in channels] for name in names]
+        rows += [[one.flow in flows for one in channels] for flows in rates.equations.cases_apart.values()]
+        self.counting = np.array([*rows, self.is_new], float)
+
+    def changes(self, amounts: Array, strength: Any = 1.0) -> Array:
+        """`strength` multiplies every new infection."""
+        return product(self.matrix, (amounts.T * np.where(self.is_new, strength, 1.0)).T if strength != 1 else amounts)
+
+
+class Rates:
+    """`filling` multiplies the weight of each node. Its owner may change it in place."""
+
+    def __init__(self, equations: Equations, mesh: Mesh, filling: Array | None = None) -> None:
+        self.equations, self.mesh, self.filling = equations, mesh, filling
+        self._operators: dict[object, Operator] = {}
+        self.flows = Channels(self, equations.channels)
+        self._is_staged = bool(equations.moving.any())
+
+    def plan(self, outputs: Sequence[Node]) -> Plan:
+        return Plan(outputs, (TIME, *self.equations.rows), self.equations.fixed(self.mesh.nodes), self._operator)
+
+    def _operator(self, integral: Node) -> Operator:
+        kind = self.equations.integrals.kind_of(integral)
+        if kind not in self._operators:
+            self._operators[kind] = self.equations.integrals.operator(kind, self.mesh)
+        operator, filling = self._operators[kind], self.filling
+        return (
+            operator if filling is None or getattr(kind, "of_means", False) else lambda part: operator(part * filling)
+        )
+
+    @property
+    def weights(self) -> Array:
+        return self.mesh.weights if self.filling is None else self.mesh.weights * self.filling
+
+    @cached_property
+    def gates(self) -> list[tuple[float, Channels]]:
+        """Each age at which people move, and the moves."""
+        gates = sorted(self.equations.gates.items())
+        return [(age, Channels(self, channels)) for age, channels in gates if age < self.mesh.edges[-1]]
+
+    @cached_property
+    def hazard(self) -> Array | None:
+        mortality, year, mesh = self.equations.mortality, self.equations.year, self.mesh
+        if mortality is None:
+            return None
+        if mesh.order > 1:
+            return np.minimum(mortality.hazard(mesh.nodes / year), 1e6) / year
+        # A cell's mean is exact for survival, wherever a life table's bands end. Its cap keeps steps long.
+        ends = np.minimum(mesh.edges / year, np.nextafter(mortality.oldest, 0))
+        return np.asarray(np.minimum(np.diff(np.minimum(mortality.cumulative_hazard(ends), 1e3)), 3) / mesh.widths)
+
+    @cached_property
+    def diffusion(self) -> Array:
+        """For each row."""
+        given = diffusion_of(self.equations.model)
+        return np.asarray([given.get(name, 0.0) for name in self.equations.blocks] @ self.equations.folding)
+
+    def local(self, amounts: Array, densities: Array, strength: Any = 1.0) -> Array:
+        """The rates of change, but for ageing and diffusion."""
+        changes = self.flows.changes(amounts, strength)
+        if self._is_staged:
+            changes += product(self.equations.moving, densities)
+        return changes if self.hazard is None else changes - self.hazard * densities
+
+    def spreading(self, densities: Array) -> Array:
+        """Second differences between equal cells, with no flux through either end."""
+        flux = np.diff(densities, prepend=densities[..., :1], append=densities[..., -1:])
+        return np.asarray((np.diff(flux).T * self.diffusion).T / self.mesh.widths[0] ** 2)
+
+    def slopes(self, time: float, densities: Array, strength: float = 1.0) -> Array:
+        """Of `local`, with the integrals held: rows by rows by nodes."""
+        stepped = densities[:, None] + 1j * STEP * np.eye(len(densities))[..., None]
+        amounts = self.flows.amounts(time, stepped, is_local=True)
+        return np.asarray(self.local(amounts, stepped, strength).imag / STEP)
+
+    @cached_property
+    def start(self) -> Array:
+        """The starting values, as means over each panel: a narrow seed of cases is not missed."""
+        equations, mesh = self.equations, self.mesh
+        formulas = list(equations.starts.values())
+        fine = Mesh(np.union1d(mesh.edges, jumps_in(formulas, equations.fixed, mesh.edges[0], mesh.edges[-1])), 4)
+        panel = np.searchsorted(mesh.edges[1:-1], fine.nodes)
+        found = np.zeros((len(equations.rows), len(mesh.nodes)))
+        for state, values in zip(equations.model.states, evaluate(formulas, equations.fixed(fine.nodes)), strict=True):
+            if not np.isfinite(values).all():
+                hint = "Look for a division by zero, the logarithm or root of a negative number, or an overflow."
+                raise InputError("E206", f"'{state.name}' does not start finite everywhere", hint, state.span)
+            means = np.bincount(panel, values * fine.weights) / mesh.widths
+            found[equations.blocks[state.name].first] = np.repeat(means, mesh.order)
+        return found

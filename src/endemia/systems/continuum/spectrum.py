@@ -1,0 +1,67 @@
+"""The stability of a steady state, from the eigenvalues of its discretised equations.
+
+A mesh has eigenvalues of its own, so only those on which two meshes agree are believed.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from endemia.numerics.radau_mesh import Mesh
+from endemia.results import Array
+from endemia.systems.continuum.balance import AlongAge, InPlace
+from endemia.systems.continuum.equations import Equations
+from endemia.systems.continuum.population import age_mesh
+from endemia.systems.continuum.steady import NoSteadyState, Steady, restaged, solved
+
+_MOST_UNKNOWNS, _SHOWN, _AGREEMENT = 1600, 8, 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    stable: bool | None = None
+    eigenvalues: Array = field(default_factory=lambda: np.empty(0, dtype=complex))  # least stable first
+    reason: str = "the eigenvalues on two meshes do not settle it"  # if it is undecided
+
+
+def verdict_on(state: Steady) -> Verdict:
+    try:
+        guesses = _twice(state)
+        if guesses[1].densities.size > _MOST_UNKNOWNS:
+            return Verdict(reason=f"it has more than {_MOST_UNKNOWNS:,} unknowns")
+        coarse, fine = (_eigenvalues(solved(guess, tolerance=1e-8)) for guess in guesses)
+    except NoSteadyState as error:
+        return Verdict(reason=f"on a coarser mesh, {error.reason}")
+    # A mesh's own eigenvalues crowd together, so that some have a neighbour on the other mesh by chance.
+    spacing = np.sort(np.abs(fine[:, None] - fine), axis=1)[:, 1]
+    believed = fine[np.abs(fine[:, None] - coarse).min(axis=1) < np.minimum(_AGREEMENT * np.abs(fine), 0.02 * spacing)]
+    if (believed.real > 0).any() and (coarse.real > 0).any():
+        return Verdict(False, believed[:_SHOWN])
+    return Verdict(True if max(coarse[0].real, fine[0].real) < 0 else None, believed[:_SHOWN])
+
+
+def _twice(state: Steady) -> list[Steady]:
+    """On two meshes that are coarse enough for dense matrices."""
+    equations, mesh = state.balance.equations, state.balance.mesh
+    top = mesh.edges[-1]
+    if isinstance(state.balance, AlongAge):
+        # Where ages have no end, the cut makes eigenvalues too.
+        tops = {6: 0.83 * top + 0.17 * equations.low if equations.is_endless else top, 8: top}
+        return [state.on(age_mesh(equations, end, 20, order, is_exact=False)) for order, end in tops.items()]
+    if equations.continuum.extent:
+        return [state.on(Mesh(np.linspace(equations.low, top, cells + 1), 1)) for cells in (100, 150)]
+    finer = Equations(equations.model, halvings=1)
+    return [state, replace(state, balance=InPlace(finer, mesh), densities=restaged(state.densities, equations, finer))]
+
+
+def _eigenvalues(state: Steady) -> Array:
+    balance, (rows, nodes) = state.balance, state.densities.shape
+    directions = np.eye(rows * nodes).reshape(-1, rows, nodes).swapaxes(0, 1)
+    slopes = np.concatenate([state.slope(part) for part in np.array_split(directions, 8, axis=1) if part.size], axis=1)
+    rates = -slopes @ np.linalg.inv(balance.inertia(np.eye(nodes)))
+    values = np.linalg.eigvals(rates.swapaxes(0, 1).reshape(rows * nodes, -1)).astype(complex)
+    if state.total is not None:  # the same shares at another size are as steady
+        values = np.delete(values, np.abs(values).argmin())
+    if isinstance(balance, InPlace):
+        values = values[~np.isclose(values, -balance.holding_rate, 1e-7, 0)]
+    return np.asarray(values[np.lexsort((-values.imag, -values.real))])

@@ -1,0 +1,103 @@
+"""A model as the plain functions that other solvers take."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from endemia.errors import InputError
+from endemia.ir.derivatives import jacobian
+from endemia.kernels.pointwise import Pointwise, pointwise
+from endemia.model.coverage import require_covered
+from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
+from endemia.prose import listed
+from endemia.results import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equations:
+    """dy/dt = f(t, y), from `y0` at `t0`. The later stages of an Erlang stay in E are named `E#1`, `E#2` and so on."""
+
+    model: Model
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(state.name for state in dynamics_of(self.model).states)
+
+    @property
+    def t0(self) -> float:
+        return dynamics_of(self.model).setting().time
+
+    @property
+    def y0(self) -> Array:
+        return dynamics_of(self.model).setting().state.copy()
+
+    def f(self, t: float, y: ArrayLike) -> Array:
+        """At one state, or at each column of `y`."""
+        return self._at(self._changes, t, y).T
+
+    def jacobian(self, t: float, y: ArrayLike) -> Array:
+        """Exact. Row i holds the slopes of the rate of change of state i."""
+        slopes = self._at(self._slopes, t, y)
+        return slopes.reshape(*slopes.shape[:-1], len(self.names), len(self.names))
+
+    def states(self, y: ArrayLike) -> dict[str, Array]:
+        """The model's own states in a solution, with the stages of each Erlang stay added up."""
+        return dict(zip(self.model.state_names, dynamics_of(self.model).folded(self._checked(y)), strict=True))
+
+    @cached_property
+    def _changes(self) -> Pointwise:
+        dynamics = dynamics_of(self.model)
+        return pointwise(dynamics.derivatives, tuple(dynamics.states), dynamics.parameters)
+
+    @cached_property
+    def _slopes(self) -> Pointwise:
+        dynamics = dynamics_of(self.model)
+        return pointwise(jacobian(dynamics.derivatives, dynamics.states), tuple(dynamics.states), dynamics.parameters)
+
+    def _at(self, function: Pointwise, t: float, y: ArrayLike) -> Array:
+        states = self._checked(y)
+        if self.model.series:
+            require_covered(self.model, t, t)
+        return function(t, states.T, dynamics_of(self.model).setting().parameters)
+
+    def _checked(self, y: ArrayLike) -> Array:
+        states = np.asarray(y, dtype=float)
+        if states.ndim not in (1, 2) or len(states) != len(self.names):
+            message = f"y has the shape {states.shape}, but there are {len(self.names)} states"
+            raise InputError(
+                "E021", message, "Give a row for each of .names. The time comes first: odeint needs tfirst=True."
+            )
+        return states
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Equations, (self.model,)
+
+    def __repr__(self) -> str:
+        return f"<Equations in {listed(self.names)}: f(t, y), jacobian(t, y), t0, y0>"
+
+
+def for_scipy(model: Model) -> Equations:
+    """The right-hand side and its Jacobian, as `scipy.integrate.solve_ivp` takes them."""
+    if obstacle := _obstacle(model):
+        message = f"this model cannot be written as dy/dt = f(t, y), because {obstacle}"
+        raise InputError("E020", message, "Run it with endemia.simulate.")
+    return Equations(model)
+
+
+def _obstacle(model: Model) -> str | None:
+    if model.continuum is not None:
+        return "its states vary over age or space"
+    if model.is_discrete:
+        return "it moves in steps"
+    if model.events:
+        return "events make it jump"
+    dynamics = dynamics_of(model)
+    if dynamics.delays or dynamics.waits:
+        return "a delay or a fixed stay makes it depend on its past"
+    if dynamics.system.stays and model.histories:
+        return "a history places people within a stay"
+    return None

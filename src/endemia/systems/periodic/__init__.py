@@ -1,0 +1,1 @@
+"""Cycles of forced and discrete models, through the Poincaré map."""

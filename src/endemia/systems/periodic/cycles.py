@@ -1,0 +1,211 @@
+"""States that come back after a whole number of periods, and their Floquet multipliers."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.errors import ComputationError
+from endemia.numerics.digraphs import strong_components
+from endemia.numerics.eigenvalues import Spectrum, largest_first, multiplier_stability
+from endemia.results import Array, Mask
+from endemia.structure.conservation import Conservation, conservation, unchanged_by
+from endemia.structure.forcing import averaged
+from endemia.structure.populations import counts_only, inert
+from endemia.systems.periodic.poincare_map import PoincareMap
+
+NEUTRAL = 1e-8  # a multiplier this close to the unit circle decides nothing
+_NEWTON_STEPS = 40
+_WIDENINGS, _MOST_LOOPS = 6, 4  # of the search for a limit cycle; the peaks that one may have
+
+
+def poincare_conservation(poincare: PoincareMap, empty: Mask | None = None) -> Conservation:
+    """What a whole period leaves unchanged while the `empty` states stay empty. It may change within the period."""
+    dynamics, shape = poincare.dynamics, averaged(poincare.model)
+    if dynamics.system.is_large and dynamics.is_plain:  # a run for each state would take too long
+        return conservation(dynamics.system, empty, frozen=False)
+    start, has_disease = np.abs(poincare.setting.state), empty is None
+    filled = dynamics.holds_people if empty is None else dynamics.holds_people & ~empty
+    kept = filled & ~dynamics.spread(counts_only(shape))
+    random = np.random.default_rng(0)
+    scale = np.maximum(start, 0.01 * start[dynamics.holds_people].max()) + (not start.any())
+    samples = np.where(
+        filled,
+        scale * random.uniform(0.3, 0.9, (kept.sum() + 4, len(start))),
+        poincare.setting.state * ~dynamics.holds_people,
+    )
+    ends = np.array([poincare.orbit(sample, 1, has_disease)[-1] for sample in samples])
+    scale = np.maximum(np.abs(ends).max(axis=0), scale)[kept]
+    return unchanged_by((ends - samples)[:, kept] / scale, scale, kept, dynamics.spread(inert(shape)) & filled, 1e-9)
+
+
+@dataclass(frozen=True)
+class Cycle:
+    states: Array  # a row for the start of each period
+    has_disease: bool
+
+    @property
+    def periods(self) -> int:
+        return len(self.states)
+
+    def distance(self, state: Array, among: Mask) -> float:
+        """The largest relative difference from the nearest of its states, where those are not zero."""
+        own = self.states[:, among]
+        return float(
+            (np.abs(state[among] - own) / np.where(own == 0, np.inf, np.abs(own))).max(axis=1, initial=0).min()
+        )
+
+    def is_same(self, other: "Cycle", among: Mask) -> bool:
+        return max(self.distance(other.states[0], among), other.distance(self.states[0], among)) < 1e-5
+
+
+def cycle_near(poincare: PoincareMap, guess: Array, periods: int, kept: Conservation, totals: Array) -> Cycle | None:
+    """Newton's method on the logarithms of the states, since those in a trough differ by orders of magnitude."""
+    has_disease = bool(guess[poincare.infected].any())
+    try:
+        state = guess.astype(float)
+        moving = (state != 0) & ~kept.tallies
+        before = longest = math.inf
+        for _ in range(_NEWTON_STEPS):
+            end = poincare.orbit(state, periods, has_disease)[-1]
+            if (changing := ((end != 0) != moving) & ~kept.tallies).any():
+                state[changing], moving = end[changing], moving ^ changing
+                longest = math.inf
+                continue
+            rows = moving & kept.independent
+            if not (np.sign(end[rows]) == np.sign(state[rows])).all():
+                return None
+            if poincare.dynamics.system.is_large and _is_closed(state, end, moving, kept, totals):
+                return _shortest(poincare, state, periods, kept)
+            # Of a large model, the slopes are worked out afresh only when the steps stop shrinking fast.
+            if not (poincare.dynamics.system.is_large and longest < min(0.2 * before, 0.05)):
+                slopes = poincare.slopes(state, periods, moving, has_disease)[rows] * state / end[rows, None]
+            sizes = np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
+            matrix = np.vstack([slopes - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
+            residual = np.concatenate(
+                [np.log(np.abs(end[rows])) - np.log(np.abs(state[rows])), (kept.totals @ state - totals) / sizes]
+            )
+            if not np.isfinite(matrix).all():
+                return None
+            step = np.linalg.lstsq(matrix, -residual, rcond=1e-10)[0]
+            before, longest = longest, np.abs(step).max(initial=0)
+            state[moving] *= np.exp(step / max(longest, 1))
+            if longest < 1e-7 or np.abs(residual).max(initial=0) < 1e-11:
+                return _shortest(poincare, state, periods, kept) if np.abs(residual).max(initial=0) < 1e-5 else None
+    except ComputationError:  # a step went where the model cannot be run
+        pass
+    return None
+
+
+def limit_cycle(poincare: PoincareMap, start: Array, kept: Conservation) -> Cycle | None:
+    """The cycle that an unforced model settles into without the disease. The map's period becomes the cycle's."""
+    state, totals = start, kept.totals @ start
+    try:
+        for _ in range(_WIDENINGS):
+            orbit = poincare.orbit(state, 100, False, 100)[5000:]
+            state, times = orbit[-1], poincare.times(50, 100)
+            swings = np.ptp(orbit, axis=0) / np.maximum(orbit.max(axis=0), 1e-300) * ~kept.tallies
+            level = orbit[:, swings.argmax()] - orbit[:, swings.argmax()].mean()
+            rises = np.flatnonzero((level[:-1] < 0) & (level[1:] >= 0))
+            if len(rises) > 2 * _MOST_LOOPS:
+                break
+            poincare.period *= 4
+        else:
+            return None
+    except ComputationError:
+        return None
+    lengths = [float(times[rises[-1]] - times[rises[-1 - loops]]) for loops in range(1, _MOST_LOOPS + 1)]
+    for poincare.period in lengths:
+        cycle = closed_orbit(poincare, orbit[rises[-1]], kept, totals)
+        if cycle and np.abs(multipliers(poincare, cycle, kept, of_disease=False)).max(initial=0) < 1 + 1e-5:
+            return cycle
+    return None
+
+
+def closed_orbit(poincare: PoincareMap, guess: Array, kept: Conservation, totals: Array) -> Cycle | None:
+    """Shooting without the disease, with the map's period as one more unknown. Each step is the shortest, which
+    fixes the phase.
+    """
+    state, moving = guess.astype(float), (guess > 0) & ~kept.tallies
+    rows = moving & kept.independent
+    try:
+        for _ in range(_NEWTON_STEPS):
+            orbit = poincare.orbit(state, 1, False, 8)
+            if not (orbit[-1, moving] > 0).all() or np.allclose(orbit[:, moving], state[moving], 1e-6, 0):
+                return None  # it has left the cycle, or found the equilibrium inside it
+            sizes = np.maximum(np.abs(kept.totals) @ state, 1e-300)
+            residual = np.concatenate([np.log(orbit[-1, rows] / state[rows]), (kept.totals @ state - totals) / sizes])
+            if np.abs(residual).max() < 1e-10:
+                return Cycle(state[None], False)
+            slopes = poincare.slopes(state, 1, moving, False)[rows] * state / orbit[-1, rows, None]
+            poincare.period *= 1 + 1e-7
+            by_period = np.log(poincare.orbit(state, 1, False)[-1, rows] / orbit[-1, rows]) / 1e-7
+            poincare.period /= 1 + 1e-7
+            by_states = np.vstack([slopes - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
+            matrix = np.column_stack([by_states, np.append(by_period, np.zeros(len(sizes)))])
+            step = np.linalg.lstsq(matrix, -residual, rcond=1e-8)[0]
+            step /= max(4 * np.abs(step).max(), 1)
+            state[moving] *= np.exp(step[:-1])
+            poincare.period *= math.exp(step[-1])
+    except ComputationError:  # a step went where the model cannot be run
+        pass
+    return None
+
+
+def _is_closed(state: Array, end: Array, moving: Mask, kept: Conservation, totals: Array) -> bool:
+    return np.allclose(end[moving], state[moving], 1e-10, 0) and np.allclose(kept.totals @ state, totals, 1e-10, 0)
+
+
+def _shortest(poincare: PoincareMap, state: Array, periods: int, kept: Conservation) -> Cycle:
+    has_disease = bool(state[poincare.infected].any())
+    states = poincare.orbit(state, periods, has_disease)
+    is_back = np.isclose(states[1:], state, rtol=1e-6, atol=0)[:, ~kept.tallies].all(axis=1)
+    return Cycle(states[: 1 + int(is_back.argmax()) if is_back.any() else periods], has_disease)
+
+
+def block_multipliers(matrix: Array, logs: Array | None = None) -> list[tuple[tuple[int, ...], Spectrum, float]]:
+    """For each set of states that affect each other, its multipliers and the logarithm of a factor on them."""
+    logs = np.zeros(len(matrix)) if logs is None else logs
+    found = []
+    for block in strong_components(matrix != 0):
+        own = logs[list(block)]
+        values = np.linalg.eigvals(matrix[np.ix_(block, block)] * np.exp(own - own.max())).astype(complex)
+        values = np.where(np.abs(values) < 1e-13 * np.abs(values).max(), 0, values)
+        found.append((block, values, float(own.max())))
+    return found
+
+
+def log_invasions(matrix: Array, logs: Array) -> dict[tuple[int, ...], float]:
+    """The logarithm of each block's largest multiplier."""
+    return {
+        block: math.log(max(np.abs(values).max(), 1e-300)) + log
+        for block, values, log in block_multipliers(matrix, logs)
+    }
+
+
+def multipliers(poincare: PoincareMap, cycle: Cycle, kept: Conservation, of_disease: bool = True) -> Spectrum:
+    """Largest first, without those of conserved totals. One too small to tell from rounding error is zero.
+
+    Of a large model without the disease, only the largest of the infected states' is given.
+    """
+    state, apart = cycle.states[0], poincare.infected & (not cycle.has_disease)
+    matrix = poincare.slopes(state, cycle.periods, ~kept.tallies & ~apart, cycle.has_disease)
+    # A parameter that is set anew in every period remembers nothing.
+    counted = ~apart & (poincare.dynamics.holds_people | matrix.any(axis=1))
+    found = [
+        value for _, values, _ in block_multipliers(matrix[np.ix_(*[counted & ~kept.tallies] * 2)]) for value in values
+    ]
+    for _ in range(int(kept.totals[:, counted].any(axis=1).sum())):
+        found.remove(min(found, key=lambda value: abs(value - 1)))
+    if apart.any() and of_disease:
+        if poincare.dynamics.system.is_large and (
+            mix := poincare.fastest_mix(state, cycle.periods, np.ones(apart.sum()))
+        ):
+            return largest_first([*found, math.exp(min(mix[1], 700))])
+        blocks = block_multipliers(*poincare.invasion(state, cycle.periods))
+        found += [value * np.exp(min(log, 700)) for _, values, log in blocks for value in values]
+    return largest_first(found)
+
+
+def is_stable(values: Spectrum) -> bool | None:
+    return multiplier_stability(values, NEUTRAL).stable

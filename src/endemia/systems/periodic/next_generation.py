@@ -1,0 +1,270 @@
+"""R0 on a disease-free cycle: the number by which new infections must be divided for the first cases to just hold
+their own over one cycle (Bacaer 2007; Wang and Zhao 2008)."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.errors import ComputationError
+from endemia.ir.interpreter import ABSORBING
+from endemia.model.definition import Model
+from endemia.model.dynamics import dynamics_of
+from endemia.model.system import TRACE, per_model, system_of
+from endemia.numerics.digraphs import strong_components
+from endemia.prose import listed
+from endemia.results import Array, Mask
+from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.forcing import averaged, is_forced
+from endemia.structure.infection import infection
+from endemia.systems.periodic.attractor import attractor
+from endemia.systems.periodic.cycles import (
+    Cycle,
+    block_multipliers,
+    closed_orbit,
+    cycle_near,
+    limit_cycle,
+    log_invasions,
+    poincare_conservation,
+)
+from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.steady.disease_free import disease_free, dying_out
+from endemia.systems.steady.next_generation import NextGenerationMatrix
+from endemia.systems.steady.vector_field import VectorField
+
+_SAMPLES, _LARGE_SAMPLES = 1461, 24
+
+
+@dataclass(frozen=True)
+class FreeCycle:
+    cycle: Cycle | None
+    why_none: str
+    kept: Conservation
+    returning: Array  # as for `DiseaseFree`, on the Poincaré map's states
+    period: float | None = None  # of a limit cycle, which no forcing sets
+
+    def followed_to(self, poincare: PoincareMap, guess: Cycle | None = None) -> Cycle | None:
+        near = guess or self.cycle
+        assert near is not None
+        totals = self.kept.totals @ self.returning @ poincare.setting.state
+        if self.period is not None:
+            return closed_orbit(poincare, near.states[0], self.kept, totals)
+        return cycle_near(poincare, near.states[0], near.periods, self.kept, totals)
+
+
+def has_free_cycle(model: Model) -> bool:
+    """Whether the population keeps moving without the disease, so that R0 cannot be taken at one state."""
+    if is_forced(model):
+        return True
+    if dynamics_of(model).delays:
+        return False
+    free = disease_free(model)
+    if not model.is_discrete:
+        return free.restless is not None
+    if free.state is None:
+        return True
+    slopes = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.state))[
+        np.ix_(free.moving, free.moving)
+    ]
+    return bool((np.abs(1 + np.linalg.eigvals(slopes)) > 1 + 1e-9).any())
+
+
+@per_model
+def free_cycle(model: Model) -> FreeCycle:
+    shape = averaged(model)
+    free, is_own = disease_free(shape), not (is_forced(model) or model.is_discrete)
+    poincare = PoincareMap(model, period=_pace(model) if is_own else None)
+    dynamics = poincare.dynamics
+    returning = np.diag(1.0 * ~dynamics.holds_people)
+    returning[: len(model.states)] += free.returning @ dynamics.fold
+    start = returning @ poincare.setting.state
+    try:
+        kept = poincare_conservation(poincare, dynamics.spread(free.empty))
+        cycle = (
+            limit_cycle(poincare, start, kept) if is_own else attractor(poincare, start, kept, has_disease=False).cycle
+        )
+    except ComputationError as error:
+        if not is_own:
+            raise
+        why_none = f"no disease-free steady state was found, and a cycle is undecided, because {error.message}"
+        return FreeCycle(None, why_none, conservation(system_of(model), free.empty), returning)
+    if imports := _imports(poincare, Cycle(start[None], False)) or (cycle and _imports(poincare, cycle)):
+        why_none = f"infection arrives by {imports} even when nobody is infected"
+    elif cycle is None:
+        why_none = "the population settles into neither a steady state nor a cycle when there is no disease"
+    else:
+        why_none = dying_out(shape, dynamics.folded(start), np.asarray(dynamics.folded(cycle.states.T).any(axis=1)))
+    return FreeCycle(None if why_none else cycle, why_none, kept, returning, poincare.period if is_own else None)
+
+
+def _pace(model: Model) -> float:
+    """The time in which the uninfected population changes, as a first guess at the length of its cycle."""
+    free = disease_free(model)
+    assert free.restless is not None
+    jacobian = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.restless))
+    return float(2 * math.pi / (np.abs(np.linalg.eigvals(jacobian[np.ix_(free.moving, free.moving)])).max() or 1))
+
+
+def disease_free_map(model: Model, changes: Mapping[str, float] | None = None) -> PoincareMap:
+    """Whose period is that of the disease-free cycle."""
+    return PoincareMap(model, changes, free_cycle(model).period)
+
+
+def _samples(poincare: PoincareMap, cycle: Cycle) -> tuple[Array, Array]:
+    count = _LARGE_SAMPLES if poincare.dynamics.system.is_large else _SAMPLES
+    states = poincare.orbit(cycle.states[0], cycle.periods, False, count)
+    return poincare.times(cycle.periods, count), poincare.dynamics.folded(states.T).T
+
+
+def _imports(poincare: PoincareMap, cycle: Cycle) -> str:
+    shape = averaged(poincare.model)
+    system, (times, states) = system_of(shape), _samples(poincare, cycle)
+    arriving = (system.stoichiometry[infection(shape).infected] > 0).any(axis=0)
+    arriving &= (system.at(system.rates, states, times, ABSORBING) > 0).any(axis=0)
+    return listed(f"'{shape.flows[flow].label}'" for flow in np.flatnonzero(arriving)) if arriving.any() else ""
+
+
+def mean_flow_jacobian(poincare: PoincareMap, cycle: Cycle) -> Array:
+    """Of the averaged model's flows in its states. They show who infects whom."""
+    shape = averaged(poincare.model)
+    system, (times, states) = system_of(shape), _samples(poincare, cycle)
+    states[:, infection(shape).infected] = TRACE * system.size
+    # The last sample repeats the first.
+    field, parameters = VectorField(system), np.tile(system.parameter_values, (len(times) - 1, 1))
+    return np.asarray(field.flows_with(times[:-1], states[:-1], parameters)[1].mean(axis=0))
+
+
+class Invasion:
+    """The first cases on a disease-free cycle."""
+
+    def __init__(self, poincare: PoincareMap, cycle: Cycle) -> None:
+        self._poincare, self._cycle = poincare, cycle
+        self._flows = len(poincare.model.flows)
+        self._leading: Array | None = None  # of a large model: the last mix of cases that grew fastest
+        # Only the states that pass infection on count: a dead end may never be left.
+        self._length = poincare.period * cycle.periods
+        if poincare.dynamics.system.is_large and self._start_powers():
+            return
+        idle, working = (self._matrix(np.full(self._flows, factor)) for factor in (0.0, 1.0))
+        self._active = np.zeros(len(idle[0]), dtype=bool)
+        for block, _, _ in block_multipliers(*working):
+            sizes = [_log_radius(matrix[np.ix_(block, block)], logs[list(block)]) for matrix, logs in (idle, working)]
+            self._active[list(block)] = sizes[1] > sizes[0] + 1e-10
+        self.growth_rate = (self._log_growth(*working) if self._active.any() else _log_radius(*working)) / self._length
+        self.infection_ends = self._log_growth(*idle) < -1e-10
+
+    def _start_powers(self) -> bool:
+        """Follow one mix of cases in place of a case in every state, if all the states infect one another."""
+        poincare, shape = self._poincare, averaged(self._poincare.model)
+        mean = NextGenerationMatrix.of(shape, mean_flow_jacobian(poincare, self._cycle))
+        if not (poincare.dynamics.is_plain and mean.is_finite and mean.infection_ends and mean.active.any()):
+            return False
+        if len(strong_components(mean.within((mean.F != 0) | (mean.V != 0)))) > 1:
+            return False
+        self._active, self._leading, self.infection_ends = mean.active, 1.0 * mean.active, True
+        self.growth_rate = self.growth(np.ones(self._flows)) / self._length
+        return True
+
+    def growth(self, factors: Array) -> float:
+        """The logarithm of the largest multiplier."""
+        if self._leading is not None and factors.any():
+            found = self._poincare.fastest_mix(self._cycle.states[0], self._cycle.periods, self._leading, factors)
+            if found:
+                self._leading, log = found
+                return log
+        return self._log_growth(*self._matrix(factors))
+
+    def on(self, poincare: PoincareMap, cycle: Cycle) -> "Invasion":
+        """For `growth` at values so near that the same states pass the infection on."""
+        other = copy.copy(self)
+        other._poincare, other._cycle = poincare, cycle
+        return other
+
+    def _matrix(self, factors: Array) -> tuple[Array, Array]:
+        return self._poincare.invasion(self._cycle.states[0], self._cycle.periods, factors)
+
+    def _log_growth(self, matrix: Array, logs: Array) -> float:
+        return _log_radius(matrix[np.ix_(self._active, self._active)], logs[self._active])
+
+    def _balance(self, factors: Callable[[float], Array], low: float, high: float) -> float:
+        from scipy.optimize import brentq
+
+        return float(
+            brentq(
+                lambda x: self.growth(factors(x)),
+                low,
+                high,
+                xtol=1e-14 * max(low, high),
+                rtol=1e-13,
+            )
+        )
+
+    def number(self, chosen: Mask | None = None) -> float:
+        """R0 or, if only the `chosen` flows are divided, a type reproduction number."""
+        scaled = np.ones(self._flows, dtype=bool) if chosen is None else chosen
+
+        def factors(factor: float) -> Array:
+            return np.where(scaled, factor, 1.0)
+
+        def grows(factor: float) -> bool:
+            return self.growth(factors(factor)) > 0
+
+        if not self._active.any() or not self.infection_ends or (not scaled.all() and grows(0)):
+            return math.inf if self._active.any() else 0.0
+        is_growing = self.growth_rate > 0
+        near, far = 1.0, 0.25 if is_growing else 4.0
+        while grows(far) == is_growing:
+            near, far = far, far * (0.25 if is_growing else 4.0)
+            if far > 1e9:
+                return 0.0
+        return 1 / self._balance(factors, near, far)
+
+    def herd_immunity(self, protected: Mask, number: float | None = None) -> float | None:
+        """As for a constant model, where immunity lessens the `protected` flows. `number` is R0, if it is known."""
+        if self.growth_rate <= 0:
+            return 0.0
+        if np.array_equal(protected, infection(averaged(self._poincare.model)).new_infections[: self._flows]):
+            return 1 - 1 / (number or self.number())
+        if self.growth(1.0 - protected) > 0:
+            return None
+        return self._balance(lambda immune: 1 - immune * protected, 0, 1)
+
+
+def _log_radius(matrix: Array, logs: Array) -> float:
+    return max(log_invasions(matrix, logs).values(), default=-math.inf)
+
+
+def nearby_invasion(model: Model, changes: Mapping[str, float]) -> Invasion | None:
+    poincare = disease_free_map(model, changes)
+    cycle = free_cycle(model).followed_to(poincare)
+    return None if cycle is None else Invasion(poincare, cycle)
+
+
+def nearby_periodic_r0(model: Model, changes: Mapping[str, float]) -> float:
+    invasion = nearby_invasion(model, changes)
+    return math.nan if invasion is None else invasion.number()
+
+
+def slightly_changed_r0(model: Model, changes: Mapping[str, float], own: float) -> float:
+    """Of a large model, to first order: from how the first cases grow when divided by the model's `own` R0."""
+    if not system_of(model).is_large:
+        return nearby_periodic_r0(model, changes)
+    cycle = free_cycle(model).followed_to(poincare := disease_free_map(model, changes))
+    if cycle is None:
+        return math.nan
+    if (key := ("growth at the threshold", own)) not in model.derived:
+        invasion = nearby_invasion(model, {})
+        assert invasion is not None
+        model.derived[key] = invasion, [invasion.growth(np.full(len(model.flows), f / own)) for f in (1, 1 + 1e-5)]
+    invasion, (level, higher) = model.derived[key]
+    return float(
+        own
+        * (
+            1
+            + 1e-5
+            * (invasion.on(poincare, cycle).growth(np.full(len(model.flows), 1 / own)) - level)
+            / (higher - level)
+        )
+    )

@@ -1,0 +1,340 @@
+"""The rightmost characteristic roots of a model with stays or delays.
+
+Each delay is a line along which its values travel, collocated at Chebyshev points (Breda, Maset and Vermiglio 2005).
+The eigenvalues of that matrix are then polished by Newton's method on the characteristic equation itself.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from endemia.errors import clash
+from endemia.ir.derivatives import jacobian
+from endemia.ir.expression import calls_in
+from endemia.ir.graph import TIME, Node
+from endemia.ir.interpreter import ABSORBING, evaluate
+from endemia.kernels.pointwise import Pointwise, pointwise
+from endemia.model.definition import Model
+from endemia.model.dynamics import LIFT, START, Dynamics, JointWait, Setting, dynamics_of
+from endemia.model.sojourns import Sojourn, dense
+from endemia.model.system import TRACE, per_model
+from endemia.numerics.digraphs import strong_components
+from endemia.numerics.eigenvalues import Spectrum, least_stable_first, spectrum
+from endemia.results import Array, Mask
+from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.forcing import lasting
+from endemia.structure.infection import infection
+
+_LISTED = 8
+_FEWEST_POINTS, _MOST_POINTS = 24, 500
+
+
+@dataclass(frozen=True)
+class Distributed:
+    """A distributed delay: each row also gains weighted past values of what some delays record, all of one lag."""
+
+    lines: Array  # the rows of those delays
+    weights: Array  # by Gauss point within the lag, row and line
+
+    def within(self, chosen: Mask) -> "Distributed":
+        kept = chosen[self.lines]
+        return Distributed((np.cumsum(chosen) - 1)[self.lines[kept]], self.weights[:, chosen][..., kept])
+
+    def summed(self, factors: Array) -> Array:
+        """For each row of factors on the Gauss points: rows by lines."""
+        return np.asarray(np.tensordot(factors, self.weights, 1))
+
+
+@cache
+def _gauss() -> tuple[Array, Array]:
+    """Points and weights from 0 to 1. They resolve whatever the finest collocation does."""
+    points, weights = np.polynomial.legendre.leggauss(256)
+    return (points + 1) / 2, weights / 2
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """x' = A x + B w, where each w is a row of C x + D w as it was a lag ago. `matrix` is [[A, B], [C, D]]."""
+
+    matrix: Array
+    lags: Array  # for each row; NaN for a state
+    spurious: tuple[complex, ...]  # roots that belong to constraints and totals, which no solution shows
+    distributed: tuple[Distributed, ...] = ()
+
+    @property
+    def links(self) -> Mask:
+        found = self.matrix != 0
+        for part in self.distributed:
+            found[:, part.lines] |= part.weights.any(axis=0)
+        return np.asarray(found)
+
+    def within(self, chosen: Mask, spurious: tuple[complex, ...] = ()) -> "Linearisation":
+        distributed = tuple(part.within(chosen) for part in self.distributed if chosen[part.lines].any())
+        return Linearisation(self.matrix[np.ix_(chosen, chosen)], self.lags[chosen], spurious, distributed)
+
+    def characteristic(self, z: Spectrum) -> tuple[Spectrum, Spectrum]:
+        """For each z, the matrix that is singular at a root, and its derivative."""
+        is_state, lags = np.isnan(self.lags), np.nan_to_num(self.lags)
+        fading = np.exp(-z[:, None] * lags)[..., None]
+        delayed, slope = fading * self.matrix, np.diag(1.0 * is_state)
+        for part in self.distributed:
+            ages = _gauss()[0] * lags[part.lines[0]]
+            factors, recorded = np.exp(-z[:, None] * ages), self.matrix[part.lines]
+            delayed = delayed + fading * (part.summed(factors) @ recorded)
+            slope = slope + fading * (part.summed(factors * ages) @ recorded)
+        own = np.where(is_state, z[:, None], 1)[..., None] * np.eye(len(lags))
+        return own - delayed, slope + lags[:, None] * delayed
+
+
+@per_model
+def _compiled(model: Model) -> Pointwise:
+    dynamics = dynamics_of(lasting(model))
+    variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
+    recorded = tuple(delay.recorded for delay in dynamics.delays)
+    slopes = jacobian((*dynamics.derivatives, *recorded), variables)
+    return pointwise((*recorded, *slopes), variables, dynamics.parameters)
+
+
+@per_model
+def require_settled_totals(model: Model) -> None:
+    """A total that only steady states conserve takes its value from the history, which no constraint here describes."""
+    dynamics = dynamics_of(lasting(model))
+    # Declared stays with no history lose nobody, and those in them at the start have just entered.
+    if not dynamics.delays or not (model.histories or calls_in(model.formulas, "delay")):
+        return
+    variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
+    points = np.random.default_rng(0).uniform(0.05, 0.1, (len(variables), 20)) * dynamics.system.size
+    inputs = dict(zip((*variables, *dynamics.parameters), [*points, *dynamics.setting().parameters], strict=True))
+    inputs[TIME] = np.float64(dynamics.setting().time)
+    rates = np.nan_to_num([rate + np.zeros(20) for rate in evaluate(dynamics.rates, inputs, ABSORBING)])
+    changes = conservation(dynamics.system).totals @ dynamics.fold @ dynamics.stoichiometry
+    if (np.abs(changes @ rates) > 1e-9 * np.abs(changes) @ np.abs(rates)).any():
+        hint = "Give those who are waiting a state of their own, and let them leave it with 'after'."
+        raise clash(
+            "R0 and steady states", "a delay() that makes the size of the population depend on its history", hint
+        )
+
+
+def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, dict[int, float], Array]:
+    """The solver's states and then its delayed values; the hazard in each stay; and the slopes of what they drive."""
+    dynamics = dynamics_of(lasting(model))
+    size, setting = len(dynamics.states), dynamics.with_chances(setting)
+    parameters = np.where([part is START for part in dynamics.parameters], -np.inf, setting.parameters)
+    inside = np.where(state == 0, TRACE * dynamics.system.size, state)
+    inputs = dict(
+        zip(
+            (*dynamics.system.states, *dynamics.parameters, TIME),
+            [*inside, *parameters, np.float64(setting.time)],
+            strict=True,
+        )
+    )
+    point, hazards = np.zeros(size + len(dynamics.delays)), {}
+    point[: len(state)] = inside
+    for stay in dynamics.system.stays:
+        hazards[stay.state], length = map(float, evaluate([stay.hazard, stay.length], inputs))
+        shares = (1 + hazards[stay.state] * length / (stay.stages or 1)) ** -np.arange(stay.stages or 1.0)
+        point[dynamics.stages[stay.state]] = inside[stay.state] * shares / shares.sum()
+    for sojourn in dynamics.system.sojourns:
+        _place_strata(dynamics, sojourn, inputs, point)
+    lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
+    # An exposure keeps growing. It is taken as zero now, and so as less than that a lag ago.
+    drifts = {
+        dynamics.states[wait.exposure]: hazards[wait.stay.state] for wait in dynamics.waits if wait.exposure is not None
+    }
+    for _ in range(len(lags) + 1):
+        values = _compiled(model)(setting.time, point, parameters)
+        point[size:] = values[: len(lags)] - [drifts.get(delay.recorded, 0) for delay in dynamics.delays] * lags
+    return point, hazards, values[len(lags) :].reshape(len(point), -1)
+
+
+def _place_strata(dynamics: Dynamics, sojourn: Sojourn, inputs: dict[Node, Any], point: Array) -> None:
+    """Fill in the stages of a sojourn, or its chances of getting through where those are states."""
+    from scipy.linalg import expm
+
+    size, states = len(sojourn.stays), [dynamics.system.states[state] for state in sojourn.rows]
+    generator = dense(sojourn.generator, evaluate(list(sojourn.generator.values()), inputs), size)
+    lengths = np.array(evaluate([stay.length for stay in sojourn.stays], inputs), dtype=float)
+    if sojourn.stages:
+        speeds = np.diag(sojourn.stages / lengths)
+        onward = np.linalg.solve(speeds - generator, speeds)
+        powers = np.array([np.linalg.matrix_power(onward, stage) for stage in range(sojourn.stages)])
+        first = np.linalg.solve(powers.sum(axis=0), [inputs[state] for state in states])
+        point[[dynamics.stages[state] for state in sojourn.rows]] = (powers @ first).T
+    for joint in (joint for joint in dynamics.joint_waits if joint.sojourn is sojourn and joint.lately):
+        chances, positions = expm(generator * lengths[0]), dynamics.positions
+        for entry, state in joint.through.items():
+            point[positions[state]] = chances[entry] + LIFT
+
+
+def _distributed(dynamics: Dynamics, joint: JointWait, setting: Setting, point: Array, matrix: Array) -> Distributed:
+    """A change dA in the generator at the age s changes the chances of getting through by e^(As) dA e^(A(L - s)).
+
+    The equations of those chances would bring in a spurious root for each, too ill-conditioned to be removed.
+    """
+    from scipy.linalg import expm
+
+    variables = {part: at for at, part in enumerate((*dynamics.states, *(delay.value for delay in dynamics.delays)))}
+    inputs = dict(
+        zip((*variables, *dynamics.parameters, TIME), [*point, *setting.parameters, setting.time], strict=True)
+    )
+    size, (ages, weights) = len(joint.sojourn.stays), _gauss()
+    length, *rates = evaluate([joint.length, *joint.generator.values()], inputs)
+    since = expm(dense(joint.generator, rates, size) * (length * ages)[:, None, None])
+    effects = np.zeros((len(matrix), size, size))
+    for (row, column), state in joint.through.items():
+        effects[:, row, column] = matrix[:, variables[state]]
+    lines = list(dict.fromkeys(value for value in joint.before.values() if value.has_state))
+    found, rows = np.zeros((len(ages), len(matrix), len(lines))), np.flatnonzero(effects.any(axis=(1, 2)))
+    for (row, column), value in joint.before.items():
+        if value.has_state:  # the points are symmetric, so reversing them gives L - s
+            chances = since[:, :, row, None] * since[::-1, None, column]
+            found[:, rows, lines.index(value)] += np.tensordot(chances, effects[rows], ((1, 2), (1, 2)))
+    return Distributed(np.array([variables[value] for value in lines]), found * (length * weights)[:, None, None])
+
+
+def linearised(model: Model, state: Array, kept: Conservation | None, setting: Setting | None = None) -> Linearisation:
+    """About a steady state of the model. Without `kept`, only its infected states are taken, at a disease-free one."""
+    dynamics = dynamics_of(lasting(model))
+    setting, size = setting or dynamics.setting(), len(dynamics.states)
+    point, hazards, matrix = steady_point(model, state, setting)
+    lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
+    exposures = [wait.exposure for wait in dynamics.waits if wait.exposure is not None]
+    matrix = np.where(np.abs(matrix) < 1e-60 * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
+    joints = [joint for joint in dynamics.joint_waits if any(rate.has_state for rate in joint.generator.values())]
+    distributed = tuple(_distributed(dynamics, joint, setting, point, matrix) for joint in joints if kept is not None)
+    whole = Linearisation(matrix, np.concatenate([np.full(size, np.nan), lags]), (), distributed)
+    waiting = np.isin(range(size), [wait.stay.state for wait in dynamics.waits])
+    if kept is None:
+        chosen, zeros = dynamics.spread(infection(model).infected), 0
+        chosen &= waiting | matrix[np.append(chosen, lags > 0), :size].any(axis=0)
+    else:
+        chosen, zeros = (
+            dynamics.spread(~kept.tallies) | np.isin(range(size), exposures),
+            len(kept.totals) + len(exposures),
+        )
+    spurious = [0j] * zeros
+    for joint in dynamics.joint_waits:
+        # The equations of its recent arrivals are the generator and their inflow, which does not depend on them.
+        own = [w.recent for w in dynamics.waits if w.stay.state in joint.sojourn.rows and chosen[w.stay.state]]
+        spurious += list(spectrum(matrix[np.ix_(own, own)]))
+        waiting[list(joint.sojourn.rows)] = False
+    spurious += [-hazards[at] for at in np.flatnonzero(waiting & chosen).tolist()]
+    return whole.within(np.append(chosen, lags > 0), tuple(spurious))
+
+
+def characteristic_roots(linear: Linearisation) -> tuple[Spectrum, bool]:
+    """The rightmost, and whether the collocation was fine enough to be sure that none lies further right."""
+    found: list[complex] = []
+    is_sure, is_endless = True, False
+    for block in strong_components(linear.links):
+        part = linear.within(np.isin(range(len(linear.lags)), block))
+        if np.isnan(part.lags).all():
+            found += list(spectrum(part.matrix))
+        elif part.matrix.any():
+            wanted = _FEWEST_POINTS + math.ceil(0.7 * _fastest_wave(part) * np.nanmax(part.lags))
+            points = min(wanted, _MOST_POINTS // math.ceil(np.isfinite(part.lags).sum() ** 0.5))
+            found += _polished(part, np.linalg.eigvals(_collocated(part, points)), len(linear.spurious))
+            is_sure, is_endless = is_sure and points == wanted, True
+    longest = np.nan_to_num(linear.lags).max(initial=0)
+    for root in linear.spurious:
+        nearest = min(found, key=lambda z: abs(z - root), default=math.inf)
+        # One far to the left may not be among those found.
+        if abs(nearest - root) * longest <= 1e-3:
+            found.remove(nearest)
+    noise = 1e-11 * np.abs(np.diag(linear.matrix)[np.isnan(linear.lags)]).max(initial=0)
+    roots = least_stable_first(
+        [complex(z.real * (abs(z.real) > noise), z.imag * (abs(z.imag) > noise + 1e-7 * abs(z))) for z in found]
+    )
+    count = max(_LISTED, int((roots.real >= 0).sum()) + 2) if is_endless else len(roots)
+    return roots[: count + int((roots[count - 1 : count].imag > 0).any())], is_sure
+
+
+def _fastest_wave(part: Linearisation) -> float:
+    """A frequency above which the delays feed back too weakly for a root to lie near the imaginary axis."""
+    own, lag = np.isnan(part.lags), float(np.nanmax(part.lags))
+    (A, B), (C, D) = ([part.matrix[np.ix_(rows, columns)] for columns in (own, ~own)] for rows in (own, ~own))
+    waves = np.concatenate([np.geomspace(1, 1e5, 70) / lag, np.abs(np.linalg.eigvals(A).imag)])
+    if part.distributed:
+        columns = np.tile(part.matrix.astype(complex), (len(waves), 1, 1))
+        for one in part.distributed:  # beyond the waves that its points resolve, it has faded
+            turns = waves[:, None] * part.lags[one.lines[0]]
+            columns[..., one.lines] += one.summed(np.exp(1j * turns * (1 - _gauss()[0])) * (turns < _MOST_POINTS))
+        B, D = (columns[:, rows][..., ~own] for rows in (own, ~own))
+    response = np.linalg.solve(
+        (1j * waves + 1e-3 / lag)[:, None, None] * np.eye(len(A)) - A, np.broadcast_to(B, (len(waves), *B.shape[-2:]))
+    )
+    gains = np.abs(np.linalg.eigvals(C @ response + D)).max(axis=1)
+    return float(waves[gains >= 0.5 * min(1, gains.max())].max())
+
+
+@cache
+def _differentiation(points: int) -> Array:
+    """At Chebyshev points from 0 down to -1."""
+    nodes = (np.cos(np.pi * np.arange(points + 1) / points) - 1) / 2
+    weights = (-1.0) ** np.arange(points + 1) * np.r_[2, np.ones(points - 1), 2]
+    matrix = np.outer(weights, 1 / weights) / (nodes[:, None] - nodes + np.eye(points + 1))
+    return np.asarray(matrix - np.diag(matrix.sum(axis=1)))
+
+
+def _collocated(part: Linearisation, points: int) -> Array:
+    own = np.isnan(part.lags)
+    states, lines = int(own.sum()), np.flatnonzero(~own)
+    place = np.concatenate([np.arange(states), states + points * np.arange(1, len(lines) + 1) - 1])
+    matrix, slopes = np.zeros((states + points * len(lines),) * 2), _differentiation(points)
+    changes = np.zeros((len(own), len(matrix)))  # each row's, in the states and the points of the lines
+    changes[:, place] = part.matrix
+    for one in part.distributed:
+        from scipy.interpolate import BarycentricInterpolator
+
+        nodes = (1 - np.cos(np.pi * np.arange(points + 1) / points)) / 2
+        signs = (-1.0) ** np.arange(points + 1) * np.r_[0.5, np.ones(points - 1), 0.5]
+        weights = one.summed(BarycentricInterpolator(nodes, np.eye(points + 1), wi=signs)(_gauss()[0]).T)
+        changes += weights[0] @ changes[one.lines]
+        for at, first in enumerate(states + points * np.searchsorted(lines, one.lines)):
+            changes[:, first : first + points] += weights[1:, :, at].T
+    matrix[:states] = changes[own]
+    for at, line in enumerate(lines):
+        rows = slice(states + at * points, states + (at + 1) * points)
+        matrix[rows, rows] = slopes[1:, 1:] / part.lags[line]
+        matrix[rows] += np.outer(slopes[1:, 0], changes[line]) / part.lags[line]
+    return matrix
+
+
+def root_near(linear: Linearisation, guess: complex) -> complex:
+    """By Newton's method alone. NaN if it does not converge."""
+    for _ in range(12):
+        matrix, slope = (part[0] for part in linear.characteristic(np.array([guess])))
+        if not np.isfinite(matrix).all():
+            break
+        if np.linalg.slogdet(matrix)[0] == 0:
+            return guess
+        step = 1 / complex(np.linalg.solve(matrix, slope).trace())
+        guess -= step
+        if abs(step) < 1e-9 * abs(guess):
+            return guess
+        if not guess.real * np.nan_to_num(linear.lags).max() > -300:
+            break
+    return complex(math.nan)
+
+
+def _polished(part: Linearisation, estimates: Array, spare: int) -> list[complex]:
+    """The estimates that Newton's method confirms. The rest belong to the collocation and not to the model."""
+    lag = float(np.nanmax(part.lags))
+    estimates = estimates[(estimates.imag >= 0) & (estimates.real * lag > -300)].astype(complex)
+    estimates = estimates[np.argsort(-estimates.real)][: int((estimates.real >= 0).sum()) + 3 * _LISTED + spare]
+    roots, reach = estimates.copy(), 1e-3 * (np.abs(estimates.imag) ** 0.5 / lag**0.5 + 1 / lag)
+    going = np.ones(len(roots), dtype=bool)
+    for _ in range(6):
+        matrices, slopes = part.characteristic(roots[going])
+        regular = np.linalg.slogdet(matrices)[0] != 0
+        step = np.zeros(len(matrices), dtype=complex)
+        with np.errstate(all="ignore"):
+            step[regular] = 1 / np.linalg.solve(matrices[regular], slopes[regular]).trace(axis1=1, axis2=2)
+        roots[going] -= step
+        going[going] = np.abs(step) > 1e-10 * reach[going]
+        going &= np.abs(roots - estimates) < reach
+    roots = np.where(estimates.imag == 0, roots.real, roots)[np.abs(roots - estimates) < reach]
+    return [*roots.tolist(), *roots[roots.imag != 0].conj().tolist()]

@@ -1,0 +1,213 @@
+"""The state that the population takes without the disease."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from endemia.ir.graph import in_order
+from endemia.model.definition import Model
+from endemia.model.system import System, per_model, system_of
+from endemia.numerics.digraphs import distances, reaches
+from endemia.numerics.eigenvalues import spectrum
+from endemia.prose import listed
+from endemia.results import Array, Mask
+from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import interpretation
+from endemia.structure.probe import Probe
+from endemia.structure.transmission import drivers_of
+from endemia.systems.steady.pseudo_equilibria import rest_on_a_switch
+from endemia.systems.steady.vector_field import VectorField
+
+
+@dataclass(frozen=True)
+class DiseaseFree:
+    state: Array | None
+    why_none: str
+    returning: Array  # takes the starting state to the one with everyone susceptible again
+    empty: Mask  # the states that nothing fills without the disease
+    kept: Conservation  # what is conserved without it
+    restless: Array | None = None  # a state that the population passes through, if it keeps moving within bounds
+
+    @property
+    def moving(self) -> Mask:
+        return ~self.empty & ~self.kept.tallies
+
+    @property
+    def depends_on_start(self) -> bool:
+        return len(self.kept.totals) > 0
+
+    def followed_to(self, system: System) -> Array | None:
+        """The same state for a model that differs only slightly in its values."""
+        assert self.state is not None
+        totals = self.kept.totals @ self.returning @ system.start_state
+        return VectorField(system, without=self.empty).settle(self.state, self.moving, self.kept, totals)
+
+
+@per_model
+def disease_free(model: Model) -> DiseaseFree:
+    system, infected = system_of(model), infection(model).infected
+    field, returning = VectorField(system), _returning(model)
+    start = returning @ system.start_state
+    empty = infected | ~_filled_without_disease(model, start != 0)
+    kept = conservation(system, empty)
+    state, why_none, restless = None, "", None
+    if not _imports(field, start, infected):
+        rest = rest_on_a_switch(model, start)
+        touching = [rate for rate, row in zip(system.rates, system.stoichiometry.T, strict=True) if row[infected].any()]
+        if rest is None:
+            state, why_none = _long_run(VectorField(system, without=empty), start, ~empty & ~kept.tallies, kept)
+            if why_none:
+                state, restless = None, state
+        elif set(rest.switches).isdisjoint(in_order(touching)):
+            state = rest.state
+        else:
+            why_none = "the population comes to rest on a switch that also changes the infection"
+    if imports := _imports(field, start if state is None else state, infected):
+        state, why_none = None, f"infection arrives by {imports} even when nobody is infected"
+    elif state is not None and (why_none := dying_out(model, start, state != 0)):
+        state = None
+    return DiseaseFree(state, why_none, returning, empty, kept, None if imports else restless)
+
+
+def dying_out(model: Model, start: Array, remains: Mask) -> str:
+    """Says so if a population that could be infected is there at the start, and none of it `remains`."""
+    structure = infection(model)
+    for one in interpretation(model).populations:
+        was_there = one.members & (start != 0)
+        is_needed = one.susceptible.any() or not (remains.any() or structure.implied.any())
+        is_needed &= not structure.implied[one.members].any()
+        if was_there.any() and not remains[one.members].any() and is_needed:
+            others = (remains & interpretation(model).hosts.susceptible).any() and one.role == "host"
+            mend = " (to leave it out, name only the other hosts' states in an 'infected' line)" * bool(others)
+            return f"{listed(np.array(model.state_names)[was_there])} dies out even without the disease{mend}"
+    return ""
+
+
+def _filled_without_disease(model: Model, filled: Mask) -> Mask:
+    system, infected = system_of(model), infection(model).infected
+    probe = Probe.of(system, generic=True)
+    while True:
+        # At several sizes, for flows that start only above a threshold.
+        running = np.nan_to_num(probe.rates(filled * np.logspace(-3, 6, 4)[:, None])).any(axis=0) | probe.running(
+            filled
+        )
+        wider = filled | ((np.abs(system.stoichiometry) @ running > 0) & ~infected)
+        if (wider == filled).all():
+            return filled
+        filled = wider
+
+
+def _imports(field: VectorField, state: Array, infected: Mask) -> str:
+    system = field.system
+    arriving = (system.stoichiometry[infected] > 0).any(axis=0) & (field.flows_from_inside(state)[0] > 0)
+    if arriving.any():  # or is it rounding error?
+        probe = Probe.of(system, generic=False)
+        arriving &= probe.rates(state / probe.amounts) != 0
+    return listed(f"'{system.model.flows[flow].label}'" for flow in np.flatnonzero(arriving)) if arriving.any() else ""
+
+
+def _returning(model: Model) -> Array:
+    """The matrix that sends everyone infected or recovered back to the susceptible state that they came from."""
+    structure, system = infection(model), system_of(model)
+    moves = structure.moves.copy()
+    exposure = np.zeros(len(moves))
+    probe = Probe.of(system, generic=True)
+    rates = probe.rates(np.ones(len(moves)))
+    for flow, source in structure.taken_from.items():
+        exposure[source] += rates[flow] / probe.amounts[source]
+        if (target := system.ends[flow][1]) is not None:
+            moves[source, target] = True
+    # Only infection makes somebody recovered: what lies beyond a susceptible state, such as vaccination, is not.
+    onward = reaches(structure.moves & ~structure.susceptible[:, None])
+    is_case = np.isin(range(len(moves)), drivers_of(model).targets[list(structure.taken_from)])
+    after_infection = onward[structure.infected | is_case].any(axis=0)
+    # Patches between which nobody moves at the present values keep their own people.
+    present, running = np.zeros_like(moves), Probe.of(system, generic=False).running(np.ones(len(moves), dtype=bool))
+    for flow, (leaves, target) in enumerate(drivers_of(model).ends):
+        is_running = running[flow] and not structure.predation[flow]
+        if is_running and (origin := structure.taken_from.get(flow, leaves)) is not None and target is not None:
+            present[origin, target] = True
+    steps, joined = distances(moves), reaches(present | present.T)
+    # Where recovery can lead to any susceptible state, the naive one is born into, waned into, filled or most exposed.
+    drivers = drivers_of(model)
+    is_born = np.isin(range(len(moves)), drivers.targets[(drivers.sources < 0) & ~structure.new_infections])
+    is_waned = (structure.moves & (after_infection & ~structure.infected)[:, None]).any(axis=0)
+    signs = np.column_stack([is_born, is_waned, system.start_state > 0, exposure])
+    naivety = np.unique(signs, axis=0, return_inverse=True)[1].ravel()
+    matrix = np.eye(len(moves))
+    for at in np.flatnonzero(after_infection):
+        homes = structure.susceptible & np.isfinite(steps[:, at])
+        if (homes & joined[at]).any():
+            homes &= joined[at]
+        if (homes & ~after_infection).any() or structure.susceptible[at]:
+            homes &= ~after_infection | (naivety > naivety[at])
+        if structure.implied[at]:
+            matrix[at, at] = 0
+        elif homes.any():
+            matrix[at, at] = 0
+            matrix[min(np.flatnonzero(homes), key=lambda home: (steps[home, at], -exposure[home])), at] = 1
+        elif not structure.susceptible[at]:
+            matrix[at, at] = 0
+    return np.linalg.matrix_power(matrix, len(matrix))
+
+
+def _long_run(field: VectorField, start: Array, moving: Mask, kept: Conservation) -> tuple[Array | None, str]:
+    """Where the uninfected population goes from `start`. With a reason, it does not stay there."""
+    totals, state = kept.totals @ start, start
+    if field.is_at_rest(start, moving):
+        return start, ""
+    free = kept.independent & moving
+
+    def rates_at(state: Array) -> np.ndarray:
+        slopes = np.nan_to_num(field.jacobian(state)) * moving * moving[:, None]
+        return spectrum(kept.reduced(slopes)[np.ix_(free[kept.independent], free[kept.independent])])
+
+    def attractor_near(state: Array) -> Array | None:
+        found = field.settle(state, moving, kept, totals)
+        return found if found is not None and (found >= 0).all() and (rates_at(found).real <= 0).all() else None
+
+    is_linear = (field.jacobian(start) == field.jacobian(2 * start + moving))[np.ix_(moving, moving)].all()
+    if is_linear and (found := attractor_near(start)) is not None:
+        return found, ""
+    speeds = np.abs(rates_at(start))
+    horizon = 1 / speeds.max() if speeds.any() else 1.0
+    passed = [start]
+    for _ in range(24):
+        state = _relaxed(field, passed[-1], moving, horizon)
+        if (state < -1e-6 * np.abs(passed[-1]).max()).any():  # a trough was too deep to be resolved
+            state = passed[-1]
+        if not np.abs(state).max() < 1e15 * field.system.size:
+            break
+        found = attractor_near(state)
+        if found is not None and np.abs(found - state).max() < 1e-2 * max(np.abs(found).max(), np.abs(start).max()):
+            return found, ""
+        if np.array_equal(passed[-1], state):
+            # Waves that die down slowly outlast the steps allowed. They surround the state that they lead to.
+            for found in map(attractor_near, [np.mean(passed[len(passed) // 2 :], axis=0), *passed[::-1]]):
+                if found is not None and (rates_at(found).real < 0).all() and found[state > 0].all():
+                    return found, ""
+            break
+        passed.append(state)
+        horizon *= 4
+    if (is_vast := ~(np.abs(state) < 1e-3 * np.nanmax(np.abs(state), initial=1e12 * field.system.size))).any():
+        names = listed(np.array(field.system.model.state_names)[is_vast])
+        return None, f"{names} grows without limit when there is no disease"
+    return state, "the population does not settle when there is no disease"
+
+
+def _relaxed(field: VectorField, state: Array, moving: Mask, duration: float) -> Array:
+    """The state after `duration`, or as it was if that takes too many steps."""
+    from scipy.integrate import LSODA
+
+    size = field.system.size
+    solver = LSODA(lambda _, x: field.change(x) * moving, 0, state, duration, rtol=1e-7, atol=1e-12 * size)
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(3000):
+            solver.step()
+            if solver.status == "finished" or np.abs(solver.y).max() > 1e15 * size:
+                return np.where(moving, solver.y, state)
+            if solver.status == "failed":
+                break
+    return state

@@ -1,0 +1,149 @@
+"""Equilibria of any model, by Newton's method from many starts on each face of the non-negative orthant."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from endemia.model.system import System
+from endemia.numerics.digraphs import strong_components
+from endemia.results import Array, Mask
+from endemia.structure.conservation import Conservation
+from endemia.structure.infection import infection
+from endemia.structure.probe import Probe
+from endemia.systems.steady.rest_test import balanced_at_every_scale, unfelt
+from endemia.systems.steady.vector_field import VectorField
+
+# The rates and their slopes at rows of states, given also the number of the search that each row is in.
+Flows: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+_MOST_FACES, _MOST_LARGE_FACES = 64, 12
+_STARTS = 96
+_STEPS = 60
+
+
+def fewer_when_large(starts: int, system: System, least: int) -> int:
+    """A search costs about the square of the number of states, or more."""
+    return max(int(starts * min(20 / len(system.states), 1) ** 2), least) if system.is_large else starts
+
+
+def searched_equilibria(field: VectorField, kept: Conservation) -> list[Array]:
+    """Rough candidates, with few repeats."""
+    system, found = field.system, {}
+    starts = fewer_when_large(_STARTS, system, least=3)
+    totals = np.tile(kept.totals @ system.start_state, (starts, 1))
+    for face in faces(system, kept):
+        for _, state in search_face(system, kept, face, lambda states, _: field.flows(states), totals):
+            found[face.tobytes(), np.round(np.log(state[face]), 3).tobytes()] = state
+    return list(found.values())
+
+
+def faces(system: System, kept: Conservation) -> list[Mask]:
+    """The sets of states that can be filled while the rest stay empty."""
+    probe, size = Probe.of(system, generic=False), len(system.states)
+    seen = {face.tobytes(): face for face in probe.spread(np.array([[False] * size, [True] * size]))}
+    seeds, most = np.eye(size, dtype=bool), _MOST_FACES
+    if system.is_large:
+        # The whole uninfected population, and one seed for each separate cycle of infection.
+        infected, most = infection(system.model).infected, _MOST_LARGE_FACES
+        healthy = probe.spread(~infected & (system.start_state > 0)) & ~infected
+        links = (np.abs(system.stoichiometry) @ system.needs > 0) & infected & infected[:, None]
+        seeds = np.array(
+            [healthy, *(healthy | seeds[block[0]] for block in strong_components(links) if infected[block[0]])]
+        )
+        seeds = seeds[: most + 1]
+    pending, enough, batch = list(seen.values()), (2 if system.is_large else 40) * most, 1 if system.is_large else 64
+    while pending and len(seen) < enough:
+        some, pending = np.array(pending[:batch]), pending[batch:]
+        for widened in probe.spread((some[:, None] | seeds).reshape(-1, size)).reshape(len(some), -1, size):
+            for wider in widened if len(seen) < enough else ():
+                if wider.tobytes() not in seen:
+                    pending.append(seen.setdefault(wider.tobytes(), wider))
+    # No equilibrium has anybody in a state that they can only leave.
+    never_entered = ~(system.stoichiometry > 0).any(axis=1)
+    viable, found = {}, np.array(list(seen.values()))
+    for some in np.split(found, range(batch, len(found), batch)):
+        filled = (some[:, None] * np.logspace(-3, 3, 7)[:, None]).reshape(-1, size)
+        changes = (np.nan_to_num(probe.rates(filled)) @ system.stoichiometry.T).reshape(len(some), -1, size)
+        for face in some[~(never_entered & (changes < 0).all(axis=1)).any(axis=1)] & ~kept.tallies:
+            viable[face.tobytes()] = face
+    return list(viable.values())[:most]
+
+
+def search_face(
+    system: System,
+    kept: Conservation,
+    face: Mask,
+    flows: Flows,
+    totals: Array,
+    guess: Array | None = None,
+    seed: int = 0,
+) -> list[tuple[int, Array]]:
+    """One search for each row of `totals`, from the guess or at random. Returns the rows and states that converge."""
+    if not face.any():
+        return [(0, np.zeros(len(face)))]
+    count, starts = len(totals), np.arange(len(totals))
+    random = np.random.default_rng(seed)
+    typical = np.log(np.maximum(np.abs(system.start_state), 1e-2 * system.size))[face]
+    overall = random.uniform(-9, 7, (count, 1)) * (random.random((count, 1)) < 0.5)
+    logs = typical + overall + random.uniform(-8, 3, (count, face.sum())) * random.random((count, 1)) ** 0.5
+    cushion = 10 ** random.uniform(-9, 1, (count, 1))
+    if guess is not None:
+        logs[:], cushion[:] = np.log(guess[face]), 1e-9
+    found: list[tuple[int, Array]] = []
+    for _ in range(_STEPS):
+        states = np.zeros((len(logs), len(face)))
+        states[:, face] = np.exp(logs)
+        rates, slopes = flows(states, starts)
+        residual, matrix = _log_balance(system, kept, face, states, (rates, slopes), totals[starts], cushion)
+        alive = np.isfinite(residual).all(axis=1) & np.isfinite(matrix).all(axis=(1, 2))
+        residual, matrix, logs, cushion, states = (part[alive] for part in (residual, matrix, logs, cushion, states))
+        starts = starts[alive]
+        normal = matrix.mT @ matrix + 1e-13 * np.eye(face.sum()) * (1 + (matrix**2).sum(axis=(1, 2)))[:, None, None]
+        step = -np.linalg.solve(normal, matrix.mT @ residual[..., None])[..., 0]
+        longest = np.abs(step).max(axis=1, keepdims=True)
+        done = (longest[:, 0] < 1e-4) & (np.abs(residual).max(axis=1, initial=0) < 1e-8)
+        if (is_rest := done.copy()).any():
+            rows = np.flatnonzero(alive)[done]
+            there, infected = (states[done], rates[rows], slopes[rows]), infection(system.model).infected
+            is_rest[done] = balanced_at_every_scale(system, face, *there) & ~unfelt(system, infected, *there)
+        found += zip(starts[is_rest].tolist(), states[is_rest], strict=True)
+        logs = logs + step * 3 / np.maximum(longest, 3)
+        going = ~done & (np.abs(logs - typical).max(axis=1) < 60)
+        logs, cushion, starts = logs[going], cushion[going], starts[going]
+        if not len(logs):
+            break
+    return found
+
+
+def _log_balance(
+    system: System,
+    kept: Conservation,
+    face: Mask,
+    states: Array,
+    flows: tuple[Array, Array],
+    totals: Array,
+    cushion: Array,
+) -> tuple[Array, Array]:
+    """log(gains/losses) of each state and total, and its slopes in the logarithms of the states.
+
+    Products of states are linear in these terms, and a state that sinks to zero is no solution. The cushion, added to
+    both sides, keeps the ratio finite for a state whose one flow changes sign.
+    """
+    (rates, slopes), rows = flows, face & kept.independent
+    with np.errstate(all="ignore"):
+        slopes = slopes[..., face] * states[:, None, face]
+        own = np.eye(len(face))[rows][:, face]
+        matrix = system.stoichiometry[rows]
+        changes, net = matrix * rates[:, None], matrix @ slopes
+        pad = (cushion * np.abs(net).max(axis=2, initial=0) + 1e-200)[..., None]
+        sides = []
+        for sign in (1, -1):
+            chosen = sign * matrix * (sign * changes > 0)
+            amount = chosen @ rates[..., None] + pad
+            total = np.maximum(sign * kept.totals, 0)
+            held = states @ total.T + np.maximum(-sign * totals, 0) + 1e-200
+            level = np.concatenate([np.log(amount[..., 0]), np.log(held)], axis=1)
+            slope = [(chosen @ slopes + pad * own) / amount, (total * states[:, None])[..., face] / held[..., None]]
+            sides.append((level, np.concatenate(slope, axis=1)))
+        return sides[0][0] - sides[1][0], sides[0][1] - sides[1][1]

@@ -1,0 +1,84 @@
+"""Steady states on the boundary of a switch, where neither branch is at rest but their mixture is."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from endemia.errors import ComputationError
+from endemia.ir.derivatives import jacobian
+from endemia.ir.graph import TIME, Node, constant, replaced
+from endemia.kernels.pointwise import pointwise
+from endemia.kernels.problem import Problem
+from endemia.model.definition import Model
+from endemia.model.dynamics import Setting, dynamics_of
+from endemia.model.system import system_of
+from endemia.results import Array, Mask
+from endemia.structure.conservation import conservation
+from endemia.systems.integration.integrator import Integrator
+from endemia.systems.integration.sliding import pushes, sliding, slippery
+from endemia.systems.steady.vector_field import VectorField
+
+_MOST_DOUBLINGS = 16
+
+
+@dataclass(frozen=True)
+class Rest:
+    state: Array
+    switches: tuple[Node, ...]
+    slopes: Array  # the Jacobian of the motion along them
+    is_moving: Mask
+
+
+def rest_on_a_switch(model: Model, start: Array) -> Rest | None:
+    """The one that a run from `start` slides towards, if there is one. Time stands still, and there are no events."""
+    system = system_of(model)
+    problem = Problem(
+        system.states, replaced(system.derivatives, {TIME: constant(system.start_time)}), system.parameters
+    )
+    if model.is_discrete or not slippery(problem):
+        return None
+    dynamics = dynamics_of(replace(model, events=()) if model.events else model)
+    if dynamics.has_memory:
+        return None
+    setting = Setting(0.0, start, system.parameter_values)
+    span = 1 / (np.abs(np.nan_to_num(VectorField(system).jacobian(start), posinf=0, neginf=0)).max() or 1)
+    run = Integrator(dynamics, problem, np.empty(0), setting, 1e-8, span)
+    for doubling in range(_MOST_DOUBLINGS):
+        try:
+            run.run_to(span * 3**doubling)
+        except ComputationError:
+            return None
+        if run.slides and (rest := _polished(model, problem, run.slides, run.state)):
+            return rest
+        if VectorField(system).is_at_rest(run.state, np.ones(len(start), dtype=bool)):
+            return None
+    return None
+
+
+def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess: Array) -> Rest | None:
+    system, size = system_of(model), len(guess)
+    kept = conservation(system)
+    balances = (*sliding(problem, switches).derivatives, *(switch.args[0] for switch in switches))
+    forces = tuple(
+        push for at, switch in enumerate(switches) for push in pushes(sliding(problem, switches[:at]), switch)
+    )
+    compiled = pointwise((*balances, *forces, *jacobian(balances, system.states)), system.states, system.parameters)
+    rows, moving = np.append(kept.independent, [True] * len(switches)), (guess != 0) & ~kept.tallies
+    state, scale = guess.copy(), np.abs(guess)[moving]
+    for _ in range(50):
+        values, push, slopes = np.split(
+            compiled(0, state, system.parameter_values), [len(balances), len(balances) + len(forces)]
+        )
+        slopes = slopes.reshape(len(balances), size)
+        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+            return None
+        matrix = np.vstack([slopes[rows], kept.totals])[:, moving] * scale
+        weight = 1 / np.maximum(np.abs(matrix).max(axis=1, initial=0), 1e-200)
+        residual = np.concatenate([values[rows], kept.totals @ (state - guess)]) * weight
+        step = np.linalg.lstsq(matrix * weight[:, None], -residual, rcond=1e-13)[0]
+        if np.abs(step).max(initial=0) < 1e-12:
+            is_valid = np.abs(residual).max(initial=0) < 1e-9 and (push > 0).all() and (state >= 0).all()
+            return Rest(state, switches, slopes[:size], values[:size] != 0) if is_valid else None
+        state[moving] += step * scale
+        state[np.abs(state) < 1e-13 * np.abs(guess)] = 0
+    return None

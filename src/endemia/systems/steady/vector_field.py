@@ -1,0 +1,131 @@
+"""A model's rates of change and their derivatives at any state, with time held still."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from endemia.ir.derivatives import jacobian
+from endemia.ir.graph import TIME, ZERO, Node, replaced, switches_in
+from endemia.ir.interpreter import ABSORBING, evaluate, precise
+from endemia.kernels.pointwise import Pointwise, pointwise
+from endemia.model.system import System
+from endemia.results import Array, Mask
+from endemia.structure.conservation import Conservation
+from endemia.systems.steady.rest_test import balanced_at_every_scale
+
+_NEWTON_STEPS = 100
+
+
+@lru_cache(maxsize=64)
+def _compiled(
+    rates: tuple[Node, ...], states: tuple[Node, ...], parameters: tuple[Node, ...], gone: tuple[Node, ...]
+) -> tuple[tuple[Node, ...], Pointwise, bool]:
+    """The rates and their slopes, the same compiled, and whether they have corners."""
+    left = replaced(rates, dict.fromkeys(gone, ZERO)) if gone else rates
+    outputs = left + jacobian(left, states)
+    return outputs, pointwise(outputs, states, parameters), any(switch.has_state for switch in switches_in(rates))
+
+
+class VectorField:
+    def __init__(self, system: System, without: Mask | None = None) -> None:
+        """The states that it is `without` are taken as exactly zero."""
+        self.system, self.time = system, system.start_time
+        gone = () if without is None else tuple(system.states[at] for at in np.flatnonzero(without))
+        self._outputs, self._compiled, self._has_corners = _compiled(
+            system.rates, system.states, system.parameters, gone
+        )
+
+    def _split(self, values: Array) -> tuple[Array, Array]:
+        flows, states = len(self.system.rates), len(self.system.states)
+        return values[..., :flows], values[..., flows:].reshape(*values.shape[:-1], flows, states)
+
+    def flows(self, states: Array) -> tuple[Array, Array]:
+        """Each flow's rate, and its slope in each state, at one state or at each row of `states`."""
+        return self._split(self._compiled(self.time, states, self.system.parameter_values))
+
+    def flows_with(self, times: Array, states: Array, parameters: Array) -> tuple[Array, Array]:
+        """The same, with a time and parameters of its own for each row."""
+        system = self.system
+        if system.is_large:
+            return self._split(np.array([self._compiled(*row) for row in zip(times, states, parameters, strict=True)]))
+        compiled = pointwise(self._outputs, (TIME, *system.states, *system.parameters), ())
+        return self._split(compiled(0, np.column_stack([times, states, parameters]), np.empty(0)))
+
+    def flows_from_inside(self, state: Array) -> tuple[Array, Array]:
+        """The same as a limit from positive states, which resolves a 0/0 or a switch that sits on the boundary."""
+        rates, slopes = self.flows(state)
+        if state.all() or (np.isfinite(rates).all() and np.isfinite(slopes).all() and not self._has_corners):
+            return rates, slopes
+        near, nearer = (self._precisely(np.where(state == 0, gap * self.system.size, state)) for gap in (1e-80, 1e-120))
+        with np.errstate(invalid="ignore"):
+            nearer = np.where(np.abs(nearer) < np.abs(near) / 2, 0, nearer)
+            return self._split(np.where(np.abs(nearer) > 2 * np.abs(near), np.copysign(np.inf, nearer), nearer))
+
+    def _precisely(self, state: Array) -> Array:
+        arithmetic = precise(400)
+        inputs = {
+            part: arithmetic["constant"](float(value)) for part, value in self.system.inputs(state, self.time).items()
+        }
+        return np.array([float(value) for value in evaluate(self._outputs, inputs, arithmetic)])
+
+    def net(self, by_flow: Array) -> Array:
+        """Sum over the flows into and out of each state. A slope that is not finite spoils only its own states."""
+        matrix = self.system.stoichiometry
+        if np.isfinite(by_flow).all():
+            return np.asarray(matrix @ by_flow)
+        spoilt = np.abs(matrix) @ ~np.isfinite(by_flow) > 0
+        return np.where(spoilt, np.nan, matrix @ np.nan_to_num(by_flow, posinf=0, neginf=0))
+
+    def change(self, state: Array) -> Array:
+        return self.net(self.flows_from_inside(state)[0])
+
+    def jacobian(self, state: Array) -> Array:
+        return self.net(self.flows_from_inside(state)[1])
+
+    def gross_jacobian(self, state: Array) -> Array:
+        """The sizes of the terms that add up to each entry of the Jacobian, which bound its rounding error."""
+        rates, slopes = (np.nan_to_num(np.abs(part), posinf=0) for part in self.flows_from_inside(state))
+        touches = np.abs(self.system.stoichiometry)
+        return np.asarray(touches @ slopes + np.diag(touches @ rates / np.where(state > 0, state, np.inf)))
+
+    def is_at_rest(self, state: Array, among: Mask) -> bool:
+        rates, slopes = self._absorbed_flows(state)
+        return bool(
+            self._resting(state, rates, slopes)[among].all()
+            and balanced_at_every_scale(self.system, among, state[None], rates[None], slopes[None])[0]
+        )
+
+    def resting(self, state: Array) -> Mask:
+        """Whether what changes each state is rounding error beside the flows that make it up."""
+        return self._resting(state, *self._absorbed_flows(state))
+
+    def _absorbed_flows(self, state: Array) -> tuple[Array, Array]:
+        rates, slopes = self.flows_from_inside(state)
+        if np.isnan(rates).any():
+            rates = np.where(np.isnan(rates), self.system.at(self.system.rates, state, self.time, ABSORBING), rates)
+        return rates, slopes
+
+    def _resting(self, state: Array, rates: Array, slopes: Array) -> Mask:
+        turnover = np.abs(self.system.stoichiometry) @ np.nan_to_num(
+            np.abs(rates) + np.nan_to_num(np.abs(slopes), posinf=0) @ np.abs(state), posinf=0
+        )
+        return np.asarray(np.abs(self.net(rates)) <= 1e-11 * turnover)
+
+    def settle(self, guess: Array, moving: Mask, kept: Conservation, totals: Array) -> Array | None:
+        """Newton's method on the `moving` states. On a line of equilibria it goes to the nearest."""
+        state, rows = guess.astype(float), kept.independent & moving
+        for _ in range(_NEWTON_STEPS if moving.any() else 0):
+            rates, slopes = self.flows_from_inside(state)
+            residual = np.concatenate([self.net(rates)[rows], kept.totals @ state - totals])
+            scale = np.where(state == 0, 1e-3 * self.system.size, np.abs(state))[moving]
+            matrix = np.vstack([self.net(slopes)[rows], kept.totals])[:, moving] * scale
+            if not (np.isfinite(residual).all() and np.isfinite(matrix).all() and np.abs(state).max() < 1e100):
+                return None
+            weight = 1 / np.maximum(np.abs(matrix).max(axis=1, initial=0), 1e-200)
+            step = np.linalg.lstsq(matrix * weight[:, None], -residual * weight, rcond=1e-14)[0]
+            moved = state[moving] + step * scale
+            state[moving] = np.where(np.abs(moved) < 1e-13 * scale, 0, moved)
+            if np.abs(step).max() < 1e-13:
+                break
+        balanced = np.abs(kept.totals @ state - totals) <= 1e-10 * (np.abs(kept.totals) @ np.abs(state))
+        return state if balanced.all() and self.is_at_rest(state, rows) else None
