@@ -15,7 +15,7 @@ from endemia import InputError
 from endemia.diagnostics import Code
 from endemia.inference.data import read_data
 from endemia.io.tables.settings import settings_of
-from endemia.report.explorer.overlay import read_overlay
+from endemia.report.explorer.subject import read_overlay
 
 FLAT = "param lam = 1; state C = 0; -> C : lam as new; observe cases ~ poisson(new); estimate lam"
 TWO = (

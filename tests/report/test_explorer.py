@@ -13,8 +13,7 @@ from playwright.sync_api import expect
 
 import endemia
 from endemia.report.explorer.frames import Frames
-from endemia.report.explorer.ranges import range_of
-from endemia.report.explorer.subject import Source
+from endemia.report.explorer.subject import Source, range_of
 
 pytestmark = pytest.mark.xdist_group("explorer")
 expect.set_options(timeout=40_000)

@@ -4,7 +4,7 @@ from helpers import CLOSED_SIR, fixture_model, model
 
 import endemia
 from endemia.model.reading import read_formula
-from endemia.plots import canvas, curves
+from endemia.plots import canvas, time_series
 from endemia.plots.branches import stretches
 from endemia.report.typesetting import typeset
 
@@ -118,7 +118,7 @@ def test_values_and_long_tables_of_groups_can_be_read(opened):
 
 @pytest.mark.parametrize("levels", [[0, 3e-20], [500, 500.0001], [-0.3, 0.3]])
 def test_ticks_tell_the_values_apart(levels):
-    ax = curves.time_course(canvas.figure().add_subplot(), np.arange(2), {"I": np.array(levels)}, None)
+    ax = time_series.time_course(canvas.figure().add_subplot(), np.arange(2), {"I": np.array(levels)}, None)
     shown = [float(label.get_text()) for label in ax.get_yticklabels()]
     assert shown == pytest.approx(ax.get_yticks(), rel=0, abs=1e-6 * np.ptp(levels))
 
@@ -133,5 +133,5 @@ def test_a_run_at_rest_in_continuous_age_is_drawn_level(tmp_path):
     analysis = endemia.analyse(subject, until=3)
     analysis.report(tmp_path / "a.html")
     assert "with an error near" in (tmp_path / "a.html").read_text("utf-8")
-    curves.hide_noise(drawing := analysis.run.figure(), analysis.run.error)
+    time_series.hide_noise(drawing := analysis.run.figure(), analysis.run.error)
     assert np.ptp(analysis.run["X"]) < 0.1 * np.ptp(drawing.axes[0].get_ylim())

@@ -209,7 +209,7 @@ class Equilibria(Result):
         return pd.concat([about, pd.DataFrame([point.state for point in self])], axis=1)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.summaries import eigenvalue_plane
+        from endemia.plots.stability import eigenvalue_plane
 
         return eigenvalue_plane(
             ax,

@@ -184,7 +184,7 @@ class ReproductionNumber(Result):
         return pd.DataFrame({"value": shown, "elasticity": self.elasticities}).rename_axis("parameter")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.summaries import elasticity_bars
+        from endemia.plots.sweeps import elasticity_bars
 
         return elasticity_bars(ax, self.elasticities)
 

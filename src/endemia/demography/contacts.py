@@ -141,7 +141,7 @@ class Contacts(Result):
         return "\n".join([*lines, *["Notes"] * bool(self.notes), *(wrapped(note, "  ") for note in self.notes)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.ages import contact_map
+        from endemia.plots.age_and_space import contact_map
 
         return contact_map(ax, self.labels, self.matrix)
 

@@ -125,7 +125,7 @@ class Demography(Result):
         return "\n".join([*lines, *["Notes"] * bool(self.notes), *(wrapped(note, "  ") for note in self.notes)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.ages import survival_curves
+        from endemia.plots.age_and_space import survival_curves
 
         ages = np.linspace(0, 1.03 * float(self.mortality.age_at(6)), 600)
         relative = self.density(ages) / self.birth_rate if self.growth_rate else None

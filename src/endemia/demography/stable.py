@@ -90,7 +90,7 @@ class StablePopulation(Result):
         return "\n".join(lines)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.ages import stacked_by_age
+        from endemia.plots.age_and_space import stacked_by_age
 
         ages = np.linspace(0, 1.02 * float(self.lifetime.age_at(5)), 240)
         people = self.births * self.lifetime.survival(ages) * self.profile(ages)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from endemia.inference.result import Fit
-from endemia.plots import curves
+from endemia.plots import time_series
 from endemia.results import Array
 
 
@@ -23,12 +23,14 @@ def draw(fit: Fit, ax: Axes | None, chosen: Iterable[int]) -> Axes:
     objective, unit, bands = fit.intervals.optimum.objective, fit.model.time_unit, fit.curves()
     for at in chosen:
         series, band = objective.series[at], bands[at]
-        ax = curves.band(ax, along(fit, band.times), band.value, (band.low, band.high), unit, colour=at)
-        curves.points(ax, along(fit, fit.data.times), series.values, series.name, colour=at)
+        ax = time_series.band(ax, along(fit, band.times), band.value, (band.low, band.high), unit, colour=at)
+        time_series.points(ax, along(fit, fit.data.times), series.values, series.name, colour=at)
         for ahead in fit.forecasts[at : at + 1]:
             limits = (ahead.low, ahead.high), (ahead.prediction_low, ahead.prediction_high)
-            curves.forecast(ax, along(fit, ahead.times), ahead.value, limits, colour=at)
+            time_series.forecast(ax, along(fit, ahead.times), ahead.value, limits, colour=at)
     assert ax is not None
     if objective.held_out:
-        curves.divider(ax, along(fit, fit.data.times[-1 - objective.held_out :][:2].mean(keepdims=True))[0], "held out")
+        time_series.divider(
+            ax, along(fit, fit.data.times[-1 - objective.held_out :][:2].mean(keepdims=True))[0], "held out"
+        )
     return ax

@@ -50,7 +50,7 @@ class Ranking(Result):
         return pd.DataFrame(plain(self.ranks)).set_index("name")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.summaries import ranked_bars
+        from endemia.plots.sweeps import ranked_bars
 
         return ranked_bars(ax, {rank.name: rank.difference for rank in self.ranks}, "AIC above the best")
 

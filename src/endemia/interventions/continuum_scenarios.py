@@ -58,7 +58,7 @@ class ContinuumComparison(Comparison):
         return "\n".join([super().summary(), heading, f"  {BASELINE}: {number(lives[0].life_expectancy)}", *gains])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.curves import time_course
+        from endemia.plots.time_series import time_course
 
         runs: Any = self.runs
         times = runs[0].times

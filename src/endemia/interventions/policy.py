@@ -83,7 +83,7 @@ class Policy(Result):
         return pd.DataFrame(self.columns()).set_index(self.axis.name)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.densities import harm_curve
+        from endemia.plots.sweeps import harm_curve
 
         points = {end: self.outcomes[0] for ends in self.harmful for end in ends}
         points |= dict(zip(self.values, self.outcomes, strict=True))

@@ -132,7 +132,7 @@ class Comparison(Result):
         return table.set_index("name").astype(float)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.curves import time_course
+        from endemia.plots.time_series import time_course
 
         series = {
             outcome.name: sum((run[name] for name in shown_states(run.model)), np.zeros(1))

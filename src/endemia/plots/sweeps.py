@@ -26,7 +26,7 @@ def _some(count: int, most: int) -> Array:
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
 
 
-def _key(ax: Axes, colours: ScalarMappable, name: str) -> None:
+def _colour_bar(ax: Axes, colours: ScalarMappable, name: str) -> None:
     bar = ax.figure.colorbar(colours, ax=ax, pad=0.02)
     bar.set_label(literal(name), color=INK, fontsize=10)
     bar.ax.tick_params(labelsize=9, colors=INK, length=3)
@@ -48,7 +48,7 @@ def trajectories(
     ax.margins(x=0)
     ax.autoscale_view()
     ax.set(xlabel=f"Time ({unit})" if unit else "Time", ylabel=literal(label))
-    _key(ax, lines, name)
+    _colour_bar(ax, lines, name)
     return ax
 
 
@@ -63,7 +63,7 @@ def surface(ax: Axes | None, axes: Sequence[Array], names: Sequence[str], values
         if _is_log(axis):
             scale("log")
     ax.grid(False)
-    _key(ax, mesh, label)
+    _colour_bar(ax, mesh, label)
     return ax
 
 
@@ -116,3 +116,47 @@ def index_figure(names: Sequence[str], outputs: Mapping[str, Mapping[str, Array]
         if at and (key := ax.get_legend()):
             key.remove()
     return drawing
+
+
+def totals_bars(ax: Axes | None, totals: Mapping[str, float]) -> Axes:
+    ax = styled(ax)
+    ax.barh([literal(name) for name in totals], list(totals.values()), color=colour(0))
+    ax.invert_yaxis()
+    return ax
+
+
+def harm_curve(ax: Axes | None, values: Array, outcomes: Array, labels: tuple[str, str]) -> Axes:
+    """Shaded where the outcome is above its first value."""
+    ax = styled(ax)
+    ax.plot(values, outcomes, color=colour(0), linewidth=1.8, label="In the steady state")
+    ax.axhline(outcomes[0], color=INK, linewidth=0.8, linestyle="--", label="At the start of the range")
+    if (outcomes > outcomes[0]).any():
+        ax.fill_between(values, outcomes[0], outcomes.clip(min=outcomes[0]), color=colour(1), alpha=0.3, label="Harm")
+    ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]), ylim=(min(0, outcomes.min()), None))
+    ax.margins(x=0)
+    legend(ax)
+    return ax
+
+
+def elasticity_bars(ax: Axes | None, elasticities: Mapping[str, float]) -> Axes:
+    ax = styled(ax)
+    names = sorted(elasticities, key=lambda name: abs(elasticities[name]))
+    values = [elasticities[name] for name in names]
+    bars = ax.barh(range(len(names)), values, 0.6, color=[colour(value > 0) for value in values])
+    ax.bar_label(bars, [f"{value:+.3g}" if value else "0" for value in values], padding=3, fontsize=9, color=INK)
+    ax.set_yticks(range(len(names)), list(map(literal, names)))
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.grid(False, axis="y")
+    ax.use_sticky_edges = False
+    ax.margins(x=0.15)
+    ax.set_xlabel("Change in $R_0$ (%) for 1% more of the parameter")
+    return ax
+
+
+def ranked_bars(ax: Axes | None, values: Mapping[str, float], name: str) -> Axes:
+    ax = styled(ax)
+    ax.barh(range(0, -len(values), -1), list(values.values()), 0.6, color=colour(0))
+    ax.set_yticks(range(0, -len(values), -1), list(map(literal, values)))
+    ax.grid(False, axis="y")
+    ax.set_xlabel(name)
+    return ax

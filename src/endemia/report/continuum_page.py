@@ -3,7 +3,7 @@
 import numpy as np
 
 from endemia.language.writer import to_text
-from endemia.plots.densities import density_map
+from endemia.plots.age_and_space import density_map
 from endemia.report import continuum_findings, figures
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.groups import contribution_rows

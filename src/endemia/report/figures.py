@@ -19,8 +19,9 @@ from endemia.model.dynamics import dynamics_of
 from endemia.model.groups import by_base, split_name
 from endemia.model.system import system_of
 from endemia.numerics.digraphs import strong_components
-from endemia.plots import canvas, curves, phase, summaries
+from endemia.plots import canvas, stability, time_series
 from endemia.plots.flow_diagram import Arrow, flow_diagram
+from endemia.plots.sweeps import elasticity_bars
 from endemia.report.analysis import Analysis
 from endemia.report.findings import lasting
 from endemia.report.templating import Picture
@@ -110,7 +111,7 @@ def elasticities(r0: ReproductionNumber) -> Picture | None:
     if not found:
         return None
     drawing = canvas.figure(height=0.8 + 0.27 * len(found))
-    summaries.elasticity_bars(drawing.add_subplot(), found)
+    elasticity_bars(drawing.add_subplot(), found)
     return Picture(
         drawing, "Elasticities: which parameters matter most to R0. Those that are zero or have no effect are left out."
     )
@@ -154,7 +155,7 @@ def chance(analysis: Analysis) -> Picture | None:
     return Picture(analysis.ensemble.figure(), caption) if analysis.ensemble else None
 
 
-def stability(analysis: Analysis) -> Picture | None:
+def stability_chart(analysis: Analysis) -> Picture | None:
     if not dynamics_of(analysis.model).is_plain or analysis.equilibria.attractor:
         return _spectra(analysis.equilibria)
     tests = {
@@ -166,7 +167,7 @@ def stability(analysis: Analysis) -> Picture | None:
         return None
     drawing = canvas.figure(5.6, 3.3)
     if len(next(iter(tests.values())).coefficients) == 2:
-        summaries.trace_determinant(
+        stability.trace_determinant(
             drawing.add_subplot(), {name: (test.trace, test.determinant) for name, test in tests.items()}
         )
         return Picture(
@@ -174,7 +175,7 @@ def stability(analysis: Analysis) -> Picture | None:
             "Each equilibrium by the trace and determinant of its Jacobian. Those in the green quarter are stable.",
         )
     places = {name: (math.prod(test.coefficients[:2]), test.coefficients[2]) for name, test in tests.items()}
-    summaries.cubic_conditions(drawing.add_subplot(), places)
+    stability.cubic_conditions(drawing.add_subplot(), places)
     return Picture(
         drawing,
         (
@@ -198,10 +199,10 @@ def effective_number(analysis: Analysis) -> Picture | None:
         return None
     drawing = canvas.figure(height=2.2)
     band = analysis.fit.rt(run.times) if analysis.fit else None
-    ax = curves.band(
+    ax = time_series.band(
         drawing.add_subplot(), run.times, values, (band.low, band.high) if band else None, run.model.time_unit, colour=1
     )
-    curves.threshold_line(ax, 1, "$R_t$")
+    time_series.threshold_line(ax, 1, "$R_t$")
     caption = (
         "The effective reproduction number along the run: how many one case would infect if conditions stayed as "
         "they are."
@@ -225,13 +226,13 @@ def phase_portrait(analysis: Analysis) -> Picture | None:
     names = [model.state_names[at] for at in shown]
     marks = [(rest[shown].tolist(), point.stable) for rest, point in zip(rests, analysis.equilibria, strict=True)]
     if len(shown) == 2:
-        phase.phase_plane(drawing.add_subplot(), names, view.grids, view.changes, run.states[shown], marks)
+        stability.phase_plane(drawing.add_subplot(), names, view.grids, view.changes, run.states[shown], marks)
         caption = (
             f"The run in the plane of {names[0]} and {names[1]}. On a dashed line (a nullcline) one of the two stands "
             "still."
         )
     else:
-        phase.phase_line(drawing.add_subplot(), names[0], view.grids[0], view.changes[0], marks)
+        stability.phase_line(drawing.add_subplot(), names[0], view.grids[0], view.changes[0], marks)
         caption = f"How fast {names[0]} changes at each of its values. It stands still where the curve meets zero."
     rough = " Arrows and nullclines take the other states to be at rest, so the run need not follow them exactly."
     return Picture(drawing, caption + rough * (not view.is_exact))
@@ -243,7 +244,7 @@ def fits(fit: Fit) -> list[Picture]:
         drawing = canvas.figure(height=4.2)
         top, bottom = drawing.subplots(2, 1, sharex=True, height_ratios=(3, 1))
         draw(fit, top, [at]).set_xlabel("")
-        curves.residuals(bottom, along(fit, fit.data.times), check.residuals, fit.model.time_unit, colour=at)
+        time_series.residuals(bottom, along(fit, fit.data.times), check.residuals, fit.model.time_unit, colour=at)
         caption = (
             f"The data for {check.series} (circles), and the fitted curve with its 95% band, which is for the curve "
             "and not for single values. "

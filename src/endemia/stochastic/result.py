@@ -192,14 +192,14 @@ class Ensemble(Result):
         return totals(series) if len(series) > _MOST_DRAWN else series
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.curves import fans
+        from endemia.plots.time_series import fans
 
         series = {name: np.quantile(runs, LEVELS, axis=0) for name, runs in self._drawn().items()}
         return fans(ax, self.times, series, self.model.time_unit)
 
     def figure(self) -> "Figure":
         """A panel for each state, with its bands and the first few runs."""
-        from endemia.plots.curves import fan_figure
+        from endemia.plots.time_series import fan_figure
 
         series = {name: (np.quantile(runs, LEVELS, axis=0), runs[:4]) for name, runs in self._drawn().items()}
         return fan_figure(self.times, series, self.model.time_unit)

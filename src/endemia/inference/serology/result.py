@@ -160,7 +160,7 @@ class Serology(Result):
 
     def plot(self, ax: "Axes | None" = None, force: bool = False) -> "Axes":
         """The survey and its fit, or the force of infection."""
-        from endemia.plots import ages as plots
+        from endemia.plots import age_and_space as plots
 
         oldest, kinks = self.survey.upper.max(), np.array(self.model.shape.kinks)
         ages = np.unique([*np.linspace(0, math.sqrt(oldest), 300) ** 2, *kinks, *np.nextafter(kinks, 0)])

@@ -3,25 +3,29 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 from contourpy import LineType, contour_generator
 
-from endemia.analysis.equilibria import Equilibria, equilibria
+from endemia.analysis.equilibria import ON_A_SWITCH, Equilibria, Equilibrium, equilibria
 from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.diagnostics import Diagnostic
 from endemia.errors import EndemiaError
 from endemia.model.definition import Formula, Model
 from endemia.model.dynamics import dynamics_of
-from endemia.report.explorer.following import followed
-from endemia.report.explorer.overlay import Pairing
-from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Subject
+from endemia.model.system import system_of
+from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Pairing, Subject
 from endemia.results import Array
+from endemia.structure.conservation import Conservation, conservation
 from endemia.structure.forcing import is_forced
+from endemia.structure.infection import infection
 from endemia.systems.integration.times import even_times, survey_times, time_on_the_clock
 from endemia.systems.integration.trajectory import Trajectory, simulate
+from endemia.systems.steady.newton_search import searched_equilibria
+from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.steady.verdicts import linear_verdict
 
 T = TypeVar("T")
 
@@ -133,3 +137,48 @@ def _nullclines(run: Trajectory | str, points: Equilibria | str) -> Nullclines |
     contours = [contour_generator(across, up, change, line_type=LineType.Separate) for change in view.changes]
     lines = [np.asarray(line) for contour in contours for line in contour.lines(0)]
     return Nullclines(tuple(model.state_names[at] for at in view.shown), lines, view.is_exact)
+
+
+def followed(model: Model, before: Equilibria) -> Equilibria | None:
+    """Each is an equilibrium of `model`, but new ones may be missed. None where this way does not apply."""
+    if model.is_discrete or is_forced(model) or not infection(model).is_replenished:
+        return None
+    if any(not point.is_isolated or point.cycle_length or point.type.endswith(ON_A_SWITCH) for point in before):
+        return None
+    field, kept, number = VectorField(system_of(model)), conservation(system_of(model)), r0(model)
+    seeds = [number.disease_free] if number.disease_free else []
+    seeds += [point.state for point in before]
+    states = _settled(field, kept, [np.nan_to_num(list(seed.values())) for seed in seeds])
+    infected = infection(model).infected
+    if (number.value or 0) > 1 and not any(state[infected].any() for state in states):
+        states = _settled(field, kept, [*states, *searched_equilibria(field, kept)])
+    found = []
+    for state in sorted(states, key=lambda state: state[infected].sum()):
+        matrix = kept.reduced(field.jacobian(state))
+        if not (state.any() and np.isfinite(matrix).all()):
+            return None
+        values, verdict = linear_verdict(model, kept, state, matrix)
+        if (values == 0).any():  # perhaps a line of equilibria
+            return None
+        growing = [
+            tally and not field.is_at_rest(state, one)
+            for tally, one in zip(kept.tallies, np.eye(len(state), dtype=bool), strict=True)
+        ]
+        amounts = dict(zip(model.state_names, np.where(growing, np.nan, state).tolist(), strict=True))
+        kind: Literal["disease-free", "endemic"] = "endemic" if state[infected].any() else "disease-free"
+        found.append(
+            Equilibrium(model, kind, amounts, verdict.stable, verdict.type, values, verdict.period, verdict.damping)
+        )
+    return Equilibria(model, tuple(found), False, ())
+
+
+def _settled(field: VectorField, kept: Conservation, seeds: list[Array]) -> list[Array]:
+    system, counted, found = field.system, ~kept.tallies, list[Array]()
+    infected, noise = infection(system.model).infected, 1e-14 * system.size
+    for seed in seeds:
+        state = field.settle(seed, counted & ((seed > 0) | ~infected), kept, kept.totals @ system.start_state)
+        if state is None or (state < 0).any() or not field.is_at_rest(state, counted):
+            continue
+        if not any(np.allclose(state[counted], other[counted], 1e-6, noise) for other in found):
+            found.append(state)
+    return found

@@ -20,11 +20,9 @@ from endemia.bifurcation.diagram import Diagram
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
 from endemia.model.definition import Formula
-from endemia.report.explorer.feed import Feed
+from endemia.report.explorer.background import Helper, Lane, Order, traced
+from endemia.report.explorer.feed import Feed, Text
 from endemia.report.explorer.frames import LATER, Frame, Frames
-from endemia.report.explorer.helper import Helper, Order, traced
-from endemia.report.explorer.lanes import Lane
-from endemia.report.explorer.markup import Text
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, Source, Subject
 from endemia.report.explorer.view import View
 

@@ -14,8 +14,7 @@ from endemia.extras import needed
 from endemia.io.loading import load
 from endemia.io.tables import grids
 from endemia.model.definition import Formula, Model
-from endemia.report.explorer.helper import Helper
-from endemia.report.explorer.lanes import Lane
+from endemia.report.explorer.background import Helper, Lane
 from endemia.report.explorer.subject import Source
 
 

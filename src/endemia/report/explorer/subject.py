@@ -14,21 +14,127 @@ from endemia.analysis.outbreak import outbreak
 from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.tracing import shown_states
 from endemia.errors import EndemiaError, InputError
+from endemia.inference.data import Data, read_data
+from endemia.inference.families import centre
+from endemia.inference.objective import Objective
+from endemia.inference.preparing import observations_for, table_for
+from endemia.io.tables import grids
+from endemia.io.tables.selecting import GivenWhere, where_of
+from endemia.io.tables.settings import OF_A_TABLE, Given, settings_of
 from endemia.ir.expression import names_in
 from endemia.language.writer import tables_of
+from endemia.model.checks import with_columns_quoted
 from endemia.model.coverage import last_covered
 from endemia.model.definition import Formula, Model
 from endemia.model.groups import by_base
+from endemia.model.parts import Observation
 from endemia.model.system import system_of
-from endemia.report.explorer.overlay import Overlay, read_overlay
+from endemia.results import Array
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
-from endemia.systems.integration.times import even_times, time_on_the_clock
+from endemia.systems.integration.times import even_times, survey_times, time_on_the_clock
 from endemia.systems.periodic.poincare_map import PoincareMap
 
 MOST_FOR_EQUILIBRIA, MOST_FOR_DIAGRAM = 100, 40  # states
 MOST_LINES = 7  # in one chart: there are no more colours
 _FALLBACK_DURATION, _PERIODS = 100.0, 10
+
+
+_POINTS = 300
+
+
+@dataclass(frozen=True)
+class Pairing:
+    name: str
+    row_times: Array
+    measured: Array
+    times: Array
+    expected: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Overlay:
+    observations: tuple[Observation, ...]
+    data: Data
+
+    def beside(self, model: Model) -> list[Pairing]:
+        """Through a fit's own machinery, so that intervals, totals and reporting mean what they do there."""
+        objective, rows = Objective(model, (), self.observations, self.data), self.data.times
+        is_by_row = objective.predictor.uses_intervals or any(one.totalled is not None for one in objective.series)
+        times = None
+        if not (is_by_row or self.data.columns or len(rows) >= _POINTS):
+            start = system_of(model).start_time
+            times = survey_times(model, rows[-1], _POINTS, start if rows[0] - start < rows[-1] - rows[0] else rows[0])
+        prediction = objective.prediction(1, False, times)
+        prediction.run(1)
+        if error := next(filter(None, prediction.batch.errors.values()), None):
+            raise error
+        objective.increases(prediction.found)
+        pairs = prediction.found[0, 0].T.reshape(len(objective.series), 2, -1)
+        return [
+            Pairing(one.name, rows, one.values, rows if times is None else times, centre(one.distribution, *pair))
+            for one, pair in zip(objective.series, pairs, strict=True)
+        ]
+
+
+def read_overlay(
+    model: Model,
+    data: "grids.Source | None",
+    *,
+    observe: Mapping[str, Formula] | None = None,
+    where: GivenWhere | None = None,
+    **settings: Given,
+) -> tuple[Model, Overlay | None]:
+    """`settings` are `fit`'s arguments for reading a table. A model with no start may be given one."""
+    if unknown := settings.keys() - set(OF_A_TABLE):
+        raise TypeError(f"explore() got an unexpected keyword argument '{min(unknown)}'")
+    flags = settings_of(settings)
+    observations = tuple(with_columns_quoted(model, part) for part in observations_for(model, observe))
+    if data is None and not (model.data and observations):
+        if observe or where or settings.get("time"):
+            raise InputError("E304", "there are no data to draw", "Name a CSV or Excel file with --data.")
+        return model, None
+    if not observations:
+        hint = "Use --observe COLUMN=EXPR, or add a line such as: observe cases ~ normal(I)"
+        raise InputError("E304", "nothing says what the data measure", hint)
+    source, where, flags = table_for(model, data, where_of(where), flags)
+    model, rows = read_data(model, source, observations, where, flags)
+    return model, Overlay(observations, rows)
+
+
+_LEAST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+    step: float
+
+    def widened(self, value: float) -> "Range":
+        if self.low <= value <= self.high:
+            return self
+        return _stepped(min(self.low, 1.5 * value, value), max(self.high, 1.5 * value, value), self.step == 1)
+
+
+def range_of(model: Model, name: str) -> Range:
+    """Its declared bounds, or else from nothing to about three times its value."""
+    system = system_of(model)
+    value, (low, high) = system.start_values[name], system.bounds(name)
+    if any(used.name == name for flow in model.flows if flow.shape is not None for used in names_in(flow.shape)):
+        return Range(max(1, math.ceil(low)), math.floor(min(high, max(10, 3 * value))), 1)
+    reach = float(f"{3 * abs(value):.2g}") or 1.0
+    if name in model.state_names:
+        # Up to everybody, where that is not far: a share of the population above 1 would mean nothing.
+        reach = min(reach, system.size) if 0 < value < system.size else reach if value else system.size / 10
+    low = low if math.isfinite(low) else min(-reach, high - reach)
+    high = high if math.isfinite(high) else max(reach, low + reach)
+    return _stepped(min(low, value), max(high, value, low + 1e-12), False)
+
+
+def _stepped(low: float, high: float, is_whole: bool) -> Range:
+    step = 10.0 ** math.floor(math.log10((high - low) / _LEAST_STEPS))
+    return Range(low, high, max(step, 1) if is_whole else step)
 
 
 @dataclass(frozen=True)

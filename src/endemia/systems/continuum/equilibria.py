@@ -125,7 +125,7 @@ class SteadyProfiles(Result):
         return pd.DataFrame([{"kind": point.kind, "stable": point.stable, **point.state} for point in self])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.densities import totals_bars
+        from endemia.plots.sweeps import totals_bars
 
         has_profile = equations_of(self.model).continuum.extent is not None
         return self.last.profile.plot(ax) if has_profile else totals_bars(ax, self.last.state)

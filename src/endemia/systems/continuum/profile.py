@@ -103,7 +103,7 @@ class Profile(Result):
         return pd.DataFrame(self.columns()).set_index(self.axis)
 
     def plot(self, ax: "Axes | None" = None, names: "list[str] | None" = None) -> "Axes":
-        from endemia.plots.densities import density_curves
+        from endemia.plots.age_and_space import density_curves
 
         places = np.union1d(self.places, self.mesh.nodes)
         places = places[places <= self._last(0.01)]

@@ -116,12 +116,12 @@ class ContinuumRun(Result):
         return pd.DataFrame(self.columns()).set_index("t")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.curves import time_course
+        from endemia.plots.time_series import time_course
 
         return time_course(ax, self.times, {name: self[name] for name in self.model.state_names}, self.model.time_unit)
 
     def figure(self) -> "Figure":
-        from endemia.plots.curves import hide_noise
+        from endemia.plots.time_series import hide_noise
 
         hide_noise(drawing := states_figure(self.model, self.times, self.states), self.error)
         return drawing

@@ -129,7 +129,7 @@ class Trajectory(Result):
         return pd.DataFrame(self.columns()).set_index("t")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.curves import time_course
+        from endemia.plots.time_series import time_course
 
         series = dict(zip(self.model.state_names, self.states, strict=True))
         return time_course(
@@ -162,8 +162,7 @@ class Trajectory(Result):
 
 
 def states_figure(model: Model, times: Array, states: Array) -> "Figure":
-    from endemia.plots.curves import time_course_figure
-    from endemia.plots.groups import grouped_figure
+    from endemia.plots.time_series import grouped_figure, time_course_figure
 
     series = dict(zip(model.state_names, states, strict=True))
     if not model.grouping:

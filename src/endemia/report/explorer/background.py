@@ -1,8 +1,4 @@
-"""Bifurcation diagrams, and equilibria that are slow to find, from a second process.
-
-They take seconds. In a thread they would slow the sliders and could not be stopped; `multiprocessing` would run the
-user's script again on Windows.
-"""
+"""Work off the server's thread, where only the newest request of each kind matters."""
 
 import contextlib
 import pickle
@@ -10,7 +6,8 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
 from endemia.bifurcation.diagram import Diagram
@@ -19,6 +16,39 @@ from endemia.bifurcation.tracing import ORBITS, diagram
 from endemia.model.definition import Model
 from endemia.progress import UNASKED, OutOfBudget, budget
 from endemia.report.explorer.frames import attempt
+
+
+class Lane:
+    """One thread, so that models are never worked on by two at once. A daemon, so that Ctrl-C need not wait for it."""
+
+    def __init__(self) -> None:
+        self._waiting: dict[Hashable, Callable[[], None]] = {}
+        self._changed, self._is_open = threading.Condition(), True
+        threading.Thread(target=self._work, daemon=True).start()
+
+    def submit(self, kind: Hashable, job: Callable[[], None]) -> None:
+        """It replaces any job of its kind that has not begun."""
+        with self._changed:
+            self._waiting[kind] = job
+            self._changed.notify()
+
+    def close(self) -> None:
+        with self._changed:
+            self._is_open = False
+            self._changed.notify()
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting or not self._is_open)
+                if not self._is_open:
+                    return
+                job = self._waiting.pop(next(iter(self._waiting)))
+            try:
+                job()
+            except Exception:  # one fault must not freeze every page
+                traceback.print_exc()
+
 
 _GRACE = 4.0  # seconds that an unwanted order may go on for: a new process would take about as long to warm up
 _START = "import sys; sys.path[:] = sys.argv[1:]; from endemia.report.explorer.helper import work; work()"

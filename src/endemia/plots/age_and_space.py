@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from endemia.plots.canvas import INK, colour, legend, literal, styled
+from endemia.plots.time_series import time_course
 from endemia.prose import number
 from endemia.results import Array
 
@@ -89,4 +90,27 @@ def force_of_infection(
         ax.vlines(ages, low, high, color=colour(1), alpha=0.4, linewidth=4, label="95% intervals")
     ax.plot(*curve, color=colour(1), linewidth=1.8, label="Fitted")
     _by_age(ax, "Force of infection (per year)").set_ylim(min(0, 1.08 * curve[1].min(), low.min()), top)
+    return ax
+
+
+def density_curves(ax: Axes | None, places: Array, curves: Mapping[str, Array], label: str) -> Axes:
+    """Curves that would not show beside the others are magnified by a power of ten, which their labels give."""
+    tallest, shown = max(float(abs(values).max()) for values in curves.values()), {}
+    for name, values in curves.items():
+        factor = 1
+        while 1e-9 * tallest < factor * abs(values).max() < tallest / 12:
+            factor *= 10
+        shown[name if factor == 1 else f"{name} \N{MULTIPLICATION SIGN} {factor:,}"] = factor * values
+    ax = time_course(ax, places, shown, None)
+    ax.set_xlabel(literal(label))
+    return ax
+
+
+def density_map(ax: Axes | None, times: Array, places: Array, values: Array, labels: tuple[str, str, str]) -> Axes:
+    """`values` is times by places. The labels are those of the time, the place and the values."""
+    ax = styled(ax)
+    ax.grid(False)
+    cells = ax.pcolormesh(times, places, values.T, cmap="Blues", vmin=0, rasterized=True)
+    ax.set(xlabel=labels[0], ylabel=literal(labels[1]))
+    ax.figure.colorbar(cells, ax=ax, label=literal(labels[2])).ax.tick_params(labelsize=9, colors=INK)
     return ax

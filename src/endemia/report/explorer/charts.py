@@ -1,0 +1,260 @@
+"""What the charts share. Each shows its part of a frame, or says why it cannot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from bokeh.layouts import column
+from bokeh.models import ColumnDataSource, CustomJSTickFormatter, DataRange1d, PlainText
+from bokeh.models.annotations.geometry import Span
+from bokeh.plotting import figure
+
+from endemia.analysis.equilibria import Equilibria, Equilibrium
+from endemia.bifurcation.diagram import Diagram
+from endemia.diagnostics import Diagnostic
+from endemia.plots.branches import stretches
+from endemia.plots.canvas import COLOURS, FAINT, INK, colour
+from endemia.prose import listed
+from endemia.report.explorer.feed import Feed, Text
+from endemia.report.explorer.frames import Frame
+from endemia.report.explorer.subject import MOST_LINES, Pairing, Subject
+from endemia.results import Array
+
+KINDS = {"disease-free": colour(0), "endemic": colour(1), "limit cycle": colour(2)}
+# Short enough not to overlap in a narrow chart, with all the digits that tell neighbouring ticks apart.
+_TICK = """
+const top = Math.max(...ticks.map(Math.abs)), value = Math.abs(tick) < 1e-12 * top ? 0 : Number(tick.toPrecision(12))
+if (value == 0) return "0"
+if (top < 1e-4 || top >= 1e12) return value.toExponential()
+const [size, mark] = top >= 1e6 ? [1e6, "M"] : top >= 1e5 ? [1e3, "k"] : [1, ""]
+return Number((value / size).toPrecision(12)) + mark
+"""
+
+
+class Chart:
+    def __init__(self, feed: Feed, key: str, heading: str) -> None:
+        self.feed = feed
+        make: Any = figure  # its stubs lack most arguments
+        self.plot = make(
+            height=250,
+            sizing_mode="stretch_width",
+            tools="box_zoom,reset,save",
+            x_range=DataRange1d(range_padding=0.02),
+            min_border_left=70,
+            outline_line_color=None,
+        )
+        for part in (self.plot, self.plot.x_range, self.plot.y_range):
+            part.syncable = False  # or the browser would report each new range and size, on every update
+        self.plot.toolbar.update(logo=None, autohide=True)
+        self.plot.grid.grid_line_color = FAINT
+        for axis in self.plot.axis:
+            axis.update(axis_label_text_font_style="normal", axis_line_color="#8793A0")
+            axis.ticker.update(desired_num_ticks=4, num_minor_ticks=0)
+            axis.formatter = CustomJSTickFormatter(code=_TICK)
+        self.heading, self.caption = Text(feed, "heading"), Text(feed, "caption")
+        self.heading.say(heading)
+        self.layout = column(
+            self.heading.div, self.plot, self.caption.div, sizing_mode="stretch_width", css_classes=[key]
+        )
+        self._labels: tuple[str, str] | None = None
+
+    def label(self, across: str, up: str) -> None:
+        if self._labels != (across, up):
+            self._labels = across, up
+            # As plain text: Bokeh would typeset a label that is between dollar signs.
+            self.plot.xaxis.axis_label, self.plot.yaxis.axis_label = PlainText(text=across), PlainText(text=up)
+
+    def source(self, name: str, *columns: str) -> ColumnDataSource:
+        return ColumnDataSource({key: [] for key in columns}, name=name)
+
+    def rests(self, name: str) -> ColumnDataSource:
+        source = self.source(name, "x", "y", "fill", "edge")
+        self.plot.scatter("x", "y", source=source, size=10, fill_color="fill", line_color="edge", line_width=2)
+        return source
+
+    def fill(self, source: ColumnDataSource, **columns: Any) -> None:
+        self.feed.set(source, "data", columns)
+
+    def empty(self, *sources: ColumnDataSource) -> None:
+        for source in sources:
+            self.fill(source, **{key: [] for key in source.column_names})
+
+
+def _phases(point: Equilibrium) -> Array:
+    """Its states at the start of each of its periods."""
+    return np.array([list(state.values()) for state in point.cycle or (point.state,)])
+
+
+def marks_of(points: Equilibria | str, across: Sequence[int] | float, up: Sequence[int]) -> dict[str, Any]:
+    rows = [(point, state) for point in (() if isinstance(points, str) else points) for state in _phases(point)]
+    return {
+        "x": np.array([state[list(across)].sum() if isinstance(across, Sequence) else across for _, state in rows]),
+        "y": np.array([state[list(up)].sum() for _, state in rows]),
+        "fill": [{True: KINDS[point.kind], False: "white", None: "#BBBBBB"}[point.stable] for point, _ in rows],
+        "edge": [KINDS[point.kind] for point, _ in rows],
+    }
+
+
+def _time_label(subject: Subject) -> str:
+    model = subject.model
+    since = f" since {model.start}" if model.date_of(0) else ""
+    return f"{model.time_unit or 'time'}{since}"
+
+
+class TimeCourse(Chart):
+    """The infected have a chart of their own: beside the rest they would often be a flat line."""
+
+    def __init__(self, feed: Feed, subject: Subject, of_infected: bool) -> None:
+        key = "infected" if of_infected else "others"
+        self._title = "Infected states" if of_infected else "Other states"
+        super().__init__(feed, key, self._title)
+        self._subject, self._of_infected = subject, of_infected
+        self._lines = self.source(key, "xs", "ys", "colour")
+        self.plot.multi_line("xs", "ys", source=self._lines, line_color="colour", line_width=2)
+        self.label(_time_label(subject), "")
+
+    def show(self, frame: Frame, chosen: Sequence[str]) -> None:
+        subject, run = self._subject, frame.run
+        own = [name for name in subject.sums if (name in subject.infected) == self._of_infected]
+        names = [name for name in chosen if name in own]
+        shown = names[:MOST_LINES]
+        self.heading.say(self._title, dict(zip(shown, COLOURS, strict=False)))
+        if isinstance(run, str) or not names:
+            self.empty(self._lines)
+            absent = "None is chosen." if own else "The model has none."
+            self.caption.say(run if isinstance(run, str) else absent)
+            return
+        levels = [run.states[subject.sums[name]].sum(axis=0) for name in shown]
+        self.fill(self._lines, xs=[run.times] * len(shown), ys=levels, colour=list(COLOURS[: len(shown)]))
+        covered = {at for name in shown for at in subject.sums[name]}
+        hidden = len({at for name in own for at in subject.sums[name]} - covered)
+        self.caption.say(f"Not drawn: {hidden} more. A chart holds {MOST_LINES} lines." * bool(hidden))
+
+
+class PhasePlane(Chart):
+    def __init__(self, feed: Feed, subject: Subject) -> None:
+        super().__init__(feed, "plane", "Phase plane")
+        self._subject = subject
+        self._still, self._path = self.source("nullclines", "xs", "ys"), self.source("path", "x", "y")
+        still = self.plot.multi_line("xs", "ys", source=self._still, line_color="#8793A0", line_dash="dashed")
+        if subject.model.is_discrete:
+            self.plot.scatter("x", "y", source=self._path, color=INK, size=3)
+        else:
+            self.plot.line("x", "y", source=self._path, color=INK, line_width=1.5)
+        self._rests = self.rests("rests")
+        for axis in (self.plot.x_range, self.plot.y_range):  # or the axes would jump when nullclines come and go
+            axis.update(renderers=[one for one in self.plot.renderers if one is not still], range_padding=0.08)
+
+    def show(self, frame: Frame, plane: tuple[str, str]) -> None:
+        across, up = (self._subject.sums[name] for name in plane)
+        self.label(*plane)
+        if isinstance(frame.run, str) or len(self._subject.sums) < 2:
+            self.empty(self._still, self._path, self._rests)
+            self.caption.say(frame.run if isinstance(frame.run, str) else "A phase plane needs two states.")
+            return
+        x, y = (frame.run.states[places].sum(axis=0) for places in (across, up))
+        self.fill(self._path, x=x, y=y)
+        marks = marks_of(frame.equilibria, across, up)
+        # One that is far away, as the disease-free state often is, would shrink the run to a dot.
+        is_near = np.logical_and(*(_is_near(marks[key], path) for key, path in (("x", x), ("y", y))))
+        self.fill(self._rests, **{key: np.asarray(values)[is_near].tolist() for key, values in marks.items()})
+        caption = "Equilibria are filled if stable" + ("." if is_near.all() else "; some lie outside this view.")
+        if (still := frame.nullclines) and still.plane == plane:
+            self.fill(self._still, xs=[line[:, 0] for line in still.lines], ys=[line[:, 1] for line in still.lines])
+            caption += " Dashed: nullclines" + ("." if still.is_exact else ", with other states at rest.")
+        else:
+            self.empty(self._still)
+        self.caption.say(caption)
+
+
+def _is_near(places: Array, path: Array) -> Array:
+    reach = 2 * np.ptp(path) + 1e-3 * np.abs(path).max()
+    return np.asarray((places >= path.min() - reach) & (places <= path.max() + reach))
+
+
+class DataChart(Chart):
+    def __init__(self, feed: Feed, subject: Subject, at: int) -> None:
+        super().__init__(feed, "data", "Data")
+        self._at, self._across = at, _time_label(subject)
+        self._rows, self._curve = self.source(f"measured {at}", "x", "y"), self.source(f"expected {at}", "x", "y")
+        self.plot.scatter("x", "y", source=self._rows, size=6, fill_color="white", line_color=INK)
+        self.plot.line("x", "y", source=self._curve, color=colour(1), line_width=2)
+
+    def show(self, data: list[Pairing] | str) -> None:
+        if isinstance(data, str):
+            self.empty(self._curve)
+            self.caption.say(data)
+            return
+        pairing = data[self._at]
+        self.label(self._across, pairing.name)
+        self.fill(self._rows, x=pairing.row_times, y=pairing.measured)
+        self.fill(self._curve, x=pairing.times, y=pairing.expected)
+        self.caption.say("Circles are the data; the line is what the model expects at these values, with no fit.")
+
+
+_DASHES = {True: [], False: [9, 5], None: [2, 4]}
+
+
+class Bifurcation(Chart):
+    def __init__(self, feed: Feed, subject: Subject) -> None:
+        super().__init__(feed, "bifurcation", "Bifurcation diagram")
+        self._subject = subject
+        self._up = [subject.model.state_names.index(name) for name in subject.shown]
+        self._orbits, self._points = self.source("orbits", "x", "y"), self.source("points", "x", "y")
+        self._branches = self.source("branches", "xs", "ys", "colour", "dash")
+        self.plot.scatter("x", "y", source=self._orbits, size=2, color="#55616D")
+        self._lines = self.plot.multi_line(
+            "xs", "ys", source=self._branches, line_color="colour", line_dash="dash", line_width=2
+        )
+        self.plot.scatter("x", "y", source=self._points, marker="diamond", size=11, fill_color="white", line_color=INK)
+        self._here = self.rests("here")
+        self._line = Span(dimension="height", line_color=INK, line_alpha=0.5)
+        self.plot.add_layout(self._line)
+        self._name: str | None = None
+        self._said: tuple[Diagnostic, ...] = ()  # the warnings that are elsewhere on the page
+
+    def place(self, frame: Frame, name: str) -> None:
+        """The marks are the frame's own equilibria, so they are right even while the branches are out of date."""
+        if name != self._name:
+            self._name = name
+            self.empty(self._branches, self._orbits, self._points)
+        shown, self._said = self._subject.shown, frame.warnings
+        self.label(name, " + ".join(shown) if len(shown) <= 3 else f"sum of {len(shown)} infectious states")
+        self.feed.set(self._line, "location", frame.values[name])
+        self.fill(self._here, **marks_of(frame.equilibria, frame.values[name], self._up))
+
+    def wait(self) -> None:
+        self.empty(self._orbits, self._points)
+        self.feed.set(self._lines.glyph, "line_alpha", 0.2)
+        self.caption.say("Following the branches…")
+
+    def show(self, found: Diagram | str) -> None:
+        self.feed.set(self._lines.glyph, "line_alpha", 1)
+        if isinstance(found, str):
+            self.empty(self._branches, self._orbits, self._points)
+            self.caption.say(found)
+            return
+        lines = [(one.values, one.phases[..., self._up].sum(axis=-1), one.stable, one.kind) for one in found.branches]
+        rows = [
+            (across[part], level, KINDS[kind], _DASHES[verdict])
+            for across, levels, stable, kind in [
+                *lines,
+                *((c.values, c.envelope, c.stable, "limit cycle") for c in found.cycles),
+            ]
+            for verdict, part in stretches(stable)
+            for level in np.ascontiguousarray(levels[part].T)
+            if np.isfinite(level).any()
+        ]
+        self.fill(
+            self._branches, **{key: [row[at] for row in rows] for at, key in enumerate(("xs", "ys", "colour", "dash"))}
+        )
+        heights = [sum(point.state[name] for name in found.shown) for point in found.points]
+        self.fill(self._points, x=[point.value for point in found.points], y=np.array(heights))
+        caption = f"Solid is stable, dashed unstable, dotted undecided. Found: {listed(found.findings, most=6)}."
+        if found.orbits:
+            self.fill(self._orbits, x=found.orbits.values, y=sum(found.orbits.states[name] for name in found.shown))
+            caption += " Dots: where runs end up, once a period."
+        own = [warning for warning in found.warnings if warning not in self._said]
+        self.caption.say(
+            " ".join([caption if rows or found.orbits else "There is no steady state in this range.", *own])
+        )
