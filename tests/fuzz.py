@@ -16,9 +16,9 @@ import atheris
 
 with atheris.instrument_imports(include=["endemia"]):
     import endemia
-    from endemia.demography.contacts import contacts
-    from endemia.demography.life_tables import life_table
     from endemia.inference.serology.survey import read_survey
+    from endemia.io.contact_matrices import contacts
+    from endemia.io.life_tables import life_table
     from endemia.io.tables.reading import read_table
     from endemia.io.tables.timeline import timeline
     from endemia.language.loading import load

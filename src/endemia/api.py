@@ -5,10 +5,7 @@ from endemia.analysis.equilibria import equilibria as equilibria
 from endemia.analysis.reproduction_number import r0 as r0
 from endemia.bifurcation.bifurcate import bifurcate as bifurcate
 from endemia.bifurcation.thresholds import threshold as threshold
-from endemia.demography.contacts import contacts as contacts
-from endemia.demography.life_tables import life_table as life_table
-from endemia.demography.mortality import mortality as mortality
-from endemia.demography.stable import stable_population as stable_population
+from endemia.demography.endemic_infection import stable_population as stable_population
 from endemia.errors import ComputationError as ComputationError
 from endemia.errors import EndemiaError as EndemiaError
 from endemia.errors import InputError as InputError
@@ -19,8 +16,11 @@ from endemia.inference.petab.problem import petab as petab
 from endemia.inference.serology.fitting import serology as serology
 from endemia.interventions.policy import policy as policy
 from endemia.interventions.scenarios import compare as compare
-from endemia.io.converting import convert as convert
-from endemia.io.loading import load as load
+from endemia.io.contact_matrices import contacts as contacts
+from endemia.io.life_tables import life_table as life_table
+from endemia.io.life_tables import mortality as mortality
+from endemia.io.model_files import convert as convert
+from endemia.io.model_files import load as load
 from endemia.language.builder import Builder as Builder
 from endemia.language.parser import parse as parse
 from endemia.language.writer import to_text as to_text

@@ -1,7 +1,9 @@
 """The errors that users see. Each has a stable code, a place, a cause and a mend (docs/errors.md)."""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,3 +72,48 @@ def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
     by_folded = {name.casefold(): name for name in known}
     near = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     return f"Did you mean '{by_folded[near[0]]}'?" if near else otherwise
+
+
+@dataclass(frozen=True)
+class Flag:
+    name: str
+    value: str | None = None
+
+    def __str__(self) -> str:
+        if self.value is None:
+            return f"--{self.name}"
+        is_bare = re.fullmatch(
+            r"dmy|mdy|iso|cdc|July|(hour|day|week|month|year)s|FILE|COLUMN=VALUE|\.|[qml]x", self.value
+        )
+        return f"--{self.name} {self.value}" if is_bare else f'--{self.name} "{self.value}"'
+
+
+class Hint(str):
+    """Words and flags, as the command line spells them. Flags stay data, since a model or a second file has others."""
+
+    parts: tuple[str | Flag, ...]
+
+    def __new__(cls, *parts: str | Flag) -> "Hint":
+        self = super().__new__(cls, "".join(map(str, parts)))
+        self.parts = tuple(piece for part in parts for piece in (part.parts if isinstance(part, Hint) else [part]))
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.parts
+
+
+@contextmanager
+def flags_spelt(spell: Callable[[Flag], str | Flag | None], otherwise: str = "") -> Iterator[None]:
+    """Errors with their flags spelt another way. Where `spell` has no way, the hint is `otherwise`."""
+
+    def respelt(text: str) -> str | None:
+        if not isinstance(text, Hint):
+            return text
+        parts = [spell(part) if isinstance(part, Flag) else part for part in text.parts]
+        return None if None in parts else Hint(*filter(None, parts))
+
+    try:
+        yield
+    except InputError as error:
+        message, hint = respelt(error.message) or error.message, respelt(error.hint) or otherwise
+        raise InputError(error.code, message, hint, error.span) from None

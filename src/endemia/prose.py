@@ -52,3 +52,8 @@ def wrapped(line: str, indent: str = "") -> str:
     """To the width of a terminal, with the later lines indented further."""
     hanging = " " * (len(indent + line) - len(line.lstrip()) + 4)
     return textwrap.fill(indent + line, 110, subsequent_indent=hanging, break_on_hyphens=False, break_long_words=False)
+
+
+def some_of(words: Iterable[str], most: int = 6) -> str:
+    quoted = [repr(str(word)) for word in dict.fromkeys(words)]
+    return listed(quoted) if len(quoted) <= most else f"{', '.join(quoted[: most - 1])} ... {quoted[-1]}"

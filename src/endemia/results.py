@@ -1,9 +1,11 @@
-"""What every result can do."""
+"""What every result can do, and its numbers as JSON and as CSV."""
 
 import datetime
 import html
 import math
+import re
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, is_dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
@@ -21,6 +23,7 @@ Array: TypeAlias = NDArray[Any]  # of floats
 Mask: TypeAlias = NDArray[np.bool_]
 # Without these classes, a notebook typesets whatever stands between two dollar signs in a title or a label.
 NOT_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+_ROWS_AT_ONCE = 10_000
 
 
 class Result(ABC):
@@ -71,3 +74,30 @@ def fields_of(source: object, names: str) -> dict[str, Any]:
     """Those attributes as JSON holds them. `warnings` brings `diagnostics` with it."""
     found = {name: plain(getattr(source, name)) for name in names.split()}
     return found | warning_keys(found["warnings"]) if "warnings" in found else found
+
+
+def csv_text(columns: Mapping[str, Array | Sequence[Any]]) -> str:
+    """At full precision."""
+    pieces, count = [",".join(map(text_cell, columns)) + "\n"], max(map(len, columns.values()), default=0)
+    for first in range(0, count, _ROWS_AT_ONCE):
+        cells = (
+            map(_csv_cell, np.asarray(column[first : first + _ROWS_AT_ONCE]).tolist()) for column in columns.values()
+        )
+        pieces.append("\n".join(map(",".join, zip(*cells, strict=True))) + "\n")
+    return "".join(pieces)
+
+
+def as_text(label: str) -> str:
+    """Kept from being run as a formula by a spreadsheet."""
+    return "'" + label if re.match(r"[=+\-@\t\r]", label) else label
+
+
+def text_cell(label: str) -> str:
+    label = as_text(label)
+    return '"' + label.replace('"', '""') + '"' if re.search(r'[,;"\r\n]', label) else label
+
+
+def _csv_cell(value: Any) -> str:
+    if isinstance(value, str):
+        return text_cell(value)
+    return "" if isinstance(value, float) and math.isnan(value) else str(value).removesuffix(".0")

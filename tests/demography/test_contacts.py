@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 
 import endemia
 from endemia import InputError
-from endemia.demography.bands import band_edges, read_populations
-from endemia.demography.contacts import balanced, read_contacts, reciprocity_warnings, regrouped
+from endemia.demography.contacts import balanced, reciprocity_warnings, regrouped
+from endemia.io.contact_matrices import read_contacts
+from endemia.io.populations import read_populations
+from endemia.io.tables.age_labels import band_edges
 
 FOLDER = SHARED / "contacts"
 INF = math.inf

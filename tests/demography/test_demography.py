@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 
 import endemia
 from endemia import InputError
-from endemia.demography.life_tables import read_life_table
+from endemia.io.life_tables import read_life_table
 
 TABLES = SHARED / "life-tables"
 ONS, SSA = TABLES / "ons_uk_national_life_tables_1980_2019.xlsx", TABLES / "ssa_us_period_female_1900_2017.csv"

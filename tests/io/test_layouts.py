@@ -11,14 +11,13 @@ from helpers import FAULTS, model
 
 import endemia
 from endemia import InputError
-from endemia.demography.bands import read_populations
-from endemia.demography.fertility import read_fertility
 from endemia.diagnostics import Code
-from endemia.files import decoded
 from endemia.inference.serology.survey import read_survey
-from endemia.io.tables.headings import scale_in
+from endemia.io.encodings import decoded
+from endemia.io.populations import read_fertility, read_populations
+from endemia.io.tables.cells import scale_in
 from endemia.io.tables.reading import read_table
-from endemia.io.tables.table import Choices
+from endemia.io.tables.settings import Choices
 
 PEOPLE = (600, 1700, 6000, 1700)
 MIXING = [[2, 1.5, 4, 0.3], [0.5, 8, 5, 0.4], [0.4, 1.4, 8, 0.9], [0.1, 0.4, 3, 1.8]]

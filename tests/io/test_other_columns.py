@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 import endemia
-from endemia.demography.bands import read_populations
-from endemia.demography.fertility import read_fertility
-from endemia.demography.life_tables import read_life_table
 from endemia.diagnostics import Code
 from endemia.errors import InputError
 from endemia.inference.serology.survey import read_survey
+from endemia.io.life_tables import read_life_table
+from endemia.io.populations import read_fertility, read_populations
 
 BANDS = [(1, 4, 21), (5, 9, 45), (10, 19, 63)]  # positive, of 100
 SURVEY = [[low, high + 1, 100, positive] for low, high, positive in BANDS]

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import endemia
 from endemia import InputError
 from endemia.io.tables.calendars import date_in
-from endemia.io.tables.numbers import number_in
+from endemia.io.tables.cells import number_in
 from endemia.io.tables.reading import read_table
-from endemia.io.tables.table import Choices
+from endemia.io.tables.settings import Choices
 from endemia.io.tables.timeline import timeline
 
 PUBLISHED = SHARED / "surveillance/as-published"

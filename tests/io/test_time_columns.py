@@ -10,11 +10,11 @@ from helpers import model
 
 import endemia
 from endemia import InputError
-from endemia.demography.bands import read_populations
 from endemia.diagnostics import Code
 from endemia.inference.data import read_data
 from endemia.inference.serology.survey import read_survey
-from endemia.io.tables.selecting import where_of
+from endemia.io.populations import read_populations
+from endemia.io.tables.selection import where_of
 from endemia.io.tables.settings import settings_of
 
 FLAT = "param lam = 1; state C = 0; -> C : lam as new; observe cases ~ poisson(new); estimate lam"

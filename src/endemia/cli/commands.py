@@ -144,8 +144,7 @@ def simulate(
     scheduler: options.Scheduler = None,
 ) -> None:
     """The course over time, as CSV."""
-    from endemia.io.tables.writing import csv_text
-    from endemia.results import plain
+    from endemia.results import csv_text, plain
     from endemia.systems.integration.times import even_times
 
     model = options.loaded(name, settings, start, infected)
@@ -185,7 +184,7 @@ def models(
     as_json: Json = False,
 ) -> None:
     """List the built-in models, or print one."""
-    from endemia.files import read_text
+    from endemia.io.encodings import read_text
     from endemia.language.loading import built_in_path, built_in_titles
 
     if name is not None:

@@ -146,7 +146,7 @@ def pairs(flag: str, form: str, given: list[str] | None) -> dict[str, str]:
 
 
 def loaded(name: str, settings: list[str] | None, start: str | None, infected: list[str] | None = None) -> "Model":
-    from endemia.io.loading import load
+    from endemia.io.model_files import load
 
     model = load(name, infected=names(infected)).with_values(**pairs("--set", "NAME=EXPR", settings))
     return model if start is None else model.with_start(start)

@@ -15,11 +15,10 @@ from endemia.cli import options, output
 from endemia.cli.destinations import MODEL, PAGE, PICTURE, TABLE, check
 from endemia.cli.options import Decimal, Encoding, Json, Plot, Sheet, Where
 from endemia.diagnostics import warning_keys
-from endemia.errors import InputError
-from endemia.io.tables.hints import Flag, Hint, flags_spelt
+from endemia.errors import Flag, Hint, InputError, flags_spelt
 
 if TYPE_CHECKING:
-    from endemia.demography.population import Demography
+    from endemia.demography.stable_population import Demography
 
 _READING, _GROWTH, _INFECTION = "Reading the data", "Growth", "An endemic infection"
 _SHAPE, _R0, _MODEL = "Force of infection and antibodies", "Mean age and R0", "Calibrating a model"
@@ -56,8 +55,8 @@ def demography(
     births: Annotated[float | None, _flag("N", "Births a year; 1000 by default.", _INFECTION)] = None,
 ) -> None:
     """Survival, life expectancy and the stable population, from a life table or a law of mortality."""
-    from endemia.demography.laws import TypeII
-    from endemia.io.tables.writing import csv_text
+    from endemia.demography.mortality_laws import TypeII
+    from endemia.results import csv_text
 
     check([(out, TABLE), (plot, PICTURE)], table, fertility)
     reading = {
@@ -120,7 +119,7 @@ def contacts(
     encoding: Encoding = None,
 ) -> None:
     """Check, regroup, balance, draw and write a contact matrix."""
-    from endemia.demography.bands import read_populations
+    from endemia.io.populations import read_populations
 
     check([(out, TABLE), (plot, PICTURE)], file, population)
     people: Any = None
@@ -188,7 +187,7 @@ def serology(
 ) -> None:
     """The force of infection from a serosurvey; with a life table, R0 and the critical coverage."""
     from endemia.files import write_atomically
-    from endemia.io.tables.writing import csv_text
+    from endemia.results import csv_text
 
     if (model_name or calibrate or model_set or save) and not (model_name and calibrate):
         raise InputError("E013", "calibration needs a model and a parameter", "Add: --model FILE.epi --calibrate beta")
@@ -242,7 +241,7 @@ def _population(
     name: str, settings: list[str] | None, reading: dict[str, Any], growing: dict[str, Any]
 ) -> "Demography":
     """From a file or, if there is none of that name, from a law."""
-    from endemia.demography.laws import law, law_called
+    from endemia.demography.mortality_laws import law_called, named_law
 
     values = {
         key: _number(f"--set {key}", text) for key, text in options.pairs("--set", "NAME=VALUE", settings).items()
@@ -253,7 +252,7 @@ def _population(
         return endemia.life_table(name, **reading, **growing)
     if flag := next((flag for flag, value in reading.items() if value), None):
         raise InputError("E013", Hint(Flag(flag), " is for a table, not a law of mortality"), "Leave it out.")
-    return endemia.mortality(law(name, **values), **growing)
+    return endemia.mortality(named_law(name, **values), **growing)
 
 
 def _flags_of(file: str, names: Container[str]) -> AbstractContextManager[None]:

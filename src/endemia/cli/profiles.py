@@ -27,7 +27,7 @@ def profile(
     """Densities over continuous age or space, as CSV."""
     from dataclasses import replace
 
-    from endemia.io.tables.writing import csv_text
+    from endemia.results import csv_text
     from endemia.systems.continuum.equilibria import steady_profiles
     from endemia.systems.continuum.run import simulate
 
@@ -62,7 +62,7 @@ def policy(
     as_json: Json = False,
 ) -> None:
     """An outcome in the steady state against a control, and where the control does harm."""
-    from endemia.io.tables.writing import csv_text
+    from endemia.results import csv_text
 
     model = options.loaded(name, settings, None, infected)
     check([(out, TABLE), (plot, PICTURE)], name, model)

@@ -1,1 +1,1 @@
-"""Life tables, stable populations and contact matrices."""
+"""The mathematics of survival, fertility, stable populations, age bands and mixing. Nothing here reads a file."""

@@ -1,36 +1,31 @@
-"""Who meets whom: contact matrices from files, checked, regrouped and balanced."""
+"""Contact matrices: reciprocity, balancing and regrouping.
+
+Row i holds the contacts that one person of group i has with each group.
+"""
 
 import csv
 import io
 import math
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from endemia.demography import matching, mixing, sheets
-from endemia.demography.bands import Populations, checked_edges, read_populations
-from endemia.demography.labels import band_labels
-from endemia.demography.mixing import balanced, reciprocity_warnings, regrouped
-from endemia.demography.squares import Square, read_square
+from endemia.demography.age_bands import Populations, band_labels, checked_edges, shared_people
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError
-from endemia.io.tables.hints import Flag, Hint
-from endemia.io.tables.selecting import GivenWhere, where_of
-from endemia.io.tables.table import Choices
-from endemia.io.tables.writing import as_text
-from endemia.prose import number, percent, wrapped
-from endemia.results import Array, Result, fields_of
+from endemia.errors import Flag, Hint, InputError
+from endemia.prose import number, percent, some_of, wrapped
+from endemia.results import Array, Result, as_text, fields_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-__all__ = ["Contacts", "balanced", "contacts", "read_contacts", "reciprocity_warnings", "regrouped"]
-
 _MOST_PRINTED = 10  # groups
+# Surveys of a thousand people leave a gap of 0.1 to 0.2 by chance and by uneven reporting.
+_FAR, _NOTICEABLE, _CLEARLY_BETTER = 0.25, 0.02, 0.75
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,11 +46,11 @@ class Contacts(Result):
 
     @property
     def dominant_eigenvalue(self) -> float:
-        return mixing.dominant_eigenvalue(self.matrix)
+        return dominant_eigenvalue(self.matrix)
 
     @property
     def reciprocity_gap(self) -> float | None:
-        return None if self.populations is None else mixing.reciprocity_gap(self.matrix, self.populations)
+        return None if self.populations is None else reciprocity_gap(self.matrix, self.populations)
 
     def _people(self, task: str) -> Array:
         if self.populations is None:
@@ -83,9 +78,9 @@ class Contacts(Result):
         """In coarser or finer age bands, weighted by population."""
         if self.edges is None:
             hint = Hint("Give the age at which each starts, as in: ", Flag("ages"), " 0,5,15")
-            raise InputError("E313", f"the groups {sheets.some_of(self.labels)} are not age bands", hint)
+            raise InputError("E313", f"the groups {some_of(self.labels)} are not age bands", hint)
         new, people = checked_edges(edges), self.census or self._people("regrouping")
-        both = mixing.overlaps(self.edges, new, people)
+        both = overlaps(self.edges, new, people)
         notes, warnings = [f"Regrouped from {len(self.labels)} bands to {len(new) - 1}, by population."], []
         if any(edge not in self.edges for edge in new[:-1]):
             notes.append("The parts of a band that is split all have its contact rates.")
@@ -146,68 +141,123 @@ class Contacts(Result):
         return contact_map(ax, self.labels, self.matrix)
 
 
-def read_contacts(
-    source: Any,
-    populations: Any = None,
-    *,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    column: str | None = None,
-    where: GivenWhere | None = None,
-    ages: Iterable[float] | None = None,
-    convention: str | None = None,
-    transpose: bool = False,
-    encoding: str | None = None,
-) -> Contacts:
-    """From a file, a frame or an array. `ages` are the edges of its bands, if its labels do not give them.
+def checked_matrix(matrix: ArrayLike) -> Array:
+    try:
+        found = np.array(matrix, dtype=float)
+    except (TypeError, ValueError):
+        found = np.array([])
+    if found.ndim != 2 or found.shape[0] != found.shape[1] or not (np.isfinite(found) & (found >= 0)).all():
+        hint = "It needs a row and a column for each group, and no entry may be missing or negative."
+        raise InputError("E314", "the contact matrix is not a square of usable numbers", hint)
+    return found
 
-    `populations` are numbers in the order of its rows or by label, Populations, or a table in which `column` and
-    `where` choose. `convention` says what the entries are: per-person, per-pair or total; `transpose` swaps
-    its rows and columns. `sheet` is the matrix's. `decimal` is the decimal mark, and `encoding` the code page of any
-    file that is not in Unicode.
+
+def checked_sizes(populations: ArrayLike, count: int) -> Array:
+    try:
+        found = np.array(populations, dtype=float)
+    except (TypeError, ValueError):
+        found = np.array([])
+    if found.shape != (count,) or not (np.isfinite(found) & (found > 0)).all():
+        raise InputError("E314", f"the {count} groups need {count} populations", "Give each a number above 0.")
+    return found
+
+
+def dominant_eigenvalue(matrix: ArrayLike) -> float:
+    return float(np.abs(np.linalg.eigvals(np.asarray(matrix))).max())
+
+
+def reciprocity_gap(matrix: ArrayLike, populations: ArrayLike) -> float:
+    """The share of contacts between groups that the other side does not report: 0 if reciprocal, at most 1."""
+    rates = checked_matrix(matrix)
+    totals = rates * checked_sizes(populations, len(rates))[:, None]
+    np.fill_diagonal(totals, 0)
+    return float(np.abs(totals - totals.T).sum() / (2 * totals.sum())) if totals.any() else 0.0
+
+
+def _lean(rates: Array, populations: ArrayLike) -> float:
+    """The slope of log(m_ij / m_ji) on log(N_j / N_i): 1 if reciprocal, -1 if transposed.
+
+    It sees through a survey's noise where the groups are of much the same size, which the gap does not.
     """
-    read = (
-        read_square(source, Choices(sheet, decimal, encoding=encoding))
-        if _is_table(source)
-        else Square("the matrix", None, mixing.square(source))
-    )
-    if populations is not None and not _is_table(populations) and not isinstance(populations, Populations):
-        read, populations = matching.with_sizes(read, populations), None
-    read, edges = matching.labelled(replace(read, matrix=read.matrix.T) if transpose else read, ages)
-    notes = [*read.notes, *["Rows and columns were swapped."] * transpose]
-    if _is_table(populations):
-        populations = read_populations(populations, column, where_of(where), decimal=decimal, encoding=encoding)
-    elif column or where:
-        raise InputError(
-            "E013",
-            "a column and rows can be chosen only among populations",
-            Hint("Add ", Flag("population", "FILE"), "."),
+    weights, logs = np.sqrt(rates * rates.T), np.log(np.asarray(populations, dtype=float))
+    by_size, by_rate = logs - logs[:, None], np.log(np.where(weights > 0, rates, 1))
+    spread = (weights * by_size**2).sum()
+    return float((weights * by_size * (by_rate - by_rate.T)).sum() / spread) if spread else 0.0
+
+
+def reciprocity_warnings(matrix: ArrayLike, populations: ArrayLike, name: str) -> list[Diagnostic]:
+    """A transpose has the same R0 but other attack rates, and only the populations can show it up."""
+    rates = checked_matrix(matrix)
+    if np.shape(populations) == (len(rates),) and not (present := np.asarray(populations) != 0).all():
+        rates, populations = rates[np.ix_(present, present)], np.asarray(populations)[present]
+    gap, flipped = (reciprocity_gap(way, populations) for way in (rates, rates.T))
+    rule = "Row i should hold the contacts that one person of group i has with each group."
+    is_better = flipped < _CLEARLY_BETTER * gap or (flipped < gap and -2.5 < _lean(rates, populations) < -0.5)
+    if gap > _NOTICEABLE and is_better:
+        message = (
+            f"{name} looks transposed: {percent(gap)} of the contacts between groups are not matched by the other "
+            f"side, against {percent(flipped)} with rows and columns swapped. {rule}"
         )
-    labels, census = read.labels or (), None
-    doubts = populations.warnings if isinstance(populations, Populations) else ()
+        return [Diagnostic(Code.CONTACTS_TRANSPOSED, message)]
+    if gap > _NOTICEABLE and np.allclose(rates, rates.T, rtol=1e-6, atol=0):
+        message = (
+            f"{name} is symmetric although the groups differ in size, so it is not reciprocal. It may hold contacts "
+            f"per pair of people, or totals. {rule}"
+        )
+        return [Diagnostic(Code.CONTACTS_SYMMETRIC, message)]
+    if gap > _FAR:
+        message = (
+            f"{name} is far from reciprocal: {percent(gap)} of the contacts between groups are not matched by the "
+            "other side. Check that it suits these populations, or balance it."
+        )
+        return [Diagnostic(Code.CONTACTS_NOT_RECIPROCAL, message)]
+    return []
+
+
+def balanced(matrix: ArrayLike, populations: ArrayLike) -> Array:
+    """Reciprocal: the total of contacts between two groups is the mean of what the two report."""
+    rates = checked_matrix(matrix)
+    people = checked_sizes(populations, len(rates))[:, None]
+    totals = rates * people
+    return np.asarray((totals + totals.T) / (2 * people))
+
+
+def overlaps(edges: Iterable[float], new_edges: Iterable[float], populations: ArrayLike | Populations) -> Array:
+    """The people in both a new band (row) and an old one (column); a last row holds those in no new band.
+
+    The last old band stands for all older ages, and so does the last new one if it reaches into that.
+    """
+    old, new = checked_edges(edges), checked_edges(new_edges)
+    if new[0] < old[0]:
+        hint = f"Start the bands at {old[0]:g}."
+        raise InputError("E313", f"the contact matrix has nobody younger than {old[0]:g}", hint)
     if isinstance(populations, Populations):
-        census = populations if edges and populations.edges else None
-        populations, said = matching.people_in(labels, edges, populations)
-        notes += said
+        known, numbers = populations.edges or old, np.array(populations.numbers)
     else:
-        populations = read.populations
-    people = None if populations is None else mixing.sizes(populations, len(labels))
-    matrix, warnings = matching.per_person(read, people, convention)
-    if people is not None:
-        warnings += reciprocity_warnings(matrix, people, read.name)
-    if math.isclose(mixing.dominant_eigenvalue(matrix), 1, rel_tol=1e-4):
-        notes.append("It is scaled to a dominant eigenvalue of 1, so its entries are relative, not contacts a day.")
-    return Contacts(read.name, labels, edges, matrix, people, tuple(notes), (*doubts, *warnings), census)
+        known, numbers = old, checked_sizes(populations, len(old) - 1)
+    if known[-2] < new[-1] < math.inf and new[-1] > old[-2] and new[-2] > known[-2]:
+        known = (*known[:-1], new[-1])
+    old, new = (*old[:-1], math.inf), (*new[:-1], math.inf if new[-1] > old[-2] else new[-1])
+    cuts = np.unique([*old, *new])
+    rows, columns = (np.searchsorted(bands, cuts[:-1], "right") - 1 for bands in (new, old))
+    found = np.zeros((len(new), len(old) - 1))
+    np.add.at(found, (rows, columns), shared_people(known, numbers, cuts.tolist()))
+    for bands, people in ((new, found[:-1].sum(axis=1)), (old, found.sum(axis=0))):
+        for at in np.flatnonzero(people <= 0)[:1]:
+            hint = "Give populations that cover every band, or use fewer bands."
+            raise InputError("E313", f"the populations have nobody in the band that starts at {bands[at]:g}", hint)
+    return found
 
 
-def _is_table(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) or hasattr(source, "itertuples")
+def regrouped(
+    matrix: ArrayLike, edges: Iterable[float], new_edges: Iterable[float], populations: ArrayLike | Populations
+) -> Array:
+    """In coarser or finer bands. `populations` are those of the old bands, or Populations in any bands.
 
-
-def contacts(
-    source: Any, populations: Any = None, *, edges: Iterable[float] | None = None, balance: bool = False, **reading: Any
-) -> Contacts:
-    """A contact matrix, checked; regrouped to `edges` and balanced if asked. The rest is as for `read_contacts`."""
-    found = read_contacts(source, populations, **reading)
-    found = found if edges is None else found.regrouped(edges)
-    return found.balanced() if balance else found
+    Rows are averaged and columns shared out by population, which keeps the total of contacts, and reciprocity.
+    """
+    rates, both = checked_matrix(matrix), overlaps(edges, new_edges, populations)
+    if len(rates) != both.shape[1]:
+        raise InputError("E314", f"the matrix has {len(rates)} rows for {both.shape[1]} bands", "Give one for each.")
+    inside = both[:-1]
+    return np.asarray(inside / inside.sum(axis=1, keepdims=True) @ rates @ (inside / both.sum(axis=0)).T)

@@ -1,4 +1,4 @@
-"""How long people live: the survival curve, and integrals over age."""
+"""Survival curves and hazards, and integrals over age."""
 
 import math
 from abc import ABC, abstractmethod

@@ -11,7 +11,7 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError, suggest
-from endemia.io.tables.table import Choices
+from endemia.io.tables.settings import Choices
 from endemia.model.checks import check_formula
 from endemia.model.definition import Model
 from endemia.model.groups import by_base

@@ -7,10 +7,10 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError, suggest
+from endemia.io.tables.cells import folded, is_missing
 from endemia.io.tables.grids import Source, grids, only_sheet
-from endemia.io.tables.numbers import is_missing
 from endemia.io.tables.reading import table_under
-from endemia.io.tables.table import Choices, folded
+from endemia.io.tables.settings import Choices
 from endemia.model.definition import Model
 from endemia.prose import listed
 from endemia.results import Array

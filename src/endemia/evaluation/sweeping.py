@@ -18,7 +18,7 @@ from endemia.evaluation.evaluation import evaluated, evaluator
 from endemia.evaluation.job import Job, Piece, job_of, sense_of
 from endemia.evaluation.result import SavedSweep, Sweep
 from endemia.evaluation.tally import Tally
-from endemia.io.tables.table import Choices
+from endemia.io.tables.settings import Choices
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
 from endemia.progress import Bar

@@ -13,12 +13,13 @@ from endemia.errors import InputError
 from endemia.inference.clocks import Clock
 from endemia.inference.reporting import Kind, Reporting, described, doubts, filling_step, holes, reporting
 from endemia.inference.rows import Rows
+from endemia.io.tables.cells import folded
 from endemia.io.tables.grids import Source
 from endemia.io.tables.reading import read_table
-from endemia.io.tables.selecting import Where
+from endemia.io.tables.selection import Where
 from endemia.io.tables.settings import OF_A_FILE, Settings, choices_of
-from endemia.io.tables.table import Table, folded
-from endemia.io.tables.timeline import require_plainly_time
+from endemia.io.tables.table import Table
+from endemia.io.tables.time_columns import require_plainly_time
 from endemia.ir import graph
 from endemia.ir.expression import Call, Expr, Labelled, Name, Quantity, Text, calls_in, names_in, rewrite, walk
 from endemia.ir.interpreter import evaluate

@@ -21,7 +21,7 @@ from endemia.inference.result import Fit
 from endemia.inference.search import Descent, Ends, search
 from endemia.inference.space import Space
 from endemia.io.tables.grids import Source
-from endemia.io.tables.selecting import GivenWhere, where_of
+from endemia.io.tables.selection import GivenWhere, where_of
 from endemia.io.tables.settings import settings_of
 from endemia.ir.expression import Name
 from endemia.model.checks import require

@@ -12,10 +12,10 @@ from endemia.errors import InputError
 from endemia.inference.data import name_of, read_data
 from endemia.inference.objective import Objective
 from endemia.inference.space import Space
+from endemia.io.tables.cells import folded
 from endemia.io.tables.grids import Source
-from endemia.io.tables.selecting import Where
+from endemia.io.tables.selection import Where
 from endemia.io.tables.settings import OF_A_FILE, Settings
-from endemia.io.tables.table import folded
 from endemia.ir.expression import Name, Text
 from endemia.model.checks import check_observation, require, with_columns_quoted
 from endemia.model.definition import BUILT_IN, Formula, Model

@@ -12,7 +12,7 @@ from endemia.errors import InputError
 from endemia.inference.clocks import Clock, HalfStep, Step
 from endemia.inference.rows import SAME_GAP, Rows
 from endemia.io.tables.settings import PREVIOUS, PREVIOUS_VALUE, length_in
-from endemia.io.tables.timeline import end_named, unit_named
+from endemia.io.tables.time_columns import end_named, unit_named
 from endemia.results import Array, Mask
 from endemia.units import DAYS_IN
 

@@ -15,10 +15,10 @@ from endemia.errors import InputError
 from endemia.inference.clocks import Clock, Step, month_numbers
 from endemia.io.tables.calendars import dates_of_years, frequency
 from endemia.io.tables.reading import rising_order
-from endemia.io.tables.rivals import warn_of_rivals
-from endemia.io.tables.selecting import Where, selected
+from endemia.io.tables.selection import Where, selected
 from endemia.io.tables.table import Table
-from endemia.io.tables.timeline import CYCLES, Timeline, both_ends, columns_named, names_quarters, timeline, with_year
+from endemia.io.tables.time_columns import both_ends, columns_named, names_quarters
+from endemia.io.tables.timeline import CYCLES, Timeline, timeline, warn_of_rivals, with_year
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.results import Array

@@ -1,1 +1,1 @@
-"""Files in and out: tables, SBML and models."""
+"""Files in and out: tables, life tables, populations, contact matrices, SBML and models."""

@@ -29,7 +29,7 @@ def with_tables(model: Model, continuum: Continuum, equations: Sequence[Definiti
 
 
 def _life_table(model: Model, deaths: Deaths) -> Deaths:
-    from endemia.demography.life_tables import read_life_table
+    from endemia.io.life_tables import read_life_table
 
     call = deaths.source
     if (given := arguments_of(call)) is None or len(given.names) > 2:
@@ -41,7 +41,7 @@ def _life_table(model: Model, deaths: Deaths) -> Deaths:
 
 
 def _contacts(model: Model, file: str, call: Call) -> ContactTable:
-    from endemia.demography.contacts import read_contacts
+    from endemia.io.contact_matrices import read_contacts
 
     with placed(call, INTEGRALS["contacts"]):
         found = read_contacts(model.path_of(file))

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from endemia.errors import InputError, suggest
-from endemia.files import read_text
+from endemia.io.encodings import read_text
 from endemia.language.parser import parse_file
 from endemia.model.definition import LIBRARY, Model
 

@@ -7,14 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from endemia.diagnostics import Code
-from endemia.errors import InputError
+from endemia.errors import Flag, Hint, InputError
 from endemia.io.tables.calendars import dates_of_years
-from endemia.io.tables.hints import Flag, Hint
 from endemia.io.tables.reading import read_table, rising_order
-from endemia.io.tables.rivals import warn_of_rivals
 from endemia.io.tables.settings import OF_A_SERIES, OF_A_TABLE, choices_of, settings_of
 from endemia.io.tables.table import Table
-from endemia.io.tables.timeline import Timeline, timeline
+from endemia.io.tables.timeline import Timeline, timeline, warn_of_rivals
 from endemia.ir.expression import Call, Text, calls_in
 from endemia.model.definition import Model
 from endemia.model.parts import Definition, Series

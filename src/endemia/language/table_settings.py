@@ -3,8 +3,7 @@
 import re
 from collections.abc import Collection, Mapping
 
-from endemia.errors import InputError, Span, suggest
-from endemia.io.tables.hints import flags_spelt
+from endemia.errors import InputError, Span, flags_spelt, suggest
 from endemia.io.tables.settings import LENGTH, OF_A_TABLE, Given, Settings, length_in, settings_of
 from endemia.prose import listed
 

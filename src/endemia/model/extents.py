@@ -30,7 +30,7 @@ def mortality_of(model: Model) -> "Mortality | None":
     deaths = model.continuum.deaths if model.continuum else None
     if deaths is None or deaths.table is not None:
         return deaths.table if deaths else None
-    from endemia.demography.laws import LAWS, law_called
+    from endemia.demography.mortality_laws import LAWS, law_called
 
     law, args = law_called(deaths.source.head), deaths.source.args
     if law is None:

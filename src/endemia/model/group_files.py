@@ -48,7 +48,7 @@ class GroupFiles:
         return _column(path, groups[0], second, given, call.head == "people", self._warnings)
 
     def _matrix(self, path: Path, group: Group, people: Path | None, column: str | None, given: Arguments) -> Array:
-        from endemia.demography.contacts import read_contacts
+        from endemia.io.contact_matrices import read_contacts
 
         found = read_contacts(path, people, column=column, **given.reading)
         if found.edges and group.edges and not _same_bands(found.edges, group.edges):
@@ -62,7 +62,7 @@ class GroupFiles:
 
     def _death_rates(self, path: Path, group: Group, column: str | None, given: Arguments) -> Array:
         """Deaths over the years lived in each band, in the life table's own population."""
-        from endemia.demography.life_tables import life_table
+        from endemia.io.life_tables import life_table
 
         table = life_table(path, column, measure=given.measure, **given.reading)
         edges = np.array(group.ages(None))
@@ -78,7 +78,7 @@ class GroupFiles:
 def _column(
     path: Path, group: Group, column: str | None, given: Arguments, are_people: bool, warnings: list[Diagnostic]
 ) -> Array:
-    from endemia.demography.bands import read_populations
+    from endemia.io.populations import read_populations
 
     found = read_populations(path, column, are_people=are_people, **given.reading)
     warnings += found.warnings
@@ -98,8 +98,8 @@ def _same_bands(first: Sequence[float], second: Sequence[float]) -> bool:
 
 def _order(group: Group, labels: Sequence[str], edges: Sequence[float] | None, file: str) -> list[int]:
     """The row of the file for each member."""
-    from endemia.demography.sheets import some_of
-    from endemia.io.tables.table import folded
+    from endemia.io.tables.cells import folded
+    from endemia.prose import some_of
 
     rows = {folded(label): at for at, label in enumerate(labels)}
     if len(labels) == len(group.labels):

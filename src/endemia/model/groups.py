@@ -64,7 +64,7 @@ class Group(Part):
     @cached_property
     def edges(self) -> tuple[float, ...] | None:
         """In years; None unless the labels are age bands."""
-        from endemia.demography.bands import band_edges
+        from endemia.io.tables.age_labels import band_edges
 
         return self.exact_edges or band_edges(self.labels)
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from endemia.diagnostics import Diagnostic
-from endemia.errors import InputError
-from endemia.io.tables.hints import Flag, Hint, flags_spelt
+from endemia.errors import Flag, Hint, InputError, flags_spelt
 from endemia.ir.expression import Call, Text
 
 

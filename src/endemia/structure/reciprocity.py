@@ -22,7 +22,7 @@ from endemia.model.system import system_of
 def reciprocity_cautions(model: Model) -> list[Diagnostic]:
     if (grouping := model.grouping) is None:
         return []
-    from endemia.demography.mixing import reciprocity_warnings
+    from endemia.demography.contacts import reciprocity_warnings
 
     written, system, found = grouping.written, system_of(model), list(grouping.warnings)
     formulas = [*written.formulas, *(part.formula for part in (*written.updates, *grouping.equations))]

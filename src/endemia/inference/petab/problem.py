@@ -31,7 +31,7 @@ from endemia.inference.profiles import Profiled
 from endemia.inference.search import Ends, search
 from endemia.inference.space import Space
 from endemia.inference.uncertainty import Uncertainty
-from endemia.io.loading import with_infected
+from endemia.io.model_files import with_infected
 from endemia.io.sbml.importing import Sbml, read_sbml
 from endemia.ir.expression import Name
 from endemia.model.checks import require

@@ -24,7 +24,7 @@ from endemia.inference.petab.runs import preequilibration
 from endemia.inference.petab.steady import Settling
 from endemia.inference.telling import derived_record
 from endemia.inference.uncertainty import Estimate
-from endemia.io.converting import convert
+from endemia.io.model_files import convert
 from endemia.model.definition import Model
 from endemia.prose import listed, number, wrapped
 from endemia.results import Array, Result, fields_of, plain

@@ -15,7 +15,7 @@ import pandas as pd
 
 from endemia.errors import InputError
 from endemia.extras import needed
-from endemia.files import read_text
+from endemia.io.encodings import read_text
 
 _NUMBERS = ("time", "measurement", "lowerBound", "upperBound", "nominalValue", "estimate")
 # By format: the columns that each table must have. In format 2, a table with no key has no index.

@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from endemia.inference.petab.tables import Tables, faulty
-from endemia.io.sbml.functions import applied
-from endemia.io.sbml.mathml import TIME
-from endemia.io.sbml.refusals import too_large
+from endemia.io.sbml.documents import too_large
+from endemia.io.sbml.mathml import TIME, applied
 from endemia.ir.expression import Call, Expr, Name, Number, Operation, as_expr, names_in, rewrite, substitute, walk
 from endemia.model.reading import read_formula
 from endemia.results import Array

@@ -5,12 +5,12 @@ import re
 
 import numpy as np
 
-from endemia.demography import sheets
 from endemia.diagnostics import Code
 from endemia.errors import InputError
-from endemia.io.tables.numbers import is_missing, number_in
-from endemia.io.tables.table import Table, folded
-from endemia.io.tables.workbooks import ErrorValue
+from endemia.io.tables.age_tables import age_unit
+from endemia.io.tables.cells import ErrorValue, folded, is_missing, number_in
+from endemia.io.tables.table import Table
+from endemia.prose import some_of
 from endemia.results import Array
 
 _COUNT = r"((n|no|num|number|total|count)( of)? ?)?"
@@ -63,12 +63,12 @@ def column_for(table: Table, role: str, named: str | None = None) -> int | None:
     if len(found) > 1:
         names, flag = [table.header[at] for at in found], "positive" if role == "percentage" else role
         hint = f'Choose one, as in: --{flag} "{names[0]}"' if flag in ("positive", "tested") else "Rename all but one."
-        raise InputError("E310", f"in {table.name}, the {role} could be any of {sheets.some_of(names)}", hint)
+        raise InputError("E310", f"in {table.name}, the {role} could be any of {some_of(names)}", hint)
     return found[0] if found else None
 
 
 def units_in_a_year(table: Table, at: int) -> float:
-    unit, count = sheets.age_unit(table, at)
+    unit, count = age_unit(table, at)
     if count != 1:
         table.note(f"'{table.header[at]}' is taken to be in {unit}s.")
     return count

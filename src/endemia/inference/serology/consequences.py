@@ -7,12 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from endemia.demography import sheets
-from endemia.demography.contacts import Contacts
-from endemia.demography.mixing import dominant_eigenvalue
+from endemia.demography.contacts import Contacts, dominant_eigenvalue
 from endemia.demography.survival import Mortality
 from endemia.errors import InputError
 from endemia.inference.serology.catalytic import MESH, Catalytic
+from endemia.prose import some_of
 from endemia.results import Array
 
 # Where transmission is u(a) v(a'), R0 is the integral of force v N over that of force v X. Each of these takes v to be
@@ -38,7 +37,7 @@ class Community:
 
     def __post_init__(self) -> None:
         if self.contacts and (self.contacts.edges is None or self.contacts.edges[0] > 0):
-            message = f"the contact groups {sheets.some_of(self.contacts.labels)} are not age bands from birth"
+            message = f"the contact groups {some_of(self.contacts.labels)} are not age bands from birth"
             raise InputError("E313", message, "Label them like 0-4, 5-14 and 15+; `endemia contacts --ages` does that.")
 
     @cached_property

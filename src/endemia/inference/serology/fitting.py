@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from endemia.demography.contacts import Contacts, read_contacts
-from endemia.demography.laws import TypeI, as_mortality
-from endemia.demography.life_tables import read_life_table
+from endemia.demography.contacts import Contacts
+from endemia.demography.mortality_laws import TypeI, as_mortality
 from endemia.demography.survival import Mortality
-from endemia.errors import InputError, clash
+from endemia.errors import InputError, clash, flags_spelt
 from endemia.inference.serology import cautions
 from endemia.inference.serology.catalytic import Catalytic, Setting
 from endemia.inference.serology.consequences import MIXING, Community
@@ -21,7 +20,8 @@ from endemia.inference.serology.profiles import Profiler
 from endemia.inference.serology.result import Serology
 from endemia.inference.serology.shapes import HIGHEST, Piecewise, shape_of
 from endemia.inference.serology.survey import Survey, read_survey
-from endemia.io.tables.hints import flags_spelt
+from endemia.io.contact_matrices import read_contacts
+from endemia.io.life_tables import read_life_table
 from endemia.prose import listed
 from endemia.results import Array
 

@@ -8,13 +8,13 @@ from itertools import combinations
 
 import numpy as np
 
-from endemia.demography import sheets
 from endemia.diagnostics import Code
 from endemia.errors import InputError, clash
 from endemia.inference.serology import columns
-from endemia.io.tables.numbers import MARKS, is_missing, number_in
-from endemia.io.tables.table import Table, folded
-from endemia.prose import number
+from endemia.io.tables.age_tables import names_age, names_weight
+from endemia.io.tables.cells import MARKS, folded, is_missing, is_number, number_in
+from endemia.io.tables.table import Table
+from endemia.prose import number, some_of
 from endemia.results import Array
 
 COUNTS, PEOPLE, FREQUENCIES = "counts", "one row a person", "a frequency table"
@@ -53,7 +53,7 @@ def outcomes(table: Table, ages: Collection[int], pos: int, tested: str | None, 
         return _people(table, pos)
     if all_at is not None and columns.are_results(table, pos):
         values = _numeric(table, [*ages, pos]).get(all_at)
-        is_worded = not any(sheets.is_number(cells[pos]) for cells in table.rows)
+        is_worded = not any(is_number(cells[pos]) for cells in table.rows)
         is_tabulated = values is not None and _is_tabulated(table, ages, pos, all_at, values)
         if (is_worded and tested is not None) or (is_tabulated and tested is None):
             return _frequencies(table, pos, all_at)
@@ -134,7 +134,7 @@ def _counts(table: Table, ages: Collection[int], pos: int, other: int, is_total:
             message = f"'{name}' is taken as the number tested, though no row has two positives."
             table.warn(Code.COLUMN_IGNORED, f"{message} {mend} If it is right, name it with --tested.")
     unclear, used = _unclear(table, _numeric(table, [*ages, pos, other]), pos, total, positives, is_total)
-    people, shown = number(np.nansum(unclear)), sheets.some_of(table.header[at] for at in used) if used else ""
+    people, shown = number(np.nansum(unclear)), some_of(table.header[at] for at in used) if used else ""
     if (unclear > 0).any() and is_total and is_named:
         message = f"By {shown}, {people} of '{name}' are neither positive nor negative. They are counted as negative."
         table.warn(Code.COUNTS_DISAGREE, f"{message} To leave them out, drop --tested, or give a total without them.")
@@ -179,7 +179,7 @@ def _unclear(
     parts = [at for at, values in others.items() if _are_whole(values) and values.any() and (values <= rest).all()]
     for pair in combinations(parts, 2):
         if (others[pair[0]] + others[pair[1]] == rest).all():
-            message = f"{sheets.some_of(table.header[at] for at in pair)} are both counted as negative."
+            message = f"{some_of(table.header[at] for at in pair)} are both counted as negative."
             table.warn(Code.COUNTS_DISAGREE, f"{message} If one has no clear result, call it 'equivocal'.")
             return listed, list(pair)
     return listed, []
@@ -189,7 +189,7 @@ def warn_of_unused(table: Table, found: Outcomes, but: Collection[int], count: s
     """Columns that were not read, and would change the answer if they mean what they seem to."""
     unused = _numeric(table, [*but, *found.read])
     if names := [table.header[at] for at in unused if table.header[at]]:
-        table.note(f"Not used: the numbers in {sheets.some_of(names)}.")
+        table.note(f"Not used: the numbers in {some_of(names)}.")
     for at, name in enumerate(table.header):
         if at in but or at in found.read:
             continue
@@ -197,7 +197,7 @@ def warn_of_unused(table: Table, found: Outcomes, but: Collection[int], count: s
         if _VACCINATED.search(_words(name)) and varies:
             message = f"'{name}' is not used, so all antibodies are put down to infection."
             table.warn(Code.COLUMN_IGNORED, f"{message} Keep only the unvaccinated, as with --where COLUMN=VALUE.")
-        elif values is not None and sheets.names_weight(name):
+        elif values is not None and names_weight(name):
             if weights is None and varies:
                 mend = f'If it holds survey weights, add --weights "{name}"; if not, --weights 1.'
                 table.warn(Code.COLUMN_IGNORED, f"'{name}' is not used, so everyone counts alike. {mend}")
@@ -209,7 +209,7 @@ def warn_of_unused(table: Table, found: Outcomes, but: Collection[int], count: s
 
 def _may_count(name: str, values: Array) -> bool:
     is_year = 1900 <= np.nanmin(values) <= np.nanmax(values) <= 2100
-    is_other = _DESCRIPTION.search(_words(name)) or sheets.names_age(name) or is_year
+    is_other = _DESCRIPTION.search(_words(name)) or names_age(name) or is_year
     is_other = is_other or (not name and (np.diff(values) > 0).all())  # the numbers of the rows that were kept
     is_count = re.search(r"\b(count|freq|number of|n)\b", _words(name)) or _FREQUENCY.fullmatch(_words(name))
     return _are_whole(values) and np.nanmax(values) > 1 and not _is_serial(values) and bool(is_count or not is_other)

@@ -8,7 +8,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from endemia.demography.labels import band_labels
+from endemia.demography.age_bands import band_labels
 from endemia.errors import InputError, suggest
 from endemia.prose import listed
 from endemia.results import Array

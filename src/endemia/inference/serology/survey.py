@@ -7,17 +7,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from endemia.demography import edges, sheets
-from endemia.demography.labels import OLDEST, age_bounds, is_age
+from endemia.demography.age_bands import AGE_HINT
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.inference.serology import columns, outcomes
+from endemia.io.tables.age_labels import OLDEST, age_bounds, is_age
+from endemia.io.tables.age_tables import (
+    age_column,
+    choice_of_rows,
+    edge_columns,
+    find_table,
+    labels_between,
+    possible_edges,
+    with_rows,
+    without_margins,
+)
+from endemia.io.tables.cells import folded, is_missing, is_number, is_total, scale_in
 from endemia.io.tables.grids import Source
-from endemia.io.tables.headings import scale_in
-from endemia.io.tables.numbers import is_missing
-from endemia.io.tables.selecting import GivenWhere, Where, selected, where_of
-from endemia.io.tables.table import Choices, Table, folded
-from endemia.prose import number
+from endemia.io.tables.selection import GivenWhere, Where, selected, where_of
+from endemia.io.tables.settings import Choices
+from endemia.io.tables.table import Table
+from endemia.prose import number, some_of
 from endemia.results import Array
 
 _OPEN_UNTIL, _LEAST_OPEN = 80, 10  # years: where an open band ends, and its least width
@@ -62,11 +72,11 @@ def read_survey(
     count, weights = (None if one is None else str(one) for one in (count, weights))
     named = [positive, tested, *(one for one in (count, weights) if one != outcomes.ONE_EACH)]
     given = [age, *(age or "").split(","), *named]
-    table = sheets.find_table(source, lambda name: bool(columns.role_of(name)), given, where, choices)
+    table = find_table(source, lambda name: bool(columns.role_of(name)), given, where, choices)
     at, until = _age_columns(table, age, [at for at, name in enumerate(table.header) if name in named])
     pos = columns.column_for(table, "positive", positive)
     if pos is None and (pos := columns.column_for(table, "percentage")) is None:
-        hint = f"Name it with --positive. Its columns are {sheets.some_of(table.header, 12)}."
+        hint = f"Name it with --positive. Its columns are {some_of(table.header, 12)}."
         raise InputError("E301", f"{table.name} has no column of positive results", hint)
     units = columns.units_in_a_year(table, at)
     table = _with_ages(table, at, pos, units, where)
@@ -98,7 +108,7 @@ def read_survey(
         )
     rows, which = np.unique(bounds[kept], axis=0, return_inverse=True)
     if weight_at:
-        used = sheets.with_rows(table, np.flatnonzero(kept).tolist())
+        used = with_rows(table, np.flatnonzero(kept).tolist())
         total, positives = outcomes.weighted(used, weight_at[0], which.ravel(), total[kept], positives[kept])
     else:
         total, positives = (np.bincount(which.ravel(), values[kept]) for values in (total, positives))
@@ -106,7 +116,7 @@ def read_survey(
         table.warn(
             Code.AGES_OVERLAP, f"The rows overlap at age {rows[row + 1, 0]:g}. Check that nobody is counted twice."
         )
-    ages, shown = (sheets.some_of(table.header[c] for c in part) for part in (age_at, read))
+    ages, shown = (some_of(table.header[c] for c in part) for part in (age_at, read))
     first = f"Read {table.name} as {found.layout}: ages from {ages}, results from {shown}."
     upper = _closed(table, rows, oldest)
     return Survey(table.name, rows[:, 0], upper, total, positives, (first, *table.notes), tuple(table.warnings))
@@ -130,14 +140,14 @@ def _age_columns(table: Table, named: str | None, others: list[int]) -> tuple[in
         low, high = (columns.column_for(table, role) for role in ("youngest", "oldest"))
         if low is not None and high is not None:
             return low, high
-        if (at := sheets.age_column(table)) is not None and (pair := edges.edge_columns(table, at, others)):
+        if (at := age_column(table)) is not None and (pair := edge_columns(table, at, others)):
             return pair
         at = None if at in (low, high) else at
     if at is None:
         hint = "Name it with --age, or give both age_min and age_max, or name the edges with --age LOW,HIGH."
-        hint += f" Its columns are {sheets.some_of(table.header, 12)}."
+        hint += f" Its columns are {some_of(table.header, 12)}."
         raise InputError("E301", f"{table.name} has no column of ages", hint)
-    if pair := edges.possible_edges(table, at) if named is None else edges.edge_columns(table, at, others):
+    if pair := possible_edges(table, at) if named is None else edge_columns(table, at, others):
         first, second = (table.header[one] for one in pair)
         table.warn(
             Code.COLUMN_IGNORED,
@@ -152,11 +162,11 @@ def _with_ages(table: Table, at: int, pos: int, units: float, where: Where) -> T
     blank = {
         row
         for row, cells in enumerate(table.rows)
-        if (is_missing(cells[at]) or cells[at].casefold() == "unknown") and not any(map(sheets.is_total, cells))
+        if (is_missing(cells[at]) or cells[at].casefold() == "unknown") and not any(map(is_total, cells))
     }
-    ageless = sheets.with_rows(table, sorted(row for row in blank if not is_missing(table.rows[row][pos])))
-    table = sheets.with_rows(table, (row for row in range(len(table.rows)) if row not in blank))
-    table = sheets.without_margins(table, at, lambda cell: is_age(cell) or (units > 1 and sheets.is_number(cell)))
+    ageless = with_rows(table, sorted(row for row in blank if not is_missing(table.rows[row][pos])))
+    table = with_rows(table, (row for row in range(len(table.rows)) if row not in blank))
+    table = without_margins(table, at, lambda cell: is_age(cell) or (units > 1 and is_number(cell)))
     chosen = selected(replace(table, rows=table.rows + ageless.rows, lines=table.lines + ageless.lines), where)
     chosen.warn_of_errors(at)
     left_out = set(ageless.lines) & set(chosen.lines)
@@ -164,7 +174,7 @@ def _with_ages(table: Table, at: int, pos: int, units: float, where: Where) -> T
         table.warn(Code.NO_AGE, f"Left out, as having no age: {_many(len(left_out), 'row')}.")
     if len(left_out) == len(chosen.rows):
         raise InputError("E315", f"none of the chosen rows of {table.name} has an age", "Choose other rows.")
-    return sheets.with_rows(chosen, (row for row, line in enumerate(chosen.lines) if line not in left_out))
+    return with_rows(chosen, (row for row, line in enumerate(chosen.lines) if line not in left_out))
 
 
 def _warn_of_titles(table: Table, pos: int, positives: Array) -> None:
@@ -183,13 +193,13 @@ def _bounds(table: Table, at: int, until: int | None, units: float, completed_ye
     labels = [cells[at] for cells in table.rows]
     if until is not None:
         table.warn_of_errors(until)
-        labels = edges.labels_between(table, at, until)
-    if all(map(sheets.is_number, labels)):
+        labels = labels_between(table, at, until)
+    if all(map(is_number, labels)):
         bounds = np.column_stack([table.numbers(at)] * 2)
     else:
         distinct = list(dict.fromkeys(labels))
         for row in [row for row, label in enumerate(labels) if not is_age(label)][:1]:
-            raise table.refusal(row, at, "does not start a band of ages", sheets.AGE_HINT)
+            raise table.refusal(row, at, "does not start a band of ages", AGE_HINT)
         by_label = dict(zip(distinct, age_bounds(distinct) or [], strict=True))
         bounds = np.array([by_label[label] for label in labels], dtype=float)
     is_whole = (bounds[:, 0] == bounds[:, 1]) & (bounds[:, 0] % 1 == 0)
@@ -201,7 +211,7 @@ def _bounds(table: Table, at: int, until: int | None, units: float, completed_ye
         bounds /= units
     bounds[bounds[:, 1] > OLDEST, 1] = math.inf  # 70-999
     for row in np.flatnonzero((bounds[:, 0] < 0) | (bounds[:, 0] > OLDEST))[:1]:
-        raise table.refusal(row, at, "is not an age", sheets.AGE_HINT)
+        raise table.refusal(row, at, "is not an age", AGE_HINT)
     if len(bands := np.flatnonzero(np.isfinite(bounds[:, 1]) & (bounds[:, 1] > bounds[:, 0]))):
         low, high = bounds[bands[-1]]
         table.note(
@@ -217,7 +227,7 @@ def _warn_of_pooling(table: Table, keys: Sequence[object], read: list[int]) -> N
     commonest, count = Counter(keys).most_common(1)[0]
     if count == 1:
         return
-    flags = sheets.choice_of_rows(table, [row for row, key in enumerate(keys) if key == commonest], read)
+    flags = choice_of_rows(table, [row for row, key in enumerate(keys) if key == commonest], read)
     how = f" To keep one series: {flags}." if flags else ""
     table.warn(Code.AGES_POOLED, f"Rows of the same age were added together.{how}")
 

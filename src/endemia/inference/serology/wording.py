@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from endemia.demography.labels import band_labels
+from endemia.demography.age_bands import band_labels
 from endemia.inference.serology.consequences import MEANINGS
 from endemia.prose import number, percent, wrapped
 

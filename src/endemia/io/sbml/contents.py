@@ -7,9 +7,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from endemia.io.sbml.functions import ONE, ZERO, call, over, times
-from endemia.io.sbml.mathml import START, TIME, MathReader
-from endemia.io.sbml.refusals import invalid, unsupported
+from endemia.io.sbml.documents import invalid, unsupported
+from endemia.io.sbml.mathml import ONE, START, TIME, ZERO, MathReader, call, over, times
 from endemia.ir.expression import Expr, Name, as_expr, calls_in, names_in, signed_sum
 
 

@@ -1,4 +1,4 @@
-"""SBML text to a libSBML document, once it is known to be safe to hand over."""
+"""SBML text to a libSBML document, once it is known to be safe to hand over; and the errors about SBML."""
 
 import re
 from typing import Any
@@ -7,7 +7,6 @@ from xml.sax.saxutils import escape, quoteattr
 
 from endemia.errors import InputError
 from endemia.extras import needed
-from endemia.io.sbml.refusals import invalid, too_large, unsupported
 
 MOST_BYTES = 20_000_000
 # libSBML recurses in C over nesting, and over the terms of a sum, so too much of either would end the process.
@@ -16,6 +15,22 @@ _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _DECORATIVE = ("layout", "render", "groups", "fbc", "req", "distrib")  # a random draw is refused in its formula
 _LEVEL_2_DRAWINGS = ("http://projects.eml.org/bcb/sbml/level2", "http://projects.eml.org/bcb/sbml/render/level2")
+
+
+def invalid(cause: str, mend: str = "Correct it in the program that wrote the file.") -> InputError:
+    return InputError("E320", cause, mend)
+
+
+def unsupported(what: str, mend: str) -> InputError:
+    return InputError("E321", f"Endemia cannot represent {what}", mend)
+
+
+def too_large(cause: str) -> InputError:
+    return InputError("E322", cause, "This is far beyond any published model; check where the file came from.")
+
+
+def not_in_sbml(what: str, mend: str = "Share the .epi file instead.") -> InputError:
+    return InputError("E323", f"SBML cannot hold {what}", mend)
 
 
 def libsbml() -> Any:

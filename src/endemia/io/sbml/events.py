@@ -6,9 +6,8 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Literal
 
 from endemia.io.sbml.contents import Event
-from endemia.io.sbml.functions import ZERO, call, times
-from endemia.io.sbml.mathml import TIME
-from endemia.io.sbml.refusals import unsupported
+from endemia.io.sbml.documents import unsupported
+from endemia.io.sbml.mathml import TIME, ZERO, call, times
 from endemia.io.sbml.roles import Roles, T
 from endemia.ir.expression import Expr, Name, Number, Operation, apply, names_in, signed_terms, walk
 from endemia.model import parts

@@ -5,18 +5,25 @@ The text is put together here and then checked by libSBML, whose own writer woul
 
 import datetime
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from xml.sax.saxutils import escape, quoteattr
 
-from endemia.io.sbml.documents import read_document
-from endemia.io.sbml.functions import ZERO, times
-from endemia.io.sbml.refusals import not_in_sbml
-from endemia.io.sbml.remarks import Remarks
-from endemia.io.sbml.stages import in_stages
-from endemia.io.sbml.writing_math import Ids, MathWriter
+from endemia.io.sbml.annotation import Remarks
+from endemia.io.sbml.documents import not_in_sbml, read_document
+from endemia.io.sbml.mathml import ONE, ZERO, MathWriter, times, without
 from endemia.io.tables.settings import OF_A_FILE
-from endemia.ir.expression import Expr, Name, Number, calls_in, names_in, substitute
+from endemia.ir.expression import (
+    Expr,
+    Name,
+    Number,
+    calls_in,
+    names_in,
+    substitute,
+    sum_of,
+)
 from endemia.ir.printing import formula_text
 from endemia.language.writer import data_text, observation_text, prior_text
 from endemia.model.definition import LISTS, Model
@@ -25,6 +32,7 @@ from endemia.model.histories import entered_before
 from endemia.model.parts import Definition, Event, Flow
 from endemia.model.reactions import as_reaction, by_reaction
 from endemia.model.setup import dependency_order, needs_of, reachable
+from endemia.model.sojourns import transfers_of
 from endemia.model.system import system_of
 from endemia.model.timing import reset_parameters, time_value
 from endemia.units import DAYS_IN
@@ -74,13 +82,55 @@ def _notes(text: str) -> str:
     return text and _element("notes", _element("p", escape(text), xmlns="http://www.w3.org/1999/xhtml"))
 
 
+def _indented(markup: str) -> str:
+    """A line for each element, except within a formula or a note."""
+    lines, depth = [], 0
+    for piece in re.findall(r"<math\b.*?</math>|<notes>.*?</notes>|<[^>]*>", markup):
+        depth -= piece.startswith("</")
+        lines.append("  " * depth + piece + "\n")
+        depth += not (piece.startswith(("</", "<math", "<notes")) or piece.endswith("/>"))
+    return "".join(lines)
+
+
+class _Ids:
+    """A name that is a valid id keeps its spelling. Others are respelt: β[a,b] becomes beta_a_b."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        names = list(names)
+        self._taken = {"t", *(name for name in names if name == _respelt(name))}
+        self.of = {name: name if name == _respelt(name) else self.fresh(name) for name in names}
+
+    def fresh(self, name: str) -> str:
+        own, count = _respelt(name), 1
+        while own in self._taken:
+            own = f"{_respelt(name)}_{(count := count + 1)}"
+        self._taken.add(own)
+        return own
+
+    def renamed(self, formula: Expr) -> Expr:
+        return substitute(formula, {name: Name(own) for name, own in self.of.items() if name != own})
+
+
+def _respelt(name: str) -> str:
+    def letter(sign: str) -> str:
+        greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (?:FINAL )?(\w+)", unicodedata.name(sign, ""))
+        if greek:
+            word = greek[2].replace("LAMDA", "LAMBDA")
+            return word.lower() if greek[1] == "SMALL" else word.title()
+        return "" if unicodedata.combining(sign) else sign
+
+    plain = "".join(map(letter, unicodedata.normalize("NFKD", name.removesuffix("]"))))
+    own = re.sub(r"\W+", "_", plain, flags=re.ASCII)
+    return own if re.match(r"[A-Za-z_]", own) else f"_{own}"
+
+
 class _Export:
     def __init__(self, model: Model) -> None:
-        self._system, self._model = system_of(model), in_stages(model)
+        self._system, self._model = system_of(model), _in_stages(model)
         model = self._model
-        self._ids = Ids([*(part.name for part in (*model.parameters, *model.states, *model.lets)), *model.flow_names])
+        self._ids = _Ids([*(part.name for part in (*model.parameters, *model.states, *model.lets)), *model.flow_names])
         self._start = model.start if isinstance(model.start, Expr) else ZERO
-        self._math = MathWriter(self._system, self._ids, self._start).math
+        self._math = MathWriter(self._system, self._ids.of, self._start).math
         self._remarks = Remarks(list(self._statements()), lets=[self._ids.of[let.name] for let in model.lets])
         kinds = "UnitDefinitions Compartments Species Parameters InitialAssignments Rules Reactions Events"
         self._lists: dict[str, list[str]] = {kind: [] for kind in kinds.split()}
@@ -261,11 +311,76 @@ class _Export:
             yield f"prior {prior_text(replace(prior, name=ids.of[prior.name], args=args))}"
 
 
-def _indented(markup: str) -> str:
-    """A line for each element, except within a formula or a note."""
-    lines, depth = [], 0
-    for piece in re.findall(r"<math\b.*?</math>|<notes>.*?</notes>|<[^>]*>", markup):
-        depth -= piece.startswith("</")
-        lines.append("  " * depth + piece + "\n")
-        depth += not (piece.startswith(("</", "<math", "<notes")) or piece.endswith("/>"))
-    return "".join(lines)
+def _in_stages(model: Model) -> Model:
+    """The state's own name becomes a `let` for the sum of its stages."""
+    system, transfers = system_of(model), transfers_of(model)
+    between = [flow for flow in model.flows if flow in transfers]
+    model = replace(model, flows=tuple(flow for flow in model.flows if flow not in transfers)) if between else model
+    counts = {}
+    for stay in [flow for flow in model.flows if flow.is_stay]:
+        if stay.shape is None:
+            mend = "An Erlang stay can be exported, and comes near it: after erlang(20, LENGTH)"
+            raise not_in_sbml(f"the fixed stay of '{stay.label}'", mend)
+        counts[stay.source] = round(system.value_of(stay.shape))
+        model = _with_stages(model, str(stay.source), counts[stay.source])
+    keeping = [  # those who age or move keep their stage
+        replace(flow, source=source, target=target, rate=_per_head(flow), per_capita=True)
+        for flow in between
+        for source, target in zip(*(_stages(str(end), counts[end]) for end in (flow.source, flow.target)), strict=True)
+    ]
+    return replace(model, flows=(*model.flows, *keeping)) if keeping else model
+
+
+def _stages(state: str, count: int) -> list[str]:
+    return [f"{state}#{at + 1}" for at in range(count)]
+
+
+def _per_head(flow: Flow) -> Expr:
+    if flow.reaction:
+        what = f"a reaction that takes from the Erlang stay in {flow.source}"
+        raise not_in_sbml(what, "Write the stay as a chain of states.")
+    if (each := without(flow.total_rate, Name(str(flow.source)))) is None:
+        raise not_in_sbml(f"'{flow.label}' as an exit from an Erlang stay", "Write its rate with 'per capita'.")
+    return each
+
+
+def _with_stages(model: Model, state: str, count: int) -> Model:
+    if any(move.source == state for move in model.moves):
+        raise not_in_sbml(f"an event that takes people out of the Erlang stay in {state}")
+    stages = _stages(state, count)
+
+    def entering(flow: Flow) -> Flow:
+        return replace(flow, target=stages[0]) if flow.target == state else flow
+
+    def first_stage(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(stages[0] if name == state else name for name in names)
+
+    flows = []
+    for flow in map(entering, model.flows):
+        if flow.source != state:
+            flows.append(flow)
+        elif flow.is_stay:
+            speed = Number(count) / flow.rate if count > 1 else ONE / flow.rate
+            flows += [Flow(a, b, speed, True) for a, b in pairwise(stages)]
+            flows.append(replace(flow, source=stages[-1], rate=speed, per_capita=True, is_stay=False, shape=None))
+        else:
+            flows += [replace(flow, source=stage, rate=_per_head(flow), per_capita=True) for stage in stages]
+    states = []
+    for part in model.states:
+        later = [Definition(stage, ZERO) for stage in stages[1:]]
+        states += [replace(part, name=stages[0]), *later] if part.name == state else [part]
+    return replace(
+        model,
+        states=tuple(states),
+        lets=(*model.lets, Definition(state, sum_of(map(Name, stages)))),
+        flows=tuple(flows),
+        events=tuple(replace(e, action=entering(e.action)) if isinstance(e.action, Flow) else e for e in model.events),
+        infected=tuple(own for name in model.infected for own in (stages if name == state else [name])),
+        estimate=first_stage(model.estimate),
+        hosts=first_stage(model.hosts),
+        vectors=first_stage(model.vectors),
+        volumes=tuple(
+            replace(part, name=own) for part in model.volumes for own in (stages if part.name == state else [part.name])
+        ),
+        priors=tuple(replace(prior, name=stages[0]) if prior.name == state else prior for prior in model.priors),
+    )

@@ -10,21 +10,20 @@ from pathlib import Path
 from typing import Any
 
 from endemia.errors import InputError
-from endemia.files import read_text
-from endemia.io.sbml.contents import Contents, contents_of, notes_of
-from endemia.io.sbml.documents import MOST_BYTES, libsbml, read_document
+from endemia.io.encodings import read_text
+from endemia.io.sbml.annotation import Remarks, remarks_of
+from endemia.io.sbml.contents import Contents, Reaction, contents_of, notes_of
+from endemia.io.sbml.documents import MOST_BYTES, invalid, libsbml, read_document, too_large
 from endemia.io.sbml.events import events_of
-from endemia.io.sbml.functions import ZERO
-from endemia.io.sbml.mathml import MathReader
-from endemia.io.sbml.reactions import flows_of
-from endemia.io.sbml.refusals import invalid, too_large
-from endemia.io.sbml.remarks import Remarks, remarks_of
+from endemia.io.sbml.mathml import ZERO, MathReader, over, times, without
 from endemia.io.sbml.roles import Roles
-from endemia.ir.expression import Expr, Name
+from endemia.ir.expression import Expr, Name, Operation, names_in, signed_terms, sum_of
 from endemia.ir.printing import formula_text
 from endemia.language.parser import parse_file
 from endemia.language.writer import event_text, flow_lines, volume_lines
 from endemia.model.definition import Model, as_start
+from endemia.model.parts import Flow
+from endemia.model.reactions import moves_of, reaction_flows
 from endemia.units import DAYS_IN
 
 _OWN_CODES = ("E320", "E321", "E322")
@@ -61,7 +60,7 @@ class Sbml:
 
     def _blocks(self, roles: Roles) -> list[list[str]]:
         remarks = self.remarks or Remarks()
-        flows = list(flows_of(roles, remarks.flow_names if self.remarks else None))
+        flows = list(_flows_of(roles, remarks.flow_names if self.remarks else None))
         events = events_of(roles, remarks.flow_names)
         slopes = {roles.name(name): roles.now(s.slope) for name, s in roles.symbols.items() if s.slope is not None}
         histories = roles.add_states(with_histories=bool(roles.contents.delayed()))
@@ -158,3 +157,55 @@ def _one_line(text: str) -> str:
 def _aligned(lines: list[tuple[str, str]]) -> list[str]:
     width = max((len(code) for code, note in lines if note and len(code) < 60), default=0)
     return [f"{code:<{width}}  # {_one_line(note)}" if note else code for code, note in lines]
+
+
+def _flows_of(roles: Roles, names: dict[str, str] | None) -> Iterator[Flow]:
+    """They add up to each reaction exactly, however its species pair up. They take its name, or that in `names`."""
+    reactions = roles.contents.reactions
+    consumed = {species for reaction in reactions for species, sign, _ in reaction.changes if sign < 0}
+    used = roles.inputs(reaction.rate for reaction in reactions)
+    # People go to a real compartment, and a tally of cases that is filled beside it gets an inflow.
+    rank = {name: (name not in consumed, name not in used) for name in roles.symbols}
+    for reaction in reactions:
+        name = (roles.fresh("t") if reaction.id == "t" else reaction.id) if names is None else names.get(reaction.id)
+        changes = [change for change in reaction.changes if roles.symbols[change[0]].reacts]
+        first_seen = [species for species, *_ in changes]
+        changes.sort(key=lambda change: (rank[change[0]], first_seen.index(change[0])))
+        for direction, rate in _directions(reaction, roles) if changes else ():
+            reactants, products = (
+                [
+                    (roles.name(species), roles.now(times(count, roles.symbols[species].conversion)))
+                    for species, sign, count in changes
+                    if sign * direction == side
+                ]
+                for side in (-1, 1)
+            )
+            source = next(moves_of(reactants, products), [None])[0]
+            reactants.sort(key=lambda reactant: reactant[0] != source)
+            total = roles.change_by(changes[0][0], rate)
+            each = without(total, Name(source)) if isinstance(source, str) else None
+            own = name if direction > 0 else name and roles.fresh(f"{name}_back")
+            whole = Flow(None, None, total if each is None else each, each is not None, own, note=reaction.note)
+            yield from reaction_flows(reactants, products, whole, f"{reaction.id} {direction}")
+
+
+def _directions(reaction: Reaction, roles: Roles) -> list[tuple[int, Expr]]:
+    """A reversible reaction's rate is what goes forward less what comes back."""
+    products = {species for species, sign, _ in reaction.changes if sign > 0}
+    found = _difference(reaction.rate, roles) if reaction.is_reversible else None
+    if found and any(name.name in products for name in names_in(found[1])):
+        return [(1, found[0]), (-1, found[1])]
+    return [(1, reaction.rate)]
+
+
+def _difference(rate: Expr, roles: Roles) -> tuple[Expr, Expr] | None:
+    """What is added and what is taken away, each with the constant factors and the denominator that they share."""
+    match rate:
+        case Operation("*", (factor, rest)) if not roles.inputs([factor]) and (found := _difference(rest, roles)):
+            return times(factor, found[0]), times(factor, found[1])
+        case Operation("*", (rest, factor)) if not roles.inputs([factor]) and (found := _difference(rest, roles)):
+            return times(found[0], factor), times(found[1], factor)
+        case Operation("/", (above, below)) if found := _difference(above, roles):
+            return over(found[0], below), over(found[1], below)
+    forward, back = ([term for sign, term in signed_terms(rate) if sign == side] for side in (1, -1))
+    return (sum_of(forward), sum_of(back)) if forward and back else None

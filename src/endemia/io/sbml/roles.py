@@ -5,9 +5,8 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import islice
 
 from endemia.io.sbml.contents import Contents, Symbol
-from endemia.io.sbml.functions import ONE, ZERO, over, times, without
-from endemia.io.sbml.mathml import PI, START, TIME
-from endemia.io.sbml.refusals import invalid, too_large, unsupported
+from endemia.io.sbml.documents import invalid, too_large, unsupported
+from endemia.io.sbml.mathml import ONE, PI, START, TIME, ZERO, over, times, without
 from endemia.ir.expression import Expr, Name, Number, Operation, as_expr, calls_in, names_in, rewrite, walk
 from endemia.model.parts import Definition
 

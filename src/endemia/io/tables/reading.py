@@ -1,19 +1,18 @@
-"""The table within a file: under its titles, above its footnotes, on whichever sheet."""
+"""The table within a file: its header, of one row or several, under titles and above footnotes."""
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-from endemia.errors import InputError, Span
-from endemia.io.tables.grids import Grid, Source, grids, only_sheet
-from endemia.io.tables.headings import is_units, is_wordy, names_at, with_one_header
-from endemia.io.tables.hints import Flag, Hint
-from endemia.io.tables.numbers import is_missing, number_in
-from endemia.io.tables.selecting import Where, selected
-from endemia.io.tables.spaces import uneven
-from endemia.io.tables.table import Choices, Table, folded
-from endemia.io.tables.timeline import looks_like_time, time_columns, with_weeks_spelt_out
+from endemia.errors import Flag, Hint, InputError, Span
+from endemia.io.tables.cells import folded, is_missing, is_units, is_wordy, number_in
+from endemia.io.tables.grids import Grid, Source, grids, only_sheet, uneven
+from endemia.io.tables.selection import Where, selected
+from endemia.io.tables.settings import Choices
+from endemia.io.tables.table import Table
+from endemia.io.tables.time_columns import looks_like_time, time_columns, with_weeks_spelt_out
 from endemia.prose import listed
 
 _MOST_TITLES = 60  # rows
@@ -40,24 +39,13 @@ def read_table(
     return selected(_without_margins(table, columns), where or {}), columns
 
 
-def _header(grid: Grid, names: set[str]) -> tuple[int, int]:
-    """Its position, and how many of the names it has. Failing any, it is the first of the fullest rows."""
-    top = grid.rows[:_MOST_TITLES]
-    known = [(*cells, *(names_at(grid, at)[0] if is_wordy(cells) else ())) for at, cells in enumerate(top)]
-    scores = [
-        (len(names & set(map(folded, own))), sum(map(bool, cells))) for own, cells in zip(known, top, strict=True)
-    ]
-    at = scores.index(max(scores)) if scores else 0
-    return at, scores[at][0] if scores else 0
-
-
 def table_under(grid: Grid, top: int, choices: Choices) -> Table:
     """The table whose header is the row at `top`."""
     if len(grid.rows) < top + 2:
         raise InputError("E300", f"{grid.name} has no rows of data", "It needs a header row, then rows of numbers.")
     if grid.separator == " " and top and len(above := grid.rows[top - 1]) == 1 and _is_data(grid.rows[top]):
         raise uneven(Span(grid.name, grid.lines[top - 1], 1, len(above[0]), above[0]), len(grid.rows[top]))
-    grid = with_one_header(grid, top)
+    grid = _with_one_header(grid, top)
     header, body = grid.rows[top], list(zip(grid.lines[top + 1 :], grid.rows[top + 1 :], strict=True))
     for line, cells in body:
         if any(cells[len(header) :]) and any(map(looks_like_time, cells[:2])):
@@ -87,6 +75,79 @@ def table_under(grid: Grid, top: int, choices: Choices) -> Table:
         used, units, rows = used[1:], units[1:], tuple(row[1:] for row in rows)  # R's and pandas' row numbers
     names, titles = tuple(header[at] for at in used), tuple(cell for cells in grid.rows[:top] for cell in cells if cell)
     return Table(grid.name, names, rows, lines, grid.separator, choices, rows, notes, units=units, titles=titles)
+
+
+def rising_order(table: Table, columns: tuple[int, ...], times: list[Any]) -> list[int]:
+    """The rows in order of time, each time only once."""
+    order = sorted(range(len(times)), key=times.__getitem__)
+    for first, second in pairwise(order):
+        if times[first] == times[second]:
+            alike = [table.rows[row] for row in order if times[row] == times[first]]
+            labels = [
+                at
+                for at, cell in enumerate(alike[0])
+                if len({cells[at] for cells in alike}) > 1 and not looks_like_time(cell) and not is_missing(cell)
+            ]
+            hint = Hint(
+                "Keep one row for each time. If this is not the column of times, name that with ", Flag("time"), "."
+            )
+            if labels:
+                flags = [Flag("where", f"{table.header[at]}={alike[0][at]}") for at in labels]
+                hint = Hint("Choose one series, as in:", *(part for flag in flags for part in (" ", flag)))
+            raise InputError("E303", "this time is in the table twice", hint, table.span(second, columns[-1]))
+    return order
+
+
+def _header(grid: Grid, names: set[str]) -> tuple[int, int]:
+    """Its position, and how many of the names it has. Failing any, it is the first of the fullest rows."""
+    top = grid.rows[:_MOST_TITLES]
+    known = [(*cells, *(_names_at(grid, at)[0] if is_wordy(cells) else ())) for at, cells in enumerate(top)]
+    scores = [
+        (len(names & set(map(folded, own))), sum(map(bool, cells))) for own, cells in zip(known, top, strict=True)
+    ]
+    at = scores.index(max(scores)) if scores else 0
+    return at, scores[at][0] if scores else 0
+
+
+def _names_at(grid: Grid, top: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """A header completed from its neighbours, as in 'Males qx'; and the row below, if that is part of it."""
+    header, below = grid.rows[top], grid.rows[top + 1] if top + 2 < len(grid.rows) else ()
+    if is_wordy(below) and (names := _with_names_below(header, below)):
+        return names, below
+    above = grid.rows[top - 1] if top else ()
+    is_heading = sum(map(bool, above)) > 1 and not above[0].endswith(":")
+    return _with_headings_above(header, above) if is_heading else header, ()
+
+
+def _with_one_header(grid: Grid, top: int) -> Grid:
+    names, below = _names_at(grid, top)
+    kept = [at for at, cells in enumerate(grid.rows) if at <= top or cells != below]
+    rows = tuple(names if grid.rows[at] == grid.rows[top] else grid.rows[at] for at in kept)
+    return replace(grid, rows=rows, lines=tuple(grid.lines[at] for at in kept))
+
+
+def _with_headings_above(header: tuple[str, ...], above: tuple[str, ...]) -> tuple[str, ...]:
+    counts, heading, names = Counter(header), "", []
+    for name, over in zip(header, (*above, *[""] * len(header)), strict=False):
+        heading = over or heading
+        names.append(over if not name else f"{heading} {name}".strip() if counts[name] > 1 else name)
+    return tuple(names)
+
+
+def _with_names_below(header: tuple[str, ...], below: tuple[str, ...]) -> tuple[str, ...] | None:
+    """None unless some heading has several names under it."""
+    width = max(len(header), len(below))
+    header, below = ((*cells, *[""] * width)[:width] for cells in (header, below))
+    headings = list(header)
+    for at in range(1, width):
+        headings[at] = header[at] or (headings[at - 1] if below[at] and below[at - 1] else "")
+    spanning = {one for one in headings if one and len({below[at] for at in range(width) if headings[at] == one}) > 1}
+    if not spanning:
+        return None
+    return tuple(
+        f"{heading} {name}".strip() if heading in spanning or not heading or is_units([name]) else heading
+        for heading, name in zip(headings, below, strict=True)
+    )
 
 
 def _is_data(cells: tuple[str, ...]) -> bool:
@@ -136,24 +197,3 @@ def _without_margins(table: Table, columns: tuple[int, ...]) -> Table:
     if dropped := [*table.lines[:first], *table.lines[last:]]:
         table.note(f"Left out, as having no time: line{'s' * (len(dropped) > 1)} {listed(map(str, dropped))}.")
     return replace(table, rows=table.rows[first:last], lines=table.lines[first:last], every_row=table.rows[first:last])
-
-
-def rising_order(table: Table, columns: tuple[int, ...], times: list[Any]) -> list[int]:
-    """The rows in order of time, each time only once."""
-    order = sorted(range(len(times)), key=times.__getitem__)
-    for first, second in pairwise(order):
-        if times[first] == times[second]:
-            alike = [table.rows[row] for row in order if times[row] == times[first]]
-            labels = [
-                at
-                for at, cell in enumerate(alike[0])
-                if len({cells[at] for cells in alike}) > 1 and not looks_like_time(cell) and not is_missing(cell)
-            ]
-            hint = Hint(
-                "Keep one row for each time. If this is not the column of times, name that with ", Flag("time"), "."
-            )
-            if labels:
-                flags = [Flag("where", f"{table.header[at]}={alike[0][at]}") for at in labels]
-                hint = Hint("Choose one series, as in:", *(part for flag in flags for part in (" ", flag)))
-            raise InputError("E303", "this time is in the table twice", hint, table.span(second, columns[-1]))
-    return order

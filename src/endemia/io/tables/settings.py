@@ -1,24 +1,24 @@
 """What a user can say about a table of observations, by flags, by arguments or in the model."""
 
+import codecs
 import datetime
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from endemia.errors import InputError
+from endemia.errors import Flag, Hint, InputError
 from endemia.io.tables.calendars import ORDERS, SYSTEMS, month_in
-from endemia.io.tables.hints import Flag, Hint
-from endemia.io.tables.numbers import MARKS
-from endemia.io.tables.table import Choices
+from endemia.io.tables.cells import (
+    MARKS,
+)
 from endemia.prose import listed
 from endemia.units import DAYS_IN
 
 # Pairs of a flag's name, with _ for -, and its value as text.
 Settings: TypeAlias = tuple[tuple[str, str], ...]
 Given: TypeAlias = str | float | datetime.timedelta | None
-
 OF_A_SERIES = "interval", "labels", "absent", "zero"
 OF_A_TABLE = "sheet", "encoding", "time", "time_unit", "decimal", "dates", "weeks", "season_start", *OF_A_SERIES
 OF_A_FILE = "sheet", "encoding"  # another file in its place need not share these
@@ -33,6 +33,29 @@ _ALLOWED: dict[str, tuple[str, ...]] = {
 }
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 LENGTH = rf"(?:({_NUMBER})(?:\s*/\s*({_NUMBER}))?)?\s*(?:(hour|day|week|month|year)s?\b)?"
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a file may leave open."""
+
+    sheet: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    weeks: str | None = None
+    encoding: str | None = field(default=None, kw_only=True)
+    season_start: int | None = field(default=None, kw_only=True)  # a month
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("decimal", MARKS), ("dates", ORDERS), ("weeks", SYSTEMS)):
+            if getattr(self, name) not in (None, *allowed):
+                hint = f"Choose {listed(map(repr, allowed), 'or')}."
+                raise InputError("E013", Hint("cannot use ", Flag(name), f" {getattr(self, name)}"), hint)
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except (LookupError, ValueError):
+            hint = "Name one such as cp1250 (Central European), cp1251 (Cyrillic), cp1252 (Western) or shift_jis."
+            raise InputError("E013", f"there is no encoding '{self.encoding}'", hint) from None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """A table's columns as numbers. What could be misread is refused."""
 
-import codecs
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,43 +8,23 @@ from pathlib import Path
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError, Span, suggest
-from endemia.io.tables.calendars import ORDERS, SYSTEMS
-from endemia.io.tables.headings import scale_in
-from endemia.io.tables.hints import Flag, Hint
-from endemia.io.tables.numbers import MARKS, Mark, is_ambiguous, is_missing, number_in, sure_mark
-from endemia.io.tables.workbooks import ErrorValue
+from endemia.errors import Flag, Hint, InputError, Span, suggest
+from endemia.io.tables.cells import (
+    MARKS,
+    ErrorValue,
+    Mark,
+    folded,
+    is_ambiguous,
+    is_missing,
+    number_in,
+    scale_in,
+    sure_mark,
+)
+from endemia.io.tables.settings import Choices
 from endemia.prose import listed, number
 from endemia.results import Array
 
 _SENTINELS = (-99, -999, -9999)
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What a file may leave open."""
-
-    sheet: str | None = None
-    decimal: str | None = None
-    dates: str | None = None
-    weeks: str | None = None
-    encoding: str | None = field(default=None, kw_only=True)
-    season_start: int | None = field(default=None, kw_only=True)  # a month
-
-    def __post_init__(self) -> None:
-        for name, allowed in (("decimal", MARKS), ("dates", ORDERS), ("weeks", SYSTEMS)):
-            if getattr(self, name) not in (None, *allowed):
-                hint = f"Choose {listed(map(repr, allowed), 'or')}."
-                raise InputError("E013", Hint("cannot use ", Flag(name), f" {getattr(self, name)}"), hint)
-        try:
-            "".encode(codecs.lookup(self.encoding or "utf-8").name)
-        except (LookupError, ValueError):
-            hint = "Name one such as cp1250 (Central European), cp1251 (Cyrillic), cp1252 (Western) or shift_jis."
-            raise InputError("E013", f"there is no encoding '{self.encoding}'", hint) from None
-
-
-def folded(text: str) -> str:
-    return " ".join(text.casefold().replace("_", " ").split())
 
 
 @dataclass(frozen=True)

@@ -1,206 +1,43 @@
-"""Which column of a table is the time, and the numbers or dates in it."""
+"""The times of a table's rows: numbers, dates, epidemiological weeks, months, quarters or seasons."""
 
 import datetime
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 from endemia.diagnostics import Code
-from endemia.errors import InputError
-from endemia.io.tables import calendars
-from endemia.io.tables.calendars import ORDERS, date_in, days_in, month_in, month_start, season_in, week_in
-from endemia.io.tables.hints import Flag, Hint
-from endemia.io.tables.numbers import MARKS, is_missing, number_in
-from endemia.io.tables.table import Table, folded
+from endemia.errors import Flag, Hint, InputError
+from endemia.io.tables.calendars import (
+    ORDERS,
+    SYSTEMS,
+    date_in,
+    days_in,
+    is_partial,
+    month_in,
+    month_start,
+    season_in,
+    systems_for,
+    week_end,
+    week_in,
+)
+from endemia.io.tables.cells import folded, is_missing, number_in
+from endemia.io.tables.table import Table
+from endemia.io.tables.time_columns import (
+    both_ends,
+    calendar_columns,
+    end_named,
+    has_seasons,
+    is_surely_time,
+    months_in_part,
+    systems_named,
+    unit_named,
+)
 
 _SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
-_TIME_WORDS = "time|date|hour|day|week|month|quarter|year"
-_YEARS = "(mmwr |cdc |iso |epi )?year|jahr|année|año"
-_WEEKS = "(mmwr |cdc |iso |epi )?week|woche|kw|semaine|semana"
-_MONTHS, _DAYS = "month|monat|mois|mes", "day|tag|jour"
-_QUARTERS, _HALVES = "(calendar )?(quarter|qtr|q|quartal|trimestre)( no| number)?", "half( ?year)?|semest(er|re)"
 _PART_OF_YEAR = re.compile(r"(q|qtr|quarter|t|h|s)? ?0?([1-4]|i{1,3}|iv)", re.I)
-# Headers that run these words together, such as weekstartdate, are read as if they had spaces.
-_JOINED = re.compile(
-    "mmwr|cdc|iso|epi|year|quarter|month|week|wk|period|date|day|start(?:ing)?|beginning|beginn?|commencing|from|to|"
-    "end(?:ing|ed)?|wochen|monats|anfang"
-)
-_UNITS = {
-    "hours": "hours?|hrs?",
-    "days": "days?|tage?|jours?|d[ií]as?",
-    "weeks": "weeks?|wks?|wochen?|kw|semaines?|semanas?",
-    "months": "months?|monate?|mois|mes(es)?",
-    "years": "years?|yrs?|jahre?|années?|años?",
-}
-_STARTS = (
-    r"start(s|ing)?|begin(s|ning)?|commencing|from|first day|w/c|^week of$|beginn|anfang|d[ée]but|inicio|^semaine du$"
-)
-_ENDS = r"end(s|ed|ing)?|to|until|last day|w/e"
 CYCLES = {"weeks": 52, "months": 12}  # how many there are in most years
 _NAME_THE_PERIOD = "Call that column week, month, quarter or half, whichever it holds; or give the periods as dates."
-_YEAR_AND_WEEK = re.compile(r"((?:19|20)\d\d)[-/_]?([0-5]\d)")
-
-
-def _names_weeks(name: str) -> bool:
-    return bool(re.fullmatch(r"(year|epi|iso|mmwr|cdc|calendar|[-/ ])*week", folded(name)))
-
-
-def _names_months(name: str) -> bool:
-    return bool(re.fullmatch(r"(year|calendar|[-/ ])*month|yyyy[-/]?mm", folded(name)))
-
-
-def week_spelt_out(name: str, cell: str) -> str:
-    """In a column of weeks, 2020-05 is no month and 202005 no number. Nor is it one in a column of months."""
-    found = _YEAR_AND_WEEK.fullmatch(cell)
-    if found and _names_months(name):
-        return f"{found[1]}-{found[2]}"
-    return f"{found[1]}-W{found[2]}" if found and _names_weeks(name) else cell
-
-
-def with_weeks_spelt_out(table: Table) -> Table:
-    if not any(_names_weeks(name) or _names_months(name) for name in table.header):
-        return table
-    rows = tuple(tuple(map(week_spelt_out, table.header, cells)) for cells in table.rows)
-    return replace(table, rows=rows, every_row=rows)
-
-
-def looks_like_time(cell: str) -> bool:
-    is_number = any(number_in(cell, mark) is not None for mark in MARKS)
-    return is_number or calendars.is_partial(cell) or is_surely_time(cell)
-
-
-def is_surely_time(cell: str) -> bool:
-    return bool(week_in(cell)) or days_in(cell) is not None or any(date_in(cell, order) for order in ORDERS)
-
-
-def _words(name: str) -> str:
-    words = folded(re.sub(r"(?<=[a-z])(?=[A-Z])|[-.()\[\]]", " ", name)).split()
-    return " ".join(
-        word if _JOINED.sub("", word) or word in ("weekend", "weekday", "today") else " ".join(_JOINED.findall(word))
-        for word in words
-    )
-
-
-def names_quarters(name: str) -> bool:
-    return bool(re.fullmatch(_QUARTERS, _words(name)))
-
-
-def has_seasons(table: Table, at: int) -> bool:
-    """2011-12 alone may be a month, but not under 2010-11."""
-    name, cells = table.header[at], {row[at] for row in table.every_row if row[at][:1].isdigit()}
-    if not cells or not all(map(season_in, cells)):
-        return False
-    may_be_months = all(date_in(cell, "dmy") for cell in cells)
-    is_named = bool(table.choices.season_start or re.search("season|saison", folded(name)))
-    return is_named or not may_be_months or (len(cells) > 1 and not _names_months(name))
-
-
-def unit_named(name: str) -> str | None:
-    """The unit of time in a header such as 'Week no.', 'time (days)' or 'day of year', but not '4-week period'."""
-    words = re.split(r" (?:since|after|post) ", _words(name))[0]
-    for word in () if re.search(r"\d|\b(two|four|bi|half|period)\b", words) else words.split():
-        for unit, spellings in _UNITS.items():
-            if re.fullmatch(f"(abs|epi|iso|mmwr|melde|kalender)?({spellings})(num|number|no|nr)?", word):
-                return unit
-    return None
-
-
-def end_named(name: str) -> str | None:
-    """'start' or 'end', if a header says which end of a period it holds. 'Days since start' does not."""
-    words = re.split(r"(?<=\w) (?:since|after|from|to|until) (?=\w)", _words(name))[0]
-    found = [end for end, sign in (("start", _STARTS), ("end", _ENDS)) if re.search(rf"\b({sign})\b", words)]
-    return found[0] if len(found) == 1 else None
-
-
-def both_ends(table: Table, columns: tuple[int, ...]) -> tuple[int, int] | None:
-    """The columns of each row's start and end, if the time is one of such a pair: start_date and end_date."""
-    if len(columns) == 2 and is_surely_time(table.rows[0][columns[0]]):
-        return columns[0], columns[1]
-    if len(columns) > 1 or not end_named(table.header[columns[0]]):
-        return None
-
-    def stem(at: int) -> list[str]:
-        return re.sub(rf"\b({_STARTS}|{_ENDS})\b", "", _words(table.header[at])).split()
-
-    alike = [at for at in range(len(table.header)) if stem(at) == stem(columns[0])]
-    starts, ends = ([at for at in alike if end_named(table.header[at]) == end] for end in ("start", "end"))
-    return (starts[0], ends[0]) if len(starts) == len(ends) == 1 else None
-
-
-def columns_named(table: Table, named: str) -> tuple[int, ...]:
-    """One column, or up to three with commas between."""
-    names = [named] if folded(named) in map(folded, table.header) else named.split(",", 2)
-    columns = [table.position(name.strip()) for name in names]
-    units = [unit_named(table.header[at]) for at in columns]
-    if None not in units:  # the year comes first
-        columns.sort(key=lambda at: -list(_UNITS).index(str(unit_named(table.header[at]))))
-    else:
-        columns.sort(key=lambda at: unit_named(table.header[at]) != "years")
-    return tuple(columns)
-
-
-def time_columns(table: Table, named: str | None) -> tuple[int, ...]:
-    """One column, or a year with a week, a month, or a month and a day. By default the first that holds times."""
-    if named is not None:
-        return columns_named(table, named)
-    sample = table.every_row[:20]
-    seasons = [at for at in range(len(table.header)) if has_seasons(table, at)]
-    parts = calendar_columns(table)
-    timely = [
-        at for at in range(len(table.header)) if at not in seasons and any(looks_like_time(row[at]) for row in sample)
-    ]
-    first = timely[0] if timely else 0
-    if seasons and seasons[0] <= first and not parts[1:]:
-        # Beside weeks or dates, a season only groups the rows.
-        is_finer = names_quarters(table.header[first]) or unit_named(table.header[first])
-        if not is_finer and not any(is_surely_time(row[first]) for row in sample):
-            return (seasons[0],)
-    if parts and names_quarters(table.header[first]):
-        first = parts[0]
-    if first not in parts:
-        return (first,)
-    if first == parts[0] and any(is_surely_time(row[parts[-1]]) for row in sample):
-        return (parts[-1],)
-    return (first,) if any(is_surely_time(row[first]) for row in sample) else parts
-
-
-def calendar_columns(table: Table) -> tuple[int, ...]:
-    """The column called year, if there is one, and those that divide it most finely."""
-    years, weeks, months, days = (
-        [at for at, name in enumerate(table.header) if re.fullmatch(known, _words(name))][:1]
-        for known in (_YEARS, _WEEKS, _MONTHS, _DAYS)
-    )
-    others = (at for at in range(len(table.header)) if at not in years and _months_in_part(table, at))
-    finer = weeks or (months and months + days) or list(others)[:1]
-    return (*years, *finer) if years else ()
-
-
-def _months_in_part(table: Table, at: int) -> int:
-    """3 for a column of quarters and 6 for one of half-years, by its header or its cells. Otherwise 0."""
-    cells = {row[at].upper() for row in table.every_row if any(map(str.isdigit, row[at]))}
-    if len(cells) > 1 and cells <= {"Q1", "Q2", "Q3", "Q4"}:
-        return 3
-    name = table.header[at]
-    if len(name) == 1 and not cells <= {*"1234"}:  # Q is also those in quarantine
-        return 0
-    return 3 if names_quarters(name) else 6 if re.fullmatch(_HALVES, _words(name)) or cells == {"H1", "H2"} else 0
-
-
-def require_plainly_time(table: Table, columns: tuple[int, ...]) -> None:
-    """A first column of serial numbers or populations must not pass for the time while another has a better claim."""
-
-    def has_dates(at: int) -> bool:
-        return all(is_surely_time(row[at]) for row in table.rows[:5])
-
-    name = table.header[columns[0]]
-    if has_seasons(table, columns[0]):
-        return
-    if len(columns) > 1 or folded(name) == "t" or re.search(_TIME_WORDS, folded(name)) or has_dates(columns[0]):
-        return
-    for at, other in enumerate(table.header):
-        if has_dates(at) or re.fullmatch(f"({_TIME_WORDS})s?", folded(other)):
-            message = f"in {table.name}, the time could be '{name}' or '{other}'"
-            raise InputError("E303", message, Hint("Say which, as in: ", Flag("time", other)))
 
 
 @dataclass(frozen=True)
@@ -225,7 +62,7 @@ def timeline(table: Table, columns: tuple[int, ...], needs_days: bool = True) ->
         _warn_of_seasons(table, columns)
     if len(columns) == 1 and has_seasons(table, at):
         return _seasons(table, at, name)
-    if len(columns) == 2 and (months := _months_in_part(table, at)):
+    if len(columns) == 2 and (months := months_in_part(table, at)):
         return _parts_of_years(table, columns, name, months)
     if len(columns) == 2 and unit_named(table.header[at]) == "days":
         return _days_of_years(table, columns, name)
@@ -240,7 +77,7 @@ def timeline(table: Table, columns: tuple[int, ...], needs_days: bool = True) ->
         return Timeline([day or 0.0 for day in days], f"{name}, as durations", "days")
     if any(date_in(table.rows[0][at], order) for order in ORDERS):
         return _dates(table, at, name)
-    if calendars.is_partial(table.rows[0][at]):
+    if is_partial(table.rows[0][at]):
         hint = "Write a plain number, or a date with its year in full: 2020-01-20, Jan 2020 or 2020-W03."
         raise table.refusal(0, at, "is neither a number nor a whole date", hint)
     numbers = table.numbers(at)
@@ -263,6 +100,25 @@ def timeline(table: Table, columns: tuple[int, ...], needs_days: bool = True) ->
     if counted_on := _unwrapped(numbers.tolist(), unit):
         return Timeline(counted_on, f"{name}, counted on past New Year", unit or "weeks", wraps=True)
     return Timeline(numbers.tolist(), name, unit)
+
+
+def with_year(table: Table, at: int, line: Timeline, start: datetime.date) -> Timeline:
+    """Weeks or months that wrap, in the season that begins at or next after `start`."""
+    numbers, unit = [int(one) for one in table.numbers(at)], str(line.unit)
+    order = sorted(range(len(numbers)), key=line.times.__getitem__)
+    first_end = datetime.date(start.year, 1, 7) + datetime.timedelta(numbers[order[0]] * 365 / CYCLES[unit])
+    year = start.year + (first_end < start)
+    years = accumulate((numbers[b] < numbers[a] for a, b in pairwise(order)), initial=year)
+    rows = tuple((str(own), str(numbers[row])) for row, own in sorted(zip(order, years, strict=True)))
+    header = " ".join([*systems_named(table, (at,)), "year"]), unit
+    found = timeline(replace(table, header=header, rows=rows, every_row=rows), (0, 1))
+    return replace(found, description=f"'{table.header[at]}', from {year} on past New Year")
+
+
+def whole(cell: str) -> str:
+    """A year, month or week that was saved as 3.0 is 3."""
+    value = number_in(cell, ".")
+    return str(int(value)) if value is not None and value % 1 == 0 else cell
 
 
 def _unwrapped(numbers: list[float], unit: str | None) -> list[float] | None:
@@ -288,7 +144,7 @@ def _unwrapped(numbers: list[float], unit: str | None) -> list[float] | None:
 def _warn_of_seasons(table: Table, columns: tuple[int, ...]) -> None:
     year, at = columns
     last = CYCLES["months" if _has_months(table, columns) else "weeks"]
-    if months := _months_in_part(table, at):
+    if months := months_in_part(table, at):
         last = 12 // months
     for above, below in pairwise(table.rows):
         before, after = (number_in(cells[at].lstrip("QqHh"), ".") or 0 for cells in (above, below))
@@ -308,13 +164,7 @@ def _has_months(table: Table, columns: tuple[int, ...]) -> bool:
     return len(columns) == 3 or bool(is_month)
 
 
-def whole(cell: str) -> str:
-    """A year, month or week that was saved as 3.0 is 3."""
-    value = number_in(cell, ".")
-    return str(int(value)) if value is not None and value % 1 == 0 else cell
-
-
-def month_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> datetime.date | None:
+def _month_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> datetime.date | None:
     """From a year, a month and perhaps a day."""
     year, month, *day = (whole(cells[at]) for at in columns)
     parts = [year, str(month_in(month) or month).zfill(2), *day]
@@ -322,7 +172,7 @@ def month_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> datetime.date 
 
 
 def _months(table: Table, columns: tuple[int, ...], name: str) -> Timeline:
-    dates = [month_of(cells, columns) for cells in table.rows]
+    dates = [_month_of(cells, columns) for cells in table.rows]
     if None in dates:
         hint = "Write the year in full, and the month as 1 to 12 or by its English name."
         raise table.refusal(dates.index(None), columns[-1], "makes no date with the rest of its row", hint)
@@ -410,28 +260,21 @@ def _may_start_with_year(cells: list[str], dates: list[datetime.date]) -> bool:
     return len(days) == len(cells) and 10 * (max(days) - min(days)) < max(dates) - min(dates)
 
 
-def week_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> tuple[int, int] | None:
+def _week_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> tuple[int, int] | None:
     return week_in("-W".join(whole(cells[column]).lstrip("Ww") for column in columns))
 
 
-def _systems_named(table: Table, columns: tuple[int, ...]) -> list[calendars.System]:
-    """'Epi week' names neither: it is the CDC's in the Americas, and ISO's in much of the world."""
-    words = set(" ".join(_words(table.header[at]) for at in columns).split())
-    signs = {"iso": {"iso"}, "cdc": {"cdc", "mmwr"}}
-    return [system for system in calendars.SYSTEMS if words & signs[system]]
-
-
 def _weeks(table: Table, columns: tuple[int, ...], name: str, needs_days: bool) -> Timeline:
-    at, weeks = columns[-1], [week_of(cells, columns) for cells in table.rows]
-    every = {week for cells in table.every_row if (week := week_of(cells, columns))}
-    named = [s for s in _systems_named(table, columns) if all(calendars.week_end(*week, s) for week in every)]
-    given = [s for s in calendars.SYSTEMS if s == table.choices.weeks]
-    systems = given or named or calendars.systems_for(every) or ["iso"]
+    at, weeks = columns[-1], [_week_of(cells, columns) for cells in table.rows]
+    every = {week for cells in table.every_row if (week := _week_of(cells, columns))}
+    named = [s for s in systems_named(table, columns) if all(week_end(*week, s) for week in every)]
+    given = [s for s in SYSTEMS if s == table.choices.weeks]
+    systems = given or named or systems_for(every) or ["iso"]
     is_unnamed = len(columns) == 2 and unit_named(table.header[at]) != "weeks" and table.rows[0][at][0] not in "Ww"
     if is_doubtful := is_unnamed and not any(week > 27 for _, week in every):
         message = f"'{table.header[at]}' is read as weeks of the year, but neither its name nor its numbers say so."
         table.warn(Code.TIME_UNIT_IN_DOUBT, f"{message} {_NAME_THE_PERIOD}")
-    readings = [[week and calendars.week_end(*week, system) for week in weeks] for system in systems]
+    readings = [[week and week_end(*week, system) for week in weeks] for system in systems]
     if None in readings[0]:
         hint = "Write weeks like 2020-W05. Only some years have a week 53, and not the same ones in ISO and CDC weeks."
         fault = f"is no {systems[0].upper()} week"
@@ -442,19 +285,55 @@ def _weeks(table: Table, columns: tuple[int, ...], name: str, needs_days: bool) 
         if is_doubtful:
             raise table.refusal(0, at, "may not be a week", _NAME_THE_PERIOD, "E303")
         fault = f"ends on {first[0]} as an ISO week, but on {second[0]} as a CDC week"
-        raise table.refusal(0, at, fault, _either("Say which they are: ", "weeks", calendars.SYSTEMS), "E303")
+        raise table.refusal(0, at, fault, _either("Say which they are: ", "weeks", SYSTEMS), "E303")
     description = f"{name}, as {systems[0].upper()} weeks, each at its last day"
     return Timeline(first, description, firsts=[last - datetime.timedelta(6) for last in first])
 
 
-def with_year(table: Table, at: int, line: Timeline, start: datetime.date) -> Timeline:
-    """Weeks or months that wrap, in the season that begins at or next after `start`."""
-    numbers, unit = [int(one) for one in table.numbers(at)], str(line.unit)
-    order = sorted(range(len(numbers)), key=line.times.__getitem__)
-    first_end = datetime.date(start.year, 1, 7) + datetime.timedelta(numbers[order[0]] * 365 / CYCLES[unit])
-    year = start.year + (first_end < start)
-    years = accumulate((numbers[b] < numbers[a] for a, b in pairwise(order)), initial=year)
-    rows = tuple((str(own), str(numbers[row])) for row, own in sorted(zip(order, years, strict=True)))
-    header = " ".join([*_systems_named(table, (at,)), "year"]), unit
-    found = timeline(replace(table, header=header, rows=rows, every_row=rows), (0, 1))
-    return replace(found, description=f"'{table.header[at]}', from {year} on past New Year")
+def warn_of_rivals(table: Table, columns: tuple[int, ...], line: Timeline) -> None:
+    """For a time that nobody named. A column that says which period it is for outranks a plain date."""
+    if not (own := _days(line.times)):
+        return
+    is_period = _is_period(table, columns, line)
+    for others, rival in _rivals(table, columns):
+        theirs = _days(rival.times)
+        if is_period:
+            gap = max((b - a for a, b in pairwise(sorted(own))), default=366)
+            agrees = not _is_period(table, others, rival) or all(
+                abs(a - b) < gap for a, b in zip(own, theirs, strict=True)
+            )
+        else:
+            slack = rival.firsts is not None  # ISO and CDC weeks end a day apart
+            agrees = all(abs(a - b) <= slack for a, b in zip(own, theirs, strict=True))
+        if not agrees:
+            taken, other = (",".join(table.header[at] for at in part) for part in (columns, others))
+            table.warn(
+                Code.TIME_COLUMN_IN_DOUBT,
+                f"The time is taken from '{taken}', but '{other}' puts the rows at other dates.",
+                Hint("Say which is meant: ", Flag("time", other), " or ", Flag("time", taken), "."),
+            )
+
+
+def _days(times: list[float] | list[datetime.date]) -> list[int]:
+    return [time.toordinal() for time in times if isinstance(time, datetime.date)]
+
+
+def _is_period(table: Table, columns: tuple[int, ...], line: Timeline) -> bool:
+    return bool(line.firsts or end_named(table.header[columns[-1]]))
+
+
+def _rivals(table: Table, columns: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Timeline]]:
+    """Those that give each row a date of its own, which the date of a download does not."""
+    used = {*columns, *(both_ends(table, columns) or ())}
+    quiet = replace(table, notes=[], warnings=[])
+    found: list[tuple[int, ...]] = [(at,) for at, cell in enumerate(table.rows[0]) if is_surely_time(cell)]
+    if len(parts := calendar_columns(table)) > 1:
+        found.append(parts)
+    for others in found:
+        if used.isdisjoint(others):
+            try:
+                line = timeline(quiet, others, needs_days=False)
+            except InputError:
+                continue
+            if len(set(_days(line.times))) == len(table.rows):
+                yield others, line

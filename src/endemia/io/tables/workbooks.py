@@ -10,14 +10,11 @@ from xml.etree import ElementTree
 
 from endemia import limits
 from endemia.errors import InputError, suggest
+from endemia.io.tables.cells import ErrorValue
 from endemia.prose import listed
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})([0-9]{1,9})"[^>]*(?<!/)>')
 _MAY_HAVE_FAILED = re.compile(rb""" t=["']e["']|<(?:\w+:)?v ?(?:/>|></)|</(?:\w+:)?f></""")
-
-
-class ErrorValue(str):
-    """What a formula that failed has left in its cell, such as #REF!; or a formula that was never worked out."""
 
 
 class Sheet(NamedTuple):

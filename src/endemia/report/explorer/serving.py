@@ -11,7 +11,7 @@ from typing import Any
 
 from endemia.errors import InputError
 from endemia.extras import needed
-from endemia.io.loading import load
+from endemia.io.model_files import load
 from endemia.io.tables import grids
 from endemia.model.definition import Formula, Model
 from endemia.report.explorer.background import Helper, Lane

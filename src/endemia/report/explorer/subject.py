@@ -19,7 +19,7 @@ from endemia.inference.families import centre
 from endemia.inference.objective import Objective
 from endemia.inference.preparing import observations_for, table_for
 from endemia.io.tables import grids
-from endemia.io.tables.selecting import GivenWhere, where_of
+from endemia.io.tables.selection import GivenWhere, where_of
 from endemia.io.tables.settings import OF_A_TABLE, Given, settings_of
 from endemia.ir.expression import names_in
 from endemia.language.writer import tables_of

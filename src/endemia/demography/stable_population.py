@@ -1,26 +1,41 @@
-"""A mortality and the stable population that it gives."""
+"""Lotka's stable population: its age distribution, and its growth rate from fertility by the Euler-Lotka equation."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.demography.bands import checked_edges
-from endemia.demography.fertility import FEMALE_SHARE, Renewal, read_fertility, renewal
-from endemia.demography.labels import band_labels
-from endemia.demography.survival import Mortality
+from endemia.demography.age_bands import band_labels, checked_edges
+from endemia.demography.survival import Mortality, gauss
 from endemia.diagnostics import Diagnostic
-from endemia.errors import InputError, clash
-from endemia.io.tables.grids import Source
+from endemia.errors import InputError
 from endemia.prose import number, percent, wrapped
 from endemia.results import Array, Result, fields_of, plain
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+FEMALE_SHARE = 100 / 205  # at 105 boys for 100 girls
+
+
+@dataclass(frozen=True)
+class Fertility:
+    edges: tuple[float, ...]
+    rates: tuple[float, ...]  # births a woman a year
+    notes: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
+
+
+@dataclass(frozen=True)
+class Renewal:
+    growth: float
+    total_fertility: float
+    net_reproduction: float  # daughters for each newborn girl
+    generation_time: float  # the mean age of mothers in the stable population
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,34 +147,52 @@ class Demography(Result):
         return survival_curves(ax, ages, self.survival(ages), relative, self.life_expectancy)
 
 
-def _trend(growth: float) -> str:
-    if abs(growth) < 1e-12:
-        return "of constant size"
-    return f"{'growing' if growth > 0 else 'shrinking'} at a rate of {number(abs(growth), 3)} a year"
-
-
-def described(
+def demography_of(
     mortality: Mortality,
     growth: float | None = None,
-    fertility: "Source | Mapping[str, float] | None" = None,
+    fertility: Fertility | None = None,
     female_share: float | None = None,
     edges: Iterable[float] | None = None,
 ) -> Demography:
+    """The stable population that grows at `growth`, or else as `fertility` makes it."""
     notes, warnings, renewed = list(mortality.notes), list(mortality.warnings), None
     if fertility is not None:
-        if growth is not None:
-            raise clash("a growth rate", "a fertility schedule", "Give one: fertility sets the growth rate.")
-        schedule, share = read_fertility(fertility), FEMALE_SHARE if female_share is None else female_share
-        renewed = renewal(mortality, schedule, share)
+        share = FEMALE_SHARE if female_share is None else female_share
+        renewed = renewal(mortality, fertility, share)
         growth = renewed.growth
-        notes += [*schedule.notes, f"Girls are taken to be {percent(share)} of births, and to have this mortality."]
-        warnings += schedule.warnings
-    elif female_share is not None:
-        raise InputError("E013", "--female-share is for a fertility schedule", "Add --fertility, or leave it out.")
+        notes += [*fertility.notes, f"Girls are taken to be {percent(share)} of births, and to have this mortality."]
+        warnings += fertility.warnings
     ages, people = mortality.people(growth or 0.0)
     size, bands = float(people.sum()), _round_bands(mortality) if edges is None else checked_edges(edges)
     mean_age = float(people @ ages) / size
     return Demography(mortality, growth or 0.0, 1 / size, mean_age, renewed, bands, tuple(notes), tuple(warnings))
+
+
+def renewal(mortality: Mortality, fertility: Fertility, female_share: float) -> Renewal:
+    """Solves the Euler-Lotka equation: the integral of exp(-r a) survival(a) daughters(a) is 1."""
+    from scipy.optimize import brentq
+    from scipy.special import logsumexp, softmax
+
+    if not 0 < female_share <= 1:
+        raise InputError("E011", f"cannot use a female share of {female_share:g}", "Give a share above 0, up to 1.")
+    edges = np.array(fertility.edges)
+    cuts = [*edges, *mortality.panels(), *np.linspace(edges[0], edges[-1], 41)]
+    ages, weights = (part.ravel() for part in gauss(np.unique(np.clip(cuts, edges[0], edges[-1]))))
+    rates = np.array(fertility.rates)[np.searchsorted(edges[1:-1], ages)]
+    daughters = female_share * weights * rates * mortality.survival(ages)
+    if not daughters.any():
+        raise InputError("E312", "nobody lives to an age with any births", "Check the fertility rates and their ages.")
+    ages, logs = ages[daughters > 0], np.log(daughters[daughters > 0])
+    reach = abs(logsumexp(logs)) / ages.min() + 1
+    growth = brentq(lambda r: logsumexp(logs - r * ages), -reach, reach, xtol=1e-15, maxiter=500)
+    total = float(np.diff(edges) @ fertility.rates)
+    return Renewal(growth, total, float(daughters.sum()), float(softmax(logs - growth * ages) @ ages))
+
+
+def _trend(growth: float) -> str:
+    if abs(growth) < 1e-12:
+        return "of constant size"
+    return f"{'growing' if growth > 0 else 'shrinking'} at a rate of {number(abs(growth), 3)} a year"
 
 
 def _round_bands(mortality: Mortality) -> tuple[float, ...]:

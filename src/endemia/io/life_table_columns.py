@@ -3,11 +3,11 @@
 import re
 from dataclasses import dataclass, replace
 
-from endemia.demography import sheets
-from endemia.demography.labels import sex_in
-from endemia.errors import InputError, suggest
-from endemia.io.tables.hints import Flag, Hint
-from endemia.io.tables.table import Table, folded
+from endemia.errors import Flag, Hint, InputError, suggest
+from endemia.io.tables.age_labels import sex_in
+from endemia.io.tables.cells import folded, is_number
+from endemia.io.tables.table import Table
+from endemia.prose import some_of
 
 USABLE = ("qx", "lx", "mx")  # in order of preference: lx is rounded, and mx fixes survival only approximately
 _SYMBOL = re.compile(r"(?<![a-z])n?_?([qmle])[_(]?x(,n)?\)?(?![a-z])", re.I)
@@ -49,7 +49,7 @@ def measure_in(name: str) -> tuple[str | None, str]:
 def every_series(table: Table, but: list[int]) -> list[Series]:
     others = [at for at in range(len(table.header)) if at not in but]
     top = table.rows[:50]
-    numeric = [at for at in others if any(sheets.is_number(cells[at]) for cells in top)]
+    numeric = [at for at in others if any(is_number(cells[at]) for cells in top)]
     numeric = [at for at in numeric if not re.fullmatch(r"years?|period|n|(.* )?age", folded(table.header[at]))]
     values = _values(table, numeric)
     for at in (at for at in range(len(table.header)) if at not in numeric):
@@ -68,20 +68,6 @@ def every_series(table: Table, but: list[int]) -> list[Series]:
         table.note(f"By its title, the table holds {only}.")
         return [replace(one, measure=only) for one in found]
     return found
-
-
-def _values(table: Table, numeric: list[int]) -> list[int]:
-    """A long table has codes and counts of decimals beside its values, which it may give as text too."""
-    if any(_named(table, at)[0] for at in numeric):
-        return numeric
-    varying = [at for at in numeric if len({cells[at] for cells in table.rows}) > 1] or numeric
-    named = [at for at in varying if _VALUE.fullmatch(folded(table.header[at]))]
-    return [at for at in named if table.header[at] == table.header[named[0]]] or varying
-
-
-def _named(table: Table, at: int) -> tuple[str | None, str]:
-    found = measure_in(table.header[at])
-    return found if found[0] else (measure_in(table.heading(at))[0], found[1])
 
 
 def chosen(table: Table, series: list[Series], column: str | None, measure: str | None) -> Series:
@@ -106,17 +92,41 @@ def chosen(table: Table, series: list[Series], column: str | None, measure: str 
         hint = Hint("Choose one, as in: ", Flag("column", names[-1]))
         if len(set(names)) < len(names):
             hint = Hint("Give each of those columns its own name, and choose one with ", Flag("column"), ".")
-        raise InputError("E310", f"{table.name} has several series: {sheets.some_of(names)}", hint)
+        raise InputError("E310", f"{table.name} has several series: {some_of(names)}", hint)
     if best[0].measure is None and re.fullmatch(r"n?[dpaT][_(]?x\)?", best[0].name):
         hint = "Choose the chance of dying (qx), the death rate (mx) or the survivors (lx)."
         raise InputError("E311", f"'{best[0].name}' in {table.name} does not give survival", hint)
     return best[0]
 
 
+def companion(series: list[Series], main: Series, measure: str) -> Series | None:
+    """Another measure of the same people."""
+    found = [one for one in series if one.measure == measure]
+    named = [one.measure for one in series if one.measure]
+    # Where no measure comes twice, the rest of a name only describes it, as in 'Number surviving to age x'.
+    if len(set(named)) < len(named) or not main.measure or any(sex_in(one.group)[0] for one in (main, *found)):
+        found = [one for one in found if folded(one.group) == folded(main.group)]
+    return found[0] if len(found) == 1 else None
+
+
 def deaths_beside(series: list[Series]) -> Series | None:
     """The dx of a table that has only one."""
     found = [one for one in series if re.search(r"(?<![A-Za-z])n?d[_(]?x(?![A-Za-z])", one.name)]
     return found[0] if len(found) == 1 and sum(one.measure == "qx" for one in series) == 1 else None
+
+
+def _values(table: Table, numeric: list[int]) -> list[int]:
+    """A long table has codes and counts of decimals beside its values, which it may give as text too."""
+    if any(_named(table, at)[0] for at in numeric):
+        return numeric
+    varying = [at for at in numeric if len({cells[at] for cells in table.rows}) > 1] or numeric
+    named = [at for at in varying if _VALUE.fullmatch(folded(table.header[at]))]
+    return [at for at in named if table.header[at] == table.header[named[0]]] or varying
+
+
+def _named(table: Table, at: int) -> tuple[str | None, str]:
+    found = measure_in(table.header[at])
+    return found if found[0] else (measure_in(table.heading(at))[0], found[1])
 
 
 def _is_other(name: str) -> bool:
@@ -140,16 +150,6 @@ def _called(table: Table, series: list[Series], column: str) -> list[Series]:
     hint = suggest(
         column,
         names,
-        Hint(f"It has {sheets.some_of(names, 12)}. To choose rows, use ", Flag("where", "COLUMN=VALUE"), "."),
+        Hint(f"It has {some_of(names, 12)}. To choose rows, use ", Flag("where", "COLUMN=VALUE"), "."),
     )
     raise InputError("E301", f"{table.name} has no column '{column}'", hint)
-
-
-def companion(series: list[Series], main: Series, measure: str) -> Series | None:
-    """Another measure of the same people."""
-    found = [one for one in series if one.measure == measure]
-    named = [one.measure for one in series if one.measure]
-    # Where no measure comes twice, the rest of a name only describes it, as in 'Number surviving to age x'.
-    if len(set(named)) < len(named) or not main.measure or any(sex_in(one.group)[0] for one in (main, *found)):
-        found = [one for one in found if folded(one.group) == folded(main.group)]
-    return found[0] if len(found) == 1 else None

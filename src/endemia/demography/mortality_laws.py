@@ -1,4 +1,4 @@
-"""Mortality given by a formula, or by a SciPy distribution."""
+"""Laws of mortality (types I and II, Gompertz-Makeham, Siler, Weibull), and SciPy's distributions as such."""
 
 import math
 from dataclasses import dataclass, field, fields
@@ -141,7 +141,7 @@ def law_called(name: str) -> type[Law] | None:
     return next((kind for key, kind in LAWS.items() if bare(name) in (bare(key), bare(kind.title))), None)
 
 
-def law(name: str, **values: float) -> Law:
+def named_law(name: str, **values: float) -> Law:
     if (kind := law_called(name)) is None:
         hint = suggest(name, LAWS, f"Choose {listed(LAWS, 'or')}.")
         raise InputError("E312", f"there is no law of mortality called '{name}'", hint)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.demography.laws import as_mortality
+from endemia.demography.mortality_laws import as_mortality
 from endemia.demography.survival import Mortality, gauss
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError

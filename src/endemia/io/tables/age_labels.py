@@ -2,11 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
-from endemia.io.tables.numbers import MARKS, number_in
+from endemia.io.tables.cells import MARKS, number_in
 
 OLDEST = 150  # years; a larger number is a year or a count
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
@@ -18,7 +18,6 @@ _RANGE = re.compile(rf"{_N}(?:-|to|_|\.\.)(<|under)?{_N}")
 _FROM = re.compile(rf"{_N}_?(?:\+|plus|(?:and|or|&)_?(?:over|older|above|more))|(?:>=|≥|ge){_N}")
 _OVER = re.compile(rf"(?:>|over|above){_N}")
 _UNDER = re.compile(rf"(<=|≤|<|under|below|lessthan|lt){_N}")
-
 _SEXES = {
     "male": "m|males?|men|boys|hommes?|masculin[o]?|männlich|männer|hombres?|homens",
     "female": "f|w|females?|women|girls|femmes?|féminin|femenino|feminino|weiblich|frauen|mujer(es)?|mulheres",
@@ -31,6 +30,60 @@ class _Label(NamedTuple):
     high: float
     slack: float = 0.0  # how far above `high` the band ends, if the label counts completed years or months
     is_over: bool = False  # >50, which follows either 40-49 or 41-50
+
+
+def is_age(label: str) -> bool:
+    return _parsed(label) is not None
+
+
+def age_bounds(labels: Iterable[str]) -> list[tuple[float, float]] | None:
+    """Where each label starts and ends, in years; a single age does both at once. None unless all are ages.
+
+    5-9 ends at 10 and 5-10 at 10, as their neighbours show.
+    """
+    read = [_parsed(label) for label in labels]
+    bands = [band for band in read if band]
+    if len(bands) < len(read):
+        return None
+    starts = {round(band.low, 9) for band in bands if not band.is_over}
+    ranges = [band for band in bands if band.slack and band.high > band.low]
+    touching = {band for band in ranges if round(band.high, 9) in starts}
+    stepping = {band for band in ranges if round(band.high + band.slack, 9) in starts} - touching
+    if len(touching) > len(stepping):
+        touching = set(ranges) - stepping
+    ends = {band: round(band.high + (0 if band in touching else band.slack), 9) for band in bands}
+    by_last_age = {band.high: end for band, end in ends.items()}
+    return [(by_last_age.get(band.low, band.low) if band.is_over else round(band.low, 9), ends[band]) for band in bands]
+
+
+def band_edges(labels: Iterable[str]) -> tuple[float, ...] | None:
+    """None unless the labels are rising age bands with no gaps. Plain ages are lower limits, the last of them open."""
+    bounds = age_bounds(labels)
+    if not bounds:
+        return None
+    for (low, high), (following, _) in pairwise(bounds):
+        if following <= low or high not in (low, following):
+            return None
+    last, end = bounds[-1]
+    return (*(float(low) for low, _ in bounds), end if end > last else math.inf)
+
+
+def sex_in(name: str) -> tuple[str | None, str]:
+    """Male, female or both, if a name says so, and the rest of the name."""
+    words = " ".join(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+    for sex, pattern in _SEXES.items():
+        if found := re.search(rf"\b({pattern})\b", words):
+            return sex, " ".join((words[: found.start()] + words[found.end() :]).split())
+    return None, words
+
+
+def without_sex(label: str) -> tuple[str, str]:
+    """The sex, or nothing, and the rest of a label such as 'Male 0-4' or f5_9. A last m is months."""
+    for sex, words in _SEXES.items():
+        first, last = rf"({words})[ _,:]*(?=\d|<|age|under)(?P<rest>.+)", rf"(?P<rest>.+?)[ _,:]+(?!m$)({words})"
+        if found := re.fullmatch(first, label, re.I) or re.fullmatch(last, label, re.I):
+            return sex, found["rest"]
+    return "", label
 
 
 def _parsed(label: str) -> _Label | None:
@@ -66,50 +119,3 @@ def _slack(end: str) -> float:
     if float(end).is_integer():
         return 1
     return 10.0 ** -len(end.partition(".")[2]) if end.endswith("9") else 0
-
-
-def is_age(label: str) -> bool:
-    return _parsed(label) is not None
-
-
-def age_bounds(labels: Iterable[str]) -> list[tuple[float, float]] | None:
-    """Where each label starts and ends, in years; a single age does both at once. None unless all are ages.
-
-    5-9 ends at 10 and 5-10 at 10, as their neighbours show.
-    """
-    read = [_parsed(label) for label in labels]
-    bands = [band for band in read if band]
-    if len(bands) < len(read):
-        return None
-    starts = {round(band.low, 9) for band in bands if not band.is_over}
-    ranges = [band for band in bands if band.slack and band.high > band.low]
-    touching = {band for band in ranges if round(band.high, 9) in starts}
-    stepping = {band for band in ranges if round(band.high + band.slack, 9) in starts} - touching
-    if len(touching) > len(stepping):
-        touching = set(ranges) - stepping
-    ends = {band: round(band.high + (0 if band in touching else band.slack), 9) for band in bands}
-    by_last_age = {band.high: end for band, end in ends.items()}
-    return [(by_last_age.get(band.low, band.low) if band.is_over else round(band.low, 9), ends[band]) for band in bands]
-
-
-def sex_in(name: str) -> tuple[str | None, str]:
-    """Male, female or both, if a name says so, and the rest of the name."""
-    words = " ".join(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
-    for sex, pattern in _SEXES.items():
-        if found := re.search(rf"\b({pattern})\b", words):
-            return sex, " ".join((words[: found.start()] + words[found.end() :]).split())
-    return None, words
-
-
-def without_sex(label: str) -> tuple[str, str]:
-    """The sex, or nothing, and the rest of a label such as 'Male 0-4' or f5_9. A last m is months."""
-    for sex, words in _SEXES.items():
-        first, last = rf"({words})[ _,:]*(?=\d|<|age|under)(?P<rest>.+)", rf"(?P<rest>.+?)[ _,:]+(?!m$)({words})"
-        if found := re.fullmatch(first, label, re.I) or re.fullmatch(last, label, re.I):
-            return sex, found["rest"]
-    return "", label
-
-
-def band_labels(edges: Sequence[float]) -> tuple[str, ...]:
-    """Written as [5,10), which a spreadsheet will not take for a date."""
-    return tuple(f"{low:g}+" if math.isinf(high) else f"[{low:g},{high:g})" for low, high in pairwise(edges))

@@ -1,26 +1,40 @@
-"""Life tables as publishers lay them out."""
+"""Reading life tables as publishers lay them out; and mortality from a law instead."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from endemia.demography import measures, sheets, yearly
-from endemia.demography.bands import band_edges, gap_in, in_order_of_age
-from endemia.demography.edges import edge_columns, is_width, with_bands
-from endemia.demography.hazards import Column, hazards
-from endemia.demography.labels import age_bounds
-from endemia.demography.population import Demography, described
-from endemia.demography.survival import Tabulated
+from endemia.demography.mortality_laws import as_mortality, named_law
+from endemia.demography.stable_population import Demography, demography_of
+from endemia.demography.survival import Mortality, Tabulated
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError
+from endemia.errors import Flag, Hint, InputError, clash
+from endemia.io.life_table_columns import Series, chosen, companion, deaths_beside, every_series, measure_in
+from endemia.io.life_table_rates import Column, from_one_year, hazards, implausibilities, is_spaced, sign_of_one_year
+from endemia.io.populations import read_fertility
+from endemia.io.tables.age_labels import age_bounds, band_edges
+from endemia.io.tables.age_tables import (
+    age_column,
+    edge_columns,
+    find_table,
+    gap_in,
+    in_order_of_age,
+    is_width,
+    warn_unless_years,
+    with_ages_down,
+    with_bands,
+    with_rows,
+    without_margins,
+)
+from endemia.io.tables.cells import scale_in
 from endemia.io.tables.grids import Source
-from endemia.io.tables.headings import scale_in
-from endemia.io.tables.hints import Flag, Hint
-from endemia.io.tables.selecting import GivenWhere, selected, where_of
-from endemia.io.tables.table import Choices, Table
-from endemia.prose import number, percent
+from endemia.io.tables.selection import GivenWhere, selected, where_of
+from endemia.io.tables.settings import Choices
+from endemia.io.tables.table import Table
+from endemia.prose import number, percent, some_of
 
 _MOST_YEARS_APART, _MOST_SURVIVAL_APART = 0.3, 0.005  # before the table is said to disagree with itself
 _MOST_APART_BY_RATES = 0.05  # of births: mx fixes survival only roughly in a wide band
@@ -35,7 +49,10 @@ def life_table(
     measure: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    **growing: Any,
+    growth: float | None = None,
+    fertility: "Source | Mapping[str, float] | None" = None,
+    female_share: float | None = None,
+    edges: Iterable[float] | None = None,
 ) -> Demography:
     """Survival, life expectancy and the stable population, from a file or a DataFrame.
 
@@ -45,7 +62,42 @@ def life_table(
     The other keywords are those of `mortality`.
     """
     table = read_life_table(source, column, where, sheet, measure=measure, decimal=decimal, encoding=encoding)
-    return described(table, **growing)
+    return _demography(table, growth, fertility, female_share, edges)
+
+
+def mortality(
+    law: Any,
+    *,
+    growth: float | None = None,
+    fertility: "Source | Mapping[str, float] | None" = None,
+    female_share: float | None = None,
+    edges: Iterable[float] | None = None,
+    **values: float,
+) -> Demography:
+    """Survival, life expectancy and the stable population, from a SciPy distribution or one of these laws.
+
+    type1(lifespan), type2(lifespan), gompertz-makeham(a, b, c), siler(a1, b1, a2, a3, b3), weibull(shape, scale).
+    """
+    if values and not isinstance(law, str):
+        raise InputError("E312", f"only a named law takes '{next(iter(values))}'", "Set it in the distribution.")
+    found = named_law(law, **values) if isinstance(law, str) else as_mortality(law)
+    return _demography(found, growth, fertility, female_share, edges)
+
+
+def _demography(
+    lifetimes: Mortality,
+    growth: float | None,
+    fertility: "Source | Mapping[str, float] | None",
+    female_share: float | None,
+    edges: Iterable[float] | None,
+) -> Demography:
+    if fertility is None:
+        if female_share is not None:
+            raise InputError("E013", "--female-share is for a fertility schedule", "Add --fertility, or leave it out.")
+        return demography_of(lifetimes, growth, edges=edges)
+    if growth is not None:
+        raise clash("a growth rate", "a fertility schedule", "Give one: fertility sets the growth rate.")
+    return demography_of(lifetimes, None, read_fertility(fertility), female_share, edges)
 
 
 def read_life_table(
@@ -60,30 +112,30 @@ def read_life_table(
 ) -> Tabulated:
     """`column` names a column, or a group of them such as a sex. `measure` is qx, mx, lx, 1qx or nqx."""
     where = where_of(where)
-    table = sheets.find_table(source, _names_measure, [column], where, Choices(sheet, decimal, encoding=encoding))
-    table = sheets.with_ages_down(table, "value", [column])
-    if (at := sheets.age_column(table, [at for at, name in enumerate(table.header) if _names_measure(name)])) is None:
-        hint = f"Call that column 'age'. Its columns are {sheets.some_of(table.header, 12)}."
+    table = find_table(source, _names_measure, [column], where, Choices(sheet, decimal, encoding=encoding))
+    table = with_ages_down(table, "value", [column])
+    if (at := age_column(table, [at for at, name in enumerate(table.header) if _names_measure(name)])) is None:
+        hint = f"Call that column 'age'. Its columns are {some_of(table.header, 12)}."
         raise InputError("E301", f"{table.name} has no column of ages", hint)
     named = [one for one, name in enumerate(table.header) if _names_measure(name) or name == column or is_width(name)]
     pair = edge_columns(table, at, named)
     at = pair[0] if pair else at
-    table = selected(sheets.without_margins(table, at), where)
-    sheets.warn_unless_years(table, at)
+    table = selected(without_margins(table, at), where)
+    warn_unless_years(table, at)
     table = with_bands(table, pair)
-    series = measures.every_series(table, [at, *(pair or ()), *map(table.position, where)])
+    series = every_series(table, [at, *(pair or ()), *map(table.position, where)])
     span, measure = (measure, "qx") if measure in ("1qx", "nqx") else (None, measure)
-    main = measures.chosen(table, series, column, measure)
+    main = chosen(table, series, column, measure)
     values = [one.at for one in series]
     read = _column(table, at, main, values, measure)
     others = {}
-    for name in ("mx", "lx", "ex", *["dx"] * yearly.is_spaced(read)):
-        if other := measures.deaths_beside(series) if name == "dx" else measures.companion(series, main, name):
-            part = in_order_of_age(sheets.with_rows(table, other.rows), at, values)
+    for name in ("mx", "lx", "ex", *["dx"] * is_spaced(read)):
+        if other := deaths_beside(series) if name == "dx" else companion(series, main, name):
+            part = in_order_of_age(with_rows(table, other.rows), at, values)
             numbers = replace(part, notes=[], warnings=[]).as_written(other.at) * _scale(part, other, name)
             others[name] = dict(zip(_lower_ages(part, at), numbers.tolist(), strict=True))
-    sign = yearly.sign_of_one_year(read, others) if span is None and yearly.is_spaced(read) else None
-    survivors = measures.companion(series, main, "lx") if sign and measure is None else None
+    sign = sign_of_one_year(read, others) if span is None and is_spaced(read) else None
+    survivors = companion(series, main, "lx") if sign and measure is None else None
     if sign:
         how = "Survival is read from lx instead" if survivors else "The years between are filled in from those given"
         message = f"By {sign}, '{main.name}' is the chance of dying in one year, though the ages are further apart."
@@ -94,14 +146,14 @@ def read_life_table(
     kind = "complete" if np.diff(read.ages).max() <= 1 else "abridged"
     notes = [f"Read {read.measure} from {name}: {kind}, ages {read.ages[0]:g} to {read.ages[-1]:g}."]
     if not survivors and (sign or (span == "1qx" and np.diff(read.ages).max() > 1)):
-        read = yearly.from_one_year(read)
+        read = from_one_year(read)
         notes.append("Each qx is for one year. Between single ages, the death rate changes by a steady factor a year.")
-    elif span is None and yearly.is_spaced(read) and read.end is None and not others:
+    elif span is None and is_spaced(read) and read.end is None and not others:
         notes.append("Each qx is taken for all the years up to the next age. If it is for one year, add --measure 1qx.")
     found = hazards(read, others)
     published = others.get("ex", {}).get(0, math.nan)
     found = replace(found, name=name, published=published if math.isfinite(published) else None)
-    doubts = yearly.doubts(read, found, span is None and yearly.is_spaced(read))
+    doubts = implausibilities(read, found, span is None and is_spaced(read))
     disagreements = _disagreements(found, others.get("lx", {})) or _against_rates(read, found, others.get("mx", {}))
     return replace(
         found,
@@ -111,14 +163,14 @@ def read_life_table(
 
 
 def _names_measure(name: str) -> bool:
-    return bool(measures.measure_in(name)[0])
+    return bool(measure_in(name)[0])
 
 
-def _scale(table: Table, series: measures.Series, measure: str) -> float:
+def _scale(table: Table, series: Series, measure: str) -> float:
     """Of a rate or a probability, by its heading or by the words that name its measure."""
     if measure not in ("qx", "mx"):
         return 1
-    naming = [text for text in (*table.rows[0], *table.titles) if measures.measure_in(text)[0] == measure]
+    naming = [text for text in (*table.rows[0], *table.titles) if measure_in(text)[0] == measure]
     is_named = _names_measure(table.heading(series.at))
     return min(1, table.scale(series.at), *([] if is_named else map(scale_in, naming[:1])))
 
@@ -127,8 +179,8 @@ def _lower_ages(table: Table, at: int) -> list[float]:
     return [low for low, _ in age_bounds(cells[at] for cells in table.rows) or []]
 
 
-def _column(table: Table, at: int, series: measures.Series, values: list[int], measure: str | None) -> Column:
-    table = in_order_of_age(sheets.with_rows(table, series.rows), at, values)
+def _column(table: Table, at: int, series: Series, values: list[int], measure: str | None) -> Column:
+    table = in_order_of_age(with_rows(table, series.rows), at, values)
     numbers = table.as_written(series.at)
     # One sex's column may stop before the other's.
     count = int(np.flatnonzero(np.isfinite(numbers)).max(initial=-1)) + 1
@@ -136,7 +188,7 @@ def _column(table: Table, at: int, series: measures.Series, values: list[int], m
         raise InputError(
             "E311", f"{table.name} has '{series.name}' for fewer than two ages", "Give a row for each age."
         )
-    table, numbers = sheets.with_rows(table, range(count)), numbers[:count]
+    table, numbers = with_rows(table, range(count)), numbers[:count]
     for row in np.flatnonzero(~(numbers >= 0))[:1]:
         raise table.refusal(row, series.at, "is missing or negative", "Give a number for every age.", "E311")
     if (edges := band_edges(cells[at] for cells in table.rows)) is None:

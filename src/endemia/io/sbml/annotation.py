@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from xml.sax.saxutils import quoteattr
 
-from endemia.io.sbml.refusals import invalid
+from endemia.io.sbml.documents import invalid
 from endemia.ir.expression import FUNCTIONS
 from endemia.model.checks import DISTRIBUTIONS, PRIORS
 from endemia.model.spelling import plainly

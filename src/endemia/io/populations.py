@@ -1,90 +1,44 @@
-"""Age bands, and numbers of people in them."""
+"""Reading populations and fertility rates: one number for each age band or group."""
 
 import math
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from endemia.demography import sheets
-from endemia.demography.edges import edge_columns, with_bands
-from endemia.demography.labels import age_bounds, band_labels, sex_in
-from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError
+from endemia.demography.age_bands import Populations
+from endemia.demography.stable_population import Fertility
+from endemia.diagnostics import Code
+from endemia.errors import Flag, Hint, InputError
+from endemia.io.tables.age_labels import age_bounds, band_edges, sex_in
+from endemia.io.tables.age_tables import (
+    age_column,
+    edge_columns,
+    find_table,
+    gap_in,
+    in_order_of_age,
+    names_weight,
+    refuse_repeats,
+    warn_unless_years,
+    with_ages_down,
+    with_bands,
+    with_rows,
+    without_margins,
+)
+from endemia.io.tables.cells import folded, is_missing, is_number, is_total, scale_in
 from endemia.io.tables.grids import Source
-from endemia.io.tables.headings import scale_in
-from endemia.io.tables.hints import Flag, Hint
-from endemia.io.tables.numbers import is_missing
-from endemia.io.tables.selecting import GivenWhere, Where, selected, where_of
-from endemia.io.tables.table import Choices, Table, folded
-from endemia.prose import number
+from endemia.io.tables.selection import GivenWhere, Where, selected, where_of
+from endemia.io.tables.settings import Choices
+from endemia.io.tables.table import Table
+from endemia.prose import number, some_of
 from endemia.results import Array
 
 POPULATION = re.compile(r"(total )?(populations?|pop|people|persons|size|n)( size| total)?")
 _VALUE = re.compile(r"(obs )?value|count")
 _UNIT = re.compile(r"units?( (of )?measure(ment)?| mult(iplier)?)?|scalar factor")
 _HEAD_COUNT = re.compile(rf"({POPULATION.pattern})( ?[(,].*| in .*)?")
-
-
-def band_edges(labels: Iterable[str]) -> tuple[float, ...] | None:
-    """None unless the labels are rising age bands with no gaps. Plain ages are lower limits, the last of them open."""
-    bounds = age_bounds(labels)
-    if not bounds:
-        return None
-    for (low, high), (following, _) in pairwise(bounds):
-        if following <= low or high not in (low, following):
-            return None
-    last, end = bounds[-1]
-    return (*(float(low) for low, _ in bounds), end if end > last else math.inf)
-
-
-def checked_edges(edges: Iterable[float]) -> tuple[float, ...]:
-    found = tuple(map(float, edges))
-    if len(found) < 2 or not found[0] >= 0 or not all(low < high for low, high in pairwise(found)):
-        shown = ", ".join(f"{edge:g}" for edge in found)
-        raise InputError("E313", f"the ages {shown} do not mark out bands", "Give rising ages, such as 0, 5, 15, inf.")
-    return found
-
-
-def shared_people(edges: Sequence[float], numbers: ArrayLike, cuts: Sequence[float]) -> Array:
-    """How many are between each pair of cuts, with people spread evenly within a band."""
-    if math.isinf(edges[-1]) and (inside := [cut for cut in cuts if edges[-2] < cut < math.inf]):
-        hint = f"Give populations in bands that reach age {inside[-1]:g}, or make {edges[-2]:g}+ the last band."
-        raise InputError("E313", f"the open band {edges[-2]:g}+ cannot be split at age {inside[0]:g}", hint)
-    ends = [*edges[:-1], edges[-2] + 1 if math.isinf(edges[-1]) else edges[-1]]
-    younger = np.append(0, np.cumsum(np.asarray(numbers, dtype=float)))
-    return np.asarray(np.diff(np.interp(cuts, ends, younger)))
-
-
-@dataclass(frozen=True)
-class Populations:
-    labels: tuple[str, ...]
-    edges: tuple[float, ...] | None  # None unless the groups are age bands
-    numbers: tuple[float, ...]
-    notes: tuple[str, ...] = ()
-    warnings: tuple[Diagnostic, ...] = ()
-
-    def regrouped(self, edges: Iterable[float]) -> "Populations":
-        """In other age bands. An open band is taken to end where the new bands do."""
-        new = checked_edges(edges)
-        if self.edges is None:
-            raise InputError("E313", f"the groups {sheets.some_of(self.labels)} are not age bands", sheets.AGE_HINT)
-        old, notes = self.edges, list(self.notes)
-        if new[0] < old[0] or new[-2] >= old[-1]:
-            message = f"the populations cover only the ages from {old[0]:g} to {old[-1]:g}"
-            raise InputError("E313", message, "Give populations for every band.")
-        if math.isinf(old[-1]) and old[-2] < new[-1] < math.inf:
-            old = (*old[:-1], new[-1])
-            notes.append(f"Everyone aged {old[-2]:g} or more is taken to be under {new[-1]:g}.")
-        numbers = shared_people(old, self.numbers, new)
-        if any(edge not in old and edge < old[-1] for edge in new):
-            notes.append("Where a band of the population is split, its people are spread evenly over its ages.")
-        if (left := sum(self.numbers) - numbers.sum()) > 1e-9 * numbers.sum():
-            notes.append(f"{number(left)} people are outside the ages {new[0]:g} to {new[-1]:g}, and are left out.")
-        return Populations(band_labels(new), new, tuple(numbers.tolist()), tuple(notes), self.warnings)
+_FERTILITY_RATE = re.compile(r"(age.specific )?(fertility|birth)( rates?)?|asfr|rate|n?fx")
+_HUMAN_FERTILITY = (0.5, 12)  # children a woman
 
 
 def read_populations(
@@ -99,7 +53,7 @@ def read_populations(
 ) -> Populations:
     """A number for each age band or group. If they are people, the sexes are added up and thousands multiplied out."""
     choices = Choices(sheet, decimal, encoding=encoding)
-    table, at, values, scale = read_by_group(source, _HEAD_COUNT, column, where_of(where), choices, are_people)
+    table, at, values, scale = _read_by_group(source, _HEAD_COUNT, column, where_of(where), choices, are_people)
     if are_people and scale > 1:
         values = values * scale
         table.warn(
@@ -112,25 +66,48 @@ def read_populations(
         )
     labels = tuple(str(cells[at]) for cells in table.rows)
     edges = None
-    if sheets.age_column(table) is not None and (edges := band_edges(labels)) is None:
+    if age_column(table) is not None and (edges := band_edges(labels)) is None:
         raise gap_in(table, at)
     return Populations(labels, edges, tuple(values.tolist()), tuple(table.notes), tuple(table.warnings))
 
 
-def gap_in(table: Table, at: int) -> InputError:
-    bounds = age_bounds(cells[at] for cells in table.rows) or []
-    row = next((row for row, (one, other) in enumerate(pairwise(bounds), 1) if one[1] not in (one[0], other[0])), 0)
-    hint = "Each band must start where the one before ends. Look for a row that is missing or overlaps another."
-    return table.refusal(row, at, f"does not follow '{table.rows[row - 1][at]}'", hint, "E310")
+def read_fertility(source: "Source | Mapping[str, float]", decimal: str | None = None) -> Fertility:
+    """From a table, or from a mapping such as {"20-29": 0.1, "30-39": 0.08}."""
+    if isinstance(source, Mapping):
+        import pandas as pd
+
+        source = pd.DataFrame({"age": list(map(str, source)), "fertility": list(source.values())})
+    table, at, rates, scale = _read_by_group(source, _FERTILITY_RATE, None, None, Choices(decimal=decimal))
+    labels = [cells[at] for cells in table.rows]
+    if (bounds := age_bounds(labels)) is None:
+        raise InputError("E301", f"{table.name} has no column of ages", "Call that column 'age'.")
+    if (edges := band_edges(labels)) is None:
+        raise gap_in(table, at)
+    if bounds[-1][0] == bounds[-1][1] and len(edges) > 2:
+        edges = (*edges[:-1], 2 * edges[-2] - edges[-3])
+    for row in (0, -1):
+        if rates[row] and (math.isinf(edges[-1]) if row else labels[0][0] in "<≤uU"):
+            raise table.refusal(row, at, "is an open band", "Give both its ends, as in 15-19 or 45-49.", "E310")
+    if math.isinf(edges[-1]):
+        edges, rates = edges[:-1], rates[:-1]
+    if scale < 1:
+        rates = rates * scale
+        table.note(f"The rates are per {1 / scale:,.0f} women, and are divided by that.")
+    if _HUMAN_FERTILITY[0] <= (total := float(rates @ np.diff(edges))) / 1000:
+        rates = rates / 1000
+        table.warn(
+            Code.FERTILITY_SCALE,
+            f"The fertility rates add up to {number(total)} children, so are taken to be per 1,000 women.",
+        )
+    elif total > _HUMAN_FERTILITY[1]:
+        table.warn(
+            Code.FERTILITY_SCALE,
+            f"The fertility rates add up to {number(total)} children a woman. Each should be per year.",
+        )
+    return Fertility(edges, tuple(rates.tolist()), tuple(table.notes), tuple(table.warnings))
 
 
-def in_order_of_age(table: Table, at: int, values: Sequence[int]) -> Table:
-    bounds = age_bounds(cells[at] for cells in table.rows) or []
-    sheets.refuse_repeats(table, at, [low for low, _ in bounds], values)
-    return sheets.with_rows(table, sorted(range(len(bounds)), key=bounds.__getitem__))
-
-
-def read_by_group(
+def _read_by_group(
     source: Source,
     usual: re.Pattern[str],
     column: str | None,
@@ -139,9 +116,9 @@ def read_by_group(
     adds_sexes: bool = False,
 ) -> tuple[Table, int, Array, float]:
     """One number for each group: the table, its column of labels, the numbers as written, and their scale."""
-    table = sheets.find_table(source, lambda name: bool(usual.fullmatch(folded(name))), [column], where, choices)
-    table = sheets.with_ages_down(table, "value", [column])
-    ages = sheets.age_column(table)
+    table = find_table(source, lambda name: bool(usual.fullmatch(folded(name))), [column], where, choices)
+    table = with_ages_down(table, "value", [column])
+    ages = age_column(table)
     chosen = [table.position(name) for name in where or ()]
     at = ages if ages is not None else _label_column(table, chosen)
     named = [one for one, name in enumerate(table.header) if name == column or usual.fullmatch(folded(name))]
@@ -149,11 +126,11 @@ def read_by_group(
     at = pair[0] if pair else at
     columns = _value_columns(table, usual, column, [at, *chosen, *(pair or ())], adds_sexes)
     if ages is None:
-        rows = [row for row, cells in enumerate(table.rows) if cells[columns[0]] and not sheets.is_total(cells[at])]
-        table = selected(sheets.with_rows(table, rows), where or {})
+        rows = [row for row, cells in enumerate(table.rows) if cells[columns[0]] and not is_total(cells[at])]
+        table = selected(with_rows(table, rows), where or {})
     else:
-        table = selected(sheets.without_margins(table, at), where or {})
-        sheets.warn_unless_years(table, at)
+        table = selected(without_margins(table, at), where or {})
+        warn_unless_years(table, at)
         table = with_bands(table, pair)
     parts = [
         _once_each(part, at, columns, ages is not None) for part in (_by_sex(table, at) if adds_sexes else [table])
@@ -165,8 +142,8 @@ def read_by_group(
     read = " plus ".join(f"'{table.header[value]}'" for value in columns)
     table.note(f"Read {read} by '{table.header[at]}' from {table.name}.")
     for other, name in enumerate(table.header):
-        is_unused = column is None and other not in (at, *columns) and sheets.names_weight(name)
-        if is_unused and all(sheets.is_number(cells[other]) for cells in table.rows):
+        is_unused = column is None and other not in (at, *columns) and names_weight(name)
+        if is_unused and all(is_number(cells[other]) for cells in table.rows):
             message = f"'{name}' in {table.name} is not used. If it holds weights, multiply {read} by it."
             table.warn(Code.COLUMN_IGNORED, message)
     scales = (table.scale(columns[0]), _scale_beside(table), _titled_scale(table))
@@ -199,7 +176,7 @@ def _titled_scale(table: Table) -> float:
 def _once_each(table: Table, at: int, values: Sequence[int], are_ages: bool) -> Table:
     if are_ages:
         return in_order_of_age(table, at, values)
-    sheets.refuse_repeats(table, at, [cells[at] for cells in table.rows], values)
+    refuse_repeats(table, at, [cells[at] for cells in table.rows], values)
     return table
 
 
@@ -218,7 +195,7 @@ def _by_sex(table: Table, labels: int) -> list[Table]:
         if None in found or len(set(found)) < len(found) or not {"male", "female"} <= set(found):
             continue
         parts = {
-            sex: sheets.with_rows(table, (row for row, cells in enumerate(table.rows) if cells[at] == cell))
+            sex: with_rows(table, (row for row, cells in enumerate(table.rows) if cells[at] == cell))
             for cell, (sex, _) in sexes.items()
         }
         if len({cells[labels] for cells in table.rows}) == len(table.rows):
@@ -235,9 +212,9 @@ def _label_column(table: Table, but: list[int]) -> int:
     """The first, unless that holds numbers which cannot number the groups: then the first that holds words."""
     columns = {at: [cells[at] for cells in table.rows] for at in range(len(table.header)) if at not in but}
     first = next(iter(columns), 0)
-    words = [at for at, cells in columns.items() if any(cells) and not any(map(sheets.is_number, cells))]
+    words = [at for at, cells in columns.items() if any(cells) and not any(map(is_number, cells))]
     is_amount = POPULATION.fullmatch(folded(table.header[first])) or any(
-        sheets.is_number(cell) and not cell.isdecimal() for cell in columns.get(first, ())
+        is_number(cell) and not cell.isdecimal() for cell in columns.get(first, ())
     )
     return words[0] if words and is_amount else first
 
@@ -251,7 +228,7 @@ def _value_columns(
         for at, name in enumerate(table.header)
         if at not in but
         and not re.fullmatch(r"year|(upper )?age.*|unit mult(iplier)?", folded(name))
-        and any(sheets.is_number(cells[at]) for cells in table.rows)
+        and any(is_number(cells[at]) for cells in table.rows)
     ]
     sexes: dict[str, dict[str | None, int]] = {}
     empty = [at for at in range(len(table.header)) if all(is_missing(cells[at]) for cells in table.rows)]
@@ -278,6 +255,6 @@ def _value_columns(
     if len(options) > 1:
         hint = Hint("Choose one, as in: ", Flag("column", options[0][0]))
         raise InputError(
-            "E310", f"the numbers in {table.name} could be any of {sheets.some_of(name for name, _ in options)}", hint
+            "E310", f"the numbers in {table.name} could be any of {some_of(name for name, _ in options)}", hint
         )
     return options[0][1]

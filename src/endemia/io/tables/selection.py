@@ -1,4 +1,4 @@
-"""The rows of a long table that are wanted."""
+"""The rows of a long table that `where` selects: by value, or by a range of numbers, dates or weeks."""
 
 import contextlib
 import re
@@ -9,19 +9,10 @@ from typing import Any, TypeAlias
 
 from endemia.errors import InputError, suggest
 from endemia.io.tables.calendars import date_in, month_in, season_in, week_in
-from endemia.io.tables.grids import tidied
-from endemia.io.tables.numbers import number_in
-from endemia.io.tables.table import Table, folded
-from endemia.io.tables.timeline import (
-    CYCLES,
-    columns_named,
-    has_seasons,
-    time_columns,
-    timeline,
-    unit_named,
-    week_spelt_out,
-    whole,
-)
+from endemia.io.tables.cells import folded, number_in, tidied
+from endemia.io.tables.table import Table
+from endemia.io.tables.time_columns import columns_named, has_seasons, time_columns, unit_named, week_spelt_out
+from endemia.io.tables.timeline import CYCLES, timeline, whole
 from endemia.prose import listed
 
 # For each column, a value or a range: "LOW:HIGH", or a pair. Either end may be left empty.
