@@ -10,7 +10,7 @@ from endemia.errors import ComputationError as ComputationError
 from endemia.errors import EndemiaError as EndemiaError
 from endemia.errors import InputError as InputError
 from endemia.evaluation.sensitivity import sensitivity as sensitivity
-from endemia.evaluation.sweeping import sweep as sweep
+from endemia.evaluation.sweep import sweep as sweep
 from endemia.inference.fitting import fit as fit
 from endemia.inference.petab.problem import petab as petab
 from endemia.inference.serology.fitting import serology as serology

@@ -58,7 +58,7 @@ def _ranges(given: list[str]) -> dict[str, Any]:
 
 
 def _axis(model: "Model", name: str, text: str) -> Any:
-    from endemia.evaluation.designs import range_of
+    from endemia.evaluation.samples import range_of
 
     if text and ":" not in text:
         return re.split(r",(?![^(\[]*[)\]])", text)

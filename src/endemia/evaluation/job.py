@@ -14,7 +14,7 @@ from endemia.analysis.last_event import after_last_event
 from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code
 from endemia.errors import EndemiaError, InputError, suggest
-from endemia.evaluation.designs import Design, settable
+from endemia.evaluation.samples import Samples, settable
 from endemia.model.definition import Model
 from endemia.model.groups import by_base
 from endemia.model.timing import reset_parameters
@@ -73,7 +73,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Piece:
+class Evaluation:
     """The outputs of some sets, each along its first axis, and why those sets failed that did."""
 
     values: dict[str, Array]
@@ -129,7 +129,7 @@ def _has_r0(model: Model) -> bool:
 
 
 def job_of(
-    model: Model, design: Design, times: ArrayLike | None, outputs: Sequence[str] | str | None, rtol: float
+    model: Model, design: Samples, times: ArrayLike | None, outputs: Sequence[str] | str | None, rtol: float
 ) -> Job:
     if not 1e-15 <= rtol <= 1e-2:
         raise InputError("E011", f"rtol = {rtol} is out of range", "Choose a tolerance from 1e-15 to 1e-2.")
@@ -150,7 +150,7 @@ def job_of(
     return Job(model, tuple(places), tuple(places.values()), wanted, tuple(dict.fromkeys(chosen)), rtol)
 
 
-def _typical(model: Model, design: Design) -> Model:
+def _typical(model: Model, design: Samples) -> Model:
     """Between the values, since a round one such as 0 or 1 can hide a flow or a season."""
     usable = [np.unique(column[np.isfinite(column)]) for column in design.columns]
     between = [np.quantile(values, 0.5317) if len(values) else np.nan for values in usable]

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from endemia.diagnostics import Code
-from endemia.evaluation.job import Job, Piece
+from endemia.evaluation.job import Evaluation, Job
 
 _HEAD = struct.Struct("<QQQ")  # the first set, the number of sets, and the length of the errors' text
 _FRAME = struct.Struct("<QI")  # a record's length and checksum
@@ -43,7 +43,7 @@ class Journal:
         os.truncate(self.path, length)
         return done
 
-    def extend(self, first: int, pieces: Iterable[Piece]) -> None:
+    def extend(self, first: int, pieces: Iterable[Evaluation]) -> None:
         synced = time.monotonic()
         with self.path.open("ab") as file:
             for piece in pieces:
@@ -58,7 +58,7 @@ class Journal:
                     os.fsync(file.fileno())
                     synced = time.monotonic()
 
-    def pieces(self, only_earlier: bool = False) -> Iterator[tuple[int, Piece]]:
+    def pieces(self, only_earlier: bool = False) -> Iterator[tuple[int, Evaluation]]:
         """Each with the position of its first set. Those of release 0.1.0 are the earlier, and have only errors."""
         for record, *_ in self._records():
             first, count, length = _HEAD.unpack_from(record)
@@ -72,4 +72,4 @@ class Journal:
                 shape = count, *self._job.shape_of(output)
                 part, numbers = np.split(numbers, [np.prod(shape)])
                 values[output.label] = part.reshape(shape)
-            yield first, Piece(values, {int(at): cause for at, cause in errors.items()}, doubts)
+            yield first, Evaluation(values, {int(at): cause for at, cause in errors.items()}, doubts)

@@ -1,7 +1,7 @@
 """One set of values of a model in continuous age or space, or with clocks."""
 
 from endemia.diagnostics import Code
-from endemia.evaluation.job import CASES, Piece, population_named
+from endemia.evaluation.job import CASES, Evaluation, population_named
 from endemia.model.definition import Model
 from endemia.prose import percent
 from endemia.results import Array
@@ -14,7 +14,7 @@ def totals_named(model: Model) -> tuple[str, ...]:
     return simulate(model, [equations_of(model).system.start_time]).names
 
 
-def paths(model: Model, times: Array, names: tuple[str, ...]) -> Piece:
+def paths(model: Model, times: Array, names: tuple[str, ...]) -> Evaluation:
     """At the usual accuracy of such a run. A set that falls short of it is marked."""
     run = simulate(model, times)
     is_coarse = any(warning.code is Code.COARSE_CELLS for warning in run.warnings)
@@ -23,4 +23,4 @@ def paths(model: Model, times: Array, names: tuple[str, ...]) -> Piece:
         name: run.cases_in(population_named(model, name.removeprefix(CASES))) if name.startswith(CASES) else run[name]
         for name in names
     }
-    return Piece({name: values[None] for name, values in found.items()}, {0: doubt} if is_coarse else {})
+    return Evaluation({name: values[None] for name, values in found.items()}, {0: doubt} if is_coarse else {})

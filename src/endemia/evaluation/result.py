@@ -14,9 +14,9 @@ import numpy as np
 from endemia.analysis.long_run import SENSES
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError, suggest
-from endemia.evaluation.columns import Layout, error_texts
-from endemia.evaluation.designs import Design
-from endemia.evaluation.job import Piece
+from endemia.evaluation.formats import Layout, error_texts
+from endemia.evaluation.job import Evaluation
+from endemia.evaluation.samples import Samples
 from endemia.model.definition import Model
 from endemia.prose import listed, moment, number
 from endemia.results import Array, Mask, Result, plain
@@ -48,7 +48,7 @@ class Sweep(Result):
     """`runs["I"]` is sets by times; a summary or a varied name has one value for each set. NaN is what is missing."""
 
     model: Model
-    design: Design
+    design: Samples
     times: Array | None
     outputs: dict[str, Array]
     errors: dict[int, str]  # by the position of each set that failed
@@ -89,12 +89,12 @@ class Sweep(Result):
         return _summary(self._layout, self.ranges, len(self.errors), self.long_run)
 
     def columns(self) -> dict[str, Array]:
-        return self._layout.table(0, Piece(self.outputs, self.errors))
+        return self._layout.table(0, Evaluation(self.outputs, self.errors))
 
     def csv(self) -> str:
         from endemia.evaluation.formats import put_csv
 
-        put_csv(text := io.StringIO(), self._layout, [(0, Piece(self.outputs, self.errors))])
+        put_csv(text := io.StringIO(), self._layout, [(0, Evaluation(self.outputs, self.errors))])
         return text.getvalue()
 
     def to_dict(self) -> dict[str, Any]:

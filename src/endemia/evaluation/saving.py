@@ -14,13 +14,12 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
-from endemia.evaluation.columns import Layout
-from endemia.evaluation.designs import Design
-from endemia.evaluation.evaluation import evaluated
-from endemia.evaluation.formats import writer_for
-from endemia.evaluation.job import OF_LONG_RUN, Job, Piece, sense_of
+from endemia.evaluation.evaluate import evaluated
+from endemia.evaluation.formats import Layout, writer_for
+from endemia.evaluation.job import OF_LONG_RUN, Evaluation, Job, sense_of
 from endemia.evaluation.journal import Journal
 from endemia.evaluation.result import SavedSweep, Sweep
+from endemia.evaluation.samples import Samples
 from endemia.evaluation.tally import Tally
 from endemia.files import replacing
 from endemia.language.writer import to_text
@@ -31,7 +30,7 @@ from endemia.results import Array
 from endemia.structure.last_change import changes_after_start
 
 if TYPE_CHECKING:
-    from endemia.evaluation.sweeping import Plan
+    from endemia.evaluation.sweep import Plan
 
 _MOST_SAMPLED = 1_000_000  # numbers that are kept for a picture
 _CHECKED = 5  # pieces that an earlier release left, which are done again to see that they still hold
@@ -89,7 +88,7 @@ def _has_new_meaning(job: Job) -> bool:
     return "min" in kinds or bool(job.times[0] > system_of(job.model.at_a_point).start_time)
 
 
-def _still_holds(plan: "Plan", first: int, piece: Piece) -> bool:
+def _still_holds(plan: "Plan", first: int, piece: Evaluation) -> bool:
     count, tolerance = len(next(iter(piece.values.values()))), max(100 * plan.job.rtol, 1e-6)
     now = evaluated(plan.job, plan.design.rows(first, first + count))
     return now.errors.keys() == piece.errors.keys() and all(
@@ -104,7 +103,7 @@ def saved(model: Model, plan: "Plan", path: Path) -> SavedSweep:
     journal = Journal(path.with_name(f"{path.name}.{_fingerprint(plan)}.unfinished"), job)
     tally, sample = Tally(job), _Sample(plan)
 
-    def pieces() -> Iterator[tuple[int, Piece]]:
+    def pieces() -> Iterator[tuple[int, Evaluation]]:
         with Bar(design.size, "sets written") as bar:
             for first, piece in journal.pieces():
                 tally.add(piece)
@@ -152,7 +151,7 @@ class _Sample:
         self._rows: list[Array] = []
         self._values: dict[str, list[Array]] = {output.label: [] for output in self._job.outputs}
 
-    def add(self, first: int, piece: Piece) -> None:
+    def add(self, first: int, piece: Evaluation) -> None:
         stop = first + len(next(iter(piece.values.values())))
         within = self._chosen[slice(*np.searchsorted(self._chosen, [first, stop]))] - first
         self._rows.append(self._design.rows(first, stop)[within])
@@ -162,6 +161,6 @@ class _Sample:
     def sweep(self, model: Model, tally: Tally) -> Sweep:
         design = self._design
         if len(self._chosen) < design.size:
-            design = Design(design.names, table=np.concatenate(self._rows))
+            design = Samples(design.names, table=np.concatenate(self._rows))
         values = {label: np.concatenate(parts) for label, parts in self._values.items()}
         return Sweep(model, design, self._job.times, values, {}, tally.ranges, long_run=sense_of(self._job))

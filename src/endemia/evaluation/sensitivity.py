@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from endemia.diagnostics import Code, Diagnostic, warning_keys
 from endemia.errors import ComputationError, InputError, suggest
-from endemia.evaluation.designs import SAMPLES, Design, Range, design_of, range_of, require_few_enough, settable
 from endemia.evaluation.job import job_of
 from endemia.evaluation.result import Sweep
-from endemia.evaluation.sweeping import RTOL, Plan, gathered
+from endemia.evaluation.samples import SAMPLES, Range, Samples, range_of, require_few_enough, samples_of, settable
+from endemia.evaluation.sweep import RTOL, Plan, gathered
 from endemia.extras import needed
 from endemia.model.definition import Model
 from endemia.prose import listed
@@ -132,7 +132,7 @@ def sensitivity(
     if method == "sobol":
         design = _saltelli({name: range_of(model, name, vary[name]) for name in vary}, int(samples), int(seed))
     else:
-        design = design_of(model, vary, "lhs", samples, seed)
+        design = samples_of(model, vary, "lhs", samples, seed)
     job = job_of(model, design, times, outputs or (None if times is None else ["peak", "final_size"]), rtol)
     for output in job.outputs:
         if output.kind == "path":
@@ -161,16 +161,16 @@ def _unit_cube(count: int) -> dict[str, Any]:
     return {"num_vars": count, "names": [f"x{at}" for at in range(count)], "bounds": [[0.0, 1.0]] * count}
 
 
-def _saltelli(ranges: Mapping[str, Range], samples: int, seed: int) -> Design:
+def _saltelli(ranges: Mapping[str, Range], samples: int, seed: int) -> Samples:
     require_few_enough(samples * (len(ranges) + 2), len(ranges))
     sampler = needed("SALib.sample.sobol", "sweep", "The method sobol")
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # that a power of two would be more even
         shares = sampler.sample(_unit_cube(len(ranges)), samples, calc_second_order=False, seed=seed)
     columns = [span.at(column) for span, column in zip(ranges.values(), shares.T, strict=True)]
-    return Design(tuple(ranges), table=np.column_stack(columns))
+    return Samples(tuple(ranges), table=np.column_stack(columns))
 
 
-def _sobol(design: Design, values: Array, seed: int, label: str, notes: list[Diagnostic]) -> dict[str, Array]:
+def _sobol(design: Samples, values: Array, seed: int, label: str, notes: list[Diagnostic]) -> dict[str, Array]:
     analyser = needed("SALib.analyze.sobol", "sweep", "The method sobol")
     # SALib takes a seed of 0 for none.
     found = analyser.analyze(_unit_cube(len(design.names)), values, calc_second_order=False, seed=seed + 1)
@@ -186,7 +186,7 @@ def _sobol(design: Design, values: Array, seed: int, label: str, notes: list[Dia
     }
 
 
-def _prcc(design: Design, values: Array, label: str, notes: list[Diagnostic]) -> dict[str, Array]:
+def _prcc(design: Samples, values: Array, label: str, notes: list[Diagnostic]) -> dict[str, Array]:
     """The correlation of ranks after the other names' ranks are regressed out, with Fisher's interval."""
     from scipy.stats import rankdata
 

@@ -10,8 +10,8 @@ from endemia.analysis.long_run import doubt
 from endemia.analysis.reproduction_number import proportions_warning, steady_form
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError
-from endemia.evaluation.designs import Design
-from endemia.evaluation.job import CASES, OF_OUTBREAK, OF_THRESHOLD, SUMMARIES, Job, Piece, sense_of
+from endemia.evaluation.job import CASES, OF_OUTBREAK, OF_THRESHOLD, SUMMARIES, Evaluation, Job, sense_of
+from endemia.evaluation.samples import Samples
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.prose import number
@@ -28,7 +28,7 @@ class Tally:
         self._first_failure: tuple[int, str] | None = None
         self._doubts: dict[Code, tuple[int, int]] = {}  # the first set that has each, and how many do
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: Evaluation) -> None:
         for label, values in piece.values.items():
             low, high = self.ranges[label]
             self.ranges[label] = (
@@ -43,7 +43,7 @@ class Tally:
         self.failed += len(piece.errors)
         self.sets += len(next(iter(piece.values.values())))
 
-    def warnings(self, model: Model, design: Design) -> tuple[Diagnostic, ...]:
+    def warnings(self, model: Model, design: Samples) -> tuple[Diagnostic, ...]:
         job, plain = self._job, model.at_a_point
         found = [*design.notes, *cautions_apart_from(plain, job.names)]
         for name, values in zip(design.names, design.columns, strict=True):
@@ -88,7 +88,7 @@ class Tally:
         return tuple(found)
 
 
-def _described(design: Design, at: int) -> str:
+def _described(design: Samples, at: int) -> str:
     given = zip(design.names, design.rows(at, at + 1)[0], strict=True)
     return ", ".join(f"{name} = {number(value)}" for name, value in given)
 

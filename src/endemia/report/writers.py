@@ -18,7 +18,7 @@ def load(topic: Topic, is_page: bool) -> None:
         case Topic.BIFURCATION:
             pass
         case Topic.EVALUATION:
-            pass
+            from endemia.report import sweeps
         case Topic.FITS:
             pass
         case Topic.PETAB:
@@ -28,7 +28,7 @@ def load(topic: Topic, is_page: bool) -> None:
         case Topic.SEROLOGY:
             pass
         case Topic.INTERVENTIONS:
-            pass
+            from endemia.report import interventions
         case Topic.DEMOGRAPHY:
             pass
         case Topic.WHOLE_ANALYSIS if is_page:

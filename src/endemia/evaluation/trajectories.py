@@ -7,7 +7,7 @@ import numpy as np
 
 from endemia.analysis.outbreak import time_scales
 from endemia.errors import EndemiaError
-from endemia.evaluation.job import CASES, OF_OUTBREAK, Piece, population_named
+from endemia.evaluation.job import CASES, OF_OUTBREAK, Evaluation, population_named
 from endemia.ir import graph
 from endemia.ir.interpreter import evaluate
 from endemia.kernels.pointwise import pointwise
@@ -51,7 +51,7 @@ class Runs:
         batch.run(len(settings))
         return batch
 
-    def paths(self, rows: Array, times: Array, names: tuple[str, ...]) -> Piece:
+    def paths(self, rows: Array, times: Array, names: tuple[str, ...]) -> Evaluation:
         """Sets by times, for states, `let` names and named flows. Before the start, all stands as at the start."""
         model, dynamics, size = self._model, self._dynamics, self._size
         flows = [name for name in names if name in model.flow_names or name.startswith(CASES)]
@@ -74,7 +74,7 @@ class Runs:
         found = {name: np.broadcast_to(found[name], outputs.shape[1:]).astype(float) for name in names}
         for values in found.values() if batch.errors else ():
             values[list(batch.errors)] = np.nan
-        return Piece(found, {at: told(error) for at, error in batch.errors.items()})
+        return Evaluation(found, {at: told(error) for at, error in batch.errors.items()})
 
     @cached_property
     def _infectious(self) -> tuple[int, ...]:
@@ -90,7 +90,7 @@ class Runs:
             (rising(dynamics, dynamics.spread(interpretation(self._model).spreaders)),),
         )
 
-    def outbreaks(self, rows: Array, until: float | None, state: str = "") -> Piece:
+    def outbreaks(self, rows: Array, until: float | None, state: str = "") -> Evaluation:
         """Without `until`, each set is run for longer and longer, until its outbreak is over.
 
         Cases are those in the population of `state`, or among the hosts.
@@ -121,7 +121,7 @@ class Runs:
             errors |= dict.fromkeys(waiting[is_going & ~left[waiting]].tolist(), unfinished)
         at_risk = self._at_risk(population, settings)
         found[3] /= np.where(at_risk > 0, at_risk, np.nan)
-        return Piece(dict(zip(OF_OUTBREAK, found, strict=True)), errors)
+        return Evaluation(dict(zip(OF_OUTBREAK, found, strict=True)), errors)
 
     def _at_risk(self, population: Population, settings: Array) -> Array:
         """At the start of each set. They may be implied, as in N - I."""

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.errors import InputError
-from endemia.evaluation.designs import Design, design_of
-from endemia.evaluation.evaluation import evaluated, evaluator
-from endemia.evaluation.job import Job, Piece, job_of, sense_of
+from endemia.evaluation.evaluate import evaluated, evaluator
+from endemia.evaluation.job import Evaluation, Job, job_of, sense_of
 from endemia.evaluation.result import SavedSweep, Sweep
+from endemia.evaluation.samples import Samples, samples_of
 from endemia.evaluation.tally import Tally
 from endemia.io.tables.settings import Choices
 from endemia.model.definition import Model
@@ -41,7 +41,7 @@ class Plan:
     """A job cut into pieces. The cuts never depend on the workers, so neither does any result."""
 
     job: Job
-    design: Design
+    design: Samples
     workers: Workers
     may_spawn: bool = False
 
@@ -58,7 +58,7 @@ class Plan:
         wanted = min(max(share, least), most, _MOST_IN_A_PIECE // numbers)
         return wanted // 8 * 8 or max(wanted, 1)  # whole sets of lanes
 
-    def pieces(self, done: int = 0) -> Iterator[Piece]:
+    def pieces(self, done: int = 0) -> Iterator[Evaluation]:
         """In order, from the set `done` on."""
         design, step = self.design, self.sets_in_a_piece
         firsts, task = range(done, design.size, step), partial(evaluated, self.job)
@@ -112,7 +112,7 @@ def sweep(  # type: ignore[misc]
     `processes` lets sets that cannot share the lanes use all cores; a script then needs `if __name__ == "__main__"`.
     """
     choices = Choices(sheet, decimal, encoding=encoding)
-    helpers, sets = Workers(workers, executor), design_of(model, vary, design, samples, seed, choices)
+    helpers, sets = Workers(workers, executor), samples_of(model, vary, design, samples, seed, choices)
     plan = Plan(job_of(model, sets, times, outputs, rtol), sets, helpers, processes)
     if out is None:
         return gathered(model, plan)

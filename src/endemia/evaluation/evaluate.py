@@ -11,8 +11,17 @@ from endemia.analysis.parameter_sets import Variants
 from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code
 from endemia.errors import EndemiaError
-from endemia.evaluation.job import CASES, OF_LONG_RUN, OF_OUTBREAK, OF_THRESHOLD, Job, Piece, key_of, population_named
-from endemia.evaluation.runs import Runs, told
+from endemia.evaluation.job import (
+    CASES,
+    OF_LONG_RUN,
+    OF_OUTBREAK,
+    OF_THRESHOLD,
+    Evaluation,
+    Job,
+    key_of,
+    population_named,
+)
+from endemia.evaluation.trajectories import Runs, told
 from endemia.ir import graph
 from endemia.ir.expression import calls_in
 from endemia.model.definition import Model
@@ -63,9 +72,9 @@ class Evaluator:
             return False
         return self._runs is not None and (self._outbreaks_go_together or not job.wants(OF_OUTBREAK))
 
-    def __call__(self, rows: Array) -> Piece:
+    def __call__(self, rows: Array) -> Evaluation:
         job, rows = self._job, rows[:, self._job.columns]
-        whole = Piece({part.label: np.full((len(rows), *job.shape_of(part)), np.nan) for part in job.outputs}, {})
+        whole = Evaluation({part.label: np.full((len(rows), *job.shape_of(part)), np.nan) for part in job.outputs}, {})
         is_usable = np.isfinite(rows if self._runs is None else self._runs.settings(rows)).all(axis=1)
         for at in np.flatnonzero(~is_usable).tolist():
             whole.errors[at] = self._why_unusable(rows[at])
@@ -83,7 +92,7 @@ class Evaluator:
                 except EndemiaError as error:
                     whole.errors.setdefault(at, told(error))
         doubts = {code: sorted(sets) for code, sets in sorted(whole.doubts.items())}
-        return Piece(whole.values, dict(sorted(whole.errors.items())), doubts)
+        return Evaluation(whole.values, dict(sorted(whole.errors.items())), doubts)
 
     def _model_at(self, row: Array) -> Model:
         return self._job.model.with_values(**dict(zip(self._job.names, row.tolist(), strict=True)))
@@ -95,7 +104,7 @@ class Evaluator:
             return told(error)
         return told(None)
 
-    def _enter(self, whole: Piece, family: str, places: Array, piece: Piece, model: Model) -> None:
+    def _enter(self, whole: Evaluation, family: str, places: Array, piece: Evaluation, model: Model) -> None:
         times = self._job.times
         for output in self._job.outputs:
             if output.kind == "summary" and family != "paths" and key_of(*output.names) in piece.values:
@@ -111,7 +120,7 @@ class Evaluator:
         for code, sets in piece.doubts.items():
             whole.doubts.setdefault(code, []).extend(places[sets].tolist())
 
-    def _together(self, whole: Piece, every_row: Array, usable: Array) -> dict[str, Array]:
+    def _together(self, whole: Evaluation, every_row: Array, usable: Array) -> dict[str, Array]:
         """Returns, for each family of outputs, the sets that must still be done alone."""
         job, runs, variants, rows = self._job, self._runs, self._variants, every_row[usable]
         wanted = {
@@ -139,27 +148,27 @@ class Evaluator:
                     state, *population.prevalence(job.model, many.states[sure], many.parameters[sure])
                 )
             marked = {code: np.flatnonzero(sets).tolist() for code, sets in doubts.items() if sets.any()}
-            self._enter(whole, "long run", usable[sure], Piece(values, {}, marked), job.model)
+            self._enter(whole, "long run", usable[sure], Evaluation(values, {}, marked), job.model)
             left["long run"] = usable[~sure]
         return left
 
-    def _run(self, family: str, runs: Runs, rows: Array) -> Piece:
+    def _run(self, family: str, runs: Runs, rows: Array) -> Evaluation:
         times = self._job.times
         if family == "paths":
             assert times is not None
             return runs.paths(rows, times, self._followed)
-        whole = Piece({}, {})
+        whole = Evaluation({}, {})
         for state in self._job.populations(OF_OUTBREAK):
             piece = runs.outbreaks(rows, None if times is None else float(times[-1]), state)
             whole.values.update({key_of(name, state): values for name, values in piece.values.items()})
             whole.errors.update(piece.errors)
         return whole
 
-    def _alone(self, family: str, model: Model) -> Piece:
+    def _alone(self, family: str, model: Model) -> Evaluation:
         if family == "threshold":
             number = r0(model)
             if number.value is None:
-                return Piece({}, {0: number.summary().removesuffix(".")})
+                return Evaluation({}, {0: number.summary().removesuffix(".")})
             return _thresholds(np.array([[number.value, number.herd_immunity]], dtype=float))
         if family == "long run":
             return self._long_run(model)
@@ -175,7 +184,7 @@ class Evaluator:
             )
         return self._run(family, Runs(model, (), self._job.rtol), np.empty((1, 0)))
 
-    def _long_run(self, model: Model) -> Piece:
+    def _long_run(self, model: Model) -> Evaluation:
         if model.continuum:
             from endemia.systems.continuum.long_run import endemic
 
@@ -183,14 +192,14 @@ class Evaluator:
         else:
             found = long_run.endemic(model)
         if found.undecided:
-            return Piece({}, {0: f"the long run is undecided, because {found.undecided}"})
+            return Evaluation({}, {0: f"the long run is undecided, because {found.undecided}"})
         is_free = found.point is not None and found.point.kind != "endemic"
         values = {"period": np.array([None if is_free else found.period], dtype=float)}
         for state in self._job.populations(OF_LONG_RUN):
             # At its own values a model can lack a flow, and with it a state's role.
             share, count = found.prevalence(model, population_named(self._job.model, state))
             values |= _prevalences(state, np.array([share]), np.array([count]))
-        return Piece(values, {}, {code: [0] for code in found.doubts})
+        return Evaluation(values, {}, {code: [0] for code in found.doubts})
 
 
 def _prevalences(state: str, shares: Array, counts: Array) -> dict[str, Array]:
@@ -201,8 +210,8 @@ def _prevalences(state: str, shares: Array, counts: Array) -> dict[str, Array]:
     }
 
 
-def _thresholds(found: Array) -> Piece:
-    return Piece({"r0": found[:, 0], "herd_immunity": np.where(np.isfinite(found[:, 1]), found[:, 1], np.nan)}, {})
+def _thresholds(found: Array) -> Evaluation:
+    return Evaluation({"r0": found[:, 0], "herd_immunity": np.where(np.isfinite(found[:, 1]), found[:, 1], np.nan)}, {})
 
 
 def _keeps_its_structure(job: Job) -> bool:
@@ -225,6 +234,6 @@ def evaluator(job: Job) -> Evaluator:
         return _evaluator(job)
 
 
-def evaluated(job: Job, rows: Array) -> Piece:
+def evaluated(job: Job, rows: Array) -> Evaluation:
     """What a worker is sent. It compiles the model for its own processor, once."""
     return evaluator(job)(rows)

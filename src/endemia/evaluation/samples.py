@@ -4,13 +4,16 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError, suggest
+from endemia.io.tables.cells import folded, is_missing
+from endemia.io.tables.grids import Source, grids, only_sheet
+from endemia.io.tables.reading import table_under
 from endemia.io.tables.settings import Choices
 from endemia.model.checks import check_formula
 from endemia.model.definition import Model
@@ -27,7 +30,7 @@ _MOST_SAMPLED = 10**8  # values, which are all kept in memory
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Samples:
     """Either `axes`, which are crossed with the first slowest and never written out, or a `table` of sets by names."""
 
     names: tuple[str, ...]
@@ -125,9 +128,9 @@ def require_few_enough(sets: int, names: int) -> None:
         raise InputError("E033", f"{sets:,} sets of {names} values are too many to hold", hint)
 
 
-def design_of(
+def samples_of(
     model: Model, vary: Any, kind: str = "grid", samples: int | None = None, seed: int = 0, choices: Any = None
-) -> Design:
+) -> Samples:
     require_whole(1, samples=samples)
     require_whole(0, seed=seed)
     if kind not in DESIGNS:
@@ -136,10 +139,8 @@ def design_of(
     if is_table and (kind != "grid" or samples):
         raise InputError("E033", "a table of sets is not sampled", "Leave out the design and the number of samples.")
     if is_table:
-        from endemia.evaluation.listed import sets_in
-
         names, table, notes = sets_in(model, vary, choices or Choices())
-        return Design(names, table=table, notes=notes)
+        return Samples(names, table=table, notes=notes)
     if not isinstance(vary, Mapping):
         hint = 'Give a mapping such as {"beta": [1, 2, 3]}, a DataFrame or a file name.'
         raise InputError("E033", f"what varies cannot be a {type(vary).__name__}", hint)
@@ -148,7 +149,7 @@ def design_of(
         return _sampled({name: range_of(model, name, vary[name]) for name in vary}, kind, samples or SAMPLES, seed)
     if samples:
         raise InputError("E033", "a grid is not sampled", "Choose the design lhs or sobol, or leave out the samples.")
-    design = Design(tuple(vary), tuple(_axis(model, name, values) for name, values in vary.items()))
+    design = Samples(tuple(vary), tuple(_axis(model, name, values) for name, values in vary.items()))
     if design.size > _MOST_SETS:
         raise InputError("E033", f"the grid has {design.size:,} sets", "Use fewer values, or the design sobol.")
     return design
@@ -163,7 +164,7 @@ def _axis(model: Model, name: str, given: Any) -> Array:
     return np.array([value if isinstance(value, float) else value_of(model, name, value) for value in values.tolist()])
 
 
-def _sampled(ranges: Mapping[str, Range], kind: str, samples: int, seed: int) -> Design:
+def _sampled(ranges: Mapping[str, Range], kind: str, samples: int, seed: int) -> Samples:
     from scipy.stats import qmc
 
     require_few_enough(samples, len(ranges))
@@ -174,4 +175,76 @@ def _sampled(ranges: Mapping[str, Range], kind: str, samples: int, seed: int) ->
         table[:, at] = span.at(table[:, at])
     is_uneven = kind == "sobol" and samples & (samples - 1)
     note = f"A Sobol design is most even for a power of two, such as {2 ** int(samples).bit_length():,} samples."
-    return Design(tuple(ranges), table=table, notes=(Diagnostic(Code.UNEVEN_DESIGN, note),) if is_uneven else ())
+    return Samples(tuple(ranges), table=table, notes=(Diagnostic(Code.UNEVEN_DESIGN, note),) if is_uneven else ())
+
+
+_MOST_TITLES = 60  # rows
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+
+
+def _meant(heading: str, known: tuple[str, ...]) -> str | None:
+    """Letter case and spaces are overlooked, where that leaves no doubt."""
+    alike = [name for name in known if folded(name.replace(" ", "")) == folded(heading.replace(" ", ""))]
+    return heading if heading in known else alike[0] if len(alike) == 1 else None
+
+
+def _matched(
+    header: list[str], known: tuple[str, ...], source: str
+) -> tuple[tuple[str, ...], list[int], tuple[Diagnostic, ...]]:
+    """The names, their columns, and a note on the other columns."""
+    meant = [_meant(heading, known) for heading in header]
+    names = tuple(name for name in meant if name)
+    if not names:
+        hint = f"Head each column with a name such as {listed(known[:5], 'or')}."
+        raise InputError("E301", f"no column of {source} is a parameter or a state", hint)
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError("E301", f"{source} has {names.count(name)} columns for '{name}'", "Keep one.")
+    notes = tuple(
+        Diagnostic(
+            Code.COLUMN_NOT_VARIED,
+            f"The column '{heading}' is left out: it is not a parameter or a state. "
+            f"{suggest(heading, known, '')}".strip(),
+        )
+        for heading, name in zip(header, meant, strict=True)
+        if not name and heading
+    )
+    return names, [at for at, name in enumerate(meant) if name], notes
+
+
+def sets_in(model: Model, source: Source, choices: Choices) -> tuple[tuple[str, ...], Array, tuple[Diagnostic, ...]]:
+    """The names, the sets by names, and what was decided in reading them."""
+    elements = model.parameter_names + model.state_names
+    known = tuple(dict.fromkeys([*(name.partition("[")[0] for name in elements), *elements]))
+    # Numbers need not be read as text, which is slow for a million.
+    if not isinstance(source, str | os.PathLike) and len(source):
+        names, columns, notes = _matched(list(map(str, source.columns)), known, "the table")
+        if all(source.dtypes.iloc[at].kind in "fiu" for at in columns):
+            return names, np.ascontiguousarray(source.iloc[:, columns].to_numpy(float, na_value=np.nan)), notes
+    scores = {
+        grid: [sum(bool(_meant(cell, known)) for cell in cells) for cells in grid.rows[:_MOST_TITLES]] or [0]
+        for grid in grids(source, choices.sheet, choices.encoding, known)
+    }
+    tops = {grid.name: found.index(max(found)) for grid, found in scores.items() if any(found)}
+    grid = only_sheet([grid for grid in scores if grid.name in tops] or list(scores)[:1])
+    table = table_under(grid, tops.get(grid.name, 0), choices)
+    names, columns, notes = _matched(list(table.header), known, table.name)
+    last = len(table.rows)
+    while last > 1 and _is_footnote(table.rows[last - 1], columns):
+        last -= 1
+    if last < len(table.rows):
+        notes += (
+            Diagnostic(Code.ROWS_NOT_SETS, f"Left out as totals or footnotes: the lines from {table.lines[last]} on."),
+        )
+    table = replace(table, rows=table.rows[:last], lines=table.lines[:last], every_row=table.rows[:last])
+    values = np.column_stack([table.numbers(at) for at in columns])
+    for row, at in np.argwhere(np.isnan(values))[:1].tolist():
+        raise table.refusal(row, columns[at], "is a missing value", "Give every set a number in every column.")
+    return names, values, (*(Diagnostic(Code.TABLE_AS_READ, note) for note in table.notes), *table.warnings, *notes)
+
+
+def _is_footnote(cells: tuple[str, ...], columns: list[int]) -> bool:
+    is_remark = " " in cells[0] and any(map(str.isalpha, cells[0])) and not cells[0][0].isdigit()
+    return any(folded(cell).strip(":") in _TOTALS for cell in cells) or (
+        is_remark and all(is_missing(cells[at]) or cells[at][0].isalpha() for at in columns if at)
+    )
