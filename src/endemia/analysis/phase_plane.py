@@ -7,6 +7,8 @@ import numpy as np
 
 from endemia.model.definition import Model
 from endemia.model.system import system_of
+from endemia.numerics.newton import Rows, Step, newton_batch, solve_each
+from endemia.numerics.tolerances import SAME_STATE
 from endemia.results import Array
 from endemia.structure.conservation import Conservation, conservation
 from endemia.structure.infection import infection
@@ -41,26 +43,20 @@ def phase_view(model: Model, marks: Array) -> PhaseView | None:
     hidden = [at for at in np.flatnonzero(~kept.tallies).tolist() if at not in shown]
     resting = _not_fixed_by_totals(kept, hidden)
     field = VectorField(system)
-    with np.errstate(all="ignore"):
-        for _ in range(12 if hidden else 0):
-            rates, slopes = field.flows(states)
-            residual = np.hstack(
-                [rates @ system.stoichiometry[resting].T, (states - system.start_state) @ kept.totals.T]
-            )
-            matrix = np.concatenate(
-                [system.stoichiometry[resting] @ slopes, np.tile(kept.totals, (len(states), 1, 1))], axis=1
-            )
-            matrix = np.nan_to_num(matrix[..., hidden], posinf=0, neginf=0)
-            solvable = np.linalg.slogdet(matrix)[0] != 0
-            step = np.zeros((len(states), len(hidden)))
-            step[solvable] = np.linalg.solve(matrix[solvable], residual[solvable, :, None])[..., 0]
-            states[:, hidden] -= step
-            unsettled = ~(np.abs(step).max(axis=1) <= 1e-6 * np.abs(states).max(axis=1))
-            if not unsettled.any():
-                break
-        changes = field.flows(states)[0] @ system.stoichiometry[list(shown)].T
+
+    def step_at(points: Array, _: Rows) -> Step:
+        rates, slopes = field.flows(points)
+        residual = np.hstack([rates @ system.stoichiometry[resting].T, (points - system.start_state) @ kept.totals.T])
+        matrix = np.hstack([system.stoichiometry[resting] @ slopes, np.tile(kept.totals, (len(points), 1, 1))])
+        matrix, step = np.nan_to_num(matrix[..., hidden], posinf=0, neginf=0), np.zeros_like(points)
+        step[:, hidden] = -solve_each(matrix, residual[..., None])[..., 0]
+        return Step(step, np.abs(step).max(axis=1) <= SAME_STATE * np.abs(points + step).max(axis=1))
+
     if hidden:
-        changes[unsettled] = np.nan
+        found = newton_batch(step_at, states, 12)
+        states = np.where(found.converged[:, None], found.point, np.nan)
+    with np.errstate(all="ignore"):
+        changes = field.flows(states)[0] @ system.stoichiometry[list(shown)].T
     return PhaseView(shown, grids, [column.reshape(grids[0].shape) for column in changes.T], not resting)
 
 

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 from endemia.bifurcation.mesh import Mesh
 from endemia.bifurcation.periodic_equations import PeriodicEquations
 from endemia.numerics.eigenvalues import Spectrum, largest_first
+from endemia.numerics.newton import Step, newton
 from endemia.progress import spend
 from endemia.results import Array
 
@@ -156,13 +157,14 @@ class Linearised:
 
 def solved(equations: PeriodicEquations, guess: Orbit, normal: Array) -> tuple[Orbit, Array, Linearised] | None:
     """Newton's method in the plane through the guess, and in phase with it. Also gives the way on."""
-    mesh, orbit, last = guess.mesh, guess, math.inf
+    mesh = guess.mesh
     phase = np.append((mesh.weights[:, None] * mesh.slopes(guess.functions)).ravel(), 0 * guess.scalars)
     conditions = np.array([phase / np.abs(phase).max(), normal])
-    for _ in range(8):
-        spend(1000 + 8 * orbit.functions.size)
-        with np.errstate(all="ignore"):
-            linear = Linearised(equations, orbit)
+    latest: list[tuple[Array, Linearised]] = []
+
+    def step_at(offset: Array) -> Step | None:
+        spend(1000 + 8 * guess.functions.size)
+        linear = Linearised(equations, guess.moved(offset))
         if not np.isfinite(linear.residual).all():
             return None
         wanted = np.zeros((len(normal), 2))
@@ -171,10 +173,8 @@ def solved(equations: PeriodicEquations, guess: Orbit, normal: Array) -> tuple[O
             step, onward = linear.solver(conditions)(wanted).T
         except RuntimeError:  # singular
             return None
-        size = np.abs(step).max()
-        if not size < 2 * last or abs(step[-1]) > 1 or abs(step[-2]) > 1:
-            return None
-        orbit, last = orbit.moved(step), size
-        if size < 1e-6:
-            return orbit, onward, linear
-    return None
+        latest[:] = [(onward, linear)]
+        return Step(step) if np.abs(step[-2:]).max() <= 1 else None
+
+    found = newton(step_at, np.zeros(len(normal)), 8, 1e-6, max_growth=2)
+    return (guess.moved(found.point), *latest[0]) if found.converged else None

@@ -4,6 +4,7 @@ The other coordinates are logarithms of states. A rare infection is then followe
 branch cannot jump onto the boundary state that it meets: it only approaches it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
@@ -11,7 +12,9 @@ from typing import Literal, Protocol, TypeAlias
 import numpy as np
 
 from endemia.errors import EndemiaError
+from endemia.numerics.newton import Step, newton
 from endemia.numerics.roots import root_in
+from endemia.numerics.tolerances import NEWTON_STEP, SOLVED_RESIDUAL
 from endemia.results import Array, Mask
 
 End: TypeAlias = Literal["edge", "closed", "boundary", "merges", "too unstable", "unbounded", "lost"]
@@ -46,32 +49,27 @@ class ContinuationPoint:
 
 
 def corrected(curve: Curve, guess: Array, normal: Array, iterations: int = 8) -> ContinuationPoint | None:
-    """Newton's method within the plane through the guess."""
-    u, last = guess.copy(), np.inf
-    for _ in range(iterations):
+    """The corrector: Newton's method within the plane through the guess."""
+    residual = jacobian = tangent = np.empty(0)
+
+    def step_at(u: Array) -> Step | None:
+        nonlocal residual, jacobian, tangent
         try:
-            with np.errstate(all="ignore"):
-                residual, matrix = curve.residual(u)
+            residual, jacobian = curve.residual(u)
         except EndemiaError:  # the model cannot be run there
             return None
-        if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
+        if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
             return None
         wanted = np.zeros((len(residual) + 1, 2))
         wanted[:-1, 0], wanted[-1, 1] = -residual, 1
-        step, tangent = _least_squares(np.vstack([matrix, normal]), wanted).T
-        size = np.abs(step).max()
-        u += np.where(np.abs(normal) == 1, 0, step / max(size, 1))
-        if size < 1e-7:
-            is_solved = (np.abs(residual) < 1e-5 * np.abs(matrix).max(axis=1, initial=1)).all()
-            return (
-                ContinuationPoint(u, tangent / np.linalg.norm(tangent))
-                if is_solved and tangent @ normal > 1e-9
-                else None
-            )
-        if size > 2 * last and iterations <= 8:
-            return None
-        last = size
-    return None
+        step, tangent = _least_squares(np.vstack([jacobian, normal]), wanted).T
+        return Step(step, move=lambda taken: np.where(np.abs(normal) == 1, u, u + taken))
+
+    found = newton(step_at, guess, iterations, NEWTON_STEP, radius=1, max_growth=2 if iterations <= 8 else math.inf)
+    if not found.converged or tangent @ normal <= 1e-9:
+        return None
+    is_solved = (np.abs(residual) < SOLVED_RESIDUAL * np.abs(jacobian).max(axis=1, initial=1)).all()
+    return ContinuationPoint(found.point, tangent / np.linalg.norm(tangent)) if is_solved else None
 
 
 def _least_squares(matrix: Array, wanted: Array) -> Array:

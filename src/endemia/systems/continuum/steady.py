@@ -13,14 +13,15 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from endemia.errors import ComputationError, InputError
+from endemia.numerics.newton import AT_ROOT, Outcome, Step, newton
 from endemia.numerics.radau_mesh import Mesh
+from endemia.numerics.tolerances import NEGLIGIBLE
 from endemia.results import Array, Mask
 from endemia.systems.continuum.balance import AlongAge, Balance
 from endemia.systems.continuum.equations import Equations
 from endemia.systems.continuum.plan import STEP
 
 _SMOOTH, _MOST_NODES = 1e-7, 12_000  # the error is then near 1e-10 in totals, and 1e-8 of its peak in a profile
-_NOISE = 1e-13  # of the greatest state: what rounding leaves in one that is empty
 
 
 class NoSteadyState(ComputationError):
@@ -110,18 +111,24 @@ def solved(
     balance, shape = state.balance, state.densities.shape
     span = float(np.ptp(balance.mesh.edges))
     moving = np.ones(shape[0], dtype=bool) if rows is None else rows
-    for _ in range(40):
-        peaks = balance.equations.folding.T @ np.abs(state.states).max(axis=1)
-        scale = np.where(peaks > _NOISE * peaks.max(), peaks, peaks.max() or 1.0)[moving, None]
-        inverse = state.near_inverse(rows)
 
-        def moved(step: Array, state: Steady = state, scale: Array = scale) -> Any:
-            densities = state.densities.astype(step.dtype)
+    def state_at(point: Array) -> Steady:
+        return replace(state, densities=point[:-2].reshape(shape), growth=float(point[-2]), strength=float(point[-1]))
+
+    def step_at(point: Array) -> Step | None:
+        here = state_at(point)
+        peaks = balance.equations.folding.T @ np.abs(here.states).max(axis=1)
+        scale = np.where(peaks > NEGLIGIBLE * peaks.max(), peaks, peaks.max() or 1.0)[moving, None]
+        inverse = here.near_inverse(rows)
+
+        def moved(step: Array) -> Array:
+            densities = here.densities.astype(step.dtype)
             densities[moving] += scale * step[:-2].reshape(len(scale), -1)
-            return densities, state.growth + step[-2] / span, state.strength * np.exp(step[-1])
+            return np.append(densities, [here.growth + step[-2] / span, here.strength * np.exp(step[-1])])
 
-        def errors(step: Array, state: Steady = state, scale: Array = scale, inverse: Any = inverse) -> Array:
-            densities, growth, strength = moved(step)
+        def errors(step: Array) -> Array:
+            after = moved(step)
+            densities, growth, strength = after[:-2].reshape(shape), after[-2], after[-1]
             residual = balance.residual(densities, growth, strength)[moving]
             total = step[-2] if state.total is None else balance.total(densities) / state.total - 1
             others = np.array([total, step[-1] if size is None else size(densities, strength)])
@@ -129,24 +136,22 @@ def solved(
                 residual, others = residual.imag / STEP, others.imag / STEP
             return np.append(inverse(residual) / scale, others)
 
-        with np.errstate(all="ignore"):
-            now = errors(np.zeros(len(scale) * shape[1] + 2))
-            if not np.isfinite(now).all():
-                raise NoSteadyState.because("a rate is not a finite number")
-            if np.abs(now).max() < tolerance / 1000:
-                return state
-            step = krylov(lambda way: errors(1j * STEP * way), -now, 1e-7)
-            step /= max(1, *np.abs(step[-2:]) / 2)
-            is_last = np.abs(step).max() < tolerance**0.75 and np.abs(now).max() < tolerance**0.5
-            for _ in range(0 if is_last else 6):
-                if np.linalg.norm(errors(step)) < np.linalg.norm(now):
-                    break
-                step /= 2
-        densities, growth, strength = moved(step)
-        state = replace(state, densities=densities, growth=float(growth), strength=float(strength))
-        if is_last:
-            return state
-    raise NoSteadyState.because("Newton's method does not converge")
+        now = errors(np.zeros(len(radius)))
+        if not np.isfinite(now).all():
+            return None
+        if np.abs(now).max() < tolerance / 1000:
+            return AT_ROOT
+        step = krylov(lambda way: errors(1j * STEP * way), -now, 1e-7)
+        is_last = np.abs(step).max() < tolerance**0.75 and np.abs(now).max() < tolerance**0.5
+        return Step(step, is_last, moved, lambda step: float(np.linalg.norm(errors(step) if step.any() else now)))
+
+    radius = np.append(np.full(moving.sum() * shape[1], math.inf), [2, 2])  # only growth and strength are held back
+    found = newton(step_at, np.append(state.densities, [state.growth, state.strength]), 40, radius=radius)
+    if found.outcome == Outcome.UNDEFINED:
+        raise NoSteadyState.because("a rate is not a finite number")
+    if not found.converged:
+        raise NoSteadyState.because("Newton's method does not converge")
+    return state_at(found.point)
 
 
 def resolved(state: Steady, solve: Callable[[Steady], tuple[Steady, Array]]) -> Steady:
@@ -157,7 +162,7 @@ def resolved(state: Steady, solve: Callable[[Steady], tuple[Steady, Array]]) -> 
         if not isinstance(state.balance, AlongAge):
             return state
         peaks = np.abs(curves).max(axis=1)
-        if not (rough := mesh.rough(curves[peaks >= _NOISE * peaks.max()], _SMOOTH)).any():
+        if not (rough := mesh.rough(curves[peaks >= NEGLIGIBLE * peaks.max()], _SMOOTH)).any():
             return state
         if len(mesh.nodes) > _MOST_NODES:
             raise NoSteadyState.because(f"the profile over age is too rough for {_MOST_NODES:,} points")
@@ -169,7 +174,7 @@ def settled(state: Steady, rows: Mask | None = None) -> Steady:
     def solve(guess: Steady) -> tuple[Steady, Array]:
         found = solved(guess, rows=rows)
         peaks = found.balance.equations.folding.T @ np.abs(found.states).max(axis=1)
-        found = replace(found, densities=found.densities * (peaks >= _NOISE * peaks.max())[:, None])
+        found = replace(found, densities=found.densities * (peaks >= NEGLIGIBLE * peaks.max())[:, None])
         return found, found.states
 
     return resolved(state, solve)

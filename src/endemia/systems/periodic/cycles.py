@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from endemia.errors import ComputationError
 from endemia.numerics.digraphs import strong_components
 from endemia.numerics.eigenvalues import Spectrum, largest_first, multiplier_stability
+from endemia.numerics.newton import AT_ROOT, Step, least_squares_step, newton
+from endemia.numerics.tolerances import NEGLIGIBLE, NEWTON_STEP, SAME_STATE, SOLVED_RESIDUAL
 from endemia.results import Array, Mask
 from endemia.structure.conservation import Conservation, conservation, unchanged_by
 from endemia.structure.forcing import averaged
@@ -61,40 +64,53 @@ class Cycle:
 
 def cycle_near(poincare: PoincareMap, guess: Array, periods: int, kept: Conservation, totals: Array) -> Cycle | None:
     """Newton's method on the logarithms of the states, since those in a trough differ by orders of magnitude."""
-    has_disease = bool(guess[poincare.infected].any())
+    has_disease, is_large = bool(guess[poincare.infected].any()), poincare.dynamics.system.is_large
+    before = longest = error = math.inf
+    monodromy = np.empty(0)
+
+    def step_at(state: Array) -> Step | None:
+        nonlocal before, longest, error, monodromy
+        end, moving = poincare.orbit(state, periods, has_disease)[-1], (state != 0) & ~kept.tallies
+        if (changing := ((end != 0) != moving) & ~kept.tallies).any():  # some have just been filled or emptied
+            longest = math.inf
+            return Step(np.empty(0), move=lambda _: np.where(changing, end, state))
+        rows = moving & kept.independent
+        if not (np.sign(end[rows]) == np.sign(state[rows])).all():
+            return None
+        if is_large and _is_closed(state, end, moving, kept, totals):
+            error = 0
+            return AT_ROOT
+        # Of a large model, the Jacobian is worked out afresh only when the steps stop shrinking fast.
+        if not (is_large and longest < min(0.2 * before, 0.05)):
+            monodromy = poincare.slopes(state, periods, moving, has_disease)[rows] * state / end[rows, None]
+        residual = _shooting_residual(state, end, moving, kept, totals)
+        step = least_squares_step(_shooting_jacobian(state, monodromy, moving, kept), residual, rcond=1e-10)
+        before, longest, error = longest, np.abs(step).max(initial=0), np.abs(residual).max(initial=0)
+        return Step(step, longest < NEWTON_STEP or error < 1e-11, partial(_multiplied, state, moving))
+
     try:
-        state = guess.astype(float)
-        moving = (state != 0) & ~kept.tallies
-        before = longest = math.inf
-        for _ in range(_NEWTON_STEPS):
-            end = poincare.orbit(state, periods, has_disease)[-1]
-            if (changing := ((end != 0) != moving) & ~kept.tallies).any():
-                state[changing], moving = end[changing], moving ^ changing
-                longest = math.inf
-                continue
-            rows = moving & kept.independent
-            if not (np.sign(end[rows]) == np.sign(state[rows])).all():
-                return None
-            if poincare.dynamics.system.is_large and _is_closed(state, end, moving, kept, totals):
-                return _shortest(poincare, state, periods, kept)
-            # Of a large model, the slopes are worked out afresh only when the steps stop shrinking fast.
-            if not (poincare.dynamics.system.is_large and longest < min(0.2 * before, 0.05)):
-                slopes = poincare.slopes(state, periods, moving, has_disease)[rows] * state / end[rows, None]
-            sizes = np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
-            matrix = np.vstack([slopes - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
-            residual = np.concatenate(
-                [np.log(np.abs(end[rows])) - np.log(np.abs(state[rows])), (kept.totals @ state - totals) / sizes]
-            )
-            if not np.isfinite(matrix).all():
-                return None
-            step = np.linalg.lstsq(matrix, -residual, rcond=1e-10)[0]
-            before, longest = longest, np.abs(step).max(initial=0)
-            state[moving] *= np.exp(step / max(longest, 1))
-            if longest < 1e-7 or np.abs(residual).max(initial=0) < 1e-11:
-                return _shortest(poincare, state, periods, kept) if np.abs(residual).max(initial=0) < 1e-5 else None
+        found = newton(step_at, guess, _NEWTON_STEPS, radius=1)
+        return _shortest(poincare, found.point, periods, kept) if found.converged and error < SOLVED_RESIDUAL else None
     except ComputationError:  # a step went where the model cannot be run
-        pass
-    return None
+        return None
+
+
+def _shooting_residual(state: Array, end: Array, moving: Mask, kept: Conservation, totals: Array) -> Array:
+    """How far each state is from coming back, in logarithms, and each conserved total from its value."""
+    rows, sizes = moving & kept.independent, np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
+    return np.append(np.log(np.abs(end[rows])) - np.log(np.abs(state[rows])), (kept.totals @ state - totals) / sizes)
+
+
+def _shooting_jacobian(state: Array, monodromy: Array, moving: Mask, kept: Conservation) -> Array:
+    """Of that residual in the logarithms of the `moving` states. `monodromy` is in logarithms too."""
+    rows, sizes = moving & kept.independent, np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
+    return np.vstack([monodromy - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
+
+
+def _multiplied(point: Array, moving: Mask, step: Array) -> Array:
+    moved = point.copy()
+    moved[moving] *= np.exp(step)
+    return moved
 
 
 def limit_cycle(poincare: PoincareMap, start: Array, kept: Conservation) -> Cycle | None:
@@ -126,30 +142,31 @@ def closed_orbit(poincare: PoincareMap, guess: Array, kept: Conservation, totals
     """Shooting without the disease, with the map's period as one more unknown. Each step is the shortest, which
     fixes the phase.
     """
-    state, moving = guess.astype(float), (guess > 0) & ~kept.tallies
+    moving = (guess > 0) & ~kept.tallies
     rows = moving & kept.independent
+
+    def step_at(point: Array) -> Step | None:
+        state, poincare.period = point[:-1], float(point[-1])
+        orbit = poincare.orbit(state, 1, False, 8)
+        if not (orbit[-1, moving] > 0).all() or np.allclose(orbit[:, moving], state[moving], SAME_STATE, 0):
+            return None  # it has left the cycle, or found the equilibrium inside it
+        residual = _shooting_residual(state, orbit[-1], moving, kept, totals)
+        if np.abs(residual).max() < 1e-10:
+            return AT_ROOT
+        monodromy = poincare.slopes(state, 1, moving, False)[rows] * state / orbit[-1, rows, None]
+        poincare.period *= 1 + 1e-7
+        by_period = np.log(poincare.orbit(state, 1, False)[-1, rows] / orbit[-1, rows]) / 1e-7
+        poincare.period = float(point[-1])
+        by_states = _shooting_jacobian(state, monodromy, moving, kept)
+        jacobian = np.column_stack([by_states, np.append(by_period, np.zeros(len(totals)))])
+        step = least_squares_step(jacobian, residual, rcond=1e-8)
+        return Step(step, move=partial(_multiplied, point, np.append(moving, True)))
+
     try:
-        for _ in range(_NEWTON_STEPS):
-            orbit = poincare.orbit(state, 1, False, 8)
-            if not (orbit[-1, moving] > 0).all() or np.allclose(orbit[:, moving], state[moving], 1e-6, 0):
-                return None  # it has left the cycle, or found the equilibrium inside it
-            sizes = np.maximum(np.abs(kept.totals) @ state, 1e-300)
-            residual = np.concatenate([np.log(orbit[-1, rows] / state[rows]), (kept.totals @ state - totals) / sizes])
-            if np.abs(residual).max() < 1e-10:
-                return Cycle(state[None], False)
-            slopes = poincare.slopes(state, 1, moving, False)[rows] * state / orbit[-1, rows, None]
-            poincare.period *= 1 + 1e-7
-            by_period = np.log(poincare.orbit(state, 1, False)[-1, rows] / orbit[-1, rows]) / 1e-7
-            poincare.period /= 1 + 1e-7
-            by_states = np.vstack([slopes - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
-            matrix = np.column_stack([by_states, np.append(by_period, np.zeros(len(sizes)))])
-            step = np.linalg.lstsq(matrix, -residual, rcond=1e-8)[0]
-            step /= max(4 * np.abs(step).max(), 1)
-            state[moving] *= np.exp(step[:-1])
-            poincare.period *= math.exp(step[-1])
+        found = newton(step_at, np.append(guess, poincare.period), _NEWTON_STEPS, radius=0.25)
     except ComputationError:  # a step went where the model cannot be run
-        pass
-    return None
+        return None
+    return Cycle(found.point[None, :-1], False) if found.converged else None
 
 
 def _is_closed(state: Array, end: Array, moving: Mask, kept: Conservation, totals: Array) -> bool:
@@ -159,7 +176,7 @@ def _is_closed(state: Array, end: Array, moving: Mask, kept: Conservation, total
 def _shortest(poincare: PoincareMap, state: Array, periods: int, kept: Conservation) -> Cycle:
     has_disease = bool(state[poincare.infected].any())
     states = poincare.orbit(state, periods, has_disease)
-    is_back = np.isclose(states[1:], state, rtol=1e-6, atol=0)[:, ~kept.tallies].all(axis=1)
+    is_back = np.isclose(states[1:], state, rtol=SAME_STATE, atol=0)[:, ~kept.tallies].all(axis=1)
     return Cycle(states[: 1 + int(is_back.argmax()) if is_back.any() else periods], has_disease)
 
 
@@ -170,7 +187,7 @@ def block_multipliers(matrix: Array, logs: Array | None = None) -> list[tuple[tu
     for block in strong_components(matrix != 0):
         own = logs[list(block)]
         values = np.linalg.eigvals(matrix[np.ix_(block, block)] * np.exp(own - own.max())).astype(complex)
-        values = np.where(np.abs(values) < 1e-13 * np.abs(values).max(), 0, values)
+        values = np.where(np.abs(values) < NEGLIGIBLE * np.abs(values).max(), 0, values)
         found.append((block, values, float(own.max())))
     return found
 

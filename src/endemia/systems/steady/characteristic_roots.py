@@ -23,6 +23,8 @@ from endemia.model.sojourns import Sojourn, dense
 from endemia.model.system import TRACE, per_model
 from endemia.numerics.digraphs import strong_components
 from endemia.numerics.eigenvalues import Spectrum, least_stable_first, spectrum
+from endemia.numerics.newton import Outcome, Rows, Step, newton, newton_batch, solve_each
+from endemia.numerics.tolerances import REAL_EIGENVALUE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import Conservation, conservation
 from endemia.structure.forcing import lasting
@@ -246,7 +248,10 @@ def characteristic_roots(linear: Linearisation) -> tuple[Spectrum, bool]:
             found.remove(nearest)
     noise = 1e-11 * np.abs(np.diag(linear.matrix)[np.isnan(linear.lags)]).max(initial=0)
     roots = least_stable_first(
-        [complex(z.real * (abs(z.real) > noise), z.imag * (abs(z.imag) > noise + 1e-7 * abs(z))) for z in found]
+        [
+            complex(z.real * (abs(z.real) > noise), z.imag * (abs(z.imag) > noise + REAL_EIGENVALUE * abs(z)))
+            for z in found
+        ]
     )
     count = max(_LISTED, int((roots.real >= 0).sum()) + 2) if is_endless else len(roots)
     return roots[: count + int((roots[count - 1 : count].imag > 0).any())], is_sure
@@ -303,21 +308,23 @@ def _collocated(part: Linearisation, points: int) -> Array:
     return matrix
 
 
+def _newton_steps(linear: Linearisation, roots: Array) -> Array:
+    """On the determinant, whose logarithm has the derivative tr(M^-1 M'). Zero at an exact root."""
+    ratios = solve_each(*linear.characteristic(roots))
+    return np.where(ratios.any(axis=(1, 2)), -1 / ratios.trace(axis1=1, axis2=2), 0)
+
+
 def root_near(linear: Linearisation, guess: complex) -> complex:
     """By Newton's method alone. NaN if it does not converge."""
-    for _ in range(12):
-        matrix, slope = (part[0] for part in linear.characteristic(np.array([guess])))
-        if not np.isfinite(matrix).all():
-            break
-        if np.linalg.slogdet(matrix)[0] == 0:
-            return guess
-        step = 1 / complex(np.linalg.solve(matrix, slope).trace())
-        guess -= step
-        if abs(step) < 1e-9 * abs(guess):
-            return guess
-        if not guess.real * np.nan_to_num(linear.lags).max() > -300:
-            break
-    return complex(math.nan)
+
+    def step_at(root: Array) -> Step | None:
+        if not root[0].real * np.nan_to_num(linear.lags).max() > -300:
+            return None
+        step = _newton_steps(linear, root)
+        return Step(step, np.abs(step[0]) <= 1e-9 * np.abs(root + step)[0])
+
+    found = newton(step_at, np.array([guess], dtype=complex), 12)
+    return complex(found.point[0] if found.converged else math.nan)
 
 
 def _polished(part: Linearisation, estimates: Array, spare: int) -> list[complex]:
@@ -325,16 +332,14 @@ def _polished(part: Linearisation, estimates: Array, spare: int) -> list[complex
     lag = float(np.nanmax(part.lags))
     estimates = estimates[(estimates.imag >= 0) & (estimates.real * lag > -300)].astype(complex)
     estimates = estimates[np.argsort(-estimates.real)][: int((estimates.real >= 0).sum()) + 3 * _LISTED + spare]
-    roots, reach = estimates.copy(), 1e-3 * (np.abs(estimates.imag) ** 0.5 / lag**0.5 + 1 / lag)
-    going = np.ones(len(roots), dtype=bool)
-    for _ in range(6):
-        matrices, slopes = part.characteristic(roots[going])
-        regular = np.linalg.slogdet(matrices)[0] != 0
-        step = np.zeros(len(matrices), dtype=complex)
-        with np.errstate(all="ignore"):
-            step[regular] = 1 / np.linalg.solve(matrices[regular], slopes[regular]).trace(axis1=1, axis2=2)
-        roots[going] -= step
-        going[going] = np.abs(step) > 1e-10 * reach[going]
-        going &= np.abs(roots - estimates) < reach
+    reach = 1e-3 * (np.abs(estimates.imag) ** 0.5 / lag**0.5 + 1 / lag)
+
+    def step_at(roots: Array, rows: Rows) -> Step:
+        steps = _newton_steps(part, roots[:, 0])
+        has_strayed = np.abs(roots[:, 0] + steps - estimates[rows]) >= reach[rows]
+        return Step(steps[:, None], has_strayed | (np.abs(steps) <= 1e-10 * reach[rows]))
+
+    found = newton_batch(step_at, estimates[:, None], 6)
+    roots = np.where(found.outcome == Outcome.UNDEFINED, np.nan, found.point[:, 0])
     roots = np.where(estimates.imag == 0, roots.real, roots)[np.abs(roots - estimates) < reach]
     return [*roots.tolist(), *roots[roots.imag != 0].conj().tolist()]

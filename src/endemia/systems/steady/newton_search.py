@@ -7,6 +7,7 @@ import numpy as np
 
 from endemia.model.system import System
 from endemia.numerics.digraphs import strong_components
+from endemia.numerics.newton import Rows, Step, newton_batch
 from endemia.results import Array, Mask
 from endemia.structure.conservation import Conservation
 from endemia.structure.infection import infection
@@ -82,7 +83,7 @@ def search_face(
     """One search for each row of `totals`, from the guess or at random. Returns the rows and states that converge."""
     if not face.any():
         return [(0, np.zeros(len(face)))]
-    count, starts = len(totals), np.arange(len(totals))
+    count, infected = len(totals), infection(system.model).infected
     random = np.random.default_rng(seed)
     typical = np.log(np.maximum(np.abs(system.start_state), 1e-2 * system.size))[face]
     overall = random.uniform(-9, 7, (count, 1)) * (random.random((count, 1)) < 0.5)
@@ -91,28 +92,25 @@ def search_face(
     if guess is not None:
         logs[:], cushion[:] = np.log(guess[face]), 1e-9
     found: list[tuple[int, Array]] = []
-    for _ in range(_STEPS):
+
+    def step_at(logs: Array, starts: Rows) -> Step:
         states = np.zeros((len(logs), len(face)))
         states[:, face] = np.exp(logs)
         rates, slopes = flows(states, starts)
-        residual, matrix = _log_balance(system, kept, face, states, (rates, slopes), totals[starts], cushion)
+        residual, matrix = _log_balance(system, kept, face, states, (rates, slopes), totals[starts], cushion[starts])
         alive = np.isfinite(residual).all(axis=1) & np.isfinite(matrix).all(axis=(1, 2))
-        residual, matrix, logs, cushion, states = (part[alive] for part in (residual, matrix, logs, cushion, states))
-        starts = starts[alive]
+        alive &= np.abs(logs - typical).max(axis=1) < 60
+        matrix, step = matrix[alive], np.full(logs.shape, np.nan)
         normal = matrix.mT @ matrix + 1e-13 * np.eye(face.sum()) * (1 + (matrix**2).sum(axis=(1, 2)))[:, None, None]
-        step = -np.linalg.solve(normal, matrix.mT @ residual[..., None])[..., 0]
-        longest = np.abs(step).max(axis=1, keepdims=True)
-        done = (longest[:, 0] < 1e-4) & (np.abs(residual).max(axis=1, initial=0) < 1e-8)
-        if (is_rest := done.copy()).any():
-            rows = np.flatnonzero(alive)[done]
-            there, infected = (states[done], rates[rows], slopes[rows]), infection(system.model).infected
+        step[alive] = -np.linalg.solve(normal, matrix.mT @ residual[alive, :, None])[..., 0]
+        done = (np.abs(step).max(axis=1) < 1e-4) & (np.abs(residual).max(axis=1, initial=0) < 1e-8)
+        if (is_rest := done.copy()).any():  # judged here, where the flows are at hand
+            there = states[done], rates[done], slopes[done]
             is_rest[done] = balanced_at_every_scale(system, face, *there) & ~unfelt(system, infected, *there)
-        found += zip(starts[is_rest].tolist(), states[is_rest], strict=True)
-        logs = logs + step * 3 / np.maximum(longest, 3)
-        going = ~done & (np.abs(logs - typical).max(axis=1) < 60)
-        logs, cushion, starts = logs[going], cushion[going], starts[going]
-        if not len(logs):
-            break
+        found.extend(zip(starts[is_rest].tolist(), states[is_rest], strict=True))
+        return Step(step, done)
+
+    newton_batch(step_at, logs, _STEPS, radius=3)
     return found
 
 

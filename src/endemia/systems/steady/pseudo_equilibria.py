@@ -1,6 +1,7 @@
 """Steady states on the boundary of a switch, where neither branch is at rest but their mixture is."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from endemia.kernels.problem import Problem
 from endemia.model.definition import Model
 from endemia.model.dynamics import Setting, dynamics_of
 from endemia.model.system import system_of
+from endemia.numerics.newton import AT_ROOT, Step, equilibrated, least_squares_step, newton
+from endemia.numerics.tolerances import COARSE_RTOL, EQUAL, ROUNDING
 from endemia.results import Array, Mask
 from endemia.structure.conservation import conservation
 from endemia.systems.integration.integrator import Integrator
 from endemia.systems.integration.sliding import pushes, sliding, slippery
-from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.steady.vector_field import VectorField, stepped
 
 _MOST_DOUBLINGS = 16
 
@@ -42,7 +45,7 @@ def rest_on_a_switch(model: Model, start: Array) -> Rest | None:
         return None
     setting = Setting(0.0, start, system.parameter_values)
     span = 1 / (np.abs(np.nan_to_num(VectorField(system).jacobian(start), posinf=0, neginf=0)).max() or 1)
-    run = Integrator(dynamics, problem, np.empty(0), setting, 1e-8, span)
+    run = Integrator(dynamics, problem, np.empty(0), setting, COARSE_RTOL, span)
     for doubling in range(_MOST_DOUBLINGS):
         try:
             run.run_to(span * 3**doubling)
@@ -64,21 +67,26 @@ def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess:
     )
     compiled = pointwise((*balances, *forces, *jacobian(balances, system.states)), system.states, system.parameters)
     rows, moving = np.append(kept.independent, [True] * len(switches)), (guess != 0) & ~kept.tallies
-    state, scale = guess.copy(), np.abs(guess)[moving]
-    for _ in range(50):
+    scale, found = np.abs(guess)[moving], None
+
+    def step_at(state: Array) -> Step | None:
+        nonlocal found
         values, push, slopes = np.split(
             compiled(0, state, system.parameter_values), [len(balances), len(balances) + len(forces)]
         )
         slopes = slopes.reshape(len(balances), size)
         if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
             return None
-        matrix = np.vstack([slopes[rows], kept.totals])[:, moving] * scale
-        weight = 1 / np.maximum(np.abs(matrix).max(axis=1, initial=0), 1e-200)
-        residual = np.concatenate([values[rows], kept.totals @ (state - guess)]) * weight
-        step = np.linalg.lstsq(matrix * weight[:, None], -residual, rcond=1e-13)[0]
-        if np.abs(step).max(initial=0) < 1e-12:
-            is_valid = np.abs(residual).max(initial=0) < 1e-9 and (push > 0).all() and (state >= 0).all()
-            return Rest(state, switches, slopes[:size], values[:size] != 0) if is_valid else None
-        state[moving] += step * scale
-        state[np.abs(state) < 1e-13 * np.abs(guess)] = 0
-    return None
+        matrix, residual = equilibrated(
+            np.vstack([slopes[rows], kept.totals])[:, moving] * scale,
+            np.concatenate([values[rows], kept.totals @ (state - guess)]),
+        )
+        step = least_squares_step(matrix, residual, rcond=1e-13)
+        if not np.abs(step).max(initial=0) < ROUNDING:
+            return Step(step, move=partial(stepped, state, moving, scale))
+        if np.abs(residual).max(initial=0) < EQUAL and (push > 0).all() and (state >= 0).all():
+            found = Rest(state, switches, slopes[:size], values[:size] != 0)
+        return AT_ROOT
+
+    newton(step_at, guess, 50)
+    return found

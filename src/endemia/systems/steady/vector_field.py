@@ -1,6 +1,6 @@
 """A model's rates of change and their derivatives at any state, with time held still."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from endemia.ir.graph import TIME, ZERO, Node, replaced, switches_in
 from endemia.ir.interpreter import ABSORBING, evaluate, precise
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.model.system import System
+from endemia.numerics.newton import Outcome, Step, equilibrated, least_squares_step, newton
+from endemia.numerics.tolerances import AT_REST, NEGLIGIBLE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import Conservation
 from endemia.systems.steady.rest_test import balanced_at_every_scale
@@ -109,23 +111,32 @@ class VectorField:
         turnover = np.abs(self.system.stoichiometry) @ np.nan_to_num(
             np.abs(rates) + np.nan_to_num(np.abs(slopes), posinf=0) @ np.abs(state), posinf=0
         )
-        return np.asarray(np.abs(self.net(rates)) <= 1e-11 * turnover)
+        return np.asarray(np.abs(self.net(rates)) <= AT_REST * turnover)
 
     def settle(self, guess: Array, moving: Mask, kept: Conservation, totals: Array) -> Array | None:
         """Newton's method on the `moving` states. On a line of equilibria it goes to the nearest."""
-        state, rows = guess.astype(float), kept.independent & moving
-        for _ in range(_NEWTON_STEPS if moving.any() else 0):
+        rows = kept.independent & moving
+
+        def step_at(state: Array) -> Step | None:
+            if not np.abs(state).max() < 1e100:
+                return None
             rates, slopes = self.flows_from_inside(state)
             residual = np.concatenate([self.net(rates)[rows], kept.totals @ state - totals])
             scale = np.where(state == 0, 1e-3 * self.system.size, np.abs(state))[moving]
             matrix = np.vstack([self.net(slopes)[rows], kept.totals])[:, moving] * scale
-            if not (np.isfinite(residual).all() and np.isfinite(matrix).all() and np.abs(state).max() < 1e100):
-                return None
-            weight = 1 / np.maximum(np.abs(matrix).max(axis=1, initial=0), 1e-200)
-            step = np.linalg.lstsq(matrix * weight[:, None], -residual * weight, rcond=1e-14)[0]
-            moved = state[moving] + step * scale
-            state[moving] = np.where(np.abs(moved) < 1e-13 * scale, 0, moved)
-            if np.abs(step).max() < 1e-13:
-                break
+            step = least_squares_step(*equilibrated(matrix, residual), rcond=1e-14)
+            return Step(step, move=partial(stepped, state, moving, scale))
+
+        found = newton(step_at, guess, _NEWTON_STEPS if moving.any() else 0, NEGLIGIBLE)
+        if found.outcome == Outcome.UNDEFINED:
+            return None
+        state = found.point  # rounding error can keep the steps from shrinking further, so the flows decide
         balanced = np.abs(kept.totals @ state - totals) <= 1e-10 * (np.abs(kept.totals) @ np.abs(state))
         return state if balanced.all() and self.is_at_rest(state, rows) else None
+
+
+def stepped(state: Array, moving: Mask, scale: Array, step: Array) -> Array:
+    """After a step that is relative to `scale`. What rounding leaves in a state that it empties is made zero."""
+    after, moved = state.copy(), state[moving] + step * scale
+    after[moving] = np.where(np.abs(moved) < NEGLIGIBLE * scale, 0, moved)
+    return after
