@@ -11,7 +11,7 @@ from helpers import FAULTS, model
 
 import endemia
 from endemia import ComputationError, progress
-from endemia.bifurcation import continuum_thresholds, regimes, survey, thresholds
+from endemia.bifurcation import branches, continuum_thresholds, regimes, thresholds
 from endemia.diagnostics import Code
 from endemia.ir.symbolic_budget import within_budget
 from endemia.systems.continuum import equilibria as profiles
@@ -71,9 +71,9 @@ def test_a_lost_branch_is_not_an_elimination(monkeypatch):
         spots, end = really(family, *args)
         return (spots[:3], "lost") if family.is_endemic else (spots, end)
 
-    really = survey.follow
-    monkeypatch.setattr(survey, "follow", follow)
-    monkeypatch.setattr("endemia.bifurcation.steady.Balance.searched_seeds", lambda _: [])
+    really = branches.follow
+    monkeypatch.setattr(branches, "follow", follow)
+    monkeypatch.setattr("endemia.systems.families.equilibria.EquilibriumFamilies.searched_seeds", lambda _: [])
     found = endemia.threshold(endemia.load("backward-bifurcation"), {"phi": (0, 1)})
     assert found.value == pytest.approx(0.240968, rel=1e-5) and found.elimination is None
     assert "undecided" in found.conclusion and "lost" in found.to_dict()["undecided"]

@@ -11,9 +11,8 @@ from scipy.optimize import brentq
 
 from endemia.analysis.type_numbers import TypeNumber
 from endemia.bifurcation import thresholds
-from endemia.bifurcation.crossings import R0Along
-from endemia.bifurcation.space import Axis, Space, Vary, axes_of
-from endemia.bifurcation.threshold_result import Threshold
+from endemia.bifurcation.r0_crossings import R0Along
+from endemia.bifurcation.thresholds import Threshold
 from endemia.errors import EndemiaError, InputError
 from endemia.ir.expression import Name
 from endemia.model.checks import require
@@ -26,6 +25,7 @@ from endemia.systems.continuum.equations import equations_of
 from endemia.systems.continuum.reproduction import decided_r0, r0
 from endemia.systems.continuum.steady import NoSteadyState
 from endemia.systems.continuum.uniform import uniform_model
+from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange, Vary, ranges_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,8 +66,8 @@ class OperatorThreshold(Threshold):
         )
 
 
-def one_axis(model: Model, vary: Vary) -> Axis:
-    axis, *others = axes_of(model.at_a_point, vary)
+def one_axis(model: Model, vary: Vary) -> ParameterRange:
+    axis, *others = ranges_of(model.at_a_point, vary)
     require(Name(axis.name), model.values, "a parameter")
     if others:
         raise InputError("E014", "only one value can vary here", "Give one --vary, and change the other with --set.")
@@ -77,7 +77,7 @@ def one_axis(model: Model, vary: Vary) -> Axis:
 def threshold(model: Model, vary: Vary) -> Threshold:
     if (uniform := uniform_model(model)) is not None:
         # A control that acts on some places only is hidden while its own value is 0.
-        others = Space(uniform, axes_of(uniform, vary))
+        others = ParameterDomain(uniform, ranges_of(uniform, vary))
         if uniform_model(model.with_values(**others.changes(others.middle))) is not None:
             return thresholds.threshold(uniform, vary)
     axis = one_axis(model, vary)
@@ -123,7 +123,7 @@ def threshold(model: Model, vary: Vary) -> Threshold:
     return replace(found, warnings=(*steady_cautions(model), *along.warnings(found.undecided)))
 
 
-def _margin(model: Model, axis: Axis, place: float) -> float:
+def _margin(model: Model, axis: ParameterRange, place: float) -> float:
     """How much stronger transmission would have to be for any endemic state: negative if there is one."""
     try:
         changed = model.with_values(**{axis.name: axis.value(place)})
@@ -140,7 +140,7 @@ def _margin(model: Model, axis: Axis, place: float) -> float:
     return margin
 
 
-def _last_endemic(model: Model, axis: Axis, crossing: float, safe_end: float) -> float | None:
+def _last_endemic(model: Model, axis: ParameterRange, crossing: float, safe_end: float) -> float | None:
     if _margin(model, axis, crossing) > -1e-4:
         return crossing
     for near, far in pairwise(np.linspace(crossing, safe_end, 5)):

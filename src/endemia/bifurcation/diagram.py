@@ -1,21 +1,20 @@
 """A bifurcation diagram in one parameter."""
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from endemia.analysis.reproduction_number import r0
-from endemia.bifurcation.records import Branch, LimitCycles, Orbits, Point
-from endemia.bifurcation.space import Axis
+from endemia.bifurcation.bifurcation_points import Kind
+from endemia.bifurcation.r0_crossings import r0_at
 from endemia.diagnostics import Diagnostic
-from endemia.errors import EndemiaError, InputError
+from endemia.errors import InputError
 from endemia.model.compact import shortened
 from endemia.model.definition import Model
-from endemia.prose import duration, number, wrapped
+from endemia.prose import duration, listed, number, wrapped
 from endemia.results import Array, Result, fields_of, plain
+from endemia.systems.families.parameter_ranges import ParameterRange
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,13 +29,70 @@ _ENDS = {
 }
 
 
-def r0_at(model: Model, **values: float) -> float:
-    """NaN where there is none."""
-    try:
-        value = r0(model.with_values(**values)).value
-    except EndemiaError:
-        value = None
-    return math.nan if value is None else value
+@dataclass(frozen=True, eq=False)
+class BifurcationPoint:
+    """A "hopf" point of a forced or discrete model is the birth of a quasi-periodic motion, and has no criticality."""
+
+    kind: Kind
+    value: float
+    branch: Literal["disease-free", "endemic"]
+    state: dict[str, float]
+    r0: float | None
+    direction: Literal["forward", "backward"] | None = None  # as the invader's reproduction number rises
+    period: float | None = None
+    criticality: Literal["supercritical", "subcritical"] | None = None
+    periods: int = 1  # the length of the cycle that it lies on
+    invader: tuple[str, ...] = ()
+    # Where the population cycles without the disease, the invasion of that cycle is the threshold, and not the other.
+    on: Literal["limit cycle", "unstable equilibrium"] | None = None
+
+    def text(self, name: str, unit: str | None, has_rivals: bool = False) -> str:
+        kind = " ".join(filter(None, [self.direction, self.criticality, self.kind.replace("hopf", "Hopf")]))
+        notes = [f"R0 = {number(self.r0)}"] if self.r0 else []
+        notes += [f"period {duration(self.period, unit)}"] if self.period else []
+        notes += [f"{listed(self.invader)} can invade"] if self.invader and has_rivals else []
+        notes += ["without the disease"] if self.branch == "disease-free" and self.kind != "transcritical" else []
+        notes += ["the infection invades the disease-free cycle"] if self.on == "limit cycle" else []
+        notes += ["on an unstable equilibrium, so no threshold"] if self.on == "unstable equilibrium" else []
+        notes += [f"on a cycle of {self.periods} periods"] if self.periods > 1 else []
+        return f"{kind} at {name} = {number(self.value, 8)}" + f" ({'; '.join(notes)})" * bool(notes)
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """Steady states, or states that come back after so many periods. `stable` is None at a bifurcation."""
+
+    kind: Literal["disease-free", "endemic"]
+    periods: int
+    values: Array
+    states: dict[str, Array]  # at phase 0
+    stable: tuple[bool | None, ...]
+    ends: tuple[str, str]
+    phases: Array = field(repr=False)  # points, by periods, by states
+
+
+@dataclass(frozen=True, eq=False)
+class LimitCycles:
+    """Those born at one Hopf point. `amplitude` is from the lowest to the highest of the sum that is drawn."""
+
+    born_at: float
+    values: Array
+    period: Array
+    amplitude: Array
+    lowest: dict[str, Array]
+    highest: dict[str, Array]
+    stable: tuple[bool | None, ...]
+    folds: tuple[float, ...]
+    end: str
+    envelope: Array = field(repr=False)  # the lowest and the highest of the sum
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitDiagram:
+    """What is reached at each value, once a period. A value comes once for each state that is seen there."""
+
+    values: Array
+    states: dict[str, Array]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,12 +100,12 @@ class Diagram(Result):
     """Pictures show the sum of the `shown` states."""
 
     model: Model
-    axis: Axis
+    axis: ParameterRange
     shown: tuple[str, ...]
-    points: tuple[Point, ...]
+    points: tuple[BifurcationPoint, ...]
     branches: tuple[Branch, ...]
     cycles: tuple[LimitCycles, ...]
-    orbits: Orbits | None
+    orbits: OrbitDiagram | None
     warnings: tuple[Diagnostic, ...] = field(default=())
 
     @property
@@ -110,8 +166,8 @@ class Diagram(Result):
 
     @cached_property
     def _r0_curve(self) -> tuple[Array, Array]:
-        places = np.linspace(1e-6, 1 - 1e-6, 21 if self.orbits else 81)
-        values = np.unique([*map(self.axis.value, places), *(point.value for point in self.points)])
+        positions = np.linspace(1e-6, 1 - 1e-6, 21 if self.orbits else 81)
+        values = np.unique([*map(self.axis.value, positions), *(point.value for point in self.points)])
         numbers = np.array([r0_at(self.model, **{self.axis.name: value}) for value in values])
         if not (np.isfinite(numbers).all() and np.ptp(numbers) > 1e-6):
             hint = "Draw it against the parameter."

@@ -8,13 +8,13 @@ from typing import Literal
 
 import numpy as np
 
+from endemia.bifurcation.bifurcation_points import DetectedPoint
 from endemia.bifurcation.collocation import Linearised, Orbit, solved
 from endemia.bifurcation.mesh import Mesh
 from endemia.bifurcation.periodic_equations import PeriodicEquations
-from endemia.bifurcation.special import DetectedPoint
-from endemia.bifurcation.steady import Steady
 from endemia.numerics.eigenvalues import Spectrum
 from endemia.results import Array
+from endemia.systems.families.equilibria import EquilibriumFamily
 
 _FIRST_AMPLITUDE = 0.01  # in the logarithm of the state that swings most
 _LONGEST_PERIOD = 60  # times the one at birth
@@ -32,8 +32,8 @@ class FoundCycle:
 
 class CycleBranch:
     def __init__(self, hopf: DetectedPoint) -> None:
-        assert isinstance(hopf.family, Steady)
-        self.hopf, self._equations = hopf, PeriodicEquations(hopf.family, hopf.spot.u)
+        assert isinstance(hopf.family, EquilibriumFamily)
+        self.hopf, self._equations = hopf, PeriodicEquations(hopf.family, hopf.point.u)
         self.cycles: list[FoundCycle] = []
         self.folds: list[float] = []
         self.end: Literal["edge", "hopf", "endless period", "joins", "lost"] = "lost"
@@ -42,10 +42,10 @@ class CycleBranch:
         if self._first is not None:
             onward = self._unit(*self._first[:2])[-2]
             # A centre's cycles neither grow nor shrink, and all lie at one value.
-            hopf.leads_on = bool((onward > 0) == hopf.rises) if abs(onward) > 1e-9 else None
+            hopf.is_supercritical = bool((onward > 0) == hopf.rises) if abs(onward) > 1e-9 else None
 
     def _born(self) -> tuple[Orbit, Array, Linearised] | None:
-        equations, place, frequency = self._equations, self.hopf.place, self.hopf.root.imag
+        equations, place, frequency = self._equations, self.hopf.position, self.hopf.root.imag
         moving, width = equations.differential, len(equations.rest)
         slopes = equations.at(
             equations.rest[None, :moving], equations.rest[None, moving:], equations.rest_slacks, place
@@ -135,13 +135,13 @@ class CycleBranch:
 
         if onward[-2] * beyond[-2] >= 0 or max(abs(onward[-2]), abs(beyond[-2])) < 1e-5:
             return
-        places = [max((before.place, after.place), key=lambda place: place * onward[-2])]
+        positions = [max((before.place, after.place), key=lambda place: place * onward[-2])]
 
         def slope(step: float) -> float:
             found = solved(self._equations, before.moved(step * onward), self._metric(before) * onward)
-            places.append(found[0].place if found else places[-1])
+            positions.append(found[0].place if found else positions[-1])
             return float(found[1][-2]) if found else 0.0
 
         with contextlib.suppress(ValueError):  # the new mesh has moved the fold out of this step
             brentq(slope, 0, length, xtol=1e-4 * length)
-        self.folds.append(max(places, key=lambda place: place * onward[-2]))
+        self.folds.append(max(positions, key=lambda place: place * onward[-2]))

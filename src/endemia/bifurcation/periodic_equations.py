@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from endemia.bifurcation.steady import Steady
 from endemia.ir import graph
 from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import TIME, ZERO, node, replaced, select
@@ -12,6 +11,7 @@ from endemia.kernels.pointwise import pointwise
 from endemia.model.dynamics import START
 from endemia.model.system import TRACE
 from endemia.results import Array
+from endemia.systems.families.equilibria import EquilibriumFamily
 from endemia.systems.steady.characteristic_roots import steady_point
 
 
@@ -22,17 +22,17 @@ class PeriodicEquations:
     the equations that is zero at a solution.
     """
 
-    def __init__(self, family: Steady, u: Array) -> None:
-        space, dynamics = family.space, family.balance.dynamics
-        self._space, self._dynamics = space, dynamics
-        point, hazards, _ = steady_point(space.model, family.state(u), family.setting(u))
+    def __init__(self, family: EquilibriumFamily, u: Array) -> None:
+        domain, dynamics = family.domain, family.families.dynamics
+        self._domain, self._dynamics = domain, dynamics
+        point, hazards, _ = steady_point(domain.model, family.state(u), family.setting(u))
         exposures = [wait.exposure for wait in dynamics.waits if wait.exposure is not None]
         self._people = np.flatnonzero(dynamics.spread(family.support)).tolist()
         moving, size = self._people + exposures, len(dynamics.states)
         self.differential, self.delays = len(moving), len(dynamics.delays)
         logs = {dynamics.states[at]: graph.state(f"#log {at}") for at in self._people}
         drifts = {dynamics.states[at]: graph.state(f"#drift {at}") for at in exposures}
-        setup = dict(zip((TIME, *dynamics.states, *dynamics.parameters), dynamics.setup(space.free), strict=True))
+        setup = dict(zip((TIME, *dynamics.states, *dynamics.parameters), dynamics.setup(domain.free), strict=True))
         values = {part: setup[part] for part in (TIME, *dynamics.parameters)} | {START: graph.constant(-math.inf)}
         lags = replaced([delay.lag for delay in dynamics.delays], values)
         values |= {state: graph.constant(TRACE) for state in dynamics.states if state not in drifts}
@@ -53,7 +53,7 @@ class PeriodicEquations:
             if weights[self._people].any():
                 slacks.append(graph.state(f"#slack {len(slacks)}"))
                 means.append(
-                    (graph.weighted(weights, dynamics.states) - graph.weighted(at_start, starts)) / space.system.size
+                    (graph.weighted(weights, dynamics.states) - graph.weighted(at_start, starts)) / domain.system.size
                 )
                 changes |= {at: changes[at] + slacks[-1] * float(weights[at]) for at in self._people}
                 neutral.append(ZERO)
@@ -63,19 +63,19 @@ class PeriodicEquations:
             if wait.exposure is None:
                 stay = select(node("above", hazard), -node("expm1", -(hazard * length)) / hazard, length)
                 slacks.append(graph.state(f"#slack {len(slacks)}"))
-                means.append((dynamics.states[at] - dynamics.inflow(at) * stay) / space.system.size)
+                means.append((dynamics.states[at] - dynamics.inflow(at) * stay) / domain.system.size)
                 changes[at] += slacks[-1]
         recorded = [
             node("log", d.recorded) if logged else d.recorded
             for d, logged in zip(dynamics.delays, is_logged, strict=True)
         ]
         outputs = replaced([*(changes[at] for at in moving), *recorded, *means], values)
-        inputs = (*logs.values(), *drifts, *(delay.value for delay in dynamics.delays), *slacks, *space.varied)
+        inputs = (*logs.values(), *drifts, *(delay.value for delay in dynamics.delays), *slacks, *domain.varied)
         self.slacks, self._sizes = len(slacks), (len(outputs), len(inputs))
         self._compiled = pointwise(
-            (*outputs, *jacobian(outputs, inputs), *replaced(neutral, values)), inputs, space.others
+            (*outputs, *jacobian(outputs, inputs), *replaced(neutral, values)), inputs, domain.others
         )
-        self._lags = pointwise((*lags, *jacobian(lags, space.varied)), space.varied, space.others)
+        self._lags = pointwise((*lags, *jacobian(lags, domain.varied)), domain.varied, domain.others)
         delayed = [
             math.log(x) if logged else x * (d.recorded not in drifts)
             for x, d, logged in zip(point[size:], dynamics.delays, is_logged, strict=True)
@@ -86,23 +86,23 @@ class PeriodicEquations:
             hazards[wait.stay.state] for wait in dynamics.waits if wait.exposure is not None
         ]
 
-    def at(self, moving: Array, delayed: Array, slacks: Array, place: float) -> tuple[Array, Array, Array]:
+    def at(self, moving: Array, delayed: Array, slacks: Array, position: float) -> tuple[Array, Array, Array]:
         """At rows of points: the outputs, their slopes, and the rate at which each spurious mode decays.
 
         The outputs are the rates of change, the recorded values, and what must be zero on average. The slopes are in
-        the moving states, the delayed values, the slacks and the place.
+        the moving states, the delayed values, the slacks and the position.
         """
-        (axis,), (outputs, inputs) = self._space.axes, self._sizes
-        shared = np.tile([*slacks, axis.value(place)], (len(moving), 1))
-        found = self._compiled(0, np.hstack([moving, delayed, shared]), self._space.other_values)
+        (axis,), (outputs, inputs) = self._domain.axes, self._sizes
+        shared = np.tile([*slacks, axis.value(position)], (len(moving), 1))
+        found = self._compiled(0, np.hstack([moving, delayed, shared]), self._domain.other_values)
         slopes = found[:, outputs : outputs * (inputs + 1)].reshape(-1, outputs, inputs)
-        slopes[..., -1] *= axis.slope(place)
+        slopes[..., -1] *= axis.slope(position)
         return found[:, :outputs], slopes, found[:, outputs * (inputs + 1) :]
 
-    def lags(self, place: float) -> tuple[Array, Array]:
-        (axis,) = self._space.axes
-        found = self._lags(0, np.array([axis.value(place)]), self._space.other_values)
-        return found[: self.delays], found[self.delays :] * axis.slope(place)
+    def lags(self, position: float) -> tuple[Array, Array]:
+        (axis,) = self._domain.axes
+        found = self._lags(0, np.array([axis.value(position)]), self._domain.other_values)
+        return found[: self.delays], found[self.delays :] * axis.slope(position)
 
     def states(self, functions: Array) -> Array:
         """Rows of the model's own states."""

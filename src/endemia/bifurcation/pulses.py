@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from endemia.analysis.effective_number import effective_numbers
-from endemia.bifurcation.space import Axis, Space
 from endemia.errors import EndemiaError
 from endemia.ir.expression import Expr, names_in
 from endemia.ir.interpreter import evaluate
@@ -15,6 +14,7 @@ from endemia.model.definition import Model
 from endemia.model.parts import Flow
 from endemia.model.system import system_of
 from endemia.structure.forcing import forcing
+from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange
 from endemia.systems.periodic.cycles import log_invasions
 from endemia.systems.periodic.next_generation import free_cycle
 from endemia.systems.periodic.poincare_map import PoincareMap
@@ -24,12 +24,12 @@ def is_pulsed(model: Model) -> bool:
     return any(isinstance(jump.event.action, Flow) for jump in forcing(model).jumps)
 
 
-def pulse_share(model: Model, name: str) -> Axis | None:
+def pulse_share(model: Model, name: str) -> ParameterRange | None:
     """If the name is the time between pulses, the one bounded parameter that says how many each reaches."""
     for event in model.events:
         if event.kind == "every" and isinstance(event.action, Flow) and isinstance(event.trigger, Expr):
             used = {part.name for part in names_in(event.action.rate)} & set(model.parameter_names) - {name}
-            bounded = [Axis(other, *system_of(model).bounds(other)) for other in used]
+            bounded = [ParameterRange(other, *system_of(model).bounds(other)) for other in used]
             bounded = [axis for axis in bounded if math.isfinite(axis.high - axis.low)]
             if len(bounded) == 1 and any(part.name == name for part in names_in(event.trigger)):
                 return bounded[0]
@@ -39,8 +39,8 @@ def pulse_share(model: Model, name: str) -> Axis | None:
 class FreeCycleTests:
     """Two numbers that are positive where control fails, as functions of the values that vary."""
 
-    def __init__(self, space: Space) -> None:
-        self._model, self._free = space.model, free_cycle(space.model)
+    def __init__(self, domain: ParameterDomain) -> None:
+        self._model, self._free = domain.model, free_cycle(domain.model)
         self._failure = ""
 
     def _test(self, changes: Mapping[str, float], is_simple: bool) -> float:
@@ -66,21 +66,21 @@ class FreeCycleTests:
         parameters = np.column_stack([value + 0 * times for value in evaluate(scope, inputs)])
         return float(effective_numbers(self._model, times, dynamics.folded(states.T).T, parameters).max()) - 1
 
-    def root(self, axis: Axis, others: Mapping[str, float], is_simple: bool) -> tuple[float, str | None]:
+    def root(self, axis: ParameterRange, others: Mapping[str, float], is_simple: bool) -> tuple[float, str | None]:
         """By Floquet theory or, if `is_simple`, by keeping the effective number below 1 all through.
 
         It is NaN if there is none, or if that is undecided for the reason beside it.
         """
         from scipy.optimize import brentq
 
-        def test(place: float) -> float:
-            return self._test({**others, axis.name: axis.value(place)}, is_simple)
+        def test(position: float) -> float:
+            return self._test({**others, axis.name: axis.value(position)}, is_simple)
 
-        def near(place: float) -> tuple[float, float]:
+        def near(position: float) -> tuple[float, float]:
             """A model often degenerates at an end of its range."""
-            if math.isnan(found := test(place)) and place in (0, 1):
-                return (inside := abs(place - 1e-3)), test(inside)
-            return place, found
+            if math.isnan(found := test(position)) and position in (0, 1):
+                return (inside := abs(position - 1e-3)), test(inside)
+            return position, found
 
         has_gap = False
         for (low, below), (high, above) in pairwise(map(near, np.linspace(0, 1, 7).tolist())):

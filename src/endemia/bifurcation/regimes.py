@@ -1,22 +1,40 @@
 """A map of what a model does, over two parameters."""
 
+import contextlib
+import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from endemia.analysis.equilibria import equilibria
-from endemia.bifurcation.boundaries import Boundary, boundaries
-from endemia.bifurcation.crossings import cycles_by_itself
-from endemia.bifurcation.space import Axis, Space
+from endemia.bifurcation.bifurcation_points import DetectedPoint, Kind
+from endemia.bifurcation.branches import search_branches
+from endemia.bifurcation.r0_crossings import cycles_by_itself
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import EndemiaError
+from endemia.errors import EndemiaError, InputError
 from endemia.model.definition import Model
+from endemia.numerics.continuation import (
+    ContinuationPoint,
+    End,
+    Unreachable,
+    corrected,
+    follow,
+    lies_on,
+    onward,
+    root_between,
+)
 from endemia.progress import Progress
 from endemia.prose import listed, number, percent
 from endemia.results import Array, Result, fields_of, plain
 from endemia.structure.forcing import is_forced, long_run_warnings
+from endemia.systems.families.cycles import PoincareMaps
+from endemia.systems.families.equilibria import EquilibriumFamilies
+from endemia.systems.families.family import Family
+from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +43,20 @@ if TYPE_CHECKING:
 
 _CELLS, _UNDECIDED = 400, "undecided"
 _CHECKS = 3  # points at which each region is judged
+
+
+_SLICES = (0.02, 0.26, 0.5, 0.74, 0.98)
+_NUDGE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class BifurcationCurve:
+    """`is_r0` marks the transcritical curves of a disease-free state."""
+
+    kind: Kind
+    is_r0: bool
+    values: dict[str, Array]
+    ends: tuple[End, End]
 
 
 @dataclass(frozen=True)
@@ -39,15 +71,15 @@ class RegimeMap(Result):
     """`cells` has a row for each value of the second parameter, and holds positions in `regions`."""
 
     model: Model
-    axes: tuple[Axis, ...]
-    curves: tuple[Boundary, ...]
+    axes: tuple[ParameterRange, ...]
+    curves: tuple[BifurcationCurve, ...]
     regions: tuple[Region, ...]
     cells: Array
     warnings: tuple[Diagnostic, ...] = field(default=())
 
     def regime_at(self, **values: float) -> str:
         """To the width of a cell, which is 1/400 of each range."""
-        column, row = (min(max(int(axis.place(values[axis.name]) * _CELLS), 0), _CELLS - 1) for axis in self.axes)
+        column, row = (min(max(int(axis.position(values[axis.name]) * _CELLS), 0), _CELLS - 1) for axis in self.axes)
         return self.regions[int(self.cells[row, column])].regime
 
     def _grid(self, stride: int) -> tuple[list[Array], Array]:
@@ -113,7 +145,54 @@ class RegimeMap(Result):
         return ax
 
 
-def _label(curve: Boundary) -> str:
+def regime_map(domain: ParameterDomain) -> RegimeMap:
+    """The curves cut the plane into regions, and each is then judged at a few points well inside it."""
+    from scipy import ndimage
+
+    with Progress() as progress:
+        curves, warnings = boundaries(domain, progress)
+        is_line = _drawn(domain, curves)
+        cells, count = ndimage.label(~is_line)
+        depth = ndimage.distance_transform_edt(np.pad(~is_line, 1))[1:-1, 1:-1]
+        # What is too thin to have an inside is given to its neighbours, like the curves themselves.
+        kept = [at for at in range(1, count + 1) if depth[cells == at].max() >= 1.4]
+        nearest = ndimage.distance_transform_edt(~np.isin(cells, kept), return_distances=False, return_indices=True)
+        regions, filled = [], np.searchsorted(kept, cells[tuple(nearest)])
+        for at, label in enumerate(kept):
+            progress(f"Region {at + 1} of {len(kept)}")
+            positions = _inner_positions(np.where(cells == label, depth, 0))
+            judged = [_regime_at(domain, position, warnings) for position in positions]
+            regime = Counter([one for one in judged if one != _UNDECIDED] or judged).most_common(1)[0][0]
+            regions.append(
+                Region(regime, float((filled == at).mean()), domain.changes(positions[judged.index(regime)]))
+            )
+            if odd := [
+                position
+                for position, verdict in zip(positions, judged, strict=True)
+                if verdict not in (regime, _UNDECIDED)
+            ]:
+                said = (
+                    f"The region shown as {regime} is not so at {domain.describe(odd[0])}: one of its boundaries "
+                    "is missing."
+                )
+                warnings.append(Diagnostic(Code.BOUNDARY_MISSING, said))
+    if cycles_by_itself(domain.model):
+        said = (
+            "Without the disease the population can cycle by itself. The curves are those of steady states, so "
+            "where it does, R0 = 1 lies elsewhere."
+        )
+        warnings.append(Diagnostic(Code.BOUNDARY_MISSING, said))
+    return RegimeMap(
+        domain.given,
+        domain.axes,
+        tuple(curves),
+        tuple(regions),
+        filled,
+        (*long_run_warnings(domain.given), *domain.warnings, *warnings),
+    )
+
+
+def _label(curve: BifurcationCurve) -> str:
     return "R0 = 1" if curve.is_r0 else {"hopf": "Hopf", "transcritical": "invasion"}.get(curve.kind, curve.kind)
 
 
@@ -130,74 +209,173 @@ def regime_of(model: Model) -> str:
     return "other" if endemic or leads or not points else "disease-free"
 
 
-def _regime_at(space: Space, place: Array, warnings: list[Diagnostic]) -> str:
+def _regime_at(domain: ParameterDomain, position: Array, warnings: list[Diagnostic]) -> str:
     try:
-        return regime_of(space.model_at(place))
+        return regime_of(domain.model_at(position))
     except EndemiaError as error:
-        said = f"The regime at {space.describe(place)} is undecided, because {error.message}."
+        said = f"The regime at {domain.describe(position)} is undecided, because {error.message}."
         warnings.append(Diagnostic(Code.REGIME_UNDECIDED, said))
         return _UNDECIDED
 
 
-def regime_map(space: Space) -> RegimeMap:
-    """The curves cut the plane into regions, and each is then judged at a few points well inside it."""
-    from scipy import ndimage
-
-    with Progress() as progress:
-        curves, warnings = boundaries(space, progress)
-        is_line = _drawn(space, curves)
-        cells, count = ndimage.label(~is_line)
-        depth = ndimage.distance_transform_edt(np.pad(~is_line, 1))[1:-1, 1:-1]
-        # What is too thin to have an inside is given to its neighbours, like the curves themselves.
-        kept = [at for at in range(1, count + 1) if depth[cells == at].max() >= 1.4]
-        nearest = ndimage.distance_transform_edt(~np.isin(cells, kept), return_distances=False, return_indices=True)
-        regions, filled = [], np.searchsorted(kept, cells[tuple(nearest)])
-        for at, label in enumerate(kept):
-            progress(f"Region {at + 1} of {len(kept)}")
-            places = _inner_places(np.where(cells == label, depth, 0))
-            verdicts = [_regime_at(space, place, warnings) for place in places]
-            regime = Counter([one for one in verdicts if one != _UNDECIDED] or verdicts).most_common(1)[0][0]
-            regions.append(Region(regime, float((filled == at).mean()), space.changes(places[verdicts.index(regime)])))
-            if odd := [
-                place for place, verdict in zip(places, verdicts, strict=True) if verdict not in (regime, _UNDECIDED)
-            ]:
-                said = (
-                    f"The region shown as {regime} is not so at {space.describe(odd[0])}: one of its boundaries "
-                    "is missing."
-                )
-                warnings.append(Diagnostic(Code.BOUNDARY_MISSING, said))
-    if cycles_by_itself(space.model):
-        said = (
-            "Without the disease the population can cycle by itself. The curves are those of steady states, so "
-            "where it does, R0 = 1 lies elsewhere."
-        )
-        warnings.append(Diagnostic(Code.BOUNDARY_MISSING, said))
-    return RegimeMap(
-        space.given,
-        space.axes,
-        tuple(curves),
-        tuple(regions),
-        filled,
-        (*long_run_warnings(space.given), *space.warnings, *warnings),
-    )
-
-
-def _drawn(space: Space, curves: list[Boundary]) -> Array:
+def _drawn(domain: ParameterDomain, curves: list[BifurcationCurve]) -> Array:
     is_line = np.zeros((_CELLS, _CELLS), dtype=bool)
     for curve in curves:
-        places = np.array([[*map(axis.place, curve.values[axis.name])] for axis in space.axes])
-        along = np.append(0, np.cumsum(np.abs(np.diff(places)).max(axis=0)))
+        positions = np.array([[*map(axis.position, curve.values[axis.name])] for axis in domain.axes])
+        along = np.append(0, np.cumsum(np.abs(np.diff(positions)).max(axis=0)))
         fine = np.linspace(0, along[-1], int(3 * _CELLS * along[-1]) + 2)
-        columns, rows = ((np.interp(fine, along, one) * _CELLS).astype(int).clip(0, _CELLS - 1) for one in places)
+        columns, rows = ((np.interp(fine, along, one) * _CELLS).astype(int).clip(0, _CELLS - 1) for one in positions)
         is_line[rows, columns] = True
     return is_line
 
 
-def _inner_places(depth: Array) -> list[Array]:
+def _inner_positions(depth: Array) -> list[Array]:
     """The deepest, and then some that are deep and far from those before."""
     rows, columns = np.nonzero(depth >= min(4, depth.max()))
-    places = (np.column_stack([columns, rows]) + 0.5) / _CELLS
-    chosen = [places[depth[rows, columns].argmax()]]
+    positions = (np.column_stack([columns, rows]) + 0.5) / _CELLS
+    chosen = [positions[depth[rows, columns].argmax()]]
     for _ in range(_CHECKS - 1):
-        chosen.append(places[np.linalg.norm(places[:, None] - chosen, axis=2).min(axis=1).argmax()])
+        chosen.append(positions[np.linalg.norm(positions[:, None] - chosen, axis=2).min(axis=1).argmax()])
     return chosen
+
+
+class _Condition:
+    """A family's equations, and one more that holds at a bifurcation."""
+
+    axes, is_hopeless = 2, False
+
+    def __init__(self, family: Family, bifurcation: DetectedPoint) -> None:
+        self.family, self._bifurcation, self.root = family, bifurcation, bifurcation.root
+        self._left = self._right = np.empty(0)
+        self.longest_step = family.longest_step
+
+    def split(self, u: Array) -> None:
+        return None
+
+    def _test(self, u: Array, matrix: Array | None = None) -> float:
+        if self._bifurcation.kind == "transcritical":
+            return self.family.invasions(u).get(self._bifurcation.block, math.nan)
+        if self._bifurcation.kind == "fold":
+            # The smallest singular value, with a sign from the singular vectors at the point being corrected.
+            slopes = (self.family.residual(u)[1] if matrix is None else matrix)[:, :-2]
+            return float(self._left @ slopes @ self._right) if len(slopes) == len(self._left) else math.nan
+        crossing = self.family.root_near(u, self.root)
+        if self._bifurcation.kind == "period-doubling":
+            return crossing.real + 1
+        return math.log(abs(crossing)) if self.family.has_multipliers else crossing.real / abs(crossing)
+
+    def residual(self, u: Array) -> tuple[Array, Array]:
+        residual, matrix = self.family.residual(u)
+        if not np.isfinite(matrix).all() or not np.isfinite(residual).all():
+            return np.array([math.nan]), matrix
+        if self._bifurcation.kind == "fold":
+            left, _, right = np.linalg.svd(matrix[:, :-2], full_matrices=False)
+            self._left, self._right = left[:, -1], right[-1]
+        test = self._test(u, matrix)
+        nudges = np.where(np.arange(len(u)) >= len(u) - 2, np.where(u < 0.5, _NUDGE, -_NUDGE), _NUDGE)
+        slopes = np.array([self._test(u + nudge) - test for nudge in np.diag(nudges)]) / nudges
+        size = np.abs(slopes).max() or 1
+        return np.append(residual, test / size), np.vstack([matrix, slopes / size])
+
+    def arrive(self, u: Array) -> None:
+        if self._bifurcation.kind == "hopf" and np.isfinite(crossing := self.family.root_near(u, self.root)):
+            self.root = crossing
+
+
+def boundaries(domain: ParameterDomain, progress: Progress) -> tuple[list[BifurcationCurve], list[Diagnostic]]:
+    """From the points of some one-parameter diagrams across the plane in each direction."""
+    maker = PoincareMaps(domain) if is_forced(domain.model) else EquilibriumFamilies(domain)
+    found: list[tuple[object, Array, BifurcationCurve]] = []
+    warnings: list[Diagnostic] = []
+    for bifurcation, positions in _seeds(domain, progress, warnings):
+        family = maker.family_like(bifurcation.family)
+        u, key = np.append(bifurcation.point.u[:-1], positions), (bifurcation.kind, family.key, bifurcation.block)
+        if any(known == key and lies_on(line, u, 1e-4) for known, line, _ in found):
+            continue
+        if (traced := _traced(family, bifurcation, u, progress)) is None:
+            said = f"The {bifurcation.kind} point at {domain.describe(positions)} could not be followed."
+            warnings.append(Diagnostic(Code.BRANCH_LOST, said))
+            continue
+        line, ends, lost = traced
+        values = {
+            axis.name: np.array([*map(axis.value, column)])
+            for axis, column in zip(domain.axes, line[:, -2:].T, strict=True)
+        }
+        found.append(
+            (
+                key,
+                line,
+                BifurcationCurve(
+                    bifurcation.kind, bifurcation.kind == "transcritical" and not family.is_endemic, values, ends
+                ),
+            )
+        )
+        warnings += [
+            Diagnostic(Code.BRANCH_LOST, f"A {bifurcation.kind} curve was lost at {domain.describe(position)}.")
+            for position in lost
+        ]
+    return [boundary for *_, boundary in found], warnings
+
+
+def _seeds(
+    domain: ParameterDomain, progress: Progress, warnings: list[Diagnostic]
+) -> Iterator[tuple[DetectedPoint, Array]]:
+    for along, position in product((0, 1), _SLICES[1:-1] if is_forced(domain.model) else _SLICES):
+        other = domain.axes[1 - along]
+        try:
+            line = ParameterDomain(
+                domain.given.with_values(**{other.name: other.value(position)}), [domain.axes[along]]
+            )
+            search, _ = search_branches(line, progress, longest_cycle=1)
+        except InputError as error:
+            said = (
+                f"No curves were sought along {other.name} = {number(other.value(position))}, because {error.message}."
+            )
+            warnings.append(Diagnostic(Code.BRANCHES_LEFT_OUT, said))
+            continue
+        for bifurcation in (bifurcation for bifurcation in search.bifurcations if bifurcation.family.periods == 1):
+            yield bifurcation, np.array([bifurcation.position, position][:: -1 if along else 1])
+
+
+def _traced(
+    family: Family, bifurcation: DetectedPoint, u: Array, progress: Progress
+) -> tuple[Array, tuple[End, End], list[Array]] | None:
+    """The points, how each end came about, and the positions at which it was lost."""
+    condition = _Condition(family, bifurcation)
+    with np.errstate(all="ignore"):
+        matrix = condition.residual(u)[1]
+    start = corrected(condition, u, np.linalg.svd(matrix)[2][-1]) if np.isfinite(matrix).all() else None
+    if start is None:
+        return None
+
+    def tick(point: Array) -> None:
+        condition.arrive(point)
+        progress(f"A {bifurcation.kind} curve, at {family.domain.describe(point[-2:])}")
+
+    halves, ends, lost = [], list[End](), []
+    for way in (start.reversed(), start):
+        condition.root = bifurcation.root
+        points, end = follow(condition, way, np.exp(u[:-2]) * 30, tick) if "closed" not in ends else ([start], "closed")
+        # A Hopf curve ends properly where its frequency runs out, and any curve where the infection does.
+        is_natural = bifurcation.kind == "hopf" and abs(condition.root.imag) < 0.02 * abs(bifurcation.root.imag)
+        is_natural |= bool((points[-1].u[:-2] < u[:-2] - 7).any())
+        if end == "lost" and not is_natural and (np.abs(points[-1].u[-2:] - 0.5) < 0.5 - 1e-4).all():
+            lost.append(points[-1].u[-2:])
+        ends.append("merges" if end == "lost" and is_natural else end)
+        condition.root = bifurcation.root
+        halves.append(_with_turns(condition, points))
+    return np.array([*halves[0][:0:-1], *halves[1]]), (ends[0], ends[1]), lost
+
+
+def _with_turns(condition: _Condition, points: list[ContinuationPoint]) -> list[Array]:
+    """The points, and among them those at which either parameter is at its least or its most."""
+    found = [points[0].u]
+    for first, second in pairwise(points):
+        condition.arrive(first.u)
+        for axis in (-2, -1):
+            if first.tangent[axis] * second.tangent[axis] < -1e-9:
+                with contextlib.suppress(Unreachable):
+                    found.append(root_between(condition, first, second, onward(axis), 1e-7).u)
+                break
+        found.append(second.u)
+    return found

@@ -7,23 +7,23 @@ import sympy
 from sympy.polys.fields import sfield
 
 from endemia.analysis.reproduction_number import r0
-from endemia.bifurcation.space import Space
 from endemia.ir.polynomials import coefficients
 from endemia.ir.simplification import factored, length, tidy
 from endemia.ir.symbolic_budget import CALLS, within_budget
 from endemia.ir.to_sympy import Symbolic, to_sympy, value_of
+from endemia.systems.families.parameter_ranges import ParameterDomain
 
 _LONGEST = 80
 
 
-def threshold_formula(space: Space, value: float) -> Symbolic:
-    (name,) = space.names
-    model = space.given.with_values(**{name: value})
+def threshold_formula(domain: ParameterDomain, value: float) -> Symbolic:
+    (name,) = domain.names
+    model = domain.given.with_values(**{name: value})
     derivation, values, unknown = r0(model).derivation, model.values, sympy.Symbol(name)
     if derivation is None:
         return None
-    setup = space.system.setup(space.free)
-    followers = [name for name in model.parameter_names if name not in space.free]
+    setup = domain.system.setup(domain.free)
+    followers = [name for name in model.parameter_names if name not in domain.free]
     follow = dict(zip(map(sympy.Symbol, followers), to_sympy([setup[name] for name in followers]), strict=True))
 
     def conditions() -> Iterator[Symbolic]:

@@ -11,7 +11,6 @@ from scipy.optimize import brentq, minimize_scalar
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.bifurcation.continuum_thresholds import one_axis
-from endemia.bifurcation.space import Axis, Vary
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError, suggest
 from endemia.model.definition import Model
@@ -24,6 +23,7 @@ from endemia.structure.forcing import averaged
 from endemia.structure.infection import infection
 from endemia.systems.continuum.equilibria import SteadyProfile
 from endemia.systems.continuum.settling import Settling
+from endemia.systems.families.parameter_ranges import ParameterRange, Vary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +36,7 @@ _NOTICEABLE = 1e-7
 class Policy(Result):
     """The baseline is the outcome at the lower end of the range. More of the outcome is taken to be worse."""
 
-    axis: Axis
+    axis: ParameterRange
     outcome: str
     values: Array
     outcomes: Array

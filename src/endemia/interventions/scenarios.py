@@ -13,7 +13,7 @@ from endemia.analysis.horizon import telling_duration
 from endemia.analysis.long_run import SENSES, LongRun, Sense, reached
 from endemia.analysis.outbreak import outbreak
 from endemia.analysis.reproduction_number import r0
-from endemia.bifurcation.tracing import shown_states
+from endemia.bifurcation.bifurcate import shown_states
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError
 from endemia.model.compact import shortened

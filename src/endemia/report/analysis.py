@@ -14,10 +14,9 @@ from endemia.analysis.horizon import telling_duration
 from endemia.analysis.outbreak import Outbreak, outbreak
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.analysis.well_posed import WellPosedness, well_posedness
-from endemia.bifurcation.bifurcate import telling_diagram
+from endemia.bifurcation.bifurcate import default_diagram
 from endemia.bifurcation.diagram import Diagram
-from endemia.bifurcation.threshold_result import Threshold
-from endemia.bifurcation.thresholds import bounded_thresholds
+from endemia.bifurcation.thresholds import Threshold, bounded_thresholds
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError
 from endemia.files import write_atomically
@@ -80,7 +79,7 @@ class Analysis(Result):
 
     @cached_property
     def _diagram(self) -> Diagram | str | None:
-        return telling_diagram(self.model)
+        return default_diagram(self.model)
 
     @property
     def diagram(self) -> Diagram | None:

@@ -13,7 +13,7 @@ from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.outbreak import Outbreak
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.bifurcation.continuum_thresholds import threshold
-from endemia.bifurcation.threshold_result import Threshold
+from endemia.bifurcation.thresholds import Threshold
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.files import write_atomically

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from endemia.analysis.equilibria import Equilibrium
-from endemia.bifurcation.threshold_result import threshold_findings
+from endemia.bifurcation.thresholds import threshold_findings
 from endemia.prose import duration, moment, number, percent, wrapped
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.findings import outbreak_text

@@ -8,7 +8,7 @@ import numpy as np
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.outbreak import Outbreak
 from endemia.analysis.reproduction_number import ReproductionNumber
-from endemia.bifurcation.threshold_result import threshold_findings, type_number_text
+from endemia.bifurcation.thresholds import threshold_findings, type_number_text
 from endemia.model.compact import shortened, totals
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis, outlasts_the_threshold

@@ -10,12 +10,12 @@ import traceback
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
+from endemia.bifurcation.bifurcate import ORBITS, trace_diagram
 from endemia.bifurcation.diagram import Diagram
-from endemia.bifurcation.space import Space, axes_of
-from endemia.bifurcation.tracing import ORBITS, diagram
 from endemia.model.definition import Model
 from endemia.progress import UNASKED, OutOfBudget, budget
 from endemia.report.explorer.frames import attempt
+from endemia.systems.families.parameter_ranges import ParameterDomain, ranges_of
 
 
 class Lane:
@@ -59,9 +59,9 @@ Order: TypeAlias = Callable[[], Any]  # it must pickle
 
 def traced(model: Model, name: str, ends: tuple[float, float], shown: tuple[str, ...]) -> Diagram | str:
     try:
-        space = Space(model, axes_of(model, {name: ends}))
+        space = ParameterDomain(model, ranges_of(model, {name: ends}))
         with budget(UNASKED):
-            return diagram(space, shown, orbits=ORBITS // 4, longest_cycle=4)
+            return trace_diagram(space, shown, orbits=ORBITS // 4, longest_cycle=4)
     except OutOfBudget as error:
         return f"It is undecided, because {error.message}. Use 'endemia bifurcate'."
 

@@ -12,7 +12,7 @@ from endemia.analysis.equilibria import Equilibria, equilibria
 from endemia.analysis.horizon import telling_duration
 from endemia.analysis.outbreak import outbreak
 from endemia.analysis.reproduction_number import r0
-from endemia.bifurcation.tracing import shown_states
+from endemia.bifurcation.bifurcate import shown_states
 from endemia.errors import EndemiaError, InputError
 from endemia.inference.data import Data, read_data
 from endemia.inference.families import centre

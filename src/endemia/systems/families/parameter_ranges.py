@@ -24,8 +24,8 @@ Vary: TypeAlias = Mapping[str, tuple[Formula, Formula] | None] | str
 
 
 @dataclass(frozen=True)
-class Axis:
-    """A place on it runs from 0 to 1, in proportion to the value or, over a wide range, to its logarithm."""
+class ParameterRange:
+    """A position on it runs from 0 to 1, in proportion to the value or, over a wide range, to its logarithm."""
 
     name: str
     low: float
@@ -35,30 +35,30 @@ class Axis:
     def is_logarithmic(self) -> bool:
         return self.low > 0 and self.high >= 1000 * self.low
 
-    def value(self, place: float) -> float:
-        if place in (0, 1):
-            return self.high if place else self.low
+    def value(self, position: float) -> float:
+        if position in (0, 1):
+            return self.high if position else self.low
         if self.is_logarithmic:
-            return self.low * math.exp(min(place, 2) * math.log(self.high / self.low))
-        return float(self.low + place * (self.high - self.low))
+            return self.low * math.exp(min(position, 2) * math.log(self.high / self.low))
+        return float(self.low + position * (self.high - self.low))
 
-    def slope(self, place: float) -> float:
-        return self.value(place) * math.log(self.high / self.low) if self.is_logarithmic else self.high - self.low
+    def slope(self, position: float) -> float:
+        return self.value(position) * math.log(self.high / self.low) if self.is_logarithmic else self.high - self.low
 
-    def place(self, value: float) -> float:
+    def position(self, value: float) -> float:
         if self.is_logarithmic:
             return math.log(value / self.low) / math.log(self.high / self.low)
         return (value - self.low) / (self.high - self.low)
 
 
-def axes_of(model: Model, vary: Vary) -> list[Axis]:
+def ranges_of(model: Model, vary: Vary) -> list[ParameterRange]:
     ranges = {vary: None} if isinstance(vary, str) else vary
     if not isinstance(ranges, Mapping) or not 1 <= len(ranges) <= 2:
         raise InputError("E014", "one or two values must vary", 'Write --vary beta=0:2, or in Python {"beta": (0, 2)}.')
     return [_axis(model, name, ends) for name, ends in ranges.items()]
 
 
-def _axis(model: Model, name: str, ends: tuple[Formula, Formula] | None) -> Axis:
+def _axis(model: Model, name: str, ends: tuple[Formula, Formula] | None) -> ParameterRange:
     name, *others = model.elements(name)
     if others:
         hint = f"Vary one of them, such as '{name}', or multiply them all by a new parameter and vary that."
@@ -77,16 +77,16 @@ def _axis(model: Model, name: str, ends: tuple[Formula, Formula] | None) -> Axis
         raise InputError(
             "E014", f"'{name}' is the shape of a stay, so it must stay whole", "Use 'compare' for some shapes."
         )
-    return Axis(name, low, high)
+    return ParameterRange(name, low, high)
 
 
-class Space:
-    """`model` is the given one at unremarkable places on the axes, where no term vanishes or balances by chance.
+class ParameterDomain:
+    """`model` is the given one at unremarkable positions on the axes, where no term vanishes or balances by chance.
 
     If only the proportions of its population settle, both are in those, and `warnings` says so.
     """
 
-    def __init__(self, model: Model, axes: Sequence[Axis]) -> None:
+    def __init__(self, model: Model, axes: Sequence[ParameterRange]) -> None:
         self.given, self.axes = model, tuple(axes)
         self.names = [axis.name for axis in axes]
         self.middle = np.array([0.4142135623, 0.5772156649])[: len(axes)]
@@ -104,14 +104,14 @@ class Space:
         self.other_values = np.array([self.system.start_values[name] for name in others])
         self.free = [*self.names, *others]
 
-    def changes(self, places: Array) -> dict[str, float]:
-        return {axis.name: axis.value(place) for axis, place in zip(self.axes, places.tolist(), strict=True)}
+    def changes(self, positions: Array) -> dict[str, float]:
+        return {axis.name: axis.value(position) for axis, position in zip(self.axes, positions.tolist(), strict=True)}
 
-    def slopes(self, places: Array) -> list[float]:
-        return [axis.slope(place) for axis, place in zip(self.axes, places.tolist(), strict=True)]
+    def slopes(self, positions: Array) -> list[float]:
+        return [axis.slope(position) for axis, position in zip(self.axes, positions.tolist(), strict=True)]
 
-    def model_at(self, places: Array) -> Model:
-        return self.given.with_values(**self.changes(places))
+    def model_at(self, positions: Array) -> Model:
+        return self.given.with_values(**self.changes(positions))
 
-    def describe(self, places: Array) -> str:
-        return listed(f"{name} = {number(value, 6)}" for name, value in self.changes(places).items())
+    def describe(self, positions: Array) -> str:
+        return listed(f"{name} = {number(value, 6)}" for name, value in self.changes(positions).items())

@@ -2,14 +2,25 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from endemia.bifurcation.family import Block, Family, leading_vector
-from endemia.bifurcation.space import Space
+from endemia.errors import EndemiaError
 from endemia.numerics.eigenvalues import Spectrum
+from endemia.progress import Progress
 from endemia.results import Array, Mask
-from endemia.systems.periodic.cycles import Cycle, is_stable, log_invasions, multipliers, poincare_conservation
+from endemia.systems.families.family import Block, Family, leading_vector
+from endemia.systems.families.parameter_ranges import ParameterDomain
+from endemia.systems.periodic.attractor import Attractor, attractor
+from endemia.systems.periodic.cycles import (
+    Cycle,
+    cycle_near,
+    is_stable,
+    log_invasions,
+    multipliers,
+    poincare_conservation,
+)
 from endemia.systems.periodic.next_generation import free_cycle
 from endemia.systems.periodic.poincare_map import PoincareMap
 
@@ -17,36 +28,39 @@ _NUDGE = 1e-8
 _TOO_UNSTABLE = 100  # a multiplier
 
 
+_IRREGULAR_SAMPLES = 100
+
+
 class PoincareMaps:
-    """The Poincaré map at any place on the axes. For an unforced map, `steady` makes its fixed points."""
+    """The Poincaré map at any position on the axes. For an unforced map, `steady` makes its fixed points."""
 
-    def __init__(self, space: Space, steady: Callable[[Mask], Family] | None = None) -> None:
-        self.space, self.middle, self.steady = space, PoincareMap(space.model), steady
+    def __init__(self, domain: ParameterDomain, steady: Callable[[Mask], Family] | None = None) -> None:
+        self.domain, self.middle, self.steady = domain, PoincareMap(domain.model), steady
         self.kept = poincare_conservation(self.middle)
-        self._last = (space.middle.tobytes(), self.middle)
+        self._last = (domain.middle.tobytes(), self.middle)
 
-    def at(self, places: Array) -> PoincareMap:
-        if self._last[0] != places.tobytes():
-            self._last = places.tobytes(), PoincareMap(self.space.model, self.space.changes(places))
+    def at(self, positions: Array) -> PoincareMap:
+        if self._last[0] != positions.tobytes():
+            self._last = positions.tobytes(), PoincareMap(self.domain.model, self.domain.changes(positions))
         return self._last[1]
 
-    def seed(self, cycle: Cycle, places: Array) -> tuple[Family, Array]:
-        family = Recurring(self, (cycle.states[0] > 0) & ~self.kept.tallies, cycle.periods)
-        return family, family.point(cycle.states[0], places)
+    def seed(self, cycle: Cycle, positions: Array) -> tuple[Family, Array]:
+        family = CycleFamily(self, (cycle.states[0] > 0) & ~self.kept.tallies, cycle.periods)
+        return family, family.point(cycle.states[0], positions)
 
     def family_like(self, other: Family) -> Family:
-        return Recurring(self, other.support, other.periods, other.totals)
+        return CycleFamily(self, other.support, other.periods, other.totals)
 
     def disease_free_seeds(self) -> list[tuple[Family, Array]]:
-        free = free_cycle(self.space.model) if self.middle.infected.any() else None
+        free = free_cycle(self.domain.model) if self.middle.infected.any() else None
         if free is None or free.cycle is None:
             return []
         state, totals = free.cycle.states[0], (free.kept.totals, free.kept.totals @ free.returning)
-        family = Recurring(self, (state > 0) & ~self.kept.tallies, free.cycle.periods, totals)
-        return [(family, family.point(state, self.space.middle))]
+        family = CycleFamily(self, (state > 0) & ~self.kept.tallies, free.cycle.periods, totals)
+        return [(family, family.point(state, self.domain.middle))]
 
 
-class Recurring(Family):
+class CycleFamily(Family):
     """States that come back after so many periods."""
 
     longest_step = 8.0
@@ -54,12 +68,12 @@ class Recurring(Family):
     def __init__(
         self, maps: PoincareMaps, support: Mask, periods: int, totals: tuple[Array, Array] | None = None
     ) -> None:
-        super().__init__(maps.space, support, maps.middle.infected, has_multipliers=True)
+        super().__init__(maps.domain, support, maps.middle.infected, has_multipliers=True)
         self.maps, self.periods = maps, periods
         self.totals = totals or (maps.kept.totals, maps.kept.totals)
         self._has_disease = self.is_endemic or not self.infected.any()
         self._absent = ~support & self.infected
-        self._fixed_slopes: Array | None = None
+        self._fixed_monodromy: Array | None = None
         self._leading: Array | None = None
 
     def _poincare(self, u: Array) -> PoincareMap:
@@ -82,11 +96,11 @@ class Recurring(Family):
             along.append(np.append(np.expm1(change[: len(x)]), change[len(x) :])[:, None] / nudge)
         # The slopes cost a run for each state. On a cycle that the axes do not move, any slopes give the same step.
         is_fixed = not np.any(along) and np.abs(mismatch[: len(x)]).max(initial=0) < 1e-9
-        if self._fixed_slopes is not None and is_fixed and self.axes == 1:
-            relative = self._fixed_slopes
+        if self._fixed_monodromy is not None and is_fixed and self.axes == 1:
+            relative = self._fixed_monodromy
         else:
-            relative = self.relative_slopes(u)
-            self._fixed_slopes = relative if is_fixed else None
+            relative = self.monodromy(u)
+            self._fixed_monodromy = relative if is_fixed else None
         slopes = relative * np.exp(-mismatch[: len(x), None]) - np.eye(len(x))
         self.is_hopeless = (
             self.periods > 1 and np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max(initial=0) > _TOO_UNSTABLE
@@ -95,7 +109,7 @@ class Recurring(Family):
         sizes = np.append(np.ones(len(x)), np.abs(self.totals[0][:, self.support]) @ x + 1e-300)
         return mismatch / sizes, np.hstack(columns) / sizes[:, None]
 
-    def relative_slopes(self, u: Array) -> Array:
+    def monodromy(self, u: Array) -> Array:
         poincare, state = self._poincare(u), self.state(u)
         columns = [
             poincare.carried(state, state * one, self.periods, self._has_disease)
@@ -114,7 +128,7 @@ class Recurring(Family):
         dynamics = self.maps.middle.dynamics
         return np.where(dynamics.folded(1.0 * self.maps.kept.tallies), np.nan, dynamics.folded(self.phases(u).T).T)
 
-    def verdict(self, u: Array) -> tuple[Spectrum, bool | None]:
+    def stability(self, u: Array) -> tuple[Spectrum, bool | None]:
         values = multipliers(self._poincare(u), Cycle(self.phases(u), self._has_disease), self.maps.kept)
         return values, is_stable(values)
 
@@ -133,7 +147,7 @@ class Recurring(Family):
             self._leading = mix[0]
             return {tuple(states.tolist()): mix[1]}
         found = log_invasions(*self._invaders(u))
-        # Where many states all infect one another, one mix of cases can be followed in place of a case in each.
+        # Where many states all infect one another, one mix of cases can be followed in position of a case in each.
         if poincare.dynamics.system.is_large and not self.is_endemic and len(found) == 1:
             self._leading = np.ones(len(states))
         return {tuple(states[sorted(block)].tolist()): log for block, log in found.items()}
@@ -148,4 +162,58 @@ class Recurring(Family):
     def like(self, support: Mask, periods: int) -> Family:
         if periods == 1 and self.maps.steady is not None:
             return self.maps.steady(support)
-        return Recurring(self.maps, support, periods, self.totals if (support == self.support).all() else None)
+        return CycleFamily(self.maps, support, periods, self.totals if (support == self.support).all() else None)
+
+
+@dataclass(frozen=True)
+class OrbitSample:
+    position: float
+    states: Array  # a row for each period; none if it could not be found
+    cycle: Cycle | None
+    reason: str = ""  # why it could not be found
+
+
+def orbit_samples(maps: PoincareMaps, count: int, progress: Progress) -> list[OrbitSample]:
+    """From the model's start or, where that fails, from what was found at the position before."""
+    found, last = [], None
+    for position in np.linspace(0, 1, count).tolist():
+        positions = np.array([position])
+        progress(f"Orbit diagram, at {maps.domain.describe(positions)}")
+        try:
+            found.append(_settled(maps, positions, last))
+        except EndemiaError as error:
+            found.append(OrbitSample(position, np.empty((0, len(maps.middle.infected))), None, error.message))
+        if len(found[-1].states) and found[-1].states[-1, maps.middle.infected].any():
+            last = found[-1].states[-1]
+    return found
+
+
+def _settled(maps: PoincareMaps, positions: Array, last: Array | None) -> OrbitSample:
+    poincare, position = maps.at(positions), float(positions[0])
+    reached = attractor(poincare, poincare.setting.state, maps.kept, is_brief=True)
+    cycle = reached.cycle or _slowly_approached(maps, poincare, reached)
+    is_same_size = last is not None and np.allclose(maps.kept.totals @ last, maps.kept.totals @ poincare.setting.state)
+    if not cycle and reached.kind == "unsettled" and last is not None and is_same_size:
+        reached = attractor(poincare, last, maps.kept, is_brief=True)
+        cycle = reached.cycle or _slowly_approached(maps, poincare, reached)
+    if cycle:
+        return OrbitSample(position, cycle.states, cycle)
+    states = poincare.orbit(reached.state, _IRREGULAR_SAMPLES)[1:]
+    return OrbitSample(position, states[: len(states) * (reached.kind == "irregular")], None, reached.reason)
+
+
+def _slowly_approached(maps: PoincareMaps, poincare: PoincareMap, reached: Attractor) -> Cycle | None:
+    """Next to a bifurcation, a transient outlasts any run, and would smear the picture."""
+    if reached.kind != "unsettled":
+        return None
+    kept, totals = maps.kept, maps.kept.totals @ poincare.setting.state
+    for state, periods in (
+        (reached.state, 1),
+        (reached.state * ~poincare.infected, 1),
+        (reached.state, 2),
+        (reached.state, 4),
+    ):
+        cycle = cycle_near(poincare, state, periods, kept, totals)
+        if cycle and is_stable(multipliers(poincare, cycle, kept)) is not False:
+            return cycle
+    return None

@@ -4,9 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from endemia.bifurcation.family import Block, Family, leading_vector
-from endemia.bifurcation.recurring import PoincareMaps, Recurring
-from endemia.bifurcation.space import Space
 from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import TIME, replaced
 from endemia.kernels.pointwise import pointwise
@@ -19,6 +16,9 @@ from endemia.results import Array, Mask
 from endemia.structure.conservation import conserved_in_both
 from endemia.structure.forcing import lasting
 from endemia.structure.infection import infection
+from endemia.systems.families.cycles import CycleFamily, PoincareMaps
+from endemia.systems.families.family import Block, Family, leading_vector
+from endemia.systems.families.parameter_ranges import ParameterDomain
 from endemia.systems.steady.characteristic_roots import Linearisation, linearised, require_settled_totals, root_near
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.newton_search import faces, fewer_when_large, search_face
@@ -27,88 +27,91 @@ from endemia.systems.steady.verdicts import linear_verdict
 _SEARCHES = 240
 
 
-class Balance:
+class EquilibriumFamilies:
     """The rates and the starting state as compiled functions of the states and the values that vary."""
 
-    def __init__(self, space: Space) -> None:
-        self.space, system = space, space.system
-        require_settled_totals(space.model)
-        self.kept = conserved_in_both(system, system_of(space.model_at(1 - space.middle / 2)))
-        self.dynamics = dynamics_of(lasting(space.model))
-        setup = system.setup(space.free)
+    def __init__(self, domain: ParameterDomain) -> None:
+        self.domain, system = domain, domain.system
+        require_settled_totals(domain.model)
+        self.kept = conserved_in_both(system, system_of(domain.model_at(1 - domain.middle / 2)))
+        self.dynamics = dynamics_of(lasting(domain.model))
+        setup = system.setup(domain.free)
         rates = replaced(system.rates, {part: setup[part.name] for part in system.parameters} | {TIME: setup["t"]})
-        outputs, inputs = (*rates, *(setup[name] for name in space.model.state_names)), (*system.states, *space.varied)
-        self._compiled = pointwise((*outputs, *jacobian(outputs, inputs)), inputs, space.others)
+        outputs, inputs = (
+            (*rates, *(setup[name] for name in domain.model.state_names)),
+            (*system.states, *domain.varied),
+        )
+        self._compiled = pointwise((*outputs, *jacobian(outputs, inputs)), inputs, domain.others)
         self._sizes = len(rates), len(outputs), len(inputs)
 
     @cached_property
     def maps(self) -> PoincareMaps:
-        return PoincareMaps(self.space, lambda support: Steady(self, support))
+        return PoincareMaps(self.domain, lambda support: EquilibriumFamily(self, support))
 
     def at(self, states: Array, values: Array) -> tuple[Array, Array, Array, Array]:
         """The rates, their slopes, the start and its slopes, at one point or at rows of them."""
         flows, outputs, inputs = self._sizes
-        found = self._compiled(0, np.concatenate([states, values], axis=-1), self.space.other_values)
+        found = self._compiled(0, np.concatenate([states, values], axis=-1), self.domain.other_values)
         slopes = found[..., outputs:].reshape(*found.shape[:-1], outputs, inputs)
         return found[..., :flows], slopes[..., :flows, :], found[..., flows:outputs], slopes[..., flows:, :]
 
     def family_like(self, other: Family) -> Family:
-        return Steady(self, other.support, other.totals)
+        return EquilibriumFamily(self, other.support, other.totals)
 
     def disease_free_seeds(self) -> list[tuple[Family, Array]]:
         """The state that R0 is taken at."""
-        free = disease_free(self.space.model)
-        if free.state is None or not infection(self.space.model).infected.any() or (free.state < 0).any():
+        free = disease_free(self.domain.model)
+        if free.state is None or not infection(self.domain.model).infected.any() or (free.state < 0).any():
             return []
-        family = Steady(
+        family = EquilibriumFamily(
             self, (free.state > 0) & ~self.kept.tallies, (free.kept.totals, free.kept.totals @ free.returning)
         )
-        return [(family, family.point(free.state, self.space.middle))]
+        return [(family, family.point(free.state, self.domain.middle))]
 
     def searched_seeds(self) -> list[tuple[Family, Array]]:
-        """Each search is at its own place in the range, so that even a small closed branch is likely to be met."""
-        space, size, (axis,) = self.space, len(self.space.system.states), self.space.axes
-        all_faces, found = faces(space.system, self.kept), list[tuple[Family, Array]]()
-        count = fewer_when_large(_SEARCHES if len(all_faces) <= 4 else _SEARCHES // 3, space.system, least=6)
-        places = (np.arange(count) * 0.6180339887 + 0.5) % 1
-        values = np.array([[axis.value(place)] for place in places])
+        """Each search is at its own position in the range, so that even a small closed branch is likely to be met."""
+        domain, size, (axis,) = self.domain, len(self.domain.system.states), self.domain.axes
+        all_faces, found = faces(domain.system, self.kept), list[tuple[Family, Array]]()
+        count = fewer_when_large(_SEARCHES if len(all_faces) <= 4 else _SEARCHES // 3, domain.system, least=6)
+        positions = (np.arange(count) * 0.6180339887 + 0.5) % 1
+        values = np.array([[axis.value(position)] for position in positions])
         totals = self.at(np.ones((count, size)), values)[2] @ self.kept.totals.T
 
         def flows(states: Array, searches: Array) -> tuple[Array, Array]:
-            rates, slopes, *_ = self.at(np.maximum(states, TRACE * space.system.size), values[searches])
+            rates, slopes, *_ = self.at(np.maximum(states, TRACE * domain.system.size), values[searches])
             return rates, slopes[..., :size]
 
         for face in all_faces:
-            family = Steady(self, face)
+            family = EquilibriumFamily(self, face)
             found += [
-                (family, family.point(state, places[[at]]))
-                for at, state in search_face(space.system, self.kept, face, flows, totals)
+                (family, family.point(state, positions[[at]]))
+                for at, state in search_face(domain.system, self.kept, face, flows, totals)
             ]
         return found
 
 
-class Steady(Family):
-    def __init__(self, balance: Balance, support: Mask, totals: tuple[Array, Array] | None = None) -> None:
-        model = balance.space.model
-        super().__init__(balance.space, support, infection(model).infected, model.is_discrete)
-        self.balance, self._size = balance, len(support)
-        self.totals = totals or (balance.kept.totals, balance.kept.totals)
-        self._changes = balance.space.system.stoichiometry
-        self._absent = ~support & ~balance.kept.tallies
+class EquilibriumFamily(Family):
+    def __init__(self, families: EquilibriumFamilies, support: Mask, totals: tuple[Array, Array] | None = None) -> None:
+        model = families.domain.model
+        super().__init__(families.domain, support, infection(model).infected, model.is_discrete)
+        self.families, self._size = families, len(support)
+        self.totals = totals or (families.kept.totals, families.kept.totals)
+        self._changes = families.domain.system.stoichiometry
+        self._absent = ~support & ~families.kept.tallies
 
     def _evaluated(self, u: Array) -> tuple[Array, Array, Array, Array]:
-        values = np.array(list(self.space.changes(u[-self.axes :]).values()))
-        return self.balance.at(np.where(self.support, self.state(u), TRACE * self.space.system.size), values)
+        values = np.array(list(self.domain.changes(u[-self.axes :]).values()))
+        return self.families.at(np.where(self.support, self.state(u), TRACE * self.domain.system.size), values)
 
     def residual(self, u: Array) -> tuple[Array, Array]:
         """Each rate of change is per head, which takes the boundary state out of the equations."""
-        rates, slopes, start, start_slopes = self._evaluated(u)
-        (weights, at_start), x, along = self.totals, np.exp(u[: -self.axes]), self.space.slopes(u[-self.axes :])
+        rates, slopes, start, start_jacobian = self._evaluated(u)
+        (weights, at_start), x, along = self.totals, np.exp(u[: -self.axes]), self.domain.slopes(u[-self.axes :])
         changes = self._changes[self.support] / x[:, None]
         per_head = changes @ rates
         by_states = changes @ slopes[:, : self._size][:, self.support] * x - np.diag(per_head)
         top = np.hstack([by_states, changes @ slopes[:, self._size :] * along])
-        bottom = np.hstack([weights[:, self.support] * x, -at_start @ start_slopes[:, self._size :] * along])
+        bottom = np.hstack([weights[:, self.support] * x, -at_start @ start_jacobian[:, self._size :] * along])
         residual = np.concatenate([per_head, weights[:, self.support] @ x - at_start @ start])
         turnover = np.abs(changes) @ (np.abs(rates) + np.abs(slopes[:, : self._size][:, self.support]) @ x)
         sizes = np.concatenate([turnover, np.abs(weights[:, self.support]) @ x + np.abs(at_start @ start)])
@@ -127,36 +130,37 @@ class Steady(Family):
         return bool(
             (
                 np.abs(self._changes[self._absent] @ np.nan_to_num(self._evaluated(u)[0]))
-                < 1e-50 * self.space.system.size
+                < 1e-50 * self.domain.system.size
             ).all()
         )
 
     def _is_singular(self, u: Array) -> bool:
-        values = np.array(list(self.space.changes(u[-self.axes :]).values()))
+        values = np.array(list(self.domain.changes(u[-self.axes :]).values()))
         return (
-            not self.support.any() and not np.isfinite(self.balance.at(self.state(u), values)[1][:, : self._size]).all()
+            not self.support.any()
+            and not np.isfinite(self.families.at(self.state(u), values)[1][:, : self._size]).all()
         )
 
     def setting(self, u: Array) -> Setting:
         # Just inside the range, since a delay may shrink to nothing at its end.
-        return self.balance.dynamics.setting(self.space.changes(u[-self.axes :].clip(1e-9, 1 - 1e-9)))
+        return self.families.dynamics.setting(self.domain.changes(u[-self.axes :].clip(1e-9, 1 - 1e-9)))
 
-    def verdict(self, u: Array) -> tuple[Spectrum, bool | None]:
-        matrix = self.balance.kept.reduced(self.jacobian(u))
+    def stability(self, u: Array) -> tuple[Spectrum, bool | None]:
+        matrix = self.families.kept.reduced(self.jacobian(u))
         if self._is_singular(u) or not np.isfinite(matrix).all():
             return np.empty(0, dtype=complex), None
-        setting = self.setting(u) if self.balance.dynamics.has_memory else None
-        spend(len(matrix) ** 2 + (2000 * len(matrix) if self.balance.dynamics.delays else 0))
-        values, verdict = linear_verdict(self.space.model, self.balance.kept, self.state(u), matrix, setting)
+        setting = self.setting(u) if self.families.dynamics.has_memory else None
+        spend(len(matrix) ** 2 + (2000 * len(matrix) if self.families.dynamics.delays else 0))
+        values, verdict = linear_verdict(self.domain.model, self.families.kept, self.state(u), matrix, setting)
         return values, verdict.stable
 
     def root_near(self, u: Array, guess: complex) -> complex:
         """By Newton's method, which keeps a real part that a list of eigenvalues would round to zero."""
         if self.has_multipliers:
             return super().root_near(u, guess)
-        if self.balance.dynamics.has_memory:
-            return root_near(linearised(self.space.model, self.state(u), self.balance.kept, self.setting(u)), guess)
-        matrix = self.balance.kept.reduced(self.jacobian(u))
+        if self.families.dynamics.has_memory:
+            return root_near(linearised(self.domain.model, self.state(u), self.families.kept, self.setting(u)), guess)
+        matrix = self.families.kept.reduced(self.jacobian(u))
         return root_near(Linearisation(matrix, np.full(len(matrix), np.nan), ()), super().root_near(u, guess))
 
     def invasions(self, u: Array) -> dict[Block, float]:
@@ -177,12 +181,16 @@ class Steady(Family):
         state[fed] = np.abs(np.linalg.lstsq(matrix[np.ix_(fed, fed)], matrix[np.ix_(fed, is_own)] @ state[own])[0])
         return state
 
-    def relative_slopes(self, u: Array) -> Array:
+    def monodromy(self, u: Array) -> Array:
         x = np.exp(u[: -self.axes])
         return np.asarray(np.eye(len(x)) + self.jacobian(u)[np.ix_(self.support, self.support)] * x / x[:, None])
 
     def shown(self, u: Array) -> Array:
-        return np.where(self.balance.kept.tallies, np.nan, self.phases(u))
+        return np.where(self.families.kept.tallies, np.nan, self.phases(u))
 
     def like(self, support: Mask, periods: int) -> Family:
-        return Steady(self.balance, support) if periods == 1 else Recurring(self.balance.maps, support, periods)
+        return (
+            EquilibriumFamily(self.families, support)
+            if periods == 1
+            else CycleFamily(self.families.maps, support, periods)
+        )

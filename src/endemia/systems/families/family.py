@@ -4,33 +4,33 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from endemia.bifurcation.space import Space
 from endemia.numerics.eigenvalues import Spectrum
 from endemia.results import Array, Mask
+from endemia.systems.families.parameter_ranges import ParameterDomain
 
 Block = tuple[int, ...]
 
 
 class Family(ABC):
-    """Only the states in `support` are filled. A point `u` is their logarithms, and then the places on the axes."""
+    """Only the states in `support` are filled. A point `u` is their logarithms, and then the positions on the axes."""
 
     longest_step: float = 1.5
     periods = 1
     is_hopeless = False
     totals: tuple[Array, Array]  # weights on the states, and the weights on the start that they must equal
 
-    def __init__(self, space: Space, support: Mask, infected: Mask, has_multipliers: bool) -> None:
-        self.space, self.support, self.has_multipliers = space, support, has_multipliers
+    def __init__(self, domain: ParameterDomain, support: Mask, infected: Mask, has_multipliers: bool) -> None:
+        self.domain, self.support, self.has_multipliers = domain, support, has_multipliers
         self.longest_step *= max(support.sum() / 12, 1) ** 0.5  # it is shared among all the states
-        self.axes, self.infected = len(space.axes), infected
+        self.axes, self.infected = len(domain.axes), infected
         self.is_endemic = bool(support[infected].any())
 
     @property
     def key(self) -> tuple[bytes, int]:
         return self.support.tobytes(), self.periods
 
-    def point(self, state: Array, places: Array) -> Array:
-        return np.concatenate([np.log(state[self.support]), places])
+    def point(self, state: Array, positions: Array) -> Array:
+        return np.concatenate([np.log(state[self.support]), positions])
 
     def state(self, u: Array) -> Array:
         state = np.zeros(len(self.support))
@@ -43,7 +43,7 @@ class Family(ABC):
 
     def root_near(self, u: Array, guess: complex) -> complex:
         """The eigenvalue or multiplier that continues the guess."""
-        values = self.verdict(u)[0]
+        values = self.stability(u)[0]
         values = values[values.imag > 0] if guess.imag else values
         return complex(values[np.abs(values - guess).argmin()]) if len(values) else complex(np.nan)
 
@@ -70,7 +70,7 @@ class Family(ABC):
         """Whether the empty states really stay empty."""
 
     @abstractmethod
-    def verdict(self, u: Array) -> tuple[Spectrum, bool | None]:
+    def stability(self, u: Array) -> tuple[Spectrum, bool | None]:
         """The eigenvalues or multipliers, and whether they are stable."""
 
     @abstractmethod
@@ -82,7 +82,7 @@ class Family(ABC):
         """The state with that many in the block, and their due in the states that they lead to."""
 
     @abstractmethod
-    def relative_slopes(self, u: Array) -> Array:
+    def monodromy(self, u: Array) -> Array:
         """Of the map over the whole cycle, in logarithms, on the support."""
 
     @abstractmethod

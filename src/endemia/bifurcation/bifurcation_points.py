@@ -1,4 +1,4 @@
-"""The places along a path where something changes, located by root-finding along the path itself."""
+"""The positions along a path where something changes, located by root-finding along the path itself."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -8,17 +8,17 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from endemia.bifurcation.family import Block, Family
 from endemia.numerics.continuation import ContinuationPoint, Unreachable, between, onward, root_between
 from endemia.numerics.eigenvalues import Spectrum
 from endemia.results import Array
+from endemia.systems.families.family import Block, Family
 
 Kind: TypeAlias = Literal["transcritical", "fold", "hopf", "period-doubling"]
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    spot: ContinuationPoint
+    point: ContinuationPoint
     values: Spectrum
     stable: bool | None
     invasions: dict[Block, float]
@@ -28,42 +28,42 @@ class Sample:
 class DetectedPoint:
     kind: Kind
     family: Family
-    spot: ContinuationPoint
+    point: ContinuationPoint
     rises: bool = False  # whether what crosses there becomes unstable as the parameter grows
     block: Block = ()  # that invades
     root: complex = 0  # that crosses
-    leads_on: bool | None = None  # whether what is born there lies on the unstable side
+    is_supercritical: bool | None = None  # whether what is born there lies on the unstable side
 
     @property
-    def place(self) -> float:
-        return float(self.spot.u[-1])
+    def position(self) -> float:
+        return float(self.point.u[-1])
 
 
-class Inspector:
+class Detector:
     """Without `has_spectra`, it finds only folds and transcritical points."""
 
     def __init__(self, family: Family, has_spectra: bool) -> None:
         self._family, self._has_spectra = family, has_spectra
         self.missed: list[Array] = []
 
-    def sample(self, spot: ContinuationPoint) -> Sample:
-        values, stable = self._family.verdict(spot.u) if self._has_spectra else (np.empty(0, dtype=complex), None)
-        return Sample(spot, values, stable, self._family.invasions(spot.u))
+    def sample(self, point: ContinuationPoint) -> Sample:
+        values, stable = self._family.stability(point.u) if self._has_spectra else (np.empty(0, dtype=complex), None)
+        return Sample(point, values, stable, self._family.invasions(point.u))
 
-    def inspected(self, spots: list[ContinuationPoint], tick: Callable[[Array], None]) -> list[Sample | DetectedPoint]:
+    def detected(self, points: list[ContinuationPoint], tick: Callable[[Array], None]) -> list[Sample | DetectedPoint]:
         samples = []
-        for spot in spots:
-            tick(spot.u[-1:])
-            samples.append(self.sample(spot))
+        for point in points:
+            tick(point.u[-1:])
+            samples.append(self.sample(point))
         samples = self._with_near_misses(samples)
         found: list[Sample | DetectedPoint] = [samples[0]]
         for first, second in pairwise(samples):
             try:
-                specials = list(self._within(first, second))
+                bifurcations = list(self._within(first, second))
             except Unreachable:
-                specials = []
-                self.missed.append(first.spot.u[-1:])
-            found += [*sorted(specials, key=lambda s: float(np.linalg.norm(s.spot.u - first.spot.u))), second]
+                bifurcations = []
+                self.missed.append(first.point.u[-1:])
+            found += [*sorted(bifurcations, key=lambda s: float(np.linalg.norm(s.point.u - first.point.u))), second]
         return found
 
     def _growths(self, values: Spectrum) -> Array:
@@ -97,7 +97,7 @@ class Inspector:
             from scipy.optimize import minimize_scalar
 
             for left in (at, at + 1):
-                ends, sign = (samples[left].spot, samples[left + 1].spot), np.sign(three[1])
+                ends, sign = (samples[left].point, samples[left + 1].point), np.sign(three[1])
 
                 def test(
                     share: float,
@@ -123,8 +123,8 @@ class Inspector:
         return [each for at, sample in enumerate(samples) for each in (sample, extra.get(at)) if each]
 
     def _within(self, first: Sample, second: Sample) -> Iterator[DetectedPoint]:
-        family, ends, real = self._family, (first.spot, second.spot), 0
-        ways = (first.spot.tangent[-1], second.spot.tangent[-1])
+        family, ends, real = self._family, (first.point, second.point), 0
+        ways = (first.point.tangent[-1], second.point.tangent[-1])
         if ways[0] * ways[1] < 0 and max(map(abs, ways)) > 1e-9:
             real += 1
             yield DetectedPoint("fold", family, root_between(family, *ends, onward(-1)))
@@ -132,21 +132,21 @@ class Inspector:
             before, after = first.invasions[block], second.invasions[block]
             if (before > 0) != (after > 0) and abs(before - after) > 1e-12 * (family.has_multipliers or 1e-3):
                 real += 1
-                spot = root_between(family, *ends, lambda spot, block=block: family.invasions(spot.u).get(block, 0))  # type: ignore[misc]
-                yield DetectedPoint("transcritical", family, spot, (after > 0) == (spot.tangent[-1] > 0), block)
+                point = root_between(family, *ends, lambda point, block=block: family.invasions(point.u).get(block, 0))  # type: ignore[misc]
+                yield DetectedPoint("transcritical", family, point, (after > 0) == (point.tangent[-1] > 0), block)
         counts = [int((self._growths(sample.values) > 0).sum()) for sample in (first, second)]
         turned = [int((family.growths(self._turning(sample.values)) > 0).sum()) for sample in (first, second)]
         if len(first.values) and len(second.values) and (turned[0] != turned[1] or abs(counts[0] - counts[1]) > real):
             yield from self._oscillations(ends, counts)
 
     def _sharpened(
-        self, ends: tuple[ContinuationPoint, ContinuationPoint], spot: ContinuationPoint, root: complex
+        self, ends: tuple[ContinuationPoint, ContinuationPoint], point: ContinuationPoint, root: complex
     ) -> tuple[ContinuationPoint, complex]:
         with contextlib.suppress(Unreachable):
             exact = root_between(self._family, *ends, lambda at: self._family.root_near(at.u, root).real)
             if abs((found := self._family.root_near(exact.u, root)) - root) < 1e-3 * abs(root):
                 return exact, found
-        return spot, root
+        return point, root
 
     def _oscillations(
         self, ends: tuple[ContinuationPoint, ContinuationPoint], counts: list[int]
@@ -154,18 +154,18 @@ class Inspector:
         family, rank = self._family, min(counts)
         while rank < max(counts):
 
-            def test(spot: ContinuationPoint, rank: int = rank) -> float:
-                growths = self._growths(family.verdict(spot.u)[0])
+            def test(point: ContinuationPoint, rank: int = rank) -> float:
+                growths = self._growths(family.stability(point.u)[0])
                 return float(growths[min(rank, len(growths) - 1)])
 
-            spot = root_between(family, *ends, test)
-            turning = self._turning(family.verdict(spot.u)[0])
+            point = root_between(family, *ends, test)
+            turning = self._turning(family.stability(point.u)[0])
             offsets = np.abs(family.growths(turning) / np.maximum(np.abs(turning), 1e-300))
             rank += 1
             if offsets.min(initial=1) < 1e-6:
                 root = complex(turning[offsets.argmin()])
                 rank += bool(root.imag)
                 if not family.has_multipliers:
-                    spot, root = self._sharpened(ends, spot, root)
-                rises = (counts[1] > counts[0]) == (spot.tangent[-1] > 0)
-                yield DetectedPoint("hopf" if root.imag else "period-doubling", family, spot, rises, root=root)
+                    point, root = self._sharpened(ends, point, root)
+                rises = (counts[1] > counts[0]) == (point.tangent[-1] > 0)
+                yield DetectedPoint("hopf" if root.imag else "period-doubling", family, point, rises, root=root)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from endemia.analysis.reproduction_number import r0
-from endemia.bifurcation.space import Axis
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.model.definition import Model
@@ -14,7 +14,11 @@ from endemia.numerics.roots import root_in
 from endemia.prose import number
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
+from endemia.systems.families.parameter_ranges import ParameterRange
 from endemia.systems.periodic.next_generation import has_free_cycle
+
+if TYPE_CHECKING:
+    pass
 
 INSET = 1e-9  # from the ends of a range, at which a model often degenerates
 
@@ -33,23 +37,25 @@ def checked_r0(model: Model, name: str, value: float) -> float | None:
 
 
 class R0Along:
-    """R0 at a place on an axis, or NaN. `failure` says why, if that was not for want of an R0."""
+    """R0 at a position on an axis, or NaN. `failure` says why, if that was not for want of an R0."""
 
-    def __init__(self, axis: Axis, at_value: Callable[[float], float | None]) -> None:
+    def __init__(self, axis: ParameterRange, at_value: Callable[[float], float | None]) -> None:
         self.axis, self._at_value = axis, at_value
         self.failure: str | None = None
 
-    def __call__(self, place: float) -> float:
+    def __call__(self, position: float) -> float:
         try:
-            found = self._at_value(self.axis.value(place))
+            found = self._at_value(self.axis.value(position))
         except EndemiaError as error:
-            if 0 < place < 1 and not self.failure:  # an end is tried again from inside
-                self.failure = f"R0 failed at {self.axis.name} = {number(self.axis.value(place), 6)}: {error.message}"
+            if 0 < position < 1 and not self.failure:  # an end is tried again from inside
+                self.failure = (
+                    f"R0 failed at {self.axis.name} = {number(self.axis.value(position), 6)}: {error.message}"
+                )
             return math.nan
         return math.nan if found is None else found
 
     def note_gap(self, low: float, high: float) -> None:
-        ends = " and ".join(number(self.axis.value(place), 6) for place in (low, high))
+        ends = " and ".join(number(self.axis.value(position), 6) for position in (low, high))
         self.failure = self.failure or f"R0 passes 1 between {self.axis.name} = {ends}, but is not defined all the way"
 
     def warnings(self, undecided: str | None) -> list[Diagnostic]:
@@ -63,27 +69,36 @@ def undecided_warnings(subject: str, reason: str | None) -> list[Diagnostic]:
 
 
 def scanned_crossings(numbers: R0Along, warnings: list[Diagnostic]) -> list[tuple[float, bool]]:
-    """Each place at which R0 crosses 1, and whether it rises there."""
+    """Each position at which R0 crosses 1, and whether it rises there."""
     axis = numbers.axis
 
-    def excess(place: float) -> float:
-        return min(numbers(place), 1e100) - 1
+    def excess(position: float) -> float:
+        return min(numbers(position), 1e100) - 1
 
-    places = np.linspace(INSET, 1 - INSET, 17)
-    above = [excess(place) for place in places]
+    positions = np.linspace(INSET, 1 - INSET, 17)
+    above = [excess(position) for position in positions]
     found = list[tuple[float, bool]]()
     for at in (
         at for at in range(16) if (above[at] > 0) != (above[at + 1] > 0) and not math.isnan(above[at] + above[at + 1])
     ):
         try:
-            found.append((place := root_in(excess, places[at], places[at + 1], 1e-13), above[at + 1] > 0))
+            found.append((position := root_in(excess, positions[at], positions[at + 1], 1e-13), above[at + 1] > 0))
         except ValueError:
-            numbers.note_gap(places[at], places[at + 1])
+            numbers.note_gap(positions[at], positions[at + 1])
             continue
-        if abs(excess(place)) > 1e-6:
+        if abs(excess(position)) > 1e-6:
             warnings.append(
-                Diagnostic(Code.R0_JUMPS, f"R0 jumps across 1 at {axis.name} = {number(axis.value(place), 6)}.")
+                Diagnostic(Code.R0_JUMPS, f"R0 jumps across 1 at {axis.name} = {number(axis.value(position), 6)}.")
             )
     if not found and any(value > 0 for value in above) and any(value < 0 for value in above):
         numbers.note_gap(0, 1)
     return found
+
+
+def r0_at(model: Model, **values: float) -> float:
+    """NaN where there is none."""
+    try:
+        value = r0(model.with_values(**values)).value
+    except EndemiaError:
+        value = None
+    return math.nan if value is None else value
