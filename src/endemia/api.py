@@ -11,9 +11,9 @@ from endemia.errors import EndemiaError as EndemiaError
 from endemia.errors import InputError as InputError
 from endemia.evaluation.sensitivity import sensitivity as sensitivity
 from endemia.evaluation.sweep import sweep as sweep
-from endemia.inference.fitting import fit as fit
 from endemia.inference.petab.problem import petab as petab
 from endemia.inference.serology.fitting import serology as serology
+from endemia.inference.timeseries.fitting import fit as fit
 from endemia.interventions.policy import policy as policy
 from endemia.interventions.scenarios import compare as compare
 from endemia.io.contact_matrices import contacts as contacts

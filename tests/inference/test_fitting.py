@@ -8,8 +8,7 @@ import scipy.stats
 from helpers import CLOSED_SIR, model
 
 import endemia
-from endemia.inference.predictor import Prediction, Predictor
-from endemia.inference.windows import Windows
+from endemia.inference.sensitivities import Prediction, Predictor, Windows
 from endemia.model.reading import read_formula
 
 SCHOOL = endemia.load("boarding-school")
@@ -368,7 +367,7 @@ def test_what_may_be_cumulative(law, rows, held_out, is_warned):
 
 @pytest.mark.parametrize(("flags", "words"), [("--workers 0", "out of range"), ("--save-end end.epi", "a stay")])
 def test_what_cannot_be_done_is_refused_before_the_search(command, tmp_path, monkeypatch, flags, words):
-    monkeypatch.setattr("endemia.inference.fitting.search", None)
+    monkeypatch.setattr("endemia.inference.timeseries.fitting.search", None)
     (tmp_path / "a.epi").write_text("param a = 1\nstate x = 0\n-> x : a\nx -> : after 20\nestimate a")
     RISING.to_csv(tmp_path / "a.csv", index=False)
     outcome = command("fit", "a.epi", "a.csv", "--observe", "y=x", *flags.split())

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import endemia
 from endemia import InputError
 from endemia.diagnostics import Code
-from endemia.inference.data import read_data
+from endemia.inference.timeseries.data import read_data
 from endemia.io.tables.settings import settings_of
 from endemia.report.explorer.subject import read_overlay
 

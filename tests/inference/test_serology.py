@@ -12,9 +12,8 @@ from helpers import DATA, SHARED, needs_data
 from scipy import integrate, optimize, stats
 
 import endemia
-from endemia.inference.serology.catalytic import Catalytic
+from endemia.inference.serology.catalytic import Catalytic, Farrington, Piecewise, Polynomial
 from endemia.inference.serology.likelihood import Likelihood
-from endemia.inference.serology.shapes import Farrington, Piecewise, Polynomial
 from endemia.inference.serology.survey import Survey, read_survey
 
 FOLDER = SHARED / "serology"

@@ -11,8 +11,8 @@ from helpers import model
 import endemia
 from endemia import InputError
 from endemia.diagnostics import Code
-from endemia.inference.data import read_data
 from endemia.inference.serology.survey import read_survey
+from endemia.inference.timeseries.data import read_data
 from endemia.io.populations import read_populations
 from endemia.io.tables.selection import where_of
 from endemia.io.tables.settings import settings_of

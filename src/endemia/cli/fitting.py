@@ -71,7 +71,7 @@ def fit(
     ] = None,
 ) -> None:
     """Estimate parameters from data, with intervals, checks and forecasts."""
-    from endemia.inference.preparing import read_as_in, table_for
+    from endemia.inference.timeseries.fitting import read_as_in, table_for
     from endemia.io.model_files import is_petab
     from endemia.io.tables.settings import OF_A_FILE
     from endemia.results import plain

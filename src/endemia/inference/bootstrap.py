@@ -9,8 +9,8 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError
 from endemia.inference.families import drawn, standardised
 from endemia.inference.intervals import Drawn
-from endemia.inference.optimum import Optimum
-from endemia.inference.search import Descent, Ends
+from endemia.inference.maximum_likelihood import Optimum
+from endemia.inference.multistart import Descent, Ends
 from endemia.progress import Progress
 from endemia.results import Array
 from endemia.workers import Workers

@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.inference.data import is_running_total
 from endemia.inference.families import NOTHING
 from endemia.inference.intervals import Widened
-from endemia.inference.observed import Observed
-from endemia.inference.profiles import Profiled
-from endemia.inference.residuals import ResidualCheck, compared, is_poor
+from endemia.inference.profile_likelihood import Profiled
+from endemia.inference.timeseries.checks import ResidualCheck, compared, is_poor
+from endemia.inference.timeseries.data import Observed, is_running_total
 from endemia.inference.uncertainty import Estimate
 from endemia.ir.expression import Name, Text
 from endemia.prose import listed, number
 from endemia.results import Array
 
 if TYPE_CHECKING:
-    from endemia.inference.result import Fit
+    from endemia.inference.timeseries.result import Fit
 
 _UNLIKELY = 0.005
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from matplotlib.axes import Axes
 
-from endemia.inference.result import Fit
+from endemia.inference.timeseries.result import Fit
 from endemia.plots import time_series
 from endemia.results import Array
 

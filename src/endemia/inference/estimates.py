@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from endemia.inference.intervals import Derived, Intervals, evenly
-from endemia.inference.optimum import Optimum
+from endemia.inference.maximum_likelihood import Optimum
 from endemia.inference.uncertainty import Estimate
 from endemia.results import Array
 

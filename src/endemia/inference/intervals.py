@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from endemia.diagnostics import Diagnostic
-from endemia.inference.optimum import Optimum
+from endemia.inference.maximum_likelihood import Optimum
 from endemia.results import Array
 
 # Rows of values to rows of numbers, with NaN for one that does not exist there.

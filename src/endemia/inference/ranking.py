@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from endemia.inference.result import Fit
+    from endemia.inference.timeseries.result import Fit
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from endemia.inference.intervals import evenly
-from endemia.inference.optimum import Optimum, optimum
+from endemia.inference.maximum_likelihood import Optimum, optimum
 from endemia.ir.expression import Name, product_of, signed_sum
 from endemia.ir.printing import formula_text
 from endemia.results import Array, Mask

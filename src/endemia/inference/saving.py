@@ -15,7 +15,7 @@ from endemia.model.parts import Parameter
 from endemia.model.system import system_of
 
 if TYPE_CHECKING:
-    from endemia.inference.result import Fit
+    from endemia.inference.timeseries.result import Fit
 
 
 def save(fit: "Fit", path: Path, at_end: bool) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import EndemiaError
-from endemia.inference.bayes import Posterior
-from endemia.inference.consequences import undecided
-from endemia.inference.data import is_running_total, name_of
+from endemia.inference.derived import undecided
 from endemia.inference.intervals import evenly
+from endemia.inference.mcmc import Posterior
+from endemia.inference.timeseries.data import is_running_total, name_of
 from endemia.inference.uncertainty import Estimate
 from endemia.model.system import system_of
 from endemia.prose import moment, number, wrapped
@@ -20,7 +20,7 @@ from endemia.results import fields_of, plain
 from endemia.structure.infection import infection
 
 if TYPE_CHECKING:
-    from endemia.inference.result import Fit
+    from endemia.inference.timeseries.result import Fit
 
 METHODS = {
     "wald": "Wald intervals",

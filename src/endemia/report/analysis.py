@@ -20,8 +20,8 @@ from endemia.bifurcation.thresholds import Threshold, bounded_thresholds
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError
 from endemia.files import write_atomically
-from endemia.inference.fitting import fit
-from endemia.inference.result import Fit
+from endemia.inference.timeseries.fitting import fit
+from endemia.inference.timeseries.result import Fit
 from endemia.io.tables.grids import Source
 from endemia.model.compact import shortened
 from endemia.model.continuum import or_on_a_continuum

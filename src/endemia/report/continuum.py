@@ -17,7 +17,7 @@ from endemia.bifurcation.thresholds import Threshold
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.files import write_atomically
-from endemia.inference.fitting import fit
+from endemia.inference.timeseries.fitting import fit
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.report.interpretation import reading_record

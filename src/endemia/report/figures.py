@@ -10,7 +10,7 @@ from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.inference.drawing import along, draw
-from endemia.inference.result import Fit
+from endemia.inference.timeseries.result import Fit
 from endemia.ir.expression import Call, sum_of, walk
 from endemia.ir.graph import in_order
 from endemia.model.compact import outlined

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from endemia.files import write_atomically
 from endemia.inference.serology import wording
-from endemia.inference.serology.consequences import MEANINGS
+from endemia.inference.serology.community import MEANINGS
 from endemia.inference.serology.result import Serology
 from endemia.report.templating import pictured, template
 

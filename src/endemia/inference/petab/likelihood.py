@@ -12,9 +12,9 @@ import numpy as np
 from endemia.errors import EndemiaError
 from endemia.inference.costing import Costing, patience_after
 from endemia.inference.petab.conditions import Condition
+from endemia.inference.petab.measurements import Term
 from endemia.inference.petab.priors import Prior
-from endemia.inference.petab.runs import Runs, Simulator
-from endemia.inference.petab.terms import Term
+from endemia.inference.petab.simulation import Runs, Simulator
 from endemia.io.sbml.mathml import TIME
 from endemia.ir import graph
 from endemia.ir.derivatives import jacobian

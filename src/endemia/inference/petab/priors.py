@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from endemia.inference.petab.measurements import cell_of
 from endemia.inference.petab.tables import beyond, faulty
-from endemia.inference.petab.terms import cell_of
 from endemia.results import Array
 
 _DIVISORS = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}

@@ -16,20 +16,19 @@ import pandas as pd
 from endemia.errors import ComputationError, InputError
 from endemia.inference.estimates import estimates
 from endemia.inference.intervals import Intervals
-from endemia.inference.objective import Objective
-from endemia.inference.optimum import Optimum
-from endemia.inference.petab.conditions import Condition, Setting
-from endemia.inference.petab.experiments import Experiment, aliases_of, experiments_of
+from endemia.inference.maximum_likelihood import Optimum
+from endemia.inference.multistart import Ends, search
+from endemia.inference.petab.conditions import Condition, Experiment, Setting, aliases_of, experiments_of
 from endemia.inference.petab.likelihood import Likelihood, Scores
+from endemia.inference.petab.measurements import Term, cell_of, measured_terms
 from endemia.inference.petab.priors import Prior, prior_of
 from endemia.inference.petab.result import PetabFit, fit_of
-from endemia.inference.petab.runs import model_at
 from endemia.inference.petab.scattering import Box
+from endemia.inference.petab.simulation import model_at
 from endemia.inference.petab.tables import Tables, faulty, read_tables
-from endemia.inference.petab.terms import Term, cell_of, measured_terms
-from endemia.inference.profiles import Profiled
-from endemia.inference.search import Ends, search
+from endemia.inference.profile_likelihood import Profiled
 from endemia.inference.space import Space
+from endemia.inference.timeseries.likelihood import Objective
 from endemia.inference.uncertainty import Uncertainty
 from endemia.io.model_files import with_infected
 from endemia.io.sbml.importing import Sbml, read_sbml

@@ -20,8 +20,7 @@ from endemia.inference.estimates import derived_estimates
 from endemia.inference.intervals import Intervals
 from endemia.inference.petab.conditions import Condition
 from endemia.inference.petab.likelihood import Found
-from endemia.inference.petab.runs import preequilibration
-from endemia.inference.petab.steady import Settling
+from endemia.inference.petab.simulation import Settling, preequilibration
 from endemia.inference.telling import derived_record
 from endemia.inference.uncertainty import Estimate
 from endemia.io.model_files import convert

@@ -11,12 +11,12 @@ from scipy import optimize, special
 from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError
-from endemia.inference.serology.consequences import MEANINGS
+from endemia.inference.serology.catalytic import Piecewise
+from endemia.inference.serology.community import MEANINGS
 from endemia.inference.serology.estimates import Estimate
 from endemia.inference.serology.likelihood import Likelihood
 from endemia.inference.serology.model_force import has_age, has_births, stepped_force
 from endemia.inference.serology.result import Serology
-from endemia.inference.serology.shapes import Piecewise
 from endemia.ir.expression import Name
 from endemia.model.checks import require
 from endemia.model.definition import Model

@@ -7,7 +7,7 @@ import numpy as np
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.inference.serology.catalytic import Catalytic
-from endemia.inference.serology.consequences import Community
+from endemia.inference.serology.community import Community
 from endemia.inference.serology.estimates import Estimate, Goodness
 from endemia.inference.serology.survey import Survey
 from endemia.prose import listed, number, percent

@@ -12,13 +12,12 @@ from endemia.demography.mortality_laws import TypeI, as_mortality
 from endemia.demography.survival import Mortality
 from endemia.errors import InputError, clash, flags_spelt
 from endemia.inference.serology import cautions
-from endemia.inference.serology.catalytic import Catalytic, Setting
-from endemia.inference.serology.consequences import MIXING, Community
+from endemia.inference.serology.catalytic import HIGHEST, Catalytic, Piecewise, Setting, shape_of
+from endemia.inference.serology.community import MIXING, Community
 from endemia.inference.serology.estimates import Estimate, Goodness
 from endemia.inference.serology.likelihood import Likelihood
 from endemia.inference.serology.profiles import Profiler
 from endemia.inference.serology.result import Serology
-from endemia.inference.serology.shapes import HIGHEST, Piecewise, shape_of
 from endemia.inference.serology.survey import Survey, read_survey
 from endemia.io.contact_matrices import read_contacts
 from endemia.io.life_tables import read_life_table

@@ -13,7 +13,7 @@ from endemia.demography.survival import checked_ages
 from endemia.diagnostics import Diagnostic
 from endemia.inference.serology import wording
 from endemia.inference.serology.catalytic import Catalytic
-from endemia.inference.serology.consequences import Community
+from endemia.inference.serology.community import Community
 from endemia.inference.serology.estimates import Estimate, Goodness
 from endemia.inference.serology.survey import Survey
 from endemia.results import Array, Result, fields_of, plain

@@ -10,7 +10,18 @@ import numpy as np
 from endemia.demography.age_bands import AGE_HINT
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
-from endemia.inference.serology import columns, outcomes
+from endemia.inference.serology.columns import (
+    COUNTS,
+    FREQUENCIES,
+    ONE_EACH,
+    PEOPLE,
+    column_for,
+    outcomes,
+    role_of,
+    units_in_a_year,
+    warn_of_unused,
+    weighted,
+)
 from endemia.io.tables.age_labels import OLDEST, age_bounds, is_age
 from endemia.io.tables.age_tables import (
     age_column,
@@ -70,27 +81,27 @@ def read_survey(
     """
     choices, where = Choices(sheet, decimal, encoding=encoding), where_of(where)
     count, weights = (None if one is None else str(one) for one in (count, weights))
-    named = [positive, tested, *(one for one in (count, weights) if one != outcomes.ONE_EACH)]
+    named = [positive, tested, *(one for one in (count, weights) if one != ONE_EACH)]
     given = [age, *(age or "").split(","), *named]
-    table = find_table(source, lambda name: bool(columns.role_of(name)), given, where, choices)
+    table = find_table(source, lambda name: bool(role_of(name)), given, where, choices)
     at, until = _age_columns(table, age, [at for at, name in enumerate(table.header) if name in named])
-    pos = columns.column_for(table, "positive", positive)
-    if pos is None and (pos := columns.column_for(table, "percentage")) is None:
+    pos = column_for(table, "positive", positive)
+    if pos is None and (pos := column_for(table, "percentage")) is None:
         hint = f"Name it with --positive. Its columns are {some_of(table.header, 12)}."
         raise InputError("E301", f"{table.name} has no column of positive results", hint)
-    units = columns.units_in_a_year(table, at)
+    units = units_in_a_year(table, at)
     table = _with_ages(table, at, pos, units, where)
     age_at = [at] if until is None else [at, until]
-    found = outcomes.outcomes(table, age_at, pos, tested, count)
+    found = outcomes(table, age_at, pos, tested, count)
     total, positives, read = found.tested, found.positive, found.read
-    weight_at = [] if weights is None or weights == outcomes.ONE_EACH else [table.position(weights)]
+    weight_at = [] if weights is None or weights == ONE_EACH else [table.position(weights)]
     chosen = [at for at, name in enumerate(table.header) if folded(name) in map(folded, where)]
-    outcomes.warn_of_unused(table, found, [*age_at, *weight_at, *chosen], count, weights)
-    if positive is None and found.layout == outcomes.COUNTS:
+    warn_of_unused(table, found, [*age_at, *weight_at, *chosen], count, weights)
+    if positive is None and found.layout == COUNTS:
         _warn_of_titles(table, pos, positives)
     bounds = _bounds(table, at, until, units, completed_years)
     if (unknown := np.isnan(total + positives)).any():
-        people = f", with {number(np.nansum(total[unknown]))} people" * (found.layout == outcomes.FREQUENCIES)
+        people = f", with {number(np.nansum(total[unknown]))} people" * (found.layout == FREQUENCIES)
         table.warn(Code.NO_RESULT, f"Left out, as having no clear result: {_many(int(unknown.sum()), 'row')}{people}.")
     if (newborn := (bounds[:, 1] == 0) & (total > 0) & ~unknown).any():
         table.warn(
@@ -98,8 +109,8 @@ def read_survey(
             f"Left out: {number(total[newborn].sum())} tested at age 0, which as an exact age says nothing of "
             "infection. If 0 means the first year of life, add --completed-years.",
         )
-    if found.layout != outcomes.PEOPLE and not weight_at:
-        results = [cells[pos] * (found.layout == outcomes.FREQUENCIES) for cells in table.rows]
+    if found.layout != PEOPLE and not weight_at:
+        results = [cells[pos] * (found.layout == FREQUENCIES) for cells in table.rows]
         _warn_of_pooling(table, list(zip(map(tuple, bounds), results, strict=True)), [*age_at, *read])
     kept = ~unknown & ~newborn & (total > 0)
     if not kept.any():
@@ -109,7 +120,7 @@ def read_survey(
     rows, which = np.unique(bounds[kept], axis=0, return_inverse=True)
     if weight_at:
         used = with_rows(table, np.flatnonzero(kept).tolist())
-        total, positives = outcomes.weighted(used, weight_at[0], which.ravel(), total[kept], positives[kept])
+        total, positives = weighted(used, weight_at[0], which.ravel(), total[kept], positives[kept])
     else:
         total, positives = (np.bincount(which.ravel(), values[kept]) for values in (total, positives))
     for row in np.flatnonzero(rows[1:, 0] < rows[:-1, 1])[:1]:
@@ -128,16 +139,14 @@ def _many(count: int, noun: str) -> str:
 
 def _age_columns(table: Table, named: str | None, others: list[int]) -> tuple[int, int | None]:
     """The ages, or the two edges of the bands. `others` are the columns that the user has named as something else."""
-    others = others + [
-        at for at, name in enumerate(table.header) if columns.role_of(name) not in (None, "youngest", "oldest")
-    ]
+    others = others + [at for at, name in enumerate(table.header) if role_of(name) not in (None, "youngest", "oldest")]
     if named is not None and named.count(",") == 1 and folded(named) not in map(folded, table.header):
         first, second = named.split(",")
         return table.position(first), table.position(second)
     if named is not None:
         at: int | None = table.position(named)
     else:
-        low, high = (columns.column_for(table, role) for role in ("youngest", "oldest"))
+        low, high = (column_for(table, role) for role in ("youngest", "oldest"))
         if low is not None and high is not None:
             return low, high
         if (at := age_column(table)) is not None and (pair := edge_columns(table, at, others)):

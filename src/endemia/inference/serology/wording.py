@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from endemia.demography.age_bands import band_labels
-from endemia.inference.serology.consequences import MEANINGS
+from endemia.inference.serology.community import MEANINGS
 from endemia.prose import number, percent, wrapped
 
 if TYPE_CHECKING:

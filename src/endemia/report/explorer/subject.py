@@ -14,10 +14,10 @@ from endemia.analysis.outbreak import outbreak
 from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.bifurcate import shown_states
 from endemia.errors import EndemiaError, InputError
-from endemia.inference.data import Data, read_data
 from endemia.inference.families import centre
-from endemia.inference.objective import Objective
-from endemia.inference.preparing import observations_for, table_for
+from endemia.inference.timeseries.data import Data, read_data
+from endemia.inference.timeseries.fitting import observations_for, table_for
+from endemia.inference.timeseries.likelihood import Objective
 from endemia.io.tables import grids
 from endemia.io.tables.selection import GivenWhere, where_of
 from endemia.io.tables.settings import OF_A_TABLE, Given, settings_of

@@ -1,4 +1,4 @@
-"""Reporting intervals: the stretch of time that each count covers, and what is doubtful about it."""
+"""Observation (reporting) intervals: the stretch of time that each count covers, and what is doubtful about it."""
 
 import datetime
 from collections.abc import Iterator, Mapping
@@ -9,8 +9,7 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
-from endemia.inference.clocks import Clock, HalfStep, Step
-from endemia.inference.rows import SAME_GAP, Rows
+from endemia.inference.timeseries.rows import SAME_GAP, Clock, HalfStep, Rows, Step
 from endemia.io.tables.settings import PREVIOUS, PREVIOUS_VALUE, length_in
 from endemia.io.tables.time_columns import end_named, unit_named
 from endemia.results import Array, Mask
@@ -24,7 +23,7 @@ _LAST_GAPS = 5  # that set the step of a forecast, where each count runs from th
 
 
 @dataclass(frozen=True)
-class Reporting:
+class ObservationIntervals:
     """Of one series, in places. A date stands for the end of its day, so a count includes the day that labels it."""
 
     kind: Kind
@@ -81,7 +80,9 @@ def filling_step(rows: Rows, settings: Mapping[str, str]) -> Step:
     return least
 
 
-def reporting(rows: Rows, kind: Kind, settings: Mapping[str, str], places: Array, has_value: Mask) -> Reporting:
+def observation_intervals(
+    rows: Rows, kind: Kind, settings: Mapping[str, str], places: Array, has_value: Mask
+) -> ObservationIntervals:
     """`places` are those of the rows, with any that were filled in for this series."""
     given, named = settings.get("interval"), end_named(rows.header)
     is_paired = kind != "value" and not given and rows.ends is not None
@@ -106,7 +107,7 @@ def reporting(rows: Rows, kind: Kind, settings: Mapping[str, str], places: Array
     if labels == "middle" and not rows.period:
         step, lead = _centred(rows, step, given)
     marks = places if labels == "end" else lead.after(places, -1)
-    found = Reporting(kind, rule, labels, step, lead, 0, places, marks, marks)
+    found = ObservationIntervals(kind, rule, labels, step, lead, 0, places, marks, marks)
     if is_paired:
         found = _from_columns(rows, found, is_end_excluded)
     elif rule in ("spacing", "length"):
@@ -131,7 +132,7 @@ def _centred(rows: Rows, step: Step, given: str | None) -> tuple[Step, Step]:
     return step, HalfStep(step.size, step.months)
 
 
-def _shift(rows: Rows, found: Reporting) -> int:
+def _shift(rows: Rows, found: ObservationIntervals) -> int:
     """A decimal year is at the beginning of its day. So is a model's start, if the first count starts on that day."""
     is_whole_days = found.rule == "columns" and found.opens[0] != found.places[0]
     is_whole_days |= found.labels != "end" and found.rule != "columns" and not rows.period
@@ -155,7 +156,7 @@ def _paired_step(rows: Rows) -> Step:
     return rows.spacing(np.array([rows.ends[0][-1], max(rows.ends[1][-1], rows.ends[0][-1] + 1e-9)]))
 
 
-def _from_columns(rows: Rows, found: Reporting, is_end_excluded: bool) -> Reporting:
+def _from_columns(rows: Rows, found: ObservationIntervals, is_end_excluded: bool) -> ObservationIntervals:
     assert rows.ends is not None
     opens, closes = (end - is_end_excluded for end in rows.ends)
     lead = Step(rows.places[0] - opens[0]) if found.labels == "start" and not rows.period else found.lead
@@ -168,7 +169,7 @@ def _from_columns(rows: Rows, found: Reporting, is_end_excluded: bool) -> Report
     return replace(own, places=found.places, opens=first, closes=last)
 
 
-def _of_one_length(rows: Rows, found: Reporting, marks: Array, has_value: Mask) -> Reporting:
+def _of_one_length(rows: Rows, found: ObservationIntervals, marks: Array, has_value: Mask) -> ObservationIntervals:
     """Neither a gap nor the time before the first row is counted. A spacing that was only inferred gives way."""
     sign, step = -1 if found.labels == "end" else 1, found.step
     others = step.after(marks, sign)
@@ -184,7 +185,7 @@ def _of_one_length(rows: Rows, found: Reporting, marks: Array, has_value: Mask) 
     return replace(found, closes=others) if sign > 0 else replace(found, opens=others)
 
 
-def _one_after_another(rows: Rows, found: Reporting, marks: Array, is_linked: Mask) -> Reporting:
+def _one_after_another(rows: Rows, found: ObservationIntervals, marks: Array, is_linked: Mask) -> ObservationIntervals:
     """Each count reaches to its neighbour. The outermost has none, and is like those beside it."""
     links, own = marks[is_linked], found.places[is_linked]
     beyond = rows.neighbour(found.labels == "start") if found.rule == "previous" else None
@@ -203,7 +204,7 @@ def _one_after_another(rows: Rows, found: Reporting, marks: Array, is_linked: Ma
     return replace(found, opens=np.where(opens <= marks, opens, found.step.after(marks, -1)))
 
 
-def _refuse_overlaps(rows: Rows, found: Reporting, has_value: Mask) -> None:
+def _refuse_overlaps(rows: Rows, found: ObservationIntervals, has_value: Mask) -> None:
     opens, closes = found.opens, found.closes
     kept = np.flatnonzero(has_value) if found.rule != "columns" else np.arange(len(opens))
     if (overlaps := opens[kept[1:]] < closes[kept[:-1]]).any():
@@ -217,7 +218,7 @@ def _refuse_overlaps(rows: Rows, found: Reporting, has_value: Mask) -> None:
         )
 
 
-def described(found: Reporting, clock: Clock, has_value: Mask) -> str:
+def described(found: ObservationIntervals, clock: Clock, has_value: Mask) -> str:
     """What follows 'Each count', with the first and the last."""
     opens, closes = found.opens[has_value], found.closes[has_value]
     lengths, is_start = closes - opens, found.labels == "start"
@@ -245,20 +246,20 @@ def described(found: Reporting, clock: Clock, has_value: Mask) -> str:
     )
 
 
-def holes(found: Reporting) -> Array:
+def uncovered_gaps(found: ObservationIntervals) -> Array:
     """The lengths of the stretches between rows that no interval covers."""
     gaps = found.opens[1:] - found.closes[:-1]
     return np.asarray(gaps[gaps > 1e-9 * found.step.size])
 
 
 def doubts(
-    rows: Rows, found: Reporting, settings: Mapping[str, str], has_value: Mask, name: str
+    rows: Rows, found: ObservationIntervals, settings: Mapping[str, str], has_value: Mask, name: str
 ) -> Iterator[Diagnostic]:
     """Other readings of a series of counts that are plausible, each with the flag that settles it."""
     clock, step, length = rows.clock, found.step, rows.clock.length_text(found.step)
     if found.rule == "spacing" and "absent" not in settings:
         is_cut = (found.closes - found.opens < step.size * (1 - SAME_GAP)).any()
-        if len(holes(found)) or is_cut:
+        if len(uncovered_gaps(found)) or is_cut:
             yield Diagnostic(
                 Code.UNEVEN_ROWS,
                 f"The rows are unevenly spaced. Each count is taken to cover {'at most ' * bool(is_cut)}{length}, and "
@@ -311,7 +312,7 @@ def _is_regular(has_value: Mask) -> bool:
     return any(np.mean(now == then) >= 0.9 and np.sum(~now & ~then) >= 0.8 * np.sum(~now) > 0 for now, then in pairs)
 
 
-def _long_interval(rows: Rows, found: Reporting, length: str) -> Iterator[Diagnostic]:
+def _long_interval(rows: Rows, found: ObservationIntervals, length: str) -> Iterator[Diagnostic]:
     clock, size = rows.clock, found.step.size
     year = float(DAYS_IN["years"] / DAYS_IN[clock.unit]) if clock.unit else np.inf
     usual = rows.suggested or (Step.of_months(12) if clock.is_dated else Step(year))

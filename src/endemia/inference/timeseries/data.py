@@ -1,4 +1,4 @@
-"""A table and a model's `observe` lines, turned into times and measured values."""
+"""Time series as they are fitted: a table and a model's `observe` lines, turned into times and measured values."""
 
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,9 +10,16 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
-from endemia.inference.clocks import Clock
-from endemia.inference.reporting import Kind, Reporting, described, doubts, filling_step, holes, reporting
-from endemia.inference.rows import Rows
+from endemia.inference.timeseries.observation_intervals import (
+    Kind,
+    ObservationIntervals,
+    described,
+    doubts,
+    filling_step,
+    observation_intervals,
+    uncovered_gaps,
+)
+from endemia.inference.timeseries.rows import Clock, Rows
 from endemia.io.tables.cells import folded
 from endemia.io.tables.grids import Source
 from endemia.io.tables.reading import read_table
@@ -35,6 +42,7 @@ from endemia.structure.cautions import series_cautions
 
 _DASHES = {"-", "--", "–", "—", "−"}
 _EMPTY = {"", "nan", "<na>", "none"}  # as a file has it, and as pandas does
+_Reading = tuple[Observation, ObservationIntervals, dict[str, str], Mask]
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ class Data:
     table: Table = field(repr=False)  # with its rows in this order, for naming the place of a bad value
     clock: Clock = field(repr=False)
     places: Array = field(repr=False)  # the times, as the table counts them
-    reporting: tuple[Reporting, ...] = field(repr=False)  # for each observation
+    reporting: tuple[ObservationIntervals, ...] = field(repr=False)  # for each observation
     settings: Settings = ()  # the flags that it was read with
     warnings: tuple[Diagnostic, ...] = ()
 
@@ -70,6 +78,37 @@ class Data:
     def refusal(self, row: int, message: str, hint: str) -> InputError:
         span = self.table.span(row, 0)
         return InputError("E302", message, hint, replace(span, width=len(span.text)))
+
+
+@dataclass(frozen=True)
+class Observed:
+    observation: Observation
+    values: Array  # by rows; NaN where missing
+    # For a running total that is fitted by its increases: the rows that have a total.
+    totalled: Array | None = None
+
+    @property
+    def distribution(self) -> str:
+        return self.observation.distribution
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether it has the standard deviation that is shared and unknown, as in least squares."""
+        return self.distribution in ("normal", "lognormal") and len(self.observation.args) == 1
+
+    @property
+    def is_count(self) -> bool:
+        return self.distribution in ("poisson", "negbin", "binomial")
+
+    @property
+    def is_summed(self) -> bool:
+        """Whether it is a running total that is fitted as if its errors were independent."""
+        return self.totalled is None and self.distribution == "normal" and is_running_total(self.observation.args[0])
+
+    @property
+    def name(self) -> str:
+        text = name_of(self.observation)
+        return text if self.totalled is None else f"increase in {text}"
 
 
 def is_running_total(formula: Expr) -> bool:
@@ -103,7 +142,7 @@ def read_data(
     tables = [_with_zeros(rows, line, one.get("zero")) for line, one in zip(observations, settings, strict=True)]
     # Which values are missing shapes the intervals, which set the start, on which a formula's parameters may depend.
     present = [_present(*parts, rows) for parts in zip(tables, observations, own, strict=True)]
-    reports = tuple(map(partial(reporting, rows), kinds, settings, own, present))
+    reports = tuple(map(partial(observation_intervals, rows), kinds, settings, own, present))
     summary, clock = _summary(rows), rows.clock
     if rows.needs_start:
         model, clock = _started_before(model, rows, reports)
@@ -199,7 +238,7 @@ def _summary(rows: Rows) -> str:
     )
 
 
-def _started_before(model: Model, rows: Rows, reports: Sequence[Reporting]) -> tuple[Model, Clock]:
+def _started_before(model: Model, rows: Rows, reports: Sequence[ObservationIntervals]) -> tuple[Model, Clock]:
     counted = [part for part in reports if part.kind != "value"] or reports
     first = float(min(min(part.opens[0] for part in counted), rows.places[0]))
     rows.table.note(
@@ -212,17 +251,14 @@ def _started_before(model: Model, rows: Rows, reports: Sequence[Reporting]) -> t
     return model, Clock.for_dates(model)
 
 
-_Series = tuple[Observation, Reporting, dict[str, str], Mask]
-
-
-def _coverage(rows: Rows, series: Sequence[_Series]) -> Iterator[str]:
+def _coverage(rows: Rows, series: Sequence[_Reading]) -> Iterator[str]:
     """What each count covers, once for all the series that agree."""
     said: dict[str, list[str]] = {}
     for observation, part, _, has_value in series:
         text = ""
         if part.kind == "count" and has_value.any():
             text = described(part, rows.clock, has_value)
-            if len(gaps := holes(part)):
+            if len(gaps := uncovered_gaps(part)):
                 text += (
                     f" Rows are absent in {len(gaps):,} gap{'s' * (len(gaps) > 1)}, of "
                     f"{rows.clock.length_text(replace(part.step, size=gaps.sum(), months=0))} in all, and are not "
@@ -240,7 +276,7 @@ def _coverage(rows: Rows, series: Sequence[_Series]) -> Iterator[str]:
         yield f"Each value of {listed(names)} {text}"
 
 
-def _doubts(rows: Rows, series: Sequence[_Series], flags: Mapping[str, str]) -> Iterator[Diagnostic]:
+def _doubts(rows: Rows, series: Sequence[_Reading], flags: Mapping[str, str]) -> Iterator[Diagnostic]:
     table = rows.table
     for observation, part, settings, has_value in series:
         if part.kind == "count" and has_value.any():
@@ -322,3 +358,43 @@ def _measured(model: Model, table: Table, formula: Expr, rows: Rows, places: Arr
         row = min(int(np.searchsorted(filled, bad.argmax())), len(filled) - 1)
         raise InputError("E302", message, hint, table.span(row, time_at[-1]))
     return np.where(missing, np.nan, result)
+
+
+def observed(observation: Observation, measured: Array, data: Data, by_increases: bool) -> Observed:
+    """A running total of counts is always fitted by its increases; others are if `by_increases`."""
+    values = measured.copy()
+    for part in (part for arg in observation.args for part in walk(arg) if isinstance(part, Text)):
+        if (is_missing := np.isnan(data.columns[part.text])).all():
+            hint = "Fill it in, or leave out the 'observe' line that uses it."
+            raise InputError("E302", f"the column '{part.text}' has no values", hint, part.span)
+        values[is_missing] = np.nan
+    series = Observed(observation, values)
+    if series.distribution == "lognormal":
+        hint = "Use normal(), or negbin() for counts, or leave that value empty."
+        _refuse(series, data, values <= 0, "a lognormal observation must be positive, but {} is {}", hint)
+    if series.is_count:
+        _refuse(series, data, values < 0, "a count cannot be negative, but {} is {}", "Mend it, or leave it empty.")
+    if series.distribution == "binomial" and isinstance(trials := observation.args[0], Text):
+        message = "{} is {}, which is more than the number of trials"
+        _refuse(series, data, values > data.columns[trials.text], message, "Write binomial(TRIALS, CHANCE).")
+    if not series.is_count and not series.is_pooled and isinstance(deviation := observation.args[1], Text):
+        message = "{} is {}, with a standard deviation that is not positive"
+        is_bad = (data.columns[deviation.text] <= 0) & ~np.isnan(values)
+        _refuse(series, data, is_bad, message, "Mend it, or leave it empty to skip the row.")
+    is_differenced = series.distribution in ("poisson", "negbin") or (by_increases and series.is_summed)
+    if not (is_differenced and is_running_total(observation.args[0])):
+        return series
+    rows = np.flatnonzero(~np.isnan(values))
+    values[rows[1:]] = np.diff(values[rows])
+    # A table's first total may hold cases from before the model's start, so it only serves as the base.
+    values[rows[:1]] = values[rows[:1]] if is_running_total(observation.measured) else np.nan
+    series = replace(series, totalled=rows)
+    hint = "A total cannot fall. If it was revised, leave the values that were too high empty."
+    _refuse(series, data, (values < 0) & series.is_count, "the {} is {}", hint)
+    return series
+
+
+def _refuse(series: Observed, data: Data, is_bad: Mask, message: str, hint: str) -> None:
+    if is_bad.any():
+        row = int(is_bad.argmax())
+        raise data.refusal(row, message.format(series.name, number(series.values[row], 8)), hint)

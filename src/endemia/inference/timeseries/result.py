@@ -14,19 +14,19 @@ from numpy.typing import ArrayLike
 from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Diagnostic
 from endemia.errors import EndemiaError
-from endemia.inference import consequences
-from endemia.inference.bayes import Posterior
-from endemia.inference.data import Data
+from endemia.inference import derived
 from endemia.inference.diagnosis import fit_warnings
 from endemia.inference.families import log_density
-from endemia.inference.forecasts import Band, Expectations, Forecast, Validation
 from endemia.inference.intervals import Intervals
-from endemia.inference.objective import Objective
+from endemia.inference.mcmc import Posterior
 from endemia.inference.ranking import Ranking, ranking
-from endemia.inference.residuals import ResidualCheck, residual_checks
 from endemia.inference.ridges import Combination, combinations
 from endemia.inference.saving import save
 from endemia.inference.telling import fit_record, fit_summary
+from endemia.inference.timeseries.checks import ResidualCheck, residual_checks
+from endemia.inference.timeseries.data import Data
+from endemia.inference.timeseries.forecasts import Band, Expectations, Forecast, Validation
+from endemia.inference.timeseries.likelihood import Objective
 from endemia.inference.uncertainty import Estimate
 from endemia.model.definition import Model
 from endemia.model.dynamics import dynamics_of
@@ -154,15 +154,15 @@ class Fit(Result):
                 return _Derived([None] * count)
             return _Derived(find(self.model, self.intervals, self.parameters.values()))
         except EndemiaError as error:
-            return _Derived([None] * count, (consequences.undecided(what, error),))
+            return _Derived([None] * count, (derived.undecided(what, error),))
 
     @cached_property
     def _thresholds(self) -> _Derived:
-        return self._derived("R0", 2, consequences.thresholds)
+        return self._derived("R0", 2, derived.thresholds)
 
     @cached_property
     def _endemic(self) -> _Derived:
-        return self._derived("The endemic state", len(self.model.states) + 1, consequences.endemic_state)
+        return self._derived("The endemic state", len(self.model.states) + 1, derived.endemic_state)
 
     @property
     def why_no_r0(self) -> str | None:
@@ -196,7 +196,7 @@ class Fit(Result):
         return self.intervals.to_arviz() if isinstance(self.intervals, Posterior) else None
 
     def rt(self, times: ArrayLike) -> Band:
-        return consequences.effective_number(self.model, self.intervals, times)
+        return derived.effective_number(self.model, self.intervals, times)
 
     def expected(self, times: ArrayLike | None = None) -> list[Band]:
         """What the fitted model expects of each observed series, at the rows' times or at others."""

@@ -8,13 +8,11 @@ import numpy as np
 
 from endemia.errors import InputError
 from endemia.inference.costing import Costing, patience_after
-from endemia.inference.data import Data, is_running_total
 from endemia.inference.families import terms
-from endemia.inference.observed import observed
-from endemia.inference.predictor import Prediction, Predictor
-from endemia.inference.reporting import holes
-from endemia.inference.rows import SAME_GAP
-from endemia.inference.windows import Windows
+from endemia.inference.sensitivities import Prediction, Predictor, Windows
+from endemia.inference.timeseries.data import Data, is_running_total, observed
+from endemia.inference.timeseries.observation_intervals import uncovered_gaps
+from endemia.inference.timeseries.rows import SAME_GAP
 from endemia.ir.expression import Number, names_in
 from endemia.kernels.jit import address
 from endemia.kernels.scoring import scorer
@@ -118,7 +116,7 @@ class Objective(Costing["Scores"]):
     def skips_gaps(self) -> bool:
         """Whether a total of the table's own counts has gaps, which only a run through all the rows leaves out."""
         pairs = zip(self.observations, self.data.reporting, strict=True)
-        return any(is_running_total(line.measured) and len(holes(part)) for line, part in pairs)
+        return any(is_running_total(line.measured) and len(uncovered_gaps(part)) for line, part in pairs)
 
     def _new_scores(self, size: int, with_slopes: bool) -> "Scores":
         return Scores(self, size, with_slopes)

@@ -9,8 +9,8 @@ from itertools import combinations
 import numpy as np
 
 from endemia.inference.costing import LEAST_PATIENCE
-from endemia.inference.objective import Objective
 from endemia.inference.space import Space
+from endemia.inference.timeseries.likelihood import Objective
 from endemia.kernels.descent import Head, Part, Rule, descent
 from endemia.kernels.jit import address
 from endemia.progress import Progress

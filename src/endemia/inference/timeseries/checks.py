@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from endemia.inference.families import centre, standardised
-from endemia.inference.observed import Observed
-from endemia.inference.optimum import Optimum
+from endemia.inference.maximum_likelihood import Optimum
+from endemia.inference.timeseries.data import Observed
 from endemia.results import Array
 
 _FEWEST = 8

@@ -8,8 +8,8 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.inference.intervals import Derived, Intervals, Limits, evenly
-from endemia.inference.optimum import Optimum
-from endemia.inference.search import SAME_COST
+from endemia.inference.maximum_likelihood import Optimum
+from endemia.inference.multistart import SAME_COST
 from endemia.progress import Progress
 from endemia.prose import listed
 from endemia.results import Array, Mask

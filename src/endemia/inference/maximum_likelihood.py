@@ -9,9 +9,9 @@ import numpy as np
 
 from endemia.errors import ComputationError
 from endemia.inference.families import size_curvature
-from endemia.inference.objective import Objective
-from endemia.inference.search import Descent, Ends
+from endemia.inference.multistart import Descent, Ends
 from endemia.inference.space import Space
+from endemia.inference.timeseries.likelihood import Objective
 from endemia.inference.uncertainty import Uncertainty
 from endemia.kernels.pointwise import pointwise
 from endemia.kernels.scoring import FIRST, MEASURED, SECOND

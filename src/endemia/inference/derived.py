@@ -14,8 +14,8 @@ from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.inference.estimates import derived_estimates
-from endemia.inference.forecasts import Band
 from endemia.inference.intervals import Intervals
+from endemia.inference.timeseries.forecasts import Band
 from endemia.inference.uncertainty import Estimate
 from endemia.ir import graph
 from endemia.ir.graph import TIME

@@ -11,7 +11,7 @@ import numpy as np
 from endemia.diagnostics import Code, Diagnostic
 from endemia.extras import needed
 from endemia.inference.intervals import Drawn
-from endemia.inference.optimum import Optimum
+from endemia.inference.maximum_likelihood import Optimum
 from endemia.inference.priors import prior_quantiles
 from endemia.progress import Progress
 from endemia.prose import listed, percent
