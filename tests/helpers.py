@@ -7,8 +7,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import endemia
-from endemia.model.dynamics import dynamics_of
 from endemia.model.system import system_of
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 
 HERE = Path(__file__).parent

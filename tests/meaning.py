@@ -85,19 +85,19 @@ def truth(plan, until=2000):
         jacobian(plan.twin([flow for flow in plan.flows if flow.infection == kind]), free)[block]
         for kind in (CONTACT, BIRTH)
     )
-    sojourns = np.linalg.inv(contact + births - whole)
+    time_spent = np.linalg.inv(contact + births - whole)
 
     def threshold(groups):
         protected = plan.among(name for group in groups for name in group.states)[infected]
 
         def excess(share):
-            return radius(((1 - share * protected)[:, None] * contact + births) @ sojourns) - 1
+            return radius(((1 - share * protected)[:, None] * contact + births) @ time_spent) - 1
 
         return 0.0 if excess(0) <= 0 else None if excess(1) >= 0 else brentq(excess, 0, 1, xtol=1e-13)
 
     living = [group for group in plan.populations if group.role in ("host", "vector")]
     return Truth(
-        radius((contact + births) @ sojourns),
+        radius((contact + births) @ time_spent),
         np.linalg.eigvals(whole).real.max(),
         threshold([group for group in living if group.role == "host"]),
         {group.states[0]: threshold([group]) for group in living},

@@ -9,7 +9,7 @@ from helpers import CLOSED_SIR, model
 
 import endemia
 from endemia.inference.sensitivities import Prediction, Predictor, Windows
-from endemia.model.reading import read_formula
+from endemia.model.formula_parser import read_formula
 
 SCHOOL = endemia.load("boarding-school")
 SCHOOL_TEXT = (SCHOOL.path_of(SCHOOL.data)).read_text()

@@ -9,7 +9,7 @@ from helpers import FAULTS, model
 
 import endemia
 from endemia.errors import InputError
-from endemia.model.groups import joined_name, split_name
+from endemia.model.strata import joined_name, split_name
 
 LABELS = ["Bristol, City of", "[0, 5)", 'the 5" ward', "bed #2", "a=b: c -> d", "Côte d’Ivoire", "1 to 5", "x]"]
 

@@ -12,7 +12,7 @@ import endemia
 from endemia.ir.expression import Call, Name, Number, Operation
 from endemia.ir.printing import formula_text
 from endemia.language.loading import built_in_names
-from endemia.model.reading import read_formula
+from endemia.model.formula_parser import read_formula
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from helpers import CLOSED_SIR, fixture_model, model
 
 import endemia
-from endemia.model.reading import read_formula
+from endemia.model.formula_parser import read_formula
 from endemia.plots import canvas, time_series
 from endemia.plots.branches import stretches
 from endemia.report.typesetting import typeset

@@ -5,10 +5,10 @@ import numpy as np
 from endemia.errors import InputError
 from endemia.ir.graph import TIME
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.steady_exits import exits_per_head
+from endemia.model.sojourn_exits import exits_per_head
 from endemia.model.system import system_of
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.systems.integration.trajectory import Trajectory
 from endemia.systems.steady.next_generation import NextGenerationMatrix

@@ -11,18 +11,18 @@ import numpy as np
 from endemia.analysis.reproduction_number import proportions_warning, steady_form
 from endemia.analysis.type_numbers import invasion_numbers
 from endemia.diagnostics import Code, Diagnostic
-from endemia.model.compact import shortened, totals
 from endemia.model.continuum import or_on_a_continuum
-from endemia.model.coverage import require_covered
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.system import per_model, system_of
+from endemia.model.strata_summary import shortened, totals
+from endemia.model.system import system_of
 from endemia.numerics.eigenvalues import RouthHurwitz, Spectrum, Stability, routh_hurwitz, spectrum, stability
 from endemia.prose import number
 from endemia.results import Array, Result
 from endemia.structure.cautions import cautions
 from endemia.structure.conservation import Conservation, conservation
-from endemia.structure.forcing import averaged, is_forced, long_run_warnings
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.forcing import averaged, is_forced, long_run_warnings, require_covered
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.structure.populations import inert, populations

@@ -6,9 +6,9 @@ import numpy as np
 
 from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.outbreak import Outbreak, last_landmark, own_time_scales, quick_time
-from endemia.model.coverage import last_covered
 from endemia.model.definition import Model
 from endemia.model.system import system_of
+from endemia.structure.forcing import last_covered
 from endemia.structure.infection import infection
 from endemia.systems.integration.times import survey_times
 from endemia.systems.integration.trajectory import simulate

@@ -11,20 +11,21 @@ from endemia.analysis.outbreak import quick_time
 from endemia.errors import ComputationError
 from endemia.ir.graph import TIME, Node, switches_in
 from endemia.ir.interpreter import evaluate
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.system import per_model, system_of
+from endemia.model.system import system_of
 from endemia.results import Array, Mask
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
-from endemia.structure.last_change import (
+from endemia.structure.populations import inert
+from endemia.structure.restarting import (
     changes_after_start,
     last_change,
     last_timed_event,
     starting_at,
     with_series_held,
 )
-from endemia.structure.populations import inert
 from endemia.systems.integration.course import Course
 from endemia.systems.integration.program import program_of
 from endemia.systems.integration.trajectory import RTOL

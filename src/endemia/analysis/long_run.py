@@ -24,8 +24,8 @@ from endemia.results import Array, Mask
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population
-from endemia.structure.last_change import uses_series
 from endemia.structure.populations import inert, populations
+from endemia.structure.restarting import uses_series
 from endemia.systems.integration.times import survey_times
 from endemia.systems.integration.trajectory import Trajectory, simulate
 from endemia.systems.periodic.attractor import attractor

@@ -12,15 +12,15 @@ from endemia.ir.derivatives import tangents
 from endemia.ir.expression import Expr
 from endemia.ir.graph import ONE, TIME, Node, in_order
 from endemia.ir.interpreter import ABSORBING, evaluate
-from endemia.model.coverage import last_covered
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.jumps import jumps_of
-from endemia.model.system import System, per_model, system_of
+from endemia.model.system import System, system_of
 from endemia.numerics.digraphs import reached
 from endemia.prose import moment
 from endemia.results import Array
-from endemia.structure.forcing import averaged, forcing
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.events import jumps_of
+from endemia.structure.forcing import averaged, forcing, last_covered
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.structure.populations import transfers

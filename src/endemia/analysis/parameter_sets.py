@@ -21,11 +21,11 @@ from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import TIME, switches_in
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.model.system import system_of
 from endemia.progress import Progress
 from endemia.results import Array, Mask
 from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation

@@ -11,19 +11,19 @@ from endemia.analysis.effective_number import effective_numbers
 from endemia.analysis.type_numbers import MOST_HOSTS, TypeNumber, type_numbers
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError, clash
-from endemia.model.compact import shortened
 from endemia.model.continuum import or_on_a_continuum
-from endemia.model.coverage import require_covered
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.groups import by_base
-from endemia.model.system import per_model, system_of
+from endemia.model.strata import by_base
+from endemia.model.strata_summary import shortened
+from endemia.model.system import system_of
 from endemia.numerics.digraphs import reached, strong_components
 from endemia.numerics.eigenvalues import spectrum
 from endemia.prose import listed, number, percent
 from endemia.results import Array, Mask, Result
 from endemia.structure.cautions import cautions
-from endemia.structure.forcing import averaged, is_forced, long_run_warnings
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.forcing import averaged, is_forced, long_run_warnings, require_covered
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.proportions import diluted

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from endemia.model.compact import shortened
 from endemia.model.definition import Model
+from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.numerics.digraphs import strong_components
 from endemia.results import Array, Mask

@@ -7,14 +7,14 @@ import numpy as np
 from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.graph import without_factor
 from endemia.ir.interpreter import ABSORBING
-from endemia.model.compact import shortened
-from endemia.model.coverage import last_covered
 from endemia.model.definition import Model
-from endemia.model.parts import Event, Flow
+from endemia.model.statements import Event, Flow
+from endemia.model.strata_summary import shortened
 from endemia.model.system import System, system_of
 from endemia.prose import listed
 from endemia.results import Array
 from endemia.structure.conservation import conservation
+from endemia.structure.forcing import last_covered
 from endemia.structure.populations import inert, populations
 
 _SAMPLES = 200

@@ -16,14 +16,14 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError
 from endemia.ir.expression import Name
 from endemia.ir.graph import in_order
-from endemia.model.checks import require
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.model.system import system_of
+from endemia.model.validation import require
 from endemia.numerics.continuation import ContinuationPoint, vanishing
 from endemia.progress import UNASKED, OutOfBudget, Progress, budget
 from endemia.prose import number
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import averaged, lasting, long_run_warnings
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
@@ -272,7 +272,7 @@ def _limit_cycles(
     ]
     if not hopfs:
         return []
-    if dynamics_of(lasting(search.domain.model)).joint_waits:
+    if dynamics_of(lasting(search.domain.model)).linked_fixed_sojourns:
         said = "Limit cycles are not followed where people age or move during a fixed stay. Use 'after erlang(...)'."
         search.warn(Code.BRANCH_LOST, said)
         return []

@@ -8,12 +8,11 @@ import numpy as np
 from endemia.bifurcation.bifurcation_points import DetectedPoint, Detector, Sample
 from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.graph import switches_in
-from endemia.model.coverage import require_covered
 from endemia.numerics.continuation import ContinuationPoint, End, corrected, follow, lies_on, vanishing
 from endemia.progress import Progress
 from endemia.prose import listed
 from endemia.results import Array
-from endemia.structure.forcing import averaged, is_forced
+from endemia.structure.forcing import averaged, is_forced, require_covered
 from endemia.systems.families.cycles import OrbitSample, PoincareMaps, orbit_samples
 from endemia.systems.families.equilibria import EquilibriumFamilies, EquilibriumFamily
 from endemia.systems.families.family import Family

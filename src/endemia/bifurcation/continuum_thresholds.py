@@ -15,8 +15,8 @@ from endemia.bifurcation.r0_crossings import R0Along
 from endemia.bifurcation.thresholds import Threshold
 from endemia.errors import EndemiaError, InputError
 from endemia.ir.expression import Name
-from endemia.model.checks import require
 from endemia.model.definition import Model
+from endemia.model.validation import require
 from endemia.progress import Progress
 from endemia.prose import number
 from endemia.systems.continuum.branch import branch

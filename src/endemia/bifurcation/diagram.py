@@ -10,8 +10,8 @@ from endemia.bifurcation.bifurcation_points import Kind
 from endemia.bifurcation.r0_crossings import r0_at
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
-from endemia.model.compact import shortened
 from endemia.model.definition import Model
+from endemia.model.strata_summary import shortened
 from endemia.prose import duration, listed, number, wrapped
 from endemia.results import Array, Result, fields_of, plain
 from endemia.systems.families.parameter_ranges import ParameterRange

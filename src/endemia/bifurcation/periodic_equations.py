@@ -8,9 +8,9 @@ from endemia.ir import graph
 from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import TIME, ZERO, node, replaced, select
 from endemia.kernels.pointwise import pointwise
-from endemia.model.dynamics import START
 from endemia.model.system import TRACE
 from endemia.results import Array
+from endemia.structure.dynamics import START
 from endemia.systems.families.equilibria import EquilibriumFamily
 from endemia.systems.steady.characteristic_roots import steady_point
 
@@ -26,7 +26,7 @@ class PeriodicEquations:
         domain, dynamics = family.domain, family.families.dynamics
         self._domain, self._dynamics = domain, dynamics
         point, hazards, _ = steady_point(domain.model, family.state(u), family.setting(u))
-        exposures = [wait.exposure for wait in dynamics.waits if wait.exposure is not None]
+        exposures = [wait.exposure for wait in dynamics.fixed_sojourns if wait.exposure is not None]
         self._people = np.flatnonzero(dynamics.spread(family.support)).tolist()
         moving, size = self._people + exposures, len(dynamics.states)
         self.differential, self.delays = len(moving), len(dynamics.delays)
@@ -57,7 +57,7 @@ class PeriodicEquations:
                 )
                 changes |= {at: changes[at] + slacks[-1] * float(weights[at]) for at in self._people}
                 neutral.append(ZERO)
-        for wait in (wait for wait in dynamics.waits if wait.stay.state in self._people):
+        for wait in (wait for wait in dynamics.fixed_sojourns if wait.stay.state in self._people):
             at, hazard, length = wait.stay.state, wait.hazard, wait.stay.length
             neutral.append(hazard)
             if wait.exposure is None:
@@ -83,7 +83,7 @@ class PeriodicEquations:
         self.rest = np.array([*np.log(point[self._people]), *[0] * len(exposures), *delayed])
         self.rest_slacks = np.zeros(len(slacks))
         self.rest_slacks[: len(exposures)] = [
-            hazards[wait.stay.state] for wait in dynamics.waits if wait.exposure is not None
+            hazards[wait.stay.state] for wait in dynamics.fixed_sojourns if wait.exposure is not None
         ]
 
     def at(self, moving: Array, delayed: Array, slacks: Array, position: float) -> tuple[Array, Array, Array]:

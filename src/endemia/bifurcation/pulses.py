@@ -11,7 +11,7 @@ from endemia.errors import EndemiaError
 from endemia.ir.expression import Expr, names_in
 from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.parts import Flow
+from endemia.model.statements import Flow
 from endemia.model.system import system_of
 from endemia.structure.forcing import forcing
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange

@@ -26,7 +26,7 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
 from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
-from endemia.model.groups import by_base
+from endemia.model.strata import by_base
 from endemia.model.system import system_of
 from endemia.progress import UNASKED, OutOfBudget, Progress, budget
 from endemia.prose import listed, number, percent, wrapped

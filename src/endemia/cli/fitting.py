@@ -87,8 +87,8 @@ def fit(
     model = options.loaded(name, settings, start, infected)
     check([(plot, PICTURE), (save, MODEL), (save_end, MODEL)], name, model, data)
     if save_end:
-        from endemia.model.resuming import resumed
         from endemia.model.system import system_of
+        from endemia.structure.restarting import resumed
 
         resumed(model, system_of(model).start_time, {})  # for its refusals, before a long fit and not after
     shared: dict[str, Any] = options.fitting(None, observe, None, where, **options.table_flags(context))

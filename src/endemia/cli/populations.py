@@ -83,8 +83,8 @@ def demography(
             raise InputError(
                 "E013", "an infection needs --force and --recovery, in a population of constant size", hint
             )
-        waits = TypeII(1 / force), TypeII(1 / recovery)
-        infection = endemia.stable_population(result, *waits, 1000 if births is None else births)
+        fixed_sojourns = TypeII(1 / force), TypeII(1 / recovery)
+        infection = endemia.stable_population(result, *fixed_sojourns, 1000 if births is None else births)
     output.write_table(out, csv_text(result.columns()))
     output.deliver(result if infection is None else _together(result, "infection", infection), as_json, plot)
 

@@ -25,11 +25,11 @@ from endemia.evaluation.trajectories import Runs, told
 from endemia.ir import graph
 from endemia.ir.expression import calls_in
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.model.lowering import lower
 from endemia.model.system import system_of
 from endemia.results import Array
-from endemia.structure.last_change import changes_after_start
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.restarting import changes_after_start
 from endemia.systems.integration.batch import fits_on_lanes
 from endemia.systems.integration.program import program_of
 from endemia.systems.integration.times import output_times, over_window

@@ -16,8 +16,8 @@ from endemia.diagnostics import Code
 from endemia.errors import EndemiaError, InputError, suggest
 from endemia.evaluation.samples import Samples, settable
 from endemia.model.definition import Model
-from endemia.model.groups import by_base
-from endemia.model.timing import reset_parameters
+from endemia.model.initial_conditions import reset_parameters
+from endemia.model.strata import by_base
 from endemia.prose import listed
 from endemia.results import Array
 from endemia.structure.forcing import averaged, is_forced

@@ -15,10 +15,10 @@ from endemia.io.tables.cells import folded, is_missing
 from endemia.io.tables.grids import Source, grids, only_sheet
 from endemia.io.tables.reading import table_under
 from endemia.io.tables.settings import Choices
-from endemia.model.checks import check_formula
 from endemia.model.definition import Model
-from endemia.model.groups import by_base
+from endemia.model.strata import by_base
 from endemia.model.system import system_of
+from endemia.model.validation import check_formula
 from endemia.prose import listed, number
 from endemia.results import Array
 from endemia.workers import require_whole

@@ -27,7 +27,7 @@ from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.progress import Bar
 from endemia.results import Array
-from endemia.structure.last_change import changes_after_start
+from endemia.structure.restarting import changes_after_start
 
 if TYPE_CHECKING:
     from endemia.evaluation.sweep import Plan

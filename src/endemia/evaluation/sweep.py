@@ -20,8 +20,8 @@ from endemia.evaluation.samples import Samples, samples_of
 from endemia.evaluation.tally import Tally
 from endemia.io.tables.settings import Choices
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.progress import Bar
+from endemia.structure.dynamics import dynamics_of
 from endemia.workers import Workers
 
 if TYPE_CHECKING:

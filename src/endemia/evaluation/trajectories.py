@@ -12,9 +12,9 @@ from endemia.ir import graph
 from endemia.ir.interpreter import evaluate
 from endemia.kernels.pointwise import pointwise
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.prose import moment
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.systems.integration.batch import Batch

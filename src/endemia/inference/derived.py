@@ -22,8 +22,8 @@ from endemia.ir.graph import TIME
 from endemia.ir.interpreter import evaluate
 from endemia.kernels.pointwise import pointwise
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
 from endemia.systems.integration.batch import Batch

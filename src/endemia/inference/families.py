@@ -6,10 +6,9 @@ from functools import cache, partial, reduce
 import numpy as np
 
 from endemia.ir.derivatives import jacobian
-from endemia.ir.graph import ONE, ZERO, Node, constant, node, select
+from endemia.ir.graph import ONE, ZERO, Node, constant, larger, node, select
 from endemia.ir.interpreter import evaluate
 from endemia.kernels.scoring import FIRST, MEASURED, SECOND, Terms
-from endemia.model.lowering import larger
 from endemia.results import Array
 
 NOTHING = 1e-250  # stands in for a mean or a chance of zero, so that a search can still tell bad from worse

@@ -11,7 +11,7 @@ from endemia.ir.graph import in_order
 from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
-from endemia.model.parts import Prior
+from endemia.model.statements import Prior
 from endemia.model.system import system_of
 from endemia.results import Array
 

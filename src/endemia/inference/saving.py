@@ -10,8 +10,8 @@ from endemia.files import write_atomically
 from endemia.io.tables.settings import OF_A_FILE, OF_A_SERIES
 from endemia.language.table_settings import model_settings
 from endemia.language.writer import to_text
-from endemia.model.definition import as_bound
-from endemia.model.parts import Parameter
+from endemia.model.formula_parser import as_bound
+from endemia.model.statements import Parameter
 from endemia.model.system import system_of
 
 if TYPE_CHECKING:

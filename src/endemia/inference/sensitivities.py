@@ -11,14 +11,14 @@ import numpy as np
 from endemia.ir import graph
 from endemia.ir.derivatives import jacobian, tangents
 from endemia.ir.expression import Call, Expr, Name, Text, names_in
-from endemia.ir.graph import Node, constant, in_order, node, replaced, select, switches_in
+from endemia.ir.graph import Node, constant, in_order, larger, node, replaced, select, switches_in
 from endemia.kernels.jit import address
 from endemia.kernels.observing import observer
 from endemia.kernels.pointwise import pointwise
 from endemia.model.definition import Model
-from endemia.model.dynamics import Delay, dynamics_of
-from endemia.model.lowering import larger, lower
+from endemia.model.lowering import lower
 from endemia.results import Array
+from endemia.structure.dynamics import Delay, dynamics_of
 from endemia.systems.integration.batch import Batch, fits_on_lanes
 from endemia.systems.integration.program import Program, named, program_of, whole_program
 
@@ -119,7 +119,7 @@ class Predictor:
         steps = [] if model.is_discrete else [s for s in switches_in(program.problem.slopes) if s.op != "kink"]
         timings = [part for jump in program.jumps for part in (jump.first, jump.period) if part]
         # Python, and no graph, places a history's people, ends fixed stays and counts those whom an event moves.
-        is_by_hand = bool(dynamics.waits or (dynamics.system.stays and model.histories))
+        is_by_hand = bool(dynamics.fixed_sojourns or (dynamics.system.stays and model.histories))
         is_by_hand = is_by_hand or any(at >= len(model.flows) for counted in program.tallied for at in counted)
         is_by_state = any(step.has_state for step in steps) or any(jump.condition for jump in program.jumps)
         return bool(is_by_hand or is_by_state or self._is_moved([*steps, *timings, *(d.lag for d in dynamics.delays)]))

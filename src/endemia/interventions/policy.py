@@ -14,7 +14,7 @@ from endemia.bifurcation.continuum_thresholds import one_axis
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError, suggest
 from endemia.model.definition import Model
-from endemia.model.groups import by_base, tidy_name
+from endemia.model.strata import by_base, tidy_name
 from endemia.model.system import system_of
 from endemia.progress import Progress
 from endemia.prose import listed, number, wrapped

@@ -16,15 +16,16 @@ from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.bifurcate import shown_states
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError
-from endemia.model.compact import shortened
 from endemia.model.continuum import or_on_a_continuum
-from endemia.model.definition import Formula, Model
-from endemia.model.dynamics import dynamics_of
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula
+from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.prose import listed, moment, number, percent
 from endemia.results import Array, Result, plain
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.interpretation import Population, interpretation
-from endemia.structure.last_change import changes_after_start
+from endemia.structure.restarting import changes_after_start
 from endemia.systems.integration.course import run_course
 from endemia.systems.integration.program import program_of
 from endemia.systems.integration.times import output_times, over_window, survey_times, time_on_the_clock, window_times

@@ -11,9 +11,9 @@ from endemia.files import write_atomically
 from endemia.ir.expression import Name, calls_in
 from endemia.language import loading
 from endemia.language.writer import to_text
-from endemia.model.checks import checked, require
-from endemia.model.definition import Model
+from endemia.model.definition import Model, validated
 from endemia.model.system import system_of
+from endemia.model.validation import require
 
 SBML_ENDINGS = (".xml", ".sbml")
 
@@ -60,7 +60,7 @@ def with_infected(model: Model, infected: Sequence[str]) -> Model:
     found = model.elements(*names)
     for name in found:
         require(Name(name), model.state_names, "a state")
-    return checked(replace(model, infected=tuple(dict.fromkeys(found)))) if found else model
+    return validated(replace(model, infected=tuple(dict.fromkeys(found)))) if found else model
 
 
 def is_petab(name: str | os.PathLike[str]) -> bool:

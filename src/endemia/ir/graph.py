@@ -205,3 +205,11 @@ def per_head(rate: Node, heads: Node) -> Node:
 def switches_in(outputs: Iterable[Node]) -> list[Node]:
     """The nodes that jump as a run goes on."""
     return [part for part in in_order(outputs) if part.op in PIECEWISE_CONSTANT and part.op != "entry" and part.varies]
+
+
+def smaller(u: Node, v: Node) -> Node:
+    return select(node("kink", u - v), v, u)
+
+
+def larger(u: Node, v: Node) -> Node:
+    return select(node("kink", u - v), u, v)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from endemia.ir import graph
 from endemia.ir.graph import Node, in_order, node, switches_in
-from endemia.model.dynamics import Delay
+from endemia.structure.dynamics import Delay
 
 _FAR = 1e100
 _MANY_STATES = 100  # so many follow a few patterns, even without groups

@@ -15,11 +15,11 @@ from endemia.language.draft import Draft
 from endemia.language.group_lines import read_group
 from endemia.language.passages import Passage
 from endemia.language.table_settings import model_settings
-from endemia.model.checks import require
-from endemia.model.continuum import Clock, Extent
-from endemia.model.definition import Formula, Model, as_bound, as_formula, as_start
-from endemia.model.groups import NAME, in_member_order, quoted, split_name, tidy_name
-from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula, as_bound, as_formula, as_start
+from endemia.model.statements import Clock, Definition, Extent, Flow, Observation, Parameter, Prior
+from endemia.model.strata import NAME, in_member_order, quoted, split_name, tidy_name
+from endemia.model.validation import require
 
 Reference: TypeAlias = Name | str
 
@@ -144,7 +144,7 @@ class Builder:
     ) -> None:
         """A fixed stay or, with a `shape`, an Erlang stay whose mean is `length`."""
         stages = None if shape is None else as_formula(shape)
-        flow = Flow(None, None, as_formula(length), name=name, is_stay=True, shape=stages)
+        flow = Flow(None, None, as_formula(length), name=name, is_sojourn=True, shape=stages)
         self._draft.flows += self._between(source, target, flow)
 
     def event(

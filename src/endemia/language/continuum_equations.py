@@ -5,9 +5,8 @@ from dataclasses import replace
 
 from endemia.ir.expression import Call, Expr, Name, Number, rewrite, substitute
 from endemia.language.pairing import paired_flows
-from endemia.model.continuum import INTEGRALS
 from endemia.model.definition import Model
-from endemia.model.parts import Definition, Flow
+from endemia.model.statements import INTEGRALS, Definition, Flow
 
 
 def continuum_flows(model: Model, equations: Sequence[Definition]) -> tuple[Flow, ...]:

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 from endemia.errors import InputError
 from endemia.ir.expression import Call, Text, calls_in
-from endemia.model.continuum import INTEGRALS, ContactTable, Continuum, Deaths
 from endemia.model.definition import Model
-from endemia.model.parts import Definition
+from endemia.model.statements import INTEGRALS, ContactTable, Continuum, Deaths, Definition
 from endemia.model.table_calls import arguments_of, placed, without_flags
 
 _LIFE_TABLE = 'mortality life_table("life.csv", "females", "year=2019", "sheet=UK")'

@@ -16,12 +16,12 @@ from endemia.language.series import read_series
 from endemia.language.tallies import with_tallies
 from endemia.language.transit import with_transit
 from endemia.language.updates import update_flows
-from endemia.model.checks import check_for_fitting, check_formula, checked, require
-from endemia.model.continuum import Continuum, Deaths
-from endemia.model.definition import LISTS, Model
-from endemia.model.groups import Group
-from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Prior
+from endemia.model.declarations import LISTS
+from endemia.model.definition import Model, validated
 from endemia.model.reactions import reaction_flows, renumbered
+from endemia.model.statements import Continuum, Deaths, Definition, Event, Flow, Observation, Parameter, Prior
+from endemia.model.strata import Group
+from endemia.model.validation import check_for_fitting, check_formula, require
 from endemia.units import DAYS_IN
 
 Moment: TypeAlias = Expr | datetime.date
@@ -76,16 +76,16 @@ class Draft:
         if not ends or len(set(ends)) < len(ends):
             message = "this flow names a state twice" if ends else "this flow has neither a source nor a target"
             raise InputError("E212", message, "A flow goes from one state to another, or in or out of one.", span)
-        if (flow.per_capita or flow.is_stay) and not sources:
+        if (flow.per_capita or flow.is_sojourn) and not sources:
             hint = "An inflow has nobody to multiply by or to wait: write its total rate, such as mu * N."
-            raise InputError("E212", f"'{'after' if flow.is_stay else 'per capita'}' needs a source", hint, span)
-        if len(sources) > 1 and not (flow.per_capita or flow.is_stay):
+            raise InputError("E212", f"'{'after' if flow.is_sojourn else 'per capita'}' needs a source", hint, span)
+        if len(sources) > 1 and not (flow.per_capita or flow.is_sojourn):
             hint = "Write 'per capita RATE', or give each source a line of its own."
             raise InputError("E212", "several sources cannot share one total rate", hint, span)
         match flow.rate:
             case Labelled(name, (rate,)) if flow.name is None:
                 flow = replace(flow, name=name, rate=rate)
-            case Call("erlang", (shape, mean)) if flow.is_stay:
+            case Call("erlang", (shape, mean)) if flow.is_sojourn:
                 flow = replace(flow, shape=shape, rate=mean)
         self._flow_ends += ends
         origins: list[str | None] = [source.name for source in sources]
@@ -120,7 +120,7 @@ class Draft:
         if (first is not None and kind != "every") or (kind != "at" and not isinstance(trigger, Expr)):
             hint = "Write 'at TIME:', 'every PERIOD from TIME:' or 'when CONDITION:'."
             raise InputError("E101", f"'{kind}' cannot take this", hint, span)
-        if any(isinstance(action, Flow) and action.is_stay for action in actions):
+        if any(isinstance(action, Flow) and action.is_sojourn for action in actions):
             raise clash(
                 "an event", "'after'", "An event moves an amount at once. Give the stay a line of its own.", span
             )
@@ -168,14 +168,14 @@ def _assembled(
         model = replace(model, continuum=with_tables(model, model.continuum, equations))
         # The right sides of equations are checked as rates.
         sides = [Flow(None, None, rewrite(part.formula, _unlabelled)) for part in equations]
-        checked(replace(model, flows=(*model.flows, *sides), updates=updates, observations=written.observations))
-    checked(model)
+        validated(replace(model, flows=(*model.flows, *sides), updates=updates, observations=written.observations))
+    validated(model)
     _check_equations(model, equations, updates)
     if updates:
-        model = checked(replace(model, flows=_paired(update_flows(model, updates)), updates=updates))
+        model = validated(replace(model, flows=_paired(update_flows(model, updates)), updates=updates))
     if equations:
         pair = paired_flows if model.continuum is None else continuum_flows
-        model = checked(replace(model, flows=model.flows + _paired(pair(model, equations))))
+        model = validated(replace(model, flows=model.flows + _paired(pair(model, equations))))
         model = with_tallies(model, len(written.flows))
     if any(flow.reaction for flow in model.flows):
         model = replace(model, flows=renumbered(model.flows))

@@ -4,8 +4,8 @@ import re
 
 from endemia import limits
 from endemia.errors import InputError, Span
-from endemia.model.groups import Group, unquoted
 from endemia.model.spelling import split_at
+from endemia.model.strata import Group, unquoted
 
 EXAMPLE = "group g = children, adults; group patch = 1 to 20; or group age = 16 bands from 0 to 80, 80+"
 _NUMBER = r"([0-9]{1,9}(?:\.[0-9]+)?)"

@@ -6,30 +6,30 @@ from contextlib import suppress
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from math import prod
-from typing import Any, TypeVar
+from typing import Any
 
 from endemia.errors import InputError, Span
 from endemia.ir.expression import Expr, Labelled, Name, names_in, walk
 from endemia.language.passages import Passage, passage_flows
 from endemia.language.simultaneous import in_safe_order
+from endemia.model.declarations import Grouping
 from endemia.model.definition import Model
-from endemia.model.expansion import Expansion
-from endemia.model.groups import (
+from endemia.model.reactions import by_reaction
+from endemia.model.statements import D, Definition, Event, Flow, Parameter, Prior
+from endemia.model.strata import (
     Axes,
     Group,
-    Grouping,
+    OffTheEnd,
+    Place,
+    Range,
     by_base,
     element_names,
     joined_name,
     split_name,
     written_subscripts,
 )
-from endemia.model.parts import Definition, Event, Flow, Parameter, Prior
-from endemia.model.places import OffTheEnd, Place, Range
-from endemia.model.reactions import by_reaction
-from endemia.model.sizes import require_modest
-
-D = TypeVar("D", bound=Definition)
+from endemia.model.strata_expansion import Expansion
+from endemia.model.validation import require_modest
 
 
 class GroupedStatements:

@@ -6,7 +6,8 @@ from pathlib import Path
 from endemia.errors import InputError, suggest
 from endemia.io.encodings import read_text
 from endemia.language.parser import parse_file
-from endemia.model.definition import LIBRARY, Model
+from endemia.model.declarations import LIBRARY
+from endemia.model.definition import Model
 
 
 def built_in_names() -> list[str]:

@@ -16,7 +16,7 @@ from endemia.ir.graph import TIME, Node, in_order
 from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.language.terms import MAX_PIECES, Algebra, Product
 from endemia.model.definition import Model
-from endemia.model.parts import Definition
+from endemia.model.statements import Definition
 from endemia.model.system import system_of
 from endemia.results import Array
 

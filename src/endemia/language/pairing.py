@@ -19,7 +19,7 @@ from endemia.ir.graph import in_order
 from endemia.language.monomials import Expansion, Monomial, Term, is_probability, polynomial_of, quotient
 from endemia.language.terms import Product
 from endemia.model.definition import Model
-from endemia.model.parts import Definition, Flow
+from endemia.model.statements import Definition, Flow
 from endemia.numerics.digraphs import strong_components
 
 Parts: TypeAlias = dict[str, list[Term]]  # by the state whose equation they are in

@@ -19,13 +19,13 @@ from endemia.language.group_lines import EXAMPLE, read_group
 from endemia.language.lines import Statement, description, statements
 from endemia.language.passages import Passage
 from endemia.language.table_settings import DATA_EXAMPLE, OBSERVE_EXAMPLE, read_settings
-from endemia.model.continuum import Clock, Extent
-from endemia.model.definition import Model, as_start
-from endemia.model.groups import NAME
-from endemia.model.parts import Definition, Flow, Observation, Parameter, Prior
-from endemia.model.reading import FormulaReader, parser_of
-from endemia.model.sizes import require_modest, require_within
+from endemia.model.definition import Model
+from endemia.model.formula_parser import FormulaReader, as_start, parser_of
+from endemia.model.sizes import require_within
 from endemia.model.spelling import SUBSCRIPTS, plainly
+from endemia.model.statements import Clock, Definition, Extent, Flow, Observation, Parameter, Prior
+from endemia.model.strata import NAME
+from endemia.model.validation import require_modest
 
 # The first word of a statement, its rule in the grammar, and an example for error messages.
 _WORDS = {
@@ -198,14 +198,14 @@ class _StatementReader(FormulaReader):
     def move(
         self, sources: list[Name] | None, target: Token | None, kind: Token | None, rate: Expr, name: Token | None
     ) -> list[Flow]:
-        is_stay = kind == "after"
+        is_sojourn = kind == "after"
         flow = Flow(
             None,
             None,
             rate,
-            bool(kind) and not is_stay,
+            bool(kind) and not is_sojourn,
             name and str(name),
-            is_stay,
+            is_sojourn,
             note=self._statement.note,
             span=self._whole,
         )

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from endemia.errors import InputError
 from endemia.ir.expression import Call, Expr, Name, Number, Quantity
-from endemia.model.checks import require
-from endemia.model.groups import joined_name
-from endemia.model.parts import Flow, Part
-from endemia.model.places import Names
+from endemia.model.statements import Flow, Part
+from endemia.model.strata import Names, joined_name
+from endemia.model.validation import require
 
 
 @dataclass(frozen=True)

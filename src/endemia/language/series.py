@@ -15,7 +15,7 @@ from endemia.io.tables.table import Table
 from endemia.io.tables.timeline import Timeline, timeline, warn_of_rivals
 from endemia.ir.expression import Call, Text, calls_in
 from endemia.model.definition import Model
-from endemia.model.parts import Definition, Series
+from endemia.model.statements import Definition, Series
 from endemia.model.table_calls import placed, with_arguments
 from endemia.units import DAYS_IN
 

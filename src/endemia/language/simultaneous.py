@@ -5,7 +5,7 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from endemia.ir.expression import Expr, Name, Number, names_in
-from endemia.model.parts import Definition, Event, Flow, Parameter
+from endemia.model.statements import Definition, Event, Flow, Parameter
 
 
 def in_safe_order(

@@ -9,8 +9,8 @@ from dataclasses import replace
 from endemia.ir.expression import Expr, Number, signed_terms
 from endemia.language.terms import MAX_PIECES, Algebra, Product
 from endemia.model.definition import Model
-from endemia.model.parts import Flow
 from endemia.model.reactions import by_reaction
+from endemia.model.statements import Flow
 from endemia.model.system import system_of
 
 _ONE = Number(1)
@@ -51,8 +51,8 @@ def with_tallies(model: Model, written: int) -> Model:
 class _Matcher:
     def __init__(self, model: Model, tallies: set[int]) -> None:
         self._algebra = Algebra(model)
-        stays = {stay.flow for stay in system_of(model).stays}
-        usable = [at for at, flow in enumerate(model.flows) if at not in tallies | stays and flow.count == _ONE]
+        timed = {sojourn.flow for sojourn in system_of(model).sojourn_times}
+        usable = [at for at, flow in enumerate(model.flows) if at not in tallies | timed and flow.count == _ONE]
         self._flows = {at: model.flows[at] for at in sorted(usable, key=lambda at: model.flows[at].source is None)}
         self._terms: dict[tuple[int, bool], list[Product]] = {}
 

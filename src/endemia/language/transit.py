@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from endemia.ir.expression import Number, as_expr, calls_in
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.histories import entered_before
-from endemia.model.parts import Definition
-from endemia.model.stays import lag_between
+from endemia.model.sojourn_times import lag_between
+from endemia.model.statements import Definition
 from endemia.model.system import system_of
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.histories import entered_before
 
 
 def with_transit(model: Model) -> Model:
@@ -29,7 +29,7 @@ def with_transit(model: Model) -> Model:
             flows[out], flows[back] = replace(flows[out], target=name), replace(flows[back], source=name)
             waiting = Definition(name, Number(0), note="waiting out the delay")
             wider = replace(model, states=(*model.states, waiting), flows=tuple(flows))
-            (stay,) = (stay for stay in system_of(wider).stays if stay.flow == back)
-            held = entered_before(dynamics_of(wider), stay, dynamics_of(wider).setting()).sum()
+            (sojourn,) = (sojourn for sojourn in system_of(wider).sojourn_times if sojourn.flow == back)
+            held = entered_before(dynamics_of(wider), sojourn, dynamics_of(wider).setting()).sum()
             return with_transit(replace(wider, states=(*model.states, replace(waiting, formula=as_expr(held)))))
     return model

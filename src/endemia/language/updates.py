@@ -11,7 +11,7 @@ import numpy as np
 from endemia.ir.expression import Expr, Labelled, Name, Number, signed_sum, signed_terms
 from endemia.language.terms import MAX_PIECES, Algebra, Product
 from endemia.model.definition import Model
-from endemia.model.parts import Definition, Flow
+from endemia.model.statements import Definition, Flow
 from endemia.model.system import System
 from endemia.structure.probe import Probe
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from endemia.ir.expression import Call, Expr, Name, Number
 from endemia.ir.printing import formula_text
 from endemia.language.table_settings import settings_text
-from endemia.model.compact import as_written
-from endemia.model.continuum import Continuum
-from endemia.model.definition import BUILT_IN, Model
-from endemia.model.parts import Definition, Event, Flow, Observation, Parameter, Part, Prior
+from endemia.model.declarations import BUILT_IN
+from endemia.model.definition import Model
 from endemia.model.reactions import Side, as_reaction, by_reaction
+from endemia.model.statements import Continuum, Definition, Event, Flow, Observation, Parameter, Part, Prior
+from endemia.model.strata_summary import as_written
 
 _FILE = re.compile(r'(^data |\b(?:series|file|people|mortality|life_table|contacts)\()"([^"]*)"', re.MULTILINE)
 # A matrix's second argument is a file of populations, where any other call has a column.
@@ -130,7 +130,7 @@ def flow_lines(flows: Sequence[Flow]) -> Iterator[tuple[str, Flow]]:
 
 def flow_text(flow: Flow, arrow: str = "") -> str:
     length = flow.rate if flow.shape is None else Call("erlang", (flow.shape, flow.rate))
-    rate = "per capita " * flow.per_capita + "after " * flow.is_stay + formula_text(length)
+    rate = "per capita " * flow.per_capita + "after " * flow.is_sojourn + formula_text(length)
     return f"{arrow or flow.arrow} : {rate}" + (f" as {flow.name}" if flow.name else "")
 
 

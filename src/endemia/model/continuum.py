@@ -1,87 +1,28 @@
-"""What a model adds when its people are spread over age, space or the time since they entered a state."""
+"""Models in continuous age, in space or with a clock (age-structured and reaction-diffusion PDEs), as declared.
+
+Here are their ordinary model at one point, the numbers in their statements, and their validation.
+"""
 
 import functools
 import importlib
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, ParamSpec, TypeVar
 
-from endemia.diagnostics import Diagnostic
-from endemia.ir.expression import Call, Expr
-from endemia.model.parts import Definition, Part
-
-if TYPE_CHECKING:
-    from endemia.demography.survival import Tabulated
+from endemia.demography.survival import Mortality
+from endemia.errors import InputError, Span, clash, suggest
+from endemia.ir.expression import Call, Expr, Name, Number, Text, as_expr, calls_in, names_in, rewrite, walk
+from endemia.model.declarations import Declarations, M, per_model
+from endemia.model.initial_conditions import evaluator_of
+from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Continuum, Definition, Extent, Flow
+from endemia.model.validation import check_formula, require, validate
+from endemia.prose import listed, number
+from endemia.units import DAYS_IN
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-SURVIVAL = "survival"  # a name that comes with a `mortality` line
-# The functions of a continuum, each with an example.
-INTEGRALS = {
-    "integral": "integral(I) or integral(I, 5, 20), with a line such as 'age 0 to 100'",
-    "contacts": "contacts(\"mixing.csv\", I, N), with a line such as 'age 0 to 100'",
-    "weighted": "weighted(I, exp(-tau)), with a line such as 'clock tau since entering I up to 30'",
-}
-
-
-@dataclass(frozen=True)
-class Extent(Part):
-    kind: Literal["age", "space"]
-    name: str
-    low: Expr
-    high: Expr
-
-    @property
-    def own_name(self) -> str:
-        """Inside an integral, the place of the person on whom it acts."""
-        return f"own_{self.name}"
-
-
-@dataclass(frozen=True)
-class Clock(Part):
-    """The time since entering `state`. Those who stay beyond `longest` keep the rates that they had then."""
-
-    name: str
-    state: str
-    longest: Expr
-
-
-@dataclass(frozen=True)
-class Deaths(Part):
-    """A law, or a life table."""
-
-    source: Call
-    table: "Tabulated | None" = None
-
-
-@dataclass(frozen=True)
-class ContactTable:
-    file: str
-    edges: tuple[float, ...]  # in years
-    matrix: tuple[tuple[float, ...], ...]
-    warnings: tuple[Diagnostic, ...] = field(default=(), compare=False)
-
-
-@dataclass(frozen=True)
-class Continuum:
-    """Births and other moves at an age are among the model's events, with the kind "at age"."""
-
-    extent: Extent | None = None
-    clocks: tuple[Clock, ...] = ()
-    diffusion: tuple[Definition, ...] = ()
-    deaths: Deaths | None = None
-    contacts: tuple[ContactTable, ...] = ()
-    starts_steady: bool = False
-    before: tuple[Definition, ...] = ()  # the values that differ in the steady state that it starts from
-
-    @property
-    def kind(self) -> Literal["age", "space", "clock"]:
-        return self.extent.kind if self.extent else "clock"
-
-    @property
-    def description(self) -> str:
-        return {"age": "in continuous age", "space": "in space", "clock": "with a clock"}[self.kind]
+_NEEDS = {"age": "age 0 to 100", "space": "space x 0 to 400"}
 
 
 def or_on_a_continuum(home: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -102,3 +43,290 @@ def or_on_a_continuum(home: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return choose
 
     return decorate
+
+
+def at_a_point(model: M, place: float | None = None) -> M:
+    """An ordinary model with the same names, parameters and arrows: the model itself, unless it has a continuum.
+
+    The usual checks and the usual search for infected states apply to it, but only for a population that is the same
+    everywhere in space are its numbers of any use. With no `place`, the age, the place and the clocks count as
+    changing, so that no branch of an `if` is lost.
+    """
+    if model.continuum is None:
+        return model
+    return per_model(_localised)(model) if place is None else _localised(model, place)
+
+
+def _localised(model: M, place: float | None = None) -> M:
+    assert model.continuum is not None
+    extent, given = model.continuum.extent, dict[str, Expr]()
+    if extent is not None:
+        low, high = model.formula(extent.low), model.formula(extent.high)
+        inside = low + (1.07 if high == Name("inf") else 0.31 * (high - low))
+        given = dict.fromkeys((extent.name, extent.own_name), _changing(inside) if place is None else as_expr(place))
+    if model.continuum.deaths is not None and SURVIVAL_NAME not in model.declared:
+        given[SURVIVAL_NAME] = _changing(Number(0.93))
+    for at, clock in enumerate(model.continuum.clocks):
+        given[clock.name] = _changing(model.formula(clock.longest) / (3.7 + at))
+
+    def local(formula: Expr) -> Expr:
+        return rewrite(
+            formula,
+            lambda part: (
+                _summand(part.with_children(tuple(map(local, part.children))))
+                if isinstance(part, Call) and part.head in INTEGRALS
+                else None
+            ),
+        )
+
+    def local_flow(flow: Flow) -> Flow:
+        return replace(flow, rate=local(flow.rate))
+
+    moves = [(event, local_flow(event.action)) for event in model.events if isinstance(event.action, Flow)]
+    return replace(
+        model,
+        continuum=None,
+        lets=(
+            *(replace(let, formula=local(let.formula)) for let in model.lets),
+            *(Definition(name, formula) for name, formula in given.items()),
+        ),
+        flows=(*map(local_flow, model.flows), *(move for event, move in moves if event.kind == "at age")),
+        events=tuple(replace(event, action=move) for event, move in moves if event.kind != "at age"),
+    )
+
+
+def _changing(value: Expr) -> Expr:
+    return Call("min", (Call("max", (Name("t"), value)), value))
+
+
+def _summand(call: Expr) -> Expr:
+    match call:
+        case Call("integral", (integrand, low, high)):
+            return integrand + 0 * (high - low)  # so that the names in its limits are checked
+        case Call("contacts", (_, met, everyone)):
+            return met / everyone
+        case Call("weighted", (state, weight)):
+            return weight * state
+    return call.children[0]
+
+
+def constant_value(model: Declarations, formula: Expr) -> float:
+    """NaN if it changes during a run, or from place to place."""
+    evaluator, formula = evaluator_of(at_a_point(model)), model.formula(formula)
+    return math.nan if evaluator.lower(formula).varies else evaluator.value_of(formula)
+
+
+def year_of(model: Declarations) -> float:
+    """A year in the model's unit. Life tables, laws of mortality, contact bands and surveys are all in years."""
+    return float(DAYS_IN["years"] / DAYS_IN[model.time_unit or "years"])
+
+
+@per_model
+def mortality_of(model: Declarations) -> Mortality | None:
+    deaths = model.continuum.deaths if model.continuum else None
+    if deaths is None or deaths.table is not None:
+        return deaths.table if deaths else None
+    from endemia.demography.mortality_laws import LAWS, law_called
+
+    law, args = law_called(deaths.source.head), deaths.source.args
+    if law is None:
+        names = ["life_table", *(name.replace("-", "_") for name in LAWS)]
+        hint = suggest(deaths.source.head, names, f"Choose {listed(names, 'or')}.")
+        raise InputError("E312", f"there is no law of mortality called '{deaths.source.head}'", hint, deaths.span)
+    if len(args) != len(law.parameters()):
+        hint = f"Write: mortality {deaths.source.head}({', '.join(law.parameters())})"
+        raise InputError("E312", f"{law.title} mortality takes {listed(law.parameters())}", hint, deaths.span)
+    try:
+        return law(*(constant_value(model, arg) for arg in args))
+    except InputError as error:
+        raise InputError(error.code, error.message, error.hint, deaths.span) from None
+
+
+@per_model
+def limits(model: Declarations) -> tuple[float, float]:
+    """Of the age or the place. Ages end early if the mortality leaves nobody alive."""
+    extent = model.continuum.extent if model.continuum else None
+    if extent is None:
+        return 0.0, 1.0
+    high = math.inf if extent.high == Name("inf") else constant_value(model, extent.high)
+    mortality = mortality_of(model)
+    return constant_value(model, extent.low), min(high, mortality.oldest * year_of(model) if mortality else high)
+
+
+def diffusion_of(model: Declarations) -> dict[str, float]:
+    parts = sorted(model.continuum.diffusion if model.continuum else (), key=lambda part: "[" in part.name)
+    formulas = {state: formula for part in parts for state, formula in model.each(part.name, part.formula).items()}
+    return {state: constant_value(model, formula) for state, formula in formulas.items()}
+
+
+def validate_continuum(model: Declarations, continuum: Continuum) -> None:
+    _check_statements(model, continuum)
+    _check_names(model, continuum)
+    for call in (call for name in INTEGRALS for call in calls_in(model.formulas, name)):
+        _check_integral(model, continuum, call)
+    for formula in _with_lets(model, [part.formula for part in (*model.parameters, *model.states)]):
+        for call in (call for name in INTEGRALS for call in calls_in([formula], name)):
+            message = f"a parameter or a starting value cannot use {call.head}()"
+            raise InputError("E242", message, "Write it with numbers, parameters and the age or place.", call.span)
+    validate(at_a_point(model))
+    _check_reach(model, continuum)
+    _check_numbers(model, continuum)
+
+
+def _check_statements(model: Declarations, continuum: Continuum) -> None:
+    gates = [event for event in model.events if event.kind == "at age"]
+    for kind, parts, words in (
+        ("age", gates, "'at age'"),
+        ("age", [continuum.deaths] if continuum.deaths else [], "'mortality'"),
+        ("space", continuum.diffusion, "'diffusion'"),
+    ):
+        if parts and continuum.kind != kind:
+            raise InputError("E241", f"{words} needs {kind}", f"Add a line such as: {_NEEDS[kind]}", parts[0].span)
+    if continuum.extent is None and not continuum.clocks:
+        hint = "In an ordinary model, set the starting values to those that 'analyse' finds."
+        raise InputError("E241", "'start from equilibrium' needs age, space or a clock", hint)
+    if continuum.kind == "space" and continuum.clocks:
+        raise clash("space", "a clock", "Use 'after erlang(SHAPE, MEAN)' for the stay.", continuum.clocks[0].span)
+    subject = f"a model {continuum.description}"
+    for words, hint, span in _unsupported(model):
+        raise clash(subject, words, hint, span)
+
+
+def _unsupported(model: Declarations) -> Iterator[tuple[str, str, Span | None]]:
+    for part in model.updates:
+        yield "'next'", "Write it with flows, in continuous time.", part.span
+    for call in calls_in(model.formulas, "delay"):
+        yield "delay()", "Use a state of its own, left 'after erlang(SHAPE, MEAN)'.", call.span
+    for part in model.histories:
+        yield "'history'", "Leave it out.", part.span
+    for flow in (flow for flow in model.flows if flow.is_sojourn and flow.shape is None):
+        yield "a fixed stay", "Use 'after erlang(SHAPE, MEAN)', or move people 'at age'.", flow.span
+    for event in (event for event in model.events if event.kind == "when" or isinstance(event.action, Definition)):
+        yield "'when' or 'set'", "Write the change into the rate, as in if(t > 10, p, 0).", event.span
+    for observation in model.observations:
+        yield "'observe'", "Calibrate it to a serosurvey, or fit a model in groups.", observation.span
+
+
+def _check_names(model: Declarations, continuum: Continuum) -> None:
+    taken = {"t", *model.declared, *model.groups, *model.flow_names}
+    extent = continuum.extent
+    own = [(name, extent.span) for name in (extent.name, extent.own_name)] if extent else []
+    for name, span in [*own, *((clock.name, clock.span) for clock in continuum.clocks)]:
+        if name in taken:
+            raise InputError("E202", f"'{name}' is declared twice", "Rename the other one.", span)
+        taken.add(name)
+    staged = [flow.source for flow in model.flows if flow.is_sojourn]
+    for clock in continuum.clocks:
+        for state in model.elements(clock.state):
+            require(Name(state, span=clock.span), model.state_names, "a state")
+            if state in staged:
+                raise clash(f"a clock in {state}", "another, or 'after'", "Keep one of the two.", clock.span)
+            staged.append(state)
+    for event in (event for event in model.events if set(event.states) & set(staged)):
+        hint = "Move people in and out of a state that has a clock or an 'after' with ordinary flows."
+        raise clash(f"'{event.kind}'", "a state in which time is counted", hint, event.span)
+
+
+def _check_integral(model: Declarations, continuum: Continuum, call: Call) -> None:
+    hint = f"Write it like: {INTEGRALS[call.head]}"
+    clocked = model.elements(*(clock.state for clock in continuum.clocks))
+    match call:
+        case Call("integral", (_,) | (_, _, _)) if continuum.extent:
+            return
+        case Call("contacts", (Text(), _, _)) if continuum.kind == "age":
+            return
+        case Call("weighted", (Name(state), _)) if state in clocked:
+            return
+    raise InputError("E242", f"{call.head}() cannot be used like this", hint, call.span)
+
+
+def _with_lets(model: Declarations, formulas: Iterable[Expr]) -> list[Expr]:
+    """The formulas, and those of the `let` names that they use."""
+    lets, found = {let.name: let.formula for let in model.lets}, list(formulas)
+    for formula in found:
+        found += [lets.pop(name.name) for name in names_in(formula) if name.name in lets]
+    return found
+
+
+def loose_names(model: Declarations, formula: Expr) -> list[Name]:
+    """The own place and the clocks, where they stand outside the functions that give them a meaning."""
+    assert model.continuum is not None
+    extent, found = model.continuum.extent, list[Name]()
+    clocks = {state: clock.name for clock in model.continuum.clocks for state in model.elements(clock.state)}
+    own, lets = extent.own_name if extent else None, {let.name: let.formula for let in model.lets}
+    pending, seen = [(formula, frozenset[str | None]())], set()
+    while pending:
+        part, bound = pending.pop()
+        match part:
+            case Name(name) if name in lets and (name, bound) not in seen:
+                seen.add((name, bound))
+                pending.append((lets[name], bound))
+            case Name(name) if (name == own or name in clocks.values()) and name not in bound:
+                found.append(part)
+            case Call("integral"):
+                bound |= {own}
+            case Call("weighted", (Name(state), _)):
+                bound |= {clocks[state]}
+        pending += [(child, bound) for child in part.children]
+    return found
+
+
+def _check_reach(model: Declarations, continuum: Continuum) -> None:
+    clocks = {state: clock for clock in continuum.clocks for state in model.elements(clock.state)}
+    uses = [(flow.rate, flow.source) for flow in (*model.flows, *model.moves)]
+    for formula, source in [*uses, *((state.formula, None) for state in model.states)]:
+        for name in loose_names(model, formula):
+            clock = next((clock for clock in continuum.clocks if clock.name == name.name), None)
+            if clock is None:
+                hint = f"Use it inside an integral, as in integral(exp(-abs({name.name[4:]} - {name.name})) * I)."
+            elif clocks.get(source or "") is not clock:
+                hint = f"Use it in a flow out of {clock.state}, or as in weighted({clock.state}, exp(-{clock.name}))."
+            else:
+                continue
+            raise InputError("E243", f"'{name.name}' has no meaning here", hint, name.span)
+
+
+def _check_numbers(model: Declarations, continuum: Continuum) -> None:
+    extent = continuum.extent
+    ends: list[Expr] = [extent.low, *[extent.high] * (extent.high != Name("inf"))] if extent else []
+    laws = continuum.deaths.source.args if continuum.deaths and continuum.deaths.table is None else ()
+    for formula in (*ends, *laws, *(clock.longest for clock in continuum.clocks)):
+        _require_constant(model, model.formula(formula))
+    mortality_of(model)
+    if extent is not None:
+        _check_extent(model, extent)
+    for clock in (clock for clock in continuum.clocks if constant_value(model, clock.longest) <= 0):
+        raise InputError("E244", f"'{clock.name}' must run for some time", "Give a positive length.", clock.span)
+    for part in continuum.before:
+        for name, formula in model.each(part.name, part.formula).items():
+            require(Name(name, span=part.span), model.parameter_names, "a parameter")
+            _require_constant(model, formula)
+    seen = set()
+    for part in continuum.diffusion:
+        for state, formula in model.each(part.name, part.formula).items():
+            require(Name(state, span=part.span), model.state_names, "a state")
+            if _require_constant(model, formula) < 0 or part.name in seen:
+                message = f"the diffusion of {state} is {'given twice' if part.name in seen else 'negative'}"
+                raise InputError("E244", message, "Give each state one coefficient, of 0 or more.", part.span)
+        seen.add(part.name)
+
+
+def _check_extent(model: Declarations, extent: Extent) -> None:
+    low, high = limits(model)
+    if not low < high or (low < 0 if extent.kind == "age" else math.isinf(high)):
+        message = f"'{extent.name}' cannot run from {number(low)} to {number(high)}"
+        hint = "Write the lower end first. Ages are not negative, and only they can run to inf."
+        raise InputError("E244", message, hint, extent.span)
+    for event in (event for event in model.events if event.kind == "at age"):
+        assert isinstance(event.trigger, Expr)
+        if not low <= (age := _require_constant(model, event.trigger)) < high:
+            message = f"nobody passes age {number(age)}: ages run from {number(low)} up to {number(high)}"
+            raise InputError("E244", message, "Give an age within that range.", event.span)
+
+
+def _require_constant(model: Declarations, formula: Expr) -> float:
+    check_formula(at_a_point(model), formula)
+    span = next((part.span for part in walk(formula) if part.span), None)
+    if not math.isfinite(value := constant_value(model, formula)):
+        raise InputError("E209", "this must be a finite constant", "Write it with parameters and numbers.", span)
+    return value

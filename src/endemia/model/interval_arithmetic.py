@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import TypeAlias
 
-from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, in_order, node, select
-from endemia.model.lowering import larger, smaller
+from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, in_order, larger, node, select, smaller
 
 Interval: TypeAlias = tuple[Node, Node]
 

@@ -9,7 +9,7 @@ from fractions import Fraction
 from typing import TypeAlias
 
 from endemia.ir.expression import Expr, Name, Number, Operation
-from endemia.model.parts import Flow
+from endemia.model.statements import Flow
 
 Side: TypeAlias = Sequence[tuple[str, Expr]]  # states, each with its stoichiometry
 _ONE = Number(1)

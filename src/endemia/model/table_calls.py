@@ -1,13 +1,19 @@
 """Calls that name a table, such as people("census.csv", "year=2020"). Their arguments stand for a reader's flags."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from endemia.diagnostics import Diagnostic
 from endemia.errors import Flag, Hint, InputError, flags_spelt
-from endemia.ir.expression import Call, Text
+from endemia.ir.expression import Call, Expr, Number, Quantity, Text
+from endemia.model.strata import Group, Place
+from endemia.results import Array
 
 
 @dataclass(frozen=True)
@@ -65,3 +71,100 @@ def with_arguments(warning: Diagnostic, subject: str) -> Diagnostic:
 
 def without_flags(warning: Diagnostic) -> Diagnostic:
     return Diagnostic(warning.code, warning.finding)
+
+
+READERS = {
+    "file": 'param C[g, g] = file("contacts.csv", "population.csv"), or param risk[g] = file("risks.csv", "risk")',
+    "people": 'param N[age] = people("census.csv", "population", "country=UK")',
+    "mortality": 'param mu[age] = mortality("life-table.csv", "females", "year=2019")',
+}
+
+
+class GroupFiles:
+    def __init__(self, path_of: Callable[[str], Path], warnings: list[Diagnostic]) -> None:
+        self._path_of, self._warnings = path_of, warnings
+        self._read: dict[tuple[object, ...], Array] = {}
+
+    def value(self, call: Call, place: Place) -> Expr:
+        groups = [group for group, _ in place.path]
+        key = (id(call), *(group.name for group in groups))
+        if key not in self._read:
+            with placed(call, READERS[call.head]):
+                self._read[key] = self._values(call, groups)
+        found = Number(float(self._read[key][tuple(at for _, at in place.path)]), span=call.span)
+        return found / Quantity("years", (Number(1),), span=call.span) if call.head == "mortality" else found
+
+    def _values(self, call: Call, groups: Sequence[Group]) -> Array:
+        given = arguments_of(call)
+        is_square = call.head == "file" and len(groups) == 2 and groups[0] == groups[1]
+        if given is None or len(given.names) > 2 + is_square or (len(groups) != 1 and not is_square):
+            raise InputError("E222", f"{call.head}() cannot be used like this", f"Write: {READERS[call.head]}")
+        path, (second, third) = self._path_of(given.names[0]), [*given.names[1:], None, None][:2]
+        if is_square:
+            return self._matrix(path, groups[0], self._path_of(second) if second else None, third, given)
+        if call.head == "mortality":
+            return self._death_rates(path, groups[0], second, given)
+        return _column(path, groups[0], second, given, call.head == "people", self._warnings)
+
+    def _matrix(self, path: Path, group: Group, people: Path | None, column: str | None, given: Arguments) -> Array:
+        from endemia.io.contact_matrices import read_contacts
+
+        found = read_contacts(path, people, column=column, **given.reading)
+        if found.edges and group.edges and not _same_bands(found.edges, group.edges):
+            if found.populations is None:
+                message = f"{found.name} has other bands than '{group.name}', and regrouping needs the populations"
+                raise InputError("E314", message, f'Name them too: file("{path.name}", "population.csv")')
+            found = found.regrouped(group.edges)
+        self._warnings += map(without_flags, found.warnings)
+        order = _order(group, found.labels, found.edges, found.name)
+        return found.matrix[np.ix_(order, order)]
+
+    def _death_rates(self, path: Path, group: Group, column: str | None, given: Arguments) -> Array:
+        """Deaths over the years lived in each band, in the life table's own population."""
+        from endemia.io.life_tables import life_table
+
+        table = life_table(path, column, measure=given.measure, **given.reading)
+        edges = np.array(group.ages(None))
+        self._warnings += table.warnings
+        alive = np.where(np.isfinite(edges), table.survival(np.minimum(edges, 1000)), 0)
+        lived = table.shares(edges) * table.life_expectancy
+        if not lived.all():
+            message = f"nobody in {path.name} lives to the band {group.labels[int(lived.argmin())]}"
+            raise InputError("E313", message, "End the bands earlier.")
+        return np.asarray(-np.diff(alive) / lived)
+
+
+def _column(
+    path: Path, group: Group, column: str | None, given: Arguments, are_people: bool, warnings: list[Diagnostic]
+) -> Array:
+    from endemia.io.populations import read_populations
+
+    found = read_populations(path, column, are_people=are_people, **given.reading)
+    warnings += found.warnings
+    if found.edges and group.edges and not _same_bands(found.edges, group.edges):
+        if not are_people:
+            hint = "Head counts can be regrouped: read them with people(). Other values need the model's own bands."
+            raise InputError("E313", f"{path.name} has other bands than '{group.name}'", hint)
+        found = found.regrouped(group.edges)
+    return np.array(found.numbers)[_order(group, found.labels, found.edges, path.name)]
+
+
+def _same_bands(first: Sequence[float], second: Sequence[float]) -> bool:
+    """An open last band matches a closed one."""
+    ends_alike = math.inf in (first[-1], second[-1]) or math.isclose(first[-1], second[-1])
+    return len(first) == len(second) and np.allclose(first[:-1], second[:-1]) and ends_alike
+
+
+def _order(group: Group, labels: Sequence[str], edges: Sequence[float] | None, file: str) -> list[int]:
+    """The row of the file for each member."""
+    from endemia.io.tables.cells import folded
+    from endemia.prose import some_of
+
+    rows = {folded(label): at for at, label in enumerate(labels)}
+    if len(labels) == len(group.labels):
+        if all(folded(label) in rows for label in group.labels):
+            return [rows[folded(label)] for label in group.labels]
+        if (edges and group.edges) or list(labels) == [str(at + 1) for at in range(len(labels))]:
+            return list(range(len(labels)))
+    message = f"{file} is for {some_of(labels)}, but '{group.name}' has {some_of(group.labels)}"
+    raise InputError("E314", message, "Give the file and the group the same labels.")

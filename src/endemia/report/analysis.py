@@ -23,9 +23,9 @@ from endemia.files import write_atomically
 from endemia.inference.timeseries.fitting import fit
 from endemia.inference.timeseries.result import Fit
 from endemia.io.tables.grids import Source
-from endemia.model.compact import shortened
 from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
+from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.results import Result
 from endemia.stochastic.result import Ensemble

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from endemia.errors import InputError
 from endemia.language.writer import event_text
-from endemia.model.compact import as_written
 from endemia.model.definition import Model
-from endemia.model.groups import by_base
-from endemia.model.parts import Definition
+from endemia.model.statements import Definition
+from endemia.model.strata import by_base
+from endemia.model.strata_summary import as_written
 from endemia.prose import listed, number
 from endemia.report import formulas
 from endemia.report.typesetting import Typeset, equation, numeral, rate_of, row, sign, symbol
@@ -51,7 +51,7 @@ def excerpt(model: Model, most: int) -> Excerpt:
     equations = [line for line in every if len(line.latex) <= _LONGEST][:most]
     written, values = as_written(model)[0], model.values
     # With groups, the flows themselves are shown in place of equations.
-    stays = [] if written.grouping else [flow for flow in model.flows if flow.is_stay]
+    stays = [] if written.grouping else [flow for flow in model.flows if flow.is_sojourn]
     shown = {name: written.declared.get(name, part) for name, part in model.declared.items()}
     parts = {
         heading: [_value(shown[name], values[name]) for name in some_of(names, most)]

@@ -13,10 +13,9 @@ from endemia.inference.drawing import along, draw
 from endemia.inference.timeseries.result import Fit
 from endemia.ir.expression import Call, sum_of, walk
 from endemia.ir.graph import in_order
-from endemia.model.compact import outlined
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.groups import by_base, split_name
+from endemia.model.strata import by_base, split_name
+from endemia.model.strata_summary import outlined
 from endemia.model.system import system_of
 from endemia.numerics.digraphs import strong_components
 from endemia.plots import canvas, stability, time_series
@@ -26,6 +25,7 @@ from endemia.report.analysis import Analysis
 from endemia.report.findings import lasting
 from endemia.report.templating import Picture
 from endemia.report.typesetting import rate_of, symbol, typeset
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.integration.trajectory import states_figure

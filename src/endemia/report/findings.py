@@ -9,7 +9,7 @@ from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.outbreak import Outbreak
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.bifurcation.thresholds import threshold_findings, type_number_text
-from endemia.model.compact import shortened, totals
+from endemia.model.strata_summary import shortened, totals
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis, outlasts_the_threshold
 from endemia.report.groups import attack_rate_text

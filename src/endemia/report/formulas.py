@@ -7,9 +7,9 @@ from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.ir.expression import Name, Number, signed_sum
 from endemia.ir.to_sympy import Symbolic, from_sympy
-from endemia.model.compact import as_written, totals
 from endemia.model.definition import Model
-from endemia.model.parts import Definition
+from endemia.model.statements import Definition
+from endemia.model.strata_summary import as_written, totals
 from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.report.typesetting import (

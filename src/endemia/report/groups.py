@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
 from endemia.analysis.reproduction_number import ReproductionNumber
-from endemia.model.compact import outlined, tabulated
 from endemia.model.definition import Model
-from endemia.model.groups import by_base, split_name
-from endemia.model.parts import Definition
+from endemia.model.statements import Definition
+from endemia.model.strata import by_base, split_name
+from endemia.model.strata_summary import outlined, tabulated
 from endemia.prose import listed, number, percent
 
 _MOST_ROWS = 20

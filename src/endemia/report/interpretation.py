@@ -5,9 +5,9 @@ from typing import Any
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction_number import ReproductionNumber
-from endemia.model.compact import outlined, shortened
 from endemia.model.definition import Model
-from endemia.model.parts import Flow
+from endemia.model.statements import Flow
+from endemia.model.strata_summary import outlined, shortened
 from endemia.prose import listed, number, percent
 from endemia.structure.interpretation import Population, interpretation
 

@@ -6,7 +6,7 @@ from endemia import presentation
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
 from endemia.model.definition import Model
-from endemia.model.groups import by_base
+from endemia.model.strata import by_base
 from endemia.report.excerpt import excerpt
 from endemia.report.figures import diagram
 from endemia.report.templating import template

@@ -9,9 +9,8 @@ from endemia import prose
 from endemia.errors import InputError
 from endemia.inference import telling
 from endemia.language.writer import event_text, observation_text, to_text
-from endemia.model.compact import as_written, outlined, shortened, tabulated, totals
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
+from endemia.model.strata_summary import as_written, outlined, shortened, tabulated, totals
 from endemia.model.system import system_of
 from endemia.report import figures, formulas, groups
 from endemia.report.analysis import Analysis
@@ -19,6 +18,7 @@ from endemia.report.findings import infectious_text, lasting, rhythm, waves_text
 from endemia.report.interpretation import burden_lines, immunity_lines, reading_lines
 from endemia.report.templating import template
 from endemia.report.typesetting import rate_of, symbol
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.proportions import proportions
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from endemia.analysis.equilibria import Equilibrium
-from endemia.model.compact import shortened
+from endemia.model.strata_summary import shortened
 from endemia.prose import complex_number, duration, listed, number, percent, wrapped
 from endemia.report.analysis import Analysis
 from endemia.report.findings import attractor_text, control_findings, lasting, outbreak_text, waves_text

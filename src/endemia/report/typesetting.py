@@ -9,8 +9,8 @@ from markupsafe import Markup, escape
 
 from endemia.ir.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Quantity, Summed, Text
 from endemia.ir.printing import ATOM, binding, number_text, operand_bindings
-from endemia.model.groups import split_name
-from endemia.model.parts import Flow
+from endemia.model.statements import Flow
+from endemia.model.strata import split_name
 
 _LOWER = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
@@ -230,7 +230,7 @@ def _bare(expr: Expr) -> Typeset:
 
 def rate_of(flow: Flow) -> Typeset:
     """Its total rate, or the length of its stay."""
-    if not flow.is_stay:
+    if not flow.is_sojourn:
         return typeset(flow.total_rate)
     length = flow.rate if flow.shape is None else Call("Erlang", (flow.shape, flow.rate))
     return row(_word("after"), _THIN, _THIN, typeset(length))

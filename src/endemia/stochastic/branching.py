@@ -53,14 +53,14 @@ def major_outbreak_probability(model: Model, cases: Array) -> tuple[float | None
     for at, stay in stays:
         exits[at, stay.flow] = 0
 
-    several, sojourns = arrives.sum(axis=0) > 1, []
-    for sojourn in (sojourn for sojourn in system.sojourns if infected[list(sojourn.rows)].any()):
+    several, linked_sojourns = arrives.sum(axis=0) > 1, []
+    for sojourn in (sojourn for sojourn in system.linked_sojourns if infected[list(sojourn.rows)].any()):
         transfers = list(sojourn.transfers)
         if not infected[list(sojourn.rows)].all() or several[transfers].any():
             return None, "infection begins or ends with a move between strata during a stay"
         rows = np.searchsorted(sick, list(sojourn.rows))
         own_lengths = system.at([stay.length for stay in sojourn.stays], state)
-        sojourns.append(
+        linked_sojourns.append(
             (sojourn, rows, own_lengths, (exits[:, transfers] @ arrives[:, transfers].T)[np.ix_(rows, rows)])
         )
 
@@ -75,7 +75,7 @@ def major_outbreak_probability(model: Model, cases: Array) -> tuple[float | None
             risk = pace[at] * length
             ended = -np.expm1(-risk if stay.stages is None else -stay.stages * np.log1p(risk / stay.stages))
             found[at] = ended * found[at] + (1 - ended) * onward[stay.flow]
-        for sojourn, rows, own_lengths, moves in sojourns:
+        for sojourn, rows, own_lengths, moves in linked_sojourns:
             otherwise = (seeding + exits @ onward)[rows] - moves @ chances[rows]
             at_end = onward[[stay.flow for stay in sojourn.stays]]
             found[rows] = _on_entry(sojourn.stages, own_lengths, moves - np.diag(pace[rows]), otherwise, at_end)

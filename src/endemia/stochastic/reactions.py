@@ -10,18 +10,18 @@ from endemia.ir.graph import ZERO, Node, constant_and_rest, replaced, switches_i
 from endemia.kernels.burst import burst
 from endemia.kernels.pointwise import pointwise
 from endemia.kernels.problem import Problem
-from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.model.interval_arithmetic import bounds_until
-from endemia.model.jumps import Jump, jumps_of
-from endemia.model.parts import Flow
-from endemia.model.sojourns import acting_together
+from endemia.model.sojourn_times import acting_together
+from endemia.model.statements import Flow
 from endemia.prose import number
 from endemia.results import Array
 from endemia.stochastic import records as r
 from endemia.stochastic.records import NOBODY, Plan, Run
 from endemia.stochastic.stoichiometry import stoichiometry
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.events import Jump, jumps_of
+from endemia.structure.forcing import require_covered
 from endemia.structure.infection import infection
 from endemia.systems.integration import failures
 from endemia.systems.integration.program import named
@@ -56,7 +56,7 @@ class Reactions:
         self._stoichiometry = stoichiometry(model)
         self.start = self._whole_start()
         self._jumps = jumps_of(dynamics)
-        self._exits = [dynamics.origins.index(wait.stay.flow) for wait in dynamics.waits]
+        self._exits = [dynamics.origins.index(wait.stay.flow) for wait in dynamics.fixed_sojourns]
         self._scale = graph.ONE if model.population is None else _PEOPLE
         frequencies = self._stoichiometry.frequencies[dynamics.origins].tolist()
         rates = [
@@ -92,7 +92,9 @@ class Reactions:
         ]
         self._burst = None
         is_thinned = (self._counts % 1).any()
-        if rates and not (intervals or is_thinned or dynamics.waits or any(part.has_time for part in self._conditions)):
+        if rates and not (
+            intervals or is_thinned or dynamics.fixed_sojourns or any(part.has_time for part in self._conditions)
+        ):
             infected = np.flatnonzero(dynamics.spread(infection(model).infected)).tolist()
             moves = replaced(rates, in_units), tuple(dynamics.ends), replaced(self._conditions, in_units)
             together = tuple(zip(leaders, self._counts.tolist(), strict=True))
@@ -128,7 +130,7 @@ class Reactions:
             if abs(value - count) > 0.05 * value + 1e-6:
                 message = f"{name} starts at {number(value, 3)} people, which is rounded to {count:.0f}."
                 self.warnings.append(Diagnostic(Code.START_ROUNDED, message))
-        if self.dynamics.waits and whole.sum() > _MOST_WAITING:
+        if self.dynamics.fixed_sojourns and whole.sum() > _MOST_WAITING:
             hint = "Use 'after erlang(...)', which leaping can follow."
             raise clash("a fixed stay", f"a stochastic run of more than {_MOST_WAITING:,.0f} people", hint)
         start[: len(whole)] = whole
@@ -174,12 +176,16 @@ class Reactions:
             *(named(model, name) for name in model.flow_names),
             np.flatnonzero(structure.new_infections).tolist(),
         ]
-        first_of = {state: min(joint.sojourn.rows) for joint in dynamics.joint_waits for state in joint.sojourn.rows}
+        first_of = {
+            state: min(joint.sojourn.rows) for joint in dynamics.linked_fixed_sojourns for state in joint.sojourn.rows
+        }
         queued = [
-            wait.stay for wait in dynamics.waits if first_of.get(wait.stay.state, wait.stay.state) == wait.stay.state
+            wait.stay
+            for wait in dynamics.fixed_sojourns
+            if first_of.get(wait.stay.state, wait.stay.state) == wait.stay.state
         ]
         stay_of = {stay.state: at for at, stay in enumerate(queued)}
-        exit_of = {wait.stay.state: at for wait, at in zip(dynamics.waits, self._exits, strict=True)}
+        exit_of = {wait.stay.state: at for wait, at in zip(dynamics.fixed_sojourns, self._exits, strict=True)}
         together = acting_together(model)
         transfers = [*dynamics.transfers, *(len(model.flows) + at for run in together for at in run)]
         rates, bounds, amounts = (function.code.address for function in self._functions)

@@ -10,13 +10,13 @@ import numpy as np
 
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError
-from endemia.model.compact import totals
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
+from endemia.model.strata_summary import totals
 from endemia.prose import moment, number, percent
 from endemia.results import Array, Result, fields_of, plain
 from endemia.stochastic.branching import major_outbreak_probability
 from endemia.stochastic.stoichiometry import stoichiometry
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.systems.integration.trajectory import date_column, output_names, require_output
 

@@ -54,10 +54,12 @@ def ensemble(
     if runs * rows * len(wanted) > _MOST_VALUES:
         message = f"{runs:,} runs with {len(wanted):,} outputs each would be more than {_MOST_VALUES:,} numbers"
         raise InputError("E010", message, "Ask for fewer runs, or a longer step.")
-    if method == "leap" and dynamics.waits:
+    if method == "leap" and dynamics.fixed_sojourns:
         raise clash("leaping", "a fixed stay", "Use the exact method, or 'after erlang(...)'.")
     if method == "auto":
-        method = "leap" if not dynamics.waits and _expected_events(reactions, wanted[-1]) > _MOST_EXACT else "exact"
+        method = (
+            "leap" if not dynamics.fixed_sojourns and _expected_events(reactions, wanted[-1]) > _MOST_EXACT else "exact"
+        )
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
     outputs, faded_at = np.empty((runs, rows, len(wanted))), np.empty(runs)
     plan = reactions.plan(wanted, method == "leap")

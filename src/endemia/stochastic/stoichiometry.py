@@ -6,12 +6,13 @@ import numpy as np
 
 from endemia.errors import InputError, clash
 from endemia.ir.expression import Expr
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.model.reactions import by_reaction
-from endemia.model.system import per_model, system_of
+from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ from collections.abc import Collection
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.expression import Expr
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.sojourns import restart_cautions
-from endemia.model.system import per_model, system_of
-from endemia.model.timing import time_value
+from endemia.model.initial_conditions import time_value
+from endemia.model.sojourn_times import restart_cautions
+from endemia.model.system import system_of
 from endemia.prose import number
 from endemia.structure.reciprocity import reciprocity_cautions
 

@@ -10,16 +10,15 @@ import numpy as np
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError, clash
 from endemia.ir import graph
-from endemia.ir.expression import Expr, Name
+from endemia.ir.expression import Expr, Name, Text, calls_in
 from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, node, replaced
 from endemia.ir.interpreter import ABSORBING, evaluate
-from endemia.model.coverage import last_covered, require_covered
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import Dynamics, Setting, dynamics_of
-from endemia.model.jumps import Jump, jumps_of
-from endemia.model.parts import Definition, Flow
-from endemia.model.system import per_model
-from endemia.prose import listed, moment, number
+from endemia.model.statements import Definition, Flow
+from endemia.prose import duration, listed, moment, number
+from endemia.structure.dynamics import Dynamics, Setting, dynamics_of
+from endemia.structure.events import Jump, jumps_of
 
 _LONGEST_COMMON = 100  # times the longest period
 FROZEN = graph.parameter("#frozen")  # the time, where it changes a rate without repeating
@@ -200,3 +199,41 @@ class _Reader:
         else:
             return replaced([part], {arg: self._still(arg) for arg in part.args})[0]
         return part
+
+
+@per_model
+def _ranges(model: Model) -> list[tuple[float, tuple[float, ...]]]:
+    """For each use of a series, how far back it looks, and the times in its table."""
+    if not model.series:
+        return []
+    dynamics = dynamics_of(model)
+    used = [*dynamics.derivatives, *(dynamics.lower(formula) for formula in model.formulas)]
+    segments = [part for part in in_order(used) if part.op == "segment"]
+    lags = dynamics.constants([TIME - part.args[0] for part in segments], dynamics.setting()).tolist()
+    return [(lag, part.table) for part, lag in zip(segments, lags, strict=True)]
+
+
+def last_covered(model: Model) -> float:
+    return min((times[-1] + lag for lag, times in _ranges(model)), default=math.inf)
+
+
+def require_covered(model: Model, start: float, stop: float) -> None:
+    for lag, times in _ranges(model):
+        low, high = times[0] + lag, times[-1] + lag
+        slack = 1e-12 * (abs(low) + abs(high))
+        if start < low - slack or stop > high + slack:
+            series = next(series for series in model.series if model.times_of(series) == times)
+            is_early = start < low - slack
+            time = start if is_early else stop
+            first, last, wanted, now = (
+                moment(one, model.time_unit, 8) for one in (times[0], times[-1], time - lag, time)
+            )
+            message = f"'{series.column}' in {series.file} covers {first} to {last}, but is needed at {wanted}"
+            if lag:
+                message += f", because at {now} the model looks back {duration(lag, model.time_unit)}"
+            hint = f"Add rows to the table, or {'move the start' if is_early else 'end the run earlier'}."
+            calls = calls_in(model.formulas, "series")
+            span = next(
+                (call.span for call in calls if call.args[:2] == (Text(series.file), Text(series.column))), None
+            )
+            raise InputError("E233", message, hint, span)

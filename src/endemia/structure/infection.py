@@ -7,9 +7,9 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.derivatives import jacobian
-from endemia.model.compact import outlined
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
+from endemia.model.strata_summary import outlined
 from endemia.numerics.digraphs import reached
 from endemia.prose import listed
 from endemia.results import Mask

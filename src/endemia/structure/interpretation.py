@@ -17,11 +17,12 @@ from endemia.ir.derivatives import gradients, jacobian
 from endemia.ir.expression import Name
 from endemia.ir.graph import Node, in_order
 from endemia.ir.interpreter import ABSORBING, evaluate
-from endemia.model.checks import require
-from endemia.model.compact import outlined, shortened
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.parts import Flow
-from endemia.model.system import per_model, system_of
+from endemia.model.statements import Flow
+from endemia.model.strata_summary import outlined, shortened
+from endemia.model.system import system_of
+from endemia.model.validation import require
 from endemia.numerics.digraphs import reached, strong_components
 from endemia.prose import listed
 from endemia.results import Array, Mask

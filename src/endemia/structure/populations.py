@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model, system_of
+from endemia.model.system import system_of
 from endemia.numerics.digraphs import strong_components
 from endemia.results import Mask
 

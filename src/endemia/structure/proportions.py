@@ -19,9 +19,8 @@ from endemia.ir.expression import (
 )
 from endemia.ir.graph import in_order
 from endemia.ir.symbolic_budget import within_budget
-from endemia.model.checks import checked
-from endemia.model.definition import D, Model
-from endemia.model.parts import Definition, Flow, Parameter
+from endemia.model.definition import Model, validated
+from endemia.model.statements import D, Definition, Flow, Parameter
 from endemia.model.system import System, system_of
 from endemia.results import Mask
 from endemia.structure.conservation import conservation
@@ -40,14 +39,14 @@ def proportions(model: Model) -> Model:
     A constant total becomes a parameter. A total that changes dilutes the shares, and stays as a state only if the
     rates still depend on it. Observations are dropped, since they describe counts.
     """
-    if model.is_discrete or model.events or calls_in(model.formulas, "delay") or system_of(model).stays:
+    if model.is_discrete or model.events or calls_in(model.formulas, "delay") or system_of(model).sojourn_times:
         raise clash(
             "rescaling to proportions", "events, stays, delays or 'next'", "Write the model in shares yourself."
         )
     groups = [[model.state_names[at] for at in group] for group in populations(model) if len(group) > 1]
     if not groups:
         raise InputError("E215", "this model has no flows between states, so no total to divide by", "Use it as it is.")
-    return checked(_Rescaling(model, groups).result())
+    return validated(_Rescaling(model, groups).result())
 
 
 def diluted(model: Model) -> Model | None:
@@ -65,7 +64,7 @@ def diluted(model: Model) -> Model | None:
         crossing = [flow for flow in model.flows if (flow.source in heads) != (flow.target in heads)]
         if not (total > 0 and any(flow.target in heads for flow in crossing)):
             continue
-        if any(flow.is_stay for flow in crossing):
+        if any(flow.is_sojourn for flow in crossing):
             return None
         growth = "growth" + "_" * len(lets)
         while growth in system.scope or growth in model.flow_names or any(let.name == growth for let in lets):

@@ -12,10 +12,9 @@ from endemia.errors import InputError
 from endemia.ir.expression import Expr, Name, Operation, Summed, product_of, walk
 from endemia.ir.graph import Node
 from endemia.model.definition import Model
-from endemia.model.expansion import Expansion
-from endemia.model.groups import element_names, split_name
-from endemia.model.parts import Definition
-from endemia.model.places import Place, Range, binder
+from endemia.model.statements import Definition
+from endemia.model.strata import Place, Range, binder, element_names, split_name
+from endemia.model.strata_expansion import Expansion
 from endemia.model.system import system_of
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from endemia.ir.derivatives import gradients
 from endemia.ir.expression import calls_in
 from endemia.ir.graph import ZERO, Node, in_order, replaced
-from endemia.model.compact import shortened
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model, system_of
+from endemia.model.strata_summary import shortened
+from endemia.model.system import system_of
 from endemia.numerics.digraphs import reached, reaches
 from endemia.prose import listed
 from endemia.results import Array, Mask

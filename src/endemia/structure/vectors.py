@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from endemia.model.definition import Model
-from endemia.model.groups import by_base
+from endemia.model.strata import by_base
 from endemia.numerics.digraphs import reached, reaches
 from endemia.results import Array, Mask
 from endemia.structure.infection import infection

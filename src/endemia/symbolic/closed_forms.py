@@ -17,7 +17,7 @@ from endemia.ir.polynomials import cheapest_linear, coefficients, eliminated
 from endemia.ir.simplification import factored, tidy
 from endemia.ir.symbolic_budget import TooHard, within_budget
 from endemia.ir.to_sympy import Symbolic, to_sympy, value_of
-from endemia.model.stays import Stay
+from endemia.model.sojourn_times import SojournTime
 from endemia.model.system import TRACE, System
 from endemia.results import Array, Mask
 from endemia.structure.conservation import Conservation
@@ -50,7 +50,7 @@ class Locale:
                 self._has_no_formula = True
         self._zeros = [part for part, is_empty in zip(system.states, empty, strict=True) if is_empty]
 
-    def _abbreviate(self, stay: Stay) -> None:
+    def _abbreviate(self, stay: SojournTime) -> None:
         """The chance of getting through a stay is one symbol during the algebra, which would multiply it out."""
         hazard, length = replaced([stay.hazard, stay.length], self._fixed)
         if hazard is graph.ZERO:

@@ -14,7 +14,7 @@ from endemia.inference.petab.tables import Tables, faulty
 from endemia.io.sbml.documents import too_large
 from endemia.io.sbml.mathml import TIME, applied
 from endemia.ir.expression import Call, Expr, Name, Number, Operation, as_expr, names_in, rewrite, substitute, walk
-from endemia.model.reading import read_formula
+from endemia.model.formula_parser import read_formula
 from endemia.results import Array
 
 _ALIASES = {"log": "ln", "pow": "power", "ceil": "ceiling"}

@@ -33,8 +33,8 @@ from endemia.inference.uncertainty import Uncertainty
 from endemia.io.model_files import with_infected
 from endemia.io.sbml.importing import Sbml, read_sbml
 from endemia.ir.expression import Name
-from endemia.model.checks import require
 from endemia.model.definition import Model
+from endemia.model.validation import require
 from endemia.progress import Progress
 from endemia.workers import Workers, require_whole
 

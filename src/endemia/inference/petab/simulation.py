@@ -17,10 +17,10 @@ from endemia.ir.expression import Expr, Name
 from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, replaced, switches_in
 from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.jumps import jumps_of
 from endemia.prose import moment
 from endemia.results import Array, Mask
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.events import jumps_of
 from endemia.systems.integration.batch import Batch
 
 _STILL, _NOISE, _VANISHED = 1e-8, 1e-10, 1e-12  # as shares of a value; the last, of its peak

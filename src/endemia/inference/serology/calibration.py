@@ -18,8 +18,8 @@ from endemia.inference.serology.likelihood import Likelihood
 from endemia.inference.serology.model_force import has_age, has_births, stepped_force
 from endemia.inference.serology.result import Serology
 from endemia.ir.expression import Name
-from endemia.model.checks import require
 from endemia.model.definition import Model
+from endemia.model.validation import require
 from endemia.progress import Progress
 from endemia.prose import listed, number, wrapped
 from endemia.results import Array, Result, fields_of

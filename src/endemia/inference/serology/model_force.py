@@ -4,9 +4,9 @@ import numpy as np
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.errors import InputError
+from endemia.model.continuum import year_of
 from endemia.model.definition import Model
-from endemia.model.extents import year_of
-from endemia.model.groups import split_name
+from endemia.model.strata import split_name
 from endemia.model.system import system_of
 from endemia.results import Array
 from endemia.structure.infection import infection

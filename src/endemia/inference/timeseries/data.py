@@ -31,11 +31,11 @@ from endemia.ir import graph
 from endemia.ir.expression import Call, Expr, Labelled, Name, Quantity, Text, calls_in, names_in, rewrite, walk
 from endemia.ir.interpreter import evaluate
 from endemia.ir.printing import formula_text
-from endemia.model.checks import check_call
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
-from endemia.model.parts import Observation
+from endemia.model.statements import Observation
 from endemia.model.system import system_of
+from endemia.model.validation import check_call
 from endemia.prose import listed, number
 from endemia.results import Array, Mask
 from endemia.structure.cautions import series_cautions

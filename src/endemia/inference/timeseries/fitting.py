@@ -29,12 +29,14 @@ from endemia.io.tables.grids import Source
 from endemia.io.tables.selection import GivenWhere, Where, where_of
 from endemia.io.tables.settings import OF_A_FILE, Settings, settings_of
 from endemia.ir.expression import Name, Text
-from endemia.model.checks import check_observation, require, with_columns_quoted
-from endemia.model.coverage import require_covered
-from endemia.model.definition import BUILT_IN, Formula, Model
-from endemia.model.parts import Observation
+from endemia.model.declarations import BUILT_IN
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula
+from endemia.model.statements import Observation
 from endemia.model.system import system_of
+from endemia.model.validation import check_observation, require, with_columns_quoted
 from endemia.prose import listed, number
+from endemia.structure.forcing import require_covered
 from endemia.systems.integration.times import time_on_the_clock
 from endemia.workers import Workers, require_whole
 

@@ -16,11 +16,11 @@ from endemia.inference.timeseries.rows import SAME_GAP
 from endemia.ir.expression import Number, names_in
 from endemia.kernels.jit import address
 from endemia.kernels.scoring import scorer
-from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
-from endemia.model.parts import Observation
+from endemia.model.statements import Observation
 from endemia.model.system import system_of
 from endemia.results import Array
+from endemia.structure.forcing import require_covered
 from endemia.systems.integration.times import output_times
 
 _AT_ONCE = 256

@@ -29,13 +29,13 @@ from endemia.inference.timeseries.forecasts import Band, Expectations, Forecast,
 from endemia.inference.timeseries.likelihood import Objective
 from endemia.inference.uncertainty import Estimate
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.parts import Observation
-from endemia.model.resuming import resumed
+from endemia.model.initial_conditions import reset_parameters
+from endemia.model.statements import Observation
 from endemia.model.system import system_of
-from endemia.model.timing import reset_parameters
 from endemia.results import Array, Result
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
+from endemia.structure.restarting import resumed
 from endemia.systems.integration.times import survey_times
 from endemia.systems.integration.trajectory import simulate
 

@@ -7,8 +7,8 @@ from xml.sax.saxutils import quoteattr
 
 from endemia.io.sbml.documents import invalid
 from endemia.ir.expression import FUNCTIONS
-from endemia.model.checks import DISTRIBUTIONS, PRIORS
 from endemia.model.spelling import plainly
+from endemia.model.validation import DISTRIBUTIONS, PRIORS
 
 _SPACE = "urn:endemia:model:1"
 _STATEMENT = re.compile(

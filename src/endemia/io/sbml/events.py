@@ -10,7 +10,7 @@ from endemia.io.sbml.documents import unsupported
 from endemia.io.sbml.mathml import TIME, ZERO, call, times
 from endemia.io.sbml.roles import Roles, T
 from endemia.ir.expression import Expr, Name, Number, Operation, apply, names_in, signed_terms, walk
-from endemia.model import parts
+from endemia.model import statements
 
 _INSTANT = 1e-9
 _MIRRORED = {"<": ">", "<=": ">=", "==": "=="}
@@ -24,16 +24,16 @@ class _Timing:
     guard: Expr | None = None  # without which it does nothing
 
 
-def events_of(roles: Roles, names: dict[str, str]) -> list[parts.Event]:
+def events_of(roles: Roles, names: dict[str, str]) -> list[statements.Event]:
     """`names` has the names of moves, by the event's id."""
     groups = ([event for event in roles.contents.events if event.is_imposed == first] for first in (True, False))
     return [part for events in groups for part in _in_order(events, roles, names)]
 
 
-def _in_order(events: list[Event], roles: Roles, names: dict[str, str]) -> list[parts.Event]:
+def _in_order(events: list[Event], roles: Roles, names: dict[str, str]) -> list[statements.Event]:
     timed = [_timed(event, roles) for event in sorted(events, key=_urgency)]
-    noting: list[parts.Event] = []
-    acting: list[parts.Event] = []
+    noting: list[statements.Event] = []
+    acting: list[statements.Event] = []
     for at, (event, timings) in enumerate(timed):
         before = {target for other, theirs in timed[:at] if _may_meet(timings, theirs) for target in other.assignments}
         if not event.is_persistent and before & roles.inputs([event.trigger]):
@@ -43,7 +43,9 @@ def _in_order(events: list[Event], roles: Roles, names: dict[str, str]) -> list[
         for timing in timings:
             for found, chosen in ((noting if is_stale else acting, notes), (acting, actions)):
                 found += (
-                    parts.Event(timing.kind, timing.trigger, _guarded(action, timing), timing.first, note=event.note)
+                    statements.Event(
+                        timing.kind, timing.trigger, _guarded(action, timing), timing.first, note=event.note
+                    )
                     for action in chosen
                 )
     return noting + acting
@@ -162,7 +164,7 @@ def _is_smooth(comparison: Expr, roles: Roles) -> bool:
 
 def _actions(
     event: Event, roles: Roles, name: str | None, is_stale: bool
-) -> tuple[list[parts.Flow | parts.Definition], list[parts.Flow | parts.Definition]]:
+) -> tuple[list[statements.Flow | statements.Definition], list[statements.Flow | statements.Definition]]:
     """Those that note the new values, where no order of setting them would do; and those that set them."""
     values = {target: times(value, roles.scale(target)) for target, value in event.assignments.items()}
     for target in values:
@@ -177,16 +179,16 @@ def _actions(
     except CycleError:
         order = []
     if order:
-        return [], [parts.Definition(roles.name(target), roles.now(values[target])) for target in order]
+        return [], [statements.Definition(roles.name(target), roles.now(values[target])) for target in order]
     spares = {target: roles.fresh(f"{target}_new") for target in values}
     roles.parameters |= dict.fromkeys(spares.values(), ZERO)
     return (
-        [parts.Definition(spare, roles.now(values[target])) for target, spare in spares.items()],
-        [parts.Definition(roles.name(target), Name(spare)) for target, spare in spares.items()],
+        [statements.Definition(spare, roles.now(values[target])) for target, spare in spares.items()],
+        [statements.Definition(roles.name(target), Name(spare)) for target, spare in spares.items()],
     )
 
 
-def _move(values: dict[str, Expr], roles: Roles, name: str | None) -> parts.Flow | None:
+def _move(values: dict[str, Expr], roles: Roles, name: str | None) -> statements.Flow | None:
     """What one species loses and another gains. A lone gain or loss is a move only if it has a name."""
     ends: dict[str, str] = {}
     amounts = set()
@@ -198,12 +200,14 @@ def _move(values: dict[str, Expr], roles: Roles, name: str | None) -> parts.Flow
                     amounts.add(amount)
     if len(ends) != len(values) or len(amounts) != 1 or (len(ends) == 1 and not name):
         return None
-    return parts.Flow(ends.get("-"), ends.get("+"), roles.now(amounts.pop()), name=name)
+    return statements.Flow(ends.get("-"), ends.get("+"), roles.now(amounts.pop()), name=name)
 
 
-def _guarded(action: parts.Flow | parts.Definition, timing: _Timing) -> parts.Flow | parts.Definition:
+def _guarded(
+    action: statements.Flow | statements.Definition, timing: _Timing
+) -> statements.Flow | statements.Definition:
     if timing.guard is None:
         return action
-    if isinstance(action, parts.Flow):
+    if isinstance(action, statements.Flow):
         return replace(action, rate=call("if", timing.guard, action.rate, ZERO))
     return replace(action, formula=call("if", timing.guard, action.formula, Name(action.name)))

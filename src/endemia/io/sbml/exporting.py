@@ -15,26 +15,19 @@ from endemia.io.sbml.annotation import Remarks
 from endemia.io.sbml.documents import not_in_sbml, read_document
 from endemia.io.sbml.mathml import ONE, ZERO, MathWriter, times, without
 from endemia.io.tables.settings import OF_A_FILE
-from endemia.ir.expression import (
-    Expr,
-    Name,
-    Number,
-    calls_in,
-    names_in,
-    substitute,
-    sum_of,
-)
+from endemia.ir.expression import Expr, Name, Number, calls_in, names_in, substitute, sum_of
 from endemia.ir.printing import formula_text
 from endemia.language.writer import data_text, observation_text, prior_text
-from endemia.model.definition import LISTS, Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.histories import entered_before
-from endemia.model.parts import Definition, Event, Flow
+from endemia.model.declarations import LISTS
+from endemia.model.definition import Model
+from endemia.model.initial_conditions import reset_parameters, time_value
+from endemia.model.lowering import dependency_order, needs_of, reachable
 from endemia.model.reactions import as_reaction, by_reaction
-from endemia.model.setup import dependency_order, needs_of, reachable
-from endemia.model.sojourns import transfers_of
+from endemia.model.sojourn_times import transfers_of
+from endemia.model.statements import Definition, Event, Flow
 from endemia.model.system import system_of
-from endemia.model.timing import reset_parameters, time_value
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.histories import entered_before
 from endemia.units import DAYS_IN
 
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -317,7 +310,7 @@ def _in_stages(model: Model) -> Model:
     between = [flow for flow in model.flows if flow in transfers]
     model = replace(model, flows=tuple(flow for flow in model.flows if flow not in transfers)) if between else model
     counts = {}
-    for stay in [flow for flow in model.flows if flow.is_stay]:
+    for stay in [flow for flow in model.flows if flow.is_sojourn]:
         if stay.shape is None:
             mend = "An Erlang stay can be exported, and comes near it: after erlang(20, LENGTH)"
             raise not_in_sbml(f"the fixed stay of '{stay.label}'", mend)
@@ -359,10 +352,10 @@ def _with_stages(model: Model, state: str, count: int) -> Model:
     for flow in map(entering, model.flows):
         if flow.source != state:
             flows.append(flow)
-        elif flow.is_stay:
+        elif flow.is_sojourn:
             speed = Number(count) / flow.rate if count > 1 else ONE / flow.rate
             flows += [Flow(a, b, speed, True) for a, b in pairwise(stages)]
-            flows.append(replace(flow, source=stages[-1], rate=speed, per_capita=True, is_stay=False, shape=None))
+            flows.append(replace(flow, source=stages[-1], rate=speed, per_capita=True, is_sojourn=False, shape=None))
         else:
             flows += [replace(flow, source=stage, rate=_per_head(flow), per_capita=True) for stage in stages]
     states = []

@@ -21,9 +21,10 @@ from endemia.ir.expression import Expr, Name, Operation, names_in, signed_terms,
 from endemia.ir.printing import formula_text
 from endemia.language.parser import parse_file
 from endemia.language.writer import event_text, flow_lines, volume_lines
-from endemia.model.definition import Model, as_start
-from endemia.model.parts import Flow
+from endemia.model.definition import Model
+from endemia.model.formula_parser import as_start
 from endemia.model.reactions import moves_of, reaction_flows
+from endemia.model.statements import Flow
 from endemia.units import DAYS_IN
 
 _OWN_CODES = ("E320", "E321", "E322")

@@ -8,7 +8,7 @@ from endemia.io.sbml.contents import Contents, Symbol
 from endemia.io.sbml.documents import invalid, too_large, unsupported
 from endemia.io.sbml.mathml import ONE, PI, START, TIME, ZERO, over, times, without
 from endemia.ir.expression import Expr, Name, Number, Operation, as_expr, calls_in, names_in, rewrite, walk
-from endemia.model.parts import Definition
+from endemia.model.statements import Definition
 
 T = Name("t")
 RESERVED = ("t", "not")

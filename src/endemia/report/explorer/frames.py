@@ -13,12 +13,13 @@ from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.diagnostics import Diagnostic
 from endemia.errors import EndemiaError
-from endemia.model.definition import Formula, Model
-from endemia.model.dynamics import dynamics_of
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula
 from endemia.model.system import system_of
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Pairing, Subject
 from endemia.results import Array
 from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
 from endemia.systems.integration.times import even_times, survey_times, time_on_the_clock

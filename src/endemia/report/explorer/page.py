@@ -19,7 +19,7 @@ from endemia.analysis.equilibria import Equilibria, equilibria
 from endemia.bifurcation.diagram import Diagram
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
-from endemia.model.definition import Formula
+from endemia.model.formula_parser import Formula
 from endemia.report.explorer.background import Helper, Lane, Order, traced
 from endemia.report.explorer.feed import Feed, Text
 from endemia.report.explorer.frames import LATER, Frame, Frames

@@ -13,7 +13,8 @@ from endemia.errors import InputError
 from endemia.extras import needed
 from endemia.io.model_files import load
 from endemia.io.tables import grids
-from endemia.model.definition import Formula, Model
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula
 from endemia.report.explorer.background import Helper, Lane
 from endemia.report.explorer.subject import Source
 

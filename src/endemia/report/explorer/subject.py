@@ -23,14 +23,14 @@ from endemia.io.tables.selection import GivenWhere, where_of
 from endemia.io.tables.settings import OF_A_TABLE, Given, settings_of
 from endemia.ir.expression import names_in
 from endemia.language.writer import tables_of
-from endemia.model.checks import with_columns_quoted
-from endemia.model.coverage import last_covered
-from endemia.model.definition import Formula, Model
-from endemia.model.groups import by_base
-from endemia.model.parts import Observation
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula
+from endemia.model.statements import Observation
+from endemia.model.strata import by_base
 from endemia.model.system import system_of
+from endemia.model.validation import with_columns_quoted
 from endemia.results import Array
-from endemia.structure.forcing import averaged, is_forced
+from endemia.structure.forcing import averaged, is_forced, last_covered
 from endemia.structure.infection import infection
 from endemia.systems.integration.times import even_times, survey_times, time_on_the_clock
 from endemia.systems.periodic.poincare_map import PoincareMap

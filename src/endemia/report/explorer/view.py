@@ -9,7 +9,7 @@ from bokeh.models.widgets.groups import CheckboxGroup
 from bokeh.models.widgets.inputs import AutocompleteInput, Select, TextInput
 from bokeh.models.widgets.sliders import Slider
 
-from endemia.model.definition import Formula
+from endemia.model.formula_parser import Formula
 from endemia.report.excerpt import some_of
 from endemia.report.explorer.charts import Bifurcation, Chart, DataChart, PhasePlane, TimeCourse
 from endemia.report.explorer.feed import Feed, Text

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
 from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.results import Array
 from endemia.systems.continuum.balance import AlongAge

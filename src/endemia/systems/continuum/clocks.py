@@ -13,8 +13,8 @@ import numpy as np
 
 from endemia.ir.graph import per_head, total
 from endemia.ir.interpreter import evaluate
-from endemia.model.continuum import Clock
 from endemia.model.definition import Model
+from endemia.model.statements import Clock
 from endemia.model.system import system_of
 from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.results import Array

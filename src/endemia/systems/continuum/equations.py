@@ -13,16 +13,14 @@ import numpy as np
 
 from endemia.ir import graph
 from endemia.ir.expression import Call, Expr, Name, Text, walk
-from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, in_order, node, replaced, select
-from endemia.model import continuum
-from endemia.model.continuum_checks import loose_names
+from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, in_order, node, replaced, select, smaller
+from endemia.model.continuum import constant_value, limits, loose_names, mortality_of, year_of
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.extents import constant_value, limits, mortality_of, year_of
-from endemia.model.lowering import lower, smaller
-from endemia.model.parts import Event, Flow
-from endemia.model.setup import dependency_order
-from endemia.model.sojourns import is_between_strata, transfers_of
-from endemia.model.system import per_model, system_of
+from endemia.model.lowering import dependency_order, lower
+from endemia.model.sojourn_times import is_between_strata, transfers_of
+from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Event, Flow
+from endemia.model.system import system_of
 from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array, Mask
 from endemia.structure.infection import infection
@@ -89,7 +87,7 @@ class Equations:
             since_start = smaller(TIME - self.system.start_time, constant(stages.times[-1]))
             times = (*map(constant, stages.times), since_start)
             return Block(range(first, first + len(times)), stages.moving, stages.entry, times, stages.mesh)
-        stay = next((flow for flow in self.model.flows if flow.is_stay and flow.source == name), None)
+        stay = next((flow for flow in self.model.flows if flow.is_sojourn and flow.source == name), None)
         size = round(constant_value(self.model, stay.shape)) if stay and stay.shape is not None else 1
         onward = np.eye(size, k=-1) - np.diag(np.arange(size) < size - 1)
         speed = size / constant_value(self.model, stay.rate) if stay else 0.0
@@ -112,7 +110,7 @@ class Equations:
         scope |= {clock.name: graph.parameter(clock.name) for clock in self.continuum.clocks}
         if extent := self.continuum.extent:
             scope |= {extent.name: PLACE, extent.own_name: OWN_PLACE}
-        return {continuum.SURVIVAL: SURVIVAL} | scope
+        return {SURVIVAL_NAME: SURVIVAL} | scope
 
     def _sum(self, rows: range) -> Node:
         return graph.total(self.rows[row] for row in rows)
@@ -120,7 +118,7 @@ class Equations:
     def lower(self, formula: Expr) -> Node:
         known: dict[Expr, Node] = {}
         for part in reversed(list(walk(formula))):
-            if isinstance(part, Call) and part.head in continuum.INTEGRALS:
+            if isinstance(part, Call) and part.head in INTEGRALS:
                 args = [lower(arg, self.scope, self.model, known) for arg in part.args if not isinstance(arg, Text)]
                 known[part] = self._integral(part, args)
         return lower(formula, self.scope, self.model, known)
@@ -154,7 +152,7 @@ class Equations:
 
     def _flow(self, flow: Flow, is_new: bool) -> list[Channel]:
         rows = self.blocks[flow.source].rows if flow.source else range(0)
-        if flow.is_stay:
+        if flow.is_sojourn:
             rates = {rows[-1]: self.rows[rows[-1]] * (len(rows) / constant_value(self.model, flow.rate))}
         elif flow.source and len(rows) > 1:
             rates = dict(zip(rows, self._by_row(flow.source, self.per_head(flow)), strict=True))

@@ -11,8 +11,8 @@ import numpy as np
 from endemia.analysis.equilibria import Equilibria
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
 from endemia.prose import listed, number
 from endemia.results import Array, Result, fields_of
 from endemia.systems.continuum.balance import AlongAge, InPlace

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
 from endemia.results import Array
 from endemia.systems.continuum.balance import InPlace
 from endemia.systems.continuum.equations import equations_of

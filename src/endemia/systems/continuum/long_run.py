@@ -5,17 +5,17 @@ from dataclasses import replace
 from endemia.analysis.last_event import require_limits, undecided
 from endemia.analysis.long_run import LongRun
 from endemia.diagnostics import Code, Diagnostic
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
 from endemia.structure.forcing import is_forced
-from endemia.structure.last_change import (
+from endemia.structure.populations import populations
+from endemia.structure.restarting import (
     changes_after_start,
     last_change,
     last_timed_event,
     starting_at,
     with_series_held,
 )
-from endemia.structure.populations import populations
 from endemia.systems.continuum.equations import equations_of
 from endemia.systems.continuum.equilibria import steady_profiles
 from endemia.systems.continuum.run import simulate

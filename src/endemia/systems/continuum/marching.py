@@ -10,8 +10,8 @@ from scipy.integrate import LSODA
 
 from endemia.errors import ComputationError, InputError
 from endemia.ir.graph import TIME
-from endemia.model.parts import Event
-from endemia.model.timing import time_value
+from endemia.model.initial_conditions import time_value
+from endemia.model.statements import Event
 from endemia.numerics.radau_mesh import Mesh
 from endemia.progress import Progress
 from endemia.prose import moment

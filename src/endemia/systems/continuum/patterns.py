@@ -7,8 +7,8 @@ import numpy as np
 
 from endemia.analysis.equilibria import Equilibria, Equilibrium, equilibria
 from endemia.diagnostics import Code, Diagnostic
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
 from endemia.numerics.radau_mesh import Mesh
 from endemia.prose import number
 from endemia.results import Array

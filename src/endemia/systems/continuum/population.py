@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from endemia.errors import InputError
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
 from endemia.numerics.digraphs import reached
 from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.prose import number

@@ -9,7 +9,7 @@ import numpy as np
 from endemia.errors import InputError
 from endemia.ir.graph import TIME, Node
 from endemia.ir.interpreter import evaluate
-from endemia.model.extents import diffusion_of
+from endemia.model.continuum import diffusion_of
 from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array
 from endemia.systems.continuum.equations import Channel, Equations

@@ -11,8 +11,8 @@ from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.analysis.type_numbers import TypeNumber
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
 from endemia.prose import number
 from endemia.systems.continuum.cautions import steady_cautions
 from endemia.systems.continuum.contributions import contributions

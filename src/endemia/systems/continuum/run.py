@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError, suggest
-from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
 from endemia.numerics.radau_mesh import Mesh
 from endemia.progress import Progress
 from endemia.prose import listed, moment, number, percent
 from endemia.results import Array, Result, fields_of
+from endemia.structure.forcing import require_covered
 from endemia.structure.interpretation import Population
 from endemia.systems.continuum.cautions import continuum_cautions
 from endemia.systems.continuum.cells import age_cells, are_multiples, halved, top_of

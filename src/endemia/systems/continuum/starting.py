@@ -4,9 +4,9 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.expression import Number
+from endemia.model.continuum import constant_value
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.extents import constant_value
-from endemia.model.system import per_model
 from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array
 from endemia.systems.continuum.equations import equations_of

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from endemia.ir.graph import in_order
-from endemia.model.at_a_point import at_a_point
+from endemia.model.continuum import at_a_point
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import per_model
 from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array
 from endemia.systems.continuum.equations import equations_of

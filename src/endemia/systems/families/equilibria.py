@@ -7,13 +7,13 @@ import numpy as np
 from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import TIME, replaced
 from endemia.kernels.pointwise import pointwise
-from endemia.model.dynamics import Setting, dynamics_of
 from endemia.model.system import TRACE, system_of
 from endemia.numerics.digraphs import reached, strong_components
 from endemia.numerics.eigenvalues import Spectrum
 from endemia.progress import spend
 from endemia.results import Array, Mask
 from endemia.structure.conservation import conserved_in_both
+from endemia.structure.dynamics import Setting, dynamics_of
 from endemia.structure.forcing import lasting
 from endemia.structure.infection import infection
 from endemia.systems.families.cycles import CycleFamily, PoincareMaps

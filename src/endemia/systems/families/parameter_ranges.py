@@ -12,9 +12,10 @@ from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
 from endemia.ir.expression import Name, names_in
 from endemia.ir.graph import Node, in_order, parameter
-from endemia.model.checks import check_formula, require
-from endemia.model.definition import Formula, Model
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula
 from endemia.model.system import system_of
+from endemia.model.validation import check_formula, require
 from endemia.prose import listed, number
 from endemia.results import Array
 from endemia.structure.proportions import diluted

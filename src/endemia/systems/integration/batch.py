@@ -6,9 +6,9 @@ from endemia.errors import EndemiaError
 from endemia.kernels.feeder import Order, feeder
 from endemia.kernels.jit import address, vector_width
 from endemia.kernels.lanes import kernel_for
-from endemia.model.coverage import require_covered
-from endemia.model.dynamics import Dynamics, Setting
 from endemia.results import Array
+from endemia.structure.dynamics import Dynamics, Setting
+from endemia.structure.forcing import require_covered
 from endemia.systems.integration.course import Course, run_course
 from endemia.systems.integration.extinction import TINY, divisors, dying
 from endemia.systems.integration.integrator import LOCAL_SHARE
@@ -22,7 +22,7 @@ _LONGEST_RUN, _BETWEEN_PAUSES = 5_000_000, 5_000_000
 def fits_on_lanes(dynamics: Dynamics, program: Program) -> bool:
     """Events, fixed stays and histories need Python between steps."""
     has_history = dynamics.system.stays and dynamics.model.histories
-    return not (program.jumps or dynamics.waits or program.problem.delays or has_history)
+    return not (program.jumps or dynamics.fixed_sojourns or program.problem.delays or has_history)
 
 
 class Batch:

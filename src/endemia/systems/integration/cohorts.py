@@ -8,9 +8,9 @@ from itertools import accumulate
 import numpy as np
 
 from endemia.ir.graph import ZERO
-from endemia.model.dynamics import LIFT, MOST_EXPOSURE, Dynamics, JointWait, Setting, Wait
-from endemia.model.sojourns import dense
+from endemia.model.sojourn_times import dense
 from endemia.results import Array
+from endemia.structure.dynamics import LIFT, MOST_EXPOSURE, Dynamics, FixedSojourn, LinkedFixedSojourn, Setting
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class _Cohort:
 class Cohorts:
     """Those of one fixed stay. The methods that take a state change it in place."""
 
-    def __init__(self, dynamics: Dynamics, wait: Wait, setting: Setting) -> None:
+    def __init__(self, dynamics: Dynamics, wait: FixedSojourn, setting: Setting) -> None:
         self.wait, self._start = wait, setting.time
         hazard = wait.hazard if wait.exposure is None else ZERO
         self._length, self._hazard = dynamics.constants([wait.stay.length, hazard], setting).tolist()
@@ -102,9 +102,9 @@ class JointCohorts:
     since then is exactly `through`.
     """
 
-    def __init__(self, dynamics: Dynamics, joint: JointWait, setting: Setting, state: Array) -> None:
+    def __init__(self, dynamics: Dynamics, joint: LinkedFixedSojourn, setting: Setting, state: Array) -> None:
         self._joint, self._own = joint, list(joint.sojourn.rows)
-        recent, positions = {wait.stay.state: wait.recent for wait in dynamics.waits}, dynamics.positions
+        recent, positions = {wait.stay.state: wait.recent for wait in dynamics.fixed_sojourns}, dynamics.positions
         self._recent = [recent[own] for own in self._own]
         self._length = float(dynamics.constants([joint.length], setting)[0])
         self._start, self._cut, self._rounds = setting.time, setting.time, 0
@@ -186,7 +186,7 @@ class JointCohorts:
 def cohorts_of(dynamics: Dynamics, setting: Setting, state: Array) -> dict[int, Cohorts | JointCohorts]:
     """By state. The strata of one sojourn share theirs."""
     found: dict[int, Cohorts | JointCohorts] = {}
-    for joint in dynamics.joint_waits:
+    for joint in dynamics.linked_fixed_sojourns:
         found |= dict.fromkeys(joint.sojourn.rows, JointCohorts(dynamics, joint, setting, state))
-    alone = (wait for wait in dynamics.waits if wait.stay.state not in found)
+    alone = (wait for wait in dynamics.fixed_sojourns if wait.stay.state not in found)
     return found | {wait.stay.state: Cohorts(dynamics, wait, setting) for wait in alone}

@@ -12,13 +12,13 @@ from endemia.ir.graph import ZERO
 from endemia.kernels.layout import Slot
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.kernels.problem import Problem
-from endemia.model.coverage import require_covered
-from endemia.model.dynamics import Dynamics, Setting
-from endemia.model.histories import placed
-from endemia.model.jumps import Jump
-from endemia.model.parts import Flow
-from endemia.model.sojourns import transfers_of
+from endemia.model.sojourn_times import transfers_of
+from endemia.model.statements import Flow
 from endemia.results import Array
+from endemia.structure.dynamics import Dynamics, Setting
+from endemia.structure.events import Jump
+from endemia.structure.forcing import require_covered
+from endemia.structure.histories import placed
 from endemia.systems.integration import extinction, failures
 from endemia.systems.integration.cohorts import JointCohorts, cohorts_of
 from endemia.systems.integration.integrator import Integrator

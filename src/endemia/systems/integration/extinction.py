@@ -14,12 +14,13 @@ from endemia.ir import graph
 from endemia.ir.graph import Node, in_order
 from endemia.ir.interpreter import ABSORBING
 from endemia.kernels.problem import Problem
-from endemia.model.compact import shortened
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import Dynamics, dynamics_of
-from endemia.model.system import per_model, system_of
+from endemia.model.strata_summary import shortened
+from endemia.model.system import system_of
 from endemia.results import Array, Mask
 from endemia.structure.conservation import conservation
+from endemia.structure.dynamics import Dynamics, dynamics_of
 from endemia.structure.populations import populations
 
 TINY = 1e-140  # the product of two such numbers is about to underflow

@@ -8,11 +8,11 @@ from endemia.ir.interpreter import evaluate
 from endemia.ir.printing import formula_text
 from endemia.kernels.lanes import Lanes
 from endemia.kernels.layout import Slot, Status
-from endemia.model.dynamics import Dynamics
-from endemia.model.parts import Event, Flow
 from endemia.model.spelling import split_at
+from endemia.model.statements import Event, Flow
 from endemia.prose import moment
 from endemia.results import Array
+from endemia.structure.dynamics import Dynamics
 
 _GUARD = "Look for a division by zero, or the root or logarithm of a negative number; if() can guard against it."
 

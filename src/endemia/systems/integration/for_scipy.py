@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from endemia.errors import InputError
 from endemia.ir.derivatives import jacobian
 from endemia.kernels.pointwise import Pointwise, pointwise
-from endemia.model.coverage import require_covered
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
 from endemia.prose import listed
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.forcing import require_covered
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,7 +96,7 @@ def _obstacle(model: Model) -> str | None:
     if model.events:
         return "events make it jump"
     dynamics = dynamics_of(model)
-    if dynamics.delays or dynamics.waits:
+    if dynamics.delays or dynamics.fixed_sojourns:
         return "a delay or a fixed stay makes it depend on its past"
     if dynamics.system.stays and model.histories:
         return "a history places people within a stay"

@@ -10,9 +10,9 @@ from endemia.kernels.layout import Slot, Status
 from endemia.kernels.pointwise import pointwise
 from endemia.kernels.problem import Guard, Problem
 from endemia.kernels.step_size import SMALLEST
-from endemia.model.dynamics import Dynamics, Setting
 from endemia.prose import moment
 from endemia.results import Array
+from endemia.structure.dynamics import Dynamics, Setting
 from endemia.systems.integration import failures
 from endemia.systems.integration.sliding import pushes, sliding, slippery, watchful
 

@@ -8,12 +8,13 @@ import numpy as np
 from endemia.ir import graph
 from endemia.ir.graph import Node, in_order, switches_in
 from endemia.kernels.problem import Problem
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import Dynamics, dynamics_of
-from endemia.model.jumps import Jump, jumps_of
-from endemia.model.parts import Flow
-from endemia.model.system import net_changes, per_model
+from endemia.model.statements import Flow
+from endemia.model.system import net_changes
 from endemia.results import Mask
+from endemia.structure.dynamics import Dynamics, dynamics_of
+from endemia.structure.events import Jump, jumps_of
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ def program_of(
 ) -> Program:
     """Each count is of some flows, given by their positions among the model's flows and then its events."""
     flows, jumps = len(dynamics.model.flows), jumps_of(dynamics)
-    spent = [joint.is_spent for joint in dynamics.joint_waits if joint.lately]
+    spent = [joint.is_spent for joint in dynamics.linked_fixed_sojourns if joint.lately]
     problem = Problem(
         tuple(dynamics.states),
         dynamics.derivatives,
@@ -45,7 +46,7 @@ def program_of(
 
 def rising(dynamics: Dynamics, states: Mask) -> Node:
     """The condition that the sum of these states grows. Flows among them are left out, with their rounding error."""
-    if dynamics.model.is_discrete or dynamics.waits:
+    if dynamics.model.is_discrete or dynamics.fixed_sojourns:
         is_map = dynamics.model.is_discrete
         change = graph.total(dynamics.derivatives[at] - dynamics.states[at] * is_map for at in np.flatnonzero(states))
     else:

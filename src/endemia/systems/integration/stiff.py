@@ -15,10 +15,10 @@ from endemia.kernels.layout import Slot, Status
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.kernels.problem import Problem
 from endemia.kernels.step_size import SMALLEST
-from endemia.model.dynamics import Dynamics
 from endemia.numerics import digraphs
 from endemia.prose import moment
 from endemia.results import Array
+from endemia.structure.dynamics import Dynamics
 from endemia.systems.integration import failures
 from endemia.systems.integration.switch_times import switch_times
 

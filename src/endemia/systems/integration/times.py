@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from endemia import limits
 from endemia.errors import InputError
-from endemia.model.checks import check_formula
-from endemia.model.definition import Formula, Model, as_start
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula, as_start
 from endemia.model.system import system_of
+from endemia.model.validation import check_formula
 from endemia.prose import number
 from endemia.results import Array
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from endemia.errors import InputError, clash
 from endemia.ir.graph import ZERO
-from endemia.model.dynamics import Dynamics, Setting
-from endemia.model.jumps import Jump
+from endemia.structure.dynamics import Dynamics, Setting
+from endemia.structure.events import Jump
 
 MOST_EVENTS, MOST_AT_ONCE = 1_000_000, 1000
 

@@ -11,15 +11,15 @@ from endemia import limits
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError, suggest
 from endemia.ir.graph import in_order
-from endemia.model.compact import totals
 from endemia.model.continuum import or_on_a_continuum
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.groups import by_base, element_names, split_name
-from endemia.model.system import per_model
+from endemia.model.strata import by_base, element_names, split_name
+from endemia.model.strata_summary import totals
 from endemia.prose import listed, moment, number
 from endemia.results import Array, Result, fields_of
 from endemia.structure.cautions import cautions
+from endemia.structure.dynamics import dynamics_of
 from endemia.systems.integration.course import run_course
 from endemia.systems.integration.program import whole_program
 from endemia.systems.integration.times import output_times

@@ -4,12 +4,12 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.kernels.step_size import SMALLEST
-from endemia.model.compact import shortened
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
+from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.prose import moment
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.populations import people_per_unit
 from endemia.systems.integration.course import run_course

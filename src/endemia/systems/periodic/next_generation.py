@@ -10,13 +10,14 @@ import numpy as np
 
 from endemia.errors import ComputationError
 from endemia.ir.interpreter import ABSORBING
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import dynamics_of
-from endemia.model.system import TRACE, per_model, system_of
+from endemia.model.system import TRACE, system_of
 from endemia.numerics.digraphs import strong_components
 from endemia.prose import listed
 from endemia.results import Array, Mask
 from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.systems.periodic.attractor import attractor

@@ -11,11 +11,12 @@ from endemia.ir import graph
 from endemia.ir.derivatives import tangents
 from endemia.ir.graph import Node, node, select, switches_in
 from endemia.kernels.problem import Problem
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import Setting
-from endemia.model.system import TRACE, net_changes, per_model
+from endemia.model.system import TRACE, net_changes
 from endemia.numerics.digraphs import reaches
 from endemia.results import Array, Mask
+from endemia.structure.dynamics import Setting
 from endemia.structure.forcing import averaged, forcing
 from endemia.structure.infection import infection
 from endemia.structure.probe import Probe

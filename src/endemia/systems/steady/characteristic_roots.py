@@ -17,16 +17,17 @@ from endemia.ir.expression import calls_in
 from endemia.ir.graph import TIME, Node
 from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.kernels.pointwise import Pointwise, pointwise
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.dynamics import LIFT, START, Dynamics, JointWait, Setting, dynamics_of
-from endemia.model.sojourns import Sojourn, dense
-from endemia.model.system import TRACE, per_model
+from endemia.model.sojourn_times import LinkedSojourn, dense
+from endemia.model.system import TRACE
 from endemia.numerics.digraphs import strong_components
 from endemia.numerics.eigenvalues import Spectrum, least_stable_first, spectrum
 from endemia.numerics.newton import Outcome, Rows, Step, newton, newton_batch, solve_each
 from endemia.numerics.tolerances import REAL_EIGENVALUE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.dynamics import LIFT, START, Dynamics, LinkedFixedSojourn, Setting, dynamics_of
 from endemia.structure.forcing import lasting
 from endemia.structure.infection import infection
 
@@ -123,7 +124,7 @@ def require_settled_totals(model: Model) -> None:
 def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, dict[int, float], Array]:
     """The solver's states and then its delayed values; the hazard in each stay; and the slopes of what they drive."""
     dynamics = dynamics_of(lasting(model))
-    size, setting = len(dynamics.states), dynamics.with_chances(setting)
+    size, setting = len(dynamics.states), dynamics.with_probabilities(setting)
     parameters = np.where([part is START for part in dynamics.parameters], -np.inf, setting.parameters)
     inside = np.where(state == 0, TRACE * dynamics.system.size, state)
     inputs = dict(
@@ -139,12 +140,14 @@ def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, d
         hazards[stay.state], length = map(float, evaluate([stay.hazard, stay.length], inputs))
         shares = (1 + hazards[stay.state] * length / (stay.stages or 1)) ** -np.arange(stay.stages or 1.0)
         point[dynamics.stages[stay.state]] = inside[stay.state] * shares / shares.sum()
-    for sojourn in dynamics.system.sojourns:
+    for sojourn in dynamics.system.linked_sojourns:
         _place_strata(dynamics, sojourn, inputs, point)
     lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
     # An exposure keeps growing. It is taken as zero now, and so as less than that a lag ago.
     drifts = {
-        dynamics.states[wait.exposure]: hazards[wait.stay.state] for wait in dynamics.waits if wait.exposure is not None
+        dynamics.states[wait.exposure]: hazards[wait.stay.state]
+        for wait in dynamics.fixed_sojourns
+        if wait.exposure is not None
     }
     for _ in range(len(lags) + 1):
         values = _compiled(model)(setting.time, point, parameters)
@@ -152,7 +155,7 @@ def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, d
     return point, hazards, values[len(lags) :].reshape(len(point), -1)
 
 
-def _place_strata(dynamics: Dynamics, sojourn: Sojourn, inputs: dict[Node, Any], point: Array) -> None:
+def _place_strata(dynamics: Dynamics, sojourn: LinkedSojourn, inputs: dict[Node, Any], point: Array) -> None:
     """Fill in the stages of a sojourn, or its chances of getting through where those are states."""
     from scipy.linalg import expm
 
@@ -165,13 +168,15 @@ def _place_strata(dynamics: Dynamics, sojourn: Sojourn, inputs: dict[Node, Any],
         powers = np.array([np.linalg.matrix_power(onward, stage) for stage in range(sojourn.stages)])
         first = np.linalg.solve(powers.sum(axis=0), [inputs[state] for state in states])
         point[[dynamics.stages[state] for state in sojourn.rows]] = (powers @ first).T
-    for joint in (joint for joint in dynamics.joint_waits if joint.sojourn is sojourn and joint.lately):
+    for joint in (joint for joint in dynamics.linked_fixed_sojourns if joint.sojourn is sojourn and joint.lately):
         chances, positions = expm(generator * lengths[0]), dynamics.positions
         for entry, state in joint.through.items():
             point[positions[state]] = chances[entry] + LIFT
 
 
-def _distributed(dynamics: Dynamics, joint: JointWait, setting: Setting, point: Array, matrix: Array) -> Distributed:
+def _distributed(
+    dynamics: Dynamics, joint: LinkedFixedSojourn, setting: Setting, point: Array, matrix: Array
+) -> Distributed:
     """A change dA in the generator at the age s changes the chances of getting through by e^(As) dA e^(A(L - s)).
 
     The equations of those chances would bring in a spurious root for each, too ill-conditioned to be removed.
@@ -203,12 +208,14 @@ def linearised(model: Model, state: Array, kept: Conservation | None, setting: S
     setting, size = setting or dynamics.setting(), len(dynamics.states)
     point, hazards, matrix = steady_point(model, state, setting)
     lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
-    exposures = [wait.exposure for wait in dynamics.waits if wait.exposure is not None]
+    exposures = [wait.exposure for wait in dynamics.fixed_sojourns if wait.exposure is not None]
     matrix = np.where(np.abs(matrix) < 1e-60 * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
-    joints = [joint for joint in dynamics.joint_waits if any(rate.has_state for rate in joint.generator.values())]
+    joints = [
+        joint for joint in dynamics.linked_fixed_sojourns if any(rate.has_state for rate in joint.generator.values())
+    ]
     distributed = tuple(_distributed(dynamics, joint, setting, point, matrix) for joint in joints if kept is not None)
     whole = Linearisation(matrix, np.concatenate([np.full(size, np.nan), lags]), (), distributed)
-    waiting = np.isin(range(size), [wait.stay.state for wait in dynamics.waits])
+    waiting = np.isin(range(size), [wait.stay.state for wait in dynamics.fixed_sojourns])
     if kept is None:
         chosen, zeros = dynamics.spread(infection(model).infected), 0
         chosen &= waiting | matrix[np.append(chosen, lags > 0), :size].any(axis=0)
@@ -218,9 +225,9 @@ def linearised(model: Model, state: Array, kept: Conservation | None, setting: S
             len(kept.totals) + len(exposures),
         )
     spurious = [0j] * zeros
-    for joint in dynamics.joint_waits:
+    for joint in dynamics.linked_fixed_sojourns:
         # The equations of its recent arrivals are the generator and their inflow, which does not depend on them.
-        own = [w.recent for w in dynamics.waits if w.stay.state in joint.sojourn.rows and chosen[w.stay.state]]
+        own = [w.recent for w in dynamics.fixed_sojourns if w.stay.state in joint.sojourn.rows and chosen[w.stay.state]]
         spurious += list(spectrum(matrix[np.ix_(own, own)]))
         waiting[list(joint.sojourn.rows)] = False
     spurious += [-hazards[at] for at in np.flatnonzero(waiting & chosen).tolist()]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from endemia.model.definition import Model
-from endemia.model.groups import split_name
+from endemia.model.strata import split_name
 from endemia.results import Array, Mask
 from endemia.structure.infection import infection
 from endemia.systems.steady.next_generation import NextGenerationMatrix

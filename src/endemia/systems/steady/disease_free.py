@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from endemia.ir.graph import in_order
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.system import System, per_model, system_of
+from endemia.model.system import System, system_of
 from endemia.numerics.digraphs import distances, reaches
 from endemia.numerics.eigenvalues import spectrum
 from endemia.prose import listed

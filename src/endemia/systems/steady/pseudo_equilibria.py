@@ -11,12 +11,12 @@ from endemia.ir.graph import TIME, Node, constant, replaced
 from endemia.kernels.pointwise import pointwise
 from endemia.kernels.problem import Problem
 from endemia.model.definition import Model
-from endemia.model.dynamics import Setting, dynamics_of
 from endemia.model.system import system_of
 from endemia.numerics.newton import AT_ROOT, Step, equilibrated, least_squares_step, newton
 from endemia.numerics.tolerances import COARSE_RTOL, EQUAL, ROUNDING
 from endemia.results import Array, Mask
 from endemia.structure.conservation import conservation
+from endemia.structure.dynamics import Setting, dynamics_of
 from endemia.systems.integration.integrator import Integrator
 from endemia.systems.integration.sliding import pushes, sliding, slippery
 from endemia.systems.steady.vector_field import VectorField, stepped

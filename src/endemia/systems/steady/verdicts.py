@@ -1,10 +1,10 @@
 """The eigenvalues of a steady state and what they say, whether time is continuous, delayed or discrete."""
 
 from endemia.model.definition import Model
-from endemia.model.dynamics import Setting, dynamics_of
 from endemia.numerics.eigenvalues import Spectrum, Stability, largest_first, multiplier_stability, spectrum, stability
 from endemia.results import Array
 from endemia.structure.conservation import Conservation
+from endemia.structure.dynamics import Setting, dynamics_of
 from endemia.systems.steady.characteristic_roots import characteristic_roots, linearised
 
 

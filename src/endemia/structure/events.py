@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 from endemia.ir import graph
 from endemia.ir.expression import Expr, Name
-from endemia.ir.graph import ONE, ZERO, Node, node, per_head, select
-from endemia.model.dynamics import LIFT, Dynamics
-from endemia.model.lowering import larger
-from endemia.model.parts import Event, Flow
-from endemia.model.sojourns import acting_together
-from endemia.model.timing import time_node
+from endemia.ir.graph import ONE, ZERO, Node, larger, node, per_head, select
+from endemia.model.initial_conditions import time_node
+from endemia.model.sojourn_times import acting_together
+from endemia.model.statements import Event, Flow
+from endemia.structure.dynamics import LIFT, Dynamics
 
 
 @dataclass(frozen=True)
@@ -37,17 +36,17 @@ def jumps_of(dynamics: Dynamics) -> tuple[Jump, ...]:
 def _followers(dynamics: Dynamics, state: int) -> dict[tuple[str, int], tuple[int, float]]:
     """The states that an event must move along with people, and their lifts, under keys that all strata share."""
     found = {("stage", at): (stage, 0.0) for at, stage in enumerate(dynamics.stages[state])}
-    for wait in (wait for wait in dynamics.waits if wait.stay.state == state):
-        found["recent", 0] = wait.recent, 0.0
-    for joint in (joint for joint in dynamics.joint_waits if state in joint.sojourn.rows):
-        positions, own = dynamics.positions, joint.sojourn.rows[state]
+    for fixed in (fixed for fixed in dynamics.fixed_sojourns if fixed.sojourn.state == state):
+        found["recent", 0] = fixed.recent, 0.0
+    for joint in (joint for joint in dynamics.linked_fixed_sojourns if state in joint.linked.rows):
+        positions, own = dynamics.positions, joint.linked.rows[state]
         for kind, matrix in (("through", joint.through), ("lately", joint.lately)):
             found |= {(kind, column): (positions[part], LIFT) for (row, column), part in matrix.items() if row == own}
     return found
 
 
 def _transferred(dynamics: Dynamics, jumps: Sequence[Jump]) -> tuple[Node, ...]:
-    """The states after moves between strata, in which everyone keeps their place in the stay."""
+    """The states after moves between strata, in which everyone keeps their place in the sojourn."""
     taken, given = dict[tuple[int, float], Node](), dict[int, Node]()
     for jump in jumps:
         assert jump.available is not None
@@ -76,9 +75,9 @@ def _jump(dynamics: Dynamics, event: Event) -> Jump:
             left = ONE - per_head(amount, available)
             for at, lift in _followers(dynamics, source).values():
                 after[at] = _scaled(after[at], left, lift)
-            for wait in dynamics.waits:
-                if wait.stay.state == source and wait.exposure is not None:
-                    after[wait.exposure] -= node("log", larger(left, graph.constant(1e-200)))
+            for fixed in dynamics.fixed_sojourns:
+                if fixed.sojourn.state == source and fixed.exposure is not None:
+                    after[fixed.exposure] -= node("log", larger(left, graph.constant(1e-200)))
         if action.target is not None:
             after[model.state_names.index(action.target)] += amount
     else:

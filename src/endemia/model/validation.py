@@ -1,13 +1,13 @@
-"""Everything that makes a model invalid, found before any computation."""
+"""Validation: everything that makes a model invalid, found before any computation."""
 
 import datetime
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from graphlib import CycleError
 
 from endemia import limits
-from endemia.errors import InputError, Span, suggest
+from endemia.errors import InputError, Span, clash, suggest
 from endemia.ir.expression import (
     FUNCTIONS,
     Call,
@@ -25,37 +25,25 @@ from endemia.ir.expression import (
     names_in,
     walk,
 )
-from endemia.model.continuum import INTEGRALS
-from endemia.model.definition import Model
-from endemia.model.lowering import BUILT_IN_NAMES
-from endemia.model.parts import Observation, Series
-from endemia.model.setup import dependency_order, needs_of
-from endemia.model.sizes import require_modest, require_within
-from endemia.model.system import system_of
-from endemia.model.timing import check_timing, timings
+from endemia.ir.graph import in_order
+from endemia.model.declarations import Declarations
+from endemia.model.initial_conditions import Evaluator, evaluator_of, reset_parameters
+from endemia.model.lowering import BUILT_IN_NAMES, dependency_order, needs_of
+from endemia.model.sizes import require_within
+from endemia.model.sojourn_times import linked_sojourns_of, require_alike, sojourn_times_of, transfers_of
+from endemia.model.statements import INTEGRALS, Definition, Flow, Observation, Series
 from endemia.prose import listed, number
 
 # The least and the most arguments of each.
 DISTRIBUTIONS = {"normal": (1, 2), "lognormal": (1, 2), "poisson": (1, 1), "negbin": (2, 2), "binomial": (2, 2)}
-
-
 PRIORS = {"normal": 2, "lognormal": 2, "uniform": 2, "gamma": 2, "beta": 2, "exponential": 1}
 # The argument that is usually a column of the data, and so needs no quotes there.
 _COLUMN_AT = {"binomial": 0, "normal": 1, "lognormal": 1}
+_MOST_STAGES = 100
 
 
-def checked(model: Model) -> Model:
-    if model.continuum is not None:
-        from endemia.model.continuum_checks import check_continuum
-
-        check_continuum(model)
-        return model
-    check_declarations(model)
-    _check_values(model)
-    return model
-
-
-def check_declarations(model: Model) -> None:
+def validate(model: Declarations) -> None:
+    """Of a model without a continuum."""
     if not model.states:
         raise InputError("E207", "the model has no states", "Declare its compartments: state S = 999, I = 1")
     require_modest(len(model.states), len(model.flows), len(model.events))
@@ -65,7 +53,7 @@ def check_declarations(model: Model) -> None:
         if volume.name in (other.name for other in model.volumes[:at]):
             raise InputError("E202", f"'{volume.name}' has two volumes", "Keep one of the two.", volume.span)
     starts = [definition.formula for definition in (*model.parameters, *model.states, *model.volumes)]
-    for formula in (*starts, model.start, model.population, *model.formulas, *timings(model)):
+    for formula in (*starts, model.start, model.population, *model.formulas, *_timings(model)):
         if isinstance(formula, Expr):
             check_formula(model, formula)
     for parameter in model.parameters:
@@ -76,13 +64,16 @@ def check_declarations(model: Model) -> None:
         raise InputError("E204", "a start date needs a unit of time", "Add a line such as: time days")
     _check_order(model)
     _check_depth(model)
-    check_timing(model)
+    _check_timing(model)
+    _check_values(model)
 
 
-def check_for_fitting(model: Model) -> None:
-    for observation in model.observations:
-        check_observation(model, observation)
-    _check_priors(model)
+def require_modest(states: int, flows: int, events: int, span: Span | None = None) -> None:
+    hint = "Use fewer or smaller groups."
+    require_within(states, limits.STATES, "states", hint, span)
+    require_within(flows, limits.FLOWS, "flows", hint, span)
+    require_within(states * flows, limits.STATES_BY_FLOWS, "pairs of a state and a flow", hint, span)
+    require_within(events, limits.EVENT_LINES, "events", "Use 'every', or a series() of the amounts.", span)
 
 
 def require(name: Name, known: Collection[str], kind: str) -> None:
@@ -91,7 +82,7 @@ def require(name: Name, known: Collection[str], kind: str) -> None:
         raise InputError("E201", f"'{name.name}' is not {kind}", hint, name.span)
 
 
-def check_formula(model: Model, formula: Expr, also: Collection[str] = (), totals: bool = False) -> None:
+def check_formula(model: Declarations, formula: Expr, also: Collection[str] = (), totals: bool = False) -> None:
     if isinstance(formula, Number):
         return
     declared = model.declared
@@ -148,7 +139,36 @@ def check_call(call: Call, declared: Collection[str] = ()) -> None:
     _check_count(call.head, len(call.args), FUNCTIONS[call.head], call.span)
 
 
-def _check_series(model: Model, call: Call) -> None:
+def check_for_fitting(model: Declarations) -> None:
+    for observation in model.observations:
+        check_observation(model, observation)
+    _check_priors(model)
+
+
+def check_observation(model: Declarations, observation: Observation) -> None:
+    require(Name(observation.distribution, span=observation.span), DISTRIBUTIONS, "a distribution")
+    _check_count(
+        observation.distribution, len(observation.args), DISTRIBUTIONS[observation.distribution], observation.span
+    )
+    for call in calls_in(observation.args, "delay"):
+        raise InputError("E203", "delay() cannot stand here", "Name it with 'let', and observe that name.", call.span)
+    for arg in with_columns_quoted(model, observation).args:
+        check_formula(model, arg, also=model.flow_names, totals=True)
+
+
+def with_columns_quoted(model: Declarations, observation: Observation) -> Observation:
+    declared = {*model.parameter_names, *model.state_names, *model.flow_names, *BUILT_IN_NAMES}
+    declared |= {let.name for let in model.lets}
+    args = [
+        Text(arg.name, span=arg.span)
+        if at == _COLUMN_AT.get(observation.distribution) and isinstance(arg, Name) and arg.name not in declared
+        else arg
+        for at, arg in enumerate(observation.args)
+    ]
+    return replace(observation, args=tuple(args))
+
+
+def _check_series(model: Declarations, call: Call) -> None:
     hint = 'Write: series("births.csv", "births"), then step, or choices such as "town=York", if need be.'
     match call:
         case Call("slope", (inner,)) if not (isinstance(inner, Call) and inner.head == "series"):
@@ -164,30 +184,7 @@ def _check_series(model: Model, call: Call) -> None:
             )
 
 
-def check_observation(model: Model, observation: Observation) -> None:
-    require(Name(observation.distribution, span=observation.span), DISTRIBUTIONS, "a distribution")
-    _check_count(
-        observation.distribution, len(observation.args), DISTRIBUTIONS[observation.distribution], observation.span
-    )
-    for call in calls_in(observation.args, "delay"):
-        raise InputError("E203", "delay() cannot stand here", "Name it with 'let', and observe that name.", call.span)
-    for arg in with_columns_quoted(model, observation).args:
-        check_formula(model, arg, also=model.flow_names, totals=True)
-
-
-def with_columns_quoted(model: Model, observation: Observation) -> Observation:
-    declared = {*model.parameter_names, *model.state_names, *model.flow_names, *BUILT_IN_NAMES}
-    declared |= {let.name for let in model.lets}
-    args = [
-        Text(arg.name, span=arg.span)
-        if at == _COLUMN_AT.get(observation.distribution) and isinstance(arg, Name) and arg.name not in declared
-        else arg
-        for at, arg in enumerate(observation.args)
-    ]
-    return replace(observation, args=tuple(args))
-
-
-def _check_priors(model: Model) -> None:
+def _check_priors(model: Declarations) -> None:
     for at, prior in enumerate(model.priors):
         require(Name(prior.name, span=prior.span), model.parameter_names + model.state_names, "a parameter or a state")
         require(Name(prior.distribution, span=prior.span), PRIORS, "a distribution for a prior")
@@ -206,7 +203,7 @@ def _check_count(function: str, given: int, allowed: tuple[int, int | None], spa
         raise InputError("E203", f"{function}() has the wrong number of arguments: {given}", hint, span)
 
 
-def _check_unique(model: Model) -> None:
+def _check_unique(model: Declarations) -> None:
     flows = {flow.name: flow.span for flow in (*model.flows, *model.moves) if flow.name}
     definitions = (*model.parameters, *model.states, *model.lets)
     seen: dict[str, Span | None] = {}
@@ -220,15 +217,15 @@ def _check_unique(model: Model) -> None:
         seen[name] = span
 
 
-def _check_order(model: Model) -> None:
+def _check_order(model: Declarations) -> None:
     try:
-        _ = system_of(model).definitions
+        _ = evaluator_of(model).definitions
     except CycleError as error:
         cycle = error.args[1][::-1]
         message = f"'{cycle[0]}' is defined by itself: {' needs '.join(cycle)}"
         part = model.declared.get(cycle[0], model.start)
         raise InputError("E205", message, "Give one of them a number.", getattr(part, "span", None)) from None
-    scope = system_of(model).scope
+    scope = evaluator_of(model).scope
     for name in _names_in_constants(model):
         if name.name == "t" or (name.name in scope and scope[name.name].varies):
             hint = "Use 'let' for a quantity that changes during a run, or write this with parameters and numbers."
@@ -237,7 +234,7 @@ def _check_order(model: Model) -> None:
         raise InputError("E209", "this must be constant, but a series changes", "Name it with 'let'.", call.span)
 
 
-def _check_depth(model: Model) -> None:
+def _check_depth(model: Declarations) -> None:
     needs, depths = needs_of(model.lets), dict[str, int]()
     for let in dependency_order(model.lets) if any(needs.keys() & used for used in needs.values()) else ():
         depths[let.name] = depth = depth_of(let.formula, depths)
@@ -245,7 +242,7 @@ def _check_depth(model: Model) -> None:
         require_within(depth, limits.DEPTH_WITH_NAMES, f"levels of nesting in '{let.name}'", hint, let.span)
 
 
-def _names_in_constants(model: Model) -> Iterable[Name]:
+def _names_in_constants(model: Declarations) -> Iterable[Name]:
     for parameter in model.parameters:
         for formula in (parameter.formula, *(parameter.bounds or ())):
             yield from names_in(formula)
@@ -253,21 +250,117 @@ def _names_in_constants(model: Model) -> Iterable[Name]:
         yield from names_in(model.start)
 
 
-def _check_values(model: Model) -> None:
-    system, lets = system_of(model), {let.name for let in model.lets}
-    for part in system.definitions:
-        if part.name not in lets and part.name != "t" and not math.isfinite(system.start_values[part.name]):
+def _check_values(model: Declarations) -> None:
+    evaluator, lets = evaluator_of(model), {let.name for let in model.lets}
+    for part in evaluator.definitions:
+        if part.name not in lets and part.name != "t" and not math.isfinite(evaluator.start_values[part.name]):
             hint = "Look for a division by zero, the logarithm or root of a negative number, or an overflow."
             raise InputError("E206", f"'{part.name}' is not a finite number", hint, part.span or part.formula.span)
-    if not math.isfinite(system.start_time):
+    if not math.isfinite(evaluator.start_time):
         raise InputError("E206", "the start is not a finite number", "Give a number or a date.")
-    if model.population is not None and not 0 < system.value_of(model.population) < math.inf:
+    if model.population is not None and not 0 < evaluator.value_of(model.population) < math.inf:
         raise InputError("E206", "the population must be positive", "Give the head count.", model.population.span)
     for volume in model.volumes:
-        if not 0 < system.value_of(volume.formula) < math.inf:
+        if not 0 < evaluator.value_of(volume.formula) < math.inf:
             raise InputError("E206", f"the volume of {volume.name} must be positive", "Give its size.", volume.span)
     for parameter in (parameter for parameter in model.parameters if parameter.bounds):
-        low, high = system.bounds(parameter.name)
+        low, high = evaluator.bounds(parameter.name)
         if not low < high:
             message = f"the bounds of '{parameter.name}', {number(low)} and {number(high)}, leave no room"
             raise InputError("E211", message, "Write the lower bound first.", parameter.span)
+
+
+def _timings(model: Declarations) -> Iterator[Expr]:
+    for value in (model.period, *(event.first for event in model.events), *(flow.shape for flow in model.flows)):
+        if isinstance(value, Expr):
+            yield value
+
+
+def _check_timing(model: Declarations) -> None:
+    evaluator = evaluator_of(model)
+    if model.period is not None:
+        _require_length(evaluator, model.period, "the period", model.period.span)
+    _check_events(evaluator)
+    _check_sojourn_times(evaluator)
+    for call in calls_in(model.formulas, "delay"):
+        if model.is_discrete:
+            raise clash("'next'", "delay()", "Keep the earlier value in a state of its own: next I1 = I", call.span)
+        _require_length(evaluator, call.args[1], "a delay", call.span, may_be_zero=True)
+    named = set()
+    for history in model.histories:
+        _require_among(history, model.state_names, "a state")
+        if history.name in named:
+            raise InputError("E202", f"'{history.name}' has two histories", "Keep one of the two.", history.span)
+        named.add(history.name)
+        if evaluator.lower(history.formula).has_state:
+            hint = "Write it with t, parameters and numbers."
+            raise InputError("E209", "a history cannot depend on the states", hint, history.span)
+
+
+def _require_among(part: Definition, known: tuple[str, ...], kind: str) -> None:
+    if part.name not in known:
+        hint = suggest(part.name, known, f"The choices are: {', '.join(known)}.")
+        raise InputError("E201", f"'{part.name}' is not {kind}", hint, part.span)
+
+
+def _constant(evaluator: Evaluator, formula: Expr, what: str, span: Span | None) -> float:
+    setup = evaluator.setup([*reset_parameters(evaluator.model)])
+    needs = in_order(setup[name.name] for name in names_in(formula) if name.name in setup)
+    if evaluator.lower(formula).varies or any(part.op == "parameter" for part in needs):
+        hint = "Write it with numbers, and parameters that no event sets."
+        raise InputError("E209", f"{what} must be constant", hint, span)
+    value = evaluator.value_of(formula)
+    if not math.isfinite(value):
+        raise InputError("E206", f"{what} is not a finite number", "Look for a division by zero.", span)
+    return value
+
+
+def _require_length(
+    evaluator: Evaluator, formula: Expr, what: str, span: Span | None, may_be_zero: bool = False
+) -> None:
+    value = _constant(evaluator, formula, what, span)
+    if value < 0 or (value == 0 and not may_be_zero):
+        raise InputError("E206", f"{what} must be positive, but is {number(value)}", "Give a length of time.", span)
+
+
+def _check_events(evaluator: Evaluator) -> None:
+    model = evaluator.model
+    lets = {let.name: let.formula for let in model.lets}
+    for event in model.events:
+        action = event.action
+        if isinstance(action, Definition):
+            _require_among(action, model.parameter_names + model.state_names, "a parameter or a state")
+            if any(flow.is_sojourn and flow.source == action.name for flow in model.flows):
+                hint = f"Move people in or out instead, so that it is known how long they have been in {action.name}."
+                raise clash(f"'set {action.name}'", "its 'after'", hint, event.span)
+        if event.kind == "every" and isinstance(event.trigger, Expr):
+            _require_length(evaluator, event.trigger, "an event's period", event.span)
+        for time in (event.trigger if event.kind == "at" else None, event.first):
+            if isinstance(time, Expr):
+                _constant(evaluator, time, "an event's time", event.span)
+            elif time is not None:
+                model.time_of(time, event.span)
+        used = [action.rate if isinstance(action, Flow) else action.formula]
+        used += [event.trigger] if isinstance(event.trigger, Expr) else []
+        for formula in used:
+            used += [lets[name.name] for name in names_in(formula) if name.name in lets and lets[name.name] not in used]
+        if calls_in(used, "delay"):
+            raise clash("an event", "delay()", "Write its condition and amount with present values.", event.span)
+
+
+def _check_sojourn_times(evaluator: Evaluator) -> None:
+    sources = set()
+    for flow in (flow for flow in evaluator.model.flows if flow.is_sojourn):
+        if flow.source in sources:
+            hint = f"Send people to two states in place of {flow.source}, and give each its own stay."
+            raise clash(f"one stay in {flow.source}", "another", hint, flow.span)
+        sources.add(flow.source)
+        _require_length(evaluator, flow.rate, "the length of a stay", flow.span)
+        if flow.shape is not None:
+            shape = _constant(evaluator, flow.shape, "the shape", flow.span)
+            if not (shape.is_integer() and 1 <= shape <= _MOST_STAGES):
+                hint = f"Give a whole number from 1 to {_MOST_STAGES}, or leave out erlang() for a fixed stay."
+                raise InputError("E206", f"an Erlang stay cannot have the shape {number(shape, 8)}", hint, flow.span)
+    for linked in linked_sojourns_of(evaluator, sojourn_times_of(evaluator)) if transfers_of(evaluator.model) else ():
+        lengths = evaluator.at([sojourn.length for sojourn in linked.times], evaluator.start_state)
+        require_alike(evaluator.model, linked, lengths)

@@ -1,14 +1,17 @@
-"""Formulas from text. The statement parser builds on this grammar and reader."""
+"""The parser of formulas, from text or from Python's values. The parser of statements builds on its grammar."""
 
+import datetime
 import math
 import re
 import sys
 from collections.abc import Sequence
 from functools import cache, reduce
 from importlib import resources
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken, v_args
 from lark.exceptions import VisitError
 from lark.visitors import Transformer_NonRecursive
@@ -27,13 +30,59 @@ from endemia.ir.expression import (
     Summed,
     Text,
     apply,
+    as_expr,
     balanced_sum,
 )
-from endemia.model.groups import tidy_name
-from endemia.model.spelling import doubtful, plainly
+from endemia.model.spelling import SLASHED_DATE, doubtful, plainly
+from endemia.model.strata import tidy_name
 
+if TYPE_CHECKING:
+    pass
+
+Formula: TypeAlias = Expr | float | str
 _OPERATORS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
 _LONGEST_CHAIN, _STRETCH = 100, 50  # terms of a sum that are added one by one; and in each part of a longer sum
+
+
+def read_formula(text: str, origin: str = "<formula>") -> Expr:
+    tree = FormulaReader(origin, text.split("\n")).read(_parser(), text, "whole", "1 / (5 days)")
+    formula: Expr = tree.children[0]
+    return formula
+
+
+def as_formula(value: object, origin: str = "<formula>") -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, str):
+        return read_formula(value, origin)
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        items = value if isinstance(value, list | tuple) else np.asarray(value).tolist()
+        return Items("", tuple(as_formula(item, origin) for item in items))
+    if isinstance(value, Real) and math.isfinite(value):
+        return as_expr(float(value))
+    raise InputError("E206", f"{origin} cannot be {value!r}", "Give one finite number, or a formula as text.")
+
+
+def as_bound(value: Formula) -> Expr:
+    if isinstance(value, float) and math.isinf(value):
+        return Name("inf") if value > 0 else -Name("inf")
+    return as_formula(value)
+
+
+def as_start(value: Formula | datetime.date, origin: str = "the start") -> Expr | datetime.date:
+    if isinstance(value, datetime.datetime):
+        if value != value or value.time() != datetime.time():
+            raise InputError("E210", f"{value} is not a whole day", "Give a date without a time of day.")
+        return value.date()
+    text = plainly(value).strip() if isinstance(value, str) else ""
+    if re.fullmatch(r"\d+-\d+-\d+|\d{4}-\d\d", text):
+        try:
+            return datetime.datetime.strptime(text, "%Y-%m-%d").date()
+        except ValueError:
+            raise InputError("E210", f"{value} is not a date", "Write year-month-day: 1978-01-22.") from None
+    if re.fullmatch(SLASHED_DATE, text):
+        raise InputError("E210", f"{value} would be read as a division", "Write year-month-day: 1978-01-22.")
+    return value if isinstance(value, datetime.date) else as_formula(value, origin)
 
 
 def formula_grammar() -> str:
@@ -174,9 +223,3 @@ def parser_of(statements: str, start: list[str]) -> Lark:
 @cache
 def _parser() -> Lark:
     return parser_of("\nwhole: formula", ["whole"])
-
-
-def read_formula(text: str, origin: str = "<formula>") -> Expr:
-    tree = FormulaReader(origin, text.split("\n")).read(_parser(), text, "whole", "1 / (5 days)")
-    formula: Expr = tree.children[0]
-    return formula

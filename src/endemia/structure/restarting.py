@@ -1,22 +1,28 @@
 """When a model's events and rates stop changing it, and the model that is left from then on."""
 
+import datetime
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from endemia.errors import InputError, clash
 from endemia.ir import graph
 from endemia.ir.derivatives import tangents
-from endemia.ir.expression import Expr, as_expr
+from endemia.ir.expression import Expr, Name, as_expr, substitute
 from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, replaced
 from endemia.ir.interpreter import ABSORBING, evaluate
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.model.parts import Definition, Flow, Parameter
-from endemia.model.setup import needs_of, reachable
-from endemia.model.system import per_model, system_of
-from endemia.model.timing import time_value
+from endemia.model.formula_parser import as_formula
+from endemia.model.initial_conditions import time_value
+from endemia.model.lowering import needs_of, reachable
+from endemia.model.statements import Definition, Flow, Parameter
+from endemia.model.system import system_of
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import FROZEN, forcing, with_drift_frozen
 
 _NEVER = 1e30
@@ -152,3 +158,54 @@ def starting_at(model: Model, time: float, values: Mapping[str, float]) -> Model
         series=tuple(replace(one, times=model.times_of(one)) for one in model.series),
         histories=(),
     )
+
+
+def resumed(model: Model, time: float, values: Mapping[str, float]) -> Model:
+    """`values` are those of the states, and of the parameters that events set, at that time."""
+    if dynamics_of(model).has_memory:
+        hint = (
+            "Its states do not say how long people have been in them. Fit both periods at once, changing values with "
+            "an event."
+        )
+        raise clash("continuing from the end of a fit", "a stay or a delay", hint)
+    system, date = system_of(model), model.date_of(time)
+    # A start date is always t = 0, so the clock moves; a start that is a number keeps it.
+    shift = time if date else 0.0
+    if date and date.time() != datetime.time():
+        raise InputError("E303", f"the fit ends at {date}, but a start must be a whole day", "Give a numeric start.")
+
+    def moved(formula: Expr) -> Expr:
+        return substitute(formula, {"t": Name("t") + shift}) if shift else formula
+
+    def acting(part: Flow | Definition) -> Any:
+        return (
+            replace(part, rate=moved(part.rate))
+            if isinstance(part, Flow)
+            else replace(part, formula=moved(part.formula))
+        )
+
+    if shift and any(not isinstance(series.times[0], datetime.date) for series in model.series):
+        raise clash("continuing from a later date", "a series without dates", "Give the table a column of dates.")
+    events = []
+    for event in model.events:
+        changes: dict[str, Any] = {"action": acting(event.action)}
+        if event.kind == "when":
+            changes["trigger"] = moved(as_formula(event.trigger))
+        else:
+            when = time_value(system, event.trigger)
+            if event.kind == "every":
+                first = system.start_time + when if event.first is None else time_value(system, event.first)
+                when = first + when * max(math.floor((time - first) / when + 1e-9) + 1, 0)
+            changes["first" if event.kind == "every" else "trigger"] = as_expr(when - shift)
+        if event.kind != "at" or when > time:
+            events.append(replace(event, **changes))
+    later = replace(
+        model,
+        start=date.date() if date else as_expr(time),
+        events=tuple(events),
+        observations=tuple(replace(part, args=tuple(map(moved, part.args))) for part in model.observations),
+        lets=tuple(map(acting, model.lets)),
+        flows=tuple(map(acting, model.flows)),
+        updates=tuple(map(acting, model.updates)),
+    )
+    return later.with_values(**values)

@@ -1,7 +1,8 @@
-"""A model as it moves in time.
+"""The state-space form of a model, as it is integrated: stages, delays and fixed sojourn times as states and inputs.
 
-`System` holds what is true at a steady state. Here an Erlang stay is a chain of stages, a delay is an input that the
-solver fills from its own past, and a parameter that an event sets is a state that stands still in between.
+`System` holds what is true at a steady state. Here an Erlang sojourn time is a chain of stages (the linear chain
+trick), a delay is an input that the solver fills from its own past, and a parameter that an event sets is a state
+that stands still in between.
 """
 
 from bisect import bisect_left, bisect_right
@@ -18,15 +19,13 @@ from endemia.ir import graph
 from endemia.ir.expression import Expr, Name, calls_in, names_in
 from endemia.ir.graph import TIME, ZERO, Node, earlier, in_order, node, per_head, replaced, select
 from endemia.ir.interpreter import evaluate
+from endemia.model.declarations import per_model, reused
 from endemia.model.definition import Model
-from endemia.model.lowering import lower
-from endemia.model.reuse import reused
-from endemia.model.setup import dependency_order
+from endemia.model.initial_conditions import reset_parameters
+from endemia.model.lowering import dependency_order, lower
 from endemia.model.sizes import require_within
-from endemia.model.sojourns import Entries, Sojourn, dense
-from endemia.model.stays import Stay
-from endemia.model.system import net_changes, per_model, stoichiometry_of, system_of
-from endemia.model.timing import require_alike, reset_parameters
+from endemia.model.sojourn_times import Entries, LinkedSojourn, SojournTime, dense, require_alike
+from endemia.model.system import net_changes, stoichiometry_of, system_of
 from endemia.results import Array, Mask
 from endemia.structure.infection import infection
 
@@ -34,7 +33,7 @@ T = TypeVar("T")
 START = graph.parameter("#start")
 # States hold transition probabilities plus this. From exactly zero, the far end of a chain would grow in tiny steps.
 LIFT = 2.0**-20
-MOST_EXPOSURE = 1.5  # between resets of a `JointWait`; its errors can grow by e to twice this
+MOST_EXPOSURE = 1.5  # between resets of a `LinkedFixedSojourn`; its errors can grow by e to twice this
 
 
 @dataclass(frozen=True)
@@ -45,33 +44,41 @@ class Delay:
 
 
 @dataclass(frozen=True)
-class Wait:
-    """A fixed stay. The solver's error would stay in its state for ever, so the state is rebuilt from `recent`."""
+class FixedSojourn:
+    """The solver's error would remain in its state for ever, so the state is rebuilt from `recent`."""
 
-    stay: Stay
+    sojourn: SojournTime
     hazard: Node
     recent: int  # the state that holds those who have flowed in since it was last emptied
     exposure: int | None  # the state that integrates a hazard which varies
 
+    @property
+    def stay(self) -> SojournTime:
+        return self.sojourn
+
 
 @dataclass(frozen=True, eq=False)
-class JointWait:
-    """A fixed stay during which people move between strata, so that they leave as `through` @ those who arrived.
+class LinkedFixedSojourn:
+    """A fixed sojourn during which people move between strata, so that they leave as `through` @ those who arrived.
 
     While nothing varies, `through` is a matrix exponential, held in parameters. Otherwise it is states, which obey
     P' = A(t) P - P A(t - length). That equation is unstable, so they are often rebuilt from products of `lately`.
     """
 
-    sojourn: Sojourn
+    linked: LinkedSojourn
     generator: Entries
-    before: Entries  # the generator a stay's length ago
-    through: Entries  # the chance of being in the row now, for one who entered the column a stay's length ago
+    before: Entries  # the generator one sojourn time ago
+    through: Entries  # the probability of being in the row now, having entered the column a sojourn time ago
     lately: Entries  # the same since these states were last reset; empty while nothing varies
     exposures: tuple[Node, ...]  # each stratum's hazard, integrated since then
 
     @property
+    def sojourn(self) -> LinkedSojourn:
+        return self.linked
+
+    @property
     def length(self) -> Node:
-        return self.sojourn.stays[0].length
+        return self.linked.times[0].length
 
     @property
     def is_spent(self) -> Node:
@@ -111,19 +118,19 @@ class Dynamics:
         self.rates: list[Node] = []
         self.ends: list[tuple[int | None, int | None]] = []
         self.origins: list[int] = []  # the model's flow that each rate is part of
-        self.waits: list[Wait] = []
-        self.joint_waits: list[JointWait] = []
-        self.transfers = {flow for sojourn in self.system.sojourns for flow in sojourn.transfers}
+        self.fixed_sojourns: list[FixedSojourn] = []
+        self.linked_fixed_sojourns: list[LinkedFixedSojourn] = []
+        self.transfers = {flow for linked in self.system.linked_sojourns for flow in linked.transfers}
         self._delays: dict[Node, Delay] = {}
         self._name_states()
         self._add_flows()
-        self._bookkeeping = self._add_waits()
+        self._bookkeeping = self._add_fixed_sojourns()
         self._updates = {update.name: self.lower(update.formula) for update in model.updates}
         self.parameters = self.system.parameters
-        if self._delays or self.system.stays:
+        if self._delays or self.system.sojourn_times:
             self.parameters += (START, *map(self._start_of, self.system.states))
         self.parameters += tuple(
-            part for joint in self.joint_waits if not joint.lately for part in joint.through.values()
+            part for joint in self.linked_fixed_sojourns if not joint.lately for part in joint.through.values()
         )
         self._join_histories()
 
@@ -134,12 +141,14 @@ class Dynamics:
 
     def _name_states(self) -> None:
         model = self.model
-        stages = len(self.states) + sum((stay.stages or 1) - 1 for stay in self.system.stays)
+        stages = len(self.states) + sum((sojourn.stages or 1) - 1 for sojourn in self.system.sojourn_times)
         require_within(stages, limits.STAGES, "states, counting each stage of a stay", "Use smaller Erlang shapes.")
-        for stay in self.system.stays:
-            name = model.state_names[stay.state]
-            self.stages[stay.state] += [self._add_state(f"{name}#{k}", stay.state) for k in range(1, stay.stages or 1)]
-            self.scope[name] = graph.total(self.states[at] for at in self.stages[stay.state])
+        for sojourn in self.system.sojourn_times:
+            name = model.state_names[sojourn.state]
+            self.stages[sojourn.state] += [
+                self._add_state(f"{name}#{k}", sojourn.state) for k in range(1, sojourn.stages or 1)
+            ]
+            self.scope[name] = graph.total(self.states[at] for at in self.stages[sojourn.state])
         for name in reset_parameters(model):
             self.scope[name] = self.states[self._add_state(name)]
         has_delays = reused("delays", [model.lets], lambda: calls_in((let.formula for let in model.lets), "delay"))
@@ -166,14 +175,14 @@ class Dynamics:
         return value
 
     def _add_flows(self) -> None:
-        stays = {stay.flow: stay for stay in self.system.stays if stay.is_declared}
+        declared = {sojourn.flow: sojourn for sojourn in self.system.sojourn_times if sojourn.is_declared}
         for at, (flow, (source, target)) in enumerate(zip(self.model.flows, self.system.ends, strict=True)):
             chain = [] if source is None else self.stages[source]
             parts: list[tuple[int | None, int | None, Node]]
-            if at in stays and stays[at].stages:
-                speed = graph.constant(len(chain)) / stays[at].length
+            if at in declared and declared[at].stages:
+                speed = graph.constant(len(chain)) / declared[at].length
                 parts = [(a, b, speed * self.states[a]) for a, b in zip(chain, [*chain[1:], target], strict=True)]
-            elif at in stays:
+            elif at in declared:
                 parts = [(source, target, ZERO)]
             elif len(chain) > 1:
                 hazard = per_head(self.lower(flow.total_rate), self.lower(Name(str(flow.source))))
@@ -185,50 +194,53 @@ class Dynamics:
             self.rates += [rate for *_, rate in parts]
             self.origins += [at] * len(parts)
 
-    def _add_waits(self) -> dict[int, Node]:
+    def _add_fixed_sojourns(self) -> dict[int, Node]:
         """Returns the rates of change of the states that they need."""
-        arrivals, fixed = {}, [sojourn for sojourn in self.system.sojourns if sojourn.stages is None]
-        joined = {state for sojourn in fixed for state in sojourn.rows}
-        for stay in (stay for stay in self.system.stays if stay.stages is None):
-            name, own = self.model.state_names[stay.state], self.origins.index(stay.flow)
-            rivals = [rate for at, rate in enumerate(self.rates) if self.ends[at][0] == stay.state and at != own]
-            hazard = graph.total(per_head(rate, self.states[stay.state]) for rate in rivals)
+        arrivals, unstaged = {}, [linked for linked in self.system.linked_sojourns if linked.stages is None]
+        joined = {state for linked in unstaged for state in linked.rows}
+        for sojourn in (sojourn for sojourn in self.system.sojourn_times if sojourn.stages is None):
+            name, own = self.model.state_names[sojourn.state], self.origins.index(sojourn.flow)
+            rivals = [rate for at, rate in enumerate(self.rates) if self.ends[at][0] == sojourn.state and at != own]
+            hazard = graph.total(per_head(rate, self.states[sojourn.state]) for rate in rivals)
             is_varying = hazard.varies or any(move.source == name for move in self.model.moves)
-            is_exposed = is_varying and stay.is_declared and stay.state not in joined
+            is_exposed = is_varying and sojourn.is_declared and sojourn.state not in joined
             exposure = self._add_state(f"{name}#exposure") if is_exposed else None
-            self.waits.append(Wait(stay, hazard, self._add_state(f"{name}#recent"), exposure))
-            if stay.is_declared:
-                risk = hazard * stay.length
+            self.fixed_sojourns.append(FixedSojourn(sojourn, hazard, self._add_state(f"{name}#recent"), exposure))
+            if sojourn.is_declared:
+                risk = hazard * sojourn.length
                 if exposure is not None:
-                    risk = self.states[exposure] - self._delayed(self.states[exposure], stay.length)
-                arrivals[stay.state] = value = graph.state(f"#arrivals in {name}")
+                    risk = self.states[exposure] - self._delayed(self.states[exposure], sojourn.length)
+                arrivals[sojourn.state] = value = graph.state(f"#arrivals in {name}")
                 self.rates[own] = value if risk is ZERO else value * node("exp", -risk)
         changes: dict[int, Node] = {}
-        for sojourn in fixed:
-            changes |= self._add_joint_wait(sojourn, [arrivals[state] for state in sojourn.rows])
-        for wait in self.waits:
-            at, inflow = wait.stay.state, self.inflow(wait.stay.state)
-            changes[wait.recent] = inflow + changes.get(wait.recent, ZERO) - wait.hazard * self.states[wait.recent]
-            if wait.exposure is not None:
-                changes[wait.exposure] = wait.hazard
+        for linked in unstaged:
+            changes |= self._add_linked(linked, [arrivals[state] for state in linked.rows])
+        for fixed in self.fixed_sojourns:
+            at, inflow = fixed.sojourn.state, self.inflow(fixed.sojourn.state)
+            changes[fixed.recent] = inflow + changes.get(fixed.recent, ZERO) - fixed.hazard * self.states[fixed.recent]
+            if fixed.exposure is not None:
+                changes[fixed.exposure] = fixed.hazard
             if at in arrivals:
-                self._delays[arrivals[at]] = Delay(arrivals[at], inflow, wait.stay.length)
+                self._delays[arrivals[at]] = Delay(arrivals[at], inflow, fixed.sojourn.length)
         return changes
 
-    def _add_joint_wait(self, sojourn: Sojourn, arrivals: Sequence[Node]) -> dict[int, Node]:
+    def _add_linked(self, linked: LinkedSojourn, arrivals: Sequence[Node]) -> dict[int, Node]:
         """Returns the rates of change of its own states, and what movement adds to those of the recent arrivals."""
-        waits = {wait.stay.state: wait for wait in self.waits}
-        names, rows = [self.model.state_names[state] for state in sojourn.rows], sojourn.rows
-        generator, changes = {(row, row): -waits[state].hazard for state, row in rows.items()}, dict[int, Node]()
-        for flow in sojourn.transfers:
+        fixed_sojourns = {fixed.sojourn.state: fixed for fixed in self.fixed_sojourns}
+        names, rows = [self.model.state_names[state] for state in linked.rows], linked.rows
+        generator, changes = (
+            {(row, row): -fixed_sojourns[state].hazard for state, row in rows.items()},
+            dict[int, Node](),
+        )
+        for flow in linked.transfers:
             source, target = self.ends[at := bisect_left(self.origins, flow)]
             assert source is not None and target is not None
             hazard, entry = per_head(self.rates[at], self.states[source]), (rows[target], rows[source])
             generator[entry] = generator.get(entry, ZERO) + hazard
-            gain = hazard * self.states[waits[source].recent]
-            changes[waits[target].recent] = changes.get(waits[target].recent, ZERO) + gain
-        before = {entry: self._delayed(rate, sojourn.stays[0].length) for entry, rate in generator.items()}
-        labels = {(row, column): f"{names[row]}#from {names[column]}" for row, column in sojourn.paths}
+            gain = hazard * self.states[fixed_sojourns[source].recent]
+            changes[fixed_sojourns[target].recent] = changes.get(fixed_sojourns[target].recent, ZERO) + gain
+        before = {entry: self._delayed(rate, linked.times[0].length) for entry, rate in generator.items()}
+        labels = {(row, column): f"{names[row]}#from {names[column]}" for row, column in linked.paths}
         if any(rate.varies for rate in generator.values()) or any(move.source in names for move in self.model.moves):
             what = "states, counting those that follow a fixed stay through the strata"
             hint = "Use 'after erlang(SHAPE, MEAN)', or fewer strata."
@@ -238,23 +250,23 @@ class Dynamics:
                 for kind in ("", " lately")
             )
             exposures = tuple(self.states[self._add_state(f"{name}#exposure")] for name in names)
-            joint = JointWait(sojourn, generator, before, through, lately, exposures)
+            joint = LinkedFixedSojourn(linked, generator, before, through, lately, exposures)
             positions = self.positions
             changes |= {positions[state]: change for state, change in self._propagated(joint).items()}
-            chances = {entry: state - LIFT for entry, state in through.items()}
+            probabilities = {entry: state - LIFT for entry, state in through.items()}
         else:
-            chances = {entry: graph.parameter(label) for entry, label in labels.items()}
-            joint = JointWait(sojourn, generator, before, chances, {}, ())
-        self.joint_waits.append(joint)
-        exits = _product(chances, {(row, 0): arrived for row, arrived in enumerate(arrivals)})
-        for row, stay in enumerate(sojourn.stays):
-            self.rates[self.origins.index(stay.flow)] = exits[row, 0]
+            probabilities = {entry: graph.parameter(label) for entry, label in labels.items()}
+            joint = LinkedFixedSojourn(linked, generator, before, probabilities, {}, ())
+        self.linked_fixed_sojourns.append(joint)
+        exits = _product(probabilities, {(row, 0): arrived for row, arrived in enumerate(arrivals)})
+        for row, sojourn in enumerate(linked.times):
+            self.rates[self.origins.index(sojourn.flow)] = exits[row, 0]
         return changes
 
-    def _propagated(self, joint: JointWait) -> dict[Node, Node]:
+    def _propagated(self, joint: LinkedFixedSojourn) -> dict[Node, Node]:
         through, lately = ({at: state - LIFT for at, state in part.items()} for part in (joint.through, joint.lately))
         gained, lost = _product(joint.generator, through), _product(through, joint.before)
-        # Nobody gets through before this, and the rates of a stay's length ago may have no value.
+        # Nobody gets through before this, and the rates of a sojourn time ago may have no value.
         has_begun = node("at_least", TIME - joint.length - START)
         changes = {state: select(has_begun, gained[at] - lost[at], ZERO) for at, state in joint.through.items()}
         changes |= {joint.lately[at]: change for at, change in _product(joint.generator, lately).items()}
@@ -264,19 +276,19 @@ class Dynamics:
     def positions(self) -> dict[Node, int]:
         return {state: at for at, state in enumerate(self.states)}
 
-    def with_chances(self, setting: Setting) -> Setting:
-        """With the chances of getting through each `JointWait` that hold for the whole of a run."""
-        if not self.joint_waits:
+    def with_probabilities(self, setting: Setting) -> Setting:
+        """With the probabilities of getting through each `LinkedFixedSojourn` that hold for the whole of a run."""
+        if not self.linked_fixed_sojourns:
             return setting
         from scipy.linalg import expm
 
         values = dict(zip(self.parameters, setting.parameters, strict=True))
-        for joint in self.joint_waits:
-            lengths = self.constants([stay.length for stay in joint.sojourn.stays], setting)
-            require_alike(self.model, joint.sojourn, lengths)
+        for joint in self.linked_fixed_sojourns:
+            lengths = self.constants([sojourn.length for sojourn in joint.linked.times], setting)
+            require_alike(self.model, joint.linked, lengths)
             if not joint.lately:
-                chances = np.maximum(expm(self.matrix(joint.generator, setting) * lengths[0]), 0)
-                values |= {parameter: chances[entry] for entry, parameter in joint.through.items()}
+                probabilities = np.maximum(expm(self.matrix(joint.generator, setting) * lengths[0]), 0)
+                values |= {parameter: probabilities[entry] for entry, parameter in joint.through.items()}
         return replace(setting, parameters=np.array(list(values.values())))
 
     def matrix(self, generator: Entries, setting: Setting) -> Array:
@@ -284,7 +296,7 @@ class Dynamics:
         return dense(generator, self.constants(list(generator.values()), setting), max(generator)[0] + 1)
 
     def inflow(self, state: int) -> Node:
-        """Those who begin a stay there. Those who come from another stratum do not."""
+        """Those who begin a sojourn there. Those who come from another stratum do not."""
         flows = zip(self.rates, self.ends, self.origins, strict=True)
         return graph.total(rate for rate, (_, target), flow in flows if target == state and flow not in self.transfers)
 
@@ -292,15 +304,15 @@ class Dynamics:
     def _start_of(state: Node) -> Node:
         return graph.parameter(f"#{state.name} at the start")
 
-    def has_history(self, stay: Stay) -> bool:
+    def has_history(self, sojourn: SojournTime) -> bool:
         """Whether people were entering it before the start. If not, all who are there have just entered."""
         given = {graph.state(history.name) for history in self.model.histories}
-        needs = [self.inflow(stay.state)]
+        needs = [self.inflow(sojourn.state)]
         for part in needs:
             for used in in_order([part]):
                 if used in self._delays and self._delays[used].recorded not in needs:
                     needs.append(self._delays[used].recorded)
-        return not stay.is_declared or not given.isdisjoint(in_order(needs))
+        return not sojourn.is_declared or not given.isdisjoint(in_order(needs))
 
     def past(self, part: Node, depth: int = 0) -> Node:
         """Its value at times before the start."""
@@ -317,10 +329,9 @@ class Dynamics:
         return replaced([part], values)[0]
 
     def _before(self, value: Node, depth: int = 0) -> Node:
-        for wait in self.waits:
-            if value.name == f"#arrivals in {self.model.state_names[wait.stay.state]}" and not self.has_history(
-                wait.stay
-            ):
+        for fixed in self.fixed_sojourns:
+            is_its_own = value.name == f"#arrivals in {self.model.state_names[fixed.sojourn.state]}"
+            if is_its_own and not self.has_history(fixed.sojourn):
                 return ZERO
         return earlier(self.past(self._delays[value].recorded, depth), self._delays[value].lag)
 
@@ -352,9 +363,9 @@ class Dynamics:
         return self.joined([self._bookkeeping.get(at, change) for at, change in enumerate(changes)])
 
     def flow_rate(self, flow: int) -> Node:
-        """The whole rate of one of the model's flows. Steps within an Erlang stay are not part of it."""
+        """The whole rate of one of the model's flows. Steps within an Erlang sojourn are not part of it."""
         parts = self.rates[bisect_left(self.origins, flow) : bisect_right(self.origins, flow)]
-        return self.joined([parts[-1] if self.model.flows[flow].is_stay else graph.total(parts)])[0]
+        return self.joined([parts[-1] if self.model.flows[flow].is_sojourn else graph.total(parts)])[0]
 
     @cached_property
     def fold(self) -> Array:
@@ -399,7 +410,7 @@ class Dynamics:
 
     @property
     def has_memory(self) -> bool:
-        return bool(self.system.stays or self._delays)
+        return bool(self.system.sojourn_times or self._delays)
 
     def setup(self, free: Sequence[str] = ()) -> tuple[Node, ...]:
         """The start, the states and the parameters, as graphs of the `free` values."""
@@ -407,7 +418,7 @@ class Dynamics:
 
     def _arranged(self, known: Mapping[str, T], nothing: T) -> list[T]:
         extra = [known["t"], *(known[name] for name in self.model.state_names)]
-        extra += [nothing] * sum(len(joint.through) for joint in self.joint_waits)  # see `with_chances`
+        extra += [nothing] * sum(len(joint.through) for joint in self.linked_fixed_sojourns)  # see `with_probabilities`
         return [
             known["t"],
             *(known.get(state.name, nothing) for state in self.states),

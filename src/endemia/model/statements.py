@@ -1,12 +1,22 @@
-"""The declarations that a model is made of."""
+"""The statements that a model is made of: definitions, flows, events, observations, and age or space."""
 
 import datetime
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeVar
 
+from endemia.demography.survival import Tabulated
 from endemia.diagnostics import Diagnostic
 from endemia.errors import Span
 from endemia.ir.expression import Call, Expr, Name, Number, Text
+
+D = TypeVar("D", bound="Definition")
+SURVIVAL_NAME = "survival"  # a name that comes with a `mortality` line
+# The functions of a continuum, each with an example.
+INTEGRALS = {
+    "integral": "integral(I) or integral(I, 5, 20), with a line such as 'age 0 to 100'",
+    "contacts": "contacts(\"mixing.csv\", I, N), with a line such as 'age 0 to 100'",
+    "weighted": "weighted(I, exp(-tau)), with a line such as 'clock tau since entering I up to 30'",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +27,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Definition(Part):
-    """A name and its formula: a state's starting value, next value or history, a `let`, or a `set`."""
+    """A name and its formula: a state's initial condition, next value or history, a `let`, or a `set`."""
 
     name: str
     formula: Expr
@@ -37,15 +47,15 @@ class Flow(Part):
     rate: Expr
     per_capita: bool = False
     name: str | None = None
-    is_stay: bool = False  # `rate` is then the length of the stay, or its mean
-    shape: Expr | None = None  # of an Erlang stay
+    is_sojourn: bool = False  # `rate` is then the sojourn time, or its mean
+    shape: Expr | None = None  # of an Erlang sojourn time
     is_paired: bool = field(default=False, kw_only=True, compare=False)  # read off equations, and not written
     reaction: str | None = field(default=None, kw_only=True)  # flows that share this key are one stochastic event
     count: Expr = field(default=Number(1), kw_only=True)  # how many that event moves; `rate` includes it
 
     @property
     def total_rate(self) -> Expr:
-        if self.is_stay:
+        if self.is_sojourn:
             return Call("leaving", (Name(str(self.source)),))
         return self.rate * Name(self.source) if self.per_capita and self.source else self.rate
 
@@ -117,3 +127,65 @@ class Prior(Part):
     name: str
     distribution: str
     args: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Extent(Part):
+    kind: Literal["age", "space"]
+    name: str
+    low: Expr
+    high: Expr
+
+    @property
+    def own_name(self) -> str:
+        """Inside an integral, the place of the person on whom it acts."""
+        return f"own_{self.name}"
+
+
+@dataclass(frozen=True)
+class Clock(Part):
+    """The time since entering `state`. Those who stay beyond `longest` keep the rates that they had then."""
+
+    name: str
+    state: str
+    longest: Expr
+
+
+@dataclass(frozen=True)
+class Deaths(Part):
+    """A law, or a life table."""
+
+    source: Call
+    table: Tabulated | None = None
+
+
+@dataclass(frozen=True)
+class ContactTable:
+    file: str
+    edges: tuple[float, ...]  # in years
+    matrix: tuple[tuple[float, ...], ...]
+    warnings: tuple[Diagnostic, ...] = field(default=(), compare=False)
+
+
+@dataclass(frozen=True)
+class Continuum:
+    """What a model adds when its people are spread over age, space or the time since they entered a state.
+
+    Births and other moves at an age are among the model's events, with the kind "at age".
+    """
+
+    extent: Extent | None = None
+    clocks: tuple[Clock, ...] = ()
+    diffusion: tuple[Definition, ...] = ()
+    deaths: Deaths | None = None
+    contacts: tuple[ContactTable, ...] = ()
+    starts_steady: bool = False
+    before: tuple[Definition, ...] = ()  # the values that differ in the steady state that it starts from
+
+    @property
+    def kind(self) -> Literal["age", "space", "clock"]:
+        return self.extent.kind if self.extent else "clock"
+
+    @property
+    def description(self) -> str:
+        return {"age": "in continuous age", "space": "in space", "clock": "with a clock"}[self.kind]

@@ -1,7 +1,7 @@
-"""How many end a sojourn in each stratum at a steady state, as graphs of how many are in each.
+"""Steady exits from a sojourn in linked strata, by partial fractions: graphs of how many are in each stratum.
 
 With the generator A and the lengths L, let Y = -A L. The exits are then g(Y) x / L, where g(y) = y / ((1 + y/k)^k - 1)
-for an Erlang stay and y / (e^y - 1) for a fixed one. As partial fractions, g takes one sparse linear solve for each
+for an Erlang time and y / (e^y - 1) for a fixed one. As partial fractions, g takes one sparse linear solve for each
 pair of poles, which is plain arithmetic and so has exact derivatives.
 """
 
@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,12 +18,10 @@ from endemia import limits
 from endemia.errors import clash
 from endemia.ir.graph import ZERO, Node, constant, state
 from endemia.ir.interpreter import evaluate
+from endemia.model.initial_conditions import Evaluator
 from endemia.model.sizes import require_within
-from endemia.model.sojourns import Entries, Sojourn, dense
+from endemia.model.sojourn_times import Entries, LinkedSojourn, dense
 from endemia.results import Array
-
-if TYPE_CHECKING:
-    from endemia.model.system import System
 
 # Poles and residues: g(y) is the sum of the real parts of residue / (y - pole).
 Fractions: TypeAlias = tuple[tuple[complex, complex], ...]
@@ -54,14 +52,14 @@ def _number(value: complex) -> _Complex:
     return _Complex(constant(value.real), constant(value.imag))
 
 
-def steady_exits(system: "System", sojourn: Sojourn, amounts: Sequence[Node]) -> list[Node]:
-    lengths = [stay.length for stay in sojourn.stays]
-    matrix = {(row, column): -(rate * lengths[column]) for (row, column), rate in sojourn.generator.items()}
-    fractions = _erlang(sojourn.stages) if sojourn.stages else _fitting(system, sojourn, matrix)
+def steady_exits(evaluator: Evaluator, linked: LinkedSojourn, amounts: Sequence[Node]) -> list[Node]:
+    lengths = [sojourn.length for sojourn in linked.times]
+    matrix = {(row, column): -(rate * lengths[column]) for (row, column), rate in linked.generator.items()}
+    fractions = _erlang(linked.stages) if linked.stages else _fitting(evaluator, linked, matrix)
     hint = "Use fewer strata, fewer routes between them, or 'after erlang(...)' with a small shape."
     what = "operations in the steady state of a stay during which people move"
-    span = system.model.flows[sojourn.stays[0].flow].span
-    require_within(len(fractions) * _cost(sojourn), limits.SOJOURN_OPERATIONS, what, hint, span)
+    span = evaluator.model.flows[linked.times[0].flow].span
+    require_within(len(fractions) * _cost(linked), limits.SOJOURN_OPERATIONS, what, hint, span)
     fluxes, exits = [amount / length for amount, length in zip(amounts, lengths, strict=True)], [ZERO] * len(lengths)
     for pole, residue in fractions:
         parts = _solved(matrix, pole, fluxes)
@@ -69,21 +67,21 @@ def steady_exits(system: "System", sojourn: Sojourn, amounts: Sequence[Node]) ->
     return exits
 
 
-def exits_per_head(system: "System", sojourn: Sojourn, inputs: Mapping[Node, Array]) -> Array:
+def exits_per_head(evaluator: Evaluator, linked: LinkedSojourn, inputs: Mapping[Node, Array]) -> Array:
     """For each point of the inputs, the matrix that takes the numbers in the strata to the exits."""
-    amounts, size = [state(f"#in stratum {row}") for row in range(len(sojourn.stays))], len(sojourn.stays)
+    amounts, size = [state(f"#in stratum {row}") for row in range(len(linked.times))], len(linked.times)
     shape = len(next(iter(inputs.values()))), size
     given = {part: values[:, None] for part, values in inputs.items()} | dict(zip(amounts, np.eye(size), strict=True))
     given = {part: np.broadcast_to(values, shape) for part, values in given.items()}
-    return np.stack(evaluate(steady_exits(system, sojourn, amounts), given), axis=1)
+    return np.stack(evaluate(steady_exits(evaluator, linked, amounts), given), axis=1)
 
 
-def _cost(sojourn: Sojourn) -> int:
+def _cost(linked: LinkedSojourn) -> int:
     """Roughly, of one solve and its Jacobian."""
-    filled = sojourn.links | np.eye(len(sojourn.links), dtype=bool)
+    filled = linked.links | np.eye(len(linked.links), dtype=bool)
     for pivot in range(len(filled)):
         filled[pivot + 1 :, pivot:] |= np.outer(filled[pivot + 1 :, pivot], filled[pivot, pivot:])
-    return 8 * int(filled.sum()) * len(sojourn.paths) // len(filled)
+    return 8 * int(filled.sum()) * len(linked.paths) // len(filled)
 
 
 def _solved(matrix: Entries, pole: complex, right: Sequence[Node]) -> list[_Complex]:
@@ -161,10 +159,10 @@ def _exact(matrix: Array) -> Array:
     return np.asarray(np.linalg.solve(both[:, size:], both[:, :size]))
 
 
-def _fitting(system: "System", sojourn: Sojourn, entries: Entries) -> Fractions:
+def _fitting(evaluator: Evaluator, linked: LinkedSojourn, entries: Entries) -> Fractions:
     """The shortest approximation that agrees with the matrix exponential."""
-    values = np.nan_to_num(system.at(list(entries.values()), system.start_state), posinf=0, neginf=0)
-    matrix, one = dense(entries, values, len(sojourn.stays)), np.eye(len(sojourn.stays))
+    values = np.nan_to_num(evaluator.at(list(entries.values()), evaluator.start_state), posinf=0, neginf=0)
+    matrix, one = dense(entries, values, len(linked.times)), np.eye(len(linked.times))
     wanted = [(speed * matrix, _exact(speed * matrix)) for speed in _SPEEDS]
     for width in _WIDTHS:
         fractions = _fixed(width)
@@ -174,6 +172,6 @@ def _fitting(system: "System", sojourn: Sojourn, entries: Entries) -> Fractions:
             for y, exact in wanted
         ):
             return fractions
-    flow = system.model.flows[sojourn.stays[0].flow]
+    flow = evaluator.model.flows[linked.times[0].flow]
     what = f"a fixed stay in {flow.source} during which people go round so many strata"
     raise clash("R0 and steady states", what, "Use 'after erlang(SHAPE, MEAN)', or 'simulate'.", flow.span)

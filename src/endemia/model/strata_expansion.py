@@ -12,10 +12,9 @@ from endemia import limits
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.ir.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Summed, as_expr, balanced_sum
-from endemia.model.group_files import READERS, GroupFiles
-from endemia.model.groups import Axes, Group, joined_name
-from endemia.model.places import Names, Place, Range
 from endemia.model.sizes import require_within
+from endemia.model.strata import Axes, Group, Names, Place, Range, joined_name
+from endemia.model.table_calls import READERS, GroupFiles
 
 # Arithmetic on indices is done at once, so that a matrix given by a formula costs no more than one of numbers.
 Folded: TypeAlias = Expr | float

@@ -4,15 +4,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any, TypeVar
+from typing import Any
 
-from endemia.model.definition import LISTS, Model
-from endemia.model.groups import by_base, joined_name, split_name
-from endemia.model.parts import Definition
-from endemia.model.places import Names, Place
+from endemia.model.declarations import LISTS
+from endemia.model.definition import Model
 from endemia.model.spelling import SUBSCRIPTS
-
-D = TypeVar("D", bound=Definition)
+from endemia.model.statements import D, Definition
+from endemia.model.strata import Names, Place, by_base, joined_name, split_name
 
 
 def as_written(model: Model) -> tuple[Model, tuple[Definition, ...]]:
