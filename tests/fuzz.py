@@ -19,9 +19,9 @@ with atheris.instrument_imports(include=["endemia"]):
     from endemia.inference.serology.survey import read_survey
     from endemia.io.contact_matrices import contacts
     from endemia.io.life_tables import life_table
+    from endemia.io.model_files import load
     from endemia.io.tables.reading import read_table
     from endemia.io.tables.timeline import timeline
-    from endemia.language.loading import load
 
 ROOT = Path(__file__).parent.parent
 LIBRARY = ROOT / "src/endemia/library"

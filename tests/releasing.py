@@ -11,7 +11,7 @@ from pathlib import Path
 import typer
 
 import endemia
-from endemia.cli.commands import app
+from endemia.cli.app import app
 from endemia.model.system import system_of
 
 RELEASED = Path(__file__).parent / "released"

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import endemia
 from endemia.diagnostics import Code
+from endemia.io.model_files import built_in_names
 from endemia.ir.to_sympy import value_of
-from endemia.language.loading import built_in_names
 from endemia.model.system import system_of
 from endemia.structure.conservation import conservation
 from endemia.systems.steady.locating import locate

@@ -8,7 +8,7 @@ import pytest
 from helpers import sampled
 
 import endemia
-from endemia.language.loading import built_in_names
+from endemia.io.model_files import built_in_names
 
 
 @pytest.mark.parametrize("name", sampled(built_in_names()))

@@ -251,7 +251,7 @@ def test_the_command_writes_its_table_and_picture(command):
 
 def test_importing_the_package_loads_nothing_heavy(python):
     code = (
-        "import sys, endemia.demography.life_tables, endemia.demography.contacts, endemia.demography.laws;"
+        "import sys, endemia.io.life_tables, endemia.io.contact_matrices, endemia.demography.mortality_laws;"
         "print({'scipy', 'pandas', 'matplotlib'} & set(sys.modules))"
     )
     assert python("-c", code).out == "set()\n"

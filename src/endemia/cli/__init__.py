@@ -30,7 +30,7 @@ def main() -> None:
 
 
 def _run() -> None:
-    from endemia.cli.commands import app
+    from endemia.cli.app import app
 
     try:
         app(prog_name="endemia")

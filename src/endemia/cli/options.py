@@ -1,155 +1,172 @@
-"""The options that several commands share, and their meaning."""
+"""The options that several commands share, and how the text of an option is read."""
 
+import functools
+import inspect
+import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
-from endemia.errors import InputError
+from endemia.errors import Flag, InputError, flags_spelt
 from endemia.model.spelling import split_at
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from endemia.model.definition import Model
+    from endemia.results import Array
 
-_FITTING, _TABLES, _CHANCE = "Fitting", "Reading the data", "Stochastic runs"
+FITTING, READING, _STOCHASTIC = "Fitting", "Reading the data", "Stochastic runs"  # panels of the help
+_OUTPUTS = (
+    "r0, herd_immunity, peak, peak_time, final_size, attack_rate, prevalence, infectious or period; for the "
+    "population of one state, prevalence(STATE), cases(STATE) and the like. With --until, also the model's own "
+    "outputs, and their final(), max(), min(), mean() or total()."
+)
+
+
+def flag(metavar: str, text: str, panel: str | None = None, *names: str) -> Any:
+    """An option that takes a value. It is called after its argument, unless it has `names`."""
+    return Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
+
 
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A .epi or SBML file, or the name of a built-in model.")]
 Settings = Annotated[
-    list[str] | None, Option("--set", metavar="NAME=EXPR", help="Change a parameter or a starting value. Repeatable.")
+    list[str] | None, flag("NAME=EXPR", "Change a parameter or a starting value. Repeatable.", None, "--set")
 ]
-Start = Annotated[str | None, Option(metavar="TIME", help="When the starting values hold: a number or a date.")]
-Infected = Annotated[
-    list[str] | None, Option(metavar="A,B", help="The infected states, if they should not be inferred.")
-]
+Start = Annotated[str | None, flag("TIME", "When the starting values hold: a number or a date.")]
+Infected = Annotated[list[str] | None, flag("A,B", "The infected states, if they should not be inferred.")]
+
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
-Estimate = Annotated[
-    list[str] | None, Option(metavar="A,B", help="The parameters or starting values to fit.", rich_help_panel=_FITTING)
-]
-Observe = Annotated[
-    list[str] | None,
-    Option(metavar="COLUMN=EXPR", help="What a column measures. Repeatable.", rich_help_panel=_FITTING),
-]
-TimeColumn = Annotated[
-    str | None, Option(metavar="COLUMN", help="The column of times, if it is not the first.", rich_help_panel=_FITTING)
-]
-Bounds = Annotated[
-    list[str] | None,
-    Option(metavar="NAME=LOW:HIGH", help="Limits for an estimate. Repeatable.", rich_help_panel=_FITTING),
-]
-Intervals = Annotated[str, Option(metavar="METHOD", help="wald, profile or bootstrap.", rich_help_panel=_FITTING)]
-Bayes = Annotated[
-    bool, Option("--bayes", help="Sample the posterior, with the model's priors.", rich_help_panel=_FITTING)
-]
-Draws = Annotated[
-    int | None, Option(metavar="N", help="Bootstrap refits, or steps of the sampler.", rich_help_panel=_FITTING)
-]
-Starts = Annotated[
-    int | None,
-    Option(metavar="N", help="How many searches; 1 starts only from the model's values.", rich_help_panel=_FITTING),
-]
-HoldOut = Annotated[
-    int, Option(metavar="N", help="Fit without the last N rows, and test on them.", rich_help_panel=_FITTING)
-]
-ForecastUntil = Annotated[
-    str | None, Option(metavar="T", help="Forecast up to this time or date.", rich_help_panel=_FITTING)
-]
+Plot = Annotated[Path | None, flag("FILE", "Draw it, as .png, .svg or .pdf.")]
+Out = Annotated[Path | None, flag("FILE.csv", "Write the table here.")]
+Report = Annotated[Path | None, flag("FILE.html", "Write the full report.")]
+
+Vary = Annotated[list[str], flag("NAME=LOW:HIGH", "A range; a name alone takes its declared bounds. Once or twice.")]
+Outputs = Annotated[list[str] | None, flag("A,B", _OUTPUTS, None, "--output", "--outputs")]
+Until = Annotated[str | None, flag("T", "When each run ends: a number, a date, or '2 years'.")]
+Since = Annotated[str | None, flag("T", "The first output time. total() and the like begin there.", None, "--from")]
+Step = Annotated[str | None, flag("DT", "The time between outputs.")]
+Rtol = Annotated[float, Option(help="The tolerance, relative to each state.")]
+Seed = Annotated[int | None, flag("K", "The same seed gives the same random numbers.")]
+SampleSeed = Annotated[int, flag("K", "The same seed gives the same samples.")]
+Workers = Annotated[int | None, flag("N", "Threads; one a core by default.")]
+Scheduler = Annotated[str | None, flag("ADDRESS", "Do the work on this Dask cluster.")]
+
+Observe = Annotated[list[str] | None, flag("COLUMN=EXPR", "What a column measures. Repeatable.", FITTING)]
 Where = Annotated[
-    list[str] | None,
-    Option(
-        metavar="COLUMN=VALUE", help="Keep only these rows; LOW:HIGH is a range. Repeatable.", rich_help_panel=_TABLES
-    ),
+    list[str] | None, flag("COLUMN=VALUE", "Keep only these rows; LOW:HIGH is a range. Repeatable.", READING)
 ]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.", rich_help_panel=_TABLES)]
-Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,", rich_help_panel=_TABLES)]
-Dates = Annotated[
-    str | None, Option(metavar="ORDER", help="For dates like 03/04/2020: dmy or mdy.", rich_help_panel=_TABLES)
-]
-Weeks = Annotated[
-    str | None, Option(metavar="SYSTEM", help="How weeks are numbered: iso or cdc.", rich_help_panel=_TABLES)
-]
-SeasonStart = Annotated[
-    str | None, Option(metavar="MONTH", help="When a season such as 2019-20 begins.", rich_help_panel=_TABLES)
-]
-Encoding = Annotated[
-    str | None, Option(metavar="NAME", help="The code page of a file not in Unicode.", rich_help_panel=_TABLES)
-]
-TimeUnit = Annotated[
-    str | None, Option(metavar="UNIT", help="The unit of the column of times, such as weeks.", rich_help_panel=_TABLES)
-]
-Interval = Annotated[
-    str | None,
-    Option(
-        metavar="LENGTH",
-        help="What a count covers: a length, or 'previous' for the time since the row before.",
-        rich_help_panel=_TABLES,
-    ),
-]
-Labels = Annotated[
-    str | None,
-    Option(
-        metavar="WHICH", help="Whether a row's time is its interval's start, middle or end.", rich_help_panel=_TABLES
-    ),
-]
-Absent = Annotated[
-    str | None, Option(metavar="MEANING", help="Rows that are left out are zero, or missing.", rich_help_panel=_TABLES)
-]
-Zero = Annotated[
-    str | None, Option(metavar="MARK", help="Cells with this mark, such as -, mean no cases.", rich_help_panel=_TABLES)
-]
-Data = Annotated[
-    Path | None, Option(metavar="FILE", help="A CSV or Excel file to fit the model to first.", rich_help_panel=_FITTING)
-]
-Stochastic = Annotated[bool, Option("--stochastic", help="Follow whole people, with chance.", rich_help_panel=_CHANCE)]
-Runs = Annotated[int | None, Option(metavar="N", help="How many runs; 100 by default.", rich_help_panel=_CHANCE)]
-Seed = Annotated[int | None, Option(metavar="K", help="The same seed gives the same random numbers.")]
-Method = Annotated[str | None, Option(metavar="NAME", help="auto, exact or leap.", rich_help_panel=_CHANCE)]
-Workers = Annotated[int | None, Option(metavar="N", help="Threads; one a core by default.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Do the work on this Dask cluster.")]
-Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")]
+Sheet = Annotated[str | None, flag("NAME", "The sheet of a workbook.", READING)]
+Decimal = Annotated[str | None, flag("MARK", "The decimal mark: . or ,", READING)]
+Encoding = Annotated[str | None, flag("NAME", "The code page of a file not in Unicode.", READING)]
 
 
-def names(given: list[str] | None) -> list[str]:
-    """From lists with commas between, in which C[a,b] is one name."""
-    return [tidied(name) for text in given or () for name in split_at(",", text) if name.strip()]
+def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer has no groups of options. Here an argument that is a dataclass stands for an option for each field."""
+    own = inspect.signature(command).parameters
+    groups = {name: part.annotation for name, part in own.items() if is_dataclass(part.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        gathered = {name: group(**{key: given.pop(key) for key in members[name]}) for name, group in groups.items()}
+        command(**given, **gathered)
+
+    flat = [one for name, part in own.items() for one in members.get(name, {name: part}).values()]
+    vars(run)["__signature__"] = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flat])
+    run.__annotations__ = {one.name: one.annotation for one in flat}
+    return run
 
 
-def tidied(name: str) -> str:
-    """C[a, b] is C[a,b]."""
-    return re.sub(r'("[^"]*")|\s*([\[,\]])\s*', lambda found: found[1] or found[2], name.strip())
+@dataclass(frozen=True)
+class ModelOptions:
+    name: ModelName
+    settings: Settings = None
+    start: Start = None
+    infected: Infected = None
+
+    def load(self) -> "Model":
+        from endemia.io.model_files import load
+
+        model = load(self.name, names(self.infected)).with_values(**pairs("--set", "NAME=EXPR", self.settings))
+        return model if self.start is None else model.with_start(self.start)
 
 
-def assigned(text: str) -> tuple[str, str, str]:
-    """Like `text.partition("=")`, where the sign may also be in a label: S[age>=65]=100."""
-    name, *value = split_at("=", text, 1)
-    return name, "=" * len(value), "".join(value)
+@dataclass(frozen=True)
+class TableOptions:
+    """How a table of observations is read."""
+
+    time: Annotated[str | None, flag("COLUMN", "The column of times, if it is not the first.", READING)] = None
+    where: Where = None
+    sheet: Sheet = None
+    decimal: Decimal = None
+    dates: Annotated[str | None, flag("ORDER", "For dates like 03/04/2020: dmy or mdy.", READING)] = None
+    weeks: Annotated[str | None, flag("SYSTEM", "How weeks are numbered: iso or cdc.", READING)] = None
+    season_start: Annotated[str | None, flag("MONTH", "When a season such as 2019-20 begins.", READING)] = None
+    encoding: Encoding = None
+    time_unit: Annotated[str | None, flag("UNIT", "The unit of the column of times, such as weeks.", READING)] = None
+    interval: Annotated[
+        str | None,
+        flag("LENGTH", "What a count covers: a length, or 'previous' for the time since the row before.", READING),
+    ] = None
+    labels: Annotated[
+        str | None, flag("WHICH", "Whether a row's time is its interval's start, middle or end.", READING)
+    ] = None
+    absent: Annotated[str | None, flag("MEANING", "Rows that are left out are zero, or missing.", READING)] = None
+    zero: Annotated[str | None, flag("MARK", "Cells with this mark, such as -, mean no cases.", READING)] = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of `fit`."""
+        return vars(self) | {"where": where(self.where)}
 
 
-def pairs(flag: str, form: str, given: list[str] | None) -> dict[str, str]:
-    found = {}
-    for text in given or ():
-        name, _, value = (
-            part.strip() for part in (text.partition("=") if form.startswith("COLUMN") else assigned(text))
-        )
-        if not name or not value:
-            raise InputError("E013", f"cannot read {flag} {text}", f"Write {flag} {form}, in quotes if it has spaces.")
-        name = name if form.startswith("COLUMN") else tidied(name)
-        if flag in ("--where", "--observe", "--bounds") and name in found:
-            hint = "Give a column one value, or one range LOW:HIGH." if flag == "--where" else "Keep one of the two."
-            raise InputError("E013", f"{flag} names '{name}' twice", hint)
-        found[name] = value
-    return found
+@dataclass(frozen=True)
+class FitOptions:
+    estimate: Annotated[list[str] | None, flag("A,B", "The parameters or starting values to fit.", FITTING)] = None
+    observe: Observe = None
+    bounds: Annotated[list[str] | None, flag("NAME=LOW:HIGH", "Limits for an estimate. Repeatable.", FITTING)] = None
+    intervals: Annotated[str, flag("METHOD", "wald, profile or bootstrap.", FITTING)] = "wald"
+    bayes: Annotated[
+        bool, Option("--bayes", help="Sample the posterior by MCMC, with the model's priors.", rich_help_panel=FITTING)
+    ] = False
+    draws: Annotated[int | None, flag("N", "Bootstrap refits, or steps of the sampler.", FITTING)] = None
+    starts: Annotated[int | None, flag("N", "How many searches; 1 starts only from the model's values.", FITTING)] = (
+        None
+    )
+    hold_out: Annotated[int, flag("N", "Fit without the last N rows, and test on them.", FITTING)] = 0
+    forecast: Annotated[str | None, flag("T", "Forecast up to this time or date.", FITTING)] = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of `fit`."""
+        bounds = pairs("--bounds", "NAME=LOW:HIGH", self.bounds)
+        return vars(self) | {
+            "estimate": names(self.estimate),
+            "observe": pairs("--observe", "COLUMN=EXPR", self.observe),
+            "bounds": {name: _bounds(name, text) for name, text in bounds.items()},
+        }
 
 
-def loaded(name: str, settings: list[str] | None, start: str | None, infected: list[str] | None = None) -> "Model":
-    from endemia.io.model_files import load
+@dataclass(frozen=True)
+class StochasticOptions:
+    stochastic: Annotated[
+        bool, Option("--stochastic", help="Follow whole people, with chance.", rich_help_panel=_STOCHASTIC)
+    ] = False
+    runs: Annotated[int | None, flag("N", "How many runs; 100 by default.", _STOCHASTIC)] = None
+    method: Annotated[str | None, flag("NAME", "auto, exact (Gillespie) or leap (tau-leaping).", _STOCHASTIC)] = None
 
-    model = load(name, infected=names(infected)).with_values(**pairs("--set", "NAME=EXPR", settings))
-    return model if start is None else model.with_start(start)
+    def arguments(self, **others: object) -> dict[str, Any]:
+        """Those of `ensemble` that were given."""
+        given = {"runs": self.runs, "method": self.method, **others}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def refuse_unused(self, **others: object) -> None:
+        for name in () if self.stochastic else self.arguments(**others):
+            raise InputError("E013", f"--{name} is for stochastic runs", "Add --stochastic, or leave it out.")
 
 
 @contextmanager
@@ -163,37 +180,67 @@ def executor_at(scheduler: str | None) -> Iterator["Executor | None"]:
         yield executor
 
 
-def fitting(
-    estimate: list[str] | None,
-    observe: list[str] | None,
-    bounds: list[str] | None,
-    where: list[str] | None,
-    **others: object,
-) -> dict[str, Any]:
-    return {
-        "estimate": names(estimate),
-        "observe": pairs("--observe", "COLUMN=EXPR", observe),
-        "where": pairs("--where", "COLUMN=VALUE", where),
-        **others,
-        "bounds": {name: _range(name, text) for name, text in pairs("--bounds", "NAME=LOW:HIGH", bounds).items()},
-    }
+def flags_of_file(file: str, names: Container[str]) -> AbstractContextManager[None]:
+    """A command's second file has its own flags, and a hint must name those."""
+    return flags_spelt(lambda one: Flag(f"{file}-{one.name}", one.value) if one.name in names else one)
 
 
-def table_flags(context: Context) -> dict[str, Any]:
-    """Those that say how a table of observations is read, as the arguments of `fit`."""
-    from endemia.io.tables.settings import OF_A_TABLE
-
-    return {name: context.params[name] for name in OF_A_TABLE}
+def names(given: list[str] | None) -> list[str]:
+    """From lists with commas between, in which C[a,b] is one name."""
+    return [_tidied(name) for text in given or () for name in split_at(",", text) if name.strip()]
 
 
-def chance(is_stochastic: bool, **given: int | str | None) -> dict[str, Any]:
-    chosen = {name: value for name, value in given.items() if value is not None}
-    if chosen and not is_stochastic:
-        raise InputError("E013", f"--{next(iter(chosen))} is for stochastic runs", "Add --stochastic, or leave it out.")
-    return chosen
+def _tidied(name: str) -> str:
+    """C[a, b] is C[a,b]."""
+    return re.sub(r'("[^"]*")|\s*([\[,\]])\s*', lambda found: found[1] or found[2], name.strip())
 
 
-def _range(name: str, text: str) -> tuple[float, float]:
+def _assigned(text: str) -> tuple[str, str, str]:
+    """Like `text.partition("=")`, where the sign may also be in a label: S[age>=65]=100."""
+    name, *value = split_at("=", text, 1)
+    return name, "=" * len(value), "".join(value)
+
+
+def pairs(option: str, form: str, given: list[str] | None) -> dict[str, str]:
+    found = {}
+    for text in given or ():
+        name, _, value = (
+            part.strip() for part in (text.partition("=") if form.startswith("COLUMN") else _assigned(text))
+        )
+        if not name or not value:
+            raise InputError(
+                "E013", f"cannot read {option} {text}", f"Write {option} {form}, in quotes if it has spaces."
+            )
+        name = name if form.startswith("COLUMN") else _tidied(name)
+        if option in ("--where", "--observe", "--bounds") and name in found:
+            hint = "Give a column one value, or one range LOW:HIGH." if option == "--where" else "Keep one of the two."
+            raise InputError("E013", f"{option} names '{name}' twice", hint)
+        found[name] = value
+    return found
+
+
+def where(given: list[str] | None) -> dict[str, str]:
+    return pairs("--where", "COLUMN=VALUE", given)
+
+
+def number(option: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError("E013", f"cannot read '{text}' in {option}", "Write a number, such as 0.5.") from None
+
+
+def numbers(option: str, text: str | None) -> list[float] | None:
+    return None if text is None else [number(option, part.removesuffix("+")) for part in re.findall(r"[^,;\s]+", text)]
+
+
+def band_edges(option: str, text: str | None) -> list[float] | None:
+    """The last band is open."""
+    ages = numbers(option, text)
+    return ages if ages is None or math.inf in ages else [*ages, math.inf]
+
+
+def _bounds(name: str, text: str) -> tuple[float, float]:
     try:
         low, high = text.split(":")
         return float(low or "-inf"), float(high or "inf")
@@ -203,17 +250,56 @@ def _range(name: str, text: str) -> tuple[float, float]:
         ) from None
 
 
-def time_value(model: "Model", flag: str, text: str) -> float:
-    from endemia.systems.integration.times import time_on_the_clock
-
-    return time_on_the_clock(model, text, flag)
-
-
 def ranges(given: list[str]) -> dict[str, Any]:
+    """From --vary NAME=LOW:HIGH; None for a name alone."""
     found: dict[str, tuple[str, ...] | None] = {}
     for text in given:
-        name, equals, ends = map(tidied, assigned(text))
+        name, equals, ends = map(_tidied, _assigned(text))
         if name in found or (equals and not re.fullmatch(r"[^:]+:[^:]+", ends)):
             raise InputError("E013", f"cannot use --vary {text}", "Write --vary NAME=LOW:HIGH, once for each name.")
         found[name] = tuple(ends.split(":")) if equals else None
     return found
+
+
+def varied(given: list[str]) -> dict[str, str]:
+    """The text after each name of --vary."""
+    found: dict[str, str] = {}
+    for text in given:
+        name, _, values = _assigned(text)
+        if (name := _tidied(name)) in found:
+            raise InputError("E013", f"--vary names '{name}' twice", "Give each name once.")
+        found[name] = values.strip()
+    return found
+
+
+def sampled_ranges(given: list[str]) -> dict[str, Any]:
+    """As `ranges`, but each may end in :log."""
+    found = {name: [part.strip() for part in text.split(":")] if text else None for name, text in varied(given).items()}
+    for name, parts in found.items():
+        if parts and not (len(parts) > 1 and all(parts) and parts[2:] in ([], ["log"])):
+            hint = f"A sampled range has no count: write {name}=LOW:HIGH or {name}=LOW:HIGH:log, and use --samples."
+            raise InputError("E013", f"cannot read --vary {name}={':'.join(parts)}", hint)
+    return found
+
+
+def time_value(model: "Model", option: str, text: str) -> float:
+    from endemia.systems.integration.times import time_on_the_clock
+
+    return time_on_the_clock(model, text, option)
+
+
+def output_times(model: "Model", since: str | None, until: str, step: str | None) -> "Array":
+    from endemia.systems.integration.times import even_times, window_times
+
+    spacing = None if step is None else time_value(model, "--step", step)
+    end = time_value(model, "--until", until)
+    first = None if since is None else float(window_times(model, time_value(model, "--from", since), end)[0])
+    return even_times(model, end, spacing, first)
+
+
+def sweep_times(model: "Model", since: str | None, until: str | None, step: str | None) -> "Array | None":
+    """None without --until, when each set gives only summaries."""
+    if until is None and (step is not None or since is not None):
+        option = "--from" if step is None else "--step"
+        raise InputError("E013", f"{option} needs --until", f"Say when the runs end, or leave out {option}.")
+    return None if until is None else output_times(model, since, until, step)

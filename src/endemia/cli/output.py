@@ -1,16 +1,145 @@
-"""Results to standard output, and everything else to standard error."""
+"""What a command gives: results to standard output, files, and everything else to standard error."""
 
 import errno
 import io
 import json
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
-from endemia.diagnostics import Diagnostic
+from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError
+from endemia.files import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from endemia.model.definition import Model
+    from endemia.results import Array
+
+TABLE, PICTURE, PAGE, MODEL = (".csv", ".txt"), (".png", ".svg", ".pdf"), (".html", ".htm"), (".epi",)
+
+
+class _Printable(Protocol):
+    @property
+    def warnings(self) -> Iterable[Diagnostic]: ...
+    def summary(self) -> str: ...
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+class _Drawable(Protocol):
+    @property
+    def plot(self) -> Callable[..., object]: ...
+
+
+def deliver(result: _Printable, as_json: bool, **further: _Printable | None) -> None:
+    """A result's summary or JSON, then its warnings. Further results follow it, in the JSON under their keywords."""
+    parts = {key: part for key, part in further.items() if part is not None}
+    warnings = list(result.warnings)
+    warnings += (warning for part in parts.values() for warning in part.warnings if warning not in warnings)
+    if as_json:
+        record = result.to_dict() | {key: part.to_dict() for key, part in parts.items()}
+        print_json(record | warning_keys(warnings) if parts else record)
+    else:
+        print_summary("\n".join(part.summary() for part in (result, *parts.values())))
+    warn(warnings)
+
+
+def print_json(record: dict[str, Any]) -> None:
+    print(json.dumps(record, indent=2, allow_nan=False))
+
+
+def print_record(warnings: Iterable[Diagnostic] = (), /, **record: object) -> None:
+    print_json(record | warning_keys(warnings))
+
+
+def print_summary(text: str) -> None:
+    """With its headings in bold, on a terminal."""
+    if not sys.stdout.isatty():
+        print(text)
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    console = Console(soft_wrap=True)
+    for line in text.split("\n"):
+        console.print(Text(line, style="" if line.startswith(" ") else "bold"))
+
+
+def print_file(text: str) -> None:
+    """What is meant to be redirected to a file is UTF-8, whatever the console's code page."""
+    if sys.stdout.isatty():
+        sys.stdout.write(text)
+    else:
+        sys.stdout.buffer.write(text.encode())
+    sys.stdout.flush()
+
+
+def note(text: str) -> None:
+    sys.stdout.flush()
+    print(text, file=sys.stderr)
+
+
+def warn(warnings: Iterable[Diagnostic]) -> None:
+    for warning in warnings:
+        note(f"Warning: {warning}")
+
+
+def check(outputs: Iterable[tuple[Path | None, Sequence[str]]], *inputs: "Path | str | Model | None") -> None:
+    """Called before the work, so that neither it nor an input is lost.
+
+    Each output comes with the endings that it may have, if they matter. As an input, a model stands for its tables.
+    """
+    for path, endings in outputs:
+        if path is None:
+            continue
+        if path.exists() and any(file.exists() and path.samefile(file) for file in _files(inputs)):
+            raise InputError("E003", f"writing {path} would replace an input", "Choose another name for the output.")
+        if endings and path.suffix.lower() not in endings:
+            hint = f"End its name in {' or '.join(endings)}."
+            raise InputError("E012", f"cannot tell what kind of file {path} should be", hint)
+        if not path.absolute().parent.is_dir():
+            raise InputError("E003", f"cannot write {path}: there is no such folder", "Make the folder first.")
+
+
+def _files(inputs: "Iterable[Path | str | Model | None]") -> list[Path]:
+    from endemia.language.writer import tables_of
+
+    named = ([Path(one)] if isinstance(one, str | Path) else tables_of(one) for one in inputs if one is not None)
+    return [file for files in named for file in files]
+
+
+def write_table(path: Path | None, text: str) -> None:
+    if path:
+        write_atomically(path, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark to read UTF-8
+
+
+def write_columns(path: Path | None, columns: "Mapping[str, Array | Sequence[Any]]") -> None:
+    from endemia.results import csv_text
+
+    write_table(path, csv_text(columns))
+
+
+def draw(result: _Drawable, path: Path | None, **drawing: bool) -> None:
+    if path:
+        from endemia.plots.canvas import figure, save
+
+        result.plot((picture := figure(height=4.2)).add_subplot(), **drawing)
+        save(picture, path)
+
+
+def save_figure(make: Callable[[], "Figure"], path: Path | None) -> None:
+    if path:
+        from endemia.plots.canvas import save
+
+        save(make(), path)
+
+
+def wrote(*paths: Path | None) -> None:
+    for path in filter(None, paths):
+        note(f"Wrote {path}")
 
 
 class _Redirected(io.FileIO):
@@ -40,64 +169,3 @@ def checked_streams() -> None:
             buffer = io.BufferedWriter(_Redirected(stream.fileno(), "w", closefd=False))
             is_prompt = stream.line_buffering or stream.write_through
             setattr(sys, name, io.TextIOWrapper(buffer, stream.encoding, stream.errors, line_buffering=is_prompt))
-
-
-def print_json(record: dict[str, Any]) -> None:
-    print(json.dumps(record, indent=2, allow_nan=False))
-
-
-def print_summary(text: str) -> None:
-    """With its headings in bold, on a terminal."""
-    if not sys.stdout.isatty():
-        print(text)
-        return
-    from rich.console import Console
-    from rich.text import Text
-
-    console = Console(soft_wrap=True)
-    for line in text.split("\n"):
-        console.print(Text(line, style="" if line.startswith(" ") else "bold"))
-
-
-def print_file(text: str) -> None:
-    """What is meant to be redirected to a file is UTF-8, whatever the console's code page."""
-    if sys.stdout.isatty():
-        sys.stdout.write(text)
-    else:
-        sys.stdout.buffer.write(text.encode())
-    sys.stdout.flush()
-
-
-def write_table(path: Path | None, text: str) -> None:
-    from endemia.files import write_atomically
-
-    if path:
-        write_atomically(path, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark to read UTF-8
-
-
-def note(text: str) -> None:
-    sys.stdout.flush()
-    print(text, file=sys.stderr)
-
-
-def warn(warnings: Iterable[Diagnostic]) -> None:
-    for warning in warnings:
-        note(f"Warning: {warning}")
-
-
-def draw(result: Any, plot: Path | None, **drawing: bool) -> None:
-    if plot:
-        from endemia.plots.canvas import figure, save
-
-        result.plot((picture := figure(height=4.2)).add_subplot(), **drawing)
-        save(picture, plot)
-
-
-def deliver(result: Any, as_json: bool, plot: Path | None, **drawing: bool) -> None:
-    """A result's picture if one is wanted, then its summary or JSON, then its warnings."""
-    draw(result, plot, **drawing)
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        print_summary(result.summary())
-    warn(result.warnings)

@@ -1,4 +1,4 @@
-"""Loading a model from a `.epi` or SBML file, and converting between the two."""
+"""Loading a model from a `.epi` file, an SBML file or the built-in library, and converting between the formats."""
 
 import os
 from collections.abc import Sequence
@@ -6,11 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError
+from endemia.errors import InputError, suggest
 from endemia.files import write_atomically
+from endemia.io.encodings import read_text
 from endemia.ir.expression import Name, calls_in
-from endemia.language import loading
+from endemia.language.parser import parse_file
 from endemia.language.writer import to_text
+from endemia.model.declarations import LIBRARY
 from endemia.model.definition import Model, validated
 from endemia.model.system import system_of
 from endemia.model.validation import require
@@ -27,7 +29,7 @@ def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
         from endemia.io.sbml.importing import read_sbml
 
         return with_infected(read_sbml(Path(model)).model(), infected)
-    return with_infected(loading.load(model), infected)
+    return with_infected(_load_text(model), infected)
 
 
 def convert(model: Model, out: str | os.PathLike[str]) -> tuple[Diagnostic, ...]:
@@ -75,3 +77,29 @@ def is_sbml(name: str | os.PathLike[str]) -> bool:
     except (OSError, ValueError):
         return False
     return first == b"<" or Path(name).suffix.lower() in SBML_ENDINGS
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in LIBRARY.glob("*.epi"))
+
+
+def built_in_path(name: str) -> Path:
+    if name not in built_in_names():
+        hint = suggest(name, built_in_names(), "Check the path; 'endemia models' lists the built-in models.")
+        raise InputError("E004", f"there is no model file or built-in model called '{name}'", hint)
+    return LIBRARY / f"{name}.epi"
+
+
+def built_in_titles() -> dict[str, str]:
+    return {name: _load_text(built_in_path(name)).title for name in built_in_names()}
+
+
+def _load_text(model: str | os.PathLike[str]) -> Model:
+    """The model in a `.epi` file, or the built-in model of that name."""
+    if isinstance(model, str) and "\n" in model:
+        raise InputError("E004", "this is a model's text, not the name of a file", "Use endemia.parse(text).")
+    path = Path(model)
+    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+        return parse_file(read_text(path), str(path), path.absolute().parent)
+    path = built_in_path(str(model))
+    return parse_file(read_text(path), path.name, LIBRARY)

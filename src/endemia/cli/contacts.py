@@ -1,0 +1,62 @@
+"""The `contacts` command."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import endemia
+from endemia.cli import options, output
+from endemia.cli.options import READING, flag
+from endemia.cli.output import PICTURE, TABLE, check
+from endemia.errors import InputError
+
+
+def contacts(
+    file: Annotated[Path, Argument(metavar="FILE", help="Row i holds the contacts of one person of group i.")],
+    population: Annotated[str | None, flag("FILE", "The people in each group: a table, or 250,750.")] = None,
+    bands: Annotated[str | None, flag("0,5,15", "Regroup to bands that start at these ages.")] = None,
+    balance: Annotated[bool, Option("--balance", help="Make it reciprocal.")] = False,
+    out: options.Out = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    transpose: Annotated[bool, Option("--transpose", help="Swap rows and columns.", rich_help_panel=READING)] = False,
+    ages: Annotated[str | None, flag("0,5,15", "Where its own bands start, if it does not say.", READING)] = None,
+    convention: Annotated[str | None, flag("NAME", "per-person, per-pair or total.", READING)] = None,
+    column: Annotated[str | None, flag("NAME", "The column of the table of populations.", READING)] = None,
+    where: Annotated[list[str] | None, flag("COLUMN=VALUE", "Its rows. Repeatable.", READING)] = None,
+    population_sheet: Annotated[str | None, flag("NAME", "Its sheet.", READING)] = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Check, regroup, balance, draw and write a contact matrix."""
+    from endemia.io.populations import read_populations
+
+    check([(out, TABLE), (plot, PICTURE)], file, population)
+    people: Any = None
+    if population and re.fullmatch(r"[\d.e ]+(,[\d.e ]+)+", population):
+        people = options.numbers("--population", population)
+    elif population:
+        with options.flags_of_file("population", ["sheet"]):
+            people = read_populations(
+                population, column, options.where(where), population_sheet, decimal, encoding=encoding
+            )
+    if (column or where or population_sheet) and (people is None or isinstance(people, list)):
+        raise InputError("E013", "--column and --where are for a table of populations", "Add --population FILE.")
+    result = endemia.contacts(
+        file,
+        people,
+        edges=options.band_edges("--bands", bands),
+        balance=balance,
+        ages=options.numbers("--ages", ages),
+        sheet=sheet,
+        decimal=decimal,
+        encoding=encoding,
+        convention=convention,
+        transpose=transpose,
+    )
+    output.write_table(out, result.to_csv())
+    output.draw(result, plot)
+    output.deliver(result, as_json)

@@ -1,0 +1,49 @@
+"""The `sensitivity` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import endemia
+from endemia.cli import options, output
+from endemia.cli.options import ModelOptions, flag
+from endemia.cli.output import PICTURE, TABLE, check
+
+
+def sensitivity(
+    *,
+    vary: Annotated[list[str], flag("NAME=LOW:HIGH", "A name alone takes its declared bounds. Repeatable.")],
+    method: Annotated[str, flag("NAME", "sobol, or prcc for partial rank correlations.")] = "sobol",
+    samples: Annotated[int, flag("N", "For sobol, sets are this times (names + 2).")] = 1024,
+    seed: options.SampleSeed = 0,
+    outputs: options.Outputs = None,
+    until: options.Until = None,
+    since: options.Since = None,
+    step: options.Step = None,
+    out: Annotated[Path | None, flag("FILE.csv", "Write the indices.")] = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    source: ModelOptions,
+    rtol: options.Rtol = 1e-8,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Which parameters matter most, over their whole ranges."""
+    model = source.load()
+    check([(out, TABLE), (plot, PICTURE)], source.name, model)
+    asked = options.sampled_ranges(vary), options.sweep_times(model, since, until, step), options.names(outputs)
+    with options.executor_at(scheduler) as executor:
+        found = endemia.sensitivity(
+            model,
+            *asked,
+            method=method,
+            samples=samples,
+            seed=seed,
+            rtol=rtol,
+            workers=workers,
+            executor=executor,
+            processes=True,
+        )
+    output.save_figure(found.figure, plot)
+    if out:
+        output.write_table(out, found.to_pandas().to_csv(lineterminator="\n"))
+    output.deliver(found, as_json)

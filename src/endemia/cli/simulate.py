@@ -1,0 +1,45 @@
+"""The `simulate` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import endemia
+from endemia.cli import options, output
+from endemia.cli.options import ModelOptions, StochasticOptions, flag
+from endemia.cli.output import PICTURE, TABLE, check
+
+
+def simulate(
+    *,
+    until: Annotated[str, flag("T", "The last time: a number, a date, or a length such as '2 years'.")],
+    step: options.Step = None,
+    source: ModelOptions,
+    rtol: options.Rtol = 1e-10,
+    out: Annotated[Path | None, flag("FILE", "Write the CSV here and not to the screen.")] = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    runs: StochasticOptions,
+    seed: options.Seed = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """The course over time, as CSV."""
+    from endemia.results import csv_text, plain
+
+    model = source.load()
+    check([(out, TABLE), (plot, PICTURE)], source.name, model)
+    times = options.output_times(model, None, until, step)
+    runs.refuse_unused(seed=seed, workers=workers, scheduler=scheduler)
+    with options.executor_at(scheduler) as executor:
+        chosen = runs.arguments(seed=seed, workers=workers, executor=executor)
+        run = endemia.ensemble(model, times, **chosen) if runs.stochastic else endemia.simulate(model, times, rtol)
+    output.save_figure(run.figure, plot)
+    if out:
+        output.write_table(out, csv_text(run.columns()))
+    if as_json:
+        output.print_json({"columns": plain(run.columns())} | run.to_dict())
+    elif not out:
+        output.print_file(csv_text(run.columns()))
+    if runs.stochastic and not as_json:
+        output.note(run.summary())
+    output.warn(run.warnings)

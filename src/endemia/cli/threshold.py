@@ -1,0 +1,21 @@
+"""The `threshold` command."""
+
+import endemia
+from endemia.cli import options, output
+from endemia.cli.options import ModelOptions
+from endemia.cli.output import PICTURE, check
+
+
+def threshold(
+    *,
+    vary: options.Vary,
+    source: ModelOptions,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """The value at which R0 = 1, and the value that eliminates the disease."""
+    model = source.load()
+    check([(plot, PICTURE)], source.name, model)
+    result = endemia.threshold(model, options.ranges(vary))
+    output.draw(result, plot)
+    output.deliver(result, as_json)
