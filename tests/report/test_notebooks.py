@@ -83,12 +83,13 @@ def test_a_large_model_is_cut_short_and_says_so():
     assert r"\sum_{j\in\mathrm{age}}C_{\mathrm{i},\mathrm{j}}\,I_{\mathrm{j}}" in latex.replace(" ", "")
 
 
-def test_a_model_over_age_or_space_is_shown_as_text_and_refused_elsewhere():
+def test_a_model_over_age_or_space_shows_its_equations_and_has_no_function_for_scipy():
     subject = endemia.load("reaction-diffusion")
-    assert endemia.to_text(subject) in Parsed(subject._repr_html_()).text
-    for function, code in ((endemia.to_latex, "E022"), (endemia.for_scipy, "E020"), (endemia.explore, "E023")):
-        with pytest.raises(endemia.InputError, match=code):
-            function(subject)
+    page = Parsed(subject._repr_html_())
+    assert page.tags.count("img") == 1
+    assert "∂I∂t=D∂2I∂x2+βSI−γI" in page.text
+    with pytest.raises(endemia.InputError, match="E020"):
+        endemia.for_scipy(subject)
 
 
 @pytest.mark.parametrize(

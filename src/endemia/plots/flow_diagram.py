@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,9 @@ from endemia.plots.canvas import INK, colour
 from endemia.results import Array
 
 _COLUMN, _ROW, _BOX = 1.9, 1.45, np.array([0.62, 0.46])  # inches
+_MARGIN = 0.06  # around a label
+
+Spot: TypeAlias = tuple[Array, str]  # a label's anchor, and its alignment there
 
 
 @dataclass(frozen=True)
@@ -22,11 +26,15 @@ class Arrow:
     is_infection: bool = False
     is_influence: bool = False  # nobody moves: the source drives a flow into the target
 
+    @property
+    def ink(self) -> str:
+        return colour(1) if self.is_infection or self.is_influence else "#55616D"
+
 
 def flow_diagram(
     labels: Sequence[str], infected: Sequence[bool], groups: Sequence[Sequence[int]], arrows: Sequence[Arrow]
 ) -> Figure:
-    places = _places(len(labels), groups, [arrow for arrow in arrows if not arrow.is_influence])
+    places = _layout(len(labels), groups, [arrow for arrow in arrows if not arrow.is_influence])
     drawing = Figure()
     ax = drawing.add_axes((0, 0, 1, 1))
     ax.set_axis_off()
@@ -51,15 +59,21 @@ def flow_diagram(
         width = text.get_window_extent().width / drawing.dpi
         text.set_fontsize(15 * min(1, 0.95 * _BOX[0] / width))
     extent = [*(places + _BOX), *(places - _BOX)]
-    for arrow in arrows:
-        extent += _draw(ax, arrow, places, boxes, arrows)
+    spots = [_draw(ax, arrow, places, boxes, arrows) for arrow in arrows]
+    taken: list[Array] = []
+    for arrow, choices in sorted(zip(arrows, spots, strict=True), key=lambda pair: len(pair[1])):
+        # Beside the middle of another arrow, it would be read as that one's label.
+        middles = ((other[0][0] + other[1][0]) / 2 for other in spots if other[1:] and other is not choices)
+        corners = _write(ax, arrow, choices, [*taken, *(middle + [[-0.25], [0.25]] for middle in middles)])
+        extent += list(corners)
+        taken += [corners] * bool(arrow.label)
     low, high = np.min(extent, axis=0), np.max(extent, axis=0)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     drawing.set_size_inches(*(high - low))
     return drawing
 
 
-def _places(count: int, groups: Sequence[Sequence[int]], arrows: Sequence[Arrow]) -> Array:
+def _layout(count: int, groups: Sequence[Sequence[int]], arrows: Sequence[Arrow]) -> Array:
     """Each population on rows of its own, with a column for each step from where its members begin."""
     onward: dict[int | None, list[int]] = {}
     for arrow in arrows:
@@ -84,10 +98,9 @@ def _places(count: int, groups: Sequence[Sequence[int]], arrows: Sequence[Arrow]
     return places
 
 
-def _draw(ax: Axes, arrow: Arrow, places: Array, boxes: list[FancyBboxPatch], arrows: Sequence[Arrow]) -> list[Array]:
-    """Returns the corners of the space that its label takes."""
-    ink = colour(1) if arrow.is_infection or arrow.is_influence else "#55616D"
-    bend, align = 0.0, "center"
+def _draw(ax: Axes, arrow: Arrow, places: Array, boxes: list[FancyBboxPatch], arrows: Sequence[Arrow]) -> list[Spot]:
+    """Returns where its label may go, best first."""
+    bend = 0.0
     if arrow.source is not None and arrow.target is not None:
         tail, head = places[arrow.source], places[arrow.target]
         along = (head - tail) / np.linalg.norm(head - tail)
@@ -98,18 +111,24 @@ def _draw(ax: Axes, arrow: Arrow, places: Array, boxes: list[FancyBboxPatch], ar
         bulge = 0.95 if is_blocked else 0.17 if is_two_way else 0.0
         bend = 2 * bulge / float(np.linalg.norm(head - tail))
         side = left if bulge or left[1] > 0.1 or (abs(left[1]) <= 0.1 and left[0] > 0) else -left
-        anchor = (
-            (tail + head) / 2
-            + bulge * left
-            + side * (0.07 if abs(side[1]) < 0.1 else 0.3 if "frac" in arrow.label else 0.17)
-        )
-        align = "center" if abs(side[0]) < 0.1 else "left" if side[0] > 0 else "right"
+        is_tall = "frac" in arrow.label or "\n" in arrow.label
+        spots = [
+            (
+                tail
+                + share * (head - tail)
+                + 4 * share * (1 - share) * bulge * left
+                + way * (0.07 if abs(way[1]) < 0.1 else 0.3 if is_tall else 0.17),
+                "center" if abs(way[0]) < 0.1 else "left" if way[0] > 0 else "right",
+            )
+            for share in (0.5, 0.65, 0.35)
+            for way in (side, -side)
+        ]
     elif arrow.target is not None:
         head = places[arrow.target]
-        anchor, tail = head + np.array([-0.62, 0.72]), head + np.array([-0.55, 0.58])
+        spots, tail = [(head + np.array([-0.62, 0.72]), "center")], head + np.array([-0.55, 0.58])
     else:
         tail = places[arrow.source]
-        anchor, head = tail + np.array([0.62, -0.72]), tail + np.array([0.55, -0.58])
+        spots, head = [(tail + np.array([0.62, -0.72]), "center")], tail + np.array([0.55, -0.58])
     ends = [None if end is None else boxes[end] for end in (arrow.source, arrow.target)]
     ax.add_patch(
         FancyArrowPatch(
@@ -120,15 +139,29 @@ def _draw(ax: Axes, arrow: Arrow, places: Array, boxes: list[FancyBboxPatch], ar
             connectionstyle=f"arc3,rad={-bend}",
             arrowstyle="-|>",
             mutation_scale=12,
-            color=ink,
+            color=arrow.ink,
             linewidth=1.7 if arrow.is_infection else 1.1,
             linestyle=":" if arrow.is_influence else "-",
         )
     )
-    text = ax.text(
-        anchor[0], anchor[1], arrow.label, ha=align, va="center", fontsize=12, color=ink, math_fontfamily="stix"
-    )
+    return spots
+
+
+def _write(ax: Axes, arrow: Arrow, spots: Sequence[Spot], taken: Sequence[Array]) -> Array:
+    """At the first spot where it covers least of the other labels. Returns the corners of the space that it takes."""
+    text = ax.text(0, 0, arrow.label, va="center", fontsize=12, color=arrow.ink, math_fontfamily="stix")
     text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85})
-    size = np.array(text.get_window_extent().size) / ax.figure.dpi + 0.12
-    centre = anchor + size * [{"center": 0, "left": 0.5, "right": -0.5}[align], 0]
-    return [centre - size / 2, centre + size / 2]
+    size = np.array(text.get_window_extent().size) / ax.figure.dpi + 2 * _MARGIN
+
+    def corners(spot: Spot) -> Array:
+        centre = spot[0] + size * [{"center": 0, "left": 0.5, "right": -0.5}[spot[1]], 0]
+        return np.array([centre - size / 2, centre + size / 2])
+
+    def covered(spot: Spot) -> float:
+        low, high = corners(spot)
+        shared = (np.minimum(high, other[1]) - np.maximum(low, other[0]) - _MARGIN for other in taken)
+        return float(sum(sides.clip(min=0).prod() for sides in shared))
+
+    best = min(spots, key=covered)
+    text.set(position=tuple(best[0]), ha=best[1])
+    return corners(best)

@@ -7,8 +7,8 @@ from endemia.bifurcation.thresholds import threshold_findings
 from endemia.prose import duration, moment, number, percent, wrapped
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.findings import outbreak_text
-from endemia.report.groups import contribution_lines
 from endemia.report.interpretation import reading_lines
+from endemia.report.strata import contribution_lines
 from endemia.systems.continuum.equilibria import SteadyProfile
 from endemia.systems.continuum.waves import Wave
 

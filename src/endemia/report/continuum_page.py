@@ -6,7 +6,7 @@ from endemia.language.writer import to_text
 from endemia.plots.age_and_space import density_map
 from endemia.report import continuum_findings, figures
 from endemia.report.continuum import ContinuumAnalysis
-from endemia.report.groups import contribution_rows
+from endemia.report.strata import contribution_rows
 from endemia.report.templating import Picture, pictured, template
 from endemia.systems.continuum.equations import equations_of
 from endemia.systems.continuum.equilibria import SteadyProfile

@@ -11,99 +11,17 @@ from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.inference.drawing import along, draw
 from endemia.inference.timeseries.result import Fit
-from endemia.ir.expression import Call, sum_of, walk
-from endemia.ir.graph import in_order
-from endemia.model.definition import Model
-from endemia.model.strata import by_base, split_name
-from endemia.model.strata_summary import outlined
 from endemia.model.system import system_of
-from endemia.numerics.digraphs import strong_components
 from endemia.plots import canvas, stability, time_series
-from endemia.plots.flow_diagram import Arrow, flow_diagram
 from endemia.plots.sweeps import elasticity_bars
 from endemia.report.analysis import Analysis
 from endemia.report.findings import lasting
 from endemia.report.templating import Picture
-from endemia.report.typesetting import rate_of, symbol, typeset
 from endemia.structure.dynamics import dynamics_of
-from endemia.structure.infection import infection
-from endemia.structure.interpretation import interpretation
 from endemia.systems.integration.trajectory import states_figure
 from endemia.systems.periodic.poincare_map import PoincareMap
 
-_LONGEST_LABEL = 13  # parts of a formula; a longer rate is shown by its number
-_MOST_BOXES = 40
 _THINNING = 6  # of the times at which Rt is worked out for a large model
-
-
-def diagram(model: Model) -> Picture | None:
-    if model.grouping:
-        return _outline(model)
-    if len(model.states) > _MOST_BOXES:
-        return None
-    system, structure = system_of(model), infection(model)
-    groups = [tuple(np.flatnonzero(one.members).tolist()) for one in interpretation(model).populations]
-    by_ends: dict[tuple[int | None, int | None], list[int]] = {}
-    for flow, ends in enumerate(system.ends):
-        by_ends.setdefault(ends, []).append(flow)
-    arrows = []
-    for ends, flows in by_ends.items():
-        rate = sum_of(model.flows[flow].total_rate for flow in flows)
-        size = sum(3 if isinstance(part, Call) else 1 for part in walk(rate))
-        is_short = size <= _LONGEST_LABEL and all(model.flows[flow].shape is None for flow in flows)
-        shown = rate_of(model.flows[flows[0]]) if len(flows) == 1 else typeset(rate)
-        latex = shown.latex.replace(r"\frac", r"\dfrac")
-        text = f"${latex}$" if is_short else " + ".join(f"[{flow + 1}]" for flow in flows)
-        arrows.append(Arrow(*ends, text, bool(structure.new_infections[flows].any())))
-    for move in model.moves:
-        source, target = (model.state_names.index(end) if end else None for end in (move.source, move.target))
-        if (source, target) not in by_ends:
-            arrows.append(Arrow(source, target, "event"))
-    group_of = {at: group for group in groups for at in group}
-    for flow, (_, target) in enumerate(system.ends):
-        needs = set(in_order([system.rates[flow]]))
-        for driver in np.flatnonzero(structure.infected).tolist():
-            if (
-                target is not None
-                and structure.infected[target]
-                and system.states[driver] in needs
-                and target not in group_of[driver]
-            ):
-                arrows.append(Arrow(driver, target, "", is_influence=True))
-    labels = [f"${symbol(name).latex}$" for name in model.state_names]
-    drawing = flow_diagram(labels, structure.infected.tolist(), groups, list(dict.fromkeys(arrows)))
-    caption = (
-        "Compartments and the total rates of the flows between them. Infected states and new infections are orange."
-    )
-    if any(arrow.is_influence for arrow in arrows):
-        caption += " Along a dotted line nobody moves: one state causes infection in the other."
-    if any("[" in arrow.label for arrow in arrows):
-        caption += " Numbers in square brackets refer to the table of flows."
-    return Picture(drawing, caption)
-
-
-def _outline(model: Model) -> Picture | None:
-    names, structure = by_base(model.state_names), infection(model)
-    if len(names) > _MOST_BOXES:
-        return None
-    position: dict[str | None, int] = {name: at for at, name in enumerate(names)}
-    owners = [position[split_name(name)[0]] for name in model.state_names]
-    kinds: dict[tuple[int | None, int | None], bool] = {}
-    for ends, is_new in zip(system_of(model).ends, structure.new_infections, strict=True):
-        source, target = (None if end is None else owners[end] for end in ends)
-        if source != target:
-            kinds[source, target] = kinds.get((source, target), False) or bool(is_new)
-    edges = np.zeros((len(position),) * 2, dtype=bool)
-    for ends in (ends for ends in kinds if None not in ends):
-        edges[ends] = True
-    labels = [f"${symbol(name).latex}$" for name in outlined(model, model.state_names)]
-    infected = [at in np.array(owners)[structure.infected] for at in range(len(position))]
-    arrows = [Arrow(*ends, "", is_new) for ends, is_new in kinds.items()]
-    caption = (
-        "Compartments, each standing for all its groups. Infected states and new infections are orange. Ageing and "
-        "movement between groups are not drawn."
-    )
-    return Picture(flow_diagram(labels, infected, strong_components(edges | edges.T), arrows), caption)
 
 
 def elasticities(r0: ReproductionNumber) -> Picture | None:

@@ -1,68 +1,99 @@
-"""The report's displayed mathematics."""
+"""The values of a model, and the formulas for R0 and the equilibria, typeset for pages, notebooks and LaTeX."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction_number import ReproductionNumber
-from endemia.ir.expression import Name, Number, signed_sum
+from endemia.ir.expression import Number, Text
 from endemia.ir.to_sympy import Symbolic, from_sympy
+from endemia.language.writer import event_text
 from endemia.model.definition import Model
-from endemia.model.statements import Definition
+from endemia.model.statements import Definition, Parameter
+from endemia.model.strata import by_base
 from endemia.model.strata_summary import as_written, totals
 from endemia.model.system import system_of
-from endemia.prose import number
-from endemia.report.typesetting import (
-    Typeset,
-    applied,
-    equation,
-    fraction,
-    matrix,
-    numeral,
-    raised,
-    rate_of,
-    row,
-    sign,
-    symbol,
-    typeset,
-)
+from endemia.prose import listed, number
+from endemia.report.equations import Equations
+from endemia.report.typesetting import Typeset, equation, matrix, numeral, raised, symbol, typeset
 
 _LARGEST_MATRIX = 8
+_LONGEST = 1500  # characters of LaTeX in one equation
 _WIDEST = 400  # characters of LaTeX; after more, the value at the end of the line would be out of sight
 
 
-def equations(model: Model) -> list[Typeset]:
-    """With groups, each line once, as it was written."""
-    model, given = as_written(model)
-    if model.grouping:
-        return _over_groups(model, given)
-    found = [
-        equation(applied(symbol(part.name), typeset(Name("t") + 1)), typeset(part.formula)) for part in model.updates
-    ]
-    for name in () if model.is_discrete else model.state_names:
-        terms = [(1, flow.total_rate) for flow in model.flows if flow.target == name]
-        terms += [(-1, flow.total_rate) for flow in model.flows if flow.source == name]
-        found.append(equation(_change(name), typeset(signed_sum(terms))))
-    return found + [equation(symbol(let.name), typeset(let.formula)) for let in model.lets]
+@dataclass(frozen=True)
+class Value:
+    symbol: Typeset
+    value: Typeset  # with its formula, if it has one
+    note: str
 
 
-def _change(name: str) -> Typeset:
-    return fraction(row(symbol("d"), symbol(name)), row(symbol("d"), symbol("t")))
+@dataclass(frozen=True)
+class Excerpt:
+    """As much of a model as a person can read: with strata it may have thousands of values."""
+
+    equations: list[Typeset]
+    linked_sojourns: list[Typeset]
+    events: list[str]
+    values: dict[str, list[Value]]  # under their headings
+    remarks: list[str]
+    is_whole: bool
 
 
-def _over_groups(written: Model, given: Sequence[Definition]) -> list[Typeset]:
-    found = [
-        equation(applied(symbol(part.name), typeset(Name("t") + 1)), typeset(part.formula)) for part in written.updates
-    ]
-    found += [equation(_change(part.name), typeset(part.formula)) for part in given]
-    for flow in written.flows:
-        source, target = (symbol(end or "outside") for end in (flow.source, flow.target))
-        found.append(row(source, sign("→"), target, sign(":"), rate_of(flow)))
-    return found + [equation(symbol(let.name), typeset(let.formula)) for let in written.lets]
+def some_of(names: Sequence[str], most: int) -> list[str]:
+    """All if they fit. If not, single values and then the first elements of each name: no matrix crowds them out."""
+    if len(names) <= most:
+        return list(names)
+    rank = {name: at for elements in by_base(names).values() for at, name in enumerate(elements)}
+    chosen = set(sorted(names, key=lambda name: ("[" in name, rank[name]))[:most])
+    return sorted((name for name in names if name in chosen), key=lambda name: "[" in name)
 
 
-def given_formula(part: Definition) -> Typeset | None:
-    return None if isinstance(part.formula, Number) else typeset(part.formula)
+def excerpt(model: Model, most: int) -> Excerpt:
+    """At most that many of each kind of part. The remarks say what is left out."""
+    system, written = Equations(model), as_written(model)[0]
+    every = system.lines() + system.boundary_lines()
+    equations = [line for line in every if len(line.latex) <= _LONGEST][:most]
+    linked_sojourns = [] if system.lists_flows else [flow for flow in model.flows if flow.is_sojourn]
+    events = [event for event in written.events if event.kind != "at age"]  # the rest are boundary conditions
+    parts = {
+        heading: [_row(*value) for value in values_of(model, some_of(names, most))]
+        for heading, names in (("Parameter", model.parameter_names), ("Starting value", model.state_names))
+        if names
+    }
+    counts = {
+        "equations": (len(equations), len(every)),
+        "stays": (most, len(linked_sojourns)),
+        "events": (most, len(events)),
+        "parameters": (most, len(model.parameters)),
+        "starting values": (most, len(model.states)),
+    }
+    cut = [f"{shown:,} of {count:,} {kind}" for kind, (shown, count) in counts.items() if shown < count]
+    remarks = [f"Time is in {model.time_unit}."] if model.time_unit else []
+    remarks += [f"The group {name} is {listed(labels)}." for name, labels in model.groups.items()]
+    remarks += [] if system.lists_flows else system.remarks()
+    remarks += [f"Only {listed(cut)} are shown."] * bool(cut)
+    arrows = [system.arrow(flow) for flow in linked_sojourns[:most]]
+    return Excerpt(equations, arrows, [event_text(event) for event in events[:most]], parts, remarks, not cut)
+
+
+def values_of(model: Model, names: Iterable[str]) -> Iterator[tuple[Definition, float | None, Typeset | None]]:
+    """Each parameter or state as written, its value unless it is a density, and its formula if that says more."""
+    system, written, values = Equations(model), as_written(model)[0], model.values
+    for name in names:
+        part = written.declared.get(name, model.declared[name])
+        formula = part.formula if isinstance(part, Parameter) else system.initial_condition(part)
+        value = None if isinstance(formula, Text) else values.get(name)
+        yield part, value, None if isinstance(formula, Number) and value is not None else typeset(formula)
+
+
+def _row(part: Definition, value: float | None, given: Typeset | None) -> Value:
+    sides = [] if value is None else [numeral(number(value, 6))]
+    if given and not (sides and (given.latex.replace(" ", "") == sides[0].latex or len(given.latex) > _LONGEST / 10)):
+        sides.insert(0, given)
+    return Value(symbol(part.name), equation(*sides), part.note)
 
 
 def _value(formula: Symbolic, value: float) -> list[Typeset]:

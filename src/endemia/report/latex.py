@@ -15,7 +15,7 @@ from endemia.model.definition import Model
 from endemia.prose import listed, number
 from endemia.report import formulas
 from endemia.report.analysis import Analysis
-from endemia.report.excerpt import excerpt
+from endemia.report.formulas import excerpt
 from endemia.report.typesetting import Typeset, latex_text, numeral, symbol
 from endemia.results import Result
 from endemia.systems.integration.trajectory import output_names
@@ -62,7 +62,7 @@ def _model(model: Model, rows: int) -> list[str]:
         _heading(model.title),
         latex_text(model.description),
         _aligned(shown.equations),
-        *(rf"\[ {stay.latex} \]" for stay in shown.stays),
+        *(rf"\[ {sojourn.latex} \]" for sojourn in shown.linked_sojourns),
         *(rf"\texttt{{{latex_text(event)}}}" for event in shown.events),
         *tables,
         latex_text(" ".join(shown.remarks)),

@@ -12,12 +12,14 @@ from endemia.language.writer import event_text, observation_text, to_text
 from endemia.model.definition import Model
 from endemia.model.strata_summary import as_written, outlined, shortened, tabulated, totals
 from endemia.model.system import system_of
-from endemia.report import figures, formulas, groups
+from endemia.report import figures, formulas, strata
 from endemia.report.analysis import Analysis
+from endemia.report.equations import Equations
 from endemia.report.findings import infectious_text, lasting, rhythm, waves_text
+from endemia.report.flow_diagram import flow_picture
 from endemia.report.interpretation import burden_lines, immunity_lines, reading_lines
 from endemia.report.templating import template
-from endemia.report.typesetting import rate_of, symbol
+from endemia.report.typesetting import symbol
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.proportions import proportions
 
@@ -28,7 +30,6 @@ def page(analysis: Analysis) -> str:
         "moment": lambda value: prose.moment(value, analysis.model.time_unit),
         "symbol": lambda name: symbol(name).html(),
         "file_name": lambda name: Path(name).name,
-        "rate": rate_of,
         "event": event_text,
         "rhythm": lambda reached: rhythm(reached, analysis.model.time_unit),
         "waves": waves_text,
@@ -45,12 +46,13 @@ def page(analysis: Analysis) -> str:
         model=analysis.model,
         r0=analysis.r0,
         fit=analysis.fit,
-        values=analysis.model.values,
         start=system_of(analysis.model).start_time,
         dynamics=dynamics_of(analysis.model),
+        equations=Equations(analysis.model),
+        flow_picture=flow_picture,
         formulas=formulas,
         figures=figures,
-        groups=groups,
+        strata=strata,
         written=as_written(analysis.model)[0],
         telling=telling,
         text=to_text(analysis.model),

@@ -64,6 +64,14 @@ _IN_TEXT = {
 }
 _PRODUCT = binding(Operation("*", ()))
 
+# Calculus, as the heads of calls that no model can make.
+APPLIED = "f(x)"  # of a function and its arguments
+DERIVATIVE, PARTIAL = "d/dx", "∂/∂x"  # of a function and its variable, which comes twice in a second derivative
+INTEGRAL = "∫"  # of an integrand, its variable and the two limits
+LIMIT = "x±"  # of a place, and the side from which it is approached
+DENSITY = "~"  # of a state, over its clock
+INFINITY = Name("∞")
+
 
 @dataclass(frozen=True)
 class Typeset:
@@ -123,7 +131,7 @@ def raised(base: Typeset, power: Typeset) -> Typeset:
 
 
 def _bracketed(inner: Typeset, left: str = "(", right: str = ")") -> Typeset:
-    is_tall = "<mfrac>" in inner.mathml or "<mtable>" in inner.mathml
+    is_tall = any(part in inner.mathml for part in ("<mfrac>", "<mtable>", "∫"))
     opening, closing = (
         f'<mo stretchy="{str(is_tall).lower()}" lspace="0" rspace="0">{mark}</mo>' for mark in (left, right)
     )
@@ -138,6 +146,10 @@ def applied(function: Typeset, argument: Typeset) -> Typeset:
 
 def symbol(name: str) -> Typeset:
     """`beta_h[old,young]` is a beta with three subscripts. Labels are words, so they stay upright."""
+    if name.endswith("′"):
+        stem = symbol(name.rstrip("′"))
+        primes = name[len(name.rstrip("′")) :]
+        return Typeset(stem.latex + "'" * len(primes), f"<msup>{stem.mathml}<mo>{primes}</mo></msup>")
     indexed, indices = _INDEXED.fullmatch(name), []
     stem = indexed[1] if indexed else name
     if found := _SUBSCRIPTED.fullmatch(stem):
@@ -178,8 +190,9 @@ def equation(*sides: Typeset) -> Typeset:
 
 def typeset(expr: Expr, needed: int = 0) -> Typeset:
     is_fraction = isinstance(expr, Operation) and expr.head == "/"
+    is_sum = isinstance(expr, Summed) or (isinstance(expr, Call) and expr.head == INTEGRAL)
     bare = _bare(expr)
-    if (isinstance(expr, Quantity) and needed >= _PRODUCT) or (isinstance(expr, Summed) and needed >= ATOM):
+    if (isinstance(expr, Quantity) and needed >= _PRODUCT) or (is_sum and needed >= ATOM):
         return _bracketed(bare)
     return _bracketed(bare) if binding(expr) < needed and not (is_fraction and needed < ATOM) else bare
 
@@ -188,6 +201,8 @@ def _bare(expr: Expr) -> Typeset:
     match expr:
         case Number(value):
             return numeral(number_text(value))
+        case Name(INFINITY.name):
+            return Typeset(r"\infty ", "<mi>∞</mi>")
         case Name(name):
             return symbol(name)
         case Text(text):
@@ -206,6 +221,8 @@ def _bare(expr: Expr) -> Typeset:
             return applied(typeset(delayed), typeset(Name("t") - lag))
         case Quantity(unit, (amount,)):
             return row(typeset(amount, ATOM), _THIN, _THIN, _word(unit))
+        case Call(head, args) if head in (APPLIED, DERIVATIVE, PARTIAL, INTEGRAL, LIMIT, DENSITY):
+            return _calculus(head, args)
         case Call(function, args):
             return _call(function, [typeset(arg) for arg in args])
         case Operation("/", (above, below)):
@@ -228,10 +245,28 @@ def _bare(expr: Expr) -> Typeset:
     raise AssertionError(expr)
 
 
-def rate_of(flow: Flow) -> Typeset:
-    """Its total rate, or the length of its stay."""
-    if not flow.is_sojourn:
-        return typeset(flow.total_rate)
+def _calculus(head: str, args: Sequence[Expr]) -> Typeset:
+    first, *others = map(typeset, args)
+    if head == APPLIED:
+        return applied(first, _joined(others, sign(",")))
+    if head == DENSITY:
+        return Typeset(rf"\tilde{{{first.latex}}}", f'<mover accent="true">{first.mathml}<mo>˜</mo></mover>')
+    if head == LIMIT:
+        side = "+" if args[1] == Text("+") else "−"
+        return raised(typeset(args[0], ATOM), Typeset(side.replace("−", "-"), f"<mo>{side}</mo>"))
+    if head == INTEGRAL:
+        variable, low, high = others
+        mathml = f"<msubsup><mo>∫</mo>{low.mathml}{high.mathml}</msubsup>"
+        opening = Typeset(rf"\int_{{{low.latex}}}^{{{high.latex}}}", mathml)
+        return row(opening, typeset(args[0], _PRODUCT), _THIN, symbol("d"), variable)
+    d = Typeset(r"\partial ", "<mi>∂</mi>") if head == PARTIAL else symbol("d")
+    if len(others) == 2:
+        return fraction(row(raised(d, numeral("2")), first), row(d, raised(others[0], numeral("2"))))
+    return fraction(row(d, first), row(d, others[0]))
+
+
+def sojourn(flow: Flow) -> Typeset:
+    """The sojourn time after which the flow moves people."""
     length = flow.rate if flow.shape is None else Call("Erlang", (flow.shape, flow.rate))
     return row(_word("after"), _THIN, _THIN, typeset(length))
 

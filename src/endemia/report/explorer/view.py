@@ -10,11 +10,11 @@ from bokeh.models.widgets.inputs import AutocompleteInput, Select, TextInput
 from bokeh.models.widgets.sliders import Slider
 
 from endemia.model.formula_parser import Formula
-from endemia.report.excerpt import some_of
 from endemia.report.explorer.charts import Bifurcation, Chart, DataChart, PhasePlane, TimeCourse
 from endemia.report.explorer.feed import Feed, Text
 from endemia.report.explorer.frames import Frame
 from endemia.report.explorer.subject import Range, Subject, range_of
+from endemia.report.formulas import some_of
 
 MOST_PARAMETERS, MOST_STATES = 24, 10
 

@@ -1,4 +1,4 @@
-"""What a report shows of a model with groups."""
+"""Tables and sentences by stratum: states, contributions to R0, attack rates and declared values."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,7 +6,6 @@ from itertools import groupby
 
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.model.definition import Model
-from endemia.model.statements import Definition
 from endemia.model.strata import by_base, split_name
 from endemia.model.strata_summary import outlined, tabulated
 from endemia.prose import listed, number, percent
@@ -70,10 +69,16 @@ def _all_but_last_label(name: str) -> Sequence[str]:
     return split_name(name)[1][:-1]
 
 
-def declared(model: Model, parts: tuple[Definition, ...]) -> list[tuple[str, str, str]]:
-    """For each name that has groups: the name, its values or their range, and its meaning."""
-    values, found = model.values, []
-    for names in by_base(part.name for part in parts if "[" in part.name).values():
+def listed_singly(model: Model, names: Sequence[str]) -> list[str]:
+    """Those that `declared` leaves out. A density has a formula, and no value to put in a list."""
+    values = model.values
+    return [name for name in names if not (model.grouping and "[" in name and name in values)]
+
+
+def declared(model: Model, every: Sequence[str]) -> list[tuple[str, str, str]]:
+    """For each name that has strata: the name, its values or their range, and its meaning."""
+    values, singly, found = model.values, set(listed_singly(model, every)), []
+    for names in by_base(name for name in every if name not in singly).values():
         numbers = [values[name] for name in names]
         rows = [", ".join(number(values[name], 5) for name in row) for _, row in groupby(names, _all_but_last_label)]
         text = rows[0] if len(rows) == 1 else ", ".join(f"[{row}]" for row in rows)

@@ -1,0 +1,105 @@
+"""A model's flow diagram: which boxes and arrows it has. `plots.flow_diagram` lays them out."""
+
+import numpy as np
+
+from endemia.ir.expression import Call, Expr, sum_of, walk
+from endemia.ir.graph import in_order
+from endemia.model.definition import Model
+from endemia.model.strata import by_base, split_name
+from endemia.model.strata_summary import outlined
+from endemia.model.system import system_of
+from endemia.numerics.digraphs import strong_components
+from endemia.plots.flow_diagram import Arrow, flow_diagram
+from endemia.report.equations import Equations
+from endemia.report.templating import Picture
+from endemia.report.typesetting import symbol, typeset
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import interpretation
+
+_LONGEST_LABEL = 13  # parts of a formula; a longer rate is shown by its number
+_MOST_BOXES = 40
+
+
+def flow_picture(model: Model) -> Picture | None:
+    equations = Equations(model)
+    if model.grouping and (equations.lists_flows or any("[" in name for name in model.state_names)):
+        return _outline(model, equations)
+    if len(model.states) > _MOST_BOXES:
+        return None
+    system, structure = system_of(model.at_a_point), infection(model.at_a_point)
+    groups = [tuple(np.flatnonzero(one.members).tolist()) for one in interpretation(model).populations]
+    by_ends: dict[tuple[int | None, int | None], list[int]] = {}
+    for flow, ends in enumerate(system.ends):
+        by_ends.setdefault(ends, []).append(flow)
+    arrows = [
+        Arrow(*ends, _label(equations, flows), bool(structure.new_infections[flows].any()))
+        for ends, flows in by_ends.items()
+    ]
+    for move in model.moves:
+        source, target = (model.state_names.index(end) if end else None for end in (move.source, move.target))
+        if (source, target) not in by_ends:
+            arrows.append(Arrow(source, target, "event"))
+    group_of = {at: group for group in groups for at in group}
+    for flow, (_, target) in enumerate(system.ends):
+        needs = set(in_order([system.rates[flow]]))
+        for driver in np.flatnonzero(structure.infected).tolist():
+            if (
+                target is not None
+                and structure.infected[target]
+                and system.states[driver] in needs
+                and target not in group_of[driver]
+            ):
+                arrows.append(Arrow(driver, target, "", is_influence=True))
+    labels = [f"${symbol(name).latex}$" for name in model.state_names]
+    drawing = flow_diagram(labels, structure.infected.tolist(), groups, list(dict.fromkeys(arrows)))
+    caption = (
+        "Compartments and the total rates of the flows between them. Infected states and new infections are orange."
+    )
+    if any(arrow.is_influence for arrow in arrows):
+        caption += " Along a dotted line nobody moves: one state causes infection in the other."
+    if any("[" in arrow.label for arrow in arrows):
+        caption += " Numbers in square brackets refer to the table of flows."
+    return Picture(drawing, caption + equations.undrawn)
+
+
+def _label(equations: Equations, positions: list[int]) -> str:
+    """Of the flows that share an arrow. Positions past the model's flows are those of its moves at an age."""
+    model = equations.model
+    flows = {at: model.flows[at] for at in positions if at < len(model.flows)}
+    ages = [event.trigger for event in model.events if event.kind == "at age" and isinstance(event.trigger, Expr)]
+    passed = dict.fromkeys(typeset(ages[at - len(model.flows)]).latex for at in positions if at not in flows)
+    parts = [f"at age ${', '.join(passed)}$"] if passed else []
+    rate = sum_of(map(equations.total_rate, flows.values()))
+    size = sum(3 if isinstance(part, Call) else 1 for part in walk(rate))
+    if size > _LONGEST_LABEL or any(flow.shape is not None for flow in flows.values()):
+        parts.insert(0, " + ".join(f"[{at + 1}]" for at in flows))
+    elif flows:
+        shown = equations.rate(*flows.values()) if len(flows) == 1 else typeset(rate)
+        parts.insert(0, "${}$".format(shown.latex.replace(r"\frac", r"\dfrac")))
+    return ";\n".join(parts)
+
+
+def _outline(model: Model, equations: Equations) -> Picture | None:
+    names, structure = by_base(model.state_names), infection(model.at_a_point)
+    if len(names) > _MOST_BOXES:
+        return None
+    position: dict[str | None, int] = {name: at for at, name in enumerate(names)}
+    owners = [position[split_name(name)[0]] for name in model.state_names]
+    kinds: dict[tuple[int | None, int | None], bool] = {}
+    for ends, is_new in zip(system_of(model.at_a_point).ends, structure.new_infections, strict=True):
+        source, target = (None if end is None else owners[end] for end in ends)
+        if source != target:
+            kinds[source, target] = kinds.get((source, target), False) or bool(is_new)
+    edges = np.zeros((len(position),) * 2, dtype=bool)
+    for ends in (ends for ends in kinds if None not in ends):
+        edges[ends] = True
+    labels = [f"${symbol(name).latex}$" for name in outlined(model, model.state_names)]
+    infected = [at in np.array(owners)[structure.infected] for at in range(len(position))]
+    arrows = [Arrow(*ends, "", is_new) for ends, is_new in kinds.items()]
+    caption = (
+        "Compartments, each standing for all its groups. Infected states and new infections are orange. Ageing and "
+        "movement between groups are not drawn."
+    )
+    return Picture(
+        flow_diagram(labels, infected, strong_components(edges | edges.T), arrows), caption + equations.undrawn
+    )
