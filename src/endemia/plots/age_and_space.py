@@ -1,11 +1,11 @@
-"""Quantities against age, and contact matrices."""
+"""Curves over age or space: survival, seroprevalence and densities; and contact matrices."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from endemia.plots.canvas import INK, colour, legend, literal, styled
+from endemia.plots.canvas import INK, colour, colour_bar, legend, literal, styled
 from endemia.plots.time_series import time_course
 from endemia.prose import number
 from endemia.results import Array
@@ -51,7 +51,7 @@ def contact_map(ax: Axes | None, labels: Sequence[str], matrix: Array) -> Axes:
         for (row, column), value in np.ndenumerate(matrix):
             ink = "white" if value > 0.6 * matrix.max() else INK
             ax.text(column, row, number(value, 3), ha="center", va="center", fontsize=8, color=ink)
-    ax.figure.colorbar(cells, ax=ax, label="Contacts of one person").ax.tick_params(labelsize=9, colors=INK)
+    colour_bar(ax, cells, "Contacts of one person")
     return ax
 
 
@@ -112,5 +112,5 @@ def density_map(ax: Axes | None, times: Array, places: Array, values: Array, lab
     ax.grid(False)
     cells = ax.pcolormesh(times, places, values.T, cmap="Blues", vmin=0, rasterized=True)
     ax.set(xlabel=labels[0], ylabel=literal(labels[1]))
-    ax.figure.colorbar(cells, ax=ax, label=literal(labels[2])).ax.tick_params(labelsize=9, colors=INK)
+    colour_bar(ax, cells, labels[2])
     return ax

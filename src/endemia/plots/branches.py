@@ -30,27 +30,27 @@ def frame(ax: Axes | None, across: str | None, up: str, is_logarithmic: bool = F
 
 
 def stretches(stable: Sequence[bool | None]) -> list[tuple[bool | None, slice]]:
-    """The parts of a branch that have one verdict. The few points at a bifurcation that lack one take a neighbour's."""
+    """The parts of a branch with one stability. The few points at a bifurcation that lack one take a neighbour's."""
     steps = [stable[at + 1] if stable[at] is None else stable[at] for at in range(len(stable) - 1)]
     found: list[tuple[bool | None, slice]] = []
-    for verdict, group in groupby(range(len(steps)), steps.__getitem__):
+    for stability, group in groupby(range(len(steps)), steps.__getitem__):
         places = list(group)
-        beside = steps[max(places[0] - 1, 0) : places[-1] + 2] if verdict is None and len(places) <= 2 else []
-        found.append((next((one for one in beside if one is not None), verdict), slice(places[0], places[-1] + 2)))
+        beside = steps[max(places[0] - 1, 0) : places[-1] + 2] if stability is None and len(places) <= 2 else []
+        found.append((next((one for one in beside if one is not None), stability), slice(places[0], places[-1] + 2)))
     return found
 
 
 def line(ax: Axes, across: Array, levels: Array, stable: Sequence[bool | None], kind: str) -> None:
     """`levels` has a column for each line."""
-    for verdict, part in stretches(stable):
-        style, word = {True: ("-", "stable"), False: ("--", "unstable"), None: (":", "undecided")}[verdict]
+    for stability, part in stretches(stable):
+        style, word = {True: ("-", "stable"), False: ("--", "unstable"), None: (":", "undecided")}[stability]
         for level in levels[part].T:
             ax.plot(
                 across[part],
                 level,
                 style,
                 color=colour(_COLOURS[kind]),
-                linewidth=1.8 if verdict else 1.1,
+                linewidth=1.8 if stability else 1.1,
                 label=_once(ax, f"{word} {kind}"),
             )
 

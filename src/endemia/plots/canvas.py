@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from endemia.errors import InputError
@@ -74,6 +75,17 @@ def legend(ax: Axes) -> None:
         columnspacing=1.2,
         handlelength=1.6,
     )
+
+
+def colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
+    bar = ax.figure.colorbar(colours, ax=ax, pad=0.02)
+    bar.set_label(literal(label), color=INK, fontsize=10)
+    bar.ax.tick_params(labelsize=9, colors=INK, length=3)
+    bar.ax.spines[:].set_visible(False)
+
+
+def time_label(unit: str | None) -> str:
+    return f"Time ({unit})" if unit else "Time"
 
 
 def image(drawing: Figure, kind: str, dpi: int = 150) -> bytes:

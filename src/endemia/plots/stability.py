@@ -1,6 +1,7 @@
-"""Phase planes and phase lines."""
+"""Stability: phase portraits, eigenvalues, the trace-determinant plane and the Routh-Hurwitz conditions."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,22 +10,22 @@ from numpy.typing import NDArray
 from endemia.plots.canvas import INK, colour, legend, literal, styled
 from endemia.results import Array
 
-Rest = tuple[Sequence[float], bool | None]  # an equilibrium's place, and whether it is stable
+Mark: TypeAlias = tuple[Sequence[float], bool | None]  # an equilibrium's place, and whether it is stable
 
 
 def phase_plane(
     ax: Axes,
     names: Sequence[str],
     grids: Sequence[Array],
-    changes: Sequence[Array],
+    derivatives: Sequence[Array],
     orbit: Array,
-    rests: Sequence[Rest],
+    equilibria: Sequence[Mark],
 ) -> None:
     styled(ax).grid(False)
     spans = [np.ptp(grid) for grid in grids]
     sparse = (slice(2, None, 5), slice(2, None, 3))
     with np.errstate(all="ignore"):
-        u, v = (change / span for change, span in zip(changes, spans, strict=True))
+        u, v = (derivative / span for derivative, span in zip(derivatives, spans, strict=True))
         length = 32 * np.hypot(u, v)
         arrows = [(u / length * spans[0])[sparse], (v / length * spans[1])[sparse]]
     ax.quiver(
@@ -38,9 +39,9 @@ def phase_plane(
         width=0.0022,
         pivot="middle",
     )
-    for at, (name, change) in enumerate(zip(names, changes, strict=True)):
-        if (change > 0).any() and (change < 0).any():
-            ax.contour(*grids, change, [0], colors=colour(at), linewidths=1.5, linestyles="--")
+    for at, (name, derivative) in enumerate(zip(names, derivatives, strict=True)):
+        if (derivative > 0).any() and (derivative < 0).any():
+            ax.contour(*grids, derivative, [0], colors=colour(at), linewidths=1.5, linestyles="--")
             ax.plot([], [], "--", color=colour(at), label=f"{literal(name)}′ = 0")
     ax.plot(*orbit, color=INK, linewidth=1.1, label="this run")
     ax.plot(*orbit[:, 0], ">", color=INK, markersize=6, label="start", clip_on=False)
@@ -48,24 +49,26 @@ def phase_plane(
     ax.set(
         xlim=(grids[0].min() - 0.01 * spans[0], grids[0].max()), ylim=(grids[1].min() - 0.02 * spans[1], grids[1].max())
     )
-    _rests(ax, rests)
+    _equilibria(ax, equilibria)
 
 
-def phase_line(ax: Axes, name: str, grid: Array, change: Array, rests: Sequence[Rest]) -> None:
+def phase_line(ax: Axes, name: str, grid: Array, derivative: Array, equilibria: Sequence[Mark]) -> None:
     styled(ax).axhline(0, color=INK, linewidth=0.8)
-    ax.plot(grid, change, color=colour(0), linewidth=1.6, label="rate of change")
+    ax.plot(grid, derivative, color=colour(0), linewidth=1.6, label="rate of change")
     ax.set(xlabel=literal(name), ylabel=f"{literal(name)}′")
-    _rests(ax, [((place[0], 0), stable) for place, stable in rests])
+    _equilibria(ax, [((place[0], 0), stable) for place, stable in equilibria])
 
 
-def _rests(ax: Axes, rests: Sequence[Rest]) -> None:
+def _equilibria(ax: Axes, equilibria: Sequence[Mark]) -> None:
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    for verdict, name, fill in (
+    for stability, name, fill in (
         (True, "stable", colour(2)),
         (False, "unstable", "white"),
         (None, "undecided", "#B7C0C9"),
     ):
-        places = [at for at, stable in rests if stable is verdict and left <= at[0] <= right and bottom <= at[1] <= top]
+        places = [
+            at for at, stable in equilibria if stable is stability and left <= at[0] <= right and bottom <= at[1] <= top
+        ]
         if places:
             ax.plot(
                 *np.transpose(places),

@@ -1,15 +1,14 @@
-"""Pictures of sweeps and of global sensitivity."""
+"""Outputs against parameters: sweeps, sensitivity indices, elasticities and other bars."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from endemia.plots.canvas import INK, colour, figure, legend, literal, styled
+from endemia.plots.canvas import INK, colour, colour_bar, figure, legend, literal, styled, time_label
 from endemia.results import Array
 
 _MOST_LINES, _MOST_POINTS = 200, 5000
@@ -26,13 +25,6 @@ def _some(count: int, most: int) -> Array:
     return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
 
 
-def _colour_bar(ax: Axes, colours: ScalarMappable, name: str) -> None:
-    bar = ax.figure.colorbar(colours, ax=ax, pad=0.02)
-    bar.set_label(literal(name), color=INK, fontsize=10)
-    bar.ax.tick_params(labelsize=9, colors=INK, length=3)
-    bar.ax.spines[:].set_visible(False)
-
-
 def trajectories(
     ax: Axes | None, times: Array, paths: Array, label: str, values: Array, name: str, unit: str | None
 ) -> Axes:
@@ -47,8 +39,8 @@ def trajectories(
     ax.add_collection(lines)
     ax.margins(x=0)
     ax.autoscale_view()
-    ax.set(xlabel=f"Time ({unit})" if unit else "Time", ylabel=literal(label))
-    _colour_bar(ax, lines, name)
+    ax.set(xlabel=time_label(unit), ylabel=literal(label))
+    colour_bar(ax, lines, name)
     return ax
 
 
@@ -63,7 +55,7 @@ def surface(ax: Axes | None, axes: Sequence[Array], names: Sequence[str], values
         if _is_log(axis):
             scale("log")
     ax.grid(False)
-    _colour_bar(ax, mesh, label)
+    colour_bar(ax, mesh, label)
     return ax
 
 
@@ -119,10 +111,7 @@ def index_figure(names: Sequence[str], outputs: Mapping[str, Mapping[str, Array]
 
 
 def totals_bars(ax: Axes | None, totals: Mapping[str, float]) -> Axes:
-    ax = styled(ax)
-    ax.barh([literal(name) for name in totals], list(totals.values()), color=colour(0))
-    ax.invert_yaxis()
-    return ax
+    return ranked_bars(ax, totals, "")
 
 
 def harm_curve(ax: Axes | None, values: Array, outcomes: Array, labels: tuple[str, str]) -> Axes:

@@ -1,4 +1,4 @@
-"""Quantities against time."""
+"""Time series: trajectories, fans of stochastic runs, and fits with their bands and residuals."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -13,14 +13,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from endemia.plots import canvas
-from endemia.plots.canvas import INK, legend, literal, styled
+from endemia.plots.canvas import INK, legend, literal, styled, time_label
 from endemia.results import Array
 
 _MOST_PANELS = 12
-
-
-def _time_label(unit: str | None) -> str:
-    return f"Time ({unit})" if unit else "Time"
 
 
 def time_course(ax: Axes | None, times: Array, series: Mapping[str, Array], unit: str | None) -> Axes:
@@ -28,7 +24,7 @@ def time_course(ax: Axes | None, times: Array, series: Mapping[str, Array], unit
     for at, (name, values) in enumerate(series.items()):
         dashes = ("-", "--", ":")[at // len(canvas.COLOURS) % 3]
         ax.plot(times, values, dashes, color=canvas.colour(at), linewidth=1.6, label=literal(name))
-    ax.set_xlabel(_time_label(unit))
+    ax.set_xlabel(time_label(unit))
     ax.margins(x=0)
     legend(ax)
     return ax
@@ -65,7 +61,7 @@ def panels(names: list[str], unit: str | None) -> tuple[Figure, list[Axes]]:
         ax.set_title(literal(name), loc="left", fontsize=10, color=INK, pad=3)
         ax.margins(x=0)
         if at >= len(names) - columns:
-            ax.set_xlabel(_time_label(unit))
+            ax.set_xlabel(time_label(unit))
     return drawing, axes
 
 
@@ -82,7 +78,7 @@ def fans(ax: Axes | None, times: Array, series: Mapping[str, Array], unit: str |
     ax = styled(ax)
     for at, (name, quantiles) in enumerate(series.items()):
         _fan(ax, times, quantiles, at, name)
-    ax.set_xlabel(_time_label(unit))
+    ax.set_xlabel(time_label(unit))
     legend(ax)
     return ax
 
@@ -114,7 +110,7 @@ def _label_time(ax: Axes, times: Array, unit: str | None) -> None:
         ax.xaxis.set_major_locator(locator := AutoDateLocator())  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     else:
-        ax.set_xlabel(_time_label(unit))
+        ax.set_xlabel(time_label(unit))
 
 
 def forecast(ax: Axes, times: Array, value: Array, limits: Iterable[tuple[Array, Array]], colour: int = 0) -> None:
@@ -158,7 +154,7 @@ def threshold_line(ax: Axes, level: float, name: str) -> None:
 
 
 def grouped_figure(times: Array, series: Mapping[str, Mapping[str, Array]], unit: str | None) -> Figure:
-    """A panel for each name, and a line for each of its members."""
+    """A panel for each name, and a line for each of its strata."""
     drawing, axes = panels(list(series), unit)
     labels = list(dict.fromkeys(label for members in series.values() for label in members if label))
     is_few = len(labels) <= len(canvas.COLOURS)
