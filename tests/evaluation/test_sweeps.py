@@ -13,7 +13,7 @@ from scipy.special import lambertw
 import endemia
 from endemia import InputError, workers
 from endemia.analysis.outbreak import outbreak
-from endemia.evaluation import sweep
+from endemia.evaluation import evaluate
 from endemia.kernels.jit import vector_width
 
 SIR = model(CLOSED_SIR)
@@ -189,7 +189,7 @@ def test_each_file_holds_what_memory_does(ending, design, tmp_path):
 
 
 def test_an_interrupted_sweep_resumes_with_nothing_lost_or_repeated(tmp_path, monkeypatch):
-    done, evaluated = [], sweep.evaluated
+    done, evaluated = [], evaluate.evaluated
 
     def counted(job, rows):
         if len(done) == 3:
@@ -202,7 +202,7 @@ def test_an_interrupted_sweep_resumes_with_nothing_lost_or_repeated(tmp_path, mo
         return endemia.sweep(subject, {"beta": np.linspace(0, 1, 2000)}, [9], workers=1, out=tmp_path / name)
 
     whole = run("whole.csv").path.read_bytes()
-    monkeypatch.setattr(sweep, "evaluated", counted)
+    monkeypatch.setattr(evaluate, "evaluated", counted)
     with pytest.raises(KeyboardInterrupt):
         run("cut.csv")
     (journal,) = tmp_path.glob("cut*")
@@ -220,7 +220,7 @@ def test_a_sweep_does_not_resume_after_its_life_table_has_changed(tmp_path, monk
     def stop(job, rows):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sweep, "evaluated", stop)
+    monkeypatch.setattr(evaluate, "evaluated", stop)
     lines = 'time years; age 0 to 9; mortality life_table("life.csv"); param b = 1; state S = 1; at age 0: -> S : b'
     (tmp_path / "a.epi").write_text(lines.replace("; ", "\n"))
     for risk in (0.1, 0.2):

@@ -1,1 +1,1 @@
-"""One model at many sets of values: designs, summaries, files and global sensitivity."""
+"""Named quantities of one model over many sets of values, and the sweeps and sensitivity indices made of them."""

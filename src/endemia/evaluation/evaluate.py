@@ -1,217 +1,178 @@
-"""A job done for some sets of values: all together where the values cannot change the model's structure."""
+"""`evaluate`: named quantities of one model at many sets of values, in batches where the model allows it."""
 
 import contextlib
+import itertools
+import math
 import threading
-from functools import cached_property, lru_cache, reduce
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from endemia.analysis import long_run
-from endemia.analysis.parameter_sets import Variants
-from endemia.analysis.reproduction_number import r0
-from endemia.diagnostics import Code
-from endemia.errors import EndemiaError
-from endemia.evaluation.job import (
-    CASES,
-    OF_LONG_RUN,
-    OF_OUTBREAK,
-    OF_THRESHOLD,
-    Evaluation,
-    Job,
-    key_of,
-    population_named,
-)
-from endemia.evaluation.trajectories import Runs, told
+from endemia.analysis.long_run import LongRun
+from endemia.errors import EndemiaError, InputError
+from endemia.evaluation.job import Analysis, Evaluation, Job, Quantity, cause_of
+from endemia.evaluation.quantities import QUANTITIES, asked_of, quantities_named
+from endemia.evaluation.samples import Samples, settable
+from endemia.evaluation.steady_states import LongRunAnalysis, ThresholdAnalysis, equilibrium_at_start
+from endemia.evaluation.trajectories import NOT_FINITE, OutbreakAnalysis, Runs, TrajectoryAnalysis
 from endemia.ir import graph
 from endemia.ir.expression import calls_in
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
-from endemia.model.system import system_of
+from endemia.numerics.tolerances import COARSE_RTOL, check_rtol
+from endemia.progress import Bar, Progress
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
-from endemia.structure.restarting import changes_after_start
 from endemia.systems.integration.batch import fits_on_lanes
 from endemia.systems.integration.program import program_of
-from endemia.systems.integration.times import output_times, over_window
+from endemia.systems.integration.times import output_times
+from endemia.workers import Workers
+
+# A set that fails in several gives the reason of the first.
+_ANALYSES: tuple[type[Analysis[Any]], ...] = TrajectoryAnalysis, OutbreakAnalysis, ThresholdAnalysis, LongRunAnalysis
+_MOST_IN_MEMORY, _MOST_IN_A_BATCH, _MOST_IN_A_CHUNK = 250_000_000, 4_000_000, 500_000  # numbers
+_STATES_IN_A_CHUNK = 1024, 16_384  # over all its sets: enough to outweigh Python, and few enough to let Ctrl-C in
+_CHUNKS = 32  # where the sets allow it, so that workers finish together
 
 _preparing = threading.Lock()
 
 
+def evaluate(
+    model: Model,
+    samples: Samples,
+    quantities: Iterable[str | Quantity],
+    times: ArrayLike | None = None,
+    *,
+    rtol: float = COARSE_RTOL,
+    workers: Workers | None = None,
+    since: float = -math.inf,
+    long_run: Callable[[Model], LongRun] | None = None,
+    is_detailed: bool = False,
+) -> Evaluation:
+    """Each quantity at each set of values. A set that fails has NaN, and its reason is in the result's `errors`.
+
+    `quantities` are labels, such as "r0", "prevalence(I)" or "total(cases)": see `QUANTITIES`. Trajectories are given
+    at `times`. The last three arguments are as in `Job`.
+    """
+    wanted, columns = checked_times(model, times, rtol), settable(model, samples.names) if samples.names else {}
+    model = at_typical_values(model, samples)
+    asked = quantities_named(model, quantities, wanted is not None)
+    job = Job(model, columns, asked, wanted, rtol, since=since, long_run=long_run, is_detailed=is_detailed)
+    return Plan(job, samples, workers or Workers()).evaluate()
+
+
+def local_evaluator(
+    model: Model,
+    names: Sequence[str],
+    quantities: Iterable[str | Quantity],
+    times: ArrayLike | None = None,
+    rtol: float = COARSE_RTOL,
+) -> "Evaluator":
+    """`evaluate`, prepared once for many calls with rows of values of `names` that lie close to the model's own.
+
+    This suits the intervals of a fit. The long run is then that of `equilibria`, with the values at the start.
+    """
+    wanted, columns = checked_times(model, times, rtol), {name: at for at, name in enumerate(names)}
+    asked = quantities_named(model, quantities, wanted is not None)
+    return Evaluator(Job(model, columns, asked, wanted, rtol, long_run=equilibrium_at_start, is_local=True))
+
+
+def checked_times(model: Model, times: ArrayLike | None, rtol: float) -> Array | None:
+    check_rtol(rtol)
+    return None if times is None else output_times(model, times)
+
+
+def at_typical_values(model: Model, samples: Samples) -> Model:
+    """Between the values, since a round one such as 0 or 1 can hide a flow or a season."""
+    usable = [np.unique(column[np.isfinite(column)]) for column in samples.columns]
+    between = [np.quantile(values, 0.5317) if len(values) else np.nan for values in usable]
+    # The shape of a sojourn time must be whole.
+    rounded = [
+        np.ceil(at) if values.size and values.max() > 1 and not (values % 1).any() else at
+        for at, values in zip(between, usable, strict=True)
+    ]
+    others = (samples.rows(at, at + 1)[0] for at in np.linspace(samples.size - 1, 0, 16).astype(int).tolist())
+    for row in itertools.chain([between, rounded], others):
+        with contextlib.suppress(InputError):
+            return model.with_values(**dict(zip(samples.names, map(float, row), strict=True)))
+    return model
+
+
 class Evaluator:
-    """Threads may share it."""
+    """A job, ready for rows of the samples. Threads may share it."""
 
     def __init__(self, job: Job) -> None:
-        self._job, model = job, job.model
-        self._followed = tuple(
-            dict.fromkeys(name for part in job.outputs if part.kind != "summary" for name in part.names)
-        )
-        self._runs = Runs(model, job.names, job.rtol) if not model.continuum and _keeps_its_structure(job) else None
-        self._variants = None
-        if self._runs and job.wants(OF_THRESHOLD + OF_LONG_RUN):
-            with contextlib.suppress(EndemiaError):  # each set will then say for itself what is wrong
-                many = Variants(model, job.names)
-                self._variants = many if not many.is_slow and r0(model).status == "finite" else None
-
-    @cached_property
-    def _outbreaks_go_together(self) -> bool:
-        """Where rates change with time, how long an outbreak must be followed depends on the values."""
-        return self._job.times is not None or not any(p.has_time for p in dynamics_of(self._job.model).derivatives)
-
-    @cached_property
-    def _long_runs_go_together(self) -> bool:
-        model = self._job.model
-        return not (dynamics_of(model).has_memory or changes_after_start(model))
+        self.job, model = job, job.model
+        shares_structure = not (job.is_detailed or model.continuum) and (job.is_local or _keeps_its_structure(job))
+        # It shows a value that spoils another, as 0 does 1 / a, with no need to build the set's model.
+        self._runs = Runs(model, job.names, job.rtol) if shares_structure and not job.is_local else None
+        self._analyses: dict[Analysis[Any], bool] = {}  # whether each takes batches
+        for kind in _ANALYSES:
+            if asked := asked_of(job, kind):
+                analysis = kind(job, asked, partial(self._read, asked))
+                can_batch = shares_structure and all(QUANTITIES[one.name].can_batch(model, one) for one in asked)
+                self._analyses[analysis] = can_batch and analysis.can_batch()
 
     @property
-    def is_quick(self) -> bool:
-        """Whether no set needs a model of its own."""
-        job = self._job
-        if job.wants(OF_THRESHOLD + OF_LONG_RUN) and self._variants is None:
-            return False
-        if job.wants(OF_LONG_RUN) and not self._long_runs_go_together:
-            return False
-        return self._runs is not None and (self._outbreaks_go_together or not job.wants(OF_OUTBREAK))
+    def is_batched(self) -> bool:
+        """Whether a set needs a model of its own only if it fails a check. Otherwise each takes far longer."""
+        return all(self._analyses.values())
+
+    @cached_property
+    def memory_per_set(self) -> int:
+        """The numbers that are held while it is worked on."""
+        job = self.job
+        numbers = 1 if job.times is None else len(job.times) * (len(job.model.states) + len(job.quantities))
+        if self.is_batched and len(asked_of(job, TrajectoryAnalysis)) < len(job.quantities):
+            numbers += len(dynamics_of(job.model).states) * len(dynamics_of(job.model).rates)  # a Jacobian
+        return numbers
 
     def __call__(self, rows: Array) -> Evaluation:
-        job, rows = self._job, rows[:, self._job.columns]
-        whole = Evaluation({part.label: np.full((len(rows), *job.shape_of(part)), np.nan) for part in job.outputs}, {})
-        is_usable = np.isfinite(rows if self._runs is None else self._runs.settings(rows)).all(axis=1)
-        for at in np.flatnonzero(~is_usable).tolist():
-            whole.errors[at] = self._why_unusable(rows[at])
-        usable = np.flatnonzero(is_usable)
-        left: dict[int, list[str]] = {}
-        for family, places in self._together(whole, rows, usable).items() if len(usable) else ():
-            for at in places.tolist():
-                left.setdefault(at, []).append(family)
-        for at, families in left.items():
-            model = None
-            for family in families:
-                try:
-                    model = model or self._model_at(rows[at])
-                    self._enter(whole, family, np.array([at]), self._alone(family, model), model)
-                except EndemiaError as error:
-                    whole.errors.setdefault(at, told(error))
-        doubts = {code: sorted(sets) for code, sets in sorted(whole.doubts.items())}
-        return Evaluation(whole.values, dict(sorted(whole.errors.items())), doubts)
+        job, rows = self.job, rows[:, list(self.job.columns.values())]
+        whole = Evaluation.empty(job, len(rows))
+        is_usable = np.asarray(np.isfinite(rows if self._runs is None else self._runs.settings(rows)).all(axis=1))
+        is_left = {analysis: is_usable.copy() for analysis in self._analyses}
+        usable, step = np.flatnonzero(is_usable), max(_MOST_IN_A_BATCH // self.memory_per_set, 1)
+        for analysis in (analysis for analysis, takes_batches in self._analyses.items() if takes_batches):
+            for some in (usable[first : first + step] for first in range(0, len(usable), step)):
+                done, found = analysis.batched(rows[some])
+                whole.put(some[done], found)
+                is_left[analysis][some[done]] = False
+        with Progress(is_quiet=not job.is_local) as progress:  # other jobs have a bar
+            for at in np.flatnonzero(np.any([~is_usable, *is_left.values()], axis=0)).tolist():
+                progress(f"{at:,} of {len(rows):,} sets of values")
+                self._singly(whole, at, rows[at], [analysis for analysis, sets in is_left.items() if sets[at]])
+                if not is_usable[at]:
+                    whole.errors.setdefault(at, cause_of(NOT_FINITE))
+        errors, doubts = dict(sorted(whole.errors.items())), {k: sorted(v) for k, v in sorted(whole.doubts.items())}
+        return Evaluation(whole.values, errors, doubts, whole.runs, whole.long_runs)
 
-    def _model_at(self, row: Array) -> Model:
-        return self._job.model.with_values(**dict(zip(self._job.names, row.tolist(), strict=True)))
+    def _singly(self, whole: Evaluation, at: int, row: Array, analyses: Sequence[Analysis[Any]]) -> None:
+        changes = dict(zip(self.job.names, row.tolist(), strict=True))
+        with self._recording(whole, at):
+            model = self.job.model.with_values(**changes)
+            for analysis in analyses:
+                with self._recording(whole, at):
+                    whole.put(np.array([at]), analysis.single(model, changes))
 
-    def _why_unusable(self, row: Array) -> str:
+    @contextlib.contextmanager
+    def _recording(self, whole: Evaluation, at: int) -> Iterator[None]:
         try:
-            self._model_at(row)
+            yield
         except EndemiaError as error:
-            return told(error)
-        return told(None)
+            if self.job.is_detailed:
+                raise
+            whole.errors.setdefault(at, cause_of(error))
 
-    def _enter(self, whole: Evaluation, family: str, places: Array, piece: Evaluation, model: Model) -> None:
-        times = self._job.times
-        for output in self._job.outputs:
-            if output.kind == "summary" and family != "paths" and key_of(*output.names) in piece.values:
-                whole.values[output.label][places] = piece.values[key_of(*output.names)]
-            elif output.kind != "summary" and family == "paths" and times is not None:
-                values = reduce(np.add, (piece.values[name] for name in output.names))
-                if output.kind != "path":
-                    is_count = output.names[0] in model.flow_names or output.names[0].startswith(CASES)
-                    values = over_window(output.kind, values, times, is_count, system_of(model.at_a_point).start_time)
-                whole.values[output.label][places] = values
-        for at, cause in piece.errors.items():
-            whole.errors.setdefault(int(places[at]), cause)
-        for code, sets in piece.doubts.items():
-            whole.doubts.setdefault(code, []).extend(places[sets].tolist())
-
-    def _together(self, whole: Evaluation, every_row: Array, usable: Array) -> dict[str, Array]:
-        """Returns, for each family of outputs, the sets that must still be done alone."""
-        job, runs, variants, rows = self._job, self._runs, self._variants, every_row[usable]
-        wanted = {
-            "paths": bool(self._followed),
-            "outbreak": job.wants(OF_OUTBREAK),
-            "threshold": job.wants(OF_THRESHOLD),
-            "long run": job.wants(OF_LONG_RUN),
-        }
-        left = {family: usable for family, is_wanted in wanted.items() if is_wanted}
-        for family in ("paths", "outbreak"):
-            if runs and family in left and (family == "paths" or self._outbreaks_go_together):
-                self._enter(whole, family, left.pop(family), self._run(family, runs, rows), job.model)
-        if variants and "threshold" in left:
-            found = variants.thresholds(rows, job.wants(["herd_immunity"]))
-            self._enter(whole, "threshold", usable, _thresholds(found), job.model)
-            left["threshold"] = usable[np.isnan(found[:, 0])]  # to learn why
-        if variants and "long run" in left and self._long_runs_go_together:
-            many = variants.long_run(rows)
-            sure = many.is_sure
-            doubts = {Code.BISTABLE: many.is_bistable[sure], Code.LONG_RUN_UNSTABLE: many.is_unstable[sure]}
-            values = {"period": many.periods[sure]}
-            for state in job.populations(OF_LONG_RUN):
-                population = population_named(job.model, state)
-                values |= _prevalences(
-                    state, *population.prevalence(job.model, many.states[sure], many.parameters[sure])
-                )
-            marked = {code: np.flatnonzero(sets).tolist() for code, sets in doubts.items() if sets.any()}
-            self._enter(whole, "long run", usable[sure], Evaluation(values, {}, marked), job.model)
-            left["long run"] = usable[~sure]
-        return left
-
-    def _run(self, family: str, runs: Runs, rows: Array) -> Evaluation:
-        times = self._job.times
-        if family == "paths":
-            assert times is not None
-            return runs.paths(rows, times, self._followed)
-        whole = Evaluation({}, {})
-        for state in self._job.populations(OF_OUTBREAK):
-            piece = runs.outbreaks(rows, None if times is None else float(times[-1]), state)
-            whole.values.update({key_of(name, state): values for name, values in piece.values.items()})
-            whole.errors.update(piece.errors)
-        return whole
-
-    def _alone(self, family: str, model: Model) -> Evaluation:
-        if family == "threshold":
-            number = r0(model)
-            if number.value is None:
-                return Evaluation({}, {0: number.summary().removesuffix(".")})
-            return _thresholds(np.array([[number.value, number.herd_immunity]], dtype=float))
-        if family == "long run":
-            return self._long_run(model)
-        if model.continuum:
-            from endemia.evaluation import on_a_continuum
-
-            assert self._job.times is not None
-            return on_a_continuum.paths(model, self._job.times, self._followed)
-        if (times := self._job.times) is not None:  # where the start has moved, they may no longer suit
-            output_times(
-                model,
-                times[-1:] if family == "outbreak" else times.clip(min=min(system_of(model).start_time, times[-1])),
-            )
-        return self._run(family, Runs(model, (), self._job.rtol), np.empty((1, 0)))
-
-    def _long_run(self, model: Model) -> Evaluation:
-        if model.continuum:
-            from endemia.systems.continuum.long_run import endemic
-
-            found = endemic(model, self._job.wants(["period"]))
-        else:
-            found = long_run.endemic(model)
-        if found.undecided:
-            return Evaluation({}, {0: f"the long run is undecided, because {found.undecided}"})
-        is_free = found.point is not None and found.point.kind != "endemic"
-        values = {"period": np.array([None if is_free else found.period], dtype=float)}
-        for state in self._job.populations(OF_LONG_RUN):
-            # At its own values a model can lack a flow, and with it a state's role.
-            share, count = found.prevalence(model, population_named(self._job.model, state))
-            values |= _prevalences(state, np.array([share]), np.array([count]))
-        return Evaluation(values, {}, {code: [0] for code in found.doubts})
-
-
-def _prevalences(state: str, shares: Array, counts: Array) -> dict[str, Array]:
-    """A number that grows without limit is left empty."""
-    return {
-        key_of("prevalence", state): np.where(np.isnan(shares) & (counts == 0), 0, shares),
-        key_of("infectious", state): np.where(np.isinf(counts), np.nan, counts),
-    }
-
-
-def _thresholds(found: Array) -> Evaluation:
-    return Evaluation({"r0": found[:, 0], "herd_immunity": np.where(np.isfinite(found[:, 1]), found[:, 1], np.nan)}, {})
+    def _read(self, quantities: Sequence[Quantity], found: object) -> dict[str, Array]:
+        values = {one.label: QUANTITIES[one.name].read(found, one) for one in quantities}
+        for label in (one.label for one in quantities if QUANTITIES[one.name].is_unbounded):
+            values[label] = np.where(values[label] == math.inf, self.job.infinity, values[label])
+        return values
 
 
 def _keeps_its_structure(job: Job) -> bool:
@@ -225,15 +186,60 @@ def _keeps_its_structure(job: Job) -> bool:
 
 
 @lru_cache(maxsize=4)
-def _evaluator(job: Job) -> Evaluator:
+def _prepared(job: Job) -> Evaluator:
     return Evaluator(job)
 
 
 def evaluator(job: Job) -> Evaluator:
     with _preparing:
-        return _evaluator(job)
+        return _prepared(job)
 
 
 def evaluated(job: Job, rows: Array) -> Evaluation:
     """What a worker is sent. It compiles the model for its own processor, once."""
     return evaluator(job)(rows)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A job with its samples cut into chunks. The cuts never depend on the workers, so neither does any result."""
+
+    job: Job
+    samples: Samples
+    workers: Workers = field(default_factory=Workers)
+    may_spawn: bool = False
+
+    @property
+    def chunk_size(self) -> int:
+        prepared, share = evaluator(self.job), -(-self.samples.size // _CHUNKS)
+        room = _MOST_IN_A_CHUNK // prepared.memory_per_set
+        if not prepared.is_batched:
+            return max(min(share, 16, room), 1)
+        least, most = (count // len(dynamics_of(self.job.model).states) for count in _STATES_IN_A_CHUNK)
+        wanted = min(max(share, least), most, room)
+        return wanted // 8 * 8 or max(wanted, 1)  # whole sets of lanes
+
+    def chunks(self, done: int = 0) -> Iterator[Evaluation]:
+        """In order, from the set `done` on."""
+        samples, step = self.samples, self.chunk_size
+        firsts, task = range(done, samples.size, step), partial(evaluated, self.job)
+        rows = (samples.rows(first, first + step) for first in firsts)
+        if self.workers.executor or (len(firsts) > 1 and evaluator(self.job).is_batched):
+            found = self.workers.each(task, rows)
+        else:  # threads would only queue for the interpreter
+            found = self.workers.each_in_processes(task, rows, len(firsts)) if self.may_spawn else map(task, rows)
+        with Bar(samples.size, "sets", done) as bar:
+            for at, chunk in enumerate(found):
+                yield chunk
+                if samples.size > 1:
+                    bar(min(firsts[at] + step, samples.size))
+
+    def evaluate(self) -> Evaluation:
+        """All of it, in memory."""
+        if (count := self.samples.size * self.job.numbers_per_set) > _MOST_IN_MEMORY:
+            hint = "Stream them to a file with out=, or ask for fewer outputs or times."
+            raise InputError("E033", f"the sweep would hold {count:,} numbers in memory", hint)
+        whole, first = Evaluation.empty(self.job, self.samples.size), 0
+        for chunk in self.chunks():
+            whole.put(np.arange(first, first := first + chunk.size), chunk)
+        return whole

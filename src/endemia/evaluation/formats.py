@@ -1,4 +1,4 @@
-"""A sweep as CSV, Parquet or NetCDF, written a piece at a time."""
+"""A sweep as a table or a labelled grid, and as CSV, Parquet or NetCDF, written a chunk at a time."""
 
 import csv
 import math
@@ -21,7 +21,7 @@ from endemia.systems.integration.trajectory import date_column
 if TYPE_CHECKING:
     import pandas as pd
 
-Pieces: TypeAlias = Iterable[tuple[int, Evaluation]]
+Chunks: TypeAlias = Iterable[tuple[int, Evaluation]]
 _ROWS_IN_A_GROUP = 65_536
 
 
@@ -49,16 +49,16 @@ class Layout:
             return {}
         return {"t": self.times} | {self.spare(k): v for k, v in date_column(self.model, self.times).items()}
 
-    def table(self, first: int, piece: Evaluation) -> dict[str, Array]:
+    def table(self, first: int, chunk: Evaluation) -> dict[str, Array]:
         """A row for each set, or for each set and time. Sets count from 1."""
-        count, repeats = len(piece.values[self.labels[0]]), 1 if self.times is None else len(self.times)
+        count, repeats = chunk.size, 1 if self.times is None else len(self.times)
         given = {self.spare("set"): np.arange(first, first + count) + 1}
         given |= zip(self.varied, self.design.rows(first, first + count).T, strict=True)
         return {
             **{name: values.repeat(repeats) for name, values in given.items()},
             **{name: np.tile(values, count) for name, values in self._clock.items()},
-            **{name: part.repeat(repeats) if part.ndim == 1 else part.ravel() for name, part in piece.values.items()},
-            self.spare("error"): error_texts(piece.errors, count).repeat(repeats),
+            **{name: part.repeat(repeats) if part.ndim == 1 else part.ravel() for name, part in chunk.values.items()},
+            self.spare("error"): error_texts(chunk.errors, count).repeat(repeats),
         }
 
     @property
@@ -91,27 +91,27 @@ def _cells(column: Array) -> list[Any]:
     return cells
 
 
-def put_csv(file: TextIO, layout: Layout, pieces: Pieces) -> None:
+def put_csv(file: TextIO, layout: Layout, chunks: Chunks) -> None:
     writer = csv.writer(file, lineterminator="\n")
-    for first, piece in pieces:
-        table = layout.table(first, piece)
+    for first, chunk in chunks:
+        table = layout.table(first, chunk)
         writer.writerows([table] * (first == 0))
         writer.writerows(zip(*map(_cells, table.values()), strict=True))
 
 
-def _write_csv(path: Path, layout: Layout, pieces: Pieces) -> None:
+def _write_csv(path: Path, layout: Layout, chunks: Chunks) -> None:
     is_ascii = "".join([*layout.varied, *layout.labels]).isascii()  # Excel needs the mark to read UTF-8
     with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
-        put_csv(file, layout, pieces)
+        put_csv(file, layout, chunks)
 
 
-def _write_parquet(path: Path, layout: Layout, pieces: Pieces) -> None:
+def _write_parquet(path: Path, layout: Layout, chunks: Chunks) -> None:
     arrow, parquet = (needed(name, "sweep", "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
 
     def groups() -> Iterator[Any]:
         waiting, rows = [], 0
-        for first, piece in pieces:
-            waiting.append(arrow.table(layout.table(first, piece)))
+        for first, chunk in chunks:
+            waiting.append(arrow.table(layout.table(first, chunk)))
             if (rows := rows + len(waiting[-1])) >= _ROWS_IN_A_GROUP:
                 yield arrow.concat_tables(waiting)
                 waiting, rows = [], 0
@@ -128,16 +128,16 @@ def _write_parquet(path: Path, layout: Layout, pieces: Pieces) -> None:
 def _blocks(shape: tuple[int, ...], first: int, stop: int) -> Iterator[tuple[tuple[Any, ...], int, tuple[int, ...]]]:
     """A stretch of a flattened grid as rectangular blocks: each one's index, first position and shape."""
     while first < stop:
-        place = [int(at) for at in np.unravel_index(first, shape)]
+        index = [int(at) for at in np.unravel_index(first, shape)]
         for axis in range(len(shape)):
             inner = math.prod(shape[axis + 1 :])
-            if first % inner == 0 and (count := min((stop - first) // inner, shape[axis] - place[axis])):
-                yield (*place[:axis], slice(place[axis], place[axis] + count)), first, (count, *shape[axis + 1 :])
+            if first % inner == 0 and (count := min((stop - first) // inner, shape[axis] - index[axis])):
+                yield (*index[:axis], slice(index[axis], index[axis] + count)), first, (count, *shape[axis + 1 :])
                 first += count * inner
                 break
 
 
-def _write_netcdf(path: Path, layout: Layout, pieces: Pieces) -> None:
+def _write_netcdf(path: Path, layout: Layout, chunks: Chunks) -> None:
     netcdf, text = needed("h5netcdf", "sweep", "NetCDF"), needed("h5py", "sweep", "NetCDF").string_dtype()
     with netcdf.File(path, "w") as file:
         coordinates = layout.coordinates
@@ -149,26 +149,25 @@ def _write_netcdf(path: Path, layout: Layout, pieces: Pieces) -> None:
             file["t"].attrs["long_name"] = f"time in {layout.model.time_unit}"
         errors = file.create_variable(layout.spare("error"), layout.dimensions, text)
         labels = " ".join(name for name, (along, _) in coordinates.items() if name != along)
-        for first, piece in pieces:
-            for name, values in piece.values.items() if first == 0 else ():
+        for first, chunk in chunks:
+            for name, values in chunk.values.items() if first == 0 else ():
                 variable = file.create_variable(name, layout.dimensions + ("t",) * (values.ndim - 1), float)
                 variable.attrs.update({"coordinates": labels} if labels else {})
-            count = len(piece.values[layout.labels[0]])
-            columns = [(file[name], values) for name, values in piece.values.items()]
-            columns.append((errors, error_texts(piece.errors, count)))
-            for index, start, shape in _blocks(layout.design.shape, first, first + count):
+            columns = [(file[name], values) for name, values in chunk.values.items()]
+            columns.append((errors, error_texts(chunk.errors, chunk.size)))
+            for index, start, shape in _blocks(layout.design.shape, first, first + chunk.size):
                 for variable, values in columns:
                     variable[index] = values[start - first :][: math.prod(shape)].reshape(shape + values.shape[1:])
 
 
-_FORMATS: dict[str, tuple[Callable[[Path, Layout, Pieces], None], str, tuple[str, ...]]] = {
+_FORMATS: dict[str, tuple[Callable[[Path, Layout, Chunks], None], str, tuple[str, ...]]] = {
     ".csv": (_write_csv, "CSV", ()),
     ".parquet": (_write_parquet, "Parquet", ("pyarrow",)),
     ".nc": (_write_netcdf, "NetCDF", ("h5netcdf", "h5py")),
 }
 
 
-def writer_for(path: Path) -> Callable[[Path, Layout, Pieces], None]:
+def writer_for(path: Path) -> Callable[[Path, Layout, Chunks], None]:
     """It refuses now, and not after the work, what it could not write."""
     if path.suffix.lower() not in _FORMATS:
         hint = "End its name in .csv, .parquet or .nc."

@@ -1,4 +1,4 @@
-"""The sets of values that a sweep runs."""
+"""Samples of parameter values: grids, Latin hypercubes, Sobol sequences, and tables with a row for each set."""
 
 import math
 import os
@@ -27,6 +27,8 @@ DESIGNS = ("grid", "lhs", "sobol")
 SAMPLES = 1024
 _MOST_SETS = 10**10
 _MOST_SAMPLED = 10**8  # values, which are all kept in memory
+_MOST_TITLES = 60  # rows
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +56,11 @@ class Samples:
     def rows(self, first: int, stop: int) -> Array:
         if self.table is not None:
             return self.table[first:stop]
-        places = np.unravel_index(np.arange(first, min(stop, self.size)), self.shape)
-        return np.column_stack([axis[at] for axis, at in zip(self.axes, places, strict=True)])
+        indices = np.unravel_index(np.arange(first, min(stop, self.size)), self.shape)
+        return np.column_stack([axis[at] for axis, at in zip(self.axes, indices, strict=True)])
+
+
+OWN_VALUES = Samples((), table=np.empty((1, 0)))  # one set, in which nothing is changed
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ def settable(model: Model, names: Sequence[str]) -> dict[str, int]:
     return found
 
 
-def value_of(model: Model, name: str, given: Any) -> float:
+def _value_of(model: Model, name: str, given: Any) -> float:
     """A number, or a formula such as "1 / (5 days)" at the model's own values."""
     formula = model.formula(given, f"a value of {name}")
     check_formula(model.at_a_point, formula)
@@ -113,7 +118,7 @@ def range_of(model: Model, name: str, given: Any) -> Range:
     ends = list(given) if isinstance(given, Sequence | np.ndarray) and not isinstance(given, str) else []
     if len(ends) < 2 or ends[2:] not in ([], ["log"]):
         raise InputError("E033", f"cannot read the range of {name}", 'Give (low, high) or (low, high, "log").')
-    low, high = (value_of(model, name, end) for end in ends[:2])
+    low, high = (_value_of(model, name, end) for end in ends[:2])
     if not 0 < high - low < math.inf:
         message = f"the range of {name}, {number(low)} to {number(high)}, is empty"
         raise InputError("E033", message, "Write the lower end first.")
@@ -129,7 +134,7 @@ def require_few_enough(sets: int, names: int) -> None:
 
 
 def samples_of(
-    model: Model, vary: Any, kind: str = "grid", samples: int | None = None, seed: int = 0, choices: Any = None
+    model: Model, vary: Any, kind: str, samples: int | None, seed: int, choices: Choices | None = None
 ) -> Samples:
     require_whole(1, samples=samples)
     require_whole(0, seed=seed)
@@ -139,7 +144,7 @@ def samples_of(
     if is_table and (kind != "grid" or samples):
         raise InputError("E033", "a table of sets is not sampled", "Leave out the design and the number of samples.")
     if is_table:
-        names, table, notes = sets_in(model, vary, choices or Choices())
+        names, table, notes = _sets_in(model, vary, choices or Choices())
         return Samples(names, table=table, notes=notes)
     if not isinstance(vary, Mapping):
         hint = 'Give a mapping such as {"beta": [1, 2, 3]}, a DataFrame or a file name.'
@@ -161,7 +166,7 @@ def _axis(model: Model, name: str, given: Any) -> Array:
         raise InputError("E033", f"cannot read the values of {name}", "Give a flat list of one or more numbers.")
     if values.dtype.kind in "fiub":
         return values.astype(float)
-    return np.array([value if isinstance(value, float) else value_of(model, name, value) for value in values.tolist()])
+    return np.array([value if isinstance(value, float) else _value_of(model, name, value) for value in values.tolist()])
 
 
 def _sampled(ranges: Mapping[str, Range], kind: str, samples: int, seed: int) -> Samples:
@@ -176,10 +181,6 @@ def _sampled(ranges: Mapping[str, Range], kind: str, samples: int, seed: int) ->
     is_uneven = kind == "sobol" and samples & (samples - 1)
     note = f"A Sobol design is most even for a power of two, such as {2 ** int(samples).bit_length():,} samples."
     return Samples(tuple(ranges), table=table, notes=(Diagnostic(Code.UNEVEN_DESIGN, note),) if is_uneven else ())
-
-
-_MOST_TITLES = 60  # rows
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def _meant(heading: str, known: tuple[str, ...]) -> str | None:
@@ -212,7 +213,7 @@ def _matched(
     return names, [at for at, name in enumerate(meant) if name], notes
 
 
-def sets_in(model: Model, source: Source, choices: Choices) -> tuple[tuple[str, ...], Array, tuple[Diagnostic, ...]]:
+def _sets_in(model: Model, source: Source, choices: Choices) -> tuple[tuple[str, ...], Array, tuple[Diagnostic, ...]]:
     """The names, the sets by names, and what was decided in reading them."""
     elements = model.parameter_names + model.state_names
     known = tuple(dict.fromkeys([*(name.partition("[")[0] for name in elements), *elements]))

@@ -1,4 +1,4 @@
-"""Which parameters matter over their whole ranges: Sobol's indices, and partial rank correlations."""
+"""Global sensitivity analysis: Sobol's indices, and partial rank correlation coefficients (PRCC)."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from endemia.diagnostics import Code, Diagnostic, warning_keys
 from endemia.errors import ComputationError, InputError, suggest
-from endemia.evaluation.job import job_of
-from endemia.evaluation.result import Sweep
+from endemia.evaluation.evaluate import Plan
 from endemia.evaluation.samples import SAMPLES, Range, Samples, range_of, require_few_enough, samples_of, settable
-from endemia.evaluation.sweep import RTOL, Plan, gathered
+from endemia.evaluation.sweep import Sweep, in_memory, sweep_job
 from endemia.extras import needed
 from endemia.model.definition import Model
+from endemia.numerics.tolerances import COARSE_RTOL
+from endemia.presentation import Topic
 from endemia.prose import listed
 from endemia.results import Array, Result, plain
 from endemia.workers import Workers, require_whole
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _METHODS = ("sobol", "prcc")
-_TITLES = {"first_order": "alone", "total": "with interactions", "prcc": "PRCC"}
+INDEX_NAMES = {"first_order": "alone", "total": "with interactions", "prcc": "PRCC"}
 _Z = 1.959963984540054
 _WIDE, _MONOTONE = 0.1, 0.6  # half an interval; the share of the ranks' variance that a linear fit explains
 
@@ -35,6 +36,8 @@ _WIDE, _MONOTONE = 0.1, 0.6  # half an interval; the share of the ranks' varianc
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Result):
     """`indices[output][kind]` is names by the index and the ends of its 95% interval. `runs` is the sweep behind it."""
+
+    topic = Topic.EVALUATION
 
     method: str
     indices: dict[str, dict[str, Array]]
@@ -44,17 +47,6 @@ class Sensitivity(Result):
     @property
     def names(self) -> tuple[str, ...]:
         return self.runs.design.names
-
-    def summary(self) -> str:
-        title = "Sobol indices (shares of the variance)" if self.method == "sobol" else "Partial rank correlations"
-        lines = [f"{title} from {self.runs.design.size:,} sets, with 95% intervals"]
-        width = max(*map(len, self.names), *(len(label) - 2 for label in self.indices))
-        for label, kinds in self.indices.items():
-            lines.append(f"{label:<{width + 2}}  {''.join(f'{_TITLES[kind]:<27}' for kind in kinds)}".rstrip())
-            for at in np.argsort(-np.abs(list(kinds.values())[-1][:, 0]), kind="stable"):
-                cells = ("{:z6.3f} ({:z.3f} to {:z.3f})".format(*table[at]) for table in kinds.values())
-                lines.append(f"  {self.names[at]:<{width}} {''.join(f'{cell:<27}' for cell in cells)}".rstrip())
-        return "\n".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
         outputs = {
@@ -89,9 +81,10 @@ class Sensitivity(Result):
     def _titled(self, label: str) -> dict[str, Array]:
         if label not in self.indices:
             raise InputError("E201", f"there are no indices for '{label}'", f"There are for {listed(self.indices)}.")
-        return {_TITLES[kind].capitalize(): table for kind, table in self.indices[label].items()}
+        return {INDEX_NAMES[kind].capitalize(): table for kind, table in self.indices[label].items()}
 
     def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
+        """Bars for the indices of `output`, by default the first, on the axes `ax` or on a new figure."""
         from endemia.plots.sweeps import index_bars
 
         label = output or next(iter(self.indices))
@@ -113,14 +106,56 @@ def sensitivity(
     method: str = "sobol",
     samples: int = SAMPLES,
     seed: int = 0,
-    rtol: float = RTOL,
+    rtol: float = COARSE_RTOL,
     workers: int | None = None,
     executor: Executor | None = None,
     processes: bool = False,
 ) -> Sensitivity:
-    """How much each name matters to each output, when all vary independently and evenly over their ranges.
+    """How much each value matters to each output, when all vary independently and evenly over their ranges.
 
-    The method "sobol" runs `samples` times two more than the number of names; "prcc" runs `samples`.
+    Parameters
+    ----------
+    model
+        The model.
+    vary
+        Parameters or initial conditions, each with `(low, high)`, `(low, high, "log")`, or None for its declared
+        bounds.
+    times
+        The output times, for outputs that are taken from a run.
+    outputs
+        Labels as in `sweep`, each of one number for a set. By default "peak" and "final_size" if there are times, and
+        otherwise the summaries that suit the model.
+    method
+        "sobol" for first-order and total shares of the variance, or "prcc" for partial rank correlations.
+    samples
+        "prcc" runs this many sets, and "sobol" this many times two more than the number of names.
+    seed
+        That of the design, and of the bootstrap behind the intervals of "sobol".
+    rtol
+        The tolerance of each run, relative to each state.
+    workers
+        The number of threads or processes; by default one for each core. No result depends on it.
+    executor
+        Any `concurrent.futures` executor, such as Dask's, in place of the threads.
+    processes
+        Whether sets that cannot share the SIMD lanes may use all cores. A script then needs
+        `if __name__ == "__main__"`.
+
+    Returns
+    -------
+    Sensitivity
+        The indices with their 95% intervals, and the sweep behind them.
+
+    Notes
+    -----
+    "sobol" is Saltelli's design, by SALib. "prcc" uses a Latin hypercube, and sees only monotone effects.
+
+    Examples
+    --------
+    >>> ranges = {"beta": (0.3, 1), "gamma": (0.1, 0.25)}
+    >>> found = endemia.sensitivity(endemia.load("sir"), ranges, outputs=["peak"], method="prcc")
+    >>> bool(found.to_pandas().loc[("peak", "gamma"), "prcc"] < 0)
+    True
     """
     if method not in _METHODS:
         raise InputError("E011", f"unknown method '{method}'", suggest(str(method), _METHODS, "Choose sobol or prcc."))
@@ -133,12 +168,12 @@ def sensitivity(
         design = _saltelli({name: range_of(model, name, vary[name]) for name in vary}, int(samples), int(seed))
     else:
         design = samples_of(model, vary, "lhs", samples, seed)
-    job = job_of(model, design, times, outputs or (None if times is None else ["peak", "final_size"]), rtol)
-    for output in job.outputs:
-        if output.kind == "path":
+    job = sweep_job(model, design, times, outputs or (None if times is None else ["peak", "final_size"]), rtol)
+    for output in job.quantities:
+        if job.shape_of(output):
             hint = f"Take one number from each run: final({output.label}), max({output.label}), or total() of a flow."
             raise InputError("E034", f"'{output.label}' is a whole trajectory", hint)
-    runs = gathered(model, Plan(job, design, Workers(workers, executor), processes))
+    runs = in_memory(model, Plan(job, design, Workers(workers, executor), processes))
     notes, indices = list(runs.warnings), {}
     for label, values in runs.outputs.items():
         known = values[np.isfinite(values)]
@@ -175,11 +210,8 @@ def _sobol(design: Samples, values: Array, seed: int, label: str, notes: list[Di
     # SALib takes a seed of 0 for none.
     found = analyser.analyze(_unit_cube(len(design.names)), values, calc_second_order=False, seed=seed + 1)
     if max(found["S1_conf"].max(), found["ST_conf"].max()) > _WIDE:
-        notes.append(
-            Diagnostic(
-                Code.WIDE_INDICES, f"Some intervals for {label} are wide. Four times the samples would halve them."
-            )
-        )
+        said = f"Some intervals for {label} are wide. Four times the samples would halve them."
+        notes.append(Diagnostic(Code.WIDE_INDICES, said))
     return {
         kind: found[key][:, None] + found[f"{key}_conf"][:, None] * [0, -1, 1]
         for kind, key in (("first_order", "S1"), ("total", "ST"))
@@ -192,12 +224,8 @@ def _prcc(design: Samples, values: Array, label: str, notes: list[Diagnostic]) -
 
     is_known, count = np.isfinite(values), len(design.names)
     if not is_known.all():
-        notes.append(
-            Diagnostic(
-                Code.SETS_LEFT_OUT,
-                f"{label} has no value in {(~is_known).sum():,} sets. Its correlations describe only the others.",
-            )
-        )
+        said = f"{label} has no value in {(~is_known).sum():,} sets. Its correlations describe only the others."
+        notes.append(Diagnostic(Code.SETS_LEFT_OUT, said))
     ranks = rankdata(np.column_stack([design.rows(0, design.size), values])[is_known], axis=0)
     ranks -= ranks.mean(axis=0)
     found = np.zeros(count)
@@ -208,12 +236,10 @@ def _prcc(design: Samples, values: Array, label: str, notes: list[Diagnostic]) -
             found[at] = own @ output / np.sqrt((own @ own) * (output @ output))
     left = ranks[:, -1] - ranks[:, :-1] @ np.linalg.lstsq(ranks[:, :-1], ranks[:, -1])[0]
     if (explained := 1 - (left @ left) / (ranks[:, -1] @ ranks[:, -1])) < _MONOTONE:
-        notes.append(
-            Diagnostic(
-                Code.NOT_MONOTONE,
-                f"Steady rises and falls explain only {explained:.0%} of the ranks of {label}, so these "
-                "correlations can miss what matters. Use the method sobol.",
-            )
+        said = (
+            f"Steady rises and falls explain only {explained:.0%} of the ranks of {label}, so these correlations can "
+            "miss what matters. Use the method sobol."
         )
+        notes.append(Diagnostic(Code.NOT_MONOTONE, said))
     centre, reach = np.arctanh(found.clip(-1 + 1e-16, 1 - 1e-16)), _Z / np.sqrt(len(ranks) - count - 2)
     return {"prcc": np.tanh(centre[:, None] + [0, -reach, reach])}

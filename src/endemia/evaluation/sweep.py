@@ -1,76 +1,183 @@
-"""A model at many sets of values."""
+"""`sweep`: a model over a design of parameter values, held in memory or streamed to a file."""
 
+import contextlib
+import glob
+import html
+import io
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.errors import InputError
-from endemia.evaluation.evaluate import evaluated, evaluator
-from endemia.evaluation.job import Evaluation, Job, job_of, sense_of
-from endemia.evaluation.result import SavedSweep, Sweep
-from endemia.evaluation.samples import Samples, samples_of
-from endemia.evaluation.tally import Tally
+from endemia.analysis.long_run import Sense, doubt
+from endemia.analysis.reproduction_number import proportions_warning, r0, steady_form
+from endemia.diagnostics import Code, Diagnostic, warning_keys
+from endemia.errors import EndemiaError, InputError, suggest
+from endemia.evaluation.evaluate import Plan, at_typical_values, checked_times
+from endemia.evaluation.formats import Layout, error_texts, put_csv, read_back, writer_for
+from endemia.evaluation.job import PATH, Evaluation, Job, Quantity
+from endemia.evaluation.journal import Journal
+from endemia.evaluation.quantities import asked_of, own_outputs, quantities_named
+from endemia.evaluation.samples import Samples, samples_of, settable
+from endemia.evaluation.steady_states import LongRunAnalysis, ThresholdAnalysis, usual_sense
+from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, OutbreakMeasures, TrajectoryAnalysis, is_closed
+from endemia.files import replacing
 from endemia.io.tables.settings import Choices
 from endemia.model.definition import Model
+from endemia.model.system import system_of
+from endemia.numerics.tolerances import COARSE_RTOL
+from endemia.presentation import Topic
 from endemia.progress import Bar
-from endemia.structure.dynamics import dynamics_of
+from endemia.prose import listed, number
+from endemia.results import Array, Mask, Result, plain
+from endemia.structure.cautions import cautions_apart_from
+from endemia.structure.forcing import long_run_warnings
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import interpretation
 from endemia.workers import Workers
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
+    from matplotlib.axes import Axes
 
 Vary: TypeAlias = "Mapping[str, Any] | pd.DataFrame | str | os.PathLike[str]"
 
-RTOL = 1e-8
-_MOST_IN_MEMORY = 250_000_000  # numbers
-_MOST_IN_A_PIECE = 500_000
-_STATES_IN_A_PIECE = 1024, 16_384  # over all its sets: enough to outweigh Python, and few enough to let Ctrl-C in
-_PIECES = 32  # where the sets allow it, so that workers finish together
+_MOST_SAMPLED = 1_000_000  # numbers that are kept for a picture
 
 
-@dataclass(frozen=True)
-class Plan:
-    """A job cut into pieces. The cuts never depend on the workers, so neither does any result."""
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Result):
+    """`runs["I"]` is sets by times; a summary or a varied name has one value for each set. NaN is what is missing."""
 
-    job: Job
+    topic = Topic.EVALUATION
+
+    model: Model
     design: Samples
-    workers: Workers
-    may_spawn: bool = False
+    times: Array | None
+    outputs: dict[str, Array]
+    errors: dict[int, str]  # by the position of each set that failed
+    ranges: dict[str, tuple[float, float]]
+    warnings: tuple[Diagnostic, ...] = ()
+    long_run: Sense | None = None  # what `prevalence` is of: the "endemic" state, or with seasons the one "reached"
+
+    @cached_property
+    def values(self) -> dict[str, Array]:
+        """Of each varied name, in each set."""
+        return dict(zip(self.design.names, self.design.rows(0, self.design.size).T, strict=True))
 
     @property
-    def sets_in_a_piece(self) -> int:
-        job, share = self.job, -(-self.design.size // _PIECES)
-        numbers = 1 if job.times is None else len(job.times) * (len(job.model.states) + len(job.outputs))
-        if not evaluator(job).is_quick:
-            return max(min(share, 16, _MOST_IN_A_PIECE // numbers), 1)
-        dynamics = dynamics_of(job.model)
-        if any(output.kind == "summary" for output in job.outputs):
-            numbers += len(dynamics.states) * len(dynamics.rates)  # the slopes of the flows
-        least, most = (count // len(dynamics.states) for count in _STATES_IN_A_PIECE)
-        wanted = min(max(share, least), most, _MOST_IN_A_PIECE // numbers)
-        return wanted // 8 * 8 or max(wanted, 1)  # whole sets of lanes
+    def failed(self) -> Mask:
+        """Over the sets. `errors` says why."""
+        return np.isin(np.arange(self.design.size), list(self.errors))
 
-    def pieces(self, done: int = 0) -> Iterator[Evaluation]:
-        """In order, from the set `done` on."""
-        design, step = self.design, self.sets_in_a_piece
-        firsts, task = range(done, design.size, step), partial(evaluated, self.job)
-        rows = (design.rows(first, first + step) for first in firsts)
-        if self.workers.executor or (len(firsts) > 1 and evaluator(self.job).is_quick):
-            found = self.workers.each(task, rows)
-        else:  # threads would only queue for the interpreter
-            found = self.workers.each_in_processes(task, rows, len(firsts)) if self.may_spawn else map(task, rows)
-        with Bar(design.size, "sets", done) as bar:
-            for at, piece in enumerate(found):
-                yield piece
-                bar(min(firsts[at] + step, design.size))
+    def __getitem__(self, name: str) -> Array:
+        if name in self.outputs:
+            return self.outputs[name]
+        if (elements := self.model.elements(name)) and all(element in self.outputs for element in elements):
+            return (
+                self.outputs[elements[0]]
+                if "[" in name and len(elements) == 1
+                else np.stack([self.outputs[element] for element in elements], axis=1)
+            )
+        known = self.values | ({} if self.times is None else {"t": self.times})
+        if name not in known:
+            names = [*self.outputs, *known]
+            raise InputError("E201", f"the sweep has no '{name}'", suggest(name, names, f"It has {listed(names)}."))
+        return known[name]
+
+    @cached_property
+    def layout(self) -> Layout:
+        has_paths = any(values.ndim > 1 for values in self.outputs.values())
+        return Layout(self.model, self.design, self.times if has_paths else None, tuple(self.outputs))
+
+    def columns(self) -> dict[str, Array]:
+        """A table with a row for each set or, if there are trajectories, for each set and time."""
+        return self.layout.table(0, Evaluation(self.outputs, self.errors))
+
+    def csv(self) -> str:
+        """The text of the file that `out` would write."""
+        put_csv(text := io.StringIO(), self.layout, [(0, Evaluation(self.outputs, self.errors))])
+        return text.getvalue()
+
+    def to_dict(self) -> dict[str, Any]:
+        record = _record(self.layout.design, self.ranges, len(self.errors))
+        return record | {"long_run": self.long_run, "columns": plain(self.columns()), **warning_keys(self.warnings)}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.columns()).set_index(self.layout.spare("set"))
+
+    def to_xarray(self) -> "xr.Dataset":
+        """A grid has a dimension for each name."""
+        import xarray as xr
+
+        layout, shape = self.layout, self.design.shape
+        every = self.outputs | {layout.spare("error"): error_texts(self.errors, self.design.size)}
+        variables = {
+            name: (layout.dimensions + ("t",) * (values.ndim - 1), values.reshape(shape + values.shape[1:]))
+            for name, values in every.items()
+        }
+        return xr.Dataset(variables, layout.coordinates)
+
+    def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
+        """One output, by default the first: its trajectories, a map over a grid of two names, or against one name.
+
+        `ax` is the Matplotlib axes to draw on, by default those of a new figure; `output` is the output's label.
+        """
+        from endemia.plots import sweeps
+
+        label = output or next(iter(self.outputs))
+        values, names, axes = self[label], self.layout.varied, self.design.axes
+        first = self.values[self.design.names[0]]
+        if values.ndim > 1:
+            return sweeps.trajectories(ax, self["t"], values, label, first, names[0], self.model.time_unit)
+        if len(axes) == 2 and min(self.design.shape) > 1:
+            return sweeps.surface(ax, axes, names, values.reshape(self.design.shape), label)
+        return sweeps.against(ax, first, names[0], values, label, is_curve=len(names) == 1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SavedSweep(Result):
+    """A sweep that went to a file. `resumed` sets had been done before it was called."""
+
+    topic = Topic.EVALUATION
+
+    path: Path
+    layout: Layout
+    ranges: dict[str, tuple[float, float]]
+    failed: int
+    resumed: int
+    sample: Sweep  # enough of it to draw
+    warnings: tuple[Diagnostic, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        record = _record(self.layout.design, self.ranges, self.failed)
+        record |= {"long_run": self.sample.long_run}
+        return record | {"file": str(self.path), "resumed": self.resumed, **warning_keys(self.warnings)}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Reads the whole file."""
+        return read_back(self.path, self.layout)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
+        """As `Sweep.plot`, for some of the sets."""
+        return self.sample.plot(ax, output)
+
+
+def _record(design: Samples, ranges: Mapping[str, tuple[float, float]], failed: int) -> dict[str, Any]:
+    return {"sets": design.size, "varied": list(design.names), "failed": failed, "ranges": plain(ranges)}
 
 
 @overload
@@ -90,7 +197,7 @@ def sweep(  # type: ignore[misc]
     vary: Vary,
     times: ArrayLike | None = None,
     outputs: Sequence[str] | None = None,
-    rtol: float = RTOL,
+    rtol: float = COARSE_RTOL,
     workers: int | None = None,
     *,
     design: str = "grid",
@@ -103,36 +210,233 @@ def sweep(  # type: ignore[misc]
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Sweep | SavedSweep:
-    """Trajectories at `times`, or without them summaries such as R0, for each set of values.
+    """Run a model at many sets of values: trajectories at `times` or, without them, summaries such as R0.
 
-    `vary` maps names to values, which are crossed with the first slowest; or, for the designs "lhs" and "sobol", to
-    ranges; or it is a table of sets. With `out`, results stream to that file, and an interrupted sweep resumes.
-    `sheet`, `decimal` and `encoding` are a table's sheet, decimal mark and code page.
+    Parameters
+    ----------
+    model
+        The model. Whatever is not varied keeps its value, or follows what it depends on.
+    vary
+        Parameters or initial conditions, each with a list of values; the lists are crossed, the first slowest. For the
+        designs "lhs" and "sobol", each has a range: `(low, high)`, `(low, high, "log")`, or None for its declared
+        bounds. Or a DataFrame, CSV or Excel file with a column for each name and a row for each set.
+    times
+        The output times. Totals and means are over the window from the first to the last.
+    outputs
+        Labels such as "r0", "peak", "prevalence(I)", "equilibrium(S)", "I" or "total(cases)". By default, every output
+        of the model if there are times, and otherwise the summaries that suit it.
+    rtol
+        The tolerance of each run, relative to each state.
+    workers
+        The number of threads or processes; by default one for each core. No result depends on it.
+    design
+        "grid", "lhs" for a Latin hypercube, or "sobol" for a Sobol sequence.
+    samples
+        The number of sets of a sampled design; 1024 by default.
+    seed
+        That of a sampled design.
+    out
+        A .csv, .parquet or .nc file to stream the results to. An interrupted sweep then resumes when called again.
+    executor
+        Any `concurrent.futures` executor, such as Dask's, in place of the threads.
+    processes
+        Whether sets that cannot share the SIMD lanes may use all cores. A script then needs
+        `if __name__ == "__main__"`.
+    sheet, decimal, encoding
+        The sheet, decimal mark and code page of a table of sets, where they are not to be guessed.
 
-    `processes` lets sets that cannot share the lanes use all cores; a script then needs `if __name__ == "__main__"`.
+    Returns
+    -------
+    Sweep, or with `out` SavedSweep
+        `runs[label]` has the sets along its first axis. A set that fails has NaN, and `runs.errors` says why.
+
+    Notes
+    -----
+    Sets are integrated side by side, and their equilibria are found together by Newton's method. A set that fails a
+    check, or whose model has events, delays or continuous age, is analysed by itself.
+
+    Examples
+    --------
+    >>> endemia.sweep(endemia.load("sir"), {"beta": [0.4, 0.6]}, outputs=["r0"])["r0"]
+    array([2., 3.])
     """
-    choices = Choices(sheet, decimal, encoding=encoding)
-    helpers, sets = Workers(workers, executor), samples_of(model, vary, design, samples, seed, choices)
-    plan = Plan(job_of(model, sets, times, outputs, rtol), sets, helpers, processes)
-    if out is None:
-        return gathered(model, plan)
-    from endemia.evaluation.saving import saved
-
-    return saved(model, plan, Path(out))
+    helpers = Workers(workers, executor)
+    sets = samples_of(model, vary, design, samples, seed, Choices(sheet, decimal, encoding=encoding))
+    plan = Plan(sweep_job(model, sets, times, outputs, rtol), sets, helpers, processes)
+    return in_memory(model, plan) if out is None else _saved(model, plan, Path(out))
 
 
-def gathered(model: Model, plan: Plan) -> Sweep:
-    job, size = plan.job, plan.design.size
-    if (count := size * sum(math.prod(job.shape_of(output)) for output in job.outputs)) > _MOST_IN_MEMORY:
-        hint = "Stream them to a file with out=, or ask for fewer outputs or times."
-        raise InputError("E033", f"the sweep would hold {count:,} numbers in memory", hint)
-    values = {output.label: np.empty((size, *job.shape_of(output))) for output in job.outputs}
-    errors, tally = dict[int, str](), Tally(job)
-    for piece in plan.pieces():
-        for label, part in piece.values.items():
-            values[label][tally.sets : tally.sets + len(part)] = part
-        errors |= {tally.sets + at: cause for at, cause in piece.errors.items()}
-        tally.add(piece)
-    return Sweep(
-        model, plan.design, job.times, values, errors, tally.ranges, tally.warnings(model, plan.design), sense_of(job)
-    )
+def sweep_job(
+    model: Model, design: Samples, times: ArrayLike | None, outputs: Sequence[str] | str | None, rtol: float
+) -> Job:
+    """A number that grows without limit is left empty, as a table needs."""
+    wanted, columns = checked_times(model, times, rtol), settable(model, design.names)
+    model, labels = at_typical_values(model, design), [outputs] if isinstance(outputs, str) else list(outputs or ())
+    asked = quantities_named(model, labels or _usual_outputs(model, wanted is not None), wanted is not None)
+    return Job(model, columns, asked, wanted, rtol, infinity=math.nan)
+
+
+def _usual_outputs(model: Model, has_times: bool) -> Sequence[str | Quantity]:
+    if has_times:
+        return [Quantity(name, PATH, (name,)) for name in own_outputs(model)]
+    if model.continuum:
+        return ("r0", "prevalence")[: 1 + bool(model.continuum.kind == "age")]
+    try:
+        has_r0 = r0(model).value is not None or not infection(model).infected.any()
+    except EndemiaError:
+        has_r0 = True  # so that each set gives the error
+    return ("r0",) * has_r0 + (OutbreakMeasures._fields if is_closed(model) else ("prevalence", "period"))
+
+
+def _sense(job: Job) -> Sense | None:
+    """What its long-run summaries are of, if it has any."""
+    return usual_sense(job.model) if asked_of(job, LongRunAnalysis) else None
+
+
+def in_memory(model: Model, plan: Plan) -> Sweep:
+    job, found, tally = plan.job, plan.evaluate(), _Tally(plan.job)
+    tally.add(found)
+    warnings = tally.warnings(model, plan.samples)
+    return Sweep(model, plan.samples, job.times, found.values, found.errors, tally.ranges, warnings, _sense(job))
+
+
+def _saved(model: Model, plan: Plan, path: Path) -> SavedSweep:
+    """The file appears only when it is complete."""
+    write, job, design = writer_for(path), plan.job, plan.samples
+    has_paths = any(map(job.shape_of, job.quantities))
+    layout = Layout(model, design, job.times if has_paths else None, tuple(one.label for one in job.quantities))
+    journal, tally, sample = Journal(path, plan), _Tally(job), _Subsample(plan)
+
+    def chunks() -> Iterator[tuple[int, Evaluation]]:
+        with Bar(design.size, "sets written") as bar:
+            for first, chunk in journal.chunks():
+                tally.add(chunk)
+                sample.add(first, chunk)
+                yield first, chunk
+                bar(tally.sets)
+        if tally.sets != design.size:
+            raise InputError("E003", f"{journal.path} was changed during the sweep", "Run the same sweep again.")
+
+    if path.is_dir():
+        raise InputError("E003", f"cannot write {path}: it is a folder", "Give the name of a file.")
+    try:
+        resumed, doubts = journal.resume()
+        journal.extend(resumed, plan.chunks(resumed))
+        target = Path(os.path.realpath(path))
+        for stale in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.part"):
+            stale.unlink()  # of a sweep that was killed while it wrote
+        with replacing(path) as scratch:
+            write(scratch, layout, chunks())
+        journal.path.unlink()
+    except OSError as error:
+        if error.errno is None or isinstance(error, ConnectionError | TimeoutError):
+            raise  # not from the disk
+        hint = "Check that the folder exists, has room, and that no program has the file open. Finished sets are kept."
+        raise InputError("E003", f"cannot write {path}: {os.strerror(error.errno)}", hint) from None
+    said = "holds part of a different sweep. Run that again to finish it, or delete the file."
+    unfinished = sorted(path.parent.glob(f"{glob.escape(path.name)}.*.unfinished"))
+    others = [Diagnostic(Code.OTHER_JOURNAL, f"{other} {said}") for other in unfinished]
+    warnings = (*tally.warnings(model, design), *doubts, *others)
+    return SavedSweep(path, layout, tally.ranges, tally.failed, resumed, sample.sweep(model, tally), warnings)
+
+
+class _Tally:
+    """The ranges and the warnings of a whole sweep, gathered a chunk at a time."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self.sets = self.failed = 0
+        self.ranges = {quantity.label: (math.nan, math.nan) for quantity in job.quantities}
+        self._first_failure: tuple[int, str] | None = None
+        self._doubts: dict[Code, tuple[int, int]] = {}  # the first set that has each, and how many do
+
+    def add(self, chunk: Evaluation) -> None:
+        for label, values in chunk.values.items():
+            low, high = self.ranges[label]
+            self.ranges[label] = (
+                float(np.fmin.reduce(values, axis=None, initial=low)),
+                float(np.fmax.reduce(values, axis=None, initial=high)),
+            )
+        if chunk.errors and self._first_failure is None:
+            self._first_failure = self.sets + min(chunk.errors), chunk.errors[min(chunk.errors)]
+        for code, sets in chunk.doubts.items():
+            first, count = self._doubts.get(code, (self.sets + sets[0], 0))
+            self._doubts[code] = first, count + len(sets)
+        self.failed += len(chunk.errors)
+        self.sets += chunk.size
+
+    def warnings(self, model: Model, design: Samples) -> tuple[Diagnostic, ...]:
+        job, local, paths = self._job, model.at_a_point, asked_of(self._job, TrajectoryAnalysis)
+        found = [*design.notes, *cautions_apart_from(local, job.names)]
+        for name, values in zip(design.names, design.columns, strict=True):
+            element = model.elements(name)[0]
+            low, high = system_of(local).bounds(element) if element in model.values else (0, math.inf)
+            if (values < low).any() or (values > high).any():
+                said = f"Some values of {name} are outside its range, {number(low)} to {number(high)}."
+                found.append(Diagnostic(Code.OUTSIDE_RANGE, said))
+        if len(paths) < len(job.quantities) or any(one.of[0].startswith((CASES, RT)) for one in paths):
+            found += interpretation(job.model).warnings
+        if any(quantity.name == "prevalence" for quantity in job.quantities):
+            found += interpretation(job.model).prevalence_warnings
+        if asked_of(job, ThresholdAnalysis):
+            with contextlib.suppress(EndemiaError):  # each set then says what is wrong
+                found += _of_the_start(job.model)
+                found += [proportions_warning(job.model)] if steady_form(job.model) is not job.model else []
+        start, times = system_of(job.model.at_a_point).start_time, job.times
+        if asked_of(job, OutbreakAnalysis) and times is not None and len(times) > 1 and times[0] > start:
+            said = (
+                f"Outbreak summaries are taken from the model's start, {number(start, 8)}. For the time from "
+                f"{number(times[0], 8)} on, ask for cases, or for total() or max() of an output."
+            )
+            found.append(Diagnostic(Code.COUNTED_FROM_START, said))
+        for code, (at, count) in self._doubts.items():
+            said = doubt(code, _sense(job) or "endemic")
+            which = f"In {count:,} of {self.sets:,} sets, first at {_described(design, at)}"
+            found.append(said.reworded(f"{which}: {said[0].lower()}{said[1:]}"))
+        if self._first_failure:
+            at, cause = self._first_failure
+            said = (
+                f"{self.failed:,} of {self.sets:,} sets failed; the column 'error' says why, and what is missing is "
+                f"left empty. The first has {_described(design, at)}: {cause}."
+            )
+            found.append(Diagnostic(Code.SETS_FAILED, said))
+        return tuple(found)
+
+
+def _described(design: Samples, at: int) -> str:
+    given = zip(design.names, design.rows(at, at + 1)[0], strict=True)
+    return ", ".join(f"{name} = {number(value)}" for name, value in given)
+
+
+def _of_the_start(model: Model) -> Iterable[Diagnostic]:
+    """What R0 leaves out."""
+    if model.continuum is None:
+        return long_run_warnings(model)
+    from endemia.systems.continuum.cautions import start_cautions
+
+    return start_cautions(model)
+
+
+class _Subsample:
+    """All the sets if they are few, and otherwise some at random."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._job, self._design, size = plan.job, plan.samples, plan.samples.size
+        count = min(max(_MOST_SAMPLED // plan.job.numbers_per_set, 2), size)
+        self._chosen = np.sort(np.random.default_rng(0).choice(size, count, replace=False))
+        self._rows: list[Array] = []
+        self._values: dict[str, list[Array]] = {quantity.label: [] for quantity in plan.job.quantities}
+
+    def add(self, first: int, chunk: Evaluation) -> None:
+        stop = first + chunk.size
+        within = self._chosen[slice(*np.searchsorted(self._chosen, [first, stop]))] - first
+        self._rows.append(self._design.rows(first, stop)[within])
+        for label, values in chunk.values.items():
+            self._values[label].append(values[within])
+
+    def sweep(self, model: Model, tally: _Tally) -> Sweep:
+        design = self._design
+        if len(self._chosen) < design.size:
+            design = Samples(design.names, table=np.concatenate(self._rows))
+        values = {label: np.concatenate(parts) for label, parts in self._values.items()}
+        return Sweep(model, design, self._job.times, values, {}, tally.ranges, long_run=_sense(self._job))

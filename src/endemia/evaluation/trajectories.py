@@ -1,70 +1,221 @@
-"""Trajectories and outbreaks of one model at many sets of values."""
+"""Trajectories and outbreaks of one model at many sets of values, integrated side by side on the SIMD lanes."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from endemia.analysis.effective_number import effective_numbers
 from endemia.analysis.outbreak import time_scales
-from endemia.errors import EndemiaError
-from endemia.evaluation.job import CASES, OF_OUTBREAK, Evaluation, population_named
+from endemia.diagnostics import Code
+from endemia.errors import ComputationError, EndemiaError, InputError
+from endemia.evaluation.job import Analysis, Evaluation, Job, population_named
 from endemia.ir import graph
 from endemia.ir.interpreter import evaluate
 from endemia.kernels.pointwise import pointwise
 from endemia.model.definition import Model
-from endemia.prose import moment
+from endemia.model.system import system_of
+from endemia.prose import moment, percent
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
+from endemia.structure.forcing import averaged
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.systems.integration.batch import Batch
 from endemia.systems.integration.program import Program, named, program_of, rising, whole_program
+from endemia.systems.integration.times import output_times, over_window
+from endemia.systems.integration.trajectory import Trajectory, simulate
 
-_FIRST_SPAN = 256  # times the model's own pace
+# Series that are none of the model's outputs, and cannot clash with one.
+CASES = "#cases "  # before a state, the count of cases in that population; alone, among the hosts
+RT = "#rt"
+NOT_FINITE = InputError("E206", "a value is not a finite number", "Give finite values.")
+
+_FIRST_SPAN = 256  # times the model's fastest time scale
 _LONGER, _TRIES = 4, 8
 _OVER = 1e-9  # the share of all cases that the second half of a finished outbreak may hold
+_MOST_POINTS = 50_000  # at which Rt is found at once
+
+Errors: TypeAlias = dict[int, EndemiaError]
 
 
-def told(error: EndemiaError | None) -> str:
-    return "E206 a value is not a finite number" if error is None else f"{error.code} {error.message}"
+@dataclass(frozen=True)
+class Trajectories:
+    """`series` are each sets by times."""
+
+    job: Job
+    series: Mapping[str, Array]
+    start: float
+
+    def path(self, names: Sequence[str]) -> Array:
+        return reduce(np.add, (self.series[name] for name in names))
+
+    def over_window(self, kind: str, names: Sequence[str]) -> Array:
+        times = self.job.times
+        assert times is not None
+        first = times.searchsorted(self.job.since)
+        is_count = _is_count(self.job.model, names[0])
+        return over_window(kind, self.path(names)[:, first:], times[first:], is_count, self.start)
+
+
+class OutbreakMeasures(NamedTuple):
+    """The last two are about one population."""
+
+    peak: Array
+    peak_time: Array
+    final_size: Array
+    attack_rate: Array
+
+
+class TrajectoryAnalysis(Analysis[Trajectories]):
+    @staticmethod
+    def require(model: Model, name: str, has_times: bool) -> None:
+        if not has_times:
+            hint = "Say when the runs end: --until, or times in Python."
+            raise InputError("E034", f"'{name}' needs output times", hint)
+
+    def can_batch(self) -> bool:
+        return True
+
+    @cached_property
+    def _runs(self) -> "Runs":
+        return Runs(self.job.model, self.job.names, self.job.rtol)
+
+    @cached_property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for quantity in self.quantities for name in quantity.of))
+
+    def batched(self, rows: Array) -> tuple[Array, Evaluation]:
+        assert self.job.times is not None
+        return np.arange(len(rows)), self._read(self.job.model, *self._runs.paths(rows, self.job.times, self._names))
+
+    def single(self, model: Model, changes: Mapping[str, float]) -> Evaluation:
+        job, times = self.job, self.job.times
+        assert times is not None
+        if model.continuum:
+            found = self._of_a_run(run := simulate(model, times))
+            return replace(found, runs={0: run} if job.is_detailed else {})
+        # Where the start has moved, the times may no longer suit.
+        output_times(model, times.clip(min=min(system_of(model).start_time, times[-1])))
+        kept = {0: simulate(model, times)} if job.is_detailed else {}
+        runs = Runs(model, (), job.rtol, uses_lanes=not job.is_detailed)
+        return replace(self._read(model, *runs.paths(np.empty((1, 0)), times, self._names)), runs=kept)
+
+    def _of_a_run(self, run: Trajectory) -> Evaluation:
+        """At the usual accuracy of its kind of model. A set that falls short of that is marked."""
+
+        def series(name: str) -> Array:
+            if name.startswith(CASES):
+                return run.cases_in(population_named(run.model, name.removeprefix(CASES)))
+            return run[name]
+
+        found = self._read(run.model, {name: series(name)[None] for name in self._names}, {})
+        if any(warning.code is Code.COARSE_CELLS for warning in run.warnings):
+            found.errors[0] = f"The outputs may be wrong by about {percent(min(run.error, 1))} of their peaks"
+        return found
+
+    def _read(self, model: Model, series: Mapping[str, Array], errors: Errors) -> Evaluation:
+        found = Trajectories(self.job, series, system_of(model.at_a_point).start_time)
+        return Evaluation(self.read(found), self._failures(errors))
+
+
+class OutbreakAnalysis(Analysis[Mapping[str, OutbreakMeasures]]):
+    """It finds the measures of each population, by a state of it, from the start to the last time or to their end."""
+
+    @staticmethod
+    def require(model: Model, name: str, has_times: bool) -> None:
+        if model.continuum:
+            hint = "Give output times (--until), and take max() of a state or total() of a named flow."
+            raise InputError("E034", f"a model with age, space or clocks has no summary '{name}'", hint)
+        require_infection(model, name)
+        if not has_times and not is_closed(model):
+            hint = "Say up to when it is taken: --until, or times in Python."
+            raise InputError("E034", f"susceptibles keep coming, so the outbreak has no end and no '{name}'", hint)
+
+    def can_batch(self) -> bool:
+        """Where rates change with time, how long an outbreak must be followed depends on the values."""
+        return self.job.times is not None or not any(part.has_time for part in dynamics_of(self.job.model).derivatives)
+
+    @cached_property
+    def _runs(self) -> "Runs":
+        return Runs(self.job.model, self.job.names, self.job.rtol)
+
+    def batched(self, rows: Array) -> tuple[Array, Evaluation]:
+        return np.arange(len(rows)), self._measured(self._runs, rows)
+
+    def single(self, model: Model, changes: Mapping[str, float]) -> Evaluation:
+        if self.job.times is not None:
+            output_times(model, self.job.times[-1:])  # where the start has moved, it may no longer suit
+        return self._measured(Runs(model, (), self.job.rtol), np.empty((1, 0)))
+
+    def _measured(self, runs: "Runs", rows: Array) -> Evaluation:
+        until, found, errors = None if self.job.times is None else float(self.job.times[-1]), {}, Errors()
+        for state in dict.fromkeys(quantity.state for quantity in self.quantities):
+            found[state], failed = runs.outbreaks(rows, until, state)
+            errors |= failed
+        return Evaluation(self.read(found), self._failures(errors))
+
+
+def require_infection(model: Model, name: str) -> None:
+    if not model.continuum and not infection(model).infected.any():
+        hint = "Name the infected states with 'infected', or give output times (--until) and choose other outputs."
+        raise InputError("E034", f"no infection was found in the model, so it has no '{name}'", hint)
+
+
+def is_closed(model: Model) -> bool:
+    return not infection(averaged(model)).is_replenished
+
+
+def _is_count(model: Model, name: str) -> bool:
+    return name in model.flow_names or name.startswith(CASES)
 
 
 class Runs:
     """Each method takes a row of values of `names` for each set. Threads may share it."""
 
-    def __init__(self, model: Model, names: Sequence[str], rtol: float) -> None:
-        self._model, self._names, self._rtol, self._dynamics = model, names, rtol, dynamics_of(model)
+    def __init__(self, model: Model, names: Sequence[str], rtol: float, uses_lanes: bool = True) -> None:
+        self._model, self._rtol, self._dynamics = model, rtol, dynamics_of(model)
         self._start, self._size = self._dynamics.system.start_time, len(self._dynamics.states)
         self._programs: dict[tuple[str, ...], Program] = {}
-        self._setup = pointwise(self._dynamics.setup(names), tuple(map(graph.parameter, names)), ()) if names else None
+        setup = self._dynamics.setup(names) if names else ()
+        self._setup = pointwise(setup, tuple(map(graph.parameter, names)), ()) if names else None
+        # The lanes share one clock.
+        self._uses_lanes = uses_lanes and not any(part.op == "parameter" for part in graph.in_order(setup[:1]))
 
     def settings(self, rows: Array) -> Array:
-        """The start time, the states and the parameters."""
+        """The start time, the initial conditions and the parameters."""
         if self._setup is not None:
             return self._setup(0, rows, np.empty(0))
         own = self._dynamics.setting()
-        return np.concatenate([[own.time], own.state, own.parameters])[None]
+        return np.tile(np.concatenate([[own.time], own.state, own.parameters]), (len(rows), 1))
 
-    def _batch(self, program: Program, times: Array, settings: Array, peaked: tuple[int, ...] = ()) -> Batch:
-        batch = Batch(self._dynamics, program, times, self._rtol, len(settings), self._start, peaked)
+    def _run(
+        self, program: Program, times: Array, settings: Array, peaked: tuple[int, ...] = ()
+    ) -> tuple[Batch, Errors]:
+        start = self._start if self._uses_lanes else None
+        batch = Batch(self._dynamics, program, times, self._rtol, len(settings), start, peaked)
         batch.settings[:] = settings
         batch.run(len(settings))
-        return batch
+        return batch, {at: error or NOT_FINITE for at, error in batch.errors.items()}
 
-    def paths(self, rows: Array, times: Array, names: tuple[str, ...]) -> Evaluation:
-        """Sets by times, for states, `let` names and named flows. Before the start, all stands as at the start."""
+    def paths(self, rows: Array, times: Array, names: tuple[str, ...]) -> tuple[dict[str, Array], Errors]:
+        """Sets by times, for states, `let` names, counts and Rt. Before the start, all stands as at the start."""
         model, dynamics, size = self._model, self._dynamics, self._size
-        flows = [name for name in names if name in model.flow_names or name.startswith(CASES)]
+        counts = [name for name in names if _is_count(model, name)]
         if names not in self._programs:
-            lets = [name for name in names if name not in (*flows, *model.state_names)]
+            lets = [name for name in names if name not in (*counts, *model.state_names)]
             hidden = [name for name in lets if name in whole_program(model).lets]
-            self._programs[names] = program_of(dynamics, list(map(self._counted, flows)), lets=hidden)
+            self._programs[names] = program_of(dynamics, list(map(self._counted, counts)), lets=hidden)
         program, settings = self._programs[names], self.settings(rows)
-        batch = self._batch(program, times, settings)
+        batch, errors = self._run(program, times, settings)
         outputs = batch.outputs[: len(settings)].transpose(1, 0, 2)
         # Rounding error below zero is removed, as in a single run.
         floors = np.where((settings[:, 1 : 1 + size] >= 0) & dynamics.has_floor, 0, -np.inf).T[..., None]
-        found = dict(zip((*flows, *program.lets), outputs[size:], strict=True))
+        found = dict(zip((*counts, *program.lets), outputs[size:], strict=True))
+        if RT in names:
+            found[RT] = self._effective_numbers(times, outputs[:size], settings)
         if others := [name for name in names if name not in found]:
             nodes = [dynamics.scope[name] for name in others]
             needed = set(graph.in_order(nodes))
@@ -72,9 +223,29 @@ class Runs:
             inputs |= {s: np.maximum(outputs[at], floors[at]) for at, s in enumerate(dynamics.states) if s in needed}
             found |= zip(others, evaluate(nodes, inputs | {graph.TIME: times}), strict=True)
         found = {name: np.broadcast_to(found[name], outputs.shape[1:]).astype(float) for name in names}
-        for values in found.values() if batch.errors else ():
-            values[list(batch.errors)] = np.nan
-        return Evaluation(found, {at: told(error) for at, error in batch.errors.items()})
+        for values in found.values() if errors else ():
+            values[list(errors)] = np.nan
+        return found, errors
+
+    def _counted(self, name: str) -> list[int]:
+        if name.startswith(CASES):
+            return np.flatnonzero(population_named(self._model, name.removeprefix(CASES)).cases).tolist()
+        return named(self._model, name)
+
+    def _effective_numbers(self, times: Array, stages: Array, settings: Array) -> Array:
+        """`stages` is the solver's states by sets by times."""
+        model, dynamics, found = self._model, self._dynamics, np.full(stages.shape[1:], np.nan)
+        reached = np.argwhere(~np.isnan(stages[0]))
+        for first in range(0, len(reached), _MOST_POINTS):
+            sets, at = reached[first : first + _MOST_POINTS].T
+            states = np.maximum(stages[:, sets, at], 0)
+            given = [*settings[sets, 1 + self._size :].T, *states, times[at]]
+            inputs = dict(zip((*dynamics.parameters, *dynamics.states, graph.TIME), given, strict=True))
+            parameters = np.empty((len(sets), len(model.parameter_names)))
+            for column, values in enumerate(evaluate([dynamics.scope[name] for name in model.parameter_names], inputs)):
+                parameters[:, column] = values
+            found[sets, at] = effective_numbers(model, times[at], dynamics.folded(states).T, parameters)
+        return found
 
     @cached_property
     def _infectious(self) -> tuple[int, ...]:
@@ -90,7 +261,7 @@ class Runs:
             (rising(dynamics, dynamics.spread(interpretation(self._model).spreaders)),),
         )
 
-    def outbreaks(self, rows: Array, until: float | None, state: str = "") -> Evaluation:
+    def outbreaks(self, rows: Array, until: float | None, state: str) -> tuple[OutbreakMeasures, Errors]:
         """Without `until`, each set is run for longer and longer, until its outbreak is over.
 
         Cases are those in the population of `state`, or among the hosts.
@@ -98,15 +269,15 @@ class Runs:
         population = population_named(self._model, state)
         model, dynamics, size, start = self._model, self._dynamics, self._size, self._start
         program, settings, structure = self._outbreak_program(population), self.settings(rows), infection(model)
-        found, errors = np.full((4, len(settings)), np.nan), dict[int, str]()
+        found, errors = np.full((4, len(settings)), np.nan), Errors()
         spans, longest = self._spans(settings) if until is None else (np.full(len(settings), until - start),) * 2
         left = np.ones(len(settings), dtype=bool)
         while left.any():
             span = float(spans[left].min())
             waiting = np.flatnonzero(left & (spans == span))
             times = np.array([start + span / 2, start + span] if until is None else [until])
-            batch = self._batch(program, times, settings[waiting], self._infectious)
-            errors |= {int(waiting[at]): told(error) for at, error in batch.errors.items()}
+            batch, failed = self._run(program, times, settings[waiting], self._infectious)
+            errors |= {int(waiting[at]): error for at, error in failed.items()}
             outputs, (peak, time) = batch.outputs[: len(waiting)], batch.peaks[: len(waiting)].T
             cases, is_going = outputs[:, size].sum(axis=1), np.zeros(len(waiting), dtype=bool)
             if until is None:
@@ -117,11 +288,12 @@ class Runs:
             found[:, waiting[~is_going]] = np.array([peak, time, cases, outputs[:, -1].sum(axis=1)])[:, ~is_going]
             spans[waiting] *= _LONGER
             left[waiting] = is_going & (spans[waiting] <= longest[waiting])
-            unfinished = f"E404 the outbreak does not end by {moment(start + span, model.time_unit)}"
+            message = f"the outbreak does not end by {moment(start + span, model.time_unit)}"
+            unfinished = ComputationError("E404", message, "Say up to when it is taken: --until, or times in Python.")
             errors |= dict.fromkeys(waiting[is_going & ~left[waiting]].tolist(), unfinished)
         at_risk = self._at_risk(population, settings)
         found[3] /= np.where(at_risk > 0, at_risk, np.nan)
-        return Evaluation(dict(zip(OF_OUTBREAK, found, strict=True)), errors)
+        return OutbreakMeasures(*found), errors
 
     def _at_risk(self, population: Population, settings: Array) -> Array:
         """At the start of each set. They may be implied, as in N - I."""
@@ -131,11 +303,6 @@ class Runs:
             return np.asarray(states[population.susceptible].sum(axis=0))
         inputs = system.inputs(states) | dict(zip(system.parameters, parameters, strict=False))
         return np.asarray(evaluate([population.size], inputs)[0] - states[population.members].sum(axis=0))
-
-    def _counted(self, name: str) -> list[int]:
-        if name.startswith(CASES):
-            return np.flatnonzero(population_named(self._model, name.removeprefix(CASES)).cases).tolist()
-        return named(self._model, name)
 
     def _spans(self, settings: Array) -> tuple[Array, Array]:
         """How long each set is run at first, and at most. They are powers of 2, so that many sets share one."""
