@@ -6,12 +6,11 @@ from helpers import by_scipy, model
 
 import endemia
 from endemia.ir.graph import TIME, node
-from endemia.kernels import series
+from endemia.kernels import taylor_series
 from endemia.kernels.arithmetic import emit_values
-from endemia.kernels.builder import Builder
-from endemia.kernels.jit import MachineCode
+from endemia.kernels.jit import Builder, MachineCode
 from endemia.kernels.lanes import Lanes, kernel_for
-from endemia.kernels.layout import Slot, Status
+from endemia.kernels.problem import ORDER, Slot, Status
 from endemia.model.system import system_of
 from endemia.systems.integration.program import whole_program
 
@@ -24,7 +23,7 @@ EVERY_OPERATION = (
 
 @pytest.fixture(params=["unrolled", "looped"])
 def code_shape(request, monkeypatch):
-    monkeypatch.setattr(series, "_MOST_UNROLLED", 10**9 if request.param == "unrolled" else 0)
+    monkeypatch.setattr(taylor_series, "_MAX_UNROLLED", 10**9 if request.param == "unrolled" else 0)
     kernel_for.cache_clear()
     yield
     kernel_for.cache_clear()
@@ -51,7 +50,7 @@ def test_the_series_of_a_known_solution():
     memory = started(model("state x = 1; -> x : x^2"), [0.5])
     memory.slots[Slot.SCALE] = 0.1
     memory.advance(1)
-    np.testing.assert_allclose(memory.series[0, 1:, 0], 0.1 ** np.arange(1, series.ORDER + 1), rtol=1e-14)
+    np.testing.assert_allclose(memory.series[0, 1:, 0], 0.1 ** np.arange(1, ORDER + 1), rtol=1e-14)
 
 
 def test_halving_the_step_shows_the_order():
@@ -65,7 +64,7 @@ def test_halving_the_step_shows_the_order():
 
     # Per step, the relative error is about exp(-h) h^17/17!, and there are 24/h steps.
     assert math.log2(error(3) * math.exp(3 * 17 / 18) / (error(1.5) * math.exp(1.5 * 17 / 18))) == pytest.approx(
-        series.ORDER, abs=0.1
+        ORDER, abs=0.1
     )
 
 

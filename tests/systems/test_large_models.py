@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import endemia
 from endemia.kernels import jit, lanes
-from endemia.kernels.builder import Builder
+from endemia.kernels.jit import Builder
 from endemia.model import system
 from endemia.systems.integration.program import whole_program
 

@@ -10,7 +10,7 @@ from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.structure.forcing import last_covered
 from endemia.structure.infection import infection
-from endemia.systems.integration.times import survey_times
+from endemia.systems.integration.times import grid_times
 from endemia.systems.integration.trajectory import simulate
 
 
@@ -47,7 +47,7 @@ def _until_it_is_over(model: Model, outbreak: Outbreak) -> float:
     final = np.nan_to_num(list(outbreak.final_state.values()))[infectious].sum()
     for _ in range(30):
         end = min(system.start_time + duration, last_covered(model))
-        run = simulate(model, survey_times(model, end, 200), rtol=1e-6)
+        run = simulate(model, grid_times(model, end, 200), rtol=1e-6)
         going = np.abs(run.states[infectious].sum(axis=0) - final) > 0.004 * outbreak.peak
         if not going[-1]:
             return float(run.times[np.flatnonzero(going).max(initial=len(going) // 2)] - system.start_time) * 1.05

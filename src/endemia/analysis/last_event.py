@@ -26,7 +26,7 @@ from endemia.structure.restarting import (
     starting_at,
     with_series_held,
 )
-from endemia.systems.integration.course import Course
+from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.program import program_of
 from endemia.systems.integration.trajectory import RTOL
 
@@ -75,7 +75,7 @@ class _Run:
         self.model, self.dynamics = model, dynamics_of(model)
         program = program_of(self.dynamics)
         self.conditions = [jump.condition for jump in program.jumps if jump.condition]
-        self.course = Course(
+        self.course = EventIntegrator(
             self.dynamics, program, np.empty(0), self.dynamics.setting(), RTOL, quick_time(system_of(model))
         )
         self.firings: list[tuple[float, Array]] = []

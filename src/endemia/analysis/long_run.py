@@ -26,7 +26,7 @@ from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population
 from endemia.structure.populations import inert, populations
 from endemia.structure.restarting import uses_series
-from endemia.systems.integration.times import survey_times
+from endemia.systems.integration.times import grid_times
 from endemia.systems.integration.trajectory import Trajectory, simulate
 from endemia.systems.periodic.attractor import attractor
 from endemia.systems.periodic.cycles import poincare_conservation
@@ -167,7 +167,7 @@ def _absent(after: Aftermath) -> Mask:
     if not empty.any():
         return np.asarray(empty)
     length = 2 * (last_landmark(later) - system.start_time) + quick_time(system) * (1 + later.is_discrete * len(empty))
-    run = simulate(after.whole, survey_times(after.whole, after.time + length, 50, after.time))
+    run = simulate(after.whole, grid_times(after.whole, after.time + length, 50, after.time))
     return np.asarray(empty & (np.abs(run.states) <= 1e-280).all(axis=1))
 
 
@@ -175,7 +175,7 @@ def _reached(model: Model) -> LongRun:
     after = after_last_event(model)
     later = after.model
     if after.cycle:
-        times = survey_times(model, after.cycle[1], _POINTS, after.cycle[0])
+        times = grid_times(model, after.cycle[1], _POINTS, after.cycle[0])
         mean = _without_tallies(later, simulate(after.whole, times).states[:, 1:])
         return LongRun("reached", mean, mean, None, after.cycle[1] - after.cycle[0], (Code.LONG_RUN_OSCILLATES,))
     if not infection(averaged(later)).is_replenished and (epidemic := outbreak(after.whole) or outbreak(later)):
@@ -212,7 +212,7 @@ def _in_proportions(after: Aftermath, shares: LongRun) -> LongRun:
     length, limits = settling_time(steady_form(after.model)), np.full(len(shares.state), np.nan)
     with contextlib.suppress(ComputationError):  # they overflow: the numbers are then left out, and the shares stand
         states = simulate(
-            after.whole, survey_times(after.whole, after.time + length, 2000, after.time + length / 2)
+            after.whole, grid_times(after.whole, after.time + length, 2000, after.time + length / 2)
         ).states
         limits = _limits(states)
     return replace(shares, state=limits).doubting(Code.LONG_RUN_UNBOUNDED)
@@ -265,7 +265,7 @@ def _by_running(after: Aftermath, points: Equilibria, targets: list[Equilibrium]
     wave = max((point.period or 0 for point in points.endemic), default=0) or math.inf
     for doubling in range(_DOUBLINGS):
         end, window = after.time + length * 2**doubling, min(length / 4, 30 * wave) * 2**doubling
-        run = simulate(after.whole, survey_times(after.whole, end, _POINTS, end - window))
+        run = simulate(after.whole, grid_times(after.whole, end, _POINTS, end - window))
         for point in targets:
             state = np.array(list(point.state.values()))[:, None]
             is_near = np.nanmax(np.abs(run.states - state)) < 1e-3 * np.nanmax(np.abs(state), initial=1e-3 * size)

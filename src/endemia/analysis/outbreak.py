@@ -24,7 +24,7 @@ from endemia.structure.forcing import averaged, forcing, last_covered
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.structure.populations import transfers
-from endemia.systems.integration.course import Course
+from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.program import program_of, rising
 from endemia.systems.steady.vector_field import VectorField
 
@@ -66,7 +66,7 @@ def outbreak(model: Model) -> Outbreak | None:
     longest = max(_LONGEST * (span + last_change - start), _SLOW_SPANS * slow)
     if not dynamics.is_plain:
         longest = _LONGEST_WITH_HALTS * (span + last_change - start)
-    run = Course(dynamics, program, np.empty(0), dynamics.setting(), 1e-11, span)
+    run = EventIntegrator(dynamics, program, np.empty(0), dynamics.setting(), 1e-11, span)
     peak, peak_time, most, quiet = float(run.state[infectious].sum()), start, 0.0, 0
     while True:
         before, stop = dynamics.folded(run.state).copy(), min(start + span, last_covered(model))

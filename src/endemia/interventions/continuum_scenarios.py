@@ -28,7 +28,7 @@ from endemia.systems.continuum.equations import equations_of
 from endemia.systems.continuum.horizon import telling_end
 from endemia.systems.continuum.long_run import endemic, search_warnings
 from endemia.systems.continuum.run import ContinuumRun, simulate
-from endemia.systems.integration.times import survey_times
+from endemia.systems.integration.times import grid_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,7 +79,7 @@ def compare(
         if not equations_of(other).structure.new_infections.any():
             raise InputError("E214", f"'{name}' has no infections to compare", "Add a line such as: infected I")
     window = window_of(model, since, until, lambda: telling_end(model))
-    times = survey_times(model, window[-1], 201)
+    times = grid_times(model, window[-1], 201)
     times = np.sort(np.append(times[~np.isclose(times, window[0], 1e-12, 0)], window[0]))
     runs = {name: simulate(one, times) for name, one in models.items()}
     cases = {name: _cases(run, window) for name, run in runs.items()}

@@ -26,9 +26,9 @@ from endemia.results import Array, Result, plain
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.interpretation import Population, interpretation
 from endemia.structure.restarting import changes_after_start
-from endemia.systems.integration.course import run_course
 from endemia.systems.integration.program import program_of
-from endemia.systems.integration.times import output_times, over_window, survey_times, time_on_the_clock, window_times
+from endemia.systems.integration.single_run import integrate
+from endemia.systems.integration.times import grid_times, output_times, over_window, time_on_the_clock, window_times
 from endemia.systems.integration.trajectory import RTOL, Trajectory, simulate
 
 if TYPE_CHECKING:
@@ -265,7 +265,7 @@ def compare(
 
     window = window_of(model, since, until, usual_end)
     cases = {name: _cases(one, window) for name, one in models.items()}
-    runs = {name: simulate(one, survey_times(model, window[-1], 601)) for name, one in models.items()}
+    runs = {name: simulate(one, grid_times(model, window[-1], 601)) for name, one in models.items()}
     ends = {name: reached(one) for name, one in models.items()}
     outcomes = tuple(
         outcome_of(name, one, ends[name], cases[name], cases[BASELINE], _age_at_infection(one, ends[name]))
@@ -280,7 +280,7 @@ def _cases(model: Model, window: Array) -> Counts:
 
     def cases_in(populations: list[Population]) -> Array:
         program = program_of(dynamics, [np.flatnonzero(one.cases).tolist() for one in populations])
-        return run_course(dynamics, program, window, dynamics.setting(), RTOL).outputs[-len(populations) :]
+        return integrate(dynamics, program, window, dynamics.setting(), RTOL).outputs[-len(populations) :]
 
     return counted(model, window, cases_in)
 

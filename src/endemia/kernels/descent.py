@@ -8,8 +8,7 @@ import math
 from enum import IntEnum
 from functools import cache
 
-from endemia.kernels.builder import Builder, Flag, Int, Memory, Real, Variable
-from endemia.kernels.jit import MachineCode
+from endemia.kernels.jit import Builder, Flag, Int, MachineCode, Memory, Real, Variable
 
 
 class Head(IntEnum):

@@ -1,23 +1,23 @@
-"""The working memory of a kernel, seen as arrays with one column for each lane."""
+"""Running a kernel on its SIMD lanes: its memory as arrays with a column for each, and a loop over many runs."""
 
+import math
+from enum import IntEnum
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.kernels import history
-from endemia.kernels.iteration import Iteration
-from endemia.kernels.layout import Kernel, Slot, Status
-from endemia.kernels.problem import Problem
-from endemia.kernels.series import ORDER, ROW
-from endemia.kernels.stepper import Stepper
+from endemia.kernels.jit import Builder, Index, Int, MachineCode, Memory, Variable
+from endemia.kernels.map_stepper import MapStepper
+from endemia.kernels.problem import ORDER, ROW, Kernel, Problem, Slot, Status
+from endemia.kernels.taylor_stepper import PIECE_HEAD, PIECE_PER_TIME, TaylorStepper
 from endemia.progress import spend
 from endemia.results import Array
 
 
 @lru_cache(maxsize=64)
 def kernel_for(problem: Problem, lanes: int) -> Kernel:
-    return Iteration(problem, lanes) if problem.is_map else Stepper(problem, lanes)
+    return MapStepper(problem, lanes) if problem.is_map else TaylorStepper(problem, lanes)
 
 
 class Lanes:
@@ -28,7 +28,7 @@ class Lanes:
         self._lay_out(problem)
         self.slots[Slot.OUTPUT_LIMIT] = len(times)
         # The first piece stands for all time before the start, and holds zeros.
-        self._pieces = np.zeros((1, history.HEAD + len(problem.delays) * ORDER))
+        self._pieces = np.zeros((1, PIECE_HEAD + len(problem.delays) * ORDER))
         self._pieces_address = 0
 
     def _lay_out(self, problem: Problem) -> None:
@@ -77,7 +77,7 @@ class Lanes:
         """`states` and `parameters` have a column for each lane, or one for all."""
         self.states[:], self.parameters[:] = states, parameters
         self.slots[Slot.TIME], self.slots[Slot.TOLERANCE], self.slots[Slot.SCALE] = time, tolerance, scale
-        self._pieces[0, : history.PER_TIME], self.slots[Slot.PIECES] = self.slots[Slot.TIME, 0], 1
+        self._pieces[0, :PIECE_PER_TIME], self.slots[Slot.PIECES] = self.slots[Slot.TIME, 0], 1
 
     def aim(self, stop: float) -> None:
         self.slots[Slot.STOP], self.slots[Slot.STATUS] = stop, Status.RUNNING
@@ -96,3 +96,115 @@ class Lanes:
         self._pieces = np.empty((2 * (len(kept) + steps), kept.shape[1]))
         self._pieces[: len(kept)], self._pieces_address = kept, self._pieces.ctypes.data
         self.slots[Slot.PIECES], cursors[:] = len(kept), cursors - cursors.min()
+
+
+class BatchSlot(IntEnum):
+    """What all the runs share. After these comes, for each state, 1 if it holds people."""
+
+    NEXT = 0  # the first run that is not done
+    UNFINISHED = 1  # how many runs did not arrive
+    MAX_STEPS = 2  # of any run that arrived
+    STOP = 3
+    TOLERANCE = 4
+    PAUSE = 5  # the steps after which it returns to Python
+
+
+@lru_cache(maxsize=64)
+def batch_kernel(kernel: Kernel, peaked: tuple[int, ...] = ()) -> MachineCode:
+    """A compiled loop that feeds many runs to the kernel, a set of lanes at a time:
+    `call(work, times, outputs, settings, arrived, shared, peaks, count, runs, steps)`.
+
+    A row of `settings` is the start time, the states and the parameters. A row of `peaks` gets the largest sum of the
+    `peaked` states and its time; the kernel must then watch only whether that sum rises. `outputs` and `peaks` have
+    room for whole sets of lanes.
+    """
+    code, problem, lanes = Builder(), kernel.problem, kernel.lanes
+    work, times, outputs, settings, arrived, shared, peaks = (code.memory_argument() for _ in range(7))
+    count, runs, steps = (code.int_argument() for _ in range(3))
+    spent = Variable(code.zero)
+    with code.loop() as go_on_while:
+        first = shared[BatchSlot.NEXT].index
+        go_on_while((first < runs) & (spent.value < shared[BatchSlot.PAUSE]))
+        for lane in code.counting(0, lanes):
+            # A spare lane repeats the last run, since stale numbers in it could be slow to compute with.
+            run = code.real(first + lane).at_most(code.real(runs - 1)).index
+            setting = settings.after(run * (1 + len(problem.states) + len(problem.parameters)))
+            _load(code, kernel, work.after(lane), setting, shared, count)
+        arguments = work, times, outputs.after(first * count * problem.columns), work, count, steps
+        if peaked:
+            _run_past_turns(code, kernel, arguments, peaked, peaks.after(first * 2))
+        else:
+            code.invoke(kernel.code, *arguments)
+        longest = Variable(code.zero)
+        for lane in code.counting(0, code.real(runs - first).at_most(lanes).index):
+            taken = work[Slot.STEPS * lanes + lane]
+            has_arrived = work[Slot.STATUS * lanes + lane].equals(Status.ARRIVED) & (taken <= code.real(steps))
+            arrived[first + lane] = has_arrived.choose(1, 0)
+            shared[BatchSlot.UNFINISHED] += has_arrived.choose(0, 1)
+            shared[BatchSlot.MAX_STEPS] = shared[BatchSlot.MAX_STEPS].at_least(has_arrived.choose(taken, 0))
+            longest.value = longest.value.at_least(taken)
+        spent.value += longest.value
+        shared[BatchSlot.NEXT] += lanes
+    return MachineCode(code)
+
+
+def _run_past_turns(
+    code: Builder,
+    kernel: Kernel,
+    arguments: tuple[Memory, Memory, Memory, Memory, Int, Int],
+    peaked: tuple[int, ...],
+    peaks: Memory,
+) -> None:
+    """The kernel halts at each turn of the sum, so its peak is at a halt, at the start or at the end."""
+    work, lanes, steps = arguments[0], kernel.lanes, code.real(arguments[-1])
+
+    def note(lane: Index) -> None:
+        height = sum((work[(at * ROW + kernel.table) * lanes + lane] for at in peaked), code.zero)
+        is_higher = height > peaks[lane * 2]
+        peaks[lane * 2] = is_higher.choose(height, peaks[lane * 2])
+        peaks[lane * 2 + 1] = is_higher.choose(work[Slot.TIME * lanes + lane], peaks[lane * 2 + 1])
+
+    for lane in code.counting(0, lanes):
+        peaks[lane * 2] = -math.inf
+        note(lane)
+    with code.loop() as go_on_while:
+        code.invoke(kernel.code, *arguments)
+        resumed = Variable(code.zero)
+        for lane in code.counting(0, lanes):
+            note(lane)
+            status = work[Slot.STATUS * lanes + lane]
+            goes_on = status.equals(Status.TRIGGERED) & (work[Slot.STEPS * lanes + lane] < steps)
+            work[Slot.STATUS * lanes + lane] = goes_on.choose(Status.RUNNING, status)
+            resumed.value += goes_on.choose(1, 0)
+        go_on_while(resumed.value > 0)
+
+
+def _load(code: Builder, kernel: Kernel, lane: Memory, setting: Memory, shared: Memory, count: Int) -> None:
+    problem, lanes, states = kernel.problem, kernel.lanes, len(kernel.problem.states)
+    span = shared[BatchSlot.STOP] - setting[0]
+    slots = {
+        Slot.STATUS: code.real(Status.RUNNING),
+        Slot.TIME: setting[0],
+        Slot.STOP: shared[BatchSlot.STOP],
+        Slot.SCALE: (span > 0).choose(span, 1) * 1e-3,
+        Slot.TOLERANCE: shared[BatchSlot.TOLERANCE],
+        Slot.NEXT_OUTPUT: code.zero,
+        Slot.OUTPUT_LIMIT: code.real(count),
+        Slot.STEPS: code.zero,
+    }
+    for slot, value in slots.items():
+        lane[slot * lanes] = value
+    size = Variable(code.zero)
+    for at in code.counting(0, states):
+        lane[(at * ROW + kernel.table) * lanes] = setting[at + 1]
+        size.value += abs(setting[at + 1]) * shared[at + len(BatchSlot)]
+    slack = (size.value > 0).choose(size.value, 1) * 1e-12
+    for at in code.counting(0, states):
+        has_floor = (shared[at + len(BatchSlot)] > 0) & (setting[at + 1] >= 0)
+        lane[(at + kernel.floors) * lanes] = has_floor.choose(-slack, -math.inf)
+    for at in code.counting(states, problem.width):
+        lane[(at * ROW + kernel.table) * lanes] = 0
+    for at in code.counting(0, len(problem.parameters)):
+        lane[(at + kernel.parameters) * lanes] = setting[at + 1 + states]
+    for at in code.counting(0, len(problem.watched)):
+        lane[(at + kernel.watched) * lanes] = math.nan

@@ -4,8 +4,7 @@ from functools import lru_cache
 
 from endemia.ir.graph import TIME, Node, in_order
 from endemia.kernels.arithmetic import emit_values
-from endemia.kernels.builder import Builder, Variable
-from endemia.kernels.jit import MachineCode
+from endemia.kernels.jit import Builder, MachineCode, Variable
 from endemia.kernels.problem import Problem
 
 # A row is its time, then the outputs after which its interval and its new part of a total begin, and its last output.

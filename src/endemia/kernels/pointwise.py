@@ -8,8 +8,7 @@ from endemia.ir.graph import TIME, ZERO, Node, in_order
 from endemia.ir.interpreter import FLOATS, MANY_INPUTS, applied
 from endemia.ir.layered_interpreter import Layers
 from endemia.kernels.arithmetic import emit_values
-from endemia.kernels.builder import Builder
-from endemia.kernels.jit import MachineCode
+from endemia.kernels.jit import Builder, MachineCode
 from endemia.progress import spend
 from endemia.results import Array
 

@@ -1,14 +1,20 @@
-"""What an integration kernel is compiled for."""
+"""The initial value problem that a kernel is compiled for, and the working memory that every such kernel has."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from endemia.ir import graph
 from endemia.ir.graph import Node, in_order, node, switches_in
+from endemia.kernels.jit import Flag, MachineCode, Memory, Real
+from endemia.results import Array
 from endemia.structure.dynamics import Delay
 
 _FAR = 1e100
 _MANY_STATES = 100  # so many follow a few patterns, even without groups
+ORDER = 16  # of the Taylor series
+ROW = ORDER + 1  # a row of the table holds the coefficients of one series
 
 
 @dataclass(frozen=True)
@@ -61,12 +67,16 @@ class Problem:
         return self.width + len(self.shown)
 
     @cached_property
-    def slopes(self) -> tuple[Node, ...]:
+    def integrands(self) -> tuple[Node, ...]:
         return self.derivatives + self.counted
+
+    @property
+    def slopes(self) -> tuple[Node, ...]:
+        return self.integrands
 
     @cached_property
     def formulas(self) -> tuple[Node, ...]:
-        return (*self.slopes, *self.watched, *self.shown, *(delay.recorded for delay in self.delays))
+        return (*self.integrands, *self.watched, *self.shown, *(delay.recorded for delay in self.delays))
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -109,3 +119,61 @@ class Problem:
     def exponents(self) -> list[Node]:
         """Far from a pulse such as exp(-(t - 100)^2) its series is flat, and only the exponent's shows it coming."""
         return [part.args[0] for part in self.nodes if part.op == "exp" and part.has_time and not part.has_state]
+
+
+# These two hold plain integers: NumPy takes several microseconds to look at a member of an IntEnum.
+class Status:
+    RUNNING = 0
+    ARRIVED = 1
+    TRIGGERED = 2  # a watched condition has just changed
+    OVERDRAWN = 3  # the next step would take a state below its floor
+    NOT_FINITE = 4
+    STALLED = 5
+
+
+class Slot:
+    """The start of the working memory. Each slot holds a double for each lane."""
+
+    STATUS = 0
+    TIME = 1
+    STOP = 2
+    SCALE = 3
+    TOLERANCE = 4
+    NEXT_OUTPUT = 5
+    OUTPUT_LIMIT = 6
+    REFUSED_STEP = 7  # the step that was not taken, in units of the scale
+    PIECES = 8  # of history
+    STEPS = 9
+    COUNT = 10
+
+
+class Kernel:
+    """`code.call(work, times, outputs, history, count, steps)` takes up to `steps` steps in every running lane.
+
+    `times` has `count` entries and then one spare; `outputs` is lanes by columns by times.
+    """
+
+    code: MachineCode
+
+    def __init__(self, problem: Problem, lanes: int, rows: int) -> None:
+        self.problem, self.lanes = problem, lanes
+        self.parameters = Slot.COUNT
+        self.floors = self.parameters + len(problem.parameters)
+        self.cursors = self.floors + len(problem.states)
+        self.watched = self.cursors + len(problem.delays)
+        self.ends = self.watched + len(problem.watched)
+        self.table = self.ends + problem.width
+        self.slots = self.table + rows * ROW
+
+    def memory(self) -> Array:
+        """Slots by lanes. It is aligned to cache lines, since a vector that straddles two costs double."""
+        spare = np.zeros(self.slots * self.lanes + 8)
+        first = -spare.ctypes.data % 64 // 8
+        return spare[first : first + self.slots * self.lanes].reshape(self.slots, self.lanes)
+
+    def _watch(self, work: Memory, values: dict[Node, Real], running: Flag) -> Flag:
+        changed = running & ~running
+        for slot, condition in enumerate(self.problem.watched, self.watched):
+            changed |= values[condition].differs(work[slot])
+            work[slot] = running.choose(values[condition], work[slot])
+        return changed

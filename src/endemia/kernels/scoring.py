@@ -7,8 +7,7 @@ from functools import lru_cache
 from endemia.ir import graph
 from endemia.ir.graph import Node
 from endemia.kernels.arithmetic import emit_values
-from endemia.kernels.builder import Builder, Index, Memory, Real, Variable
-from endemia.kernels.jit import MachineCode
+from endemia.kernels.jit import Builder, Index, MachineCode, Memory, Real, Variable
 
 MEASURED, FIRST, SECOND = (graph.state(f"#{name}") for name in ("measured", "first argument", "second argument"))
 

@@ -29,3 +29,19 @@ def root_in(function: Callable[[float], float], low: float, high: float, toleran
             share = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
         share = min(max(share, least := margin / abs(b - a)), 1 - least)
     return a if abs(fa) < abs(fb) else b
+
+
+def first_true(holds: Callable[[float], bool], low: float, high: float) -> float:
+    """A point at which it holds, within rounding error of where it begins to. It is taken to hold at `high`."""
+    from scipy.optimize import bisect
+
+    found = [high]
+
+    def side(x: float) -> int:
+        if low < x < high and holds(x):
+            found.append(x)
+        return 1 if x == found[-1] else -1
+
+    if low < high:
+        bisect(side, low, high, xtol=1e-300, maxiter=1100)  # its own answer may be on either side
+    return found[-1]

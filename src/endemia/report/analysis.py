@@ -32,7 +32,7 @@ from endemia.stochastic.result import Ensemble
 from endemia.stochastic.running import ensemble
 from endemia.structure.interpretation import interpretation
 from endemia.structure.proportions import proportions
-from endemia.systems.integration.times import even_times, survey_times
+from endemia.systems.integration.times import even_times, grid_times
 from endemia.systems.integration.trajectory import Trajectory, simulate
 
 if TYPE_CHECKING:
@@ -154,7 +154,7 @@ def analyse(
     runs = None
     if stochastic and until is not None:
         runs = ensemble(
-            model, survey_times(model, until, _STOCHASTIC_STEPS + 1), **({} if stochastic is True else stochastic)
+            model, grid_times(model, until, _STOCHASTIC_STEPS + 1), **({} if stochastic is True else stochastic)
         )
     parts = (fitted, number, points, posed, run, runs)
     warnings = [

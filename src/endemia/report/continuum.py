@@ -29,7 +29,7 @@ from endemia.systems.continuum.horizon import telling_end
 from endemia.systems.continuum.reproduction import r0
 from endemia.systems.continuum.run import ContinuumRun, simulate
 from endemia.systems.continuum.waves import Wave, linear_wave, wave_of
-from endemia.systems.integration.times import output_times, survey_times
+from endemia.systems.integration.times import grid_times, output_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -142,7 +142,7 @@ def _run(
     model: Model, until: float, rtol: float = _FOR_A_PICTURE, count: int = 301
 ) -> tuple[ContinuumRun | None, list[Diagnostic]]:
     try:
-        run = simulate(model, survey_times(model, until, count), rtol)
+        run = simulate(model, grid_times(model, until, count), rtol)
     except ComputationError as error:
         return None, [Diagnostic(Code.RUN_FAILED, f"The model could not be run: {error.message}. {error.hint}")]
     return run, list(run.warnings)

@@ -16,7 +16,7 @@ from endemia.results import Array
 from endemia.stochastic import records as r
 from endemia.stochastic.records import NOBODY, Plan, Run
 from endemia.stochastic.steps import call, compiled, evaluate, exact_steps, leap
-from endemia.systems.integration.timetable import MOST_AT_ONCE
+from endemia.systems.integration.program import MAX_AT_ONCE
 
 _STEPS_BETWEEN_LEAPS = 100
 _EXIT, _STRATUM = range(2)
@@ -149,7 +149,7 @@ def _do_events(random: np.random.Generator, plan: Plan, run: Run, queues: Array)
             pending[due] = True
         run.marks[r.NEXT_EVENT] += 1
     is_midway = False
-    for _ in range(MOST_AT_ONCE + len(pending)):
+    for _ in range(MAX_AT_ONCE + len(pending)):
         evaluate(plan, run)
         for at in range(0 if is_midway else len(plan.whens)):
             pending[plan.whens[at]] |= run.values[rates + at] > run.were_true[at]
@@ -228,7 +228,7 @@ def _advance(random: np.random.Generator, plan: Plan, run: Run, queues: Array, s
 def _entry_point() -> Any:
     # Numba's cache notices changes to this file and to the closure, but not to the files that it calls.
     sources = zlib.crc32(
-        b"".join(path.read_bytes() for path in map(Path(__file__).with_name, ("steps.py", "records.py"))), MOST_AT_ONCE
+        b"".join(path.read_bytes() for path in map(Path(__file__).with_name, ("steps.py", "records.py"))), MAX_AT_ONCE
     )
 
     def advance(random: np.random.Generator, plan: Plan, run: Run, queues: Array, steps: int) -> tuple[int, Array]:

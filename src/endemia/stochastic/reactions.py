@@ -7,7 +7,7 @@ from endemia.errors import ComputationError, InputError, clash
 from endemia.ir import graph
 from endemia.ir.expression import calls_in
 from endemia.ir.graph import ZERO, Node, constant_and_rest, replaced, switches_in, without_factor
-from endemia.kernels.burst import burst
+from endemia.kernels.gillespie import gillespie_kernel
 from endemia.kernels.pointwise import pointwise
 from endemia.kernels.problem import Problem
 from endemia.model.definition import Model
@@ -24,9 +24,7 @@ from endemia.structure.events import Jump, jumps_of
 from endemia.structure.forcing import require_covered
 from endemia.structure.infection import infection
 from endemia.systems.integration import failures
-from endemia.systems.integration.program import named
-from endemia.systems.integration.switch_times import switch_times
-from endemia.systems.integration.timetable import Timetable, rounding
+from endemia.systems.integration.program import Schedule, named, switch_times, time_slack
 
 _UNTIL, _PEOPLE = graph.parameter("#until"), graph.parameter("#people")
 _DRAWS = 1024
@@ -98,7 +96,9 @@ class Reactions:
             infected = np.flatnonzero(dynamics.spread(infection(model).infected)).tolist()
             moves = replaced(rates, in_units), tuple(dynamics.ends), replaced(self._conditions, in_units)
             together = tuple(zip(leaders, self._counts.tolist(), strict=True))
-            self._burst = burst(*moves, together, tuple(infected), tuple(dynamics.states), (graph.TIME, *parameters))
+            self._burst = gillespie_kernel(
+                *moves, together, tuple(infected), tuple(dynamics.states), (graph.TIME, *parameters)
+            )
         self._sizes = [len(part) for part in outputs]
 
     def _heads_in(self, state: int) -> Node:
@@ -149,7 +149,7 @@ class Reactions:
 
     def _schedule(self, times: Array) -> tuple[Array, Array]:
         setting, last = self.dynamics.setting(), float(times[-1])
-        timetable, slack = Timetable(self.dynamics, self._jumps, setting), rounding(setting.time, last)
+        timetable, slack = Schedule(self.dynamics, self._jumps, setting), time_slack(setting.time, last)
         timetable.check_count(last)
         clock = Problem((), (), self.dynamics.parameters, watched=self._conditions)
         due = [(time, NOBODY) for time in switch_times(clock, setting.parameters, setting.time, last + slack)]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from endemia.kernels.burst import Clock
+from endemia.kernels.gillespie import Clock
 from endemia.results import Array
 
 NOBODY = -1  # in place of a state: the outside

@@ -19,9 +19,9 @@ from endemia.stochastic.reactions import Reactions
 from endemia.stochastic.result import Ensemble
 from endemia.stochastic.stoichiometry import stoichiometry
 from endemia.structure.cautions import cautions
-from endemia.systems.integration.course import run_course
 from endemia.systems.integration.failures import too_many_events
 from endemia.systems.integration.program import program_of
+from endemia.systems.integration.single_run import integrate
 from endemia.systems.integration.times import output_times
 from endemia.workers import Workers, cores, require_whole
 
@@ -82,7 +82,7 @@ def _expected_events(reactions: Reactions, until: float) -> float:
     program = program_of(dynamics, [range(len(reactions.model.flows))])
     try:
         return (
-            float(run_course(dynamics, program, np.array([until]), dynamics.setting(), 1e-4).outputs[-1, 0])
+            float(integrate(dynamics, program, np.array([until]), dynamics.setting(), 1e-4).outputs[-1, 0])
             * reactions.people
             * float(stoichiometry(reactions.model).volumes.max())
         )

@@ -36,7 +36,7 @@ from endemia.results import Array, Result
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.restarting import resumed
-from endemia.systems.integration.times import survey_times
+from endemia.systems.integration.times import grid_times
 from endemia.systems.integration.trajectory import simulate
 
 if TYPE_CHECKING:
@@ -230,7 +230,7 @@ class Fit(Result):
         objective, reporting = self._objective, self.data.reporting
         is_by_row = objective.predictor.uses_intervals or any(part.totalled is not None for part in objective.series)
         since = first if is_by_row or self.data.columns or first - start > last - first else start
-        grid = self.expected(survey_times(self.model, last, max(400, 2 * len(self.data.times)), since))
+        grid = self.expected(grid_times(self.model, last, max(400, 2 * len(self.data.times)), since))
         for at, (part, series) in enumerate(zip(reporting, objective.series, strict=True)):
             if (part.kind == "count" or series.totalled is not None) and not part.is_even:
                 band, kept = self.expected()[at], ~np.isnan(series.values)

@@ -22,7 +22,7 @@ from endemia.structure.conservation import Conservation, conservation
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
-from endemia.systems.integration.times import even_times, survey_times, time_on_the_clock
+from endemia.systems.integration.times import even_times, grid_times, time_on_the_clock
 from endemia.systems.integration.trajectory import Trajectory, simulate
 from endemia.systems.steady.newton_search import searched_equilibria
 from endemia.systems.steady.vector_field import VectorField
@@ -121,7 +121,7 @@ class Frames:
 
 def _run(model: Model, until: float) -> Trajectory:
     even_times(model, until)  # refuses an end that is not after the start
-    return simulate(model, survey_times(model, until, _POINTS), _RTOL)
+    return simulate(model, grid_times(model, until, _POINTS), _RTOL)
 
 
 def _nullclines(run: Trajectory | str, points: Equilibria | str) -> Nullclines | None:

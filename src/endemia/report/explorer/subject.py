@@ -32,7 +32,7 @@ from endemia.model.validation import with_columns_quoted
 from endemia.results import Array
 from endemia.structure.forcing import averaged, is_forced, last_covered
 from endemia.structure.infection import infection
-from endemia.systems.integration.times import even_times, survey_times, time_on_the_clock
+from endemia.systems.integration.times import even_times, grid_times, time_on_the_clock
 from endemia.systems.periodic.poincare_map import PoincareMap
 
 MOST_FOR_EQUILIBRIA, MOST_FOR_DIAGRAM = 100, 40  # states
@@ -64,7 +64,7 @@ class Overlay:
         times = None
         if not (is_by_row or self.data.columns or len(rows) >= _POINTS):
             start = system_of(model).start_time
-            times = survey_times(model, rows[-1], _POINTS, start if rows[0] - start < rows[-1] - rows[0] else rows[0])
+            times = grid_times(model, rows[-1], _POINTS, start if rows[0] - start < rows[-1] - rows[0] else rows[0])
         prediction = objective.prediction(1, False, times)
         prediction.run(1)
         if error := next(filter(None, prediction.batch.errors.values()), None):

@@ -3,24 +3,23 @@
 import numpy as np
 
 from endemia.errors import EndemiaError
-from endemia.kernels.feeder import Order, feeder
 from endemia.kernels.jit import address, vector_width
-from endemia.kernels.lanes import kernel_for
+from endemia.kernels.lanes import BatchSlot, batch_kernel, kernel_for
 from endemia.results import Array
 from endemia.structure.dynamics import Dynamics, Setting
 from endemia.structure.forcing import require_covered
-from endemia.systems.integration.course import Course, run_course
-from endemia.systems.integration.extinction import TINY, divisors, dying
+from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.integrator import LOCAL_SHARE
 from endemia.systems.integration.program import Program
-from endemia.systems.integration.sliding import watchful
+from endemia.systems.integration.single_run import TINY, divisors, dying, integrate
+from endemia.systems.integration.sliding import with_sliding_watched
 
 # In steps times nodes. Beyond the first, a run is better off where stiffness is noticed; the second lets Ctrl-C in.
 _LONGEST_RUN, _BETWEEN_PAUSES = 5_000_000, 5_000_000
 
 
 def fits_on_lanes(dynamics: Dynamics, program: Program) -> bool:
-    """Events, fixed stays and histories need Python between steps."""
+    """Events, fixed sojourns and histories need Python between steps."""
     has_history = dynamics.system.stays and dynamics.model.histories
     return not (program.jumps or dynamics.fixed_sojourns or program.problem.delays or has_history)
 
@@ -45,59 +44,59 @@ class Batch:
         peaked: tuple[int, ...] = (),
     ) -> None:
         self._dynamics, self._program, self._times, self._rtol = dynamics, program, times, rtol
-        problem = watchful(program.problem)
+        problem = with_sliding_watched(program.problem)
         lanes = 1 if problem.is_map or problem.is_wide else vector_width()
         self.settings = np.zeros((size, 1 + len(problem.states) + len(problem.parameters)))
         self.outputs = np.empty((size + lanes, problem.columns, len(times)))
         self.peaks, self._peaked = np.empty((size + lanes, 2)), peaked
         self.errors: dict[int, EndemiaError | None] = {}  # of the runs that failed; None if the cause was not sought
         self.needed_help = False  # whether a run that the lanes could not finish was finished singly
-        self._order = np.zeros(len(Order) + len(problem.states))
-        self._feed = None
+        self._shared = np.zeros(len(BatchSlot) + len(problem.states))
+        self._kernel = None
         if start is not None and fits_on_lanes(dynamics, program) and not (peaked and len(problem.watched) > 1):
             require_covered(dynamics.model, start, float(times[-1]))
-            kernel, work = kernel_for(problem, lanes), problem.work
-            self._order[Order.STOP : len(Order)] = times[-1], rtol * LOCAL_SHARE, _BETWEEN_PAUSES // work + 1
-            self._order[len(Order) :][: len(dynamics.states)] = dynamics.has_floor
-            self._arrived, self._patience = np.empty(size), max(_LONGEST_RUN // work, 2000)
-            self._memory = kernel.memory(), np.append(np.maximum(times, start), np.inf)
-            arrays = *self._memory, self.outputs, self.settings, self._arrived, self._order, self.peaks
-            self._feed, self._arguments = feeder(kernel, peaked), (*map(address, arrays), len(times))
+            stepper, work = kernel_for(problem, lanes), problem.work
+            self._shared[BatchSlot.STOP : len(BatchSlot)] = times[-1], rtol * LOCAL_SHARE, _BETWEEN_PAUSES // work + 1
+            self._shared[len(BatchSlot) :][: len(dynamics.states)] = dynamics.has_floor
+            self._arrived, self._max_steps = np.empty(size), max(_LONGEST_RUN // work, 2000)
+            self._memory = stepper.memory(), np.append(np.maximum(times, start), np.inf)
+            arrays = *self._memory, self.outputs, self.settings, self._arrived, self._shared, self.peaks
+            self._kernel, self._arguments = batch_kernel(stepper, peaked), (*map(address, arrays), len(times))
 
     @property
     def most_steps(self) -> int:
         """Of any run that has finished on the lanes."""
-        return int(self._order[Order.MOST_STEPS])
+        return int(self._shared[BatchSlot.MAX_STEPS])
 
-    def run(self, count: int, patience: int | None = None) -> None:
+    def run(self, count: int, max_steps: int | None = None) -> None:
         """Fill `outputs` for the first `count` settings, with NaN for those that fail.
 
-        With `patience`, a run that takes more steps than that on the lanes fails; without, it is tried singly.
+        With `max_steps`, a run that takes more steps than that on the lanes fails; without, it is tried singly.
         """
         self.errors = {}
-        left = list(range(count)) if self._feed is None else self._on_lanes(count, patience)
+        left = list(range(count)) if self._kernel is None else self._on_lanes(count, max_steps)
         for at in left:
             self.outputs[at] = self.peaks[at] = np.nan
-            if patience is None or self._feed is None or self._is_sliding:
+            if max_steps is None or self._kernel is None or self._is_sliding:
                 self._singly(at)
             else:
                 self.errors[at] = None
 
     @property
     def _is_sliding(self) -> bool:
-        return len(watchful(self._program.problem).watched) > bool(self._peaked)
+        return len(with_sliding_watched(self._program.problem).watched) > bool(self._peaked)
 
-    def _on_lanes(self, count: int, patience: int | None) -> list[int]:
-        assert self._feed is not None
-        order, steps = self._order, self._patience if patience is None else min(patience, self._patience)
-        order[: Order.MOST_STEPS] = 0
+    def _on_lanes(self, count: int, max_steps: int | None) -> list[int]:
+        assert self._kernel is not None
+        shared, steps = self._shared, self._max_steps if max_steps is None else min(max_steps, self._max_steps)
+        shared[: BatchSlot.MAX_STEPS] = 0
         while True:
-            self._feed.call(*self._arguments, count, steps)
-            if order[Order.NEXT] >= count:
+            self._kernel.call(*self._arguments, count, steps)
+            if shared[BatchSlot.NEXT] >= count:
                 break
-        left = np.flatnonzero(self._arrived[:count] == 0).tolist() if order[Order.UNFINISHED] else []
+        left = np.flatnonzero(self._arrived[:count] == 0).tolist() if shared[BatchSlot.UNFINISHED] else []
         size = len(self._dynamics.states)
-        if patience is None and not self._peaked and len(self._program.problem.states) == size:
+        if max_steps is None and not self._peaked and len(self._program.problem.states) == size:
             left = sorted({*left, *self._dying(self.settings[:count, 1 : 1 + size], self.outputs[:count, :size, -1])})
         return left
 
@@ -120,21 +119,21 @@ class Batch:
         times = np.maximum(self._times, row[0])
         try:
             if self._peaked:
-                course = self._past_turns(at, times, setting)
+                run = self._past_turns(at, times, setting)
             else:
-                course = run_course(self._dynamics, self._program, times, setting, self._rtol)
+                run = integrate(self._dynamics, self._program, times, setting, self._rtol)
         except EndemiaError as error:
             self.errors[at] = error
         else:
-            self.outputs[at] = course.outputs
-            self.needed_help |= "LSODA" in course.methods or (self._feed is not None and not self._is_sliding)
+            self.outputs[at] = run.outputs
+            self.needed_help |= "LSODA" in run.methods or (self._kernel is not None and not self._is_sliding)
 
-    def _past_turns(self, at: int, times: Array, setting: Setting) -> Course:
+    def _past_turns(self, at: int, times: Array, setting: Setting) -> EventIntegrator:
         stop, chosen = float(times[-1]), list(self._peaked)
-        course = Course(self._dynamics, self._program, times, setting, self._rtol, stop - setting.time or 1.0)
-        peak = course.state[chosen].sum(), course.time
-        for _ in course.halts(stop):
-            if (height := course.state[chosen].sum()) > peak[0]:
-                peak = height, course.time
+        run = EventIntegrator(self._dynamics, self._program, times, setting, self._rtol, stop - setting.time or 1.0)
+        peak = run.state[chosen].sum(), run.time
+        for _ in run.halts(stop):
+            if (height := run.state[chosen].sum()) > peak[0]:
+                peak = height, run.time
         self.peaks[at] = peak
-        return course
+        return run

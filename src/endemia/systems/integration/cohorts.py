@@ -1,4 +1,4 @@
-"""People who enter a fixed stay all at once, at the start or by an event, and so leave it all at once."""
+"""Cohorts in a fixed sojourn: people who enter it all at once, at the start or by an event, leave all at once."""
 
 import math
 from collections import deque
@@ -21,7 +21,7 @@ class _Cohort:
 
 
 class Cohorts:
-    """Those of one fixed stay. The methods that take a state change it in place."""
+    """Those of one fixed sojourn. The methods that take a state change it in place."""
 
     def __init__(self, dynamics: Dynamics, wait: FixedSojourn, setting: Setting) -> None:
         self.wait, self._start = wait, setting.time
@@ -96,9 +96,9 @@ class _Products:
 
 
 class JointCohorts:
-    """The same for a fixed stay during which people move between strata. It also keeps up the stay's matrices.
+    """The same for a fixed sojourn during which people move between strata. It keeps up its matrices too.
 
-    Time is cut into spells, each with its transition matrix. A stay's length after each cut, the product of those
+    Time is cut into spells, each with its transition matrix. A sojourn's length after each cut, the product of those
     since then is exactly `through`.
     """
 

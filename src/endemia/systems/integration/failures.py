@@ -7,9 +7,10 @@ from endemia.ir.graph import TIME, Node
 from endemia.ir.interpreter import evaluate
 from endemia.ir.printing import formula_text
 from endemia.kernels.lanes import Lanes
-from endemia.kernels.layout import Slot, Status
+from endemia.kernels.problem import Slot, Status
 from endemia.model.spelling import split_at
 from endemia.model.statements import Event, Flow
+from endemia.numerics.roots import first_true
 from endemia.prose import moment
 from endemia.results import Array
 from endemia.structure.dynamics import Dynamics
@@ -17,7 +18,7 @@ from endemia.structure.dynamics import Dynamics
 _GUARD = "Look for a division by zero, or the root or logarithm of a negative number; if() can guard against it."
 
 
-def values_at(lanes: Lanes, outputs: tuple[Node, ...], time: float, state: Array) -> Array:
+def _values_at(lanes: Lanes, outputs: tuple[Node, ...], time: float, state: Array) -> Array:
     problem = lanes.problem
     variables = (*problem.states, *problem.parameters, *(delay.value for delay in problem.delays), TIME)
     values = [*state, *lanes.parameters[:, 0], *lanes.delayed[:, 0], np.float64(time)]
@@ -35,13 +36,10 @@ def raise_if_the_model_is_at_fault(dynamics: Dynamics, lanes: Lanes) -> None:
     if lanes.slots[Slot.STATUS, 0] == Status.OVERDRAWN:
         series, step = lanes.series[: len(state), :, 0], lanes.slots[Slot.REFUSED_STEP, 0]
         polyval = np.polynomial.polynomial.polyval
-        low, high = 0.0, step
-        for _ in range(60):
-            middle = (low + high) / 2
-            low, high = (low, middle) if (polyval(middle, series.T) < lanes.floors[:, 0]).any() else (middle, high)
+        high = first_true(lambda theta: bool((polyval(theta, series.T) < lanes.floors[:, 0]).any()), 0.0, step)
         raise_if_overdrawn(dynamics, lanes, time + high * lanes.slots[Slot.SCALE, 0], polyval(high, series.T))
     else:
-        raise_if_not_finite(dynamics, lanes, time, np.maximum(state, lanes.lowest))
+        _raise_if_not_finite(dynamics, lanes, time, np.maximum(state, lanes.lowest))
 
 
 def _bad_update(dynamics: Dynamics, lanes: Lanes, time: float) -> ComputationError:
@@ -60,7 +58,7 @@ def _bad_update(dynamics: Dynamics, lanes: Lanes, time: float) -> ComputationErr
 
 def raise_if_overdrawn(dynamics: Dynamics, lanes: Lanes, time: float, state: Array) -> None:
     """If a state below its floor would go on falling from zero, the fault is the model's and not rounding error."""
-    rates = values_at(lanes, dynamics.joined(dynamics.rates), time, np.maximum(state, lanes.lowest))
+    rates = _values_at(lanes, dynamics.joined(dynamics.rates), time, np.maximum(state, lanes.lowest))
     changes = dynamics.stoichiometry * rates
     for at in np.flatnonzero(state < lanes.floors[:, 0]):
         if changes[at].sum() < 0 or lanes.problem.delays:
@@ -81,9 +79,9 @@ def overdrawn(dynamics: Dynamics, rate_at: int, state_at: int, time: float) -> C
     return ComputationError("E401", message, hint, flow.span)
 
 
-def raise_if_not_finite(dynamics: Dynamics, lanes: Lanes, time: float, state: Array) -> None:
+def _raise_if_not_finite(dynamics: Dynamics, lanes: Lanes, time: float, state: Array) -> None:
     own = state[: len(dynamics.stages)]
-    rates = values_at(lanes, dynamics.joined(dynamics.rates), time, state)
+    rates = _values_at(lanes, dynamics.joined(dynamics.rates), time, state)
     if np.abs(own).max() > 1e10 * dynamics.system.size:
         at = int(np.abs(own).argmax())
         sizes = np.where(dynamics.stoichiometry[at] != 0, np.nan_to_num(np.abs(rates), nan=np.inf), -1)
@@ -100,10 +98,10 @@ def raise_if_not_finite(dynamics: Dynamics, lanes: Lanes, time: float, state: Ar
 def raise_if_not_finite_ahead(dynamics: Dynamics, lanes: Lanes, span: float) -> None:
     """A solver stops just short of the place where a rate has no value. This looks up to `span` further."""
     time, state = float(lanes.slots[Slot.TIME, 0]), lanes.states[:, 0]
-    raise_if_not_finite(dynamics, lanes, time, state)
-    ahead = values_at(lanes, lanes.problem.derivatives, time, state)
+    _raise_if_not_finite(dynamics, lanes, time, state)
+    ahead = _values_at(lanes, lanes.problem.derivatives, time, state)
     for nudge in span * 10.0 ** np.arange(-10, 1):
-        raise_if_not_finite(dynamics, lanes, time + nudge, state + nudge * ahead)
+        _raise_if_not_finite(dynamics, lanes, time + nudge, state + nudge * ahead)
 
 
 def not_finite(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:

@@ -1,4 +1,4 @@
-"""One run on the Taylor kernel, with SciPy taking over wherever a series is the wrong tool."""
+"""The ODE integrator: one run on the Taylor kernel, with a stiff solver wherever a series is the wrong tool."""
 
 import numpy as np
 
@@ -6,21 +6,22 @@ from endemia.diagnostics import Diagnostic
 from endemia.errors import clash
 from endemia.ir.graph import Node
 from endemia.kernels.lanes import Lanes
-from endemia.kernels.layout import Slot, Status
 from endemia.kernels.pointwise import pointwise
-from endemia.kernels.problem import Guard, Problem
-from endemia.kernels.step_size import SMALLEST
+from endemia.kernels.problem import Guard, Problem, Slot, Status
+from endemia.kernels.taylor_stepper import SMALLEST
+from endemia.numerics.tolerances import EQUAL, ROUNDING
 from endemia.prose import moment
 from endemia.results import Array
 from endemia.structure.dynamics import Dynamics, Setting
 from endemia.systems.integration import failures
-from endemia.systems.integration.sliding import pushes, sliding, slippery, watchful
+from endemia.systems.integration.sliding import approach_speeds, sliding, sliding_candidates, with_sliding_watched
+from endemia.systems.integration.stiff import StiffSolver, fastest_decay
 
 # The kernel comes back about every 10 ms, so that Ctrl-C works and progress can be judged.
 _WORK_PER_CALL = 1_500_000
 _CALLS_WORTH_AVOIDING = 20
-_MOST_CALLS = 3000
-_MOST_REVIEWS = 100_000
+_MAX_CALLS = 3000
+_MAX_SLIDING_CHANGES = 100_000
 # The last terms of a series overstate one step's error, but errors add up over many steps.
 LOCAL_SHARE = 0.1
 
@@ -34,19 +35,20 @@ class Integrator:
         self.dynamics, self.rtol, self._problem = dynamics, rtol, problem
         self.methods = ["iteration" if problem.is_map else "Taylor series"]
         self.warnings: list[Diagnostic] = []
-        self.lanes = Lanes(watchful(problem), times)
+        self.lanes = Lanes(with_sliding_watched(problem), times)
         self.lanes.begin(
             setting.time, setting.state[:, None], setting.parameters[:, None], rtol * LOCAL_SHARE, span / 1000
         )
         own = setting.state[: len(dynamics.states)]
+        size = np.abs(own[: len(dynamics.stages)]).sum() or 1
         # What leaves after a delay matches what entered only to within the tolerance.
-        slack = (max(100 * rtol, 1e-12) if problem.delays else 1e-12) * (np.abs(own[: len(dynamics.stages)]).sum() or 1)
+        slack = (max(100 * rtol, ROUNDING) if problem.delays else ROUNDING) * size
         self.lanes.floors[: len(own), 0] = np.where((own >= 0) & dynamics.has_floor, -slack, -np.inf)
         self.slides: tuple[Node, ...] = ()
         self._steps = max(_WORK_PER_CALL // (problem.work + 200 * len(problem.delays)), 20)
         self._is_stiff = False
-        self._detour = 32
-        self._calls = self._reviews = 0
+        self._stiff_steps = 32
+        self._calls = self._sliding_changes = 0
 
     @property
     def time(self) -> float:
@@ -76,24 +78,24 @@ class Integrator:
             lanes.aim(stop)
             before, seen = self.time, lanes.watched[:, 0].copy()
             if self._is_stiff:
-                self._hand_over(None)
+                self._use_stiff_solver(None)
             else:
                 lanes.advance(self._steps)
             status = lanes.slots[Slot.STATUS, 0]
             if status == Status.RUNNING:
-                self._review_progress(before, stop)
+                self._check_stiffness(before, stop)
             elif status not in (Status.ARRIVED, Status.TRIGGERED):
                 failures.raise_if_the_model_is_at_fault(self.dynamics, lanes)
                 # No series exists here, as for I^0.9 at I = 0. Step past the place without one, further each time.
-                self._detour *= 2
-                self._hand_over(self._detour)
+                self._stiff_steps *= 2
+                self._use_stiff_solver(self._stiff_steps)
                 status = lanes.slots[Slot.STATUS, 0]
             if status == Status.ARRIVED:
                 return True
             if status == Status.TRIGGERED:
                 changed = lanes.watched[:, 0] != seen
                 if len(changed) > own:
-                    self._review_slides(changed)
+                    self._update_sliding(changed)
                 if changed[:own].any():
                     return False
 
@@ -103,22 +105,22 @@ class Integrator:
             self._slide_along(())
         self.lanes.watched[len(self._problem.watched) :] = np.nan
 
-    def _review_slides(self, changed: Array) -> None:
+    def _update_sliding(self, changed: Array) -> None:
         def holds(slides: tuple[Node, ...], switch: Node) -> bool:
-            both = pushes(sliding(self._problem, slides), switch)
+            both = approach_speeds(sliding(self._problem, slides), switch)
             return bool((self._now(both) > 0).all())
 
-        free = slippery(sliding(self._problem, self.slides))
+        free = sliding_candidates(sliding(self._problem, self.slides))
         slides: tuple[Node, ...] = ()
         for switch in self.slides:
             slides += (switch,) * holds(slides, switch)
         for switch, has_flipped in zip(free, changed[len(changed) - len(free) :], strict=True):
-            if has_flipped and abs(self._now(switch.args)[0]) <= self._reach(switch):
+            if has_flipped and abs(self._now(switch.args)[0]) <= self._boundary_width(switch):
                 slides += (switch,) * holds(slides, switch)
         if slides != self.slides:
             self._slide_along(slides)
-        self._reviews += 1
-        if self._reviews > _MOST_REVIEWS:
+        self._sliding_changes += 1
+        if self._sliding_changes > _MAX_SLIDING_CHANGES:
             raise failures.too_many_steps(self.dynamics, self.time)
 
     def _now(self, outputs: tuple[Node, ...]) -> Array:
@@ -126,20 +128,18 @@ class Integrator:
         compiled = pointwise(outputs, (*problem.states, *(delay.value for delay in problem.delays)), problem.parameters)
         return compiled(self.time, np.concatenate([self.state, self.lanes.delayed[:, 0]]), self.parameters)
 
-    def _reach(self, switch: Node) -> float:
+    def _boundary_width(self, switch: Node) -> float:
         """The gap within which a switch is on its boundary. A gap can also jump across it."""
-        sizes = (Guard(switch.args[0], switch).rounding, *pushes(sliding(self._problem, self.slides), switch))
+        sizes = (Guard(switch.args[0], switch).rounding, *approach_speeds(sliding(self._problem, self.slides), switch))
         size, *speeds = np.abs(self._now(sizes))
-        return float(1e-9 * (size + sum(speeds) * (abs(self.time) + self.lanes.slots[Slot.SCALE, 0])))
+        return float(EQUAL * (size + sum(speeds) * (abs(self.time) + self.lanes.slots[Slot.SCALE, 0])))
 
     def _slide_along(self, slides: tuple[Node, ...]) -> None:
         self.slides = slides
-        self.lanes.change_to(watchful(sliding(self._problem, slides)))
+        self.lanes.change_to(with_sliding_watched(sliding(self._problem, slides)))
         np.maximum(self.state, self.lanes.lowest, out=self.state)
 
-    def _review_progress(self, before: float, stop: float) -> None:
-        from endemia.systems.integration.stiff import fastest_decay
-
+    def _check_stiffness(self, before: float, stop: float) -> None:
         self._calls += 1
         covered = self.time - before
         if covered * _CALLS_WORTH_AVOIDING > stop - self.time:
@@ -149,12 +149,10 @@ class Integrator:
             # A state that has underflowed only rattles, and its rate of loss would hold the steps down.
             self.state[(np.abs(self.state) < SMALLEST) & (self.lanes.lowest == 0)] = 0
             self._is_stiff = fastest_decay(self.lanes) * covered / self._steps > 2
-        if self._calls > _MOST_CALLS or (self._calls > 30 and covered * 100 * _MOST_CALLS < stop - self.time):
+        if self._calls > _MAX_CALLS or (self._calls > 30 and covered * 100 * _MAX_CALLS < stop - self.time):
             raise failures.too_many_steps(self.dynamics, self.time)
 
-    def _hand_over(self, steps: int | None) -> None:
-        from endemia.systems.integration.stiff import StiffSolver
-
+    def _use_stiff_solver(self, steps: int | None) -> None:
         if self._problem.delays:
             failures.raise_if_not_finite_ahead(
                 self.dynamics, self.lanes, 1e-6 * (self.lanes.slots[Slot.STOP, 0] - self.time)

@@ -1,6 +1,7 @@
-"""A switch that is pushed from both sides, as `if(S > 0, doses, 0)` is by births, is followed along its boundary.
+"""Filippov sliding: a switch that is pushed from both sides is followed along its boundary.
 
-The two branches are mixed in the proportion that keeps the gap at zero (Filippov 1988).
+Births do that to `if(S > 0, doses, 0)`. The two branches are mixed in the proportion that keeps the gap at zero
+(Filippov 1988).
 """
 
 from dataclasses import replace
@@ -15,29 +16,35 @@ def _opposite(gap: Node) -> Node:
     return gap.args[1] - gap.args[0] if gap.op == "sub" else -gap
 
 
-def _steps(outputs: tuple[Node, ...]) -> list[Node]:
+def _discontinuities(outputs: tuple[Node, ...]) -> list[Node]:
     return [switch for switch in switches_in(outputs) if switch.op in ("above", "at_least") and switch.has_state]
 
 
 @lru_cache(maxsize=256)
-def slippery(problem: Problem) -> tuple[Node, ...]:
+def sliding_candidates(problem: Problem) -> tuple[Node, ...]:
     """The switches that a run might slide along: one for each boundary."""
     delayed = {delay.value for delay in problem.delays}
     found: dict[Node, Node] = {}
-    for switch in [] if problem.is_map else _steps(problem.derivatives):
+    for switch in [] if problem.is_map else _discontinuities(problem.derivatives):
         if _opposite(switch.args[0]) not in found and delayed.isdisjoint(in_order([switch])):
             found.setdefault(switch.args[0], switch)
     # Where a switch does not change how fast its own gap moves, the run only ever crosses it.
-    return tuple(switch for switch in found.values() if -pushes(problem, switch)[0] is not pushes(problem, switch)[1])
+    return tuple(
+        switch
+        for switch in found.values()
+        if -approach_speeds(problem, switch)[0] is not approach_speeds(problem, switch)[1]
+    )
 
 
 def _on_side(outputs: tuple[Node, ...], switch: Node, is_above: bool) -> tuple[Node, ...]:
     sides = {switch.args[0]: is_above, _opposite(switch.args[0]): not is_above}
-    return replaced(outputs, {s: ONE if sides[s.args[0]] else ZERO for s in _steps(outputs) if s.args[0] in sides})
+    return replaced(
+        outputs, {s: ONE if sides[s.args[0]] else ZERO for s in _discontinuities(outputs) if s.args[0] in sides}
+    )
 
 
 @lru_cache(maxsize=256)
-def pushes(problem: Problem, switch: Node) -> tuple[Node, Node]:
+def approach_speeds(problem: Problem, switch: Node) -> tuple[Node, Node]:
     """How fast each branch, the upper first, drives the gap towards zero."""
     above, below = (
         tangents(
@@ -50,7 +57,7 @@ def pushes(problem: Problem, switch: Node) -> tuple[Node, Node]:
 
 
 def _along(problem: Problem, switch: Node) -> Problem:
-    down, up = pushes(problem, switch)
+    down, up = approach_speeds(problem, switch)
     share = up / (up + down)
 
     def mixed(outputs: tuple[Node, ...]) -> tuple[Node, ...]:
@@ -78,6 +85,6 @@ def sliding(problem: Problem, slides: tuple[Node, ...]) -> Problem:
 
 
 @lru_cache(maxsize=256)
-def watchful(problem: Problem) -> Problem:
-    """The problem with its slippery switches watched too, after all else."""
-    return replace(problem, watched=problem.watched + slippery(problem))
+def with_sliding_watched(problem: Problem) -> Problem:
+    """The problem with the switches that it might slide along watched too, after all else."""
+    return replace(problem, watched=problem.watched + sliding_candidates(problem))

@@ -1,4 +1,7 @@
-"""SciPy's LSODA on the compiled right-hand side and Jacobian. It works on a kernel's memory, so either can go on."""
+"""The stiff solver: SciPy's LSODA on the compiled right-hand side and Jacobian.
+
+It works on a kernel's memory, so either can go on where the other stopped.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,46 +14,46 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import TIME
 from endemia.kernels.lanes import Lanes
-from endemia.kernels.layout import Slot, Status
 from endemia.kernels.pointwise import Pointwise, pointwise
-from endemia.kernels.problem import Problem
-from endemia.kernels.step_size import SMALLEST
+from endemia.kernels.problem import Problem, Slot, Status
+from endemia.kernels.taylor_stepper import SMALLEST
 from endemia.numerics import digraphs
+from endemia.numerics.roots import first_true
 from endemia.prose import moment
 from endemia.results import Array
 from endemia.structure.dynamics import Dynamics
 from endemia.systems.integration import failures
-from endemia.systems.integration.switch_times import switch_times
+from endemia.systems.integration.program import switch_times
 
-Curve: TypeAlias = Callable[[Array], Array]  # states by times, within one step
+DenseOutput: TypeAlias = Callable[[Array], Array]  # states by times, within one step
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_MOST_STEPS = 2_000_000
+_MAX_STEPS = 2_000_000
 _STEPS_PER_REVIEW = 2000
 
 
 @lru_cache(maxsize=32)
-def _jacobian(problem: Problem) -> Pointwise:
+def _compiled_jacobian(problem: Problem) -> Pointwise:
     return pointwise(jacobian(problem.derivatives, problem.states), problem.states, problem.parameters)
 
 
 def _jacobian_at(lanes: Lanes, time: float, state: Array) -> Array:
-    # An infinite slope, as of sqrt(I) at 0, only slows Newton's method if it is left out.
-    slopes = _jacobian(lanes.problem)(time, state, lanes.parameters[:, 0])
-    return np.nan_to_num(slopes, posinf=0, neginf=0).reshape(len(state), -1)
+    # An infinite derivative, as of sqrt(I) at 0, only slows Newton's method if it is left out.
+    matrix = _compiled_jacobian(lanes.problem)(time, state, lanes.parameters[:, 0])
+    return np.nan_to_num(matrix, posinf=0, neginf=0).reshape(len(state), -1)
 
 
-def _since(curve: Curve, start: float, highest: Array, times: Array) -> Array:
+def _since(curve: DenseOutput, start: float, highest: Array, times: Array) -> Array:
     return np.minimum(curve(times - start), highest)
 
 
 def fastest_decay(lanes: Lanes) -> float:
     """Among the states that are in play. One that is empty, and that nothing fills, shortens no step."""
     problem, time, state = lanes.problem, lanes.slots[Slot.TIME, 0], lanes.states[:, 0]
-    slopes = _jacobian_at(lanes, time, state)
+    matrix = _jacobian_at(lanes, time, state)
     changes = pointwise(problem.derivatives, problem.states, problem.parameters)(time, state, lanes.parameters[:, 0])
-    in_play = digraphs.reached(slopes.T != 0, (state != 0) | (changes != 0))
-    return float(-np.linalg.eigvals(slopes[np.ix_(in_play, in_play)]).real.min(initial=0))
+    in_play = digraphs.reached(matrix.T != 0, (state != 0) | (changes != 0))
+    return float(-np.linalg.eigvals(matrix[np.ix_(in_play, in_play)]).real.min(initial=0))
 
 
 class StiffSolver:
@@ -83,17 +86,17 @@ class StiffSolver:
             self._record(curve, reached)
             if self._triggered() or taken == steps:
                 return
-            if taken > _MOST_STEPS:
+            if taken > _MAX_STEPS:
                 raise failures.too_many_steps(self._dynamics, reached)
         self._slots[Slot.STATUS] = Status.ARRIVED
 
-    def _steps(self, stop: float) -> Iterator[tuple[Curve, float]]:
+    def _steps(self, stop: float) -> Iterator[tuple[DenseOutput, float]]:
         start = self._slots[Slot.TIME]
         for end in [*switch_times(self._lanes.problem, self._parameters, start, stop), stop]:
             while self._slots[Slot.TIME] < end:
                 yield from self._smooth_steps(end)
 
-    def _smooth_steps(self, end: float) -> Iterator[tuple[Curve, float]]:
+    def _smooth_steps(self, end: float) -> Iterator[tuple[DenseOutput, float]]:
         """Steps up to `end`, before which no rate jumps. Ends early when it needs other tolerances."""
         from scipy.integrate import LSODA
 
@@ -109,7 +112,7 @@ class StiffSolver:
         highest, has_unfilled = np.where(unfilled, 0, np.inf), unfilled.any()
 
         # The solver's clock starts at 0, so that its first steps can be shorter than the rounding error of the time.
-        def slope(elapsed: float, state: Array) -> Array:
+        def right_hand_side(elapsed: float, state: Array) -> Array:
             # The very end already belongs to the next branch of a switch.
             time = min(start + elapsed, end - margin)
             if not has_unfilled:
@@ -118,13 +121,13 @@ class StiffSolver:
             highest[found != 0] = np.inf
             return found
 
-        def slopes(elapsed: float, state: Array) -> Array:
+        def jacobian_at(elapsed: float, state: Array) -> Array:
             found = _jacobian_at(self._lanes, min(start + elapsed, end - margin), np.maximum(state, self._lowest))
             return found * (highest > 0)
 
         typical = np.where(self._lowest == 0, 1e-8 * self._dynamics.system.size, np.maximum(np.abs(state), 1e-6))
         atol = np.where((self._lowest == 0) & ~unfilled & self._is_relative, SMALLEST, self._rtol * typical)
-        longest = (end - start) / 500 if any(part.has_time for part in self._lanes.problem.slopes) else np.inf
+        longest = (end - start) / 500 if any(part.has_time for part in self._lanes.problem.integrands) else np.inf
         first_step = None
         if self._is_stiff and (decay := fastest_decay(self._lanes)) > 0:
             # LSODA starts with its non-stiff method, and never leaves it if the fast modes are so exactly at rest that
@@ -132,10 +135,18 @@ class StiffSolver:
             state = state * (1 + self._nudge * np.cos(2.4 * np.arange(len(state))))
             first_step = min(100 / decay, (end - start) / 2)
         solver = LSODA(
-            slope, 0, state, end - start, first_step, rtol=self._rtol, atol=atol, max_step=longest, jac=slopes
+            right_hand_side,
+            0,
+            state,
+            end - start,
+            first_step,
+            rtol=self._rtol,
+            atol=atol,
+            max_step=longest,
+            jac=jacobian_at,
         )
         reviewed, has_begun = start, False
-        for taken in range(1, _MOST_STEPS + 3):
+        for taken in range(1, _MAX_STEPS + 3):
             with warnings.catch_warnings(action="ignore"):
                 solver.step()
             reached = end if solver.status == "finished" else min(start + solver.t, end)
@@ -194,25 +205,24 @@ class StiffSolver:
             self._slots[Slot.STATUS] = Status.TRIGGERED
         return changed
 
-    def _first_change(self, curve: Curve, reached: float) -> float:
+    def _first_change(self, curve: DenseOutput, reached: float) -> float:
         if not self._lanes.problem.watched:
             return reached
         return self._earliest(
             curve, reached, lambda *at: bool((self._conditions(*at) != self._lanes.watched[:, 0]).any())
         )
 
-    def _earliest(self, curve: Curve, high: float, holds: Callable[[float, Array], bool]) -> float:
-        low = self._slots[Slot.TIME]
-        if holds(high, curve(np.array([high]))[:, 0]):
-            while low < (middle := (low + high) / 2) < high:
-                low, high = (low, middle) if holds(middle, curve(np.array([middle]))[:, 0]) else (middle, high)
-        return high
+    def _earliest(self, curve: DenseOutput, high: float, holds: Callable[[float, Array], bool]) -> float:
+        def is_past(time: float) -> bool:
+            return holds(time, curve(np.array([time]))[:, 0])
 
-    def _blame_overdraft(self, curve: Curve, reached: float) -> None:
+        return first_true(is_past, self._slots[Slot.TIME], high) if is_past(high) else high
+
+    def _blame_overdraft(self, curve: DenseOutput, reached: float) -> None:
         time = self._earliest(curve, reached, lambda _, state: bool((state < self._lanes.floors[:, 0]).any()))
         failures.raise_if_overdrawn(self._dynamics, self._lanes, time, curve(np.array([time]))[:, 0])
 
-    def _record(self, curve: Curve, reached: float) -> None:
+    def _record(self, curve: DenseOutput, reached: float) -> None:
         lanes, slots, size, width = self._lanes, self._slots, len(self._state), self._lanes.problem.width
         first = int(slots[Slot.NEXT_OUTPUT])
         last = max(first, min(int(np.searchsorted(lanes.times, reached, "right")), int(slots[Slot.OUTPUT_LIMIT])))

@@ -13,6 +13,7 @@ from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula, as_start
 from endemia.model.system import system_of
 from endemia.model.validation import check_formula
+from endemia.numerics.tolerances import ROUNDING, SAME_TIME, WHOLE_NUMBER
 from endemia.prose import number
 from endemia.results import Array
 
@@ -39,7 +40,7 @@ def even_times(model: Model, until: float, step: float | None = None, since: flo
         message = f"the end, {number(until, 10)}, is not after the model's start, {number(start, 10)}"
         raise InputError("E010", message, "The end is a time on the model's clock, not a length. Give a later one.")
     if step is None:
-        step = 10.0 ** math.floor(math.log10((until - start) / 100) + 1e-9)
+        step = 10.0 ** math.floor(math.log10((until - start) / 100) + WHOLE_NUMBER)
         step = max(step, 1) if model.is_discrete else step
     if not step > 0 or (until - start) / step > limits.OUTPUT_ROWS:
         raise InputError(
@@ -47,18 +48,18 @@ def even_times(model: Model, until: float, step: float | None = None, since: flo
             f"cannot use a step of {number(step)}",
             f"Give a positive step that makes at most {limits.OUTPUT_ROWS:,} rows.",
         )
-    count = math.ceil((until - start) / step * (1 - 1e-12))
+    count = math.ceil((until - start) / step * (1 - ROUNDING))
     per_unit = 1 / step
     # Dividing by a whole number gives 0.3 where multiplying would give 0.30000000000000004.
     offsets = (
         np.arange(count) / round(per_unit)
-        if math.isclose(per_unit, round(per_unit), rel_tol=1e-14)
+        if math.isclose(per_unit, round(per_unit), rel_tol=SAME_TIME)
         else np.arange(count) * step
     )
     return np.append(start + offsets, until)
 
 
-def survey_times(model: Model, until: float, count: int, since: float | None = None) -> Array:
+def grid_times(model: Model, until: float, count: int, since: float | None = None) -> Array:
     """About `count` even times, on whole steps if the model is discrete."""
     start = system_of(model.at_a_point).start_time
     times = np.linspace(start if since is None else since, until, count)
@@ -77,7 +78,7 @@ def output_times(model: Model, times: ArrayLike) -> Array:
     if wanted[0] < start:
         message = f"the first output time, {number(wanted[0], 10)}, is before the model's start, {number(start, 10)}"
         raise InputError("E010", message, "Ask for later times, or move the start.")
-    if model.is_discrete and (between := np.abs(wanted - start - np.round(wanted - start)) > 1e-9).any():
+    if model.is_discrete and (between := np.abs(wanted - start - np.round(wanted - start)) > WHOLE_NUMBER).any():
         message = f"a model with 'next' moves in steps of 1, so it has no value at {number(wanted[between][0], 10)}"
         raise InputError("E010", message, "Ask for times that are whole steps after the start.")
     return wanted

@@ -20,10 +20,9 @@ from endemia.prose import listed, moment, number
 from endemia.results import Array, Result, fields_of
 from endemia.structure.cautions import cautions
 from endemia.structure.dynamics import dynamics_of
-from endemia.systems.integration.course import run_course
 from endemia.systems.integration.program import whole_program
+from endemia.systems.integration.single_run import integrate, trough_warnings
 from endemia.systems.integration.times import output_times
-from endemia.systems.integration.troughs import trough_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -184,7 +183,7 @@ def simulate(model: Model, times: ArrayLike, rtol: float = RTOL) -> Trajectory:
         message = f"the run would have {count:,} numbers, and the limit is {limits.OUTPUT_NUMBERS:,}"
         raise InputError("E010", message, "Ask for fewer times, or a longer step.")
     program = whole_program(model)
-    run = run_course(dynamics, program, wanted, dynamics.setting(), rtol)
+    run = integrate(dynamics, program, wanted, dynamics.setting(), rtol)
     outputs, size, width = run.outputs, len(dynamics.states), program.problem.width
     shown = dict(zip(program.lets, outputs[width:], strict=True))
     return Trajectory(

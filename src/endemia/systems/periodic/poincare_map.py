@@ -20,7 +20,7 @@ from endemia.structure.dynamics import Setting
 from endemia.structure.forcing import averaged, forcing
 from endemia.structure.infection import infection
 from endemia.structure.probe import Probe
-from endemia.systems.integration.course import Course
+from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.program import Program
 from endemia.workers import Workers
 
@@ -113,7 +113,7 @@ class PoincareMap:
 
     def _course(
         self, program: Program, state: Array, times: Array, has_disease: bool, factors: Array | None = None
-    ) -> Course:
+    ) -> EventIntegrator:
         state, size = state.copy(), len(self.infected)
         if not has_disease:
             state[:size][self.infected] = TRACE * self.dynamics.system.size
@@ -121,7 +121,7 @@ class PoincareMap:
         factors = np.ones(len(self.model.flows)) if factors is None else factors
         setting = Setting(self.setting.time, state, np.concatenate([self.setting.parameters, switches, factors]))
         rtol = _LARGE_RTOL if self.dynamics.system.is_large and len(state) > size else _RTOL
-        return Course(self.dynamics, program, times, setting, rtol, 20 * self.period, is_cyclic=True)
+        return EventIntegrator(self.dynamics, program, times, setting, rtol, 20 * self.period, is_cyclic=True)
 
     def _cleaned(self, states: Array, has_disease: bool) -> Array:
         return (

@@ -18,7 +18,7 @@ from endemia.results import Array, Mask
 from endemia.structure.conservation import conservation
 from endemia.structure.dynamics import Setting, dynamics_of
 from endemia.systems.integration.integrator import Integrator
-from endemia.systems.integration.sliding import pushes, sliding, slippery
+from endemia.systems.integration.sliding import approach_speeds, sliding, sliding_candidates
 from endemia.systems.steady.vector_field import VectorField, stepped
 
 _MOST_DOUBLINGS = 16
@@ -38,7 +38,7 @@ def rest_on_a_switch(model: Model, start: Array) -> Rest | None:
     problem = Problem(
         system.states, replaced(system.derivatives, {TIME: constant(system.start_time)}), system.parameters
     )
-    if model.is_discrete or not slippery(problem):
+    if model.is_discrete or not sliding_candidates(problem):
         return None
     dynamics = dynamics_of(replace(model, events=()) if model.events else model)
     if dynamics.has_memory:
@@ -63,7 +63,7 @@ def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess:
     kept = conservation(system)
     balances = (*sliding(problem, switches).derivatives, *(switch.args[0] for switch in switches))
     forces = tuple(
-        push for at, switch in enumerate(switches) for push in pushes(sliding(problem, switches[:at]), switch)
+        push for at, switch in enumerate(switches) for push in approach_speeds(sliding(problem, switches[:at]), switch)
     )
     compiled = pointwise((*balances, *forces, *jacobian(balances, system.states)), system.states, system.parameters)
     rows, moving = np.append(kept.independent, [True] * len(switches)), (guess != 0) & ~kept.tallies

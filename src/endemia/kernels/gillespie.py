@@ -1,4 +1,4 @@
-"""Gillespie steps for rates that do not depend on the time, compiled for one model with its states in registers.
+"""Gillespie's direct method for rates that do not depend on the time, with one model's states in registers.
 
 It stops before anything out of the ordinary, which the general loop then does.
 """
@@ -10,8 +10,7 @@ from itertools import accumulate, pairwise
 
 from endemia.ir.graph import Node, in_order
 from endemia.kernels.arithmetic import emit_values
-from endemia.kernels.builder import Builder, Variable
-from endemia.kernels.jit import MachineCode
+from endemia.kernels.jit import Builder, MachineCode, Variable
 
 
 class Clock(IntEnum):
@@ -24,7 +23,7 @@ class Clock(IntEnum):
 
 
 @lru_cache(maxsize=32)
-def burst(
+def gillespie_kernel(
     rates: tuple[Node, ...],
     ends: tuple[tuple[int | None, int | None], ...],
     conditions: tuple[Node, ...],
@@ -47,18 +46,15 @@ def burst(
         [Variable(fired[at]) for at in range(len(rates))],
     )
     time, wait, uniform = (Variable(clock[at]) for at in (Clock.TIME, Clock.WAIT, Clock.UNIFORM))
-    drawn, last = (
-        Variable(clock[Clock.DRAWN].index),
-        clock[Clock.LAST_DRAW].index,
-    )
+    drawn, last = Variable(clock[Clock.DRAWN].index), clock[Clock.LAST_DRAW].index
     with code.loop() as go_on_while:
         before = [head.value for head in heads]
         values = constants | dict(zip(states, before, strict=True))
         emit_values(code, rates + conditions, values)
-        ceilings = list(accumulate(values[rate] for rate in rates))
-        total, is_ordinary = ceilings[-1], drawn.value < last
+        cumulative = list(accumulate(values[rate] for rate in rates))
+        total, is_ordinary = cumulative[-1], drawn.value < last
         pick = uniform.value * total
-        passed = [code.real(1), *((pick >= ceiling).choose(1, 0) for ceiling in ceilings[:-1]), code.zero]
+        passed = [code.real(1), *((pick >= bound).choose(1, 0) for bound in cumulative[:-1]), code.zero]
         chosen, after = [first - second for first, second in pairwise(passed)], list(before)
         firings = [sum((chosen[at] for at in others), chosen[first]) for (first, *others), _ in reactions]
         moves = [

@@ -1,29 +1,26 @@
-"""One run with its events."""
+"""Event handling: a run that stops for timed and state-dependent events, and for the ends of fixed sojourns."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from endemia.diagnostics import Diagnostic
-from endemia.errors import ComputationError
 from endemia.ir.graph import ZERO
-from endemia.kernels.layout import Slot
 from endemia.kernels.pointwise import Pointwise, pointwise
-from endemia.kernels.problem import Problem
+from endemia.kernels.problem import Problem, Slot
 from endemia.model.sojourn_times import transfers_of
 from endemia.model.statements import Flow
+from endemia.numerics.tolerances import ROUNDING
 from endemia.results import Array
 from endemia.structure.dynamics import Dynamics, Setting
 from endemia.structure.events import Jump
 from endemia.structure.forcing import require_covered
 from endemia.structure.histories import placed
-from endemia.systems.integration import extinction, failures
+from endemia.systems.integration import failures
 from endemia.systems.integration.cohorts import JointCohorts, cohorts_of
 from endemia.systems.integration.integrator import Integrator
-from endemia.systems.integration.program import Program
-from endemia.systems.integration.timetable import MOST_AT_ONCE, MOST_EVENTS, Timetable, rounding
+from endemia.systems.integration.program import MAX_AT_ONCE, MAX_EVENTS, Program, Schedule, time_slack
 
 
 @lru_cache(maxsize=128)
@@ -31,8 +28,8 @@ def _compiled(problem: Problem, jump: Jump) -> Pointwise:
     return pointwise((jump.amount, jump.available or ZERO, *jump.after), problem.states, problem.parameters)
 
 
-class Course(Integrator):
-    """`span` is roughly how long it will run. For `is_cyclic`, see `Timetable`."""
+class EventIntegrator(Integrator):
+    """`span` is roughly how long it will run. For `is_cyclic`, see `Schedule`."""
 
     def __init__(
         self,
@@ -51,12 +48,12 @@ class Course(Integrator):
         super().__init__(dynamics, program.problem, times, setting, rtol, span)
         self.warnings += warnings
         self._program, self._start, self._is_cyclic = program, setting.time, is_cyclic
-        self._timetable = Timetable(dynamics, program.jumps, setting, is_cyclic)
+        self._schedule = Schedule(dynamics, program.jumps, setting, is_cyclic)
         self._cohorts = cohorts_of(dynamics, setting, self.state)
-        self._fixed_stays = list(dict.fromkeys(self._cohorts.values()))
+        self._fixed_sojourns = list(dict.fromkeys(self._cohorts.values()))
         for at, size in others.items():
             self._cohorts[at].admit(at, size, self.time, self.state)
-        self._whens = [at for at, jump in enumerate(program.jumps) if jump.condition]
+        self._conditional = [at for at, jump in enumerate(program.jumps) if jump.condition]
         self._last_fired, self._in_a_row, self._fired = self.time, 0, 0
         self._were_true = self._conditions()
 
@@ -68,10 +65,10 @@ class Course(Integrator):
         """Run to `stop`, yielding there, where a watched condition changes, and before and after each jump."""
         if not self._is_cyclic:
             require_covered(self.dynamics.model, self._start, stop)
-        self._timetable.check_count(stop)
-        slack = rounding(stop, self._start)
+        self._schedule.check_count(stop)
+        slack = time_slack(stop, self._start)
         while True:
-            due = min([self._timetable.next_time, *(cohorts.next_time for cohorts in self._fixed_stays)])
+            due = min([self._schedule.next_time, *(cohorts.next_time for cohorts in self._fixed_sojourns)])
             arrived = self.run_to(max(due if due <= stop + slack else stop, self.time))
             yield
             if (self._program.jumps or self._cohorts) and self._act():
@@ -80,24 +77,24 @@ class Course(Integrator):
                 return
 
     def _conditions(self) -> Array:
-        if not self._whens:
+        if not self._conditional:
             return np.empty(0)
         problem = self._program.problem
-        return pointwise(problem.watched[: len(self._whens)], problem.states, problem.parameters)(
+        return pointwise(problem.watched[: len(self._conditional)], problem.states, problem.parameters)(
             self.time, self.state, self.parameters
         )
 
     def _newly_true(self) -> set[int]:
-        if not self._whens:
+        if not self._conditional:
             return set()
         before, self._were_true = self._were_true, self._conditions()
-        return {self._whens[at] for at in np.flatnonzero(self._were_true > before)}
+        return {self._conditional[at] for at in np.flatnonzero(self._were_true > before)}
 
     def _act(self) -> bool:
-        """End the stays that are due, then do the events in file order. Says whether there was any."""
-        time, slack = self.time, rounding(self.time, self._start)
-        ending = [cohorts for cohorts in self._fixed_stays if cohorts.is_due(time + slack, self.state)]
-        pending = self._timetable.take(time) | self._newly_true()
+        """End the sojourns that are due, then do the events in file order. Says whether there was any."""
+        time, slack = self.time, time_slack(self.time, self._start)
+        ending = [cohorts for cohorts in self._fixed_sojourns if cohorts.is_due(time + slack, self.state)]
+        pending = self._schedule.take(time) | self._newly_true()
         if not ending and not pending:
             return False
         self._reopen_outputs(time - slack)
@@ -112,8 +109,8 @@ class Course(Integrator):
             pending.remove(first)
         if self._program.jumps or any(amount for _, amount in moves):
             self.leave_slides()
-        if self._whens:
-            self.lanes.watched[: len(self._whens), 0] = self._were_true
+        if self._conditional:
+            self.lanes.watched[: len(self._conditional), 0] = self._were_true
         return True
 
     def _reopen_outputs(self, since: float) -> None:
@@ -133,15 +130,15 @@ class Course(Integrator):
 
     def _jump(self, at: int) -> None:
         model, jump, floors = self.dynamics.model, self._program.jumps[at], self.lanes.floors[:, 0]
-        is_again = self.time - self._last_fired <= 1e4 * rounding(self.time, self._start)
+        is_again = self.time - self._last_fired <= 1e4 * time_slack(self.time, self._start)
         self._last_fired, self._in_a_row = self.time, (self._in_a_row + 1) * is_again
         self._fired += jump.condition is not None
-        if self._in_a_row > MOST_AT_ONCE + len(model.events) or self._fired > MOST_EVENTS:
+        if self._in_a_row > MAX_AT_ONCE + len(model.events) or self._fired > MAX_EVENTS:
             raise failures.endless_events(self.dynamics, jump.event, self.time)
         values = _compiled(self._program.problem, jump)(self.time, self.state, self.parameters)
         amount, after, action = float(values[0]), values[2:], jump.event.action
-        is_backwards = isinstance(action, Flow) and amount < -1e-12 * self.dynamics.system.size
-        is_too_much = jump.available is not None and amount > values[1] + 1e-12 * self.dynamics.system.size
+        is_backwards = isinstance(action, Flow) and amount < -ROUNDING * self.dynamics.system.size
+        is_too_much = jump.available is not None and amount > values[1] + ROUNDING * self.dynamics.system.size
         if is_backwards or is_too_much or not np.isfinite(amount) or (after < floors).any():
             raise failures.bad_event(self.dynamics, jump.event, amount, self.time)
         self.state[:] = np.maximum(after, self.lanes.lowest)
@@ -151,31 +148,3 @@ class Course(Integrator):
                 left.cut(self.time, self.state)
             begins = not (self._cohorts and action in transfers_of(model))
             self._note_move(len(model.flows) + at, target if begins else None, amount)
-
-
-def run_course(dynamics: Dynamics, program: Program, times: Array, setting: Setting, rtol: float) -> Course:
-    """A finished run. One in which a population dies out is made again, in a form that is safe from underflow."""
-    stop = float(times[-1])
-    course, failure = Course(dynamics, program, times, setting, rtol, stop - setting.time or 1.0), None
-    try:
-        course.finish(stop)
-    except ComputationError as error:
-        failure = error
-    size = len(dynamics.states)
-    is_suspect = len(course.state) == size and (failure or course.state.min(initial=1) < extinction.TINY)
-    is_rough = bool(failure or course.warnings)
-    if is_suspect and (groups := extinction.dying(dynamics, setting.state, course.state, is_rough)):
-        program = replace(program, problem=extinction.slowed(dynamics, program.problem, groups))
-        again = Course(dynamics, program, times, setting, rtol, stop - setting.time or 1.0)
-        try:
-            again.finish(stop)
-        except ComputationError as error:
-            # A population that an event or a steady flow empties has no shares, and its first run stands.
-            if failure is None and all(course.state[group].any() for group in groups):
-                failure = error
-        else:
-            again.warnings += extinction.restore(dynamics, again.lanes.outputs[0, :size], groups)
-            return again
-    if failure:
-        raise failure
-    return course

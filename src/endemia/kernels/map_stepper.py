@@ -4,18 +4,15 @@ import math
 
 from endemia.ir.graph import TIME, Node
 from endemia.kernels.arithmetic import emit_values
-from endemia.kernels.builder import Builder, Flag, Int, Memory, Real, Variable
-from endemia.kernels.jit import MachineCode
-from endemia.kernels.layout import Kernel, Slot, Status
-from endemia.kernels.problem import Problem
-from endemia.kernels.series import ROW
+from endemia.kernels.jit import Builder, Flag, Int, MachineCode, Memory, Real, Variable
+from endemia.kernels.problem import ROW, Kernel, Problem, Slot, Status
 
 # Stands in for nobody where a formula is 0/0: too few to matter, and too many for a product of two to underflow.
 _TRACE = 1e-150
 _STILL_NOBODY = 1e-100
 
 
-class Iteration(Kernel):
+class MapStepper(Kernel):
     def __init__(self, problem: Problem, lanes: int) -> None:
         assert lanes == 1
         super().__init__(problem, lanes, problem.width)
@@ -56,8 +53,8 @@ class Iteration(Kernel):
         problem = self.problem
 
         def attempt(inputs: dict[Node, Real], is_limit: bool) -> Flag:
-            emit_values(code, problem.slopes, inputs)
-            for at, part in enumerate(problem.slopes, self.ends):
+            emit_values(code, problem.integrands, inputs)
+            for at, part in enumerate(problem.integrands, self.ends):
                 size = abs(inputs[part])
                 # What is infinite in the limit is merely enormous beside a trace.
                 limit = (size < _STILL_NOBODY).choose(0, (size > 1 / _STILL_NOBODY).choose(math.nan, inputs[part]))

@@ -1,1 +1,0 @@
-"""Taylor series for models with groups: the SIMD lanes run across the members, and the code is a loop for each line."""
