@@ -141,8 +141,8 @@ def _tables(model: Model) -> str:
     if (ages := model.continuum) is None:
         return "None"
     life = (table := ages.deaths and ages.deaths.table) and (
-        f"Tabulated(ages={table.ages!r}, rates={table.rates!r}, end={table.end!r}, name={table.name!r}, "
-        f"published={table.published!r})"
+        f"Tabulated(notes={table.notes!r}, warnings={table.warnings!r}, ages={table.ages!r}, rates={table.rates!r}, "
+        f"end={table.end!r}, name={table.name!r}, published={table.published!r})"
     )
     contacts = [
         f"ContactTable(file={one.file!r}, edges={one.edges!r}, matrix={one.matrix!r}, warnings={one.warnings!r})"
