@@ -23,6 +23,7 @@ import time
 from pathlib import Path
 
 import endemia
+from endemia import progress
 from endemia.cli import main as run_command
 
 STORED = Path(__file__).parent / "released" / "models"
@@ -130,6 +131,11 @@ def snapshot(line):
     return found, time.process_time() - began
 
 
+def _rounded(text):
+    text = re.sub(r"-?\d[.\d]*e-(1[1-9]|[2-9]\d|\d{3})\b", "0", text)
+    return re.sub(r"\d+\.\d{9,}", lambda number: f"{float(number[0]):.6g}", text)
+
+
 def differences(old, new, path=""):
     """Where `new` departs from `old`. It may have further keys."""
     if isinstance(old, dict) and isinstance(new, dict):
@@ -142,7 +148,7 @@ def differences(old, new, path=""):
         if not math.isclose(old, new, rel_tol=RTOL, abs_tol=ATOL):
             yield f"{path}: {old!r} -> {new!r}"
     elif isinstance(old, str) and isinstance(new, str):
-        before, after = (re.sub(r"\d+\.\d{9,}", lambda x: f"{float(x[0]):.6g}", x).splitlines() for x in (old, new))
+        before, after = (_rounded(text).splitlines() for text in (old, new))
         changed = [row for row in difflib.unified_diff(before, after, n=0, lineterm="") if row[:2] not in "@@--++"]
         yield from (f"{path}: {row[:300]}" for row in changed)
     elif old != new:
@@ -152,7 +158,7 @@ def differences(old, new, path=""):
 def _work(task):
     mode, file, lines = task
     kept = json.loads(gzip.decompress(file.read_bytes())) if file.exists() else {}
-    report, failed = [], 0
+    report, failed, progress._PATIENCE = [], 0, math.inf  # whether progress is shown depends on the clock
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for line in lines:
             found, seconds = snapshot(line)

@@ -3,6 +3,7 @@
 from endemia.analysis.effective_number import rt as rt
 from endemia.analysis.equilibria import equilibria as equilibria
 from endemia.analysis.reproduction_number import r0 as r0
+from endemia.analysis.simulation import simulate as simulate
 from endemia.bifurcation.bifurcate import bifurcate as bifurcate
 from endemia.bifurcation.thresholds import threshold as threshold
 from endemia.demography.endemic_infection import stable_population as stable_population
@@ -32,4 +33,3 @@ from endemia.stochastic.running import ensemble as ensemble
 from endemia.structure.interpretation import interpret as interpret
 from endemia.structure.proportions import proportions as proportions
 from endemia.systems.integration.for_scipy import for_scipy as for_scipy
-from endemia.systems.integration.trajectory import simulate as simulate

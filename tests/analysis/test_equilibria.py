@@ -13,7 +13,7 @@ from endemia.io.model_files import built_in_names
 from endemia.ir.to_sympy import value_of
 from endemia.model.system import system_of
 from endemia.structure.conservation import conservation
-from endemia.systems.steady.locating import locate
+from endemia.systems.steady.equilibria import locate
 from endemia.systems.steady.vector_field import VectorField
 
 

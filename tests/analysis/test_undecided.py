@@ -15,7 +15,7 @@ from endemia.bifurcation import branches, continuum_thresholds, regimes, thresho
 from endemia.diagnostics import Code
 from endemia.ir.symbolic_budget import within_budget
 from endemia.systems.continuum import equilibria as profiles
-from endemia.systems.continuum import reproduction
+from endemia.systems.continuum import next_generation
 from endemia.systems.continuum.steady import NoSteadyState
 from endemia.workers import Workers
 
@@ -109,7 +109,7 @@ def test_a_failed_search_on_a_continuum_is_not_an_elimination(monkeypatch):
 
 
 def test_a_failed_r0_on_a_continuum(monkeypatch):
-    monkeypatch.setattr(reproduction, "invasion", fail)
+    monkeypatch.setattr(next_generation, "invasion", fail)
     assert "undecided" in endemia.r0(model(CLOCKED)).summary()
     assert "made to fail" in endemia.threshold(model(CLOCKED), "beta").undecided
 

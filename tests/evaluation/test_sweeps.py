@@ -12,9 +12,9 @@ from scipy.special import lambertw
 
 import endemia
 from endemia import InputError, workers
-from endemia.analysis.outbreak import outbreak
 from endemia.evaluation import evaluate
 from endemia.kernels.jit import vector_width
+from endemia.systems.integration.outbreak import outbreak
 
 SIR = model(CLOSED_SIR)
 TIMES = np.arange(0.0, 41, 4)

@@ -77,7 +77,7 @@ def test_each_lane_gives_its_own_single_run(lanes):
     memory.advance(10**5)
     for lane, value in enumerate(values):
         run = endemia.simulate(subject.with_values(a=value), times, rtol=1e-11)
-        np.testing.assert_allclose(memory.outputs[lane], np.vstack([run.states, run.counts]), rtol=1e-10)
+        np.testing.assert_allclose(memory.outputs[lane], np.vstack([run.states, run.solution.counts]), rtol=1e-10)
 
 
 def test_a_lane_that_fails_does_not_spoil_its_neighbours():

@@ -7,11 +7,11 @@ from helpers import DATA, model
 from scipy import optimize
 
 import endemia
+from endemia.analysis.reproduction_number import r0_value
 from endemia.numerics.radau_mesh import Mesh
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.reproduction import r0_value
 from endemia.systems.continuum.run import march
-from endemia.systems.continuum.waves import linear_wave
+from endemia.systems.continuum.travelling_waves import linear_wave
 
 REFERENCE = json.loads((DATA / "reference-values.json").read_text("utf-8"))["models"]["reaction-diffusion"][0]
 LINE = "space x 0 to 100; state S = 1, I = if(x < 2, 0.1, 0); "
@@ -141,4 +141,4 @@ def test_a_small_population_grows_to_its_disease_free_state_if_it_has_one(births
         f"space x 0 to 10; diffusion S, I : 1; state S = 0.1 + x / 100, I = 0.01; -> S : {births}; S -> I : S * I; "
         "I -> : per capita 1"
     )
-    assert r0_value(subject) == pytest.approx(r0, nan_ok=True)
+    assert endemia.r0(subject).value == (None if math.isnan(r0) else pytest.approx(r0))

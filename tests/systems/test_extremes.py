@@ -9,9 +9,9 @@ from helpers import FAULTS, fixture_model, model
 from scipy.optimize import brentq
 
 import endemia
-from endemia.analysis.outbreak import outbreak
 from endemia.diagnostics import Code
-from endemia.systems.steady import locating
+from endemia.systems.integration.outbreak import outbreak
+from endemia.systems.steady import equilibria
 
 TWO_PATCHES = (FAULTS / "two_patches.epi").read_text()
 # Of S = 999999 and I = 1, with R0 = 2 in a million.
@@ -77,8 +77,8 @@ def test_the_search_tells_a_tiny_endemic_state_from_none(excess, prevalences):
 
 
 def test_a_search_that_misses_the_endemic_state_says_so(monkeypatch):
-    monkeypatch.setattr(locating, "searched_equilibria", lambda *_: [])
-    monkeypatch.setattr(locating, "_invaded", lambda *_: [])
+    monkeypatch.setattr(equilibria, "searched_equilibria", lambda *_: [])
+    monkeypatch.setattr(equilibria, "_invaded", lambda *_: [])
     points = endemia.equilibria(model("state S = 99, I = 1; S -> I : S * (1 - exp(-I / 100)); I -> S : 0.5 * I"))
     assert not points.endemic
     assert codes(points) == {Code.EQUILIBRIA_UNDECIDED}

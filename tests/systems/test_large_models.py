@@ -39,7 +39,7 @@ def plain_run():
     plain = endemia.parse(re.sub(r"\[(\d+),?(\d*)\]", r"_\1_\2", text))
     assert not whole_program(plain).problem.is_wide
     run = endemia.simulate(plain, np.linspace(0, 3, 8))
-    return np.vstack([run.states, run.counts])
+    return np.vstack([run.states, run.solution.counts])
 
 
 @pytest.mark.slow
@@ -52,7 +52,7 @@ def test_the_array_kernel_agrees_with_the_plain_one(width, monkeypatch, request)
         request.addfinalizer(cached.cache_clear)
     assert whole_program(subject).problem.is_wide
     run = endemia.simulate(subject, times)
-    np.testing.assert_allclose(np.vstack([run.states, run.counts]), plain_run(), rtol=1e-8, atol=1e-14)
+    np.testing.assert_allclose(np.vstack([run.states, run.solution.counts]), plain_run(), rtol=1e-8, atol=1e-14)
     assert run.methods == ("Taylor series",)
 
 

@@ -4,14 +4,25 @@ import math
 
 import numpy as np
 
-from endemia.analysis.equilibria import Equilibria
-from endemia.analysis.outbreak import Outbreak, last_landmark, own_time_scales, quick_time
+from endemia.analysis.equilibria import equilibria
+from endemia.analysis.simulation import simulate
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.structure.forcing import last_covered
 from endemia.structure.infection import infection
+from endemia.systems.equilibrium import Equilibria
+from endemia.systems.integration.outbreak import last_landmark, own_time_scales, quick_time
 from endemia.systems.integration.times import grid_times
-from endemia.systems.integration.trajectory import simulate
+from endemia.systems.kinds import dynamical_system
+from endemia.systems.protocol import Outbreak
+
+
+def horizon(model: Model) -> float:
+    """The time at which such a run ends."""
+    system = dynamical_system(model)
+    if (own := system.horizon()) is not None:
+        return own
+    return system_of(model).start_time + telling_duration(model, equilibria(model), system.outbreak())
 
 
 def telling_duration(model: Model, points: Equilibria, outbreak: Outbreak | None) -> float:

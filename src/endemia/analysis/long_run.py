@@ -8,33 +8,40 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from endemia.analysis.equilibria import Equilibria, Equilibrium, equilibria, is_saddle
-from endemia.analysis.last_event import Aftermath, after_last_event, settling_time, undecided
-from endemia.analysis.outbreak import last_landmark, outbreak, quick_time
+from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import r0, steady_form
+from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import ComputationError, EndemiaError
+from endemia.errors import ComputationError, EndemiaError, InputError
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.system import system_of
+from endemia.prose import listed, number
 from endemia.results import Array, Mask
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population
 from endemia.structure.populations import inert, populations
 from endemia.structure.restarting import uses_series
+from endemia.systems.equilibrium import Equilibria, Equilibrium, is_saddle
+from endemia.systems.integration.outbreak import last_landmark, outbreak, quick_time
 from endemia.systems.integration.times import grid_times
-from endemia.systems.integration.trajectory import Trajectory, simulate
+from endemia.systems.kinds import dynamical_system
 from endemia.systems.periodic.attractor import attractor
 from endemia.systems.periodic.cycles import poincare_conservation
 from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.protocol import AfterLastEvent, undecided
+from endemia.systems.trajectory import Trajectory
 
 Sense: TypeAlias = Literal["reached", "endemic"]
 
 _IRREGULAR_PERIODS, _POINTS_A_PERIOD, _POINTS = 500, 400, 20_001
+_PERIODS = 200  # for which a forced model is watched for a `when` event
 _DOUBLINGS, _MOST_WAVES = 12, 400
 SENSES = {"reached": "the state that is reached from the start", "endemic": "the endemic state"}
 _DOUBTS = {
@@ -58,28 +65,22 @@ class LongRun:
     sense: Sense
     state: Array  # infinite where it grows with its population
     shares: Array  # in proportion to the states of each population, and finite even then
-    point: Any = None  # the steady state, if it is one
+    point: Equilibrium | None = None  # the steady state, if it is one
     period: float | None = None  # of the cycle, or of the waves that lead to the steady state
     doubts: tuple[Code, ...] = ()
     undecided: str | None = None
     parameters: Array | None = None  # their values by then
+    search_warnings: tuple[Diagnostic, ...] = ()  # of the search for steady profiles
 
     @staticmethod
-    def at(point: Any, sense: Sense, period: float | None = None) -> "LongRun":
+    def at(point: Equilibrium, sense: Sense, period: float | None = None) -> "LongRun":
         state = np.array(list(point.state.values()))
         return LongRun(sense, state, state, point, period)
 
     @staticmethod
-    def attempted(
-        model: Model, sense: Sense, find: Callable[[Model], "LongRun"], after: Callable[[Model], Model]
-    ) -> "LongRun":
-        """`after` gives the model that holds after the last event."""
-        try:
-            found = replace(find(model), parameters=system_of(after(model).at_a_point).parameter_values)
-            return found.doubting(Code.SERIES_HELD, uses_series(model))
-        except EndemiaError as error:
-            unknown = np.full(len(model.states), np.nan)
-            return LongRun(sense, unknown, unknown, undecided=error.message)
+    def unknown(model: Model, sense: Sense, undecided: str | None = None) -> "LongRun":
+        nothing = np.full(len(model.states), np.nan)
+        return LongRun(sense, nothing, nothing, undecided=undecided)
 
     def doubting(self, code: Code, applies: object = True) -> "LongRun":
         return replace(self, doubts=(*self.doubts, code)) if applies and code not in self.doubts else self
@@ -97,16 +98,89 @@ class LongRun:
 
 
 def reached(model: Model) -> LongRun:
-    return LongRun.attempted(model, "reached", _reached, _later)
+    """Where runs are too dear to follow to their end, it is the endemic state, or unknown if no infection can last."""
+    system = dynamical_system(model)
+    if system.is_compartmental:
+        return _attempted(model, "reached", _reached)
+    return endemic(model) if system.can_persist else LongRun.unknown(model, "endemic")
 
 
-def endemic(model: Model) -> LongRun:
-    """It is what is reached where no steady state lasts, as with seasons, or where an event has ended an infection."""
-    return LongRun.attempted(model, "endemic", _endemic, _later)
+def endemic(model: Model, with_period: bool = True) -> LongRun:
+    """It is what is reached where no steady state lasts, as with seasons, or where an event has ended an infection.
+
+    On a mesh the period and the stability take most of the time, so they can be left out.
+    """
+    is_compartmental = dynamical_system(model).is_compartmental
+    return _attempted(model, "endemic", _endemic if is_compartmental else partial(_most_infected, with_period))
 
 
-def _later(model: Model) -> Model:
-    return after_last_event(model).model
+class EndemicStates:
+    """The endemic state again and again as some values change: from the last, where that is quicker than a search."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.warnings = model, dict[Diagnostic, None]()
+        self._last: Equilibrium | None = None
+
+    def __call__(self, values: dict[str, float]) -> Equilibrium:
+        model = self.model.with_values(**values)
+        system, hint = dynamical_system(model), "Switch off any seasonal forcing or pulses, and give it births."
+        if system.is_periodic and (not system.is_compartmental or is_forced(after_last_event(model).model)):
+            raise InputError("E247", "this model has no steady state", hint)
+        if self._last and (point := dynamical_system(after_last_event(model).model).followed(self._last)):
+            self._last = point
+            return point
+        found = endemic(model, with_period=False)
+        where = listed(f"{name} = {number(value)}" for name, value in values.items())
+        if found.undecided:
+            message = f"the long run at {where} is undecided, because {found.undecided}"
+            raise ComputationError("E247", message, "Narrow the range. 'simulate' shows what happens there.")
+        if found.point is None:
+            raise InputError("E247", f"this model has no steady state at {where}", hint)
+        said = [one.reworded(f"At some values, {one[0].lower()}{one[1:]}") for one in found.warnings]
+        self.warnings |= dict.fromkeys([*system.cautions, *found.search_warnings, *said])
+        # With several endemic states, Newton's method could slip from one to another.
+        self._last = found.point if found.point.kind == "endemic" and Code.BISTABLE not in found.doubts else None
+        return found.point
+
+
+@per_model
+def after_last_event(model: Model) -> AfterLastEvent:
+    """It raises if that is undecided."""
+    return dynamical_system(model).after_last_event(settling_time)
+
+
+def settling_time(model: Model) -> float:
+    """How long a run from the start should be to near its attractor."""
+    points = equilibria(model)
+    if points.attractor is not None and is_forced(model):
+        return _PERIODS * points.attractor.period
+    leading = np.array([value for point in points for value in point.eigenvalues[:1]], dtype=complex)
+    speeds = np.abs(np.log(np.abs(leading) + 1e-300) if model.is_discrete else leading.real)
+    wave = max((point.period or 0 for point in points.endemic), default=0)
+    length = min(max(30 / speeds[speeds > 0].min(initial=np.inf), 60 * wave), 3000 * wave or np.inf)
+    length = length or 1000 * quick_time(system_of(model))
+    return float(math.ceil(length / 4) * 4 if model.is_discrete else length)
+
+
+def _attempted(model: Model, sense: Sense, find: Callable[[Model], LongRun]) -> LongRun:
+    try:
+        found = replace(find(model), parameters=system_of(after_last_event(model).model.at_a_point).parameter_values)
+        return found.doubting(Code.SERIES_HELD, uses_series(model))
+    except EndemiaError as error:
+        return LongRun.unknown(model, sense, error.message)
+
+
+def _most_infected(with_period: bool, model: Model) -> LongRun:
+    points = dynamical_system(after_last_event(model).model).steady_states()
+    if points.undecided and not points.endemic:
+        raise undecided(points.undecided)
+    if not points.found:
+        raise undecided("no steady state was found")
+    # That the search takes the rates as at its start is no doubt after the last event.
+    point, said = points.last, tuple(one for one in points.warnings if one.code is not Code.RATES_FROZEN)
+    found = replace(LongRun.at(point, "endemic", point.period if with_period else None), search_warnings=said)
+    found = found.doubting(Code.BISTABLE, len(points.endemic) > 1)
+    return found.doubting(Code.LONG_RUN_UNSTABLE, with_period and point.stable is False)
 
 
 def _endemic(model: Model) -> LongRun:
@@ -124,7 +198,7 @@ def _endemic(model: Model) -> LongRun:
         return found.doubting(Code.BISTABLE, _has_rival(points, point))
     free = [point for point in points if point.kind != "endemic" and not point.died_out]
     stable = [point for point in free if point.stable]
-    if stable or (free and (not infected.any() or ((number := r0(later).value) is not None and number <= 1))):
+    if stable or (free and (not infected.any() or ((value := r0(later).value) is not None and value <= 1))):
         point = (stable or free)[-1]
         return LongRun.at(point, "endemic").doubting(
             Code.BISTABLE, len(stable) > 1 or not (point.is_isolated or infected.any())
@@ -160,7 +234,7 @@ def _at_the_threshold(model: Model, points: Equilibria) -> Equilibrium | None:
     return free[0] if abs((r0(model).value or 0) - 1) < 1e-8 else None
 
 
-def _absent(after: Aftermath) -> Mask:
+def _absent(after: AfterLastEvent) -> Mask:
     """The infected states that are empty after the last event, and stay so."""
     later, system = after.model, system_of(after.model)
     empty = infection(later).infected & (system.start_state == 0)
@@ -207,7 +281,7 @@ def _reached(model: Model) -> LongRun:
     return found.doubting(Code.INFECTION_ABSENT, is_held_back and not (found.point and found.point.stable))
 
 
-def _in_proportions(after: Aftermath, shares: LongRun) -> LongRun:
+def _in_proportions(after: AfterLastEvent, shares: LongRun) -> LongRun:
     """The numbers grow or fall exponentially, and need not go the way of their shares. A run shows which."""
     length, limits = settling_time(steady_form(after.model)), np.full(len(shares.state), np.nan)
     with contextlib.suppress(ComputationError):  # they overflow: the numbers are then left out, and the shares stand
@@ -233,7 +307,7 @@ def _without_tallies(model: Model, states: Array) -> Array:
     return np.where(is_growing, np.nan, states.mean(axis=1))
 
 
-def _recurring(after: Aftermath, points: Equilibria) -> LongRun | None:
+def _recurring(after: AfterLastEvent, points: Equilibria) -> LongRun | None:
     """For a forced or discrete model. None where a map that is not forced comes to rest, or keeps drifting."""
     later, poincare, found = after.model, PoincareMap(after.model), points.attractor
     assert found is not None
@@ -259,7 +333,7 @@ def _recurring(after: Aftermath, points: Equilibria) -> LongRun | None:
     return result.doubting(Code.INFECTION_ABSENT, is_absent and _absent(after).any())
 
 
-def _by_running(after: Aftermath, points: Equilibria, targets: list[Equilibrium]) -> LongRun:
+def _by_running(after: AfterLastEvent, points: Equilibria, targets: list[Equilibrium]) -> LongRun:
     """Ever longer runs, until the end of one is at a steady state, has steady shares, or goes round a cycle."""
     length, size = settling_time(after.model), system_of(after.model).size
     wave = max((point.period or 0 for point in points.endemic), default=0) or math.inf

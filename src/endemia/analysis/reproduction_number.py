@@ -1,82 +1,58 @@
 """The basic reproduction number, with its evidence."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from endemia.analysis.effective_number import effective_numbers
-from endemia.analysis.type_numbers import MOST_HOSTS, TypeNumber, type_numbers
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import EndemiaError, InputError, clash
-from endemia.model.continuum import or_on_a_continuum
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
 from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
-from endemia.numerics.digraphs import reached, strong_components
-from endemia.numerics.eigenvalues import spectrum
+from endemia.presentation import Topic
 from endemia.prose import listed, number, percent
-from endemia.results import Array, Mask, Result
-from endemia.structure.cautions import cautions
-from endemia.structure.dynamics import dynamics_of
-from endemia.structure.forcing import averaged, is_forced, long_run_warnings, require_covered
+from endemia.results import Result
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.structure.proportions import diluted
-from endemia.systems.periodic.next_generation import (
-    Invasion,
-    disease_free_map,
-    free_cycle,
-    has_free_cycle,
-    mean_flow_jacobian,
-    slightly_changed_r0,
-)
-from endemia.systems.steady.characteristic_roots import characteristic_roots, linearised, require_settled_totals
-from endemia.systems.steady.contributions import Contribution, contributions
-from endemia.systems.steady.disease_free import disease_free
-from endemia.systems.steady.herd_immunity import herd_immunity, stops_growth
-from endemia.systems.steady.next_generation import NextGenerationMatrix, by_infected
-from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.kinds import dynamical_system
+from endemia.systems.next_generation import Contribution, NextGeneration, SpectralRadius
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_NUDGE = 1e-5
-_MOST_ELASTICITIES = 60
-_CHOOSE = "Check the choice with 'infected' and 'new infections' lines"
-_UNBOUNDED = "the first cases infect at an unbounded rate each"
-_BACKWARDS = (
-    f"a flow through the infected states runs backwards there, so F and V mean nothing. {_CHOOSE}, and write gains "
-    "and losses as separate flows"
-)
+_MOST_ELASTICITIES, _MOST_HOSTS = 60, 20
+
+
+@dataclass(frozen=True)
+class TypeNumber:
+    """Cases in one host from one case in it, by any way through the others (Roberts and Heesterbeek 2003)."""
+
+    host: tuple[str, ...]  # its infected states
+    value: float  # infinite if the others sustain the infection alone
+    coverage: float | None  # the share of that host to protect; None if all would not be enough
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ReproductionNumber(Result):
+class ReproductionNumber(SpectralRadius, Result):
     """`value` is infinite or None as `status` says, and `reason` then says why. Rows of F and V follow `infected`."""
 
-    model: Model
-    status: Literal["finite", "infinite", "undefined"] = "undefined"
-    value: float | None = None
-    reason: str = ""
+    topic = Topic.ANALYSIS
     infected: tuple[str, ...] = ()
     new_infections: tuple[str, ...] = ()
-    disease_free: dict[str, float] | None = None
-    cycle_length: float | None = None  # if it is a cycle, `disease_free` is its state at phase 0, and F and V are None
-    F: Array | None = None
-    V: Array | None = None
     growth_rate: float | None = None
     herd_immunity: float | None = None
     vectors: tuple[str, ...] = ()  # the infected states of those whom `herd_immunity` leaves susceptible
-    effective_at_start: float | None = None
-    assumptions: tuple[str, ...] = ()
-    warnings: tuple[Diagnostic, ...] = field(default=())
     in_proportions: bool = False  # whether the population grows or shrinks, so that `model` is the one in shares
+
+    @property
+    def _operator(self) -> NextGeneration:
+        """It is not kept, since its compiled code cannot be pickled."""
+        return dynamical_system(self.model).next_generation()
 
     @property
     def doubling_time(self) -> float | None:
@@ -85,11 +61,7 @@ class ReproductionNumber(Result):
     @cached_property
     def derivation(self) -> Any:
         """F, V and the disease-free state as SymPy expressions, or None if they are beyond the budget."""
-        if self.F is None or system_of(self.model).is_large:
-            return None
-        from endemia.symbolic.r0_formula import derive
-
-        return derive(self.model, self.value)
+        return self._operator.derivation(self.value)
 
     @property
     def formula(self) -> Any:
@@ -113,65 +85,47 @@ class ReproductionNumber(Result):
         names = self.model.parameter_names
         # Of a large model, all the elements of a parameter rise together.
         together = by_base(names) if len(names) > _MOST_ELASTICITIES else {name: [name] for name in names}
-        found = {}
+        operator, found = self._operator, {}
         for name, elements in together.items():
             ahead, behind = (
-                _nearby_r0(self.model, {element: values[element] * (1 + step) for element in elements})
-                for step in (_NUDGE, -_NUDGE)
+                operator.radius_at({element: values[element] * (1 + step) for element in elements})
+                for step in (operator.step, -operator.step)
             )
-            found[name] = (ahead - behind) / (2 * _NUDGE * self.value)
-        return {
-            name: round(value, 6 if self.cycle_length else 9) + 0.0
-            for name, value in found.items()
-            if math.isfinite(value)
-        }
+            found[name] = (ahead - behind) / (2 * operator.step * self.value)
+        return {name: round(value, operator.digits) + 0.0 for name, value in found.items() if math.isfinite(value)}
 
     @cached_property
     def herd_immunities(self) -> dict[str, float | None]:
         """By each population's first state: the threshold if it alone is protected; None if that is not enough."""
         reading = interpretation(self.model)
-        if self.status != "finite" or len(reading.affected) > MOST_HOSTS:
+        if self.status != "finite" or len(reading.affected) > _MOST_HOSTS:
             return {}
         if len(reading.affected) == 1 and reading.affected[0] is reading.hosts:
             return {reading.hosts.states[0]: self.herd_immunity}
-        return (
-            {} if self.model.continuum else {one.states[0]: self._coverage(one.by_contact) for one in reading.affected}
-        )
-
-    def _coverage(self, protected: Mask) -> float | None:
-        model = self.model
-        if self.F is None or self.V is None:
-            cycle = free_cycle(model).cycle
-            assert cycle is not None
-            return Invasion(disease_free_map(model), cycle).herd_immunity(protected, self.value)
-        return herd_immunity(NextGenerationMatrix(self.F, self.V), by_infected(model, _free_slopes(model), protected))
+        operator = self._operator
+        return {one.states[0]: operator.herd_immunity(one) for one in reading.affected if operator.can_target}
 
     @cached_property
     def type_numbers(self) -> tuple[TypeNumber, ...]:
         """For control aimed at one host, where there are several."""
-        if self.status != "finite":
+        if self.status != "finite" or not self._operator.can_target:
             return ()
-        return type_numbers(
-            self.model, None if self.F is None or self.V is None else NextGenerationMatrix(self.F, self.V)
-        )
+        shape = dynamical_system(self.model).skeleton
+        structure, found = infection(shape), []
+        arrivals = (system_of(shape).stoichiometry > 0) & structure.new_infections
+        hosts = [structure.infected & one.members for one in interpretation(self.model).populations]
+        hosts = [host for host in hosts if arrivals[host].any()]
+        for host in hosts if 1 < len(hosts) <= _MOST_HOSTS else ():
+            names, value = tuple(np.array(shape.state_names)[host].tolist()), self._operator.type_number(host)
+            found.append(TypeNumber(names, value, None if math.isinf(value) else 1 - 1 / max(value, 1)))
+        return tuple(found)
 
     @cached_property
     def contributions(self) -> dict[str, dict[str, Contribution]]:
         """For each group, what each member does for R0. With seasons, these are taken on average conditions."""
         if self.status != "finite" or not self.value or not self.model.grouping:
             return {}
-        if self.F is not None and self.V is not None:
-            return contributions(self.model, NextGenerationMatrix(self.F, self.V))
-        cycle, shape = free_cycle(self.model).cycle, averaged(self.model)
-        assert cycle is not None
-        return contributions(
-            shape, NextGenerationMatrix.of(shape, mean_flow_jacobian(disease_free_map(self.model), cycle))
-        )
-
-    def summary(self) -> str:
-        if self.status != "finite" or self.value is None:
-            return f"R0 is {self.status}: {self.reason}."
-        return " = ".join(dict.fromkeys(filter(None, ["R0", self.formula_text, number(self.value)])))
+        return self._operator.contributions()
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -190,74 +144,75 @@ class ReproductionNumber(Result):
 
 
 @per_model
-@or_on_a_continuum("systems.continuum.reproduction")
 def r0(model: Model) -> ReproductionNumber:
-    """The basic reproduction number of `model`, by the next-generation matrix at its disease-free state or on its
-    disease-free cycle, with all controls in place. If the population grows or shrinks exponentially, it is that of the
-    proportions.
+    """The basic reproduction number, with all controls in place.
+
+    Parameters
+    ----------
+    model
+        The model. Rates that change without repeating are taken as at its start.
+
+    Returns
+    -------
+    ReproductionNumber
+        With F and V, a formula, the growth rate, herd immunity and elasticities. If the population grows or shrinks
+        exponentially, it is that of the proportions.
+
+    Notes
+    -----
+    It is the spectral radius of the next-generation matrix at the disease-free state, or of the operator on the
+    disease-free cycle or over continuous age or space.
+
+    Examples
+    --------
+    >>> vaccinated = endemia.load("measles").with_values(p=0.95)
+    >>> endemia.r0(vaccinated).value < 1
+    True
     """
-    require_covered(model, system_of(model).start_time, system_of(model).start_time)
-    if (shares := steady_form(model)) is not model:
-        return _in_proportions(model, r0(shares))
-    shape, reading = averaged(model) if is_forced(model) else model, interpretation(model)
-    system, structure = system_of(model), infection(shape)
+    system = dynamical_system(model)
+    if system.homogeneous is not None:
+        local, said = r0(system.homogeneous), "It is the same at every place, and is taken ahead of the first cases."
+        return replace(local, effective_at_start=None, assumptions=(*local.assumptions, said))
+    if system.proportions is not None:
+        return _in_proportions(model, r0(system.proportions))
+    reading, structure, names = interpretation(model), infection(system.skeleton), np.array(model.state_names)
+    new = (flow.label for flow, is_new in zip(system.skeleton.flows, structure.new_infections, strict=True) if is_new)
+    said_first = (*system.cautions, *reading.warnings, *system.start_cautions)
+    operator = system.next_generation()
     result = ReproductionNumber(
-        model,
-        infected=tuple(np.array(model.state_names)[structure.infected].tolist()),
-        new_infections=tuple(
-            {flow.label: None for flow, new in zip(shape.flows, structure.new_infections, strict=True) if new}
-        ),
-        vectors=tuple(np.array(model.state_names)[structure.infected & reading.vectors].tolist()),
-        warnings=(*cautions(model), *reading.warnings, *long_run_warnings(model)),
+        **{part.name: getattr(operator, part.name) for part in fields(SpectralRadius)},
+        infected=tuple(names[structure.infected].tolist()),
+        new_infections=tuple(dict.fromkeys(new)),
+        vectors=tuple(names[structure.infected & reading.vectors].tolist()),
+        growth_rate=operator.growth_rate(),
     )
-    if not result.infected:
-        return replace(result, reason="no infection was found in this model; if it has one, add an 'infected' line")
-    at_start = float(
-        effective_numbers(
-            model, np.array([system.start_time]), system.start_state[None], system.parameter_values[None]
-        )[0]
-    )
-    result = replace(result, effective_at_start=at_start)
-    if has_free_cycle(model):
-        return _on_a_cycle(result)
-    require_settled_totals(model)
-    if any(structure.new_infections[list(sojourn.transfers)].any() for sojourn in system.coupled):
-        raise clash("R0", "infection as a move between strata during a stay", "Give the infected a state of their own.")
-    free = disease_free(model)
-    if free.state is None:
-        return replace(result, reason=free.why_none)
-    slopes = _free_slopes(model)
-    generations = NextGenerationMatrix.of(model, slopes)
-    result = replace(result, disease_free=dict(zip(model.state_names, free.state.tolist(), strict=True)))
-    if free.depends_on_start:
-        result = replace(result, assumptions=(_start_assumption(model),))
-    if system.stays:
-        stays = "Each stay enters V as the constant rate at which as many get through it, and stay as long."
-        if system.coupled:
-            stays += " Where people move during a stay, the inverse of V holds their exact time in each stratum."
-        result = replace(result, assumptions=(*result.assumptions, stays))
-    result = _checked_outside(_judged(result, generations), model, slopes)
+    assumptions = (*filter(None, [operator.size_assumption]), *result.assumptions)
+    result = replace(result, assumptions=assumptions, warnings=(*said_first, *result.warnings))
     if result.status != "finite":
         return result
-    removable = by_infected(model, slopes, reading.hosts.by_contact)
-    threshold = herd_immunity(generations, removable)
-    if threshold and not (dynamics_of(model).has_memory or stops_growth(generations, removable, threshold)):
-        cause = f"it falls to 1 with {percent(threshold)} immune, but infection does not stop growing there"
-        return _refuted(result, f"{cause}. {_CHOOSE}")
+    if result.growth_rate is None and (result.value or 0) > 1:  # below 1 there need be none
+        said = "The growth rate is undecided, because the Euler-Lotka equation could not be solved."
+        result = replace(result, warnings=(*result.warnings, Diagnostic(Code.GROWTH_RATE_UNDECIDED, said)))
+    threshold = operator.herd_immunity(reading.hosts)
+    if threshold and not operator.stops_growth(reading.hosts, threshold):
+        return result.refuted(
+            f"it falls to 1 with {percent(threshold)} immune, but infection does not stop growing there"
+        )
     return replace(result, herd_immunity=threshold)
 
 
-@per_model
+def r0_value(model: Model) -> float | None:
+    """The value alone, which is far quicker on a mesh. None where there is none; it raises if that is undecided."""
+    system = dynamical_system(model)
+    found = r0(model) if system.is_compartmental or system.homogeneous else system.next_generation()
+    if found.failure:
+        raise found.failure
+    return found.value
+
+
 def steady_form(model: Model) -> Model:
     """The model itself or, if only its proportions settle, the model in those. The states keep their names."""
-
-    def settles(one: Model) -> bool:
-        return (free_cycle(one).cycle if is_forced(one) else disease_free(one).state) is not None
-
-    if model.continuum or not interpretation(model).infected or (not is_forced(model) and settles(model)):
-        return model
-    shares = diluted(model)
-    return shares if shares is not None and not settles(model) and settles(shares) else model
+    return dynamical_system(model).proportions or model
 
 
 def proportions_warning(model: Model) -> Diagnostic:
@@ -271,145 +226,8 @@ def proportions_warning(model: Model) -> Diagnostic:
 
 def _in_proportions(model: Model, found: ReproductionNumber) -> ReproductionNumber:
     said = "The population changes in size, so R0, the growth rate and the doubling time are those of proportions."
-    shares = found.model
-    if found.status == "finite" and found.F is not None:
-        is_own = np.arange(len(shares.flows)) < len(model.flows)
-        in_numbers = NextGenerationMatrix.of(shares, _free_slopes(shares) * is_own[:, None]).radius()
-        said += f" Without that dilution, a case causes {number(in_numbers)} others." * (not system_of(model).stays)
-    warnings = dict.fromkeys([*cautions(model), *found.warnings, *long_run_warnings(model), proportions_warning(model)])
-    assumptions = (said, *(line for line in found.assumptions if line != _start_assumption(averaged(shares))))
-    return replace(found, in_proportions=True, assumptions=assumptions, warnings=tuple(warnings))
-
-
-@per_model
-def _free_slopes(model: Model) -> Array:
-    state = disease_free(model).state
-    assert state is not None
-    return VectorField(system_of(model)).flows_from_inside(state)[1]
-
-
-def _refuted(result: ReproductionNumber, reason: str) -> ReproductionNumber:
-    """With no number, since two calculations disagree."""
-    warning = Diagnostic(Code.FAILED_CHECK, f"R0 is not given, because {reason}.")
-    return replace(result, status="undefined", value=None, reason=reason, warnings=(*result.warnings, warning))
-
-
-def _checked_outside(result: ReproductionNumber, shape: Model, slopes: Array) -> ReproductionNumber:
-    """F and V see only the states that were taken as infected. The whole Jacobian shows whether those are all."""
-    if result.status != "finite":
-        return result
-    system, infected, free = system_of(shape), infection(shape).infected, disease_free(shape)
-    jacobian = system.stoichiometry @ np.nan_to_num(slopes, posinf=0, neginf=0)
-    leads = (1e-13 * np.abs(jacobian).max() < jacobian.T) & free.empty & free.empty[:, None]
-    names = np.array(shape.state_names)
-    if (missed := reached(leads, infected) & reached(leads.T, infected) & ~infected).any():
-        cause = (
-            f"infection also passes through {listed(shortened(shape, names[missed]))}, which is not taken as infected"
-        )
-        return _refuted(result, f"{cause}. {_CHOOSE}")
-    absent = free.empty & ~infected
-    rates = spectrum(jacobian[np.ix_(absent, absent)])
-    if not shape.infected and result.cycle_length is None and len(rates) and rates[0].real > 0:
-        blocks = [list(block) for block in strong_components(leads & absent) if absent[block[0]]]
-        growing = [at for block in blocks if spectrum(jacobian[np.ix_(block, block)])[0].real > 0 for at in block]
-        message = (
-            f"R0 is taken where {listed(shortened(shape, names[growing]))} is absent, as at the start, though a few "
-            "there would multiply. To take it where they have settled, give them a starting value."
-        )
-        return replace(result, warnings=(*result.warnings, Diagnostic(Code.INVADABLE, message)))
-    return result
-
-
-def _start_assumption(model: Model) -> str:
-    taken = "everyone who starts infected or recovered is returned to the susceptible state"
-    if infection(model).is_replenished:
-        return f"The population keeps its starting size, and {taken}."
-    return f"Of the many disease-free states, R0 is for the one in which {taken}."
-
-
-def _on_a_cycle(result: ReproductionNumber) -> ReproductionNumber:
-    model, free = result.model, free_cycle(result.model)
-    if free.cycle is None:
-        return replace(result, reason=free.why_none)
-    poincare, shape = disease_free_map(model), averaged(model)
-    state = poincare.dynamics.folded(free.cycle.states[0])
-    result = replace(
-        result,
-        disease_free=dict(zip(model.state_names, state.tolist(), strict=True)),
-        cycle_length=poincare.period * free.cycle.periods,
-        assumptions=(_start_assumption(shape),) * bool(len(free.kept.totals)),
-    )
-    mean = NextGenerationMatrix.of(shape, slopes := mean_flow_jacobian(poincare, free.cycle))
-    if not mean.is_finite or np.abs(mean.F).max() * poincare.period > 1e7:
-        return replace(result, status="infinite", value=math.inf, reason=_UNBOUNDED)
-    if _runs_backwards(shape, mean):
-        return replace(result, reason=_BACKWARDS)
-    invasion = Invasion(poincare, free.cycle)
-    result = replace(result, growth_rate=invasion.growth_rate, value=invasion.number())
-    if result.value == math.inf:
-        return replace(result, status="infinite", reason="the infection lasts even without new cases")
-    threshold = invasion.herd_immunity(interpretation(model).hosts.by_contact, result.value)
-    return _checked_outside(replace(result, status="finite", herd_immunity=threshold), shape, slopes)
-
-
-def _runs_backwards(model: Model, generations: NextGenerationMatrix) -> bool:
-    F, V = generations.F, generations.V.copy()
-    for sojourn in system_of(model).coupled:  # the exit from one stratum weighs the others with either sign
-        V[:, np.isin(np.flatnonzero(infection(model).infected), list(sojourn.rows))] = 0
-    return bool((-1e-13 * np.abs(F).max() > F).any() or (V - np.diag(np.diag(V)) > 1e-13 * np.abs(V).max()).any())
-
-
-def _growth_rate(model: Model, generations: NextGenerationMatrix) -> float:
-    """Per unit of time, whether time is discrete or not."""
-    if model.is_discrete:
-        return math.log(max(1 + generations.growth_rate, 1e-300))
-    state = disease_free(model).state
-    if state is None or not dynamics_of(model).has_memory:
-        return generations.growth_rate
-    # With positive feedback alone the rightmost root is real, so a root of high frequency that is missed is not it.
-    roots, _ = characteristic_roots(linearised(model, state, None))
-    return float(roots[0].real) if len(roots) else -math.inf
-
-
-def _judged(result: ReproductionNumber, generations: NextGenerationMatrix) -> ReproductionNumber:
-    value = generations.radius()
-    if not generations.is_finite:
-        if math.isinf(value):
-            return replace(result, status="infinite", value=value, reason=_UNBOUNDED)
-        return replace(result, reason="the rates have no finite slope at the disease-free state")
-    F, V, growth = generations.F, generations.V, _growth_rate(result.model, generations)
-    result = replace(result, F=F, V=V, growth_rate=growth)
-    if _runs_backwards(result.model, generations):
-        return replace(result, reason=_BACKWARDS)
-    if result.model.is_discrete and (np.diag(V) > 1 + 1e-12).any():
-        return replace(
-            result, reason="more leave an infected state in one step than are in it, so F and V mean nothing"
-        )
-    if math.isinf(value):
-        names = listed(np.array(result.infected)[generations.active])
-        return replace(
-            result,
-            status="infinite",
-            value=value,
-            reason=f"infection in {names} never ends (V has no positive inverse)",
-        )
-    if (growth > 0) != (value > 1) and abs(value - 1) > 1e-9:
-        disagreement = f"the matrices give {number(value)}, but infection grows at the rate {number(growth)}"
-        return _refuted(result, f"{disagreement}. {_CHOOSE}")
-    return replace(result, status="finite", value=value)
-
-
-def _nearby_r0(model: Model, changes: dict[str, float]) -> float:
-    if has_free_cycle(model):
-        try:
-            return slightly_changed_r0(model, changes, r0(model).value or math.nan)
-        except EndemiaError:  # two periods no longer fit each other
-            return math.nan
-    # The structure is the original's: a nudge that breaks an exact balance must not remove the disease-free state.
-    try:
-        system = system_of(model)
-        nearby = VectorField(system_of(model.with_values(**changes)) if system.stays else system.changed(changes))
-    except InputError:  # the shape of a stay must be whole
-        return math.nan
-    state = disease_free(model).followed_to(nearby.system)
-    return math.nan if state is None else NextGenerationMatrix.of(model, nearby.flows_from_inside(state)[1]).radius()
+    system, operator = dynamical_system(model), found._operator
+    if found.status == "finite" and (in_numbers := operator.radius_of_first(len(model.flows))) is not None:
+        said += f" Without that dilution, a case causes {number(in_numbers)} others."
+    warnings = dict.fromkeys([*system.cautions, *found.warnings, *system.start_cautions, proportions_warning(model)])
+    return replace(found, in_proportions=True, assumptions=(said, *operator.assumptions), warnings=tuple(warnings))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import brentq
 
-from endemia.analysis.type_numbers import TypeNumber
+from endemia.analysis.reproduction_number import TypeNumber, r0, r0_value
 from endemia.bifurcation import thresholds
 from endemia.bifurcation.r0_crossings import R0Along
 from endemia.bifurcation.thresholds import Threshold
@@ -22,7 +22,6 @@ from endemia.prose import number
 from endemia.systems.continuum.branch import branch
 from endemia.systems.continuum.cautions import steady_cautions
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.reproduction import decided_r0, r0
 from endemia.systems.continuum.steady import NoSteadyState
 from endemia.systems.continuum.uniform import uniform_model
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange, Vary, ranges_of
@@ -81,7 +80,7 @@ def threshold(model: Model, vary: Vary) -> Threshold:
         if uniform_model(model.with_values(**others.changes(others.middle))) is not None:
             return thresholds.threshold(uniform, vary)
     axis = one_axis(model, vary)
-    along = R0Along(axis, lambda value: decided_r0(model.with_values(**{axis.name: value})))
+    along = R0Along(axis, lambda value: r0_value(model.with_values(**{axis.name: value})))
     with Progress() as progress:
 
         def at(place: float) -> float:

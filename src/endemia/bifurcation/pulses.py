@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from endemia.analysis.effective_number import effective_numbers
 from endemia.errors import EndemiaError
 from endemia.ir.expression import Expr, names_in
 from endemia.ir.interpreter import evaluate
@@ -18,6 +17,7 @@ from endemia.systems.families.parameter_ranges import ParameterDomain, Parameter
 from endemia.systems.periodic.cycles import log_invasions
 from endemia.systems.periodic.next_generation import free_cycle
 from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.steady.next_generation import effective_numbers
 
 
 def is_pulsed(model: Model) -> bool:

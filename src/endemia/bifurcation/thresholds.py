@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from endemia.analysis.equilibria import equilibria
-from endemia.analysis.reproduction_number import r0
-from endemia.analysis.type_numbers import TypeNumber
+from endemia.analysis.reproduction_number import TypeNumber, r0
 from endemia.bifurcation.branches import BranchSearch, search_branches
 from endemia.bifurcation.pulses import FreeCycleTests, is_pulsed, pulse_share
 from endemia.bifurcation.r0_crossings import (

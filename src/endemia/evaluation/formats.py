@@ -16,7 +16,7 @@ from endemia.evaluation.samples import Samples
 from endemia.extras import needed
 from endemia.model.definition import Model
 from endemia.results import Array
-from endemia.systems.integration.trajectory import date_column
+from endemia.systems.trajectory import date_column
 
 if TYPE_CHECKING:
     import pandas as pd

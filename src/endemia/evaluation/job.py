@@ -15,7 +15,7 @@ from endemia.errors import EndemiaError
 from endemia.model.definition import Model
 from endemia.results import Array
 from endemia.structure.interpretation import Population, interpretation
-from endemia.systems.integration.trajectory import Trajectory
+from endemia.systems.trajectory import Trajectory
 
 T = TypeVar("T")
 PATH = "path"  # the quantity that is a whole trajectory; every other is one number for each set

@@ -8,6 +8,7 @@ from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
+from endemia.analysis.simulation import simulate
 from endemia.errors import InputError, suggest
 from endemia.evaluation.job import PATH, Analysis, Job, Quantity, population_named
 from endemia.evaluation.steady_states import LongRunAnalysis, LongRuns, ThresholdAnalysis
@@ -17,7 +18,7 @@ from endemia.model.strata import by_base
 from endemia.prose import listed
 from endemia.results import Array
 from endemia.structure.interpretation import interpretation
-from endemia.systems.integration.trajectory import output_names, simulate
+from endemia.systems.trajectory import output_names
 
 T = TypeVar("T")
 

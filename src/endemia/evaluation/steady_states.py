@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from endemia.analysis import long_run
-from endemia.analysis.equilibria import Equilibrium, equilibria
-from endemia.analysis.last_event import after_last_event, undecided
-from endemia.analysis.long_run import LongRun, Sense, lasting_endemic
+from endemia.analysis.equilibria import equilibria
+from endemia.analysis.long_run import LongRun, Sense, after_last_event, lasting_endemic
 from endemia.analysis.reproduction_number import r0, steady_form
 from endemia.diagnostics import Code
 from endemia.errors import EndemiaError, InputError, suggest
@@ -41,6 +40,8 @@ from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.populations import populations
 from endemia.structure.restarting import changes_after_start
+from endemia.systems.equilibrium import Equilibrium
+from endemia.systems.integration.last_event import undecided
 from endemia.systems.periodic.next_generation import has_free_cycle, nearby_invasion
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.newton_search import faces, search_face
@@ -192,7 +193,7 @@ class LongRunAnalysis(Analysis[LongRuns]):
     def _endemic(self, model: Model) -> LongRun:
         """Its period is that of an infection's waves, so a disease-free state has none."""
         if model.continuum:
-            from endemia.systems.continuum.long_run import endemic
+            from endemia.analysis.long_run import endemic
 
             end = endemic(model, any(quantity.name == "period" for quantity in self.quantities))
         else:

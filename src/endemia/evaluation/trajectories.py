@@ -7,8 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from endemia.analysis.effective_number import effective_numbers
-from endemia.analysis.outbreak import time_scales
+from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code
 from endemia.errors import ComputationError, EndemiaError, InputError
 from endemia.evaluation.job import Analysis, Evaluation, Job, population_named
@@ -24,9 +23,11 @@ from endemia.structure.forcing import averaged
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.systems.integration.batch import Batch
+from endemia.systems.integration.outbreak import time_scales
 from endemia.systems.integration.program import Program, named, program_of, rising, whole_program
 from endemia.systems.integration.times import output_times, over_window
-from endemia.systems.integration.trajectory import Trajectory, simulate
+from endemia.systems.steady.next_generation import effective_numbers
+from endemia.systems.trajectory import Trajectory
 
 # Series that are none of the model's outputs, and cannot clash with one.
 CASES = "#cases "  # before a state, the count of cases in that population; alone, among the hosts
@@ -108,12 +109,12 @@ class TrajectoryAnalysis(Analysis[Trajectories]):
 
         def series(name: str) -> Array:
             if name.startswith(CASES):
-                return run.cases_in(population_named(run.model, name.removeprefix(CASES)))
+                return run.cases_in(population_named(run.model, name.removeprefix(CASES)))[0]
             return run[name]
 
         found = self._read(run.model, {name: series(name)[None] for name in self._names}, {})
         if any(warning.code is Code.COARSE_CELLS for warning in run.warnings):
-            found.errors[0] = f"The outputs may be wrong by about {percent(min(run.error, 1))} of their peaks"
+            found.errors[0] = f"The outputs may be wrong by about {percent(min(run.error or 0, 1))} of their peaks"
         return found
 
     def _read(self, model: Model, series: Mapping[str, Array], errors: Errors) -> Evaluation:

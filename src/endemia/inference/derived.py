@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.analysis.effective_number import effective_numbers, rt
+from endemia.analysis.effective_number import rt
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.parameter_sets import Variants
 from endemia.analysis.reproduction_number import r0
+from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.inference.estimates import derived_estimates
@@ -29,7 +30,7 @@ from endemia.structure.infection import infection
 from endemia.systems.integration.batch import Batch
 from endemia.systems.integration.program import program_of
 from endemia.systems.integration.times import output_times
-from endemia.systems.integration.trajectory import simulate
+from endemia.systems.steady.next_generation import effective_numbers
 
 _POINTS_AT_ONCE = 50_000
 

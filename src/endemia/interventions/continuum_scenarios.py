@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from endemia.analysis.long_run import LongRun, Sense
+from endemia.analysis.horizon import horizon
+from endemia.analysis.long_run import LongRun, Sense, endemic
+from endemia.analysis.simulation import simulate
 from endemia.errors import InputError
 from endemia.interventions.scenarios import (
     BASELINE,
@@ -25,10 +27,8 @@ from endemia.prose import number
 from endemia.results import Array
 from endemia.structure.interpretation import interpretation
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.horizon import telling_end
-from endemia.systems.continuum.long_run import endemic, search_warnings
-from endemia.systems.continuum.run import ContinuumRun, simulate
 from endemia.systems.integration.times import grid_times
+from endemia.systems.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +63,7 @@ class ContinuumComparison(Comparison):
         runs: Any = self.runs
         times = runs[0].times
         series = {
-            one.name: run.cases_in(interpretation(run.model).hosts)[1:] / np.diff(times)
+            one.name: run.cases_in(interpretation(run.model).hosts)[0, 1:] / np.diff(times)
             for one, run in zip(self.outcomes, runs, strict=True)
         }
         ax = time_course(ax, (times[1:] + times[:-1]) / 2, series, runs[0].model.time_unit)
@@ -78,30 +78,32 @@ def compare(
     for name, other in models.items():
         if not equations_of(other).structure.new_infections.any():
             raise InputError("E214", f"'{name}' has no infections to compare", "Add a line such as: infected I")
-    window = window_of(model, since, until, lambda: telling_end(model))
+    window = window_of(model, since, until, lambda: horizon(model))
     times = grid_times(model, window[-1], 201)
     times = np.sort(np.append(times[~np.isclose(times, window[0], 1e-12, 0)], window[0]))
     runs = {name: simulate(one, times) for name, one in models.items()}
     cases = {name: _cases(run, window) for name, run in runs.items()}
     ends = {name: _long_run(one) for name, one in models.items()}
-    lives = {name: end.point and end.point.life_expectancy for name, end in ends.items()}
+    lives = {name: end.point.life_expectancy if end.point else None for name, end in ends.items()}
     outcomes, warnings = [], {}
     for name, one in models.items():
         point = ends[name].point
-        usual = outcome_of(name, one, ends[name], cases[name], cases[BASELINE], point and point.mean_age_at_infection)
-        gain = lives[name] - lives[BASELINE] if lives[name] and lives[BASELINE] else None
+        usual = outcome_of(
+            name, one, ends[name], cases[name], cases[BASELINE], point.mean_age_at_infection if point else None
+        )
+        gain = own - first if (own := lives[name]) and (first := lives[BASELINE]) else None
         outcomes.append(LifeOutcome(**vars(usual), life_expectancy=lives[name], life_gained=gain))
-        warnings[name] = [*runs[name].warnings, *(search_warnings(point.model) if point else ()), *ends[name].warnings]
+        warnings[name] = [*runs[name].warnings, *ends[name].search_warnings, *ends[name].warnings]
     shown: Any = tuple(runs.values())
     return ContinuumComparison(
         float(times[-1]), tuple(outcomes), shown, scenario_warnings(models, warnings), since=float(window[0])
     )
 
 
-def _cases(run: ContinuumRun, window: Array) -> Counts:
+def _cases(run: Trajectory, window: Array) -> Counts:
     is_before = run.times <= window[0]
     ends = np.array([is_before, ~is_before])
-    return counted(run.model, window, lambda populations: [ends @ run.cases_in(one) for one in populations])
+    return counted(run.model, window, lambda populations: run.cases_in(*populations) @ ends.T)
 
 
 def _long_run(model: Model) -> LongRun:

@@ -9,20 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from endemia.analysis.equilibria import Equilibrium
+from endemia.analysis.long_run import EndemicStates
 from endemia.bifurcation.continuum_thresholds import one_axis
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError, suggest
 from endemia.model.definition import Model
 from endemia.model.strata import by_base, tidy_name
-from endemia.model.system import system_of
 from endemia.progress import Progress
 from endemia.prose import listed, number, wrapped
 from endemia.results import Array, Result, fields_of
 from endemia.structure.forcing import averaged
 from endemia.structure.infection import infection
-from endemia.systems.continuum.equilibria import SteadyProfile
-from endemia.systems.continuum.settling import Settling
+from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.families.parameter_ranges import ParameterRange, Vary
 
 if TYPE_CHECKING:
@@ -92,17 +90,8 @@ class Policy(Result):
         return harm_curve(ax, values, outcomes, (self.axis.name, self.outcome))
 
 
-def _outputs(point: SteadyProfile | Equilibrium) -> dict[str, float]:
-    if isinstance(point, SteadyProfile):
-        return point.state | point.outputs
-    model, system = point.model, system_of(point.model)
-    state, found = np.array(list(point.state.values())), dict(point.state)
-    lets = [let.name for let in model.lets]
-    found |= zip(lets, system.at([system.scope[name] for name in lets], state).tolist(), strict=True)
-    for flow, rate in zip(model.flows, system.at(system.rates, np.nan_to_num(state)).tolist(), strict=True):
-        if flow.name:
-            found[flow.name] = found.get(flow.name, 0.0) + rate
-    return found
+def _outputs(point: Equilibrium) -> dict[str, float]:
+    return point.state | point.outputs
 
 
 def _total(outputs: dict[str, float], outcome: str) -> float:
@@ -137,7 +126,7 @@ def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
     """A state, a `let` or a named flow in the endemic state after the last event, as one parameter varies."""
     if not 3 <= points <= 1000:
         raise InputError("E011", f"cannot use {points} points", "Give from 3 to 1,000.")
-    axis, settling, outcome = one_axis(model, vary), Settling(model), tidy_name(outcome)
+    axis, settling, outcome = one_axis(model, vary), EndemicStates(model), tidy_name(outcome)
     _require_lasting(model.with_values(**{axis.name: axis.value(0.5)}))
     with Progress() as progress:
 

@@ -11,8 +11,8 @@ import numpy as np
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.horizon import telling_duration
 from endemia.analysis.long_run import SENSES, LongRun, Sense, reached
-from endemia.analysis.outbreak import outbreak
 from endemia.analysis.reproduction_number import r0
+from endemia.analysis.simulation import simulate
 from endemia.bifurcation.bifurcate import shown_states
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError
@@ -26,10 +26,11 @@ from endemia.results import Array, Result, plain
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.interpretation import Population, interpretation
 from endemia.structure.restarting import changes_after_start
+from endemia.systems.integration.outbreak import outbreak
 from endemia.systems.integration.program import program_of
 from endemia.systems.integration.single_run import integrate
 from endemia.systems.integration.times import grid_times, output_times, over_window, time_on_the_clock, window_times
-from endemia.systems.integration.trajectory import RTOL, Trajectory, simulate
+from endemia.systems.trajectory import RTOL, Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,10 +9,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from endemia.analysis.equilibria import Equilibria, equilibria
+from endemia.analysis.equilibria import equilibria
 from endemia.analysis.horizon import telling_duration
-from endemia.analysis.outbreak import Outbreak, outbreak
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
+from endemia.analysis.simulation import simulate
 from endemia.analysis.well_posed import WellPosedness, well_posedness
 from endemia.bifurcation.bifurcate import default_diagram
 from endemia.bifurcation.diagram import Diagram
@@ -32,8 +32,11 @@ from endemia.stochastic.result import Ensemble
 from endemia.stochastic.running import ensemble
 from endemia.structure.interpretation import interpretation
 from endemia.structure.proportions import proportions
+from endemia.systems.equilibrium import Equilibria
+from endemia.systems.integration.outbreak import outbreak
 from endemia.systems.integration.times import even_times, grid_times
-from endemia.systems.integration.trajectory import Trajectory, simulate
+from endemia.systems.protocol import Outbreak
+from endemia.systems.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from endemia.analysis.equilibria import Equilibria
-from endemia.analysis.outbreak import Outbreak
-from endemia.analysis.reproduction_number import ReproductionNumber
+from endemia.analysis.equilibria import equilibria
+from endemia.analysis.horizon import horizon
+from endemia.analysis.reproduction_number import ReproductionNumber, r0
+from endemia.analysis.simulation import simulate
 from endemia.bifurcation.continuum_thresholds import threshold
 from endemia.bifurcation.thresholds import Threshold
 from endemia.diagnostics import Code, Diagnostic
@@ -22,14 +23,13 @@ from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.report.interpretation import reading_record
 from endemia.results import Result, fields_of, plain
-from endemia.structure.interpretation import interpretation
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.equilibria import SteadyProfile, SteadyProfiles, equilibria
-from endemia.systems.continuum.horizon import telling_end
-from endemia.systems.continuum.reproduction import r0
-from endemia.systems.continuum.run import ContinuumRun, simulate
-from endemia.systems.continuum.waves import Wave, linear_wave, wave_of
+from endemia.systems.continuum.travelling_waves import linear_wave, wave_of
+from endemia.systems.equilibrium import Equilibria
 from endemia.systems.integration.times import grid_times, output_times
+from endemia.systems.kinds import dynamical_system
+from endemia.systems.protocol import Outbreak, Wave
+from endemia.systems.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,20 +45,20 @@ class ContinuumAnalysis(Result):
 
     model: Model
     r0: ReproductionNumber
-    equilibria: SteadyProfiles | Equilibria
+    equilibria: Equilibria
     wave: Wave | None
     outbreak: Outbreak | None
     until: float
     warnings: tuple[Diagnostic, ...]
-    earlier_run: ContinuumRun | None = None
+    earlier_run: Trajectory | None = None
 
     @cached_property
-    def attempted_run(self) -> tuple[ContinuumRun | None, list[Diagnostic]]:
+    def attempted_run(self) -> tuple[Trajectory | None, list[Diagnostic]]:
         """With its warnings. In age it is only made when it is asked for, as nothing else needs it."""
         return (self.earlier_run, []) if self.earlier_run else _run(self.model, self.until)
 
     @property
-    def run(self) -> ContinuumRun | None:
+    def run(self) -> Trajectory | None:
         """None if the model cannot be run."""
         return self.attempted_run[0]
 
@@ -110,9 +110,7 @@ class ContinuumAnalysis(Result):
             "r0": fields_of(self.r0, f"{evidence} {consequences}")
             | {"formula": self.r0.formula_text, "reason": self.r0.reason or None},
             "equilibria": [
-                point.to_dict()
-                if isinstance(point, SteadyProfile)
-                else fields_of(point, "kind state stable eigenvalues period")
+                point.to_dict() if point.densities else fields_of(point, "kind state stable eigenvalues period")
                 for point in self.equilibria
             ],
             "equilibria_complete": False,
@@ -140,7 +138,7 @@ class ContinuumAnalysis(Result):
 
 def _run(
     model: Model, until: float, rtol: float = _FOR_A_PICTURE, count: int = 301
-) -> tuple[ContinuumRun | None, list[Diagnostic]]:
+) -> tuple[Trajectory | None, list[Diagnostic]]:
     try:
         run = simulate(model, grid_times(model, until, count), rtol)
     except ComputationError as error:
@@ -168,7 +166,7 @@ def analyse(
     ):
         system_of(model)  # refuses
     equations, number, points = equations_of(model), r0(model), equilibria(model)
-    end = telling_end(model) if until is None else float(output_times(model, [until])[0])
+    end = horizon(model) if until is None else float(output_times(model, [until])[0])
     run, wave, outbreak, warnings = None, None, None, list[Diagnostic]()
     if equations.continuum.kind == "space":
         run, warnings = _run(model, end)
@@ -176,7 +174,7 @@ def analyse(
         warnings += wave.warnings
     elif equations.continuum.kind == "clock":
         run, warnings = _run(model, end, 1e-4, 1201)
-        outbreak = _outbreak(run) if run and not equations.can_persist else None
+        outbreak = dynamical_system(model).outbreak() if run else None
     warnings += [
         Diagnostic(
             Code.STABILITY_UNDECIDED,
@@ -184,24 +182,7 @@ def analyse(
             "whether a run settles on it.",
         )
         for point in points
-        if isinstance(point, SteadyProfile) and point.stable is None
+        if point.densities and point.stable is None
     ]
     said = tuple(dict.fromkeys([*number.warnings, *points.warnings, *warnings]))
     return ContinuumAnalysis(model, number, points, wave, outbreak, end, said, run)
-
-
-def _outbreak(run: ContinuumRun) -> Outbreak | None:
-    """None unless it is over by the end of the run."""
-    from scipy.interpolate import CubicSpline
-
-    structure, names = equations_of(run.model).structure, np.array(run.model.state_names)
-    spreaders = interpretation(run.model).spreaders
-    infected, level = run.states[structure.infected].sum(axis=0), run.states[spreaders].sum(axis=0)
-    if not infected.any() or infected[-1] > 1e-5 * infected.max():
-        return None
-    curve, top = CubicSpline(run.times, level), int(level.argmax())
-    times = np.linspace(run.times[max(top - 1, 0)], run.times[min(top + 1, len(level) - 1)], 2001)
-    peak_time, susceptible = float(times[curve(times).argmax()]), run.states[structure.susceptible, 0].sum()
-    final = dict(zip(names.tolist(), run.states[:, -1].clip(min=0).tolist(), strict=True))
-    attack_rate = float(run.cases.sum() / susceptible) if susceptible else None
-    return Outbreak(tuple(names[spreaders].tolist()), float(curve(peak_time)), peak_time, final, attack_rate)

@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator
 
-from endemia.analysis.equilibria import Equilibrium
 from endemia.bifurcation.thresholds import threshold_findings
 from endemia.prose import duration, moment, number, percent, wrapped
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.findings import outbreak_text
 from endemia.report.interpretation import reading_lines
 from endemia.report.strata import contribution_lines
-from endemia.systems.continuum.equilibria import SteadyProfile
-from endemia.systems.continuum.waves import Wave
+from endemia.systems.equilibrium import Equilibrium
+from endemia.systems.protocol import Wave
 
 VERDICTS = {True: "stable", False: "unstable", None: "stability undecided"}
 
@@ -25,9 +24,9 @@ def r0_lines(analysis: ContinuumAnalysis) -> Iterator[str]:
         yield f"Herd immunity, if it is evenly spread: {percent(r0.herd_immunity)}"
 
 
-def state_lines(point: SteadyProfile | Equilibrium) -> Iterator[str]:
+def state_lines(point: Equilibrium) -> Iterator[str]:
     unit = point.model.time_unit
-    if isinstance(point, SteadyProfile):
+    if point.densities:
         if point.growth_rate:
             yield f"The population grows at the rate {number(point.growth_rate)}; totals are for its starting size."
         if point.force_of_infection:
@@ -37,7 +36,7 @@ def state_lines(point: SteadyProfile | Equilibrium) -> Iterator[str]:
         if point.life_expectancy:
             yield f"Life expectancy: {number(point.life_expectancy)} {unit or 'time units'}"
     # With age, the least damped waves are often an echo of the lifespan, and not the epidemic's own.
-    if point.period and not (isinstance(point, SteadyProfile) and point.births):
+    if point.period and not (point.densities and point.births):
         yield f"Its least damped waves have a period of {duration(point.period, unit)}"
 
 
@@ -59,7 +58,7 @@ def findings(analysis: ContinuumAnalysis) -> list[str]:
     if r0.status == "finite" and r0.value is not None:
         found = [f"R0 is {number(r0.value)}, so a few cases {'spread' if r0.value > 1 else 'do not spread'}."]
     for point in analysis.equilibria.endemic:
-        age = point.mean_age_at_infection if isinstance(point, SteadyProfile) else None
+        age = point.mean_age_at_infection if point.densities else None
         when = f", with a mean age at infection of {duration(age, unit)}" if age else ""
         found.append(f"There is an endemic state ({VERDICTS[point.stable]}){when}.")
     found += wave_lines(analysis.wave, unit) if analysis.wave else []
@@ -78,7 +77,7 @@ def summary(analysis: ContinuumAnalysis) -> str:
         states.append(f"{'Any others are undecided' if states else 'Undecided'}, because {reason}.")
     kind = (
         "totals, found by search"
-        if isinstance(analysis.equilibria.found[:1] and analysis.equilibria[0], SteadyProfile)
+        if any(point.densities for point in analysis.equilibria)
         else "the same at every place"
     )
     blocks = {

@@ -9,9 +9,8 @@ from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.strata import contribution_rows
 from endemia.report.templating import Picture, pictured, template
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.equilibria import SteadyProfile
-from endemia.systems.continuum.profile import axis_label
-from endemia.systems.continuum.run import ContinuumRun
+from endemia.systems.profile import axis_label
+from endemia.systems.trajectory import Trajectory
 
 
 def page(analysis: ContinuumAnalysis) -> str:
@@ -27,9 +26,7 @@ def page(analysis: ContinuumAnalysis) -> str:
         states=[
             (
                 point,
-                pictured(point.profile.plot, "The steady profile.")
-                if has_extent and isinstance(point, SteadyProfile)
-                else None,
+                pictured(point.profile.plot, "The steady profile.") if has_extent and point.profile else None,
             )
             for point in analysis.equilibria
         ],
@@ -39,22 +36,22 @@ def page(analysis: ContinuumAnalysis) -> str:
     )
 
 
-def _course(run: ContinuumRun) -> Picture:
+def _course(run: Trajectory) -> Picture:
     return Picture(
         run.figure(),
         f"The totals, from the model's starting values, with an error near {run.error:.0e} of their peaks.",
     )
 
 
-def _spread(run: ContinuumRun) -> Picture | None:
+def _spread(run: Trajectory) -> Picture | None:
     model = run.model
     if not (names := np.array(model.state_names)[equations_of(model).structure.infected].tolist()):
         return None
-    times, values = run.densities(*names)
+    times, nodes, values = run.solution.densities(names)
     last = int(np.flatnonzero(values.max(axis=0) >= 0.01 * values.max()).max())
     shown = slice(0, last + 2 if equations_of(model).continuum.kind == "age" else None)
     labels = (f"Time ({model.time_unit})" if model.time_unit else "Time", axis_label(model), "Infected")
     return pictured(
-        lambda ax: density_map(ax, times, run.mesh.nodes[shown], values[:, shown], labels),
+        lambda ax: density_map(ax, times, nodes[shown], values[:, shown], labels),
         "The density of the infected as time passes.",
     )

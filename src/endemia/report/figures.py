@@ -1,12 +1,10 @@
 """The report's figures."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from endemia.analysis.effective_number import rt
-from endemia.analysis.equilibria import Equilibria
+from endemia.analysis.effective_number import rt_at_every
 from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.inference.drawing import along, draw
@@ -18,8 +16,9 @@ from endemia.report.analysis import Analysis
 from endemia.report.findings import lasting
 from endemia.report.templating import Picture
 from endemia.structure.dynamics import dynamics_of
-from endemia.systems.integration.trajectory import states_figure
+from endemia.systems.equilibrium import Equilibria
 from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.trajectory import states_figure
 
 _THINNING = 6  # of the times at which Rt is worked out for a large model
 
@@ -110,15 +109,16 @@ def time_course(analysis: Analysis) -> Picture | None:
 
 
 def effective_number(analysis: Analysis) -> Picture | None:
-    run = analysis.run
-    if run is not None and system_of(run.model).is_large:
-        run = replace(run, times=run.times[::_THINNING], stages=run.stages[:, ::_THINNING])
-    if run is None or not analysis.r0.infected or not np.isfinite(values := rt(run)).all() or not values.any():
+    if (run := analysis.run) is None or not analysis.r0.infected:
+        return None
+    stride = _THINNING if system_of(run.model).is_large else 1
+    times, values = run.times[::stride], rt_at_every(run, stride)
+    if not np.isfinite(values).all() or not values.any():
         return None
     drawing = canvas.figure(height=2.2)
-    band = analysis.fit.rt(run.times) if analysis.fit else None
+    band = analysis.fit.rt(times) if analysis.fit else None
     ax = time_series.band(
-        drawing.add_subplot(), run.times, values, (band.low, band.high) if band else None, run.model.time_unit, colour=1
+        drawing.add_subplot(), times, values, (band.low, band.high) if band else None, run.model.time_unit, colour=1
     )
     time_series.threshold_line(ax, 1, "$R_t$")
     caption = (

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from endemia.analysis.equilibria import Equilibrium
-from endemia.analysis.outbreak import Outbreak
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.bifurcation.thresholds import threshold_findings, type_number_text
 from endemia.model.strata_summary import shortened, totals
@@ -15,7 +13,9 @@ from endemia.report.analysis import Analysis, outlasts_the_threshold
 from endemia.report.strata import attack_rate_text
 from endemia.structure.forcing import is_forced
 from endemia.structure.interpretation import interpretation
+from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.periodic.attractor import LONGEST_CYCLE, Attractor
+from endemia.systems.protocol import Outbreak
 from endemia.units import DAYS_IN
 
 

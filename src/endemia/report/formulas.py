@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.ir.expression import Number, Text
 from endemia.ir.to_sympy import Symbolic, from_sympy
@@ -17,6 +16,7 @@ from endemia.model.system import system_of
 from endemia.prose import listed, number
 from endemia.report.equations import Equations
 from endemia.report.typesetting import Typeset, equation, matrix, numeral, raised, symbol, typeset
+from endemia.systems.equilibrium import Equilibrium
 
 _LARGEST_MATRIX = 8
 _LONGEST = 1500  # characters of LaTeX in one equation

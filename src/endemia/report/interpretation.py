@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.model.definition import Model
 from endemia.model.statements import Flow
 from endemia.model.strata_summary import outlined, shortened
 from endemia.prose import listed, number, percent
 from endemia.structure.interpretation import Population, interpretation
+from endemia.systems.equilibrium import Equilibrium
 
 _MOST_POPULATIONS = 6  # that get a line each
 _ROLES = {"host": "Hosts", "vector": "Vectors", "reservoir": "Reservoirs", "bystander": "Not infected"}

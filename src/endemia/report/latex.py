@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from endemia.analysis.equilibria import Equilibria
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.errors import InputError
 from endemia.model.definition import Model
@@ -18,7 +17,8 @@ from endemia.report.analysis import Analysis
 from endemia.report.formulas import excerpt
 from endemia.report.typesetting import Typeset, latex_text, numeral, symbol
 from endemia.results import Result
-from endemia.systems.integration.trajectory import output_names
+from endemia.systems.equilibrium import Equilibria
+from endemia.systems.trajectory import output_names
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from endemia.analysis.equilibria import Equilibrium
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.report.analysis import Analysis
 from endemia.report.findings import rhythm
 from endemia.report.interpretation import reading_record
 from endemia.results import fields_of, plain
+from endemia.systems.equilibrium import Equilibrium
 
 
 def analysis_record(analysis: Analysis) -> dict[str, Any]:

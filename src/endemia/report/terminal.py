@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from endemia.analysis.equilibria import Equilibrium
 from endemia.model.strata_summary import shortened
 from endemia.prose import complex_number, duration, listed, number, percent, wrapped
 from endemia.report.analysis import Analysis
 from endemia.report.findings import attractor_text, control_findings, lasting, outbreak_text, waves_text
 from endemia.report.interpretation import burden_lines, immunity_lines, reading_lines
 from endemia.report.strata import contribution_lines, state_lines
+from endemia.systems.equilibrium import Equilibrium
 
 _LONGEST_FORMULA, _MOST_HOSTS = 160, 20
 

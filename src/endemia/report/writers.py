@@ -9,11 +9,9 @@ def load(topic: Topic, is_page: bool) -> None:
     match topic:
         case Topic.MODEL:
             from endemia.report import notebook
-        case Topic.RUNS:
-            pass
+        case Topic.RUNS | Topic.ANALYSIS:
+            from endemia.report import dynamics
         case Topic.STOCHASTIC:
-            pass
-        case Topic.ANALYSIS:
             pass
         case Topic.BIFURCATION:
             pass

@@ -18,7 +18,7 @@ from endemia.stochastic.branching import major_outbreak_probability
 from endemia.stochastic.stoichiometry import stoichiometry
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
-from endemia.systems.integration.trajectory import date_column, output_names, require_output
+from endemia.systems.trajectory import date_column, output_names, require_output
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,13 +14,11 @@ from endemia.ir.symbolic_budget import CALLS, TooHard, within_budget
 from endemia.ir.to_sympy import Symbolic, value_of
 from endemia.model.definition import Model
 from endemia.model.system import system_of
-from endemia.numerics.digraphs import strong_components
-from endemia.results import Array
+from endemia.numerics.digraphs import reached, strong_components
+from endemia.results import Array, Mask
+from endemia.structure.conservation import Conservation
 from endemia.structure.infection import infection
 from endemia.symbolic.closed_forms import Locale, solved_state
-from endemia.systems.steady.disease_free import disease_free
-from endemia.systems.steady.next_generation import NextGenerationMatrix
-from endemia.systems.steady.vector_field import VectorField
 
 Rows = list[list[Symbolic]]
 _LONGEST = 400
@@ -34,34 +32,44 @@ class Derivation:
     formula: Symbolic
 
 
-def derive(model: Model, value: float | None) -> Derivation | None:
+@dataclass(frozen=True)
+class Numbers:
+    """The disease-free state as it was found, with what it must keep, and what the formulas must give."""
+
+    state: Array
+    empty: Mask
+    kept: Conservation
+    returning: Array
+    F: Array
+    V: Array
+    value: float | None
+
+
+def derive(model: Model, free: Numbers) -> Derivation | None:
     # A parameter that is zero can make the general formula singular; it is then left out.
     zeros = [name for name in model.parameter_names if model.values[name] == 0]
-    found = _derive(model, value, [name for name in zeros if _imports_infection(model, name)])
-    if zeros and (found is None or (found.formula is None and value is not None and math.isfinite(value))):
-        return _derive(model, value, zeros) or found
+    found = _derive(model, free, [name for name in zeros if _imports_infection(model, free.state, name)])
+    if zeros and (found is None or (found.formula is None and free.value is not None and math.isfinite(free.value))):
+        return _derive(model, free, zeros) or found
     return found
 
 
-def _imports_infection(model: Model, name: str) -> bool:
+def _imports_infection(model: Model, state: Array, name: str) -> bool:
     """Whether there is a disease-free state only while this parameter is zero."""
-    system, state = system_of(model), disease_free(model).state
-    assert state is not None
+    system = system_of(model)
     gains = [system.derivatives[at] for at in np.flatnonzero(infection(model).infected)]
     return any(evaluate(gains, system.inputs(state) | {graph.parameter(name): np.float64(0.1)}, ABSORBING))
 
 
-def _derive(model: Model, value: float | None, dropped: list[str]) -> Derivation | None:
-    free, system = disease_free(model), system_of(model)
-    assert free.state is not None
+def _derive(model: Model, free: Numbers, dropped: list[str]) -> Derivation | None:
+    system, value = system_of(model), free.value
     locale = Locale(system, free.state, free.empty, dropped)
     state = solved_state(locale, free.kept, free.returning)
     is_known = all(part in state for part, tally in zip(system.states, free.kept.tallies, strict=True) if not tally)
     matrices = within_budget(lambda: _matrices(locale, state), 2 * CALLS) if is_known else None
     if matrices is None:
         return None
-    numeric = NextGenerationMatrix.of(model, VectorField(system).flows_from_inside(free.state)[1])
-    for rows, numbers in zip(matrices, (numeric.F, numeric.V), strict=True):
+    for rows, numbers in zip(matrices, (free.F, free.V), strict=True):
         if not np.allclose(_numbers(rows, locale.values), numbers, rtol=1e-8, atol=0):
             return None
     formula = None
@@ -94,10 +102,8 @@ def _numbers(rows: Rows, values: dict[str, float]) -> Array:
 
 
 def _radius(F: Rows, V: Rows, values: dict[str, float]) -> Symbolic:
-    pattern = NextGenerationMatrix(
-        *(np.array([[float(entry != 0) for entry in row] for row in rows]) for rows in (F, V))
-    )
-    active = np.flatnonzero(pattern.active).tolist()
+    new, moves = (np.array([[entry != 0 for entry in row] for row in rows], dtype=bool) for rows in (F, V))
+    active = np.flatnonzero(reached(moves.T, new.sum(axis=1) > 0) & reached(moves, new.sum(axis=0) > 0)).tolist()
     F, V = ([[rows[i][j] for j in active] for i in active] for rows in (F, V))
     F, V = _lumped(F, V, values)
     # Only the states at which infection starts matter (Diekmann, Heesterbeek and Roberts 2010).

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import optimize, special
 
-from endemia.analysis.reproduction_number import r0
+from endemia.analysis.long_run import EndemicStates
+from endemia.analysis.reproduction_number import r0_value
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError
 from endemia.inference.serology.catalytic import Piecewise
@@ -23,8 +24,6 @@ from endemia.model.validation import require
 from endemia.progress import Progress
 from endemia.prose import listed, number, wrapped
 from endemia.results import Array, Result, fields_of
-from endemia.systems.continuum.reproduction import r0_value
-from endemia.systems.continuum.settling import Settling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,7 +99,7 @@ def calibrate(fit: Serology, model: Model, given: Sequence[str]) -> Calibration:
 
 def _r0_with(model: Model, names: list[str], values: Array) -> float:
     changed = model.with_values(**dict(zip(names, values.tolist(), strict=True)))
-    return r0_value(changed) if changed.continuum else r0(changed).value or math.nan
+    return r0_value(changed) or math.nan
 
 
 def _factor_for(model: Model, names: list[str], wanted: float, tolerance: float) -> float:
@@ -137,7 +136,7 @@ def _by_r0(fit: Serology, model: Model, names: list[str]) -> Calibration:
 
 
 def _by_force(fit: Serology, model: Model, names: list[str], start: Array) -> Calibration:
-    settling, oldest = Settling(model), float(fit.survey.upper.max())
+    settling, oldest = EndemicStates(model), float(fit.survey.upper.max())
     _, maternal, reversion = fit.model.split(fit.values)
 
     def predicted(logs: Array) -> tuple[Likelihood, Array]:

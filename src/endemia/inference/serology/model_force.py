@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from endemia.analysis.equilibria import Equilibrium
 from endemia.errors import InputError
 from endemia.model.continuum import year_of
 from endemia.model.definition import Model
@@ -10,8 +9,8 @@ from endemia.model.strata import split_name
 from endemia.model.system import system_of
 from endemia.results import Array
 from endemia.structure.infection import infection
-from endemia.systems.continuum.equilibria import SteadyProfile
-from endemia.systems.continuum.summaries import force_by_age
+from endemia.systems.continuum.equilibria import force_by_age
+from endemia.systems.equilibrium import Equilibrium
 
 
 def _bands(model: Model) -> tuple[tuple[float, ...], dict[int, int]]:
@@ -34,15 +33,15 @@ def has_births(model: Model) -> bool:
     return model.continuum is not None or infection(model).is_replenished
 
 
-def stepped_force(point: SteadyProfile | Equilibrium, oldest: float) -> tuple[tuple[float, ...], Array]:
+def stepped_force(point: Equilibrium, oldest: float) -> tuple[tuple[float, ...], Array]:
     """The ages up to `oldest` at which it changes, and its value from birth and from each of them."""
     if point.model.time_unit is None:
         raise InputError("E204", "a survey is in years, so the model needs a unit of time", "Add: time years")
     year = year_of(point.model)
-    if isinstance(point, SteadyProfile):
+    if point.profile is not None:
         # Each node stands for a stretch as long as its weight, so the sum over a panel is the exact integral.
         mesh = point.profile.mesh
-        edges, forces = (mesh.edges[0] + np.append(0, np.cumsum(mesh.weights))) / year, force_by_age(point.steady())
+        edges, forces = (mesh.edges[0] + np.append(0, np.cumsum(mesh.weights))) / year, force_by_age(point)
     else:
         edges, forces = _by_band(point)
     if edges[0] > 0:

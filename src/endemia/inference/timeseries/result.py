@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.analysis.reproduction_number import r0
+from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Diagnostic
 from endemia.errors import EndemiaError
 from endemia.inference import derived
@@ -33,11 +34,9 @@ from endemia.model.initial_conditions import reset_parameters
 from endemia.model.statements import Observation
 from endemia.model.system import system_of
 from endemia.results import Array, Result
-from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.restarting import resumed
 from endemia.systems.integration.times import grid_times
-from endemia.systems.integration.trajectory import simulate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,9 +70,9 @@ class Fit(Result):
         """The fitted model, starting where the last row that was fitted ends, in the state that it has then."""
         row, series = -1 - self._objective.held_out, range(len(self.observations))
         time = max(float(self.data.intervals(at)[row, 1]) for at in series)
-        run, dynamics = simulate(self.model, [time], rtol=1e-12), dynamics_of(self.model)
+        run = simulate(self.model, [time], rtol=1e-12)
         names = [*self.model.state_names, *reset_parameters(self.model)]
-        return resumed(self.model, time, {name: dynamics.along(name, run.times, run.stages)[0] for name in names})
+        return resumed(self.model, time, {name: run.solution.along(name)[0] for name in names})
 
     @property
     def data(self) -> Data:

@@ -9,7 +9,6 @@ from bokeh.models import ColumnDataSource, CustomJSTickFormatter, DataRange1d, P
 from bokeh.models.annotations.geometry import Span
 from bokeh.plotting import figure
 
-from endemia.analysis.equilibria import Equilibria, Equilibrium
 from endemia.bifurcation.diagram import Diagram
 from endemia.diagnostics import Diagnostic
 from endemia.plots.branches import stretches
@@ -19,6 +18,7 @@ from endemia.report.explorer.feed import Feed, Text
 from endemia.report.explorer.frames import Frame
 from endemia.report.explorer.subject import MOST_LINES, Pairing, Subject
 from endemia.results import Array
+from endemia.systems.equilibrium import Equilibria, Equilibrium
 
 KINDS = {"disease-free": colour(0), "endemic": colour(1), "limit cycle": colour(2)}
 # Short enough not to overlap in a narrow chart, with all the digits that tell neighbouring ticks apart.

@@ -3,14 +3,15 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from contourpy import LineType, contour_generator
 
-from endemia.analysis.equilibria import ON_A_SWITCH, Equilibria, Equilibrium, equilibria
+from endemia.analysis.equilibria import equilibria
 from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
+from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Diagnostic
 from endemia.errors import EndemiaError
 from endemia.model.definition import Model
@@ -22,11 +23,12 @@ from endemia.structure.conservation import Conservation, conservation
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
+from endemia.systems.equilibrium import Equilibria
 from endemia.systems.integration.times import even_times, grid_times, time_on_the_clock
-from endemia.systems.integration.trajectory import Trajectory, simulate
+from endemia.systems.steady.equilibria import described
 from endemia.systems.steady.newton_search import searched_equilibria
 from endemia.systems.steady.vector_field import VectorField
-from endemia.systems.steady.verdicts import linear_verdict
+from endemia.systems.trajectory import Trajectory
 
 T = TypeVar("T")
 
@@ -144,7 +146,7 @@ def followed(model: Model, before: Equilibria) -> Equilibria | None:
     """Each is an equilibrium of `model`, but new ones may be missed. None where this way does not apply."""
     if model.is_discrete or is_forced(model) or not infection(model).is_replenished:
         return None
-    if any(not point.is_isolated or point.cycle_length or point.type.endswith(ON_A_SWITCH) for point in before):
+    if any(not point.is_isolated or point.cycle_length or point.is_on_a_switch for point in before):
         return None
     field, kept, number = VectorField(system_of(model)), conservation(system_of(model)), r0(model)
     seeds = [number.disease_free] if number.disease_free else []
@@ -158,18 +160,9 @@ def followed(model: Model, before: Equilibria) -> Equilibria | None:
         matrix = kept.reduced(field.jacobian(state))
         if not (state.any() and np.isfinite(matrix).all()):
             return None
-        values, verdict = linear_verdict(model, kept, state, matrix)
-        if (values == 0).any():  # perhaps a line of equilibria
+        found.append(described(field, kept, state))
+        if (found[-1].eigenvalues == 0).any():  # perhaps a line of equilibria
             return None
-        growing = [
-            tally and not field.is_at_rest(state, one)
-            for tally, one in zip(kept.tallies, np.eye(len(state), dtype=bool), strict=True)
-        ]
-        amounts = dict(zip(model.state_names, np.where(growing, np.nan, state).tolist(), strict=True))
-        kind: Literal["disease-free", "endemic"] = "endemic" if state[infected].any() else "disease-free"
-        found.append(
-            Equilibrium(model, kind, amounts, verdict.stable, verdict.type, values, verdict.period, verdict.damping)
-        )
     return Equilibria(model, tuple(found), False, ())
 
 

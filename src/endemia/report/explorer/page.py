@@ -15,7 +15,7 @@ from bokeh.models import CustomJS
 from bokeh.models.widgets.buttons import Button
 from bokeh.models.widgets.markups import Div
 
-from endemia.analysis.equilibria import Equilibria, equilibria
+from endemia.analysis.equilibria import equilibria
 from endemia.bifurcation.diagram import Diagram
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
@@ -25,6 +25,7 @@ from endemia.report.explorer.feed import Feed, Text
 from endemia.report.explorer.frames import LATER, Frame, Frames
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, Source, Subject
 from endemia.report.explorer.view import View
+from endemia.systems.equilibrium import Equilibria
 
 T = TypeVar("T")
 

@@ -8,9 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from endemia.analysis.equilibria import Equilibria, equilibria
+from endemia.analysis.equilibria import equilibria
 from endemia.analysis.horizon import telling_duration
-from endemia.analysis.outbreak import outbreak
 from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.bifurcate import shown_states
 from endemia.errors import EndemiaError, InputError
@@ -32,6 +31,8 @@ from endemia.model.validation import with_columns_quoted
 from endemia.results import Array
 from endemia.structure.forcing import averaged, is_forced, last_covered
 from endemia.structure.infection import infection
+from endemia.systems.equilibrium import Equilibria
+from endemia.systems.integration.outbreak import outbreak
 from endemia.systems.integration.times import even_times, grid_times, time_on_the_clock
 from endemia.systems.periodic.poincare_map import PoincareMap
 

@@ -20,7 +20,7 @@ from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.results import Array
 from endemia.systems.continuum.balance import AlongAge
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.generations import invasion_of
+from endemia.systems.continuum.next_generation import invasion_of
 from endemia.systems.continuum.population import age_mesh, oldest_age, uninfected
 from endemia.systems.continuum.steady import NoSteadyState, Steady, relaxed, settled, solved
 

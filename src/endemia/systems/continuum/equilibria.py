@@ -1,142 +1,30 @@
-"""The steady states of a model with a continuum."""
+"""The steady states of a model in continuous age or space, or with clocks, and the numbers that sum each up."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from endemia.analysis.equilibria import Equilibria
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
-from endemia.prose import listed, number
-from endemia.results import Array, Result, fields_of
+from endemia.prose import listed
+from endemia.results import Array
 from endemia.systems.continuum.balance import AlongAge, InPlace
 from endemia.systems.continuum.branch import branch, endemic_states, imposed_state
 from endemia.systems.continuum.cautions import steady_cautions
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.generations import is_imported
-from endemia.systems.continuum.patterns import uniform_equilibria
+from endemia.systems.continuum.next_generation import NO_INFECTION, is_imported, next_generation
+from endemia.systems.continuum.outputs import Outputs, profile_of
 from endemia.systems.continuum.population import uninfected
-from endemia.systems.continuum.profile import Profile
-from endemia.systems.continuum.reproduction import NO_INFECTION, r0, r0_value, scales_freely
-from endemia.systems.continuum.spectrum import Verdict, verdict_on
+from endemia.systems.continuum.spectrum import linearisation, spectrum_at
 from endemia.systems.continuum.steady import NoSteadyState, Steady, is_growing
-from endemia.systems.continuum.summaries import Summary, summary_of
-from endemia.systems.continuum.uniform import uniform_model
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SteadyProfile(Summary):
-    """`state` holds totals. Stability is worked out when it is first asked for."""
-
-    model: Model = field(repr=False)
-    kind: Literal["disease-free", "endemic"]
-    profile: Profile = field(repr=False)
-    _rows: Array = field(repr=False)
-    _total: float | None = field(repr=False)
-
-    def steady(self) -> Steady:
-        """The solver's own form, which does not pickle."""
-        equations = equations_of(self.model)
-        balance = (AlongAge if equations.continuum.kind == "age" else InPlace)(equations, self.profile.mesh)
-        return Steady(balance, self._rows, self.growth_rate, 1.0, self._total)
-
-    @cached_property
-    def _verdict(self) -> Verdict:
-        first = r0(self.model)
-        if self.kind == "endemic" or first.value is None:
-            return verdict_on(self.steady())
-        rates = [] if first.growth_rate is None else [first.growth_rate - self.growth_rate]
-        stable = None if abs(first.value - 1) < 1e-9 else first.value < 1
-        return Verdict(stable, np.array(rates, dtype=complex), "R0 is 1")
-
-    @property
-    def undecided(self) -> str | None:
-        """Why `stable` is None, if it is."""
-        return self._verdict.reason if self.stable is None else None
-
-    @property
-    def stable(self) -> bool | None:
-        return self._verdict.stable
-
-    @property
-    def eigenvalues(self) -> Array:
-        """Some of the least stable; there are infinitely many. Of a disease-free state, only that of invasion."""
-        return self._verdict.eigenvalues
-
-    @property
-    def period(self) -> float | None:
-        return next((2 * math.pi / value.imag for value in self.eigenvalues if value.imag > 0), None)
-
-    @property
-    def state_text(self) -> str:
-        return ", ".join(f"{name} = {number(value)}" for name, value in self.state.items())
-
-    def to_dict(self) -> dict[str, Any]:
-        more = "outputs growth_rate births life_expectancy force_of_infection mean_age_at_infection"
-        return fields_of(self, f"kind state stable undecided eigenvalues period {more}")
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class SteadyProfiles(Result):
-    """A sequence, disease-free first. They are searched for, and never proven to be all."""
-
-    model: Model
-    found: tuple[SteadyProfile, ...]
-    warnings: tuple[Diagnostic, ...] = ()
-    undecided: str | None = None  # why the search failed, so that states may be missing
-    complete = False
-
-    def __iter__(self) -> Iterator[SteadyProfile]:
-        return iter(self.found)
-
-    def __len__(self) -> int:
-        return len(self.found)
-
-    def __getitem__(self, at: int) -> SteadyProfile:
-        return self.found[at]
-
-    @property
-    def endemic(self) -> list[SteadyProfile]:
-        return [point for point in self if point.kind == "endemic"]
-
-    @property
-    def last(self) -> SteadyProfile:
-        """The one with most infection."""
-        if not self.found:
-            raise InputError("E247", "this model has no steady state", " ".join(self.warnings))
-        return self.found[-1]
-
-    def summary(self) -> str:
-        return "\n".join(f"{point.kind}, in all: {point.state_text}" for point in self) or "No steady state was found."
-
-    def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame([{"kind": point.kind, "stable": point.stable, **point.state} for point in self])
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots.sweeps import totals_bars
-
-        has_profile = equations_of(self.model).continuum.extent is not None
-        return self.last.profile.plot(ax) if has_profile else totals_bars(ax, self.last.state)
-
-
-def equilibria(model: Model) -> "SteadyProfiles | Equilibria":
-    return uniform_equilibria(model) if uniform_model(model) else steady_profiles(model)
+from endemia.systems.equilibrium import Densities, Equilibria, Equilibrium, Linearisation
 
 
 @per_model
-def steady_profiles(model: Model) -> SteadyProfiles:
+def steady_profiles(model: Model) -> Equilibria:
     equations, warnings, states = equations_of(model), list(steady_cautions(model)), list[Steady]()
     undecided = None
     try:
@@ -149,12 +37,12 @@ def steady_profiles(model: Model) -> SteadyProfiles:
                 warnings.append(
                     Diagnostic(Code.NO_INFECTION_IN_CONTINUUM, f"{NO_INFECTION[0].upper()}{NO_INFECTION[1:]}.")
                 )
-            elif equations.can_persist and r0_value(model) < math.inf:
+            elif equations.can_persist and (number := next_generation(model).value) is not None and number < math.inf:
                 states += endemic_states(model)
                 warnings += _other_strains(model, states[1:])
                 if stopped := branch(model).stopped:
                     undecided = f"the search for endemic states stopped early: {stopped}"
-                elif len(states) == 1 and r0_value(model) > 1:
+                elif len(states) == 1 and number > 1:
                     undecided = "R0 is above 1, yet no endemic steady state was found"
     except NoSteadyState as error:
         said = f"{'an endemic' if states else 'a'} steady state was not found: {error.reason}"
@@ -165,11 +53,11 @@ def steady_profiles(model: Model) -> SteadyProfiles:
     if undecided:
         said = f"Which steady states there are is undecided, because {undecided}."
         warnings.append(Diagnostic(Code.STEADY_STATE_UNDECIDED, said))
-    lasting = [state for state in states if not is_growing(state) or scales_freely(state)]
+    lasting = [state for state in states if not is_growing(state) or _scales_freely(state)]
     if len(lasting) < len(states):
         said = "With infection the population keeps changing in size, and so do its shares: none is steady."
         warnings.append(Diagnostic(Code.NO_STEADY_PROFILE, said))
-    return SteadyProfiles(model, tuple(map(described, lasting)), tuple(warnings), undecided)
+    return Equilibria(model, tuple(map(described, lasting)), False, (), tuple(warnings), undecided=undecided)
 
 
 def _other_strains(model: Model, endemic: list[Steady]) -> list[Diagnostic]:
@@ -182,15 +70,74 @@ def _other_strains(model: Model, endemic: list[Steady]) -> list[Diagnostic]:
     return found
 
 
-def described(state: Steady) -> SteadyProfile:
-    balance = state.balance
+def _scales_freely(state: Steady) -> bool:
+    """Whether twice as many people have twice the flows, as they must if shares are to stay steady while they grow."""
+    once, twice = (state.balance.residual(factor * state.densities, state.growth, state.strength) for factor in (1, 2))
+    return bool((np.abs(twice - 2 * once).max(axis=1) <= 1e-9 * np.abs(state.densities).max(axis=1) + 1e-300).all())
+
+
+def described(state: Steady) -> Equilibrium:
     state = state if is_growing(state) else replace(state, growth=0.0)
-    is_endemic = state.densities[balance.equations.infected].any() or balance.incidence(state.densities).any()
-    return SteadyProfile(
-        **vars(summary_of(state)),
-        model=balance.equations.model,
-        kind="endemic" if is_endemic else "disease-free",
-        profile=Profile.of(balance.rates, state.densities),
-        _rows=state.densities,
-        _total=state.total,
+    balance, densities = state.balance, state.densities
+    equations, rates, mesh = balance.equations, balance.rates, balance.mesh
+    model, outputs = equations.model, Outputs(rates)
+    flows = rates.flows.counting @ rates.flows.amounts(balance.time, densities) @ mesh.weights
+    cases = balance.incidence(densities) * mesh.weights
+    lived, entering = cases @ mesh.nodes, [0.0]
+    for (edge, gate), amounts in zip(balance.gates, balance.passing(densities), strict=True):
+        flows = flows + gate.counting @ amounts
+        lived += amounts[gate.is_new].sum() * mesh.edges[edge]
+        inflow = amounts[[channel.flow.source is None for channel in gate.channels]].sum()
+        entering = [*entering, inflow] if edge else [inflow]
+    *named, incidence = flows.tolist()
+    has_age = equations.continuum.kind == "age"
+    is_closed = not any(entering[1:]) and all(flow.source for flow in model.flows)
+    years = densities.sum(axis=0) * np.exp(state.growth * mesh.nodes) @ mesh.weights
+    susceptible = balance.total(densities[equations.susceptible])
+    totals = dict(zip(outputs.names, outputs(balance.time, densities).tolist(), strict=True))
+    amounts_in_all = {name: totals.pop(name) for name in model.state_names}
+    named_totals = totals | dict(zip(model.flow_names, named, strict=False))
+    found = Densities(profile_of(rates, densities), named_totals, densities, state.total)
+    is_endemic = bool(densities[equations.infected].any() or balance.incidence(densities).any())
+    return Equilibrium(
+        model,
+        "endemic" if is_endemic else "disease-free",
+        amounts_in_all,
+        partial(_linearised, found, state.growth, is_endemic),
+        densities=found,
+        growth_rate=state.growth,
+        incidence=incidence,
+        force_of_infection=float(cases.sum() / susceptible) if susceptible else None,
+        births=float(entering[0]) if has_age else None,
+        life_expectancy=float(years / entering[0]) if has_age and is_closed and equations.low == 0 else None,
+        mean_age_at_infection=float(lived / incidence) if has_age and incidence else None,
     )
+
+
+def solver_state(point: Equilibrium) -> Steady:
+    """The solver's own form, which does not pickle."""
+    assert point.densities is not None
+    return _taken_up(point.densities, point.growth_rate)
+
+
+def _taken_up(densities: Densities, growth: float) -> Steady:
+    equations = equations_of(densities.profile.model)
+    balance = (AlongAge if equations.continuum.kind == "age" else InPlace)(equations, densities.profile.mesh)
+    return Steady(balance, densities.rows, growth, 1.0, densities.total)
+
+
+def _linearised(densities: Densities, growth: float, is_endemic: bool) -> Linearisation:
+    """Of a disease-free state, only the eigenvalue of invasion."""
+    first = next_generation(densities.profile.model)
+    if is_endemic or first.value is None:
+        return spectrum_at(_taken_up(densities, growth))
+    rates = [] if (rate := first.growth_rate()) is None else [rate - growth]
+    return linearisation(None if abs(first.value - 1) < 1e-9 else first.value < 1, rates, "R0 is 1")
+
+
+def force_by_age(point: Equilibrium) -> Array:
+    """On the susceptible at each node, even where hardly any are left."""
+    state = solver_state(point)
+    densities, rows = state.densities.copy(), state.balance.equations.susceptible
+    densities[rows] = np.maximum(densities[rows], 1e-30 * densities.max())
+    return np.asarray(state.balance.incidence(densities) / densities[rows].sum(axis=0))

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from endemia.diagnostics import Diagnostic
 from endemia.ir.graph import ZERO, Node, in_order
 from endemia.results import Array
 from endemia.systems.continuum.equations import Equations
 from endemia.systems.continuum.rates import Rates
+from endemia.systems.profile import Profile
 
 
 def _counts_people(formula: Node, equations: Equations) -> bool:
@@ -41,3 +43,15 @@ class Outputs:
         lets, weights = self._lets(time, densities), self._rates.mesh.weights
         states = self._rates.equations.folding @ densities @ weights
         return np.append(states, np.where(self._are_single, lets[:, 0], lets @ weights))
+
+
+def profile_of(
+    rates: Rates, densities: Array, time: float | None = None, warnings: tuple[Diagnostic, ...] = ()
+) -> Profile:
+    equations, flows = rates.equations, rates.flows
+    model, at = equations.model, equations.system.start_time if time is None else time
+    curves = dict(zip(model.state_names, equations.folding @ densities, strict=True))
+    curves |= zip(equations.shown, rates.plan(list(equations.shown.values()))(at, densities), strict=True)
+    named = zip(model.flow_names, flows.counting, flows.counting @ flows.amounts(at, densities), strict=False)
+    curves |= {name: rate for name, parts, rate in named if parts.any()}
+    return Profile(model, time, rates.mesh, curves, warnings)

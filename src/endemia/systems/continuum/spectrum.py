@@ -3,41 +3,46 @@
 A mesh has eigenvalues of its own, so only those on which two meshes agree are believed.
 """
 
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from endemia.numerics.eigenvalues import Stability
 from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array
 from endemia.systems.continuum.balance import AlongAge, InPlace
 from endemia.systems.continuum.equations import Equations
 from endemia.systems.continuum.population import age_mesh
 from endemia.systems.continuum.steady import NoSteadyState, Steady, restaged, solved
+from endemia.systems.equilibrium import Linearisation
 
 _MOST_UNKNOWNS, _SHOWN, _AGREEMENT = 1600, 8, 3e-3
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    stable: bool | None = None
-    eigenvalues: Array = field(default_factory=lambda: np.empty(0, dtype=complex))  # least stable first
-    reason: str = "the eigenvalues on two meshes do not settle it"  # if it is undecided
+def linearisation(stable: bool | None, eigenvalues: ArrayLike, reason: str) -> Linearisation:
+    """`reason` is why the stability is undecided, if it is."""
+    values = np.asarray(eigenvalues, dtype=complex)
+    period = next((2 * math.pi / value.imag for value in values if value.imag > 0), None)
+    name = {True: "stable", False: "unstable", None: "stability undecided"}[stable]
+    return Linearisation(values, Stability(stable, name, period, None), reason if stable is None else None)
 
 
-def verdict_on(state: Steady) -> Verdict:
+def spectrum_at(state: Steady) -> Linearisation:
     try:
         guesses = _twice(state)
         if guesses[1].densities.size > _MOST_UNKNOWNS:
-            return Verdict(reason=f"it has more than {_MOST_UNKNOWNS:,} unknowns")
+            return linearisation(None, [], f"it has more than {_MOST_UNKNOWNS:,} unknowns")
         coarse, fine = (_eigenvalues(solved(guess, tolerance=1e-8)) for guess in guesses)
     except NoSteadyState as error:
-        return Verdict(reason=f"on a coarser mesh, {error.reason}")
+        return linearisation(None, [], f"on a coarser mesh, {error.reason}")
     # A mesh's own eigenvalues crowd together, so that some have a neighbour on the other mesh by chance.
     spacing = np.sort(np.abs(fine[:, None] - fine), axis=1)[:, 1]
     believed = fine[np.abs(fine[:, None] - coarse).min(axis=1) < np.minimum(_AGREEMENT * np.abs(fine), 0.02 * spacing)]
-    if (believed.real > 0).any() and (coarse.real > 0).any():
-        return Verdict(False, believed[:_SHOWN])
-    return Verdict(True if max(coarse[0].real, fine[0].real) < 0 else None, believed[:_SHOWN])
+    is_unstable = (believed.real > 0).any() and (coarse.real > 0).any()
+    stable = False if is_unstable else True if max(coarse[0].real, fine[0].real) < 0 else None
+    return linearisation(stable, believed[:_SHOWN], "the eigenvalues on two meshes do not settle it")
 
 
 def _twice(state: Steady) -> list[Steady]:

@@ -1,18 +1,23 @@
 """A model in space whose rates are the same everywhere, as the ordinary model of any one place."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.graph import in_order
 from endemia.model.continuum import at_a_point
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
+from endemia.numerics.eigenvalues import Stability
 from endemia.numerics.radau_mesh import Mesh
+from endemia.prose import number
 from endemia.results import Array
-from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.equations import Equations, equations_of
 from endemia.systems.continuum.integrals import PLACE
 from endemia.systems.continuum.rates import Rates
+from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
 
 _CELLS = 400
 
@@ -46,3 +51,41 @@ def uniform_model(model: Model) -> Model | None:
     far = at_a_point(model, float(places[distance.argmax()]))
     # Nobody may be infected so far away, and then nothing else would show which states are.
     return replace(far, infected=tuple(np.array(model.state_names)[equations.structure.infected].tolist()))
+
+
+_MODES = np.unique(np.geomspace(1, 1e5, 600).astype(int))
+
+
+def linearised(equations: Equations, state: dict[str, float]) -> tuple[Array, Array]:
+    """The Jacobian at one place, and each row's diffusion."""
+    rates = Rates(equations, Mesh(np.array([equations.low, equations.high]), 1))
+    shares = equations.folding / equations.folding.sum(axis=1, keepdims=True)
+    rows = np.nan_to_num(list(state.values())) @ shares
+    return rates.slopes(equations.system.start_time, rows[:, None])[..., 0], rates.diffusion
+
+
+def with_diffusion(model: Model, local: Equilibria) -> Equilibria:
+    """The steady states that are the same everywhere, and whether diffusion upsets them."""
+    equations, warnings = equations_of(model), []
+
+    def judged(point: Equilibrium) -> Equilibrium:
+        if not point.stable or point.cycle_length:
+            return point
+        slopes, diffusion = linearised(equations, point.state)
+        waves = math.pi * _MODES / (equations.high - equations.low)
+        rates = np.linalg.eigvals(slopes - waves[:, None, None] ** 2 * np.diag(diffusion))
+        mode, at = np.unravel_index(rates.real.argmax(), rates.shape)
+        if rates[mode, at].real <= 1e-9 * np.abs(slopes).max():
+            return point
+        warnings.append(
+            Diagnostic(
+                Code.TURING_PATTERN,
+                f"The {point.kind} state would be stable in one place, but diffusion breaks it into a pattern with a "
+                f"wavelength near {number(2 * math.pi / waves[mode], 3)} (Turing's instability).",
+            )
+        )
+        unstable = Stability(False, "unstable", point.period, point.damping)
+        return replace(point, spectrum=Linearisation(np.append(rates[mode, at], point.eigenvalues), unstable))
+
+    found = tuple(map(judged, local))
+    return replace(local, found=found, complete=False, warnings=(*local.warnings, *warnings))

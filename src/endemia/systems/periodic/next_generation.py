@@ -4,11 +4,12 @@ their own over one cycle (Bacaer 2007; Wang and Zhao 2008)."""
 import copy
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from endemia.errors import ComputationError
+from endemia.errors import ComputationError, EndemiaError
 from endemia.ir.interpreter import ABSORBING
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
@@ -20,6 +21,8 @@ from endemia.structure.conservation import Conservation, conservation
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
+from endemia.structure.interpretation import Population
+from endemia.systems.next_generation import Contribution, NextGeneration
 from endemia.systems.periodic.attractor import attractor
 from endemia.systems.periodic.cycles import (
     Cycle,
@@ -32,7 +35,15 @@ from endemia.systems.periodic.cycles import (
 )
 from endemia.systems.periodic.poincare_map import PoincareMap
 from endemia.systems.steady.disease_free import disease_free, dying_out
-from endemia.systems.steady.next_generation import NextGenerationMatrix
+from endemia.systems.steady.next_generation import (
+    BACKWARDS,
+    UNBOUNDED,
+    NextGenerationMatrix,
+    checked_outside,
+    contributions,
+    runs_backwards,
+    size_assumption,
+)
 from endemia.systems.steady.vector_field import VectorField
 
 _SAMPLES, _LARGE_SAMPLES = 1461, 24
@@ -248,24 +259,73 @@ def nearby_periodic_r0(model: Model, changes: Mapping[str, float]) -> float:
     return math.nan if invasion is None else invasion.number()
 
 
-def slightly_changed_r0(model: Model, changes: Mapping[str, float], own: float) -> float:
-    """Of a large model, to first order: from how the first cases grow when divided by the model's `own` R0."""
-    if not system_of(model).is_large:
-        return nearby_periodic_r0(model, changes)
-    cycle = free_cycle(model).followed_to(poincare := disease_free_map(model, changes))
-    if cycle is None:
-        return math.nan
-    if (key := ("growth at the threshold", own)) not in model.derived:
-        invasion = nearby_invasion(model, {})
-        assert invasion is not None
-        model.derived[key] = invasion, [invasion.growth(np.full(len(model.flows), f / own)) for f in (1, 1 + 1e-5)]
-    invasion, (level, higher) = model.derived[key]
-    return float(
-        own
-        * (
-            1
-            + 1e-5
-            * (invasion.on(poincare, cycle).growth(np.full(len(model.flows), 1 / own)) - level)
-            / (higher - level)
+@dataclass(frozen=True, repr=False, eq=False)
+class OnACycle(NextGeneration):
+    digits = 6
+    invasion: Invasion | None = None
+
+    @property
+    def _first_cases(self) -> Invasion:
+        assert self.invasion is not None
+        return self.invasion
+
+    def growth_rate(self) -> float | None:
+        return self.invasion.growth_rate if self.invasion else None
+
+    def herd_immunity(self, protected: Population) -> float | None:
+        return self._first_cases.herd_immunity(protected.by_contact, self.value)
+
+    def type_number(self, infected: Mask) -> float:
+        shape = averaged(self.model)
+        arrivals = (system_of(shape).stoichiometry[infected] > 0).any(axis=0) & infection(shape).new_infections
+        return self._first_cases.number(arrivals[: len(self.model.flows)])
+
+    def contributions(self) -> dict[str, dict[str, Contribution]]:
+        """On average conditions."""
+        cycle, shape = free_cycle(self.model).cycle, averaged(self.model)
+        assert cycle is not None
+        return contributions(
+            shape, NextGenerationMatrix.of(shape, mean_flow_jacobian(disease_free_map(self.model), cycle))
         )
+
+    def radius_at(self, changes: Mapping[str, float]) -> float:
+        """Of a large model, to first order: from how the first cases grow when divided by its own R0."""
+        try:
+            if not system_of(self.model).is_large:
+                return nearby_periodic_r0(self.model, changes)
+            if (cycle := free_cycle(self.model).followed_to(poincare := disease_free_map(self.model, changes))) is None:
+                return math.nan
+            invasion, own, level, higher = self._at_the_threshold
+            growth = invasion.on(poincare, cycle).growth(np.full(len(self.model.flows), 1 / own))
+        except EndemiaError:  # two periods no longer fit each other
+            return math.nan
+        return float(own * (1 + self.step * (growth - level) / (higher - level)))
+
+    @cached_property
+    def _at_the_threshold(self) -> tuple[Invasion, float, float, float]:
+        invasion, own = nearby_invasion(self.model, {}), self.value
+        assert invasion is not None and own
+        level, higher = (invasion.growth(np.full(len(self.model.flows), f / own)) for f in (1, 1 + self.step))
+        return invasion, own, level, higher
+
+
+def on_a_cycle(model: Model) -> NextGeneration:
+    if (free := free_cycle(model)).cycle is None:
+        return NextGeneration(model, reason=free.why_none)
+    poincare, shape = disease_free_map(model), averaged(model)
+    result = OnACycle(
+        model,
+        disease_free=dict(zip(model.state_names, poincare.dynamics.folded(free.cycle.states[0]).tolist(), strict=True)),
+        cycle_length=poincare.period * free.cycle.periods,
+        size_assumption=size_assumption(shape) if len(free.kept.totals) else None,
     )
+    mean = NextGenerationMatrix.of(shape, slopes := mean_flow_jacobian(poincare, free.cycle))
+    if not mean.is_finite or np.abs(mean.F).max() * poincare.period > 1e7:
+        return result.infinite(UNBOUNDED)
+    if runs_backwards(shape, mean):
+        return replace(result, reason=BACKWARDS)
+    invasion = Invasion(poincare, free.cycle)
+    result = replace(result, invasion=invasion, value=invasion.number())
+    if result.value == math.inf:
+        return result.infinite("the infection lasts even without new cases")
+    return checked_outside(replace(result, status="finite"), shape, slopes)

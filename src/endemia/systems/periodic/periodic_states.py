@@ -1,21 +1,60 @@
 """The cycles of a forced or discrete model that can be found from its steady states and from its start."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError
 from endemia.model.system import system_of
+from endemia.numerics.eigenvalues import Stability
 from endemia.results import Array
 from endemia.structure.conservation import Conservation, conservation
 from endemia.structure.forcing import averaged, is_forced
-from endemia.systems.periodic.attractor import Attractor
-from endemia.systems.periodic.cycles import Cycle, cycle_near
+from endemia.structure.infection import infection
+from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
+from endemia.systems.periodic.attractor import Attractor, attractor
+from endemia.systems.periodic.cycles import Cycle, cycle_near, is_stable, multipliers, poincare_conservation
 from endemia.systems.periodic.next_generation import free_cycle, has_free_cycle
 from endemia.systems.periodic.poincare_map import PoincareMap
-from endemia.systems.steady.locating import locate
+from endemia.systems.steady.equilibria import locate, total_text
 from endemia.systems.steady.vector_field import VectorField
 
 
-def periodic_states(poincare: PoincareMap, kept: Conservation, reached: Attractor) -> list[Cycle]:
+def with_cycles(points: Equilibria) -> Equilibria:
+    """The fixed points, and after them the periodic orbits and the attractor that is reached from the start."""
+    model, warnings = points.model, points.warnings
+    poincare = PoincareMap(model)
+    kept = poincare_conservation(poincare)
+    reached = attractor(poincare, poincare.setting.state, kept)
+    orbits = [_described_cycle(poincare, kept, cycle) for cycle in _periodic_states(poincare, kept, reached)]
+    if reached.kind == "unsettled" and infection(averaged(model)).is_replenished:
+        message = f"Where the model goes from its start is undecided, because {reached.reason}."
+        warnings += (Diagnostic(Code.EQUILIBRIA_UNDECIDED, message),)
+    laws = tuple(total_text(model, weights) for weights in kept.totals[:, : len(model.states)])
+    return replace(points, found=(*points, *orbits), conserved=laws, warnings=warnings, attractor=reached)
+
+
+def _described_cycle(poincare: PoincareMap, kept: Conservation, cycle: Cycle) -> Equilibrium:
+    model, values = poincare.model, multipliers(poincare, cycle, kept)
+    is_growing = kept.tallies & (
+        poincare.orbit(cycle.states[0], cycle.periods, cycle.has_disease)[-1] != cycle.states[0]
+    )
+    rows = np.where(poincare.dynamics.folded(1.0 * is_growing), np.nan, poincare.dynamics.folded(cycle.states.T).T)
+    states = tuple(dict(zip(model.state_names, row, strict=True)) for row in rows.tolist())
+    stable = is_stable(values)
+    name = {True: "stable cycle", False: "unstable cycle", None: "neutral cycle"}[stable]
+    return Equilibrium(
+        model,
+        "endemic" if cycle.has_disease else "disease-free",
+        states[0],
+        Linearisation(values, Stability(stable, name, None, None)),
+        cycle_length=poincare.period * cycle.periods,
+        cycle=states,
+    )
+
+
+def _periodic_states(poincare: PoincareMap, kept: Conservation, reached: Attractor) -> list[Cycle]:
     """Without forcing, only those longer than one step: the others are equilibria.
 
     Of a large model, unstable cycles are sought only if it reaches no stable one.

@@ -1,17 +1,44 @@
 """The next-generation matrix F V^-1 (van den Driessche and Watmough 2002)."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from endemia.diagnostics import Code, Diagnostic
+from endemia.errors import InputError, clash
+from endemia.ir.graph import TIME
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
+from endemia.model.sojourn_exits import exits_per_head
+from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
-from endemia.numerics.digraphs import reaches
+from endemia.numerics.digraphs import reached, reaches, strong_components
 from endemia.numerics.eigenvalues import spectrum
+from endemia.prose import listed, number
 from endemia.results import Array, Mask
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
+from endemia.structure.interpretation import Population
+from endemia.systems.next_generation import CHECK_THE_READING, Contribution, NextGeneration, by_member
+from endemia.systems.steady.characteristic_roots import require_settled_totals
+from endemia.systems.steady.disease_free import disease_free
+from endemia.systems.steady.vector_field import VectorField
+
+if TYPE_CHECKING:
+    from endemia.symbolic.r0_formula import Derivation
+
+# Stands in for nobody: too few to change a rate per head, yet enough to step off a 0/0.
+_TRACE = 1e-30
+G = TypeVar("G", bound=NextGeneration)
+UNBOUNDED = "the first cases infect at an unbounded rate each"
+BACKWARDS = (
+    f"a flow through the infected states runs backwards there, so F and V mean nothing. {CHECK_THE_READING}, and "
+    "write gains and losses as separate flows"
+)
 
 
 def by_infected(model: Model, slopes: Array, flows: Mask) -> Array:
@@ -99,3 +126,245 @@ class NextGenerationMatrix:
         own = np.ix_(counted, counted)
         rates = spectrum((self.F - self.V)[own], (np.abs(self.F) + np.abs(self.V))[own])
         return float(rates[0].real) if len(rates) else 0.0
+
+
+def herd_immunity(generations: NextGenerationMatrix, removable: Array) -> float | None:
+    """`removable` is the part of F that their immunity takes away. None if even full immunity is not enough.
+
+    1 - 1/R0 is wrong whenever part of the cycle is not scaled with them: vectors, or infected births.
+    """
+
+    def excess(immune: float) -> float:
+        return generations.radius(generations.F - immune * removable) - 1
+
+    if excess(0) <= 0:
+        return 0.0
+    if np.array_equal(generations.F, removable):
+        return 1 - 1 / generations.radius()
+    if excess(1) > 0:
+        return None
+    from scipy.optimize import brentq
+
+    return float(brentq(excess, 0, 1, xtol=1e-16, rtol=1e-15))
+
+
+def stops_growth(generations: NextGenerationMatrix, removable: Array, threshold: float) -> bool:
+    """The check: a little less immunity lets the first cases grow, and a little more does not."""
+    V, step = generations.within(generations.V), 1e-4 * min(threshold, 1 - threshold)
+    below, above = (
+        np.linalg.eigvals(generations.within(generations.F - immune * removable) - V).real.max()
+        for immune in (threshold - step, threshold + step)
+    )
+    noise = 1e-12 * np.abs(V).max()
+    return bool(below > -noise and above < noise)
+
+
+def contributions(model: Model, generations: NextGenerationMatrix) -> dict[str, dict[str, Contribution]]:
+    """For the groups in which infection happens."""
+    if not generations.is_finite or not generations.infection_ends or not generations.active.any():
+        return {}
+    cases, importance = generations.shares()
+    caused = np.zeros(len(cases))
+    caused[generations.active] = generations.F[:, generations.active].sum(axis=0) @ generations.durations
+    return by_member(model, np.asarray(generations.F.any(axis=1)), importance, cases, caused)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AtASteadyState(NextGeneration):
+    rate: float | None = None
+
+    @cached_property
+    def _matrix(self) -> NextGenerationMatrix:
+        return NextGenerationMatrix.of(self.model, _free_slopes(self.model))
+
+    def _removable(self, protected: Population) -> Array:
+        return by_infected(self.model, _free_slopes(self.model), protected.by_contact)
+
+    def growth_rate(self) -> float | None:
+        return self.rate
+
+    def herd_immunity(self, protected: Population) -> float | None:
+        return herd_immunity(self._matrix, self._removable(protected))
+
+    def stops_growth(self, protected: Population, threshold: float) -> bool:
+        return dynamics_of(self.model).has_memory or stops_growth(self._matrix, self._removable(protected), threshold)
+
+    def type_number(self, infected: Mask) -> float:
+        F, V = self._matrix.F, self._matrix.V
+        own = F * infected[infection(self.model).infected, None]
+        return math.inf if self._matrix.radius(F - own) >= 1 else NextGenerationMatrix(own, V - (F - own)).radius()
+
+    def contributions(self) -> dict[str, dict[str, Contribution]]:
+        return contributions(self.model, self._matrix)
+
+    def radius_at(self, changes: Mapping[str, float]) -> float:
+        model = self.model
+        # With the original's structure: a nudge that breaks an exact balance must not remove the disease-free state.
+        try:
+            system = system_of(model)
+            nearby = VectorField(system_of(model.with_values(**changes)) if system.stays else system.changed(changes))
+        except InputError:  # the shape of a stay must be whole
+            return math.nan
+        state = disease_free(model).followed_to(nearby.system)
+        return (
+            math.nan if state is None else NextGenerationMatrix.of(model, nearby.flows_from_inside(state)[1]).radius()
+        )
+
+    def radius_of_first(self, flows: int) -> float | None:
+        if system_of(self.model).stays:
+            return None
+        is_counted = np.arange(len(self.model.flows)) < flows
+        return NextGenerationMatrix.of(self.model, _free_slopes(self.model) * is_counted[:, None]).radius()
+
+    def derivation(self, value: float | None) -> "Derivation | None":
+        if self.F is None or self.V is None or system_of(self.model).is_large:
+            return None
+        from endemia.symbolic.r0_formula import Numbers, derive
+
+        free = disease_free(self.model)
+        assert free.state is not None
+        return derive(self.model, Numbers(free.state, free.empty, free.kept, free.returning, self.F, self.V, value))
+
+
+def at_a_steady_state(model: Model, growth_rate: Callable[[NextGenerationMatrix], float]) -> NextGeneration:
+    require_settled_totals(model)
+    system = system_of(model)
+    if any(infection(model).new_infections[list(sojourn.transfers)].any() for sojourn in system.coupled):
+        raise clash("R0", "infection as a move between strata during a stay", "Give the infected a state of their own.")
+    if (free := disease_free(model)).state is None:
+        return NextGeneration(model, reason=free.why_none)
+    stays = "Each stay enters V as the constant rate at which as many get through it, and stay as long."
+    if system.coupled:
+        stays += " Where people move during a stay, the inverse of V holds their exact time in each stratum."
+    result = AtASteadyState(
+        model,
+        disease_free=dict(zip(model.state_names, free.state.tolist(), strict=True)),
+        assumptions=(stays,) * bool(system.stays),
+        size_assumption=size_assumption(model) if free.depends_on_start else None,
+    )
+    return checked_outside(_judged(result, growth_rate), model, _free_slopes(model))
+
+
+def _judged(result: AtASteadyState, growth_rate: Callable[[NextGenerationMatrix], float]) -> AtASteadyState:
+    model, matrix = result.model, result._matrix
+    value = matrix.radius()
+    if not matrix.is_finite:
+        if math.isinf(value):
+            return result.infinite(UNBOUNDED)
+        return replace(result, reason="the rates have no finite slope at the disease-free state")
+    growth = growth_rate(matrix)
+    result = replace(result, F=matrix.F, V=matrix.V, rate=growth)
+    if runs_backwards(model, matrix):
+        return replace(result, reason=BACKWARDS)
+    if model.is_discrete and (np.diag(matrix.V) > 1 + 1e-12).any():
+        reason = "more leave an infected state in one step than are in it, so F and V mean nothing"
+        return replace(result, reason=reason)
+    if math.isinf(value):
+        names = listed(np.array(model.state_names)[infection(model).infected][matrix.active])
+        return result.infinite(f"infection in {names} never ends (V has no positive inverse)")
+    if (growth > 0) != (value > 1) and abs(value - 1) > 1e-9:
+        return result.refuted(f"the matrices give {number(value)}, but infection grows at the rate {number(growth)}")
+    return replace(result, status="finite", value=value)
+
+
+@per_model
+def _free_slopes(model: Model) -> Array:
+    state = disease_free(model).state
+    assert state is not None
+    return VectorField(system_of(model)).flows_from_inside(state)[1]
+
+
+def checked_outside(result: G, shape: Model, slopes: Array) -> G:
+    """F and V see only the states that were taken as infected. The whole Jacobian shows whether those are all."""
+    if result.status != "finite":
+        return result
+    system, infected, free = system_of(shape), infection(shape).infected, disease_free(shape)
+    jacobian = system.stoichiometry @ np.nan_to_num(slopes, posinf=0, neginf=0)
+    leads = (1e-13 * np.abs(jacobian).max() < jacobian.T) & free.empty & free.empty[:, None]
+    names = np.array(shape.state_names)
+    if (missed := reached(leads, infected) & reached(leads.T, infected) & ~infected).any():
+        cause = (
+            f"infection also passes through {listed(shortened(shape, names[missed]))}, which is not taken as infected"
+        )
+        return result.refuted(cause)
+    absent = free.empty & ~infected
+    rates = spectrum(jacobian[np.ix_(absent, absent)])
+    if not shape.infected and result.cycle_length is None and len(rates) and rates[0].real > 0:
+        blocks = [list(block) for block in strong_components(leads & absent) if absent[block[0]]]
+        growing = [at for block in blocks if spectrum(jacobian[np.ix_(block, block)])[0].real > 0 for at in block]
+        message = (
+            f"R0 is taken where {listed(shortened(shape, names[growing]))} is absent, as at the start, though a few "
+            "there would multiply. To take it where they have settled, give them a starting value."
+        )
+        return replace(result, warnings=(*result.warnings, Diagnostic(Code.INVADABLE, message)))
+    return result
+
+
+def size_assumption(model: Model) -> str:
+    taken = "everyone who starts infected or recovered is returned to the susceptible state"
+    if infection(model).is_replenished:
+        return f"The population keeps its starting size, and {taken}."
+    return f"Of the many disease-free states, R0 is for the one in which {taken}."
+
+
+def runs_backwards(model: Model, generations: NextGenerationMatrix) -> bool:
+    F, V = generations.F, generations.V.copy()
+    for sojourn in system_of(model).coupled:  # the exit from one stratum weighs the others with either sign
+        V[:, np.isin(np.flatnonzero(infection(model).infected), list(sojourn.rows))] = 0
+    return bool((-1e-13 * np.abs(F).max() > F).any() or (V - np.diag(np.diag(V)) > 1e-13 * np.abs(V).max()).any())
+
+
+def invasion_numbers(field: VectorField, state: Array) -> dict[str, float]:
+    """For each strain that is absent from an endemic state, how many cases one of it would cause there."""
+    model, structure = field.system.model, infection(field.system.model)
+    absent = state[structure.infected] == 0
+    if not absent.any():
+        return {}
+    # To a strain, superinfection of the residents is new infection too.
+    takes_over = [
+        a is not None and b is not None and structure.infected[a] and state[a] > 0 == state[b]
+        for a, b in field.system.ends
+    ]
+    new, slopes = structure.new_infections | np.array(takes_over), field.flows_from_inside(state)[1]
+    F, V = by_infected(model, slopes, new), -by_infected(model, slopes, ~new)
+    names, found = np.array(model.state_names)[structure.infected], {}
+    for block in map(list, strong_components(((F != 0) | (V != 0)) & absent & absent[:, None])):
+        own = np.ix_(block, block)
+        if absent[block[0]] and F[own].any():
+            found[" + ".join(shortened(model, names[block]))] = NextGenerationMatrix(F[own], V[own]).radius()
+    return found
+
+
+def effective_numbers(model: Model, times: Array, states: Array, parameters: Array) -> Array:
+    """The radius of F V^-1, with flows per head in place of slopes.
+
+    Slopes would count the effect of I on N, or of crowding, a second time. Per head, Rt is R0 S/N in the SIR model,
+    and is exactly 1 at every endemic equilibrium.
+    """
+    system, infected = system_of(model), infection(model).infected
+    flows, field = len(system.rates), VectorField(system)
+
+    def rates_and_slopes(points: Array) -> tuple[Array, Array]:
+        rates, slopes = field.flows_with(times, points, parameters)
+        return rates, slopes[..., infected]
+
+    present = np.where(infected, np.maximum(states, _TRACE * system.size), states)
+    rates, local = rates_and_slopes(present)
+    imported, first = rates_and_slopes(np.where(infected, 0, states))
+    heads = present[:, None, infected]
+    with np.errstate(all="ignore"):
+        # Each flow is shared among the states that cause it, as their first few cases would share it.
+        shares = np.where((np.abs(first).sum(axis=2, keepdims=True) > 0) & np.isfinite(first), first, np.abs(local))
+        for flow, (source, _) in enumerate(system.ends):
+            if source is not None and infected[source]:
+                shares[:, flow] = (np.arange(len(infected)) == source)[infected]
+        caused = rates - np.nan_to_num(imported)
+        per_head = np.nan_to_num(shares * (caused[..., None] / (shares * heads).sum(axis=2, keepdims=True)))
+    slopes = np.zeros((len(times), flows, len(infected)))
+    # Beside imports, the few cases' own part is lost in rounding; their slope is then the same thing.
+    slopes[..., infected] = np.where((np.abs(caused) < 1e-7 * np.abs(imported))[..., None], first, per_head)
+    for sojourn in (sojourn for sojourn in system.coupled if infected[list(sojourn.rows)].any()):
+        inputs = dict(zip((TIME, *system.states, *system.parameters), [times, *present.T, *parameters.T], strict=True))
+        exits = [stay.flow for stay in sojourn.stays]
+        slopes[np.ix_(range(len(times)), exits, list(sojourn.rows))] = exits_per_head(system, sojourn, inputs)
+    return NextGenerationMatrix.of(model, slopes).radii()

@@ -1,20 +1,16 @@
 """A model after its last event: where a run has got to by then, and the values that hold from then on."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from endemia.analysis.equilibria import equilibria
-from endemia.analysis.outbreak import quick_time
-from endemia.errors import ComputationError
 from endemia.ir.graph import TIME, Node, switches_in
 from endemia.ir.interpreter import evaluate
-from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.system import system_of
-from endemia.results import Array, Mask
+from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
@@ -27,45 +23,17 @@ from endemia.structure.restarting import (
     with_series_held,
 )
 from endemia.systems.integration.events import EventIntegrator
+from endemia.systems.integration.outbreak import quick_time
 from endemia.systems.integration.program import program_of
-from endemia.systems.integration.trajectory import RTOL
+from endemia.systems.protocol import AfterLastEvent, undecided
+from endemia.systems.trajectory import RTOL
 
 _ROUNDS, _FIRINGS_A_ROUND = 16, 200
-_PERIODS = 200  # for which a forced model is watched for a `when` event
-
-
-@dataclass(frozen=True, eq=False)
-class Aftermath:
-    """`model` has only what repeats, and starts where `whole` is at `time`. It is the given one if nothing changes."""
-
-    model: Model
-    whole: Model  # the given one, able to run for ever
-    time: float
-    stages: dict[str, float]  # the solver's states then, by name
-    ever_infected: Mask  # the infected states that had somebody in them before an event
-    cycle: tuple[float, float] | None = None  # where `when` events never stop: the ends of one round of them
-
-
-def undecided(reason: str) -> ComputationError:
-    return ComputationError("E404", reason, "'simulate' shows what happens.")
 
 
 def require_limits(time: float) -> None:
     if math.isinf(time):
         raise undecided("some rates keep changing, and neither repeat nor tend to a limit")
-
-
-def settling_time(model: Model) -> float:
-    """How long a run from the start should be to near its attractor."""
-    points = equilibria(model)
-    if points.attractor is not None and is_forced(model):
-        return _PERIODS * points.attractor.period
-    leading = np.array([value for point in points for value in point.eigenvalues[:1]], dtype=complex)
-    speeds = np.abs(np.log(np.abs(leading) + 1e-300) if model.is_discrete else leading.real)
-    wave = max((point.period or 0 for point in points.endemic), default=0)
-    length = min(max(30 / speeds[speeds > 0].min(initial=np.inf), 60 * wave), 3000 * wave or np.inf)
-    length = length or 1000 * quick_time(system_of(model))
-    return float(math.ceil(length / 4) * 4 if model.is_discrete else length)
 
 
 class _Run:
@@ -130,12 +98,11 @@ class _Run:
         return None
 
 
-@per_model
-def after_last_event(model: Model) -> Aftermath:
+def run_past_events(model: Model, settling_time: Callable[[Model], float]) -> AfterLastEvent:
     """It raises if that is undecided. A `when` event is over once the model has settled without setting it off."""
     dynamics, infected = dynamics_of(model), infection(model).infected
     if not changes_after_start(model):
-        return Aftermath(model, model, dynamics.setting().time, {}, np.zeros_like(infected))
+        return AfterLastEvent(model, model, dynamics.setting().time, {}, np.zeros_like(infected))
     whole, length = with_series_held(model), 0.0
     run = _Run(whole)
     run.go(run.course.time)
@@ -154,7 +121,7 @@ def after_last_event(model: Model) -> Aftermath:
         later = starting_at(whole, time if limit <= end or math.isinf(limit) else max(limit, time), values)
         if math.isfinite(limit) and limit > max(end, time) and is_forced(later):
             raise undecided("the rates near their limits too slowly for a run through the seasons to get there")
-        found = Aftermath(later, whole, time, stages, infected & (run.dynamics.folded(1.0 * run.filled) > 0))
+        found = AfterLastEvent(later, whole, time, stages, infected & (run.dynamics.folded(1.0 * run.filled) > 0))
         if not run.conditions:
             return found
         count, length = len(run.firings), max(settling_time(later), 2 * length)
@@ -162,6 +129,6 @@ def after_last_event(model: Model) -> Aftermath:
             require_limits(limit)
             return found
         if len(run.firings) > count + 1 and (cycle := run.last_cycle()):
-            return Aftermath(later, whole, time, stages, found.ever_infected, cycle)
+            return AfterLastEvent(later, whole, time, stages, found.ever_infected, cycle)
         length *= len(run.firings) < count + _FIRINGS_A_ROUND
     raise undecided("its 'when' events neither stop nor fall into a cycle")

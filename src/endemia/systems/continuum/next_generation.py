@@ -1,6 +1,7 @@
 """The next-generation operator (Diekmann, Heesterbeek and Metz 1990), applied without being written out."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,15 +9,22 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from endemia.diagnostics import Code, Diagnostic
+from endemia.errors import EndemiaError
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
+from endemia.prose import number
 from endemia.results import Array
+from endemia.structure.interpretation import Population
 from endemia.systems.continuum.balance import InPlace
 from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.plan import STEP
 from endemia.systems.continuum.population import uninfected
-from endemia.systems.continuum.steady import NoSteadyState, Steady, krylov, resolved
+from endemia.systems.continuum.steady import NoSteadyState, Steady, is_growing, krylov, resolved
+from endemia.systems.next_generation import Contribution, NextGeneration, by_member
 
 UNBOUNDED = 1e7
+NO_INFECTION = "no infection was found in this model; if it has one, add an 'infected' or a 'new infections' line"
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +105,10 @@ def is_imported(free: Steady) -> bool:
     return bool(without[rows].any() or (without != including).any())
 
 
-def growth_rate(first: Invasion) -> float | None:
+@per_model
+def _growth_rate_of(model: Model) -> float | None:
     """Of the infected: the discount at which each case leaves one (the Euler-Lotka equation)."""
+    first = invasion(model)
 
     def excess(discount: float) -> float:
         found = invasion_of(first.free, discount)
@@ -121,3 +131,95 @@ def growth_rate(first: Invasion) -> float | None:
         else:
             near, step, near_excess = near + step, 1.2 * step * far_excess / (near_excess - far_excess), far_excess
     return None
+
+
+_NUDGE = 1e-4
+
+
+def contributions(model: Model) -> dict[str, dict[str, Contribution]]:
+    first = invasion(model)
+    free, generation = first.free, Generation(first.free)
+    equations = free.balance.equations
+    states = equations.folding[equations.structure.infected]
+    cases = states @ _new_cases(free, first.cases)
+    importance, caused = np.zeros((2, len(states)))
+    is_entry = cases > 1e-12 * cases.max()
+    for at in np.flatnonzero(is_entry):
+        low, high = (invasion_of(free, weights=1 + way * _NUDGE * states[at]).number for way in (-1, 1))
+        importance[at] = (high - low) / (2 * _NUDGE * first.number)
+        own = generation.whole(generation.offspring(first.cases[generation.rows], states[at]))
+        caused[at] = (states @ _new_cases(free, own)).sum() / cases[at]
+    return by_member(model.at_a_point, is_entry, importance, cases / cases.sum(), caused)
+
+
+def _new_cases(free: Steady, infected: Array) -> Array:
+    """Into each row, from these few infected, over all ages or places."""
+    balance, flows, stepped = free.balance, free.balance.rates.flows, free.densities + 1j * STEP * infected
+    found = flows.matrix @ (flows.is_new * (flows.amounts(balance.time, stepped) @ balance.mesh.weights))
+    for (_, gate), amounts in zip(balance.gates, balance.passing(stepped), strict=True):
+        found = found + gate.matrix @ (gate.is_new * amounts)
+    return np.asarray(found.imag / STEP)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OnAMesh(NextGeneration):
+    step, digits, can_target = _NUDGE, 5, False
+
+    def growth_rate(self) -> float | None:
+        return _growth_rate_of(self.model) if self.status == "finite" else None
+
+    def herd_immunity(self, protected: Population) -> float | None:
+        """If it is evenly spread, and all infection is by contact in one host."""
+        equations = equations_of(self.model)
+        is_one_host = len({one.flow.source for one in equations.channels if one.is_new}) == 1
+        is_all_by_contact = not any(one.is_new for gate in equations.gates.values() for one in gate)
+        return max(0.0, 1 - 1 / max(self.value or 0, 1)) if is_one_host and is_all_by_contact else None
+
+    def contributions(self) -> dict[str, dict[str, Contribution]]:
+        return contributions(self.model)
+
+    def radius_at(self, changes: Mapping[str, float]) -> float:
+        changed = {name: value for name, value in changes.items() if value != self.model.values[name]}
+        try:
+            found = next_generation(self.model.with_values(**changed)).value
+        except EndemiaError:
+            return math.nan
+        return math.nan if found is None else found
+
+
+@per_model
+def next_generation(model: Model) -> NextGeneration:
+    equations, result = equations_of(model), OnAMesh(model)
+    structure = equations.structure
+    if not structure.new_infections.any():
+        return replace(result, reason=NO_INFECTION)
+    try:
+        if is_imported(uninfected(model)) or not structure.infected.any():
+            return replace(result, reason="the force of infection is given, or infection comes from outside")
+        first = invasion(model)
+    except NoSteadyState as error:
+        if error.is_certain:
+            return replace(result, reason=f"there is no disease-free state, because {error.reason}")
+        doubt = Diagnostic(Code.STEADY_STATE_UNDECIDED, f"R0 is undecided, because {error.message}.")
+        reason = f"it is undecided, because {error.message}"
+        return replace(result, reason=reason, failure=error, warnings=(doubt,))
+    free = first.free
+    totals = free.states @ free.balance.mesh.weights
+    result = replace(result, disease_free=dict(zip(model.state_names, totals.tolist(), strict=True)))
+    if equations.continuum.kind != "age" and not structure.is_replenished:
+        result = replace(result, assumptions=("Everyone who starts infected or recovered is made susceptible again.",))
+    if is_growing(free):
+        larger = invasion_of(replace(free, densities=2 * free.densities))
+        if not math.isclose(larger.number, first.number, rel_tol=1e-7):
+            return replace(result, reason="it changes as the population grows; divide transmission by integral(N)")
+        said = (
+            f"The population grows at the rate {number(free.growth)}, and each case is discounted by that: R0 is "
+            "above 1 if the infected share can grow."
+        )
+        result = replace(result, assumptions=(said,))
+    if first.number > UNBOUNDED:
+        return result.infinite("a case infects others without limit")
+    if first.number < 0 or (first.number and (equations.folding @ first.cases).min() < -1e-3 * first.cases.max()):
+        reason = "infection lasts without new cases, or a flow runs backwards. Check the 'new infections' line"
+        return replace(result, reason=reason)
+    return replace(result, status="finite", value=first.number)

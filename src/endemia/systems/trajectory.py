@@ -1,28 +1,23 @@
-"""A model's course over time."""
+"""A trajectory: the course of any kind of model over time."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from endemia import limits
-from endemia.diagnostics import Code, Diagnostic
+from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError, suggest
-from endemia.ir.graph import in_order
-from endemia.model.continuum import or_on_a_continuum
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.strata import by_base, element_names, split_name
 from endemia.model.strata_summary import totals
-from endemia.prose import listed, moment, number
+from endemia.presentation import Topic
+from endemia.prose import listed
 from endemia.results import Array, Result, fields_of
-from endemia.structure.cautions import cautions
-from endemia.structure.dynamics import dynamics_of
-from endemia.systems.integration.program import whole_program
-from endemia.systems.integration.single_run import integrate, trough_warnings
-from endemia.systems.integration.times import output_times
+from endemia.structure.interpretation import Population
+from endemia.systems.profile import Profile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,43 +50,71 @@ def require_output(model: Model, name: str) -> None:
         )
 
 
+class Solution(ABC):
+    """What a solver keeps of a run, and how the outputs follow from it."""
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def states(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def warnings(self) -> tuple[Diagnostic, ...]: ...
+
+    @abstractmethod
+    def output(self, name: str) -> Array: ...
+
+    @abstractmethod
+    def cases_in(self, populations: Sequence[Population]) -> Array: ...
+
+    @abstractmethod
+    def along(self, name: str) -> Array:
+        """A state or a parameter at each output time, since an event may set either."""
+
+    def profile(self, time: float | None) -> Profile:
+        raise no_profile()
+
+    def densities(self, states: Sequence[str]) -> tuple[Array, Array, Array]:
+        """The times at which profiles were kept, some ages or places, and the sum of the states at those."""
+        raise no_profile()
+
+
+def no_profile() -> InputError:
+    hint = "Add a line such as 'age 0 to 100' or 'space x 0 to 400'. Groups are columns in 'simulate'."
+    return InputError("E241", "only a model in continuous age or space has a profile", hint)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Trajectory(Result):
-    """`run["I"]` is a state, a `let`, or a named flow's count since the previous output time."""
+    """A run. `run["I"]` is a state, a `let`, or a named flow's count since the previous output time.
 
+    In continuous age or space each is a total, and `error` estimates the greatest error of any, as a share of its peak.
+    """
+
+    topic = Topic.RUNS
     model: Model
     times: Array
-    stages: Array  # the solver's states by times: see `Dynamics`
-    counts: Array  # named flows by times
-    shown: dict[str, Array]  # the `let` names that cannot be worked out from the states afterwards
+    solution: Solution
     methods: tuple[str, ...]
     rtol: float
-    solver_warnings: tuple[Diagnostic, ...] = ()
+    error: float | None = None
 
-    @cached_property
+    @property
     def states(self) -> Array:
         """The model's states by times."""
-        return dynamics_of(self.model).folded(self.stages)
+        return self.solution.states
 
     @property
     def names(self) -> tuple[str, ...]:
-        return output_names(self.model)
+        return self.solution.names
 
-    @cached_property
+    @property
     def warnings(self) -> tuple[Diagnostic, ...]:  # type: ignore[override]
-        troughs = trough_warnings(self.model, self.times, self.states)
-        return (*cautions(self.model), *self.solver_warnings, *self._gaps(), *troughs)
-
-    def _gaps(self) -> list[Diagnostic]:
-        """A `let` that no flow uses can lose its value without stopping the run."""
-        dynamics = dynamics_of(self.model)
-        used = set(in_order(dynamics.derivatives))
-        spare = (let.name for let in self.model.lets if dynamics.scope[let.name] not in used)
-        firsts = {name: self.times[lost.argmax()] for name in spare if (lost := ~np.isfinite(self[name])).any()}
-        places = [f"{name} (first at {moment(time, self.model.time_unit, 6)})" for name, time in firsts.items()]
-        cause = "Look for a division by zero, or the root or logarithm of a negative number."
-        message = f"Not every value is a finite number in {listed(places, most=6)}. {cause}"
-        return [Diagnostic(Code.OUTPUT_NOT_FINITE, message)] if places else []
+        return self.solution.warnings
 
     def __getitem__(self, name: str) -> Array:
         model = self.model
@@ -100,27 +123,37 @@ class Trajectory(Result):
         if model.grouping and (elements := model.elements(name)) != [name]:
             shape = [len(whole.group.labels) for whole in model.grouping.names.ranges(name, None)]
             return np.array([self[element] for element in elements]).reshape(*shape, -1)
+        if name not in self.names and any(let.name == name for let in model.lets):
+            hint = f"It has no total: use run.profile(TIME)[{name!r}]."
+            raise InputError("E201", f"the run has no output '{name}'", hint)
         require_output(model, name)
-        if name in model.state_names:
-            return np.asarray(self.states[model.state_names.index(name)])
-        if name in model.flow_names:
-            return np.asarray(self.counts[model.flow_names.index(name)])
-        return self.shown[name] if name in self.shown else dynamics_of(model).along(name, self.times, self.stages)
+        return self.solution.output(name)
+
+    def cases_in(self, *populations: Population) -> Array:
+        """Cases since the previous output time, with a row for each population.
+
+        Parameters
+        ----------
+        *populations
+            From `interpret(model)`: its `.hosts`, or any of its `.populations`.
+        """
+        return self.solution.cases_in(populations)
+
+    def profile(self, time: float | None = None) -> Profile:
+        """The densities over continuous age or space.
+
+        Parameters
+        ----------
+        time
+            One of the output times; by default the last.
+        """
+        return self.solution.profile(time)
 
     def columns(self) -> dict[str, Array]:
         return {name: self[name] for name in ("t", *self.names)} | date_column(self.model, self.times)
 
-    def summary(self) -> str:
-        unit = self.model.time_unit
-        last = dict(zip(self.model.state_names, self.states[:, -1], strict=True))
-        ends = (totals(last) if len(last) > _MOST_LINES else last).items()
-        return (
-            f"{len(self.times)} outputs from {moment(self.times[0], unit)} to {moment(self.times[-1], unit)}, by "
-            f"{listed(self.methods)}.\nAt the end: {', '.join(f'{name} = {number(value)}' for name, value in ends)}"
-        )
-
     def to_dict(self) -> dict[str, Any]:
-        return fields_of(self, "methods warnings")
+        return fields_of(self, f"methods {'error' * (self.error is not None)} warnings")
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -137,7 +170,12 @@ class Trajectory(Result):
 
     def figure(self) -> "Figure":
         """Like `plot`, but with a panel for each state if they differ much in size."""
-        return states_figure(self.model, self.times, self.states)
+        from endemia.plots.time_series import hide_noise
+
+        drawing = states_figure(self.model, self.times, self.states)
+        if self.error is not None:
+            hide_noise(drawing, self.error)
+        return drawing
 
     def to_xarray(self) -> "xr.Dataset":
         """With a dimension for each group."""
@@ -171,21 +209,3 @@ def states_figure(model: Model, times: Array, states: Array) -> "Figure":
         for base, names in by_base(series).items()
     }
     return grouped_figure(times, members, model.time_unit)
-
-
-@or_on_a_continuum("systems.continuum.run")
-def simulate(model: Model, times: ArrayLike, rtol: float = RTOL) -> Trajectory:
-    """Run the model from its start, with output at `times`. The error in each state is relative to that state."""
-    dynamics, wanted = dynamics_of(model), output_times(model, times)
-    if not 1e-15 <= rtol <= 1e-2:
-        raise InputError("E011", f"rtol = {rtol} is out of range", "Choose a tolerance from 1e-15 to 1e-2.")
-    if (count := len(wanted) * len(output_names(model))) > limits.OUTPUT_NUMBERS:
-        message = f"the run would have {count:,} numbers, and the limit is {limits.OUTPUT_NUMBERS:,}"
-        raise InputError("E010", message, "Ask for fewer times, or a longer step.")
-    program = whole_program(model)
-    run = integrate(dynamics, program, wanted, dynamics.setting(), rtol)
-    outputs, size, width = run.outputs, len(dynamics.states), program.problem.width
-    shown = dict(zip(program.lets, outputs[width:], strict=True))
-    return Trajectory(
-        model, wanted, outputs[:size], outputs[size:width], shown, tuple(run.methods), rtol, tuple(run.warnings)
-    )

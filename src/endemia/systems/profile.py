@@ -10,9 +10,9 @@ from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError, suggest
 from endemia.model.definition import Model
 from endemia.numerics.radau_mesh import Mesh
-from endemia.prose import listed, moment, number
+from endemia.presentation import Topic
+from endemia.prose import listed, number
 from endemia.results import Array, Result, plain
-from endemia.systems.continuum.rates import Rates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,23 +23,17 @@ if TYPE_CHECKING:
 class Profile(Result):
     """`profile["I"]` is a state, a `let` or a named flow's rate at each of `places`, which are ages or places."""
 
+    topic = Topic.RUNS
     model: Model
     time: float | None  # None in a steady state
     mesh: Mesh
     curves: dict[str, Array]  # at the mesh's nodes
     warnings: tuple[Diagnostic, ...] = ()
 
-    @staticmethod
-    def of(
-        rates: Rates, densities: Array, time: float | None = None, warnings: tuple[Diagnostic, ...] = ()
-    ) -> "Profile":
-        equations, flows = rates.equations, rates.flows
-        model, at = equations.model, equations.system.start_time if time is None else time
-        curves = dict(zip(model.state_names, equations.folding @ densities, strict=True))
-        curves |= zip(equations.shown, rates.plan(list(equations.shown.values()))(at, densities), strict=True)
-        named = zip(model.flow_names, flows.counting, flows.counting @ flows.amounts(at, densities), strict=False)
-        curves |= {name: rate for name, parts, rate in named if parts.any()}
-        return Profile(model, time, rates.mesh, curves, warnings)
+    @property
+    def has_extent(self) -> bool:
+        """A model with clocks alone has one cell."""
+        return bool(self.model.continuum and self.model.continuum.extent)
 
     @property
     def axis(self) -> str:
@@ -88,11 +82,6 @@ class Profile(Result):
 
     def columns(self) -> dict[str, Array]:
         return {name: self[name] for name in (self.axis, *self.curves)}
-
-    def summary(self) -> str:
-        when = "in the steady state" if self.time is None else f"at {moment(self.time, self.model.time_unit)}"
-        totals = ", ".join(f"{name} = {number(self.total(name))}" for name in self.model.state_names)
-        return f"The profile over {self.axis} {when}. In all: {totals}"
 
     def to_dict(self) -> dict[str, Any]:
         return {"time": self.time, "columns": plain(self.columns()), **warning_keys(self.warnings)}

@@ -1,45 +1,29 @@
 """The travelling wave that a local introduction starts."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from endemia.diagnostics import Code, Diagnostic
 from endemia.model.definition import Model
-from endemia.prose import number
+from endemia.systems.compartmental import compartmental
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.patterns import linearised
-from endemia.systems.continuum.reproduction import r0
-from endemia.systems.continuum.run import ContinuumRun
-from endemia.systems.continuum.uniform import start_of, uniform_model
+from endemia.systems.continuum.next_generation import next_generation
+from endemia.systems.continuum.uniform import linearised, start_of, uniform_model
+from endemia.systems.next_generation import NextGeneration
+from endemia.systems.protocol import Wave
+from endemia.systems.trajectory import Trajectory
 
 _LEVEL = 0.1  # of the greatest density of the infected: where the front is taken to be
 _CLEAR = 0.05  # of the range, which the front must stay away from the ends
 
 
-@dataclass(frozen=True)
-class Wave:
-    """Speeds are in units of space for each unit of time. What does not exist is None, and `reason` says why."""
-
-    speed: float | None = None  # from the linearisation
-    decay: float | None = None  # ahead of the front, the infected fall like exp(-decay * distance)
-    simulated_speed: float | None = None
-    between: tuple[float, float] | None = None  # the times over which that was measured
-    expected_speed: float | None = None  # over those times: a front nears its speed only slowly (Bramson 1983)
-    reason: str = ""
-
-    @property
-    def warnings(self) -> tuple[Diagnostic, ...]:
-        if self.simulated_speed and self.expected_speed and abs(self.simulated_speed / self.expected_speed - 1) > 0.05:
-            said = (
-                f"The simulated front moves at {number(self.simulated_speed)}, not the {number(self.expected_speed)} "
-                "that the linearisation predicts. It may not have formed yet, be pushed from behind, or follow a "
-                "start that fades too slowly with distance."
-            )
-            return (Diagnostic(Code.WAVE_SPEEDS_DIFFER, said),)
-        return ()
+def local_next_generation(model: Model) -> NextGeneration:
+    """Ahead of the front, if all places are alike."""
+    if (uniform := uniform_model(model)) is None:
+        return next_generation(model)
+    return compartmental(compartmental(uniform).proportions or uniform).next_generation()
 
 
 def linear_wave(model: Model) -> Wave:
@@ -47,7 +31,7 @@ def linear_wave(model: Model) -> Wave:
     equations = equations_of(model)
     if uniform_model(model) is None:
         return Wave(reason="places differ, or are linked by an integral, so no one speed follows from the rates")
-    first = r0(model)
+    first = local_next_generation(model)
     # An infection that never ends has an infinite R0, and still a speed.
     if first.status == "undefined" or first.disease_free is None or first.F is None:
         return Wave(reason="there is no steady disease-free state from which cases grow at a finite rate")
@@ -76,12 +60,12 @@ def room_ahead(model: Model) -> tuple[float, int]:
     return max((equations.high - seeded[-1], 1), (seeded[0] - equations.low, -1))
 
 
-def wave_of(run: ContinuumRun) -> Wave:
+def wave_of(run: Trajectory) -> Wave:
     """With the speed of the front over the later half of its travel."""
     model, wave = run.model, linear_wave(run.model)
     equations, way = equations_of(model), room_ahead(model)[1]
-    times, infected = run.densities(*np.array(model.state_names)[equations.structure.infected])
-    infected, places = infected[:, ::way], way * run.mesh.nodes[::way]
+    times, nodes, infected = run.solution.densities(np.array(model.state_names)[equations.structure.infected].tolist())
+    infected, places = infected[:, ::way], way * nodes[::way]
     level = _LEVEL * infected[len(infected) // 2 :].max()
     fronts = np.full(len(times), np.nan)
     for at, row in enumerate(infected):
@@ -91,7 +75,7 @@ def wave_of(run: ContinuumRun) -> Wave:
         if last >= 0:
             fronts[at] = np.interp(level, row[[last + 1, last]], places[[last + 1, last]])
     end = int(np.flatnonzero(np.isfinite(fronts)).max(initial=0))
-    if end < 4 or not fronts[end] - fronts[end // 2] > 4 * run.mesh.widths[0]:
+    if end < 4 or not fronts[end] - fronts[end // 2] > 4 * (nodes[1] - nodes[0]):
         return replace(wave, reason=wave.reason or "no front travels in the run")
     first, last_time = times[[end // 2, end]].tolist()
     wave = replace(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +25,7 @@ from endemia.structure.interpretation import Population, interpretation
 from endemia.structure.populations import transfers
 from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.program import program_of, rising
+from endemia.systems.protocol import Outbreak
 from endemia.systems.steady.vector_field import VectorField
 
 # The flows that are its cases, and how many are susceptible at the start.
@@ -35,18 +35,6 @@ _MOST_POPULATIONS = 20
 _DOUBLINGS_AFTER_THE_END = 7
 # How long an outbreak is followed: in its fast time scale, also where each event or stay costs a halt, and in its slow.
 _LONGEST, _LONGEST_WITH_HALTS, _SLOW_SPANS = 2**40, 20_000, 2**12
-
-
-@dataclass(frozen=True)
-class Outbreak:
-    infectious: tuple[str, ...]  # the states that `peak` sums
-    peak: float
-    peak_time: float | None  # None if they rise for ever
-    final_state: dict[str, float]  # NaN for a state that does not settle
-    attack_rate: float | None  # the share of those susceptible at the start who are ever infected
-    attack_rates: dict[str, float] = field(default_factory=dict)  # the same for each susceptible state, with groups
-    undecided: str | None = None  # why it could not be followed to its end; the peak is then the highest so far
-    populations: dict[str, float] = field(default_factory=dict)  # the attack rate of each, by its first state
 
 
 @per_model

@@ -1,0 +1,51 @@
+"""Runs, profiles, R0 and equilibria in a few lines each."""
+
+from endemia import presentation
+from endemia.analysis.reproduction_number import ReproductionNumber
+from endemia.model.strata_summary import totals
+from endemia.prose import listed, moment, number
+from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.profile import Profile
+from endemia.systems.trajectory import Trajectory
+
+_MOST_STATES = 14
+
+
+@presentation.summary.register
+def _run(run: Trajectory) -> str:
+    unit, last = run.model.time_unit, dict(zip(run.model.state_names, run.states[:, -1], strict=True))
+    ends = ", ".join(
+        f"{name} = {number(x)}" for name, x in (totals(last) if len(last) > _MOST_STATES else last).items()
+    )
+    error, in_all = ("", "") if run.error is None else (f", with an error near {run.error:.0e}", ", in all")
+    return (
+        f"{len(run.times)} outputs from {moment(run.times[0], unit)} to {moment(run.times[-1], unit)}, by "
+        f"{listed(run.methods)}{error}.\nAt the end{in_all}: {ends}"
+    )
+
+
+@presentation.summary.register
+def _profile(profile: Profile) -> str:
+    when = "in the steady state" if profile.time is None else f"at {moment(profile.time, profile.model.time_unit)}"
+    sums = ", ".join(f"{name} = {number(profile.total(name))}" for name in profile.model.state_names)
+    return f"The profile over {profile.axis} {when}. In all: {sums}"
+
+
+@presentation.summary.register
+def _reproduction_number(r0: ReproductionNumber) -> str:
+    if r0.failure:
+        return f"R0 is undecided, because {r0.failure.message}."
+    if r0.status != "finite" or r0.value is None:
+        return f"R0 is {r0.status}: {r0.reason}."
+    return " = ".join(dict.fromkeys(filter(None, ["R0", r0.formula_text, number(r0.value)])))
+
+
+@presentation.summary.register
+def _equilibrium(point: Equilibrium) -> str:
+    """On a mesh the stability takes seconds, so it waits to be asked for."""
+    return f"{point.kind}, {'in all' if point.densities else point.type}: {point.state_text}"
+
+
+@presentation.summary.register
+def _equilibria(points: Equilibria) -> str:
+    return "\n".join([f"Equilibria ({points.assurance})", *(f"  {point!r}" for point in points)])

@@ -1,0 +1,167 @@
+"""Models with finitely many compartments: ordinary equations, delay equations and maps. Any may be forced."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from endemia.diagnostics import Diagnostic
+from endemia.model.declarations import per_model
+from endemia.model.definition import Model
+from endemia.model.system import system_of
+from endemia.results import Array
+from endemia.structure.cautions import cautions
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.forcing import averaged, is_forced, long_run_warnings, require_covered
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import interpretation
+from endemia.structure.proportions import diluted
+from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.integration.last_event import run_past_events
+from endemia.systems.integration.outbreak import outbreak
+from endemia.systems.integration.solution import solve
+from endemia.systems.integration.times import even_times
+from endemia.systems.next_generation import NextGeneration
+from endemia.systems.periodic.next_generation import free_cycle, has_free_cycle, on_a_cycle
+from endemia.systems.periodic.periodic_states import with_cycles
+from endemia.systems.protocol import AfterLastEvent, Outbreak
+from endemia.systems.steady.characteristic_roots import characteristic_roots, linearised
+from endemia.systems.steady.disease_free import disease_free
+from endemia.systems.steady.equilibria import fixed_points
+from endemia.systems.steady.next_generation import NextGenerationMatrix, at_a_steady_state, effective_numbers
+from endemia.systems.trajectory import RTOL, Trajectory, output_names
+
+_OVERVIEW_STEPS = 1200
+_NO_INFECTION = "no infection was found in this model; if it has one, add an 'infected' line"
+
+
+class OrdinaryEquations:
+    """A `DynamicalSystem`. With seasons or pulses, cycles of the Poincaré map take the place of steady states."""
+
+    is_compartmental, has_profiles, homogeneous = True, False, None
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @property
+    def is_periodic(self) -> bool:
+        return is_forced(self.model)
+
+    @property
+    def can_persist(self) -> bool:
+        return infection(averaged(self.model)).is_replenished
+
+    @property
+    def skeleton(self) -> Model:
+        return averaged(self.model) if self.is_periodic else self.model
+
+    @cached_property
+    def proportions(self) -> Model | None:
+        def settles(one: Model) -> bool:
+            return (free_cycle(one).cycle if is_forced(one) else disease_free(one).state) is not None
+
+        model, start = self.model, system_of(self.model).start_time
+        require_covered(model, start, start)
+        if not interpretation(model).infected or (not self.is_periodic and settles(model)):
+            return None
+        shares = diluted(model)
+        return shares if shares is not None and not settles(model) and settles(shares) else None
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return output_names(self.model)
+
+    @property
+    def cautions(self) -> tuple[Diagnostic, ...]:
+        return tuple(cautions(self.model))
+
+    @property
+    def start_cautions(self) -> tuple[Diagnostic, ...]:
+        return long_run_warnings(self.model)
+
+    def simulate(self, times: Array, rtol: float) -> Trajectory:
+        return solve(self.model, times, rtol)
+
+    def overview(self, until: float) -> Trajectory:
+        step = self._whole_step((until - system_of(self.model).start_time) / _OVERVIEW_STEPS)
+        return self.simulate(even_times(self.model, until, step), RTOL)
+
+    def _whole_step(self, step: float) -> float:
+        return step
+
+    def horizon(self) -> None:
+        return None
+
+    def next_generation(self) -> NextGeneration:
+        return self._next_generation
+
+    @cached_property
+    def _next_generation(self) -> NextGeneration:
+        model, system = self.model, system_of(self.model)
+        if not infection(self.skeleton).infected.any():
+            return NextGeneration(model, reason=_NO_INFECTION)
+        start = np.array([system.start_time]), system.start_state[None], system.parameter_values[None]
+        at_start = float(effective_numbers(model, *start)[0])
+        found = on_a_cycle(model) if has_free_cycle(model) else at_a_steady_state(model, self._growth_rate)
+        return replace(found, effective_at_start=at_start)
+
+    def _growth_rate(self, matrix: NextGenerationMatrix) -> float:
+        return matrix.growth_rate
+
+    def steady_states(self) -> Equilibria:
+        said = (*self.cautions, *self.start_cautions)
+        found = with_cycles(Equilibria(self.model, (), False, ())) if self.is_periodic else self._unforced_states()
+        points = sorted(found, key=lambda point: point.kind == "endemic")
+        return replace(found, found=tuple(points), warnings=(*said, *found.warnings))
+
+    def _unforced_states(self) -> Equilibria:
+        return fixed_points(self.model)
+
+    def with_diffusion(self, local: Equilibria) -> Equilibria:
+        return local
+
+    def followed(self, near: Equilibrium) -> None:
+        return None
+
+    def outbreak(self) -> Outbreak | None:
+        return outbreak(self.model)
+
+    def wave(self, run: Trajectory | None) -> None:
+        return None
+
+    def after_last_event(self, settling_time: Callable[[Model], float]) -> AfterLastEvent:
+        return run_past_events(self.model, settling_time)
+
+
+class DelayEquations(OrdinaryEquations):
+    """With delays, or sojourn times that are not exponential: the spectrum is that of a characteristic equation."""
+
+    def _growth_rate(self, matrix: NextGenerationMatrix) -> float:
+        state = disease_free(self.model).state
+        assert state is not None
+        # With positive feedback alone the rightmost root is real, so one of high frequency that is missed is not it.
+        roots, _ = characteristic_roots(linearised(self.model, state, None))
+        return float(roots[0].real) if len(roots) else -math.inf
+
+
+class DiscreteMap(OrdinaryEquations):
+    """In steps of one unit of time. It can cycle without being forced."""
+
+    def _whole_step(self, step: float) -> float:
+        return math.ceil(step)
+
+    def _growth_rate(self, matrix: NextGenerationMatrix) -> float:
+        return math.log(max(1 + matrix.growth_rate, 1e-300))
+
+    def _unforced_states(self) -> Equilibria:
+        return with_cycles(fixed_points(self.model))
+
+
+@per_model
+def compartmental(model: Model) -> OrdinaryEquations:
+    """It refuses a model in continuous age or space."""
+    if model.is_discrete:
+        return DiscreteMap(model)
+    return (DelayEquations if dynamics_of(model).has_memory else OrdinaryEquations)(model)

@@ -1,0 +1,262 @@
+"""The equilibria of an autonomous model: candidates from either solver, polished, verified and listed once each."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from endemia.diagnostics import Code, Diagnostic
+from endemia.model.definition import Model
+from endemia.model.strata_summary import shortened
+from endemia.model.system import system_of
+from endemia.numerics.eigenvalues import Stability, routh_hurwitz, spectrum, stability
+from endemia.results import Array
+from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import interpretation
+from endemia.structure.populations import inert, populations
+from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
+from endemia.systems.steady.age_at_infection import ages_at_infection
+from endemia.systems.steady.characteristic_roots import require_settled_totals
+from endemia.systems.steady.disease_free import disease_free
+from endemia.systems.steady.newton_search import searched_equilibria
+from endemia.systems.steady.pseudo_equilibria import Rest, rest_on_a_switch
+from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.steady.verdicts import linear_verdict
+
+
+def fixed_points(model: Model) -> Equilibria:
+    """With no state negative, and the totals of the initial conditions."""
+    require_settled_totals(model)
+    vector_field = VectorField(system_of(model))
+    kept, points, complete = _located(vector_field)
+    found = [described(vector_field, kept, state, is_isolated) for state, is_isolated in points]
+    found = [point for point in found if not _is_overfull(point)]
+    found += [_described_rest(model, kept, rest) for rest in _rests(model)]
+    complete = complete and not model.signed  # negative values were not sought
+    laws = tuple(total_text(model, weights) for weights in kept.totals)
+    return Equilibria(model, tuple(found), complete, laws, tuple(_missed(model, found, complete)))
+
+
+def _located(vector_field: VectorField) -> tuple[Conservation, list[tuple[Array, bool]], bool]:
+    """The totals that are held, and then as `locate`.
+
+    A rate of zero can conserve more, as no transmission does the susceptible, and the disease-free state that R0 is
+    taken at need not have those totals. It is then no rival of the states that do. They lie on one line of equilibria
+    with it, as at other values, unless the totals decide whether there is an endemic state.
+    """
+    system, kept = vector_field.system, conservation(vector_field.system)
+    points, complete = locate(vector_field, kept)
+    if not (infected := infection(system.model).infected).any():
+        return kept, points, complete
+    fewer = kept.unchanged_along(disease_free(system.model).returning.T - np.eye(len(infected)))
+    if fewer is kept:
+        return kept, points, complete
+    start = kept.totals @ system.start_state
+    own = [point for point in points if np.allclose(kept.totals @ point[0], start, 1e-9, 1e-12 * system.size)]
+    wider, is_proven = locate(vector_field, fewer)
+    if all(state[infected].any() for state, _ in own) or not any(state[infected].any() for state, _ in wider):
+        return fewer, wider, is_proven
+    return kept, own, complete
+
+
+def _missed(model: Model, found: list[Equilibrium], complete: bool) -> list[Diagnostic]:
+    """Infection that can invade, and that keeps getting susceptibles, should have an endemic state somewhere."""
+    structure = infection(model)
+    if complete or not structure.is_replenished or any(point.kind == "endemic" for point in found):
+        return []
+    if not structure.infected.any() or (free := disease_free(model).state) is None:
+        return []
+    own = np.ix_(structure.infected, structure.infected)
+    vector_field = VectorField(system_of(model))
+    matrix, gross = vector_field.jacobian(free)[own], vector_field.gross_jacobian(free)[own]
+    if not np.isfinite(matrix).all() or spectrum(matrix, gross)[0].real <= 0:
+        return []
+    message = (
+        "Whether there is an endemic state is undecided: the infection can invade, but the search found none. A long "
+        "run shows where the model goes."
+    )
+    return [Diagnostic(Code.EQUILIBRIA_UNDECIDED, message)]
+
+
+def _is_overfull(point: Equilibrium) -> bool:
+    """Whether the states add up to more than their population, so that one which is only implied is negative."""
+    model, state = point.model, np.nan_to_num(list(point.state.values()))
+    sized = [one for one in interpretation(model).affected if one.size is not None] if point.kind == "endemic" else []
+    sizes = system_of(model).at([one.size for one in sized if one.size], state)
+    listed = [state[one.members & ~inert(model)].sum() for one in sized]
+    return bool((listed > sizes * (1 + 1e-9)).any())
+
+
+def described(vector_field: VectorField, kept: Conservation, state: Array, is_isolated: bool = True) -> Equilibrium:
+    model = vector_field.system.model
+    matrix = kept.reduced(vector_field.jacobian(state))
+    is_smooth = bool(np.isfinite(matrix).all()) and (state.any() or np.isfinite(vector_field.flows(state)[1]).all())
+    is_ordinary = not (model.is_discrete or dynamics_of(model).has_memory)
+    eigenvalues, verdict = np.empty(0, dtype=complex), Stability(None, "singular point", None, None)
+    if is_smooth:
+        gross = kept.reduced_bound(vector_field.gross_jacobian(state))
+        eigenvalues, verdict = linear_verdict(model, kept, state, matrix, gross=gross)
+    if not is_isolated:
+        shape = "line" if (eigenvalues == model.is_discrete).sum() <= 1 else "surface"
+        verdict = replace(verdict, type=f"{shape} of equilibria")
+    is_endemic, growing = state[infection(model).infected].any(), kept.tallies & ~vector_field.resting(state)
+    ages = ages_at_infection(vector_field, state) if is_endemic and is_ordinary else ()
+    of_hosts = [one for one in ages if one.susceptible[0] in interpretation(model).hosts.states]
+    return Equilibrium(
+        model,
+        "endemic" if is_endemic else "disease-free",
+        dict(zip(model.state_names, np.where(growing, np.nan, state).tolist(), strict=True)),
+        Linearisation(eigenvalues, verdict),
+        is_isolated=is_isolated,
+        routh_hurwitz=routh_hurwitz(matrix) if is_smooth and is_ordinary else None,
+        ages=ages,
+        mean_age_at_infection=of_hosts[0].of_the_infected if len(of_hosts) == 1 else None,
+    )
+
+
+def _rests(model: Model) -> list[Rest]:
+    start, infected = system_of(model).start_state, infection(model).infected
+    free = rest_on_a_switch(model, disease_free(model).returning @ start)
+    reached = rest_on_a_switch(model, start) if start[infected].any() else None
+    return [rest for rest in (free, reached if reached and reached.state[infected].any() else None) if rest]
+
+
+def _described_rest(model: Model, kept: Conservation, rest: Rest) -> Equilibrium:
+    values = list(spectrum(kept.reduced(rest.slopes)))
+    for _ in rest.switches:  # no disturbance across a switch lasts
+        values.remove(min(values, key=abs))
+    verdict, state = (
+        stability(np.array(values, dtype=complex)),
+        np.where(kept.tallies & rest.is_moving, np.nan, rest.state),
+    )
+    return Equilibrium(
+        model,
+        "endemic" if rest.state[infection(model).infected].any() else "disease-free",
+        dict(zip(model.state_names, state.tolist(), strict=True)),
+        Linearisation(np.array(values, dtype=complex), replace(verdict, type=f"{verdict.type} on a switch")),
+        is_on_a_switch=True,
+    )
+
+
+def total_text(model: Model, weights: Array) -> str:
+    if np.isin(weights, (0, 1)).all():
+        names = np.array(model.state_names)[weights == 1]
+        whole = set(shortened(model, names, bare=True)) - set(names)
+        return " + ".join(f"sum({name})" if name in whole else name for name in shortened(model, names, bare=True))
+    terms = [
+        f"{'+' if weight > 0 else '-'} {'' if abs(weight) == 1 else f'{abs(weight):.10g} * '}{name}"
+        for name, weight in zip(model.state_names, weights, strict=True)
+        if weight
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
+def locate(field: VectorField, kept: Conservation, exactly: bool = True) -> tuple[list[tuple[Array, bool]], bool]:
+    """Each equilibrium with whether it is isolated, and whether the list is proven complete."""
+    system = field.system
+    infected = infection(system.model).infected
+    totals = kept.totals @ system.start_state
+    exact = None
+    if exactly and not system.is_large:
+        from endemia.symbolic.exact_equilibria import exact_equilibria
+
+        exact = exact_equilibria(system, kept)
+    free = disease_free(system.model).state if infected.any() else None
+    points = _verified(field, kept, exact or [])
+    if not (complete := exact is not None and len(points) == len(exact)):
+        found = _verified(field, kept, searched_equilibria(field, kept))
+        points += [point for point in found if not _is_a_trace(field, kept, point, free)]
+        if free is not None and not any(point[infected].any() for point in points):
+            found = _verified(field, kept, _invaded(field, free))
+            points += [point for point in found if point[infected].any() and not _is_a_trace(field, kept, point, free)]
+    # Where rates divide by the population, its extinction is no root of their numerators.
+    if not totals.any() and _is_feasible(field, kept, nobody := np.zeros(len(infected))):
+        points.append(nobody)
+    points.sort(key=lambda point: -np.count_nonzero(point))
+    if free is not None and _is_feasible(field, kept, free):
+        points.insert(0, free)
+    listed: list[tuple[Array, bool]] = []
+    for point in points:
+        if any(_same(field, kept, point, other) for other, _ in listed):
+            continue
+        lines = [
+            other for other, is_isolated in listed if not is_isolated and other[infected].any() == point[infected].any()
+        ]
+        may_be_on_a_line = any(((point > 0) <= (line > 0))[infected].all() for line in lines)
+        if not (may_be_on_a_line and _is_singular(field, kept, point)):
+            listed.append((point, not _has_neighbours(field, kept, point)))
+    return sorted(listed, key=lambda pair: float(pair[0][infected].sum())), complete
+
+
+def _verified(field: VectorField, kept: Conservation, candidates: list[Array]) -> list[Array]:
+    totals = kept.totals @ field.system.start_state
+    polished = [field.settle(point, point > 0, kept, totals) for point in candidates]
+    return [point for point in polished if point is not None and _is_feasible(field, kept, point)]
+
+
+def _invaded(field: VectorField, free: Array) -> list[Array]:
+    """Starts beside an unstable disease-free state. An endemic state very near it is easy for the search to miss."""
+    system, matrix = field.system, field.jacobian(free)
+    structure = infection(system.model)
+    if not (structure.is_replenished and np.isfinite(matrix).all()):
+        return []
+    growth = np.linalg.eigvals(matrix[np.ix_(structure.infected, structure.infected)]).real.max()
+    if growth <= 0:
+        return []
+    # The shape that an introduction takes in all states, by one step of inverse iteration.
+    shape = np.linalg.lstsq(1.001 * growth * np.eye(len(free)) - matrix, 1.0 * structure.infected)[0]
+    shape = np.where(np.abs(shape) > 1e-14 * np.abs(shape).max(), shape, 0) / max(np.abs(shape).max(), 1e-300)
+    return [np.abs(free + share * free.sum() * shape) for share in (1e-1, 1e-3, 1e-5)]
+
+
+def _is_a_trace(field: VectorField, kept: Conservation, point: Array, free: Array | None) -> bool:
+    """At R0 = 1, Newton's method creeps towards the disease-free state, and rounding error stops it just short."""
+    if free is None or np.abs(point - free)[~kept.tallies].max() > 1e-6 * free.sum():
+        return False
+    return field.is_at_rest((point + free) / 2, ~kept.tallies)
+
+
+def _is_feasible(field: VectorField, kept: Conservation, point: Array) -> bool:
+    return bool((point >= 0).all()) and field.is_at_rest(point, ~kept.tallies)
+
+
+def _same(field: VectorField, kept: Conservation, first: Array, second: Array) -> bool:
+    def agree(rtol: float) -> bool:
+        return bool(np.isclose(first, second, rtol=rtol, atol=1e-14 * np.abs(first).max())[~kept.tallies].all())
+
+    # Near a bifurcation, rounding error leaves an equilibrium less sharply placed.
+    return agree(1e-6) or (agree(1e-2) and field.is_at_rest((first + second) / 2, ~kept.tallies))
+
+
+def _is_singular(field: VectorField, kept: Conservation, point: Array) -> bool:
+    matrix = kept.reduced(field.jacobian(point))
+    if not (matrix.size and np.isfinite(matrix).all()):
+        return False
+    if (spectrum(matrix, kept.reduced_bound(field.gross_jacobian(point))) == 0).any():
+        return True
+    # Beside a second small eigenvalue, as near R0 = 1, rounding moves a zero one far more than it moves the rank.
+    for axis in (0, 1):
+        matrix = matrix / np.maximum(np.abs(matrix).max(axis=axis, keepdims=True), 1e-200)
+    return bool(np.linalg.matrix_rank(matrix) < len(matrix))
+
+
+def _has_neighbours(field: VectorField, kept: Conservation, point: Array) -> bool:
+    """Whether Newton's method, started nearby, stops nearby but elsewhere. A bifurcation point is singular too."""
+    if not _is_singular(field, kept, point):
+        return False
+    model = field.system.model
+    infected = infection(model).infected
+    moving = ~kept.tallies & (~infected | point[infected].any())
+    scale = np.zeros(len(point))
+    for group in map(list, populations(model)):
+        scale[group] = point[group].sum() or field.system.size
+    random = np.random.default_rng(0)
+    for _ in range(8):
+        nearby = point + 1e-2 * np.where(point > 0, point, scale) * random.random(len(point)) * moving
+        other = field.settle(nearby, moving, kept, kept.totals @ point)
+        if other is not None and _is_feasible(field, kept, other) and _is_singular(field, kept, other):
+            distance = np.abs((other - point) / np.where(point > 0, point, scale)).max()
+            if 1e-4 < distance < 0.2:
+                return True
+    return False
