@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from endemia.analysis.reproduction_number import proportions_warning
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.systems.equilibrium import Equilibria
 from endemia.systems.kinds import dynamical_system
+from endemia.systems.protocol import proportions_warning
 
 
 @per_model

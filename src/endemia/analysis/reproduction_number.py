@@ -11,15 +11,15 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
-from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.presentation import Topic
-from endemia.prose import listed, number, percent
+from endemia.prose import number, percent
 from endemia.results import Result
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.next_generation import Contribution, NextGeneration, SpectralRadius
+from endemia.systems.protocol import proportions_warning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -213,15 +213,6 @@ def r0_value(model: Model) -> float | None:
 def steady_form(model: Model) -> Model:
     """The model itself or, if only its proportions settle, the model in those. The states keep their names."""
     return dynamical_system(model).proportions or model
-
-
-def proportions_warning(model: Model) -> Diagnostic:
-    """For a model that is not its own `steady_form`."""
-    message = (
-        f"The population has no steady size without the disease, so R0 and the equilibria are for its proportions: "
-        f"R0 is above 1 if the share in {listed(shortened(model, interpretation(model).infected))} can grow."
-    )
-    return Diagnostic(Code.IN_PROPORTIONS, message)
 
 
 def _in_proportions(model: Model, found: ReproductionNumber) -> ReproductionNumber:

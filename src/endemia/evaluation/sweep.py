@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.analysis.long_run import Sense, doubt
-from endemia.analysis.reproduction_number import proportions_warning, r0, steady_form
+from endemia.analysis.reproduction_number import r0, steady_form
 from endemia.diagnostics import Code, Diagnostic, warning_keys
 from endemia.errors import EndemiaError, InputError, suggest
 from endemia.evaluation.evaluate import Plan, at_typical_values, checked_times
@@ -41,6 +41,7 @@ from endemia.structure.cautions import cautions_apart_from
 from endemia.structure.forcing import long_run_warnings
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
+from endemia.systems.protocol import proportions_warning
 from endemia.workers import Workers
 
 if TYPE_CHECKING:

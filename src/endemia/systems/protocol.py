@@ -2,16 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError
 from endemia.model.definition import Model
-from endemia.prose import number
+from endemia.model.strata_summary import shortened
+from endemia.prose import listed, number
 from endemia.results import Array, Mask
+from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibria, Equilibrium
 from endemia.systems.next_generation import NextGeneration
 from endemia.systems.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    pass
 
 
 @dataclass(frozen=True)
@@ -139,3 +144,12 @@ class DynamicalSystem(Protocol):
 
     def after_last_event(self, settling_time: Callable[[Model], float]) -> AfterLastEvent:
         """It raises if that is undecided. `settling_time` is how long a model takes to near its attractor."""
+
+
+def proportions_warning(model: Model) -> Diagnostic:
+    """For a model that is not its own `steady_form`."""
+    message = (
+        f"The population has no steady size without the disease, so R0 and the equilibria are for its proportions: "
+        f"R0 is above 1 if the share in {listed(shortened(model, interpretation(model).infected))} can grow."
+    )
+    return Diagnostic(Code.IN_PROPORTIONS, message)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from endemia.analysis.reproduction_number import proportions_warning, steady_form
+from endemia.analysis.reproduction_number import steady_form
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
 from endemia.ir.expression import Name, names_in
@@ -19,6 +19,7 @@ from endemia.model.validation import check_formula, require
 from endemia.prose import listed, number
 from endemia.results import Array
 from endemia.structure.proportions import diluted
+from endemia.systems.protocol import proportions_warning
 
 # A name alone stands for its declared bounds.
 Vary: TypeAlias = Mapping[str, tuple[Formula, Formula] | None] | str
