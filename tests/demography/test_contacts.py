@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import endemia
 from endemia import InputError
 from endemia.demography.contacts import balanced, reciprocity_warnings, regrouped
-from endemia.io.contact_matrices import read_contacts
+from endemia.io.contact_matrices import contacts
 from endemia.io.populations import read_populations
 from endemia.io.tables.age_labels import band_edges
 
@@ -68,7 +68,7 @@ def test_labels_give_their_edges(labels, edges):
 )
 def test_published_matrices_read_untouched_and_their_transposes_are_caught(name, country, eigenvalue):
     people = FOLDER / ("population_2020_uk_nigeria_us.csv" if country else f"{name}_population.csv")
-    found = read_contacts(FOLDER / f"{name}.csv", people, where=country and {"country": country})
+    found = contacts(FOLDER / f"{name}.csv", people, where=country and {"country": country})
     assert found.dominant_eigenvalue == pytest.approx(eigenvalue, abs=5e-5)
     assert found.edges[:15] == tuple(range(0, 75, 5))
     assert "transposed" not in str(found.warnings) and "transposed" in found.transposed().warnings[0]
@@ -76,14 +76,14 @@ def test_published_matrices_read_untouched_and_their_transposes_are_caught(name,
 
 @needs_data
 def test_populations_are_matched_to_the_bands_of_the_matrix():
-    found = read_contacts(FOLDER / "polymod_uk_4_groups.csv", FOLDER / "polymod_uk_population.csv")
+    found = contacts(FOLDER / "polymod_uk_4_groups.csv", FOLDER / "polymod_uk_population.csv")
     assert found.edges == (0, 1, 5, 15, INF)
     assert (found.populations[0], found.populations.sum()) == pytest.approx((3453670 / 5, 60286751))
 
 
 @needs_data
 def test_a_matrix_per_pair_is_noticed_and_gives_the_published_attack_rates():
-    found = read_contacts(FOLDER / "polymod_uk_3_groups_scaled.csv")
+    found = contacts(FOLDER / "polymod_uk_3_groups_scaled.csv")
     attack = np.ones(3)
     for _ in range(2000):
         attack = -np.expm1(-1.5 * np.array([1, 0.5, 0.5]) * (found.matrix @ attack))
@@ -109,7 +109,7 @@ def test_a_matrix_per_pair_is_noticed_and_gives_the_published_attack_rates():
     ],
 )
 def test_each_layout_reads_as_the_bare_square(saved, text):
-    assert read_contacts(saved(text)).matrix.tolist() == [[8, 6.5], [2, 7]]
+    assert contacts(saved(text)).matrix.tolist() == [[8, 6.5], [2, 7]]
 
 
 @pytest.mark.parametrize(
@@ -127,12 +127,12 @@ def test_each_layout_reads_as_the_bare_square(saved, text):
 )
 def test_what_is_no_square_is_refused(saved, text):
     with pytest.raises(InputError):
-        read_contacts(saved(text))
+        contacts(saved(text))
 
 
 def test_numbered_groups_are_not_taken_for_ages(saved):
-    assert read_contacts(saved(",0,1\n0,8,6\n1,2,7\n")).edges is None
-    assert read_contacts(saved(",0,1\n0,8,6\n1,2,7\n"), ages=[0, 15]).edges == (0, 15, INF)
+    assert contacts(saved(",0,1\n0,8,6\n1,2,7\n")).edges is None
+    assert contacts(saved(",0,1\n0,8,6\n1,2,7\n"), ages=[0, 15]).edges == (0, 15, INF)
 
 
 def test_the_reciprocity_check_tells_its_three_faults_apart():
@@ -161,7 +161,7 @@ def test_regrouping_keeps_the_total_of_contacts_and_reciprocity(seed, cuts):
 
 def test_splitting_bands_keeps_r0_and_merging_them_again_undoes_it():
     census = pd.DataFrame({"age": [0, 5, 15, 40, 65], "population": [100, 150, 400, 250, 100]})
-    whole = read_contacts(MATRIX, census, ages=[0, 15])
+    whole = contacts(MATRIX, census, ages=[0, 15])
     split = whole.regrouped([0, 5, 15, 65, INF])
     assert split.matrix[0] == pytest.approx([3.2, 4.8, 5.2, 0.8])
     assert split.dominant_eigenvalue == pytest.approx(whole.dominant_eigenvalue)
@@ -169,7 +169,7 @@ def test_splitting_bands_keeps_r0_and_merging_them_again_undoes_it():
 
 
 def test_regrouping_does_not_invent_people():
-    found = read_contacts(MATRIX, PEOPLE, ages=[0, 15])
+    found = contacts(MATRIX, PEOPLE, ages=[0, 15])
     with pytest.raises(InputError, match="cannot be split"):
         found.regrouped([0, 15, 65, INF])
     assert found.regrouped([0, 15, 45, 75]).populations == pytest.approx([250, 375, 375])
@@ -183,7 +183,7 @@ def test_populations_are_chosen_sorted_and_matched_by_name(saved):
     with pytest.raises(InputError, match="--where"):
         read_populations(file, "men")
     named = saved("group,size\nB,750\nA,250\n", "b.csv")
-    assert read_contacts(saved(",a,b\na,8,6\nb,2,7\n"), named).populations.tolist() == PEOPLE
+    assert contacts(saved(",a,b\na,8,6\nb,2,7\n"), named).populations.tolist() == PEOPLE
 
 
 def test_the_command_mends_a_transposed_matrix_and_reads_back_what_it_writes(command):
@@ -198,10 +198,10 @@ def test_the_command_mends_a_transposed_matrix_and_reads_back_what_it_writes(com
 
 @pytest.mark.parametrize("people", [[750, 250], {"0-14": 250, "15+": 750}, pd.Series({"0-14": 250, "15+": 750})])
 def test_populations_stay_with_their_rows_when_the_bands_are_sorted(saved, people):
-    found = read_contacts(saved(",15+,0-14\n15+,7,2\n0-14,6,8\n"), people)
+    found = contacts(saved(",15+,0-14\n15+,7,2\n0-14,6,8\n"), people)
     assert (found.matrix.tolist(), found.populations.tolist(), found.warnings) == (MATRIX.tolist(), PEOPLE, ())
 
 
 def test_populations_that_are_not_numbers():
     with pytest.raises(InputError, match="need 2 populations"):
-        read_contacts(MATRIX, ["many", 1])
+        contacts(MATRIX, ["many", 1])

@@ -16,22 +16,23 @@ from numpy.typing import ArrayLike
 from endemia.demography.age_bands import Populations, band_labels, checked_edges, shared_people
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import Flag, Hint, InputError
-from endemia.prose import number, percent, some_of, wrapped
+from endemia.presentation import Topic
+from endemia.prose import percent, some_of
 from endemia.results import Array, Result, as_text, fields_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_MOST_PRINTED = 10  # groups
 # Surveys of a thousand people leave a gap of 0.1 to 0.2 by chance and by uneven reporting.
 _FAR, _NOTICEABLE, _CLEARLY_BETTER = 0.25, 0.02, 0.75
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Contacts(Result):
-    """Row i of `matrix` holds the contacts that one person of group i has with each group."""
+    """A contact matrix. Row i of `matrix` holds the contacts that one person of group i has with each group."""
 
+    topic = Topic.DEMOGRAPHY
     name: str
     labels: tuple[str, ...]
     edges: tuple[float, ...] | None
@@ -50,32 +51,42 @@ class Contacts(Result):
 
     @property
     def reciprocity_gap(self) -> float | None:
+        """The share of contacts between groups that the other side does not report; None without populations."""
         return None if self.populations is None else reciprocity_gap(self.matrix, self.populations)
 
     def _people(self, task: str) -> Array:
         if self.populations is None:
-            raise InputError(
-                "E314", f"{task} needs the size of each group", Hint("Give them with ", Flag("population", "FILE"), ".")
-            )
+            hint = Hint("Give them with ", Flag("population", "FILE"), ".")
+            raise InputError("E314", f"{task} needs the size of each group", hint)
         return self.populations
 
-    def _faults(self) -> list[Diagnostic]:
+    def _reciprocity_warnings(self) -> list[Diagnostic]:
         return [] if self.populations is None else reciprocity_warnings(self.matrix, self.populations, self.name)
 
     def transposed(self) -> "Contacts":
-        stale, flipped = self._faults(), replace(self, matrix=self.matrix.T.copy())
-        warnings = (*(warning for warning in self.warnings if warning not in stale), *flipped._faults())
+        """With rows and columns swapped."""
+        stale, flipped = self._reciprocity_warnings(), replace(self, matrix=self.matrix.T.copy())
+        warnings = (*(warning for warning in self.warnings if warning not in stale), *flipped._reciprocity_warnings())
         return replace(flipped, notes=(*self.notes, "Rows and columns were swapped."), warnings=warnings)
 
     def balanced(self) -> "Contacts":
-        """Reciprocal. Warnings stay, as balancing hides a wrong orientation without mending it."""
+        """Made reciprocal: the total of contacts between two groups is the mean of what the two report.
+
+        Warnings stay, as balancing hides a wrong orientation without mending it.
+        """
         matrix = balanced(self.matrix, self._people("balancing"))
         gap = percent(round(self.reciprocity_gap or 0, 6))
         note = f"Balanced: {gap} of the contacts between groups were unmatched before."
         return replace(self, matrix=matrix, notes=(*self.notes, note))
 
     def regrouped(self, edges: Iterable[float]) -> "Contacts":
-        """In coarser or finer age bands, weighted by population."""
+        """In coarser or finer age bands, weighted by population so that the total of contacts is kept.
+
+        Parameters
+        ----------
+        edges : iterable of float
+            Rising ages, one more than there are new bands. The last may be infinite.
+        """
         if self.edges is None:
             hint = Hint("Give the age at which each starts, as in: ", Flag("ages"), " 0,5,15")
             raise InputError("E313", f"the groups {some_of(self.labels)} are not age bands", hint)
@@ -106,7 +117,7 @@ class Contacts(Result):
         return pd.DataFrame(self.matrix.copy(), pd.Index(self.labels, name="participant"), list(self.labels))
 
     def to_csv(self) -> str:
-        """As `read_contacts` reads it back, with the populations in a last column."""
+        """As `contacts` reads it back, with the populations in a last column."""
         labels = [as_text(label) for label in self.labels]
         beside = [] if self.populations is None else [self.populations]
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
@@ -116,24 +127,8 @@ class Contacts(Result):
         return text.getvalue()
 
     def to_dict(self) -> dict[str, Any]:
+        """The JSON of the `contacts` command."""
         return fields_of(self, "labels edges matrix populations dominant_eigenvalue reciprocity_gap notes warnings")
-
-    def summary(self) -> str:
-        gap, few = self.reciprocity_gap, len(self.labels) <= _MOST_PRINTED
-        width = max(8, *map(len, self.labels)) + 2
-        lines = [
-            f"Contacts among {len(self.labels)} groups, from {self.name}",
-            f"  The dominant eigenvalue is {number(self.dominant_eigenvalue)}.",
-            "  Without populations, its orientation and reciprocity cannot be checked."
-            if gap is None
-            else f"  {percent(round(gap, 6))} of the contacts between groups are not matched by the other side.",
-            "  Each row holds the contacts of one person:",
-            "  " + "".join(f"{name:>{width}}" for name in ("", *self.labels * few, "In all")),
-        ]
-        for label, row in zip(self.labels, self.matrix, strict=True):
-            values = [*(row if few else ()), row.sum()]
-            lines.append(f"  {label:<{width}}" + "".join(f"{number(value, 3):>{width}}" for value in values))
-        return "\n".join([*lines, *["Notes"] * bool(self.notes), *(wrapped(note, "  ") for note in self.notes)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.age_and_space import contact_map
@@ -174,15 +169,15 @@ def reciprocity_gap(matrix: ArrayLike, populations: ArrayLike) -> float:
     return float(np.abs(totals - totals.T).sum() / (2 * totals.sum())) if totals.any() else 0.0
 
 
-def _lean(rates: Array, populations: ArrayLike) -> float:
+def _orientation(rates: Array, populations: ArrayLike) -> float:
     """The slope of log(m_ij / m_ji) on log(N_j / N_i): 1 if reciprocal, -1 if transposed.
 
     It sees through a survey's noise where the groups are of much the same size, which the gap does not.
     """
     weights, logs = np.sqrt(rates * rates.T), np.log(np.asarray(populations, dtype=float))
     by_size, by_rate = logs - logs[:, None], np.log(np.where(weights > 0, rates, 1))
-    spread = (weights * by_size**2).sum()
-    return float((weights * by_size * (by_rate - by_rate.T)).sum() / spread) if spread else 0.0
+    variance = (weights * by_size**2).sum()
+    return float((weights * by_size * (by_rate - by_rate.T)).sum() / variance) if variance else 0.0
 
 
 def reciprocity_warnings(matrix: ArrayLike, populations: ArrayLike, name: str) -> list[Diagnostic]:
@@ -192,7 +187,7 @@ def reciprocity_warnings(matrix: ArrayLike, populations: ArrayLike, name: str) -
         rates, populations = rates[np.ix_(present, present)], np.asarray(populations)[present]
     gap, flipped = (reciprocity_gap(way, populations) for way in (rates, rates.T))
     rule = "Row i should hold the contacts that one person of group i has with each group."
-    is_better = flipped < _CLEARLY_BETTER * gap or (flipped < gap and -2.5 < _lean(rates, populations) < -0.5)
+    is_better = flipped < _CLEARLY_BETTER * gap or (flipped < gap and -2.5 < _orientation(rates, populations) < -0.5)
     if gap > _NOTICEABLE and is_better:
         message = (
             f"{name} looks transposed: {percent(gap)} of the contacts between groups are not matched by the other "

@@ -11,7 +11,8 @@ from endemia.demography.mortality_laws import as_mortality
 from endemia.demography.survival import Mortality, gauss
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
-from endemia.prose import number, wrapped
+from endemia.presentation import Topic
+from endemia.prose import number
 from endemia.results import Array, Result, fields_of, plain
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Approximation:
+    """A textbook formula beside the exact value."""
+
     quantity: str
     formula: str
     exact: float
@@ -30,6 +33,9 @@ class Approximation:
 
 @dataclass(frozen=True, repr=False)
 class StablePopulation(Result):
+    """An endemic infection in a stationary population. Times are in years, and totals are numbers of people."""
+
+    topic = Topic.DEMOGRAPHY
     lifetime: Mortality
     time_to_infection: Mortality
     infectious_time: Mortality
@@ -50,12 +56,18 @@ class StablePopulation(Result):
         return self.population - self.susceptible - self.infectious
 
     def profile(self, ages: ArrayLike) -> Array:
-        """The shares that are susceptible, infectious and immune: three rows, with a column for each age."""
+        """The shares that are susceptible, infectious and immune: three rows, with a column for each age.
+
+        Parameters
+        ----------
+        ages : array_like
+            In years.
+        """
         ages = np.atleast_1d(np.asarray(ages, dtype=float))
         susceptible, infectious = self.time_to_infection.survival(ages), np.zeros_like(ages)
         for at, age in enumerate(ages):
-            onsets, chances = self.time_to_infection.deaths(age - self.infectious_time.panels())
-            infectious[at] = chances[onsets <= age] @ self.infectious_time.survival(age - onsets[onsets <= age])
+            onsets, probabilities = self.time_to_infection.deaths(age - self.infectious_time.panels())
+            infectious[at] = probabilities[onsets <= age] @ self.infectious_time.survival(age - onsets[onsets <= age])
         return np.array([susceptible, infectious, 1 - susceptible - infectious])
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -64,30 +76,12 @@ class StablePopulation(Result):
         return pd.DataFrame(plain(self.approximations))
 
     def to_dict(self) -> dict[str, Any]:
+        """The totals, R0 and the approximations, as JSON holds them."""
         return fields_of(
             self,
             "births population susceptible infectious immune ever_infected mean_age_at_infection force_of_infection "
             "beta r0 approximations warnings",
         )
-
-    def summary(self) -> str:
-        lines = [
-            f"Endemic infection with {number(self.births)} births a year: R0 = {number(self.r0)} under free mixing",
-            f"  Of N = {number(self.population)} people, X = {number(self.susceptible)} are susceptible and "
-            f"Y = {number(self.infectious)} infectious.",
-            f"  {'':<24}{'Exact':>10}  {'Approximation':<16}{'Value':>10}{'Error':>10}",
-            *(
-                f"  {row.quantity:<24}{number(row.exact):>10}  {row.formula:<16}{number(row.value):>10}"
-                f"{round(100 * row.error, 2) + 0.0:>+9.2f}%"
-                for row in self.approximations
-            ),
-            wrapped(
-                "B is the births a year, L the mean lifetime, 1/lambda the mean time to infection and 1/v the mean "
-                "infectious time, were nobody to die, and A the exact mean age at infection.",
-                "  ",
-            ),
-        ]
-        return "\n".join(lines)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.age_and_space import stacked_by_age
@@ -100,10 +94,33 @@ class StablePopulation(Result):
 def stable_population(
     lifetime: Any, time_to_infection: Any, infectious_time: Any, births: float = 1000.0, beta: float | None = None
 ) -> StablePopulation:
-    """Exact totals, mean age at infection and R0, beside the usual approximations.
+    """Exact totals, mean age at infection and R0 of an endemic infection, beside the usual approximations.
 
-    The three times are independent and in years. Each is a frozen SciPy distribution, a number that is the same for
-    all, or the result of `life_table` or `mortality`. Without `beta`, it is the one that sustains this infection.
+    Parameters
+    ----------
+    lifetime, time_to_infection, infectious_time : distribution, float or Demography
+        Independent, and in years; the last two are as they would be if nobody died. Each is a frozen SciPy
+        distribution, a number that is the same for all, or the result of `life_table` or `mortality`.
+    births : float
+        The births a year. The population is of constant size.
+    beta : float, optional
+        The force of infection for each infectious person. By default, the one that sustains this infection.
+
+    Returns
+    -------
+    StablePopulation
+        With `susceptible`, `infectious`, `mean_age_at_infection`, `r0` and `approximations`.
+
+    Notes
+    -----
+    Integrals over age are by Gauss-Legendre quadrature. R0 is that of homogeneous mixing.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> found = endemia.stable_population(70, stats.expon(scale=5), 0.02)
+    >>> round(found.r0, 1)
+    14.0
     """
     life, wait = as_mortality(lifetime), as_mortality(time_to_infection, "time to infection")
     illness = as_mortality(infectious_time, "infectious time")
@@ -113,17 +130,17 @@ def stable_population(
     ages, people = life.people(cuts=np.concatenate([wait.panels(), illness.panels()]))
     N, X = births * life.life_expectancy, births * float(people @ wait.survival(ages))
     # Those infected just before a fixed age of death have their illness cut short.
-    onsets, chances = wait.deaths(np.concatenate([life.panels(), life.panels()[-1] - illness.panels()]))
-    infected = chances * life.survival(onsets)
+    onsets, probabilities = wait.deaths(np.concatenate([life.panels(), life.panels()[-1] - illness.panels()]))
+    infected = probabilities * life.survival(onsets)
     if not (ever := float(infected.sum())) > 1e-12:
         raise InputError("E312", "nobody lives long enough to be infected", "Give all three times in years.")
-    Y = births * float(chances @ _years_ill(life, illness, onsets))
+    Y = births * float(probabilities @ _years_ill(life, illness, onsets))
     A, force = float(infected @ onsets) / ever, births * ever / X
     # The years that a case of random age is infectious, E[min(T_I, L*)], times the mean lifetime.
-    spread = float(people @ _years_within(illness, ages))
+    infectious_years = float(people @ _years_within(illness, ages))
     sustaining, L, lam, v = force / Y, life.life_expectancy, 1 / wait.life_expectancy, 1 / illness.life_expectancy
     used = sustaining if beta is None else beta
-    r0, implied = used * births * spread, sustaining * births * spread
+    r0, implied = used * births * infectious_years, sustaining * births * infectious_years
     of_profile = "R0" if beta is None else "R0 that sustains it"
     rows = [
         ("Susceptible", "B / lambda", X, births / lam),

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.demography.age_bands import band_labels, checked_edges
+from endemia.demography.age_bands import checked_edges
 from endemia.demography.survival import Mortality, gauss
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
-from endemia.prose import number, percent, wrapped
+from endemia.presentation import Topic
+from endemia.prose import percent
 from endemia.results import Array, Result, fields_of, plain
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ class Fertility:
 
 @dataclass(frozen=True)
 class Renewal:
+    """What a fertility schedule gives, by the Euler-Lotka equation."""
+
     growth: float
     total_fertility: float
     net_reproduction: float  # daughters for each newborn girl
@@ -40,8 +43,9 @@ class Renewal:
 
 @dataclass(frozen=True, repr=False)
 class Demography(Result):
-    """Ages are in years, and rates are per person a year."""
+    """A mortality and the stable population that it gives. Ages are in years, and rates are per person a year."""
 
+    topic = Topic.DEMOGRAPHY
     mortality: Mortality
     growth_rate: float
     birth_rate: float
@@ -53,10 +57,12 @@ class Demography(Result):
 
     @property
     def life_expectancy(self) -> float:
+        """At birth."""
         return self.mortality.life_expectancy
 
     @property
     def published_life_expectancy(self) -> float | None:
+        """The life table's own, if it gives one."""
         return getattr(self.mortality, "published", None)
 
     @property
@@ -68,26 +74,60 @@ class Demography(Result):
         return self.birth_rate - self.growth_rate
 
     def survival(self, ages: ArrayLike) -> Array:
+        """The share of newborns who live beyond each age.
+
+        Parameters
+        ----------
+        ages : array_like
+            In years.
+        """
         return self.mortality.survival(ages)
 
     def hazard(self, ages: ArrayLike) -> Array:
+        """The force of mortality at each age: deaths per person a year.
+
+        Parameters
+        ----------
+        ages : array_like
+            In years.
+        """
         return self.mortality.hazard(ages)
 
     def residual_life(self, ages: ArrayLike) -> Array:
+        """The life expectancy that remains at each age; NaN where nobody is alive.
+
+        Parameters
+        ----------
+        ages : array_like
+            In years.
+        """
         return self.mortality.residual_life(ages)
 
     def density(self, ages: ArrayLike) -> Array:
-        """The stable population's share per year of age."""
+        """The stable population's share per year of age.
+
+        Parameters
+        ----------
+        ages : array_like
+            In years.
+        """
         decay = self.growth_rate * np.asarray(ages, dtype=float) + self.mortality.cumulative_hazard(ages)
         return np.asarray(self.birth_rate * np.exp(-decay))
 
     def shares(self, edges: Iterable[float]) -> Array:
-        """The stable population's share in each band."""
+        """The stable population's share in each age band.
+
+        Parameters
+        ----------
+        edges : iterable of float
+            Rising ages, one more than there are bands. The last may be infinite.
+        """
         cuts = checked_edges(edges)
         ages, people = self.mortality.people(self.growth_rate, cuts)
         return np.asarray(np.bincount(np.searchsorted(cuts, ages), people, len(cuts) + 1)[1:-1] * self.birth_rate)
 
     def columns(self) -> dict[str, Array]:
+        """For each band of `edges`: its first age, the survival, hazard and residual life there, and its share."""
         ages = np.array(self.edges[:-1])
         return {
             "age": ages,
@@ -103,6 +143,7 @@ class Demography(Result):
         return pd.DataFrame(self.columns()).set_index("age")
 
     def to_dict(self) -> dict[str, Any]:
+        """The JSON of the `demography` command."""
         return {
             "mortality": self.mortality.description,
             **fields_of(self, "life_expectancy published_life_expectancy median_lifetime"),
@@ -112,32 +153,6 @@ class Demography(Result):
             },
             **fields_of(self, "renewal notes warnings"),
         }
-
-    def summary(self) -> str:
-        own = self.published_life_expectancy
-        lines = [
-            f"Life expectancy at birth: {number(self.life_expectancy)} years"
-            + (f" (the table gives {number(own)})" if own else ""),
-            wrapped(f"From {self.mortality.description}.", "  "),
-            f"  Half are dead by age {number(self.median_lifetime, 3)}.",
-            f"Stable population, {_trend(self.growth_rate)}",
-            f"  {number(1000 * self.birth_rate, 3)} births and {number(1000 * self.death_rate, 3)} deaths per 1,000 a "
-            f"year. The mean age is {number(self.mean_age, 3)}.",
-        ]
-        if self.renewal:
-            lines.append(
-                f"  {number(self.renewal.total_fertility, 3)} children a woman, "
-                f"{number(self.renewal.net_reproduction, 3)} daughters for each newborn girl, and "
-                f"{number(self.renewal.generation_time, 3)} years a generation."
-            )
-        lines.append(f"  {'Ages':<11}{'Share':>9}{'Reach it':>11}{'Years left':>12}")
-        columns = self.columns()
-        for label, share, alive, left in zip(
-            band_labels(self.edges), columns["share"], columns["survival"], columns["residual_life"], strict=True
-        ):
-            years = number(left, 3) if math.isfinite(left) else "-"
-            lines.append(f"  {label:<11}{percent(share):>9}{percent(alive):>11}{years:>12}")
-        return "\n".join([*lines, *["Notes"] * bool(self.notes), *(wrapped(note, "  ") for note in self.notes)])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.age_and_space import survival_curves
@@ -187,12 +202,6 @@ def renewal(mortality: Mortality, fertility: Fertility, female_share: float) -> 
     growth = brentq(lambda r: logsumexp(logs - r * ages), -reach, reach, xtol=1e-15, maxiter=500)
     total = float(np.diff(edges) @ fertility.rates)
     return Renewal(growth, total, float(daughters.sum()), float(softmax(logs - growth * ages) @ ages))
-
-
-def _trend(growth: float) -> str:
-    if abs(growth) < 1e-12:
-        return "of constant size"
-    return f"{'growing' if growth > 0 else 'shrinking'} at a rate of {number(abs(growth), 3)} a year"
 
 
 def _round_bands(mortality: Mortality) -> tuple[float, ...]:

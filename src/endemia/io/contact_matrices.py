@@ -19,7 +19,7 @@ from endemia.demography.contacts import (
     reciprocity_warnings,
 )
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import Flag, Hint, InputError, Span
+from endemia.errors import Flag, Hint, InputError
 from endemia.io.populations import POPULATION, read_populations
 from endemia.io.tables.age_labels import age_bounds, band_edges
 from endemia.io.tables.age_tables import edge_columns, names_age, sheet_among, title_of, with_bands
@@ -51,18 +51,11 @@ class _Square:
 
 
 def contacts(
-    source: Any, populations: Any = None, *, edges: Iterable[float] | None = None, balance: bool = False, **reading: Any
-) -> Contacts:
-    """A contact matrix, checked; regrouped to `edges` and balanced if asked. The rest is as for `read_contacts`."""
-    found = read_contacts(source, populations, **reading)
-    found = found if edges is None else found.regrouped(edges)
-    return found.balanced() if balance else found
-
-
-def read_contacts(
     source: Any,
     populations: Any = None,
     *,
+    edges: Iterable[float] | None = None,
+    balance: bool = False,
     sheet: str | None = None,
     decimal: str | None = None,
     column: str | None = None,
@@ -72,12 +65,43 @@ def read_contacts(
     transpose: bool = False,
     encoding: str | None = None,
 ) -> Contacts:
-    """From a file, a frame or an array. `ages` are the edges of its bands, if its labels do not give them.
+    """Read and check a contact matrix, in which row i holds the contacts of one person of group i.
 
-    `populations` are numbers in the order of its rows or by label, Populations, or a table in which `column` and
-    `where` choose. `convention` says what the entries are: per-person, per-pair or total; `transpose` swaps
-    its rows and columns. `sheet` is the matrix's. `decimal` is the decimal mark, and `encoding` the code page of any
-    file that is not in Unicode.
+    Parameters
+    ----------
+    source : path, DataFrame or array_like
+        A square of numbers. Labels above and to the left are optional, and so is a column called population.
+    populations : path, DataFrame, mapping or array_like, optional
+        The people in each group: a table in any age bands, or numbers by label or in the order of the rows.
+    edges : iterable of float, optional
+        Regroup to the bands between these ages. The last may be infinite.
+    balance : bool
+        Make the matrix reciprocal, after any regrouping.
+    sheet : str, optional
+        The matrix's sheet, in a workbook.
+    decimal, encoding : str, optional
+        The decimal mark, and the code page of a file that is not in Unicode. They serve for both files.
+    column : str, optional
+        The column of the table of populations.
+    where : mapping, str or list of str, optional
+        Its rows, as in {"year": 2019}.
+    ages : iterable of float, optional
+        Where the matrix's own bands start, if its labels do not say.
+    convention : {"per-person", "per-pair", "total"}, optional
+        What the entries are. By default per person, unless they are symmetric and tiny.
+    transpose : bool
+        Swap rows and columns.
+
+    Returns
+    -------
+    Contacts
+        With `matrix`, `labels` and `dominant_eigenvalue`. Given populations, it warns if the matrix looks transposed
+        or is far from reciprocal.
+
+    Examples
+    --------
+    >>> endemia.contacts([[8, 6], [2, 9]], [250, 750]).reciprocity_gap
+    0.0
     """
     read = (
         _read_square(source, Choices(sheet, decimal, encoding=encoding))
@@ -86,21 +110,18 @@ def read_contacts(
     )
     if populations is not None and not _is_table(populations) and not isinstance(populations, Populations):
         read, populations = _with_sizes(read, populations), None
-    read, edges = _labelled(replace(read, matrix=read.matrix.T) if transpose else read, ages)
+    read, own_edges = _labelled(replace(read, matrix=read.matrix.T) if transpose else read, ages)
     notes = [*read.notes, *["Rows and columns were swapped."] * transpose]
     if _is_table(populations):
         populations = read_populations(populations, column, where_of(where), decimal=decimal, encoding=encoding)
     elif column or where:
-        raise InputError(
-            "E013",
-            "a column and rows can be chosen only among populations",
-            Hint("Add ", Flag("population", "FILE"), "."),
-        )
+        hint = Hint("Add ", Flag("population", "FILE"), ".")
+        raise InputError("E013", "a column and rows can be chosen only among populations", hint)
     labels, census = read.labels or (), None
     doubts = populations.warnings if isinstance(populations, Populations) else ()
     if isinstance(populations, Populations):
-        census = populations if edges and populations.edges else None
-        populations, said = _people_in(labels, edges, populations)
+        census = populations if own_edges and populations.edges else None
+        populations, said = _people_in(labels, own_edges, populations)
         notes += said
     else:
         populations = read.populations
@@ -110,7 +131,9 @@ def read_contacts(
         warnings += reciprocity_warnings(matrix, people, read.name)
     if math.isclose(dominant_eigenvalue(matrix), 1, rel_tol=1e-4):
         notes.append("It is scaled to a dominant eigenvalue of 1, so its entries are relative, not contacts a day.")
-    return Contacts(read.name, labels, edges, matrix, people, tuple(notes), (*doubts, *warnings), census)
+    found = Contacts(read.name, labels, own_edges, matrix, people, tuple(notes), (*doubts, *warnings), census)
+    found = found if edges is None else found.regrouped(edges)
+    return found.balanced() if balance else found
 
 
 def _is_table(source: Any) -> bool:
@@ -194,13 +217,8 @@ def _per_person(read: _Square, people: Array | None, convention: str | None) -> 
     if convention in (None, "per-person"):
         return matrix, warnings
     if people is None:
-        hint = Hint(
-            "Give the size of each group with ",
-            Flag("population", "FILE"),
-            ", or say ",
-            Flag("convention"),
-            " per-person.",
-        )
+        ways = Flag("population", "FILE"), ", or say ", Flag("convention"), " per-person."
+        hint = Hint("Give the size of each group with ", *ways)
         raise InputError("E314", f"{read.name} holds {convention} contacts, not those of one person", hint)
     return matrix * people if convention == "per-pair" else matrix / people[:, None], warnings
 
@@ -269,7 +287,7 @@ def _only_numbers_rows(first: list[str], names: list[str]) -> bool:
 
 def _without_remarks(table: Table, used: list[int]) -> list[int]:
     """The column whose cells are the header's labels comes first, and other columns of text are dropped."""
-    cells = {at: [row[at] for row in table.rows] for at in used}
+    cells = {at: table.column(at) for at in used}
     labels = next((at for at in used if set(cells[at]) <= set(table.header) and all(cells[at])), None)
     if labels is None or any(map(is_number, cells[labels])):
         return used
@@ -293,8 +311,7 @@ def _block(grid: Grid, name: str) -> tuple[tuple[str, ...] | None, tuple[tuple[s
         raise InputError("E314", f"{name} has no square of numbers", _LAYOUT)
     for at in found[1:]:
         if any(grid.rows[at][width:]):
-            text = (grid.separator or ",").join(grid.rows[at])
-            span = Span(name, grid.lines[at], 1, len(text), text)
+            span = replace(grid.span(at), file=name)
             raise InputError("E314", "this row is longer than the others", "A comma in a cell needs quotes.", span)
     used = [c for c in range(width) if any(grid.rows[at][c : c + 1] not in ((), ("",)) for at in found)]
 
@@ -343,6 +360,5 @@ def _matched(table: Table, labels: list[str], columns: list[int]) -> list[int]:
 
 def _column(table: Table, at: int) -> Array:
     values = table.numbers(at)
-    for row in np.flatnonzero(~(values >= 0))[:1]:
-        raise table.refusal(row, at, "is missing or negative", "Give every cell a number; write 0 for no contacts.")
+    table.refuse(~(values >= 0), at, "is missing or negative", "Give every cell a number; write 0 for no contacts.")
     return values

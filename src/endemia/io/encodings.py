@@ -92,10 +92,10 @@ def _code_page(raw: bytes, expected: Iterable[str]) -> str:
         with suppress(UnicodeDecodeError):
             readings[page] = b" ".join(words).decode(page)
     if wanted := {word for text in expected for word in re.findall(r"[^\W\d_]+", text.lower()) if not word.isascii()}:
-        telling = {page: text for page, text in readings.items() if all(word in text.lower() for word in wanted)}
-        readings = telling or readings
-        if len(telling) == 1:
-            return next(iter(telling))
+        matching = {page: text for page, text in readings.items() if all(word in text.lower() for word in wanted)}
+        readings = matching or readings
+        if len(matching) == 1:
+            return next(iter(matching))
     # Statistics need much text in another script. A table's few accents are too little for them.
     high, in_runs = (sum(map(len, re.findall(pattern, raw))) for pattern in (rb"[\x80-\xff]+", rb"[\x80-\xff]{3,}"))
     is_dense = high >= len(raw) / 20 and in_runs >= high / 2

@@ -53,7 +53,7 @@ def every_series(table: Table, but: list[int]) -> list[Series]:
     numeric = [at for at in numeric if not re.fullmatch(r"years?|period|n|(.* )?age", folded(table.header[at]))]
     values = _values(table, numeric)
     for at in (at for at in range(len(table.header)) if at not in numeric):
-        named = {cell: measure_in(cell)[0] for cell in dict.fromkeys(cells[at] for cells in table.rows)}
+        named = {cell: measure_in(cell)[0] for cell in dict.fromkeys(table.column(at))}
         if any(named.values()):
             found = []
             for measure in filter(None, dict.fromkeys(named.values())):
@@ -119,7 +119,7 @@ def _values(table: Table, numeric: list[int]) -> list[int]:
     """A long table has codes and counts of decimals beside its values, which it may give as text too."""
     if any(_named(table, at)[0] for at in numeric):
         return numeric
-    varying = [at for at in numeric if len({cells[at] for cells in table.rows}) > 1] or numeric
+    varying = [at for at in numeric if len(set(table.column(at))) > 1] or numeric
     named = [at for at in varying if _VALUE.fullmatch(folded(table.header[at]))]
     return [at for at in named if table.header[at] == table.header[named[0]]] or varying
 

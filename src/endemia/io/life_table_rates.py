@@ -11,8 +11,7 @@ from endemia.demography.survival import Tabulated
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import Flag, Hint, InputError
 from endemia.io.life_table_columns import measure_in
-from endemia.io.tables.age_labels import age_bounds
-from endemia.io.tables.age_tables import is_width
+from endemia.io.tables.age_tables import bounds_in, is_width
 from endemia.io.tables.cells import folded
 from endemia.io.tables.table import Table
 from endemia.prose import number, percent
@@ -46,8 +45,7 @@ class Column:
     end: float | None  # of the last band; None if its label is a plain age
 
     def refuse(self, faults: Array, fault: str, hint: str) -> None:
-        for row in np.flatnonzero(faults)[:1]:
-            raise self.table.refusal(row, self.at, fault, hint, "E311")
+        self.table.refuse(faults, self.at, fault, hint, "E311")
 
 
 def hazards(column: Column, others: Mapping[str, Mapping[float, float]]) -> Tabulated:
@@ -203,7 +201,7 @@ def from_one_year(column: Column) -> Column:
     count = len(ages) - int(column.values[-1] == 1 and len(ages) > 2)  # a last 1 only closes the table
     column.refuse(column.values[:count] == 1, "leaves nobody for the later ages", "End the table at this row.")
     ages, rates = ages[:count], -np.log1p(-column.values[:count])
-    bounds = age_bounds(cells[column.age_at] for cells in table.rows) or []
+    bounds = bounds_in(table, column.age_at)
     if any(1 < high - low < math.inf for low, high in bounds):
         return replace(column, measure="mx", ages=ages, values=rates, end=math.inf)
     every = np.union1d(ages, np.arange(ages[0], ages[-1]))

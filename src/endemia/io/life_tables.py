@@ -15,23 +15,21 @@ from endemia.errors import Flag, Hint, InputError, clash
 from endemia.io.life_table_columns import Series, chosen, companion, deaths_beside, every_series, measure_in
 from endemia.io.life_table_rates import Column, from_one_year, hazards, implausibilities, is_spaced, sign_of_one_year
 from endemia.io.populations import read_fertility
-from endemia.io.tables.age_labels import age_bounds, band_edges
+from endemia.io.tables.age_labels import band_edges
 from endemia.io.tables.age_tables import (
     age_column,
+    bounds_in,
     edge_columns,
     find_table,
     gap_in,
     in_order_of_age,
     is_width,
-    warn_unless_years,
+    rows_by_age,
     with_ages_down,
-    with_bands,
-    with_rows,
-    without_margins,
 )
 from endemia.io.tables.cells import scale_in
 from endemia.io.tables.grids import Source
-from endemia.io.tables.selection import GivenWhere, selected, where_of
+from endemia.io.tables.selection import GivenWhere, where_of
 from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import number, percent, some_of
@@ -54,12 +52,43 @@ def life_table(
     female_share: float | None = None,
     edges: Iterable[float] | None = None,
 ) -> Demography:
-    """Survival, life expectancy and the stable population, from a file or a DataFrame.
+    """Survival, life expectancy and the stable population, from a life table as its publisher laid it out.
 
-    `column` names a column, or a group of them such as a sex. `where` chooses rows, as in {"year": 2019}, and `sheet` a
-    workbook's sheet. `measure` is qx, mx or lx; 1qx says that each qx is for one year, and nqx that it is for its whole
-    band. `decimal` is the decimal mark, and `encoding` the code page of a file that is not in Unicode.
-    The other keywords are those of `mortality`.
+    Parameters
+    ----------
+    source : path or DataFrame
+        Text or a workbook, complete or abridged, with qx, lx or mx by age.
+    column : str, optional
+        A column, or a heading over several, such as a sex.
+    where : mapping, str or list of str, optional
+        The rows to keep, as in {"year": 2019}.
+    sheet : str, optional
+        The sheet of a workbook.
+    measure : {"qx", "mx", "lx", "1qx", "nqx"}, optional
+        What to read. 1qx says that each qx is for one year, and nqx that it is for its whole band.
+    decimal, encoding : str, optional
+        The decimal mark, and the code page of a file that is not in Unicode.
+    growth : float, optional
+        The stable population's growth a year: 0.02 for 2%. It is 0 by default.
+    fertility : path, DataFrame or mapping, optional
+        Births a woman a year by age, as in {"20-29": 0.1}. They set the growth, by the Euler-Lotka equation.
+    female_share : float, optional
+        The share of those births that are girls; 0.488 by default.
+    edges : iterable of float, optional
+        The edges of the age bands in the result's tables.
+
+    Returns
+    -------
+    Demography
+        With `life_expectancy`, `survival(ages)` and `shares(edges)`. Its `notes` say how the table was read.
+
+    Notes
+    -----
+    The hazard is constant within each band, so survival at the table's own ages is exactly that of its qx or lx.
+
+    Examples
+    --------
+    >>> women = endemia.life_table("life.csv", "female", growth=0.01)  # doctest: +SKIP
     """
     table = read_life_table(source, column, where, sheet, measure=measure, decimal=decimal, encoding=encoding)
     return _demography(table, growth, fertility, female_share, edges)
@@ -74,9 +103,33 @@ def mortality(
     edges: Iterable[float] | None = None,
     **values: float,
 ) -> Demography:
-    """Survival, life expectancy and the stable population, from a SciPy distribution or one of these laws.
+    """Survival, life expectancy and the stable population, from a law of mortality.
 
-    type1(lifespan), type2(lifespan), gompertz-makeham(a, b, c), siler(a1, b1, a2, a3, b3), weibull(shape, scale).
+    Parameters
+    ----------
+    law : str, float or distribution
+        A frozen SciPy distribution of lifetimes in years, a lifespan that is the same for all, or one of type1
+        (lifespan), type2 (lifespan), gompertz-makeham (a, b, c), siler (a1, b1, a2, a3, b3) and weibull (shape, scale).
+    growth : float, optional
+        The stable population's growth a year: 0.02 for 2%. It is 0 by default.
+    fertility : path, DataFrame or mapping, optional
+        Births a woman a year by age, as in {"20-29": 0.1}. They set the growth, by the Euler-Lotka equation.
+    female_share : float, optional
+        The share of those births that are girls; 0.488 by default.
+    edges : iterable of float, optional
+        The edges of the age bands in the result's tables.
+    **values : float
+        The parameters of a named law, with times in years and rates per year.
+
+    Returns
+    -------
+    Demography
+        As from `life_table`.
+
+    Examples
+    --------
+    >>> round(endemia.mortality("type2", lifespan=70).median_lifetime, 1)
+    48.5
     """
     if values and not isinstance(law, str):
         raise InputError("E312", f"only a named law takes '{next(iter(values))}'", "Set it in the distribution.")
@@ -110,7 +163,7 @@ def read_life_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tabulated:
-    """`column` names a column, or a group of them such as a sex. `measure` is qx, mx, lx, 1qx or nqx."""
+    """Only the mortality. The arguments are those of `life_table`."""
     where = where_of(where)
     table = find_table(source, _names_measure, [column], where, Choices(sheet, decimal, encoding=encoding))
     table = with_ages_down(table, "value", [column])
@@ -120,9 +173,7 @@ def read_life_table(
     named = [one for one, name in enumerate(table.header) if _names_measure(name) or name == column or is_width(name)]
     pair = edge_columns(table, at, named)
     at = pair[0] if pair else at
-    table = selected(without_margins(table, at), where)
-    warn_unless_years(table, at)
-    table = with_bands(table, pair)
+    table = rows_by_age(table, at, pair, where)
     series = every_series(table, [at, *(pair or ()), *map(table.position, where)])
     span, measure = (measure, "qx") if measure in ("1qx", "nqx") else (None, measure)
     main = chosen(table, series, column, measure)
@@ -131,9 +182,9 @@ def read_life_table(
     others = {}
     for name in ("mx", "lx", "ex", *["dx"] * is_spaced(read)):
         if other := deaths_beside(series) if name == "dx" else companion(series, main, name):
-            part = in_order_of_age(with_rows(table, other.rows), at, values)
+            part = in_order_of_age(table.with_rows(other.rows), at, values)
             numbers = replace(part, notes=[], warnings=[]).as_written(other.at) * _scale(part, other, name)
-            others[name] = dict(zip(_lower_ages(part, at), numbers.tolist(), strict=True))
+            others[name] = {low: one for (low, _), one in zip(bounds_in(part, at), numbers.tolist(), strict=True)}
     sign = sign_of_one_year(read, others) if span is None and is_spaced(read) else None
     survivors = companion(series, main, "lx") if sign and measure is None else None
     if sign:
@@ -175,12 +226,8 @@ def _scale(table: Table, series: Series, measure: str) -> float:
     return min(1, table.scale(series.at), *([] if is_named else map(scale_in, naming[:1])))
 
 
-def _lower_ages(table: Table, at: int) -> list[float]:
-    return [low for low, _ in age_bounds(cells[at] for cells in table.rows) or []]
-
-
 def _column(table: Table, at: int, series: Series, values: list[int], measure: str | None) -> Column:
-    table = in_order_of_age(with_rows(table, series.rows), at, values)
+    table = in_order_of_age(table.with_rows(series.rows), at, values)
     numbers = table.as_written(series.at)
     # One sex's column may stop before the other's.
     count = int(np.flatnonzero(np.isfinite(numbers)).max(initial=-1)) + 1
@@ -188,10 +235,9 @@ def _column(table: Table, at: int, series: Series, values: list[int], measure: s
         raise InputError(
             "E311", f"{table.name} has '{series.name}' for fewer than two ages", "Give a row for each age."
         )
-    table, numbers = with_rows(table, range(count)), numbers[:count]
-    for row in np.flatnonzero(~(numbers >= 0))[:1]:
-        raise table.refusal(row, series.at, "is missing or negative", "Give a number for every age.", "E311")
-    if (edges := band_edges(cells[at] for cells in table.rows)) is None:
+    table, numbers = table.with_rows(range(count)), numbers[:count]
+    table.refuse(~(numbers >= 0), series.at, "is missing or negative", "Give a number for every age.", "E311")
+    if (edges := band_edges(table.column(at))) is None:
         raise gap_in(table, at)
     if (measure := measure or series.measure) is None:
         # Survivors start from a round number and never rise. Nothing tells qx from mx.
@@ -206,7 +252,7 @@ def _column(table: Table, at: int, series: Series, values: list[int], measure: s
     if (scale := _scale(table, series, measure)) != 1:
         numbers = numbers * scale
         table.note(f"'{series.name}' is per {1 / scale:,.0f}, and is divided by that.")
-    last = (age_bounds(cells[at] for cells in table.rows) or [])[-1]
+    last = bounds_in(table, at)[-1]
     return Column(table, at, series.at, measure, np.array(edges[:-1]), numbers, None if last[0] == last[1] else last[1])
 
 

@@ -21,7 +21,24 @@ SBML_ENDINGS = (".xml", ".sbml")
 
 
 def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
-    """The model in a `.epi` or SBML file, or the built-in model of that name. `infected` acts as that line does."""
+    """Read a model from a file, or from the built-in library.
+
+    Parameters
+    ----------
+    model : str or path
+        A `.epi` or SBML file, or a name that `endemia models` lists. A file of that name comes first.
+    infected : sequence of str
+        The infected states, if they should not be inferred. They take the place of the model's `infected` line.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> endemia.load("sir").state_names
+    ('S', 'I', 'R')
+    """
     if is_petab(model):
         hint = "Use 'endemia fit', or endemia.petab() in Python; other commands take the SBML file that it names."
         raise InputError("E004", f"{model} would be a PEtab problem, not a model", hint)
@@ -33,7 +50,25 @@ def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
 
 
 def convert(model: Model, out: str | os.PathLike[str]) -> tuple[Diagnostic, ...]:
-    """Write a model as `.epi` text or as SBML, by the file's ending. It returns warnings."""
+    """Write a model as `.epi` text, or as SBML Level 3 Version 2.
+
+    Parameters
+    ----------
+    model : Model
+        What SBML cannot hold, such as continuous age, is an error.
+    out : str or path
+        The file, which is written whole or not at all. Its name ends in .epi, or in .xml or .sbml.
+
+    Returns
+    -------
+    tuple of Diagnostic
+        Warnings of what the SBML leaves out, or other programs will read differently.
+
+    Examples
+    --------
+    >>> endemia.convert(endemia.load("sir"), "sir.xml")  # doctest: +SKIP
+    ()
+    """
     path = Path(out)
     if path.suffix.lower() == ".epi":
         write_atomically(path, to_text(model, path.absolute().parent))

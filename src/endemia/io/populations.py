@@ -19,11 +19,8 @@ from endemia.io.tables.age_tables import (
     in_order_of_age,
     names_weight,
     refuse_repeats,
-    warn_unless_years,
+    rows_by_age,
     with_ages_down,
-    with_bands,
-    with_rows,
-    without_margins,
 )
 from endemia.io.tables.cells import folded, is_missing, is_number, is_total, scale_in
 from endemia.io.tables.grids import Source
@@ -64,7 +61,7 @@ def read_populations(
             Code.SCALED_COLUMN,
             f"The numbers in {table.name} are used as written, though by their heading 1 stands for {number(scale)}.",
         )
-    labels = tuple(str(cells[at]) for cells in table.rows)
+    labels = tuple(map(str, table.column(at)))
     edges = None
     if age_column(table) is not None and (edges := band_edges(labels)) is None:
         raise gap_in(table, at)
@@ -78,7 +75,7 @@ def read_fertility(source: "Source | Mapping[str, float]", decimal: str | None =
 
         source = pd.DataFrame({"age": list(map(str, source)), "fertility": list(source.values())})
     table, at, rates, scale = _read_by_group(source, _FERTILITY_RATE, None, None, Choices(decimal=decimal))
-    labels = [cells[at] for cells in table.rows]
+    labels = table.column(at)
     if (bounds := age_bounds(labels)) is None:
         raise InputError("E301", f"{table.name} has no column of ages", "Call that column 'age'.")
     if (edges := band_edges(labels)) is None:
@@ -127,15 +124,13 @@ def _read_by_group(
     columns = _value_columns(table, usual, column, [at, *chosen, *(pair or ())], adds_sexes)
     if ages is None:
         rows = [row for row, cells in enumerate(table.rows) if cells[columns[0]] and not is_total(cells[at])]
-        table = selected(with_rows(table, rows), where or {})
+        table = selected(table.with_rows(rows), where or {})
     else:
-        table = selected(without_margins(table, at), where or {})
-        warn_unless_years(table, at)
-        table = with_bands(table, pair)
+        table = rows_by_age(table, at, pair, where)
     parts = [
         _once_each(part, at, columns, ages is not None) for part in (_by_sex(table, at) if adds_sexes else [table])
     ]
-    if len({tuple(cells[at] for cells in part.rows) for part in parts}) > 1:
+    if len({tuple(part.column(at)) for part in parts}) > 1:
         hint = "Give both sexes a row for each, in the same order."
         raise InputError("E310", f"the sexes in {table.name} do not have the same '{table.header[at]}'", hint)
     values = np.sum([_amounts(part, value) for part in parts for value in columns], axis=0)
@@ -143,7 +138,7 @@ def _read_by_group(
     table.note(f"Read {read} by '{table.header[at]}' from {table.name}.")
     for other, name in enumerate(table.header):
         is_unused = column is None and other not in (at, *columns) and names_weight(name)
-        if is_unused and all(is_number(cells[other]) for cells in table.rows):
+        if is_unused and all(map(is_number, table.column(other))):
             message = f"'{name}' in {table.name} is not used. If it holds weights, multiply {read} by it."
             table.warn(Code.COLUMN_IGNORED, message)
     scales = (table.scale(columns[0]), _scale_beside(table), _titled_scale(table))
@@ -158,7 +153,7 @@ def _scale_beside(table: Table) -> float:
         is_power = name.startswith("unit mult")
         scales = [
             10.0 ** int(cell) if is_power and re.fullmatch(r"-?\d", cell) else scale_in(cell)
-            for cell in (cells[at] for cells in table.rows)
+            for cell in table.column(at)
         ]
         for row in [row for row, scale in enumerate(scales) if scale != scales[0]][:1]:
             hint = Hint("Give every row in one unit, or choose rows with ", Flag("where"), ".")
@@ -176,29 +171,28 @@ def _titled_scale(table: Table) -> float:
 def _once_each(table: Table, at: int, values: Sequence[int], are_ages: bool) -> Table:
     if are_ages:
         return in_order_of_age(table, at, values)
-    refuse_repeats(table, at, [cells[at] for cells in table.rows], values)
+    refuse_repeats(table, at, table.column(at), values)
     return table
 
 
 def _amounts(table: Table, at: int) -> Array:
     values = table.as_written(at)
-    for row in np.flatnonzero(~(values >= 0))[:1]:
-        raise table.refusal(row, at, "is missing or negative", "Give every group a number, 0 or more.")
+    table.refuse(~(values >= 0), at, "is missing or negative", "Give every group a number, 0 or more.")
     return values
 
 
 def _by_sex(table: Table, labels: int) -> list[Table]:
     """The rows that add up to everyone: those for both sexes if there are any, or else those for each."""
     for at in (at for at in range(len(table.header)) if at != labels):
-        sexes = {cell: sex_in(cell) for cell in {cells[at] for cells in table.rows}}
+        sexes = {cell: sex_in(cell) for cell in set(table.column(at))}
         found = [sex for sex, _ in sexes.values()]
         if None in found or len(set(found)) < len(found) or not {"male", "female"} <= set(found):
             continue
         parts = {
-            sex: with_rows(table, (row for row, cells in enumerate(table.rows) if cells[at] == cell))
+            sex: table.with_rows(row for row, cells in enumerate(table.rows) if cells[at] == cell)
             for cell, (sex, _) in sexes.items()
         }
-        if len({cells[labels] for cells in table.rows}) == len(table.rows):
+        if len(set(table.column(labels))) == len(table.rows):
             break  # each group is of one sex
         table.note(
             f"In '{table.header[at]}', "
@@ -210,7 +204,7 @@ def _by_sex(table: Table, labels: int) -> list[Table]:
 
 def _label_column(table: Table, but: list[int]) -> int:
     """The first, unless that holds numbers which cannot number the groups: then the first that holds words."""
-    columns = {at: [cells[at] for cells in table.rows] for at in range(len(table.header)) if at not in but}
+    columns = {at: table.column(at) for at in range(len(table.header)) if at not in but}
     first = next(iter(columns), 0)
     words = [at for at, cells in columns.items() if any(cells) and not any(map(is_number, cells))]
     is_amount = POPULATION.fullmatch(folded(table.header[first])) or any(
@@ -228,10 +222,10 @@ def _value_columns(
         for at, name in enumerate(table.header)
         if at not in but
         and not re.fullmatch(r"year|(upper )?age.*|unit mult(iplier)?", folded(name))
-        and any(is_number(cells[at]) for cells in table.rows)
+        and any(map(is_number, table.column(at)))
     ]
     sexes: dict[str, dict[str | None, int]] = {}
-    empty = [at for at in range(len(table.header)) if all(is_missing(cells[at]) for cells in table.rows)]
+    empty = [at for at in range(len(table.header)) if all(map(is_missing, table.column(at)))]
     for at in numeric + empty if adds_sexes else ():
         sex, rest = sex_in(table.header[at])
         sexes.setdefault(rest + " %" * (table.scale(at) < 1), {})[sex] = at

@@ -40,10 +40,10 @@ def _life_table(model: Model, deaths: Deaths) -> Deaths:
 
 
 def _contacts(model: Model, file: str, call: Call) -> ContactTable:
-    from endemia.io.contact_matrices import read_contacts
+    from endemia.io.contact_matrices import contacts
 
     with placed(call, INTEGRALS["contacts"]):
-        found = read_contacts(model.path_of(file))
+        found = contacts(model.path_of(file))
     if found.edges is None or found.edges[0] > 0:
         hint = "Label them like 0-4, 5-14 and 15+; 'endemia contacts --ages' does that."
         raise InputError("E313", f"the groups in {found.name} are not age bands from birth", hint, call.span)

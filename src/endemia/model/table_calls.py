@@ -107,9 +107,9 @@ class GroupFiles:
         return _column(path, groups[0], second, given, call.head == "people", self._warnings)
 
     def _matrix(self, path: Path, group: Group, people: Path | None, column: str | None, given: Arguments) -> Array:
-        from endemia.io.contact_matrices import read_contacts
+        from endemia.io.contact_matrices import contacts
 
-        found = read_contacts(path, people, column=column, **given.reading)
+        found = contacts(path, people, column=column, **given.reading)
         if found.edges and group.edges and not _same_bands(found.edges, group.edges):
             if found.populations is None:
                 message = f"{found.name} has other bands than '{group.name}', and regrouping needs the populations"

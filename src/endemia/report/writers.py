@@ -28,7 +28,7 @@ def load(topic: Topic, is_page: bool) -> None:
         case Topic.INTERVENTIONS:
             from endemia.report import interventions
         case Topic.DEMOGRAPHY:
-            pass
+            from endemia.report import demography
         case Topic.WHOLE_ANALYSIS if is_page:
             pass
         case Topic.WHOLE_ANALYSIS:

@@ -252,7 +252,9 @@ def _left_behind(
 
 
 def _rules(contents: Contents) -> list[Expr]:
-    return [rule for symbol in contents.symbols.values() for rule in (symbol.rule, symbol.slope) if rule is not None]
+    return [
+        rule for symbol in contents.symbols.values() for rule in (symbol.rule, symbol.derivative) if rule is not None
+    ]
 
 
 class _Handover:
@@ -299,8 +301,8 @@ class _Handover:
 
         symbols = {
             name: symbol
-            if symbol.rule is symbol.slope
-            else replace(symbol, rule=held(symbol.rule), slope=held(symbol.slope))
+            if symbol.rule is symbol.derivative
+            else replace(symbol, rule=held(symbol.rule), derivative=held(symbol.derivative))
             for name, symbol in contents.symbols.items()
         }
         reactions = [
@@ -318,7 +320,7 @@ class _Handover:
         ]
         rates = [
             *(r.rate for r in contents.reactions),
-            *(s.slope for s in contents.symbols.values() if s.slope is not None),
+            *(s.derivative for s in contents.symbols.values() if s.derivative is not None),
         ]
         if events != contents.events or TIME.name in contents.reached(rates):
             message = (

@@ -19,7 +19,7 @@ from endemia.inference.serology.likelihood import Likelihood
 from endemia.inference.serology.profiles import Profiler
 from endemia.inference.serology.result import Serology
 from endemia.inference.serology.survey import Survey, read_survey
-from endemia.io.contact_matrices import read_contacts
+from endemia.io.contact_matrices import contacts as read_contacts
 from endemia.io.life_tables import read_life_table
 from endemia.prose import listed
 from endemia.results import Array

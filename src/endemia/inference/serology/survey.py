@@ -30,7 +30,6 @@ from endemia.io.tables.age_tables import (
     find_table,
     labels_between,
     possible_edges,
-    with_rows,
     without_margins,
 )
 from endemia.io.tables.cells import folded, is_missing, is_number, is_total, scale_in
@@ -119,7 +118,7 @@ def read_survey(
         )
     rows, which = np.unique(bounds[kept], axis=0, return_inverse=True)
     if weight_at:
-        used = with_rows(table, np.flatnonzero(kept).tolist())
+        used = table.with_rows(np.flatnonzero(kept).tolist())
         total, positives = weighted(used, weight_at[0], which.ravel(), total[kept], positives[kept])
     else:
         total, positives = (np.bincount(which.ravel(), values[kept]) for values in (total, positives))
@@ -173,8 +172,8 @@ def _with_ages(table: Table, at: int, pos: int, units: float, where: Where) -> T
         for row, cells in enumerate(table.rows)
         if (is_missing(cells[at]) or cells[at].casefold() == "unknown") and not any(map(is_total, cells))
     }
-    ageless = with_rows(table, sorted(row for row in blank if not is_missing(table.rows[row][pos])))
-    table = with_rows(table, (row for row in range(len(table.rows)) if row not in blank))
+    ageless = table.with_rows(sorted(row for row in blank if not is_missing(table.rows[row][pos])))
+    table = table.with_rows(row for row in range(len(table.rows)) if row not in blank)
     table = without_margins(table, at, lambda cell: is_age(cell) or (units > 1 and is_number(cell)))
     chosen = selected(replace(table, rows=table.rows + ageless.rows, lines=table.lines + ageless.lines), where)
     chosen.warn_of_errors(at)
@@ -183,7 +182,7 @@ def _with_ages(table: Table, at: int, pos: int, units: float, where: Where) -> T
         table.warn(Code.NO_AGE, f"Left out, as having no age: {_many(len(left_out), 'row')}.")
     if len(left_out) == len(chosen.rows):
         raise InputError("E315", f"none of the chosen rows of {table.name} has an age", "Choose other rows.")
-    return with_rows(chosen, (row for row, line in enumerate(chosen.lines) if line not in left_out))
+    return chosen.with_rows(row for row, line in enumerate(chosen.lines) if line not in left_out)
 
 
 def _warn_of_titles(table: Table, pos: int, positives: Array) -> None:

@@ -34,14 +34,14 @@ _BOUNDS = re.compile(r"\[[^\r\n\[\]\"]*\]")
 
 
 @dataclass
-class Remarks:
+class Annotation:
     statements: list[str] = field(default_factory=list)  # in the model language, with the file's ids
     bounds: dict[str, str] = field(default_factory=dict)
     flow_names: dict[str, str] = field(default_factory=dict)  # by the id of the reaction or event
     lets: list[str] = field(default_factory=list)
     counts: list[str] = field(default_factory=list)  # ids that only carry the formula of a stoichiometry
 
-    def annotation(self) -> str:
+    def markup(self) -> str:
         entries = [("statement", "", text) for text in self.statements]
         entries += [("bounds", *pair) for pair in self.bounds.items()]
         entries += [("flow", *pair) for pair in self.flow_names.items()]
@@ -54,11 +54,11 @@ class Remarks:
         return f'<annotation><endemia:model xmlns:endemia="{_SPACE}">{body}</endemia:model></annotation>'
 
 
-def remarks_of(model: Any) -> Remarks | None:
+def annotation_of(model: Any) -> Annotation | None:
     """None for a file that another program wrote."""
     for ours in _children(model.getAnnotation()):
         if ours.getURI() == _SPACE:
-            found = Remarks()
+            found = Annotation()
             for entry in _children(ours):
                 kind, owner, text = entry.getName(), entry.getAttrValue("of"), entry.getAttrValue("text")
                 if kind == "statement" and _STATEMENT.fullmatch(text) and _is_harmless(text):

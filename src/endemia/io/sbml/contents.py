@@ -18,7 +18,7 @@ class Symbol:
     start: Expr | None
     note: str = ""
     rule: Expr | None = None  # what it always equals
-    slope: Expr | None = None  # from a rate rule
+    derivative: Expr | None = None  # from a rate rule
     volume: str | None = None  # the compartment, if the symbol stands for a concentration
     reacts: bool = False  # whether reactions may change it
     conversion: Expr = ONE
@@ -60,7 +60,7 @@ class Contents:
     def formulas(self) -> Iterator[Expr]:
         found: list[Expr | None] = [reaction.rate for reaction in self.reactions]
         for symbol in self.symbols.values():
-            found += [symbol.start, symbol.rule, symbol.slope, symbol.conversion]
+            found += [symbol.start, symbol.rule, symbol.derivative, symbol.conversion]
         found += [count for reaction in self.reactions for *_, count in reaction.changes]
         for event in self.events:
             found += [event.trigger, event.delay, event.priority, event.was_true, *event.assignments.values()]
@@ -124,9 +124,11 @@ class _Reading:
         for rule in model.getListOfRules():
             self._rule(rule)
         self.contents.events += (self._event(*pair) for pair in enumerate(model.getListOfEvents(), 1))
-        for name, own in reader.slopes.items():
-            self._declare(own, Symbol("parameter", None, f"how fast {name} changes", reader.counted(self._slope(name))))
-        for own in self.contents.reached(self.contents.delayed()).keys() & set(reader.slopes.values()):
+        for name, own in reader.derivatives.items():
+            self._declare(
+                own, Symbol("parameter", None, f"how fast {name} changes", reader.counted(self._derivative(name)))
+            )
+        for own in self.contents.reached(self.contents.delayed()).keys() & set(reader.derivatives.values()):
             symbol = self.contents.symbols[own]  # nothing was changing before the start
             symbol.rule = None if symbol.rule is None else call("if", TIME >= START, symbol.rule, ZERO)
 
@@ -197,16 +199,16 @@ class _Reading:
             raise unsupported(f"the algebraic rule 0 = {formula}", "Solve it for one name, as an assignment rule.")
         place = f"the rule for '{rule.getVariable()}'"
         symbol = self._symbol(rule.getVariable(), place)
-        if symbol.rule is not None or symbol.slope is not None:
+        if symbol.rule is not None or symbol.derivative is not None:
             raise invalid(f"'{rule.getVariable()}' has two rules")
-        setattr(symbol, "slope" if rule.isRate() else "rule", self._reader.read(rule, place))
+        setattr(symbol, "derivative" if rule.isRate() else "rule", self._reader.read(rule, place))
 
-    def _slope(self, name: str) -> Expr:
+    def _derivative(self, name: str) -> Expr:
         symbol = self._symbol(name, "rateOf")
-        if symbol.slope is not None:
-            return symbol.slope
+        if symbol.derivative is not None:
+            return symbol.derivative
         volume = self.contents.symbols.get(symbol.volume or "")
-        if symbol.rule is not None or (volume and (volume.rule, volume.slope) != (None, None)):
+        if symbol.rule is not None or (volume and (volume.rule, volume.derivative) != (None, None)):
             raise unsupported(f"rateOf({name}), which depends on a rule", "Write the derivative out.")
         terms = [
             (sign, times(times(count, symbol.conversion), reaction.rate))

@@ -11,7 +11,7 @@ from dataclasses import replace
 from itertools import pairwise
 from xml.sax.saxutils import escape, quoteattr
 
-from endemia.io.sbml.annotation import Remarks
+from endemia.io.sbml.annotation import Annotation
 from endemia.io.sbml.documents import not_in_sbml, read_document
 from endemia.io.sbml.mathml import ONE, ZERO, MathWriter, times, without
 from endemia.io.tables.settings import OF_A_FILE
@@ -59,9 +59,9 @@ def _require_exportable(model: Model) -> None:
                 )
                 raise not_in_sbml(f"delay() or a stay with this history of {name}", mend)
         dynamics = dynamics_of(model)
-        for stay in system.stays:
-            if entered_before(dynamics, stay, dynamics.setting())[1:].any():
-                what = f"a history that leaves people part way through the stay in {model.state_names[stay.state]}"
+        for sojourn in system.stays:
+            if entered_before(dynamics, sojourn, dynamics.setting())[1:].any():
+                what = f"a history that leaves people part way through the stay in {model.state_names[sojourn.state]}"
                 raise not_in_sbml(what, "Remove the history, or share the .epi file.")
 
 
@@ -124,7 +124,7 @@ class _Export:
         self._ids = _Ids([*(part.name for part in (*model.parameters, *model.states, *model.lets)), *model.flow_names])
         self._start = model.start if isinstance(model.start, Expr) else ZERO
         self._math = MathWriter(self._system, self._ids.of, self._start).math
-        self._remarks = Remarks(list(self._statements()), lets=[self._ids.of[let.name] for let in model.lets])
+        self._annotation = Annotation(list(self._statements()), lets=[self._ids.of[let.name] for let in model.lets])
         kinds = "UnitDefinitions Compartments Species Parameters InitialAssignments Rules Reactions Events"
         self._lists: dict[str, list[str]] = {kind: [] for kind in kinds.split()}
         self._home = self._ids.fresh("population")
@@ -155,7 +155,7 @@ class _Export:
             seconds = _element("unit", kind="second", exponent=1, scale=0, multiplier=int(DAYS_IN[unit] * 86400))
             self._add("UnitDefinitions", "unitDefinition", _element("listOfUnits", seconds), id=unit)
         lists = "".join(_element(f"listOf{kind}", "".join(parts)) for kind, parts in self._lists.items() if parts)
-        body = _notes(model.description) + self._remarks.annotation() + lists
+        body = _notes(model.description) + self._annotation.markup() + lists
         whole = _element("model", body, name=model.title, timeUnits=unit or "")
         whole = _element("sbml", whole, xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3, version=2)
         return '<?xml version="1.0" encoding="UTF-8"?>\n' + _indented(_NOT_IN_XML.sub(" ", whole))
@@ -193,7 +193,7 @@ class _Export:
         for part in model.parameters:
             if part.bounds:
                 low, high = (formula_text(self._ids.renamed(bound)) for bound in part.bounds)
-                self._remarks.bounds[self._ids.of[part.name]] = f"[{low}, {high}]"
+                self._annotation.bounds[self._ids.of[part.name]] = f"[{low}, {high}]"
 
     def _was_changing(self, formula: Expr) -> bool:
         links = needs_of([*self._model.states, *self._model.lets])
@@ -211,10 +211,10 @@ class _Export:
 
     def _id_of(self, flow: Flow) -> str:
         name = flow.name and self._ids.of[flow.name]
-        is_first = name and name not in self._remarks.flow_names
+        is_first = name and name not in self._annotation.flow_names
         own = str(name) if is_first else self._ids.fresh(name or f"{flow.source or 'in'}_to_{flow.target or 'out'}")
         if name:
-            self._remarks.flow_names[own] = name
+            self._annotation.flow_names[own] = name
         return own
 
     def _reference(self, state: str, count: Expr) -> str:
@@ -222,7 +222,7 @@ class _Export:
         if isinstance(count, Number):
             return _element("speciesReference", species=species, stoichiometry=formula_text(count), constant=True)
         own, varies = self._ids.fresh(f"{species}_count"), dynamics_of(self._model).lower(count).varies
-        self._remarks.counts.append(own)
+        self._annotation.counts.append(own)
         if varies:
             self._add("Rules", "assignmentRule", self._math(count), variable=own)
         else:
@@ -305,17 +305,17 @@ class _Export:
 
 
 def _in_stages(model: Model) -> Model:
-    """The state's own name becomes a `let` for the sum of its stages."""
+    """Each Erlang sojourn as a chain of states (the linear chain trick). Its name becomes a `let` for their sum."""
     system, transfers = system_of(model), transfers_of(model)
     between = [flow for flow in model.flows if flow in transfers]
     model = replace(model, flows=tuple(flow for flow in model.flows if flow not in transfers)) if between else model
     counts = {}
-    for stay in [flow for flow in model.flows if flow.is_sojourn]:
-        if stay.shape is None:
+    for sojourn in [flow for flow in model.flows if flow.is_sojourn]:
+        if sojourn.shape is None:
             mend = "An Erlang stay can be exported, and comes near it: after erlang(20, LENGTH)"
-            raise not_in_sbml(f"the fixed stay of '{stay.label}'", mend)
-        counts[stay.source] = round(system.value_of(stay.shape))
-        model = _with_stages(model, str(stay.source), counts[stay.source])
+            raise not_in_sbml(f"the fixed stay of '{sojourn.label}'", mend)
+        counts[sojourn.source] = round(system.value_of(sojourn.shape))
+        model = _with_stages(model, str(sojourn.source), counts[sojourn.source])
     keeping = [  # those who age or move keep their stage
         replace(flow, source=source, target=target, rate=_per_head(flow), per_capita=True)
         for flow in between

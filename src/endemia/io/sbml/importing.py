@@ -11,7 +11,7 @@ from typing import Any
 
 from endemia.errors import InputError
 from endemia.io.encodings import read_text
-from endemia.io.sbml.annotation import Remarks, remarks_of
+from endemia.io.sbml.annotation import Annotation, annotation_of
 from endemia.io.sbml.contents import Contents, Reaction, contents_of, notes_of
 from endemia.io.sbml.documents import MOST_BYTES, invalid, libsbml, read_document, too_large
 from endemia.io.sbml.events import events_of
@@ -39,11 +39,11 @@ class Sbml:
     title: str
     description: str
     time_unit: str | None
-    remarks: Remarks | None
+    annotation: Annotation | None
     kept: Collection[str] = field(default=())  # see `Roles`
 
     def roles(self) -> Roles:
-        starts = [line[6:] for line in (self.remarks or Remarks()).statements if line.startswith("start ")]
+        starts = [line[6:] for line in (self.annotation or Annotation()).statements if line.startswith("start ")]
         start = as_start(starts[0]) if starts else ZERO
         with _blamed_on(self.path):
             return Roles(self.contents, start if isinstance(start, Expr) else ZERO, self.kept)
@@ -60,16 +60,18 @@ class Sbml:
             return parse_file(text, f"{self.path} (converted)", self.path.absolute().parent)
 
     def _blocks(self, roles: Roles) -> list[list[str]]:
-        remarks = self.remarks or Remarks()
-        flows = list(_flows_of(roles, remarks.flow_names if self.remarks else None))
-        events = events_of(roles, remarks.flow_names)
-        slopes = {roles.name(name): roles.now(s.slope) for name, s in roles.symbols.items() if s.slope is not None}
+        annotation = self.annotation or Annotation()
+        flows = list(_flows_of(roles, annotation.flow_names if self.annotation else None))
+        events = events_of(roles, annotation.flow_names)
+        derivatives = {
+            roles.name(name): roles.now(s.derivative) for name, s in roles.symbols.items() if s.derivative is not None
+        }
         histories = roles.add_states(with_histories=bool(roles.contents.delayed()))
         if not roles.states:
             raise invalid("nothing in it changes: it has no reaction or rate rule", "Check that it is the whole model.")
 
         def declared(word: str, formulas: dict[str, Expr]) -> list[str]:
-            bounds = {name: f" in {text}" for name, text in remarks.bounds.items() if word == "param"}
+            bounds = {name: f" in {text}" for name, text in annotation.bounds.items() if word == "param"}
             notes = {} if word == "history" else roles.notes
             return _aligned(
                 [
@@ -78,7 +80,7 @@ class Sbml:
                 ]
             )
 
-        statements = remarks.statements
+        statements = annotation.statements
         if self.contents.initial_time:
             statements = [f"start {formula_text(roles.start)}", *(s for s in statements if not s.startswith("start "))]
         title = re.sub(r"^\W+", "", _one_line(self.title).replace("#", ""))
@@ -89,7 +91,7 @@ class Sbml:
             declared("state", roles.states) + volume_lines(roles.volumes()),
             declared("let", roles.lets),
             _aligned([(text, flow.note) for text, flow in flow_lines(flows)]),
-            [f"{name}' = {formula_text(slope)}" for name, slope in slopes.items()],
+            [f"{name}' = {formula_text(derivative)}" for name, derivative in derivatives.items()],
             _aligned([(event_text(event), event.note) for event in events]) + declared("history", histories),
             statements + ([f"signed {', '.join(signed)}"] if (signed := roles.signed()) else []),
         ]
@@ -102,28 +104,28 @@ def read_sbml(path: Path) -> Sbml:
         document = read_document(read_text(path))
         model = document.getModel()
         contents, title = contents_of(model, MathReader(model)), model.getName() or model.getId()
-        if remarks := remarks_of(model):
-            _restore_roles(contents, remarks)
-        return Sbml(path, contents, title, notes_of(model), _time_unit(model), remarks)
+        if annotation := annotation_of(model):
+            _restore_roles(contents, annotation)
+        return Sbml(path, contents, title, notes_of(model), _time_unit(model), annotation)
 
 
-def _restore_roles(contents: Contents, remarks: Remarks) -> None:
+def _restore_roles(contents: Contents, annotation: Annotation) -> None:
     """In a file that we wrote, a state or a `let` stays one even if nothing changes it."""
     for reaction in contents.reactions:
         for at, (species, sign, count) in enumerate(reaction.changes):
-            if isinstance(count, Name) and count.name in remarks.counts:
+            if isinstance(count, Name) and count.name in annotation.counts:
                 symbol = contents.symbols[count.name]
                 reaction.changes[at] = (
                     species,
                     sign,
                     next(f for f in (symbol.rule, symbol.start, count) if f is not None),
                 )
-    contents.symbols = {name: symbol for name, symbol in contents.symbols.items() if name not in remarks.counts}
+    contents.symbols = {name: symbol for name, symbol in contents.symbols.items() if name not in annotation.counts}
     reacting = {species for reaction in contents.reactions for species, *_ in reaction.changes}
     for name, symbol in contents.symbols.items():
-        symbol.is_shown = name in remarks.lets and symbol.rule is not None
-        if symbol.reacts and name not in reacting and symbol.rule is None and symbol.slope is None:
-            symbol.slope = ZERO
+        symbol.is_shown = name in annotation.lets and symbol.rule is not None
+        if symbol.reacts and name not in reacting and symbol.rule is None and symbol.derivative is None:
+            symbol.derivative = ZERO
 
 
 @contextmanager

@@ -70,7 +70,7 @@ class MathReader:
         self._functions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
         self._model, self._parts = model, 0
         self._bodies: dict[str, Expr | None] = {}  # None while it is being read
-        self.slopes: dict[str, str] = {}  # a name for the rate of change of each id that is in a rateOf
+        self.derivatives: dict[str, str] = {}  # a name for the rate of change of each id that is in a rateOf
         self._constants = {
             lib.AST_NAME_TIME: TIME,
             lib.AST_CONSTANT_PI: PI,
@@ -91,7 +91,7 @@ class MathReader:
         if owner is None or not owner.isSetMath():
             raise invalid(f"{place} has no formula")
         formula = substitute(self.counted(self._visit(owner.getMath(), place)), dict(local or {}))
-        return rewrite(formula, lambda part: self._slope(part, place))
+        return rewrite(formula, lambda part: self._derivative(part, place))
 
     def counted(self, formula: Expr) -> Expr:
         """Functions of functions can double a formula at each level."""
@@ -136,13 +136,13 @@ class MathReader:
             node = children[0]
             later += children[:0:-1]
 
-    def _slope(self, part: Expr, place: str) -> Expr | None:
+    def _derivative(self, part: Expr, place: str) -> Expr | None:
         match part:
             case Call("rateOf", (Name(symbol),)):
                 name = f"{symbol}_slope"
                 while self._model.getElementBySId(name) is not None:
                     name += "_"
-                return Name(self.slopes.setdefault(symbol, name))
+                return Name(self.derivatives.setdefault(symbol, name))
             case Call("rateOf"):
                 raise invalid(f"rateOf takes one id, in {place}")
         return None

@@ -42,7 +42,7 @@ class Roles:
         }
         self._rules = {name: symbol.rule for name, symbol in self.symbols.items() if symbol.rule is not None}
         self._rules |= {name: rate for name, rate in self._rates.items() if name in self._used}
-        self._moving = self._reacting | {name for name, symbol in self.symbols.items() if symbol.slope is not None}
+        self._moving = self._reacting | {name for name, symbol in self.symbols.items() if symbol.derivative is not None}
         self._ones = {
             name
             for name, symbol in self.symbols.items()
@@ -100,10 +100,10 @@ class Roles:
         changing = {*needs, *self._moving, *self.assigned}
         found = []
         for name, symbol in self.symbols.items():
-            has_rule = symbol.rule is not None or symbol.slope is not None
+            has_rule = symbol.rule is not None or symbol.derivative is not None
             if has_rule and name in self._reacting:
                 raise invalid(f"'{name}' is changed both by a rule and by reactions")
-            if symbol.slope is not None and symbol.volume in self.assigned:
+            if symbol.derivative is not None and symbol.volume in self.assigned:
                 what = f"a rate rule for '{name}' in a compartment that an event resizes"
                 raise unsupported(what, "Write the rule for its amount.")
             if volumes[name] and not has_rule and (volumes[name] in changing or (is_crossed and symbol.reacts)):
@@ -259,7 +259,7 @@ class Roles:
 
     def signed(self) -> list[str]:
         """A parameter with a rate rule is no amount."""
-        return [self._names[n] for n, s in self.symbols.items() if s.kind == "parameter" and s.slope is not None]
+        return [self._names[n] for n, s in self.symbols.items() if s.kind == "parameter" and s.derivative is not None]
 
     def add_states(self, with_histories: bool) -> dict[str, Expr]:
         """Last of all, when it is known whose first values are used elsewhere. It returns the histories."""

@@ -13,18 +13,18 @@ from endemia.diagnostics import Code
 from endemia.errors import Flag, Hint, InputError
 from endemia.io.tables.age_labels import age_bounds, is_age, without_sex
 from endemia.io.tables.cells import MARKS, folded, is_missing, is_number, is_total, is_units, number_in
-from endemia.io.tables.grids import Grid, Source, grids, only_sheet
-from endemia.io.tables.reading import table_under
-from endemia.io.tables.selection import Where
+from endemia.io.tables.grids import Grid, Source, only_sheet
+from endemia.io.tables.reading import MOST_TITLES, candidates, table_under
+from endemia.io.tables.selection import Where, selected
 from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import listed, some_of
+from endemia.units import DAYS_IN
 
-_MOST_TITLES = 60  # rows
 _AGE = re.compile(r"\b[aâ]ges?\b|^age|^x$|^alter|^edad|^idade")
 _COUNTED = re.compile(r"^(pop(ulation)?|total)[ _]*(?=\d|age)", re.I)  # pop_0_4
 _WEIGHT = re.compile(r"weight|wgh?t|\bwt|wts?\b|^[sp]?w$|gewicht|poids|pond[eé]ra|\bpeso|expansion")
-_IN_A_YEAR = {"month": 12, "week": 365.25 / 7, "day": 365.25}
+_IN_A_YEAR = {unit: float(DAYS_IN["years"] / DAYS_IN[f"{unit}s"]) for unit in ("month", "week", "day")}
 _UPPER = re.compile(r"(age ?)?(u|ub|up|upr|upper|hi|high|max|maximum|to|end|until)( ?(age|limit|bound|edge))*")
 _WIDTH = re.compile(r"(age ?)?((group|grp|band|class|interval) ?)?(width|span)|(age )?interval( length)?")
 _CENTRE = re.compile(r"mid|mean|median|cent(re|er)|av(era)?g")
@@ -50,11 +50,8 @@ def find_table(
         for at, cell in enumerate(rows[row]):
             if is_age_name(cell or "".join(above[at : at + 1])):
                 under = ("".join(cells[at : at + 1]) for cells in rows[row + 1 : row + 5])
-                if is_age(
-                    next(
-                        (one for one in under if not is_missing(one) and not is_total(one) and not is_units([one])), ""
-                    )
-                ):
+                values = (one for one in under if not (is_missing(one) or is_total(one) or is_units([one])))
+                if is_age(next(values, "")):
                     return True
         return False
 
@@ -76,7 +73,7 @@ def find_table(
             )
             if sum(map(bool, cells)) > 1
             else (False, 0, 0)
-            for row, cells in enumerate(grid.rows[:_MOST_TITLES])
+            for row, cells in enumerate(grid.rows[:MOST_TITLES])
         ]
         return (scores.index(max(scores)), max(scores)[1]) if scores else (0, 0)
 
@@ -86,8 +83,7 @@ def find_table(
         return names * (sum(any(map(is_number, cells)) for cells in grid.rows[top + 1 : top + 6]) >= least)
 
     # A sheet of notes may have a small table too, but with far fewer of the names.
-    expected = [*given, *map(str, (where or {}).values())]
-    scores = {grid: score(grid) for grid in grids(source, choices.sheet, choices.encoding, expected)}
+    scores = {grid: score(grid) for grid in candidates(source, given, where, choices)}
     grid = sheet_among(list(scores), lambda grid: 2 * scores[grid] >= max(scores.values()) > 0)
     table = table_under(grid, header(grid)[0], choices)
     return replace(table, name=title_of(table.name))
@@ -96,7 +92,7 @@ def find_table(
 def _recurs(grid: Grid, row: int, at: int) -> bool:
     """A cell that other rows have too is a value of a long table, not a name."""
     cells = grid.rows[row]
-    others = (other for other in grid.rows[: 4 * _MOST_TITLES] if other != cells and any(map(is_number, other)))
+    others = (other for other in grid.rows[: 4 * MOST_TITLES] if other != cells and any(map(is_number, other)))
     return any(other[at : at + 1] == cells[at : at + 1] for other in others)
 
 
@@ -136,19 +132,13 @@ def age_unit(table: Table, at: int) -> tuple[str, float]:
     return found[0] if found and "year" not in name else ("year", 1)
 
 
-def warn_unless_years(table: Table, at: int) -> None:
-    if (unit := age_unit(table, at)[0]) != "year" and all(is_number(cells[at]) for cells in table.rows):
-        message = f"'{table.heading(at)}' is used as years: every age, time and rate that follows is really in {unit}s."
-        table.warn(Code.AGES_NOT_IN_YEARS, message)
-
-
 def with_ages_down(table: Table, value: str, columns: Iterable[str | None]) -> Table:
     """A table with a column for each age becomes one with a row for each. Its numbers are then called `value`."""
     totals = [at for at, name in enumerate(table.header) if is_total(name)]
     labels, down = _age_cells(table.header), age_column(table, totals)
     if not labels or {folded(name) for name in columns if name} & {folded(table.header[at]) for at in labels}:
         return table
-    if down is not None and down not in labels and any(is_age(cells[down]) for cells in table.rows):
+    if down is not None and down not in labels and any(map(is_age, table.column(down))):
         return table
     kept = [at for at in range(len(table.header)) if at not in labels and at not in totals]
     filled = [row for row, cells in enumerate(table.rows) if any(cells[at] for at in labels)]
@@ -189,14 +179,9 @@ def _age_cells(cells: Sequence[str]) -> dict[int, tuple[str, str]]:
     return found
 
 
-def with_rows(table: Table, rows: Iterable[int]) -> Table:
-    kept = list(rows)
-    return replace(table, rows=tuple(table.rows[row] for row in kept), lines=tuple(table.lines[row] for row in kept))
-
-
 def without_margins(table: Table, at: int, is_label: Callable[[str], bool] = is_age) -> Table:
     """Without units, totals and footnotes. A mistyped label is refused, so that no data vanish."""
-    fits = {cell: is_label(cell) for cell in {cells[at] for cells in table.rows}}
+    fits = {cell: is_label(cell) for cell in set(table.column(at))}
     kept = [row for row, cells in enumerate(table.rows) if fits[cells[at]]]
     # A last row of totals may add up the ages too. A category called Total would be on other rows as well.
     for column, cell in enumerate(table.rows[kept[-1]] if len(kept) > 2 else ()):
@@ -214,18 +199,32 @@ def without_margins(table: Table, at: int, is_label: Callable[[str], bool] = is_
     if dropped := sorted(set(table.lines) - {table.lines[row] for row in kept}):
         shown = listed(map(str, dropped[:8])) + ", and more" * (len(dropped) > 8)
         table.note(f"Left out, as totals or remarks: line{'s' * (len(dropped) > 1)} {shown}.")
-    table = with_rows(table, kept)
+    table = table.with_rows(kept)
     return replace(table, every_row=table.rows)
 
 
+def rows_by_age(table: Table, at: int, pair: tuple[int, int] | None, where: Where | None) -> Table:
+    """The chosen rows, with an age or a band's label in `at`. `pair` are the columns of the edges, if there are two."""
+    table = selected(without_margins(table, at), where or {})
+    if (unit := age_unit(table, at)[0]) != "year" and all(map(is_number, table.column(at))):
+        message = f"'{table.heading(at)}' is used as years: every age, time and rate that follows is really in {unit}s."
+        table.warn(Code.AGES_NOT_IN_YEARS, message)
+    return with_bands(table, pair)
+
+
+def bounds_in(table: Table, at: int) -> list[tuple[float, float]]:
+    """Where each row's age or band starts and ends. There are none unless all are ages."""
+    return age_bounds(table.column(at)) or []
+
+
 def in_order_of_age(table: Table, at: int, values: Sequence[int]) -> Table:
-    bounds = age_bounds(cells[at] for cells in table.rows) or []
+    bounds = bounds_in(table, at)
     refuse_repeats(table, at, [low for low, _ in bounds], values)
-    return with_rows(table, sorted(range(len(bounds)), key=bounds.__getitem__))
+    return table.with_rows(sorted(range(len(bounds)), key=bounds.__getitem__))
 
 
 def gap_in(table: Table, at: int) -> InputError:
-    bounds = age_bounds(cells[at] for cells in table.rows) or []
+    bounds = bounds_in(table, at)
     row = next((row for row, (one, other) in enumerate(pairwise(bounds), 1) if one[1] not in (one[0], other[0])), 0)
     hint = "Each band must start where the one before ends. Look for a row that is missing or overlaps another."
     return table.refusal(row, at, f"does not follow '{table.rows[row - 1][at]}'", hint, "E310")
@@ -252,7 +251,7 @@ def choice_of_rows(table: Table, alike: Sequence[int], but: Sequence[int]) -> Hi
         if at not in but and len({cells[at] for cells in rows}) > 1 and not is_missing(rows[-1][at])
     ]
     # A column that names a series has few values, each on many rows.
-    naming = [at for at in differing if len({cells[at] for cells in table.rows}) <= len(rows)]
+    naming = [at for at in differing if len(set(table.column(at))) <= len(rows)]
     if not naming:
         return None
     flags = [part for at in naming for part in (Flag("where", f"{table.header[at]}={rows[-1][at]}"), " ")]

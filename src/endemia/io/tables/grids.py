@@ -15,7 +15,7 @@ from endemia.errors import Flag, Hint, InputError, Span
 from endemia.io.encodings import decoded
 from endemia.io.tables.cells import ErrorValue, Typed, tidied
 from endemia.io.tables.workbooks import read_sheets
-from endemia.prose import listed
+from endemia.prose import listed, some_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +39,10 @@ class Grid:
     sheet: str | None = None
     is_hidden: bool = False
     notes: tuple[str, ...] = ()
+
+    def span(self, row: int) -> Span:
+        text = (self.separator or ",").join(self.rows[row])
+        return Span(self.name, self.lines[row], 1, len(text), text)
 
 
 def grids(
@@ -64,8 +68,7 @@ def only_sheet(found: Sequence[Grid]) -> Grid:
     """Of those that could hold the data. A hidden one is read only if no other could."""
     shown = [grid for grid in found if not grid.is_hidden] or found
     if len(shown) > 1:
-        titles = [repr(grid.sheet) for grid in shown]
-        names = listed(titles) if len(titles) <= 6 else f"{', '.join(titles[:5])} ... {titles[-1]}"
+        names = some_of(str(grid.sheet) for grid in shown)
         hint = Hint("Choose one, as in: ", Flag("sheet", shown[0].sheet))
         raise InputError("E300", f"the data could be on any of the sheets {names}", hint)
     if shown[0].is_hidden:

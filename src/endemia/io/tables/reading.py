@@ -1,12 +1,12 @@
 """The table within a file: its header, of one row or several, under titles and above footnotes."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-from endemia.errors import Flag, Hint, InputError, Span
+from endemia.errors import Flag, Hint, InputError
 from endemia.io.tables.cells import folded, is_missing, is_units, is_wordy, number_in
 from endemia.io.tables.grids import Grid, Source, grids, only_sheet, uneven
 from endemia.io.tables.selection import Where, selected
@@ -15,7 +15,7 @@ from endemia.io.tables.table import Table
 from endemia.io.tables.time_columns import looks_like_time, time_columns, with_weeks_spelt_out
 from endemia.prose import listed
 
-_MOST_TITLES = 60  # rows
+MOST_TITLES = 60  # rows above a header
 
 
 def read_table(
@@ -26,12 +26,9 @@ def read_table(
     choices: Choices | None = None,
 ) -> tuple[Table, tuple[int, ...]]:
     """The table, and the columns of its times. The names that are `wanted` show which row is the header."""
-    choices, names = (
-        choices or Choices(),
-        {folded(name) for name in (*wanted, *(where or ()), *(time or "").split(","))} - {""},
-    )
-    expected = [*names, *map(str, (where or {}).values())]
-    scores = {grid: _header(grid, names)[1] for grid in grids(source, choices.sheet, choices.encoding, expected)}
+    choices = choices or Choices()
+    names = {folded(name) for name in (*wanted, *(where or ()), *(time or "").split(","))} - {""}
+    scores = {grid: _header(grid, names)[1] for grid in candidates(source, names, where, choices)}
     best = [grid for grid, score in scores.items() if score == max(scores.values())]
     grid = only_sheet([grid for grid in best if grid.rows] or best[:1])
     table = with_weeks_spelt_out(table_under(grid, _header(grid, names)[0], choices))
@@ -39,24 +36,24 @@ def read_table(
     return selected(_without_margins(table, columns), where or {}), columns
 
 
+def candidates(source: Source, names: Iterable[str], where: Where | None, choices: Choices) -> Iterator[Grid]:
+    """The sheets that might hold a table with those columns and rows."""
+    return grids(source, choices.sheet, choices.encoding, [*names, *map(str, (where or {}).values())])
+
+
 def table_under(grid: Grid, top: int, choices: Choices) -> Table:
     """The table whose header is the row at `top`."""
     if len(grid.rows) < top + 2:
         raise InputError("E300", f"{grid.name} has no rows of data", "It needs a header row, then rows of numbers.")
-    if grid.separator == " " and top and len(above := grid.rows[top - 1]) == 1 and _is_data(grid.rows[top]):
-        raise uneven(Span(grid.name, grid.lines[top - 1], 1, len(above[0]), above[0]), len(grid.rows[top]))
+    if grid.separator == " " and top and len(grid.rows[top - 1]) == 1 and _is_data(grid.rows[top]):
+        raise uneven(grid.span(top - 1), len(grid.rows[top]))
     grid = _with_one_header(grid, top)
     header, body = grid.rows[top], list(zip(grid.lines[top + 1 :], grid.rows[top + 1 :], strict=True))
-    for line, cells in body:
+    for row, (_, cells) in enumerate(body, top + 1):
         if any(cells[len(header) :]) and any(map(looks_like_time, cells[:2])):
-            text = (grid.separator or ",").join(cells)
+            message = f"this row has {len(cells)} cells, but the header has {len(header)}"
             hint = "Give every column a name. A number with a comma in it needs quotes, or another separator."
-            raise InputError(
-                "E300",
-                f"this row has {len(cells)} cells, but the header has {len(header)}",
-                hint,
-                Span(grid.name, line, 1, len(text), text),
-            )
+            raise InputError("E300", message, hint, grid.span(row))
     padded = [(line, (*cells, *[""] * len(header))[: len(header)]) for line, cells in body if cells != header]
     # Spreadsheets can save empty columns beside a table.
     used = [at for at, name in enumerate(header) if name or any(cells[at] for _, cells in padded)]
@@ -100,7 +97,7 @@ def rising_order(table: Table, columns: tuple[int, ...], times: list[Any]) -> li
 
 def _header(grid: Grid, names: set[str]) -> tuple[int, int]:
     """Its position, and how many of the names it has. Failing any, it is the first of the fullest rows."""
-    top = grid.rows[:_MOST_TITLES]
+    top = grid.rows[:MOST_TITLES]
     known = [(*cells, *(_names_at(grid, at)[0] if is_wordy(cells) else ())) for at, cells in enumerate(top)]
     scores = [
         (len(names & set(map(folded, own))), sum(map(bool, cells))) for own, cells in zip(known, top, strict=True)

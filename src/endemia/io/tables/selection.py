@@ -3,8 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
-from itertools import compress
+from itertools import compress, count
 from typing import Any, TypeAlias
 
 from endemia.errors import InputError, suggest
@@ -61,23 +60,13 @@ def selected(table: Table, where: Where) -> Table:
             keeps = _within(table, at, *map(str.strip, text.split(":")))
         if not any(keeps):
             there = list(dict.fromkeys(",".join(cells[one] for one in columns) for cells in table.rows))
-            hint = suggest(
-                text,
-                there,
-                (
-                    "The rows that are left have "
-                    f"{listed(map(repr, map(str, there[:12])))}{', and more' * (len(there) > 12)}."
-                ),
-            )
+            shown = listed(map(repr, map(str, there[:12]))) + ", and more" * (len(there) > 12)
+            hint = suggest(text, there, f"The rows that are left have {shown}.")
             raise InputError("E300", f"no row of {table.name} has {column} = {text}", hint)
-        table = _kept(table, keeps)
+        table = table.with_rows(compress(count(), keeps))
     for at, text in choices:
-        table = _with_spellings_settled(table, at, text)
+        table = _with_spellings_resolved(table, at, text)
     return table
-
-
-def _kept(table: Table, keeps: list[bool]) -> Table:
-    return replace(table, rows=tuple(compress(table.rows, keeps)), lines=tuple(compress(table.lines, keeps)))
 
 
 def _equal(table: Table, at: int, text: str) -> list[bool]:
@@ -87,9 +76,9 @@ def _equal(table: Table, at: int, text: str) -> list[bool]:
     return next(filter(any, matches), [False] * len(table.rows))
 
 
-def _with_spellings_settled(table: Table, at: int, text: str) -> Table:
+def _with_spellings_resolved(table: Table, at: int, text: str) -> Table:
     """North and NORTH are one place. But if a and A each have a row for the same time or age, they are two."""
-    spellings = list(dict.fromkeys(cells[at] for cells in table.rows))
+    spellings = list(dict.fromkeys(table.column(at)))
     if len(spellings) == 1:
         return table
     keys = time_columns(table, None)
@@ -100,7 +89,7 @@ def _with_spellings_settled(table: Table, at: int, text: str) -> Table:
     shown = listed(map(repr, map(str, spellings)))
     if 2 * len(exact & others) > len(others):
         table.note(f"In '{table.header[at]}', {shown} have rows side by side, so only {text!r} is kept.")
-        return _kept(table, [cells[at] == text for cells in table.rows])
+        return table.with_rows(row for row, cell in enumerate(table.column(at)) if cell == text)
     table.note(f"In '{table.header[at]}', {shown} are taken to be the same.")
     return table
 

@@ -47,10 +47,7 @@ class Choices:
     season_start: int | None = field(default=None, kw_only=True)  # a month
 
     def __post_init__(self) -> None:
-        for name, allowed in (("decimal", MARKS), ("dates", ORDERS), ("weeks", SYSTEMS)):
-            if getattr(self, name) not in (None, *allowed):
-                hint = f"Choose {listed(map(repr, allowed), 'or')}."
-                raise InputError("E013", Hint("cannot use ", Flag(name), f" {getattr(self, name)}"), hint)
+        settings_of({"decimal": self.decimal, "dates": self.dates, "weeks": self.weeks})  # for its refusals
         try:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except (LookupError, ValueError):

@@ -1,7 +1,8 @@
 """A table's columns as numbers. What could be misread is refused."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -40,6 +41,14 @@ class Table:
     warnings: list[Diagnostic] = field(default_factory=list)
     units: tuple[str, ...] = ()  # from a row under the header
     titles: tuple[str, ...] = ()  # the cells above it
+
+    def column(self, at: int) -> list[str]:
+        return [cells[at] for cells in self.rows]
+
+    def with_rows(self, rows: Iterable[int]) -> "Table":
+        """It shares the notes and warnings of this one."""
+        kept = list(rows)
+        return replace(self, rows=tuple(self.rows[row] for row in kept), lines=tuple(self.lines[row] for row in kept))
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -84,6 +93,11 @@ class Table:
             code, f"'{self.rows[row][at]}' in the column '{self.header[at]}' {fault}", hint, self.span(row, at)
         )
 
+    def refuse(self, faults: Array, at: int, fault: str, hint: str, code: str = "E302") -> None:
+        """An error for the first row that is at fault, if any is."""
+        for row in np.flatnonzero(faults)[:1]:
+            raise self.refusal(row, at, fault, hint, code)
+
     @cached_property
     def _marks_in_file(self) -> set[Mark | None]:
         return {sure_mark(cell) for row in self.every_row for cell in row} - {None}
@@ -115,11 +129,7 @@ class Table:
         self.warn(Code.SCALED_COLUMN, f"{message}: 1 is not taken as {number(self.scale(at))}.")
 
     def warn_of_errors(self, at: int) -> None:
-        failed = [
-            (cells[at], line)
-            for cells, line in zip(self.rows, self.lines, strict=True)
-            if isinstance(cells[at], ErrorValue)
-        ]
+        failed = [pair for pair in zip(self.column(at), self.lines, strict=True) if isinstance(pair[0], ErrorValue)]
         if failed:
             shown = listed(f"{cell} in row {line}" for cell, line in failed[:5]) + ", and more" * (len(failed) > 5)
             self.warn(
@@ -131,21 +141,21 @@ class Table:
     def as_written(self, at: int) -> Array:
         """The numbers, for a reader that attends to their scale itself."""
         self.warn_of_errors(at)
-        mark, name, values = self._mark(at), self.header[at], []
-        for row, cell in enumerate(cells[at] for cells in self.rows):
+        mark, name, cells, values = self._mark(at), self.header[at], self.column(at), []
+        for row, cell in enumerate(cells):
             if (value := math.nan if is_missing(cell) else number_in(cell, mark)) is None:
                 hint = "Write only the number, with one decimal mark all through, and leave a missing one empty."
                 raise self.refusal(row, at, "is not a number", hint)
             values.append(value)
-        if any("," in cells[at] for cells in self.rows):
+        if any("," in cell for cell in cells):
             self.note(self.decimal_comma_note(at) if mark == "," else f"In '{name}', a comma sets thousands apart.")
-        elif mark == "," and any("." in cells[at] and not is_missing(cells[at]) for cells in self.rows):
+        elif mark == "," and any("." in cell and not is_missing(cell) for cell in cells):
             self.note(f"In '{name}', a point sets thousands apart.")
         found = np.array(values)
         if (is_sentinel := np.isin(found, _SENTINELS)).any() and not (found[~is_sentinel] < 0).any():
             self.note(f"In '{name}', {number(found[is_sentinel][0])} is taken to mean missing.")
             found[is_sentinel] = math.nan
-        if marks := [cells[at] for cells in self.rows if is_missing(cells[at])]:
+        if marks := list(filter(is_missing, cells)):
             shown = listed(repr(str(mark)) if mark else "empty" for mark in dict.fromkeys(marks))
             self.note(
                 f"In '{name}', {len(marks):,} of {len(found):,} values are missing ({shown}), and are not taken "

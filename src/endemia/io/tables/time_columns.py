@@ -14,7 +14,7 @@ from endemia.io.tables.calendars import (
     season_in,
     week_in,
 )
-from endemia.io.tables.cells import MARKS, folded, number_in
+from endemia.io.tables.cells import folded, is_number
 from endemia.io.tables.table import Table
 
 _TIME_WORDS = "time|date|hour|day|week|month|quarter|year"
@@ -137,8 +137,7 @@ def with_weeks_spelt_out(table: Table) -> Table:
 
 
 def looks_like_time(cell: str) -> bool:
-    is_number = any(number_in(cell, mark) is not None for mark in MARKS)
-    return is_number or is_partial(cell) or is_surely_time(cell)
+    return is_number(cell) or is_partial(cell) or is_surely_time(cell)
 
 
 def is_surely_time(cell: str) -> bool:

@@ -244,7 +244,7 @@ def _dates(table: Table, at: int, name: str) -> Timeline:
     matters = any(date_in(row[at], "dmy") != date_in(row[at], "mdy") for row in table.rows)
     order = {"dmy": ", with the day first", "mdy": ", with the month first"}[orders[0]] * matters
     dates = [date for date in readings[0] if date]
-    if not table.choices.dates and _may_start_with_year([row[at] for row in table.rows], dates):
+    if not table.choices.dates and _may_start_with_year(table.column(at), dates):
         hint = _either("Write the year in full, as in 2020-03-04. If it does come last, say ", "dates", ORDERS)
         raise table.refusal(0, at, "could have the year first or last", hint)
     firsts = [date_in(row[at], orders[0], as_start=True) or last for row, last in zip(table.rows, dates, strict=True)]
