@@ -40,7 +40,13 @@ class Result(ABC):
 
     @abstractmethod
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the result on `ax`, or on a new figure."""
+        """Draw the result, and return the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, on a new figure.
+        """
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"Warning: {warning}" for warning in self.warnings)])
