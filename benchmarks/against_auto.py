@@ -11,9 +11,9 @@ import sympy
 from timing import best, once
 
 import endemia
-from endemia.ir.to_sympy import to_sympy
+from endemia.ir.computer_algebra import to_sympy
 from endemia.model.system import system_of
-from endemia.structure.conservation import conservation
+from endemia.structure.conservation import conservation_laws
 
 LIBRARY = Path("/usr/lib/auto-07p/lib")
 STAGES = ["E1", "E2", "E3", "I1", "I2", "I3", "R1", "R2", "R3", "S"]
@@ -53,7 +53,7 @@ end
 
 def fortran(model: endemia.Model, name: str) -> tuple[str, list[str]]:
     """Without one state for each conserved total, which AUTO cannot have."""
-    system, kept = system_of(model), conservation(system_of(model))
+    system, kept = system_of(model), conservation_laws(system_of(model))
     names, symbols = np.array(model.state_names), np.array([*map(sympy.Symbol, model.state_names)])
     rest = {
         symbols[at]: row @ system.start_state - row @ symbols + symbols[at]

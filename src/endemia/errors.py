@@ -117,3 +117,9 @@ def flags_spelt(spell: Callable[[Flag], str | Flag | None], otherwise: str = "")
     except InputError as error:
         message, hint = respelt(error.message) or error.message, respelt(error.hint) or otherwise
         raise InputError(error.code, message, hint, error.span) from None
+
+
+def require_within(count: int, limit: int, things: str, hint: str, span: Span | None = None) -> None:
+    """Refuses what is too large, before any work is spent on it."""
+    if count > limit:
+        raise InputError("E105", f"there are {count:,} {things}, and the limit is {limit:,}", hint, span)

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import endemia
 from endemia.diagnostics import Code
 from endemia.io.model_files import built_in_names
-from endemia.ir.to_sympy import value_of
+from endemia.ir.computer_algebra import value_of
 from endemia.model.system import system_of
-from endemia.structure.conservation import conservation
+from endemia.structure.conservation import conservation_laws
 from endemia.systems.steady.equilibria import locate
 from endemia.systems.steady.vector_field import VectorField
 
@@ -29,7 +29,7 @@ def test_the_zero_of_a_conserved_total_is_not_an_eigenvalue():
 @pytest.mark.parametrize(("deaths", "is_conserved"), [("0.02", True), ("0.0200001", False)])
 def test_totals_come_from_the_equations_and_not_the_arrows(deaths, is_conserved):
     subject = model(f"{CLOSED_SIR}; -> S : 0.02 * N; S, I, R -> : per capita {deaths}")
-    assert len(conservation(system_of(subject)).totals) == is_conserved
+    assert len(conservation_laws(system_of(subject)).totals) == is_conserved
     # A population that shrinks, however slowly, keeps only the total of its proportions.
     points = endemia.equilibria(subject)
     assert points.conserved == ("S + I + R",)
@@ -70,8 +70,8 @@ def is_solvable(subject):
 def test_the_search_and_the_algebra_agree_and_the_evidence_holds(name):
     subject = endemia.load(name)
     system, points = system_of(subject), endemia.equilibria(subject)
-    searched, _ = locate(VectorField(system), conservation(system), exactly=False)
-    settling = ~conservation(system).tallies  # a count that nothing depends on has no value at an equilibrium
+    searched, _ = locate(VectorField(system), conservation_laws(system), exactly=False)
+    settling = ~conservation_laws(system).tallies  # a count that nothing depends on has no value at an equilibrium
     np.testing.assert_allclose(
         [state[settling] for state, _ in searched],
         [np.array([*point.state.values()])[settling] for point in points],
@@ -97,7 +97,7 @@ def test_the_endemic_states_are_the_positive_roots_of_the_known_quadratic(beta, 
     points, system = endemia.equilibria(subject), system_of(subject)
     assert [point.state["I"] for point in points.endemic] == pytest.approx(expected, rel=1e-7)
     assert [
-        state[2] for state, _ in locate(VectorField(system), conservation(system), exactly=False)[0][1:]
+        state[2] for state, _ in locate(VectorField(system), conservation_laws(system), exactly=False)[0][1:]
     ] == pytest.approx(expected, rel=1e-7)
     assert points[0].stable == (r0 < 1)
     for point in points:

@@ -6,7 +6,7 @@ from helpers import fixture_model, model
 from scipy.special import lambertw
 
 import endemia
-from endemia.ir.to_sympy import value_of
+from endemia.ir.computer_algebra import value_of
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import endemia
 from endemia.io.model_files import built_in_names
-from endemia.ir.expression import Call, Name, Number, Operation
-from endemia.ir.printing import formula_text
+from endemia.ir.expression import Call, Name, Number, Operation, formula_text
 from endemia.model.formula_parser import read_formula
 
 

@@ -44,7 +44,7 @@ class Calculator:
 
     def __init__(self, subject, variable, curves, end, rates=None):
         self.subject, self.variable, self.curves, self.end, self.rates = subject, variable, curves, end, rates or {}
-        self.system = Equations(replace(subject, grouping=None))
+        self.system = Equations(replace(subject, stratification=None))
         self.definitions = {_name(left): (left, right) for left, right in self.system.definitions()}
 
     def value(self, formula, at):

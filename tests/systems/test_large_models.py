@@ -35,7 +35,7 @@ EVERYTHING = (
 @cache
 def plain_run():
     """With the brackets taken out of its names, the model takes the kernel that has code for each element."""
-    text = endemia.to_text(replace(model(EVERYTHING), grouping=None))
+    text = endemia.to_text(replace(model(EVERYTHING), stratification=None))
     plain = endemia.parse(re.sub(r"\[(\d+),?(\d*)\]", r"_\1_\2", text))
     assert not whole_program(plain).problem.is_wide
     run = endemia.simulate(plain, np.linspace(0, 3, 8))

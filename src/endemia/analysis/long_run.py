@@ -23,10 +23,10 @@ from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.prose import listed, number
 from endemia.results import Array, Mask
+from endemia.structure.flow_graph import inert, populations
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population
-from endemia.structure.populations import inert, populations
 from endemia.structure.restarting import uses_series
 from endemia.systems.equilibrium import Equilibria, Equilibrium, is_saddle
 from endemia.systems.integration.outbreak import last_landmark, outbreak, quick_time

@@ -18,18 +18,19 @@ from endemia.analysis.reproduction_number import r0, steady_form
 from endemia.errors import EndemiaError
 from endemia.ir import graph
 from endemia.ir.derivatives import jacobian
-from endemia.ir.graph import TIME, switches_in
+from endemia.ir.graph import TIME
+from endemia.ir.operations import switches_in
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.progress import Progress
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import dynamics_of
+from endemia.structure.flow_graph import populations
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.structure.populations import populations
 from endemia.systems.periodic.next_generation import has_free_cycle, nearby_invasion
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.newton_search import faces, search_face
@@ -82,7 +83,7 @@ class Variants:
         return self.model.with_values(**dict(zip(self.names, row.tolist(), strict=True)))
 
     def _settled(
-        self, settings: Array, states: Array, moving: Mask, kept: Conservation, totals: Array
+        self, settings: Array, states: Array, moving: Mask, kept: ConservationLaws, totals: Array
     ) -> tuple[Array, Array, Mask]:
         """Newton's method from near the answer. Returns the states, the flows' slopes, and whether each is at rest."""
         matrix, rows = self._system.stoichiometry, kept.independent & moving
@@ -106,7 +107,7 @@ class Variants:
                 states[cells] = np.where(np.abs(moved) < 1e-14 * np.abs(states[cells]), 0, moved)
         return states, slopes, is_good & (states >= 0).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
 
-    def _spectra(self, slopes: Array, kept: Conservation, among: Mask) -> Array:
+    def _spectra(self, slopes: Array, kept: ConservationLaws, among: Mask) -> Array:
         """Growth rates, without those of conserved totals."""
         matrices, free = self._system.stoichiometry @ slopes, kept.independent & among
         reduced = matrices[:, free][..., free] - matrices[:, free][..., kept.pivots] @ kept.totals[:, free]
@@ -229,7 +230,7 @@ class Variants:
 
         With `seeks_rivals`, it vouches for none if any of the first few sets has two states that nothing can invade.
         """
-        system, kept, (settings, starts) = self._system, conservation(self._system), self._settings(values)
+        system, kept, (settings, starts) = self._system, conservation_laws(self._system), self._settings(values)
         totals, unsure = starts @ kept.totals.T, np.zeros(len(values), dtype=bool)
         waiting, guesses = np.arange(len(values)), dict[int, Array]()
         is_unstable, first_seen = np.zeros(len(values), dtype=bool), dict[int, Array]()
@@ -275,4 +276,4 @@ class Variants:
     @cached_property
     def _faces(self) -> list[Mask]:
         infected = infection(self.model).infected
-        return [face for face in faces(self._system, conservation(self._system)) if face[infected].any()]
+        return [face for face in faces(self._system, conservation_laws(self._system)) if face[infected].any()]

@@ -10,7 +10,7 @@ from endemia.model.system import system_of
 from endemia.numerics.newton import Rows, Step, newton_batch, solve_each
 from endemia.numerics.tolerances import SAME_STATE
 from endemia.results import Array
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.infection import infection
 from endemia.systems.steady.vector_field import VectorField
 
@@ -32,7 +32,7 @@ def phase_view(model: Model, marks: Array) -> PhaseView | None:
     cross exactly at the equilibria.
     """
     system = system_of(model)
-    kept = conservation(system)
+    kept = conservation_laws(system)
     shown = _axes(model, kept, marks)
     if not shown:
         return None
@@ -60,7 +60,7 @@ def phase_view(model: Model, marks: Array) -> PhaseView | None:
     return PhaseView(shown, grids, [column.reshape(grids[0].shape) for column in changes.T], not resting)
 
 
-def _axes(model: Model, kept: Conservation, marks: Array) -> tuple[int, ...]:
+def _axes(model: Model, kept: ConservationLaws, marks: Array) -> tuple[int, ...]:
     structure = infection(model)
     varies = np.ptp(np.nan_to_num(marks), axis=0) > 0
     usable = np.flatnonzero(~kept.tallies & varies).tolist()
@@ -73,7 +73,7 @@ def _axes(model: Model, kept: Conservation, marks: Array) -> tuple[int, ...]:
     return ()
 
 
-def _not_fixed_by_totals(kept: Conservation, hidden: list[int]) -> list[int]:
+def _not_fixed_by_totals(kept: ConservationLaws, hidden: list[int]) -> list[int]:
     fixed: list[int] = []
     for at in reversed(hidden):
         if len(fixed) < len(kept.totals) and np.linalg.matrix_rank(kept.totals[:, [*fixed, at]]) > len(fixed):

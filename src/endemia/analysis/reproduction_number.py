@@ -72,7 +72,7 @@ class ReproductionNumber(SpectralRadius, Result):
     def formula_text(self) -> str | None:
         if self.formula is None:
             return None
-        from endemia.ir.to_sympy import sympy_text
+        from endemia.ir.computer_algebra import sympy_text
 
         return sympy_text(self.formula)
 
@@ -123,7 +123,7 @@ class ReproductionNumber(SpectralRadius, Result):
     @cached_property
     def contributions(self) -> dict[str, dict[str, Contribution]]:
         """For each group, what each member does for R0. With seasons, these are taken on average conditions."""
-        if self.status != "finite" or not self.value or not self.model.grouping:
+        if self.status != "finite" or not self.value or not self.model.stratification:
             return {}
         return self._operator.contributions()
 

@@ -13,9 +13,9 @@ from endemia.model.strata_summary import shortened
 from endemia.model.system import System, system_of
 from endemia.prose import listed
 from endemia.results import Array
-from endemia.structure.conservation import conservation
+from endemia.structure.conservation import conservation_laws
+from endemia.structure.flow_graph import inert, populations
 from endemia.structure.forcing import last_covered
-from endemia.structure.populations import inert, populations
 
 _SAMPLES = 200
 
@@ -37,7 +37,7 @@ def well_posedness(model: Model) -> WellPosedness:
         for message in _drains(system, at, states, times)
     ]
     findings = [] if drains else ["No state can go negative: at no point sampled does more leave one than is there."]
-    totals = conservation(system, frozen=False).totals
+    totals = conservation_laws(system, frozen=False).totals
     held = totals[(totals >= 0).all(axis=1)].any(axis=0)
     loose = [list(group) for group in populations(model) if not (held | inert(model))[list(group)].all()]
     unbounded = [group for group in loose if not _falls_when_large(system, group, states, times)]

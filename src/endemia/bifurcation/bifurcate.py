@@ -24,7 +24,7 @@ from endemia.progress import UNASKED, OutOfBudget, Progress, budget
 from endemia.prose import number
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
-from endemia.structure.forcing import averaged, lasting, long_run_warnings
+from endemia.structure.forcing import averaged, long_run_warnings, with_recurring_events
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.families.cycles import CycleFamily
@@ -272,7 +272,7 @@ def _limit_cycles(
     ]
     if not hopfs:
         return []
-    if dynamics_of(lasting(search.domain.model)).linked_fixed_sojourns:
+    if dynamics_of(with_recurring_events(search.domain.model)).linked_fixed_sojourns:
         said = "Limit cycles are not followed where people age or move during a fixed stay. Use 'after erlang(...)'."
         search.warn(Code.BRANCH_LOST, said)
         return []

@@ -7,7 +7,7 @@ import numpy as np
 
 from endemia.bifurcation.bifurcation_points import DetectedPoint, Detector, Sample
 from endemia.diagnostics import Code, Diagnostic
-from endemia.ir.graph import switches_in
+from endemia.ir.operations import switches_in
 from endemia.numerics.continuation import ContinuationPoint, End, corrected, follow, lies_on, vanishing
 from endemia.progress import Progress
 from endemia.prose import listed

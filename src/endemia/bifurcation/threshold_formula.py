@@ -7,10 +7,8 @@ import sympy
 from sympy.polys.fields import sfield
 
 from endemia.analysis.reproduction_number import r0
-from endemia.ir.polynomials import coefficients
-from endemia.ir.simplification import factored, length, tidy
+from endemia.ir.computer_algebra import Symbolic, coefficients, factored, length, tidy, to_sympy, value_of
 from endemia.ir.symbolic_budget import CALLS, within_budget
-from endemia.ir.to_sympy import Symbolic, to_sympy, value_of
 from endemia.systems.families.parameter_ranges import ParameterDomain
 
 _LONGEST = 80

@@ -82,7 +82,7 @@ class Threshold(Result):
 
     @property
     def formula_text(self) -> str | None:
-        from endemia.ir.to_sympy import sympy_text
+        from endemia.ir.computer_algebra import sympy_text
 
         return None if self.formula is None else sympy_text(self.formula)
 

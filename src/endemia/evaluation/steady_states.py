@@ -22,7 +22,8 @@ from endemia.evaluation.job import Analysis, Evaluation, population_named
 from endemia.evaluation.trajectories import is_closed, require_infection
 from endemia.ir import graph
 from endemia.ir.derivatives import jacobian
-from endemia.ir.graph import TIME, switches_in
+from endemia.ir.graph import TIME
+from endemia.ir.operations import switches_in
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
@@ -33,12 +34,12 @@ from endemia.numerics.newton import Rows, Step, newton_batch, solve_each
 from endemia.numerics.tolerances import DIED_OUT, EMPTY_STATE, NEGLIGIBLE, REAL_EIGENVALUE, ROUNDING, SAME_STATE
 from endemia.prose import listed
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import dynamics_of
+from endemia.structure.flow_graph import populations
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.structure.populations import populations
 from endemia.structure.restarting import changes_after_start
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.integration.last_event import undecided
@@ -263,7 +264,7 @@ class _BatchedNewton:
         return found[:, :flows], found[:, flows:].reshape(len(states), flows, states.shape[1])
 
     def _refined(
-        self, settings: Array, states: Array, moving: Mask, laws: Conservation, totals: Array
+        self, settings: Array, states: Array, moving: Mask, laws: ConservationLaws, totals: Array
     ) -> tuple[Array, Array, Mask]:
         """Newton's method from near the answer. Returns the states, the Jacobians, and whether each is at rest."""
         matrix, rows = self._system.stoichiometry, laws.independent & moving
@@ -289,7 +290,7 @@ class _BatchedNewton:
         is_sound = (found.point >= 0).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
         return found.point, jacobians, found.converged & is_sound
 
-    def _spectra(self, jacobians: Array, laws: Conservation, among: Mask) -> Array:
+    def _spectra(self, jacobians: Array, laws: ConservationLaws, among: Mask) -> Array:
         """Growth rates, without those of conserved totals."""
         matrices, free = self._system.stoichiometry @ jacobians, laws.independent & among
         reduced = matrices[:, free][..., free] - matrices[:, free][..., laws.pivots] @ laws.totals[:, free]
@@ -345,7 +346,7 @@ class _BatchedNewton:
         nowhere = np.zeros(len(values), dtype=bool)
         if any(part.has_state and part.op != "kink" for part in switches_in(self._system.rates)):
             return found, periods, nowhere, nowhere
-        system, laws, (settings, starts) = self._system, conservation(self._system), self.settings(values)
+        system, laws, (settings, starts) = self._system, conservation_laws(self._system), self.settings(values)
         totals, unsure = starts @ laws.totals.T, nowhere.copy()
         waiting, guesses = np.arange(len(values)), dict[int, Array]()
         is_unstable, first_seen = nowhere.copy(), dict[int, Array]()
@@ -396,4 +397,4 @@ class _BatchedNewton:
     @cached_property
     def _faces(self) -> list[Mask]:
         infected = infection(self.model).infected
-        return [face for face in faces(self._system, conservation(self._system)) if face[infected].any()]
+        return [face for face in faces(self._system, conservation_laws(self._system)) if face[infected].any()]

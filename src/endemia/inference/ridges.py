@@ -7,8 +7,7 @@ import numpy as np
 
 from endemia.inference.intervals import evenly
 from endemia.inference.maximum_likelihood import Optimum, optimum
-from endemia.ir.expression import Name, product_of, signed_sum
-from endemia.ir.printing import formula_text
+from endemia.ir.expression import Name, formula_text, product_of, signed_sum
 from endemia.results import Array, Mask
 
 _SIMPLE = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from endemia.errors import InputError
 from endemia.files import write_atomically
 from endemia.io.tables.settings import OF_A_FILE, OF_A_SERIES
-from endemia.language.table_settings import model_settings
+from endemia.language.scanning import model_settings
 from endemia.language.writer import to_text
 from endemia.model.formula_parser import as_bound
 from endemia.model.statements import Parameter

@@ -11,7 +11,8 @@ import numpy as np
 from endemia.ir import graph
 from endemia.ir.derivatives import jacobian, tangents
 from endemia.ir.expression import Call, Expr, Name, Text, names_in
-from endemia.ir.graph import Node, constant, in_order, larger, node, replaced, select, switches_in
+from endemia.ir.graph import Node, constant, in_order, larger, node, replaced, select
+from endemia.ir.operations import switches_in
 from endemia.kernels.jit import address
 from endemia.kernels.observing import observer
 from endemia.kernels.pointwise import pointwise

@@ -1,1 +1,1 @@
-"""Formulas and graphs: arithmetic in the forms that are differentiated, interpreted and compiled."""
+"""Formulas and graphs: arithmetic in the forms that are differentiated, interpreted and compiled. No model is known."""

@@ -1,7 +1,7 @@
 """Arithmetic as a graph of primitive operations: what is differentiated, interpreted and compiled.
 
 Nodes are interned, so equal formulas are the same object. Common parts are therefore computed once, and a compiled
-kernel can be looked up by the nodes it computes.
+kernel can be looked up by the nodes it computes. `operations.py` says what each operation means.
 """
 
 from __future__ import annotations
@@ -13,10 +13,7 @@ from functools import lru_cache, reduce
 from typing import TypeAlias
 from weakref import WeakValueDictionary
 
-# Each is 1 or 0 by the sign of its argument. `kink` is `above` where both branches agree at the boundary (min, max).
-SWITCHES = ("above", "at_least", "kink")
-# `segment` counts the entries of its table that are at most its argument, and `entry` picks one by its position.
-PIECEWISE_CONSTANT = (*SWITCHES, "floor", "segment", "entry")
+SWITCHES = ("above", "at_least", "kink")  # each is 1 or 0, by the sign of its argument
 MAX_MULTIPLIED_POWER = 32
 
 
@@ -112,6 +109,14 @@ def select(condition: Node, then: Node, otherwise: Node) -> Node:
     return node("select", condition, then, otherwise)
 
 
+def smaller(u: Node, v: Node) -> Node:
+    return select(node("kink", u - v), v, u)
+
+
+def larger(u: Node, v: Node) -> Node:
+    return select(node("kink", u - v), u, v)
+
+
 def total(terms: Iterable[Node]) -> Node:
     return reduce(Node.__add__, terms, ZERO)
 
@@ -200,16 +205,3 @@ def constant_and_rest(part: Node) -> tuple[Node, Node]:
 
 def per_head(rate: Node, heads: Node) -> Node:
     return without_factor(rate, heads) or select(node("above", heads), rate / heads, ZERO)
-
-
-def switches_in(outputs: Iterable[Node]) -> list[Node]:
-    """The nodes that jump as a run goes on."""
-    return [part for part in in_order(outputs) if part.op in PIECEWISE_CONSTANT and part.op != "entry" and part.varies]
-
-
-def smaller(u: Node, v: Node) -> Node:
-    return select(node("kink", u - v), v, u)
-
-
-def larger(u: Node, v: Node) -> Node:
-    return select(node("kink", u - v), u, v)

@@ -1,33 +1,22 @@
-"""Graphs evaluated without compiling, in a choice of arithmetic."""
+"""The interpreter: graphs evaluated without compiling, in a choice of arithmetic, a node or a layer at a time."""
 
-import operator
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from endemia.ir.graph import Node, in_order
-from endemia.ir.layered_interpreter import Layers
+from endemia.ir.operations import RULES
 from endemia.ir.symbolic_budget import TooHard
+from endemia.results import Array
 
 Arithmetic: TypeAlias = Mapping[str, Callable[..., Any]]
-
-_OPERATORS: Arithmetic = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
 MANY_INPUTS, _FEW_OUTPUTS = 80, 20  # beyond both, layers are quicker than single nodes
-_ELEMENTARY = ("exp", "expm1", "log", "sqrt", "sin", "cos", "floor")
+_MOST_CELLS = 400_000  # of working memory, which is best kept within the processor's cache
 
-FLOATS: Arithmetic = {
-    **_OPERATORS,
-    **{name: getattr(np, name) for name in _ELEMENTARY},
-    "constant": np.float64,
-    "div": np.divide,
-    "pow": np.power,
-    "above": lambda gap: 1.0 * (gap > 0),
-    "kink": lambda gap: 1.0 * (gap > 0),
-    "at_least": lambda gap: 1.0 * (gap >= 0),
-    "select": lambda condition, then, otherwise: np.where(condition != 0, then, otherwise),
-}
+FLOATS: Arithmetic = {"constant": np.float64} | {name: rule.value for name, rule in RULES.items()}
 
 
 def _absorbing_product(u: Any, v: Any) -> Any:
@@ -63,10 +52,8 @@ def precise(digits: int) -> Arithmetic:
 
     return {
         **FLOATS,
-        **{name: real(getattr(context, name)) for name in _ELEMENTARY},
+        **{name: real(getattr(context, rule.mpmath)) for name, rule in RULES.items() if rule.mpmath},
         "constant": context.mpf,
-        "div": real(context.fdiv),
-        "pow": real(context.power),
         "select": lambda condition, then, otherwise: then if condition else otherwise,
     }
 
@@ -84,9 +71,6 @@ def evaluate(outputs: Sequence[Node], inputs: Mapping[Node, Any], arithmetic: Ar
     return [values[output] for output in outputs]
 
 
-_layers = lru_cache(maxsize=32)(Layers)
-
-
 def applied(arithmetic: Arithmetic, part: Node, *args: Any) -> Any:
     return _from_table(part, args[0], arithmetic) if part.table else arithmetic[part.op](*args)
 
@@ -96,6 +80,70 @@ def _from_table(part: Node, argument: Any, arithmetic: Arithmetic) -> Any:
         where = np.asarray(argument, dtype=float)
     except TypeError:  # a symbol
         raise TooHard from None
-    table = np.array(part.table)
-    found = np.searchsorted(table, where, "right") * 1.0 if part.op == "segment" else table[where.astype(int)]
+    found = RULES[part.op].value(np.array(part.table), where)
     return found if where.ndim else arithmetic["constant"](float(found))
+
+
+class Layers:
+    """A large graph, with one NumPy call for all the nodes of a layer that do the same.
+
+    Nothing is worked out below the `given` nodes.
+    """
+
+    def __init__(self, outputs: Sequence[Node], given: Container[Node] = ()) -> None:
+        distinct = list(dict.fromkeys(outputs))
+        nodes = in_order(distinct, known=given)
+        depths = {part: 0 for part in nodes if part.op == "constant"}
+        self._constants = np.array([part.value for part in depths])
+        inner = {part for part in nodes if part.args} | depths.keys()
+        used = dict.fromkeys([*distinct, *(arg for part in nodes for arg in part.args)])
+        self.inputs = [part for part in used if part not in inner]
+        depths |= dict.fromkeys(self.inputs, 0)
+        rows = {part: at for at, part in enumerate(depths)}
+        alike: dict[tuple[int, str, tuple[float, ...]], list[Node]] = {}
+        for part in nodes:
+            if part.args:
+                depths[part] = depth = 1 + max([depths[arg] for arg in part.args])
+                alike.setdefault((depth, part.op, part.table), []).append(part)
+        self._steps = []
+        for key in sorted(alike, key=lambda key: key[0]):
+            members, first = alike[key], len(rows)
+            args = np.array([[rows[arg] for arg in part.args] for part in members]).T
+            rows |= {part: at for at, part in enumerate(members, first)}
+            self._steps.append((members[0], slice(first, len(rows)), args))
+        self._size = len(rows)
+        self._rows = np.array([rows[part] for part in distinct], dtype=int)
+        position = {part: at for at, part in enumerate(distinct)}
+        self.order = np.array([position[part] for part in outputs], dtype=int)
+
+    def distinct(self, inputs: Array, apply: Callable[..., Any]) -> Array:
+        """The outputs without repeats, which `order` puts back. There is a column for each point."""
+        found = np.empty((len(self._rows), inputs.shape[1]))
+        width = max(_MOST_CELLS // self._size, 8)
+        with np.errstate(all="ignore"):
+            for first in range(0, inputs.shape[1], width):
+                some = inputs[:, first : first + width]
+                values = np.empty((self._size, some.shape[1]))
+                values[: len(self._constants)] = self._constants[:, None]
+                values[len(self._constants) :][: len(some)] = some
+                for part, rows, args in self._steps:
+                    values[rows] = apply(part, *(values.take(arg, axis=0) for arg in args))
+                found[:, first : first + width] = values[self._rows]
+        return found
+
+    def evaluated(self, inputs: Mapping[Node, Any], apply: Callable[..., Any]) -> Array:
+        """A row for each output, in the shape that the inputs share."""
+        given = [inputs[part] for part in self.inputs]
+        arrays = {at: value for at, value in enumerate(given) if isinstance(value, np.ndarray) and value.ndim}
+        shape = np.broadcast_shapes(*{value.shape for value in arrays.values()})
+        for at in arrays:
+            given[at] = 0.0
+        table = np.empty((len(given), *shape))
+        table.T[:] = given
+        for at, value in arrays.items():
+            table[at] = value
+        found: Array = self.distinct(table.reshape(len(given), math.prod(shape)), apply)[self.order]
+        return found.reshape(len(self.order), *shape)
+
+
+_layers = lru_cache(maxsize=32)(Layers)

@@ -11,18 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from endemia.ir.graph import (
-    ONE,
-    PIECEWISE_CONSTANT,
-    TIME,
-    ZERO,
-    Node,
-    constant_and_rest,
-    in_order,
-    node,
-    paired_total,
-    replaced,
-)
+from endemia.ir.graph import ONE, TIME, ZERO, Node, constant_and_rest, in_order, node, paired_total, replaced
+from endemia.ir.operations import PIECEWISE_CONSTANT
 from endemia.kernels.jit import Builder, Index, Int, Memory, Real, Value
 from endemia.kernels.taylor_series import COMPANIONS, is_convolution
 

@@ -5,8 +5,7 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from endemia.ir.graph import TIME, ZERO, Node, in_order
-from endemia.ir.interpreter import FLOATS, MANY_INPUTS, applied
-from endemia.ir.layered_interpreter import Layers
+from endemia.ir.interpreter import FLOATS, MANY_INPUTS, Layers, applied
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.jit import Builder, MachineCode
 from endemia.progress import spend

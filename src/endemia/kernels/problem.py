@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from endemia.ir import graph
-from endemia.ir.graph import Node, in_order, node, switches_in
+from endemia.ir.graph import Node, in_order, node
+from endemia.ir.operations import switches_in
 from endemia.kernels.jit import Flag, MachineCode, Memory, Real
 from endemia.results import Array
 from endemia.structure.dynamics import Delay

@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from endemia.ir.graph import PIECEWISE_CONSTANT, TIME, Node, in_order, node
+from endemia.ir.graph import TIME, Node, in_order, node
+from endemia.ir.operations import PIECEWISE_CONSTANT
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.jit import Builder, Index, Memory, Number, Real, Variable
 from endemia.kernels.problem import ORDER, ROW, Problem

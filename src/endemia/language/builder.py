@@ -12,9 +12,8 @@ from endemia.io.tables.selection import GivenWhere, where_of
 from endemia.io.tables.settings import OF_A_TABLE, Given
 from endemia.ir.expression import Call, Expr, Name, Text
 from endemia.language.draft import Draft
-from endemia.language.group_lines import read_group
-from endemia.language.passages import Passage
-from endemia.language.table_settings import model_settings
+from endemia.language.scanning import model_settings, read_group
+from endemia.language.strata_statements import Movement
 from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula, as_bound, as_formula, as_start
 from endemia.model.statements import Clock, Definition, Extent, Flow, Observation, Parameter, Prior
@@ -25,7 +24,33 @@ Reference: TypeAlias = Name | str
 
 
 class Builder:
-    """Each method is one statement of the language. Declarations return symbols that take Python's operators."""
+    """A model from Python. Each method is one statement of the language, and `build` gives the `Model`.
+
+    Declarations return symbols, from which Python's operators make formulas; `t` is the time. Wherever a formula is
+    taken, so is a number, or text in the language.
+
+    Parameters
+    ----------
+    title : str
+        Of the report.
+    time : {"hours", "days", "weeks", "months", "years"}, optional
+        The unit of time.
+    start : float, str or datetime.date, optional
+        When the initial conditions hold; 0 by default.
+    population : float or str, optional
+        How many people one unit stands for, in a model in fractions.
+    period : float or str, optional
+        The period of the rates, where it cannot be read off them.
+
+    Examples
+    --------
+    >>> build = endemia.Builder("SIS", time="days")
+    >>> beta, S, I = build.param("beta", 0.5), build.state("S", 0.99), build.state("I", 0.01)
+    >>> build.flow(S, I, beta * S * I)
+    >>> build.flow(I, S, "1 / (5 days)", per_capita=True)
+    >>> round(endemia.r0(build.build()).value, 6)
+    2.5
+    """
 
     t = Name("t")
 
@@ -49,46 +74,177 @@ class Builder:
                 self._draft.set(setting, as_formula(value))
 
     def group(self, name: str, members: Sequence[object] | str) -> None:
-        """Labels, or text as in a `group` line. Other names can then take subscripts: `state("S[g]", [250, 750])`."""
+        """Declare strata: ``group("g", ["children", "adults"])``. Names can then take subscripts, as "S[g]" does.
+
+        Parameters
+        ----------
+        name : str
+            Of the group.
+        members : sequence or str
+            The labels of its strata, or text as in a `group` line: "1 to 20", "16 bands from 0 to 80, 80+".
+        """
         text = members if isinstance(members, str) else ", ".join(quoted(str(member)) for member in members)
         self._draft.groups.append(read_group(_valid(name), text))
 
     def ageing(self, group: str, *states: Reference) -> None:
-        self._draft.passages.append(Passage(Name(group), tuple(map(_name, states))))
+        """Move people from each age band to the next, at one over its width: ``ageing("age")``.
+
+        Parameters
+        ----------
+        group : str
+            A group whose labels are age bands.
+        *states : str or symbol
+            Those that age. By default, all that have the group.
+        """
+        self._draft.movements.append(Movement(Name(group), tuple(map(_name, states))))
 
     def move(self, group: str, rate: Formula, *states: Reference) -> None:
-        self._draft.passages.append(Passage(Name(group), tuple(map(_name, states)), as_formula(rate)))
+        """Move people between each pair of strata: ``move("patch", "m[from, to]")``.
+
+        Parameters
+        ----------
+        group : str
+            The group that they move within.
+        rate : float, str or formula
+            Per head. The indices `from` and `to` stand for the two strata.
+        *states : str or symbol
+            Those that move. By default, all that have the group.
+        """
+        self._draft.movements.append(Movement(Name(group), tuple(map(_name, states)), as_formula(rate)))
 
     def age(self, low: Formula, high: Formula) -> Name:
-        self._draft.spread("extent", Extent("age", "age", as_formula(low), as_bound(high)))
+        """Make the states densities in continuous age, for an age-structured PDE: ``age(0, 100)``.
+
+        Parameters
+        ----------
+        low, high : float, str or formula
+            The range of ages, in the model's unit of time. `high` may be `math.inf`.
+
+        Returns
+        -------
+        Name
+            A symbol for the age.
+        """
+        self._draft.add_to_continuum("extent", Extent("age", "age", as_formula(low), as_bound(high)))
         return Name("age")
 
     def space(self, name: str, low: Formula, high: Formula) -> Name:
-        self._draft.spread("extent", Extent("space", _valid(name), as_formula(low), as_formula(high)))
+        """Make the states densities along a line, for a reaction-diffusion model: ``space("x", 0, 400)``.
+
+        Parameters
+        ----------
+        name : str
+            Of the coordinate.
+        low, high : float, str or formula
+            The ends of the line.
+
+        Returns
+        -------
+        Name
+            A symbol for it.
+        """
+        self._draft.add_to_continuum("extent", Extent("space", _valid(name), as_formula(low), as_formula(high)))
         return Name(name)
 
     def clock(self, name: str, state: Reference, longest: Formula) -> Name:
-        self._draft.spread("clocks", (Clock(_valid(name), _name(state).name, as_formula(longest)),))
+        """Count the time since entering a state, such as the age of infection: ``clock("tau", I, 30)``.
+
+        Parameters
+        ----------
+        name : str
+            Of that time.
+        state : str or symbol
+            The state in which it is counted.
+        longest : float, str or formula
+            Those who remain beyond this keep the rates that they had then.
+
+        Returns
+        -------
+        Name
+            A symbol for it.
+        """
+        self._draft.add_to_continuum("clocks", (Clock(_valid(name), _name(state).name, as_formula(longest)),))
         return Name(name)
 
     def diffusion(self, rate: Formula, *states: Reference) -> None:
-        self._draft.spread("diffusion", tuple(Definition(_name(state).name, as_formula(rate)) for state in states))
+        """Let states diffuse in space: ``diffusion(50, I)``.
+
+        Parameters
+        ----------
+        rate : float, str or formula
+            The diffusion coefficient, a constant.
+        *states : str or symbol
+            Those that have it.
+        """
+        self._draft.add_to_continuum(
+            "diffusion", tuple(Definition(_name(state).name, as_formula(rate)) for state in states)
+        )
 
     def mortality(self, law: Formula) -> None:
+        """Give all the states of a model in continuous age a death rate: ``mortality("weibull(4, 80)")``.
+
+        Parameters
+        ----------
+        law : str or formula
+            A call of a law of mortality, in years, or of life_table("FILE").
+        """
         self._draft.add_mortality(as_formula(law))
 
     def start_from_equilibrium(self, /, **before: Formula) -> None:
-        self._draft.spread("starts_steady", True)
-        self._draft.spread("before", tuple(Definition(name, as_formula(value)) for name, value in before.items()))
+        """Start a model with age, space or a clock from its steady state: ``start_from_equilibrium(p=0)``.
+
+        Parameters
+        ----------
+        **before : float, str or formula
+            Parameters that have other values in that steady state than in the run.
+        """
+        self._draft.add_to_continuum("starts_steady", True)
+        self._draft.add_to_continuum(
+            "before", tuple(Definition(name, as_formula(value)) for name, value in before.items())
+        )
 
     def param(
         self, name: str, value: Formula | ArrayLike, bounds: tuple[Formula, Formula] | None = None, note: str = ""
     ) -> Name:
+        """Declare a parameter: ``param("beta", 0.5, bounds=(0, 5))``.
+
+        Parameters
+        ----------
+        name : str
+            With any subscripts, as in "C[g, g]".
+        value : float, str, formula or array_like
+            A constant, or one for each stratum. A pandas object goes by its labels.
+        bounds : pair, optional
+            The range of its estimates. By default, a value that is not negative remains so.
+        note : str
+            Its meaning, for the report.
+
+        Returns
+        -------
+        Name
+            A symbol for it.
+        """
         limits = None if bounds is None else (as_bound(bounds[0]), as_bound(bounds[1]))
         self._draft.parameters.append(Parameter(_valid(name), self._value(name, value), limits, note=note))
         return Name(split_name(name)[0])
 
     def state(self, name: str, value: Formula | ArrayLike, note: str = "") -> Name:
+        """Declare a compartment: ``state("S[g]", [250, 750])``.
+
+        Parameters
+        ----------
+        name : str
+            With any subscripts.
+        value : float, str, formula or array_like
+            Its initial condition, or one for each stratum. A pandas object goes by its labels.
+        note : str
+            Its meaning, for the report.
+
+        Returns
+        -------
+        Name
+            A symbol for it.
+        """
         self._draft.states.append(Definition(_valid(name), self._value(name, value), note=note))
         return Name(split_name(name)[0])
 
@@ -98,6 +254,22 @@ class Builder:
         return as_formula(in_member_order(value, axes), name)
 
     def let(self, name: str, formula: Formula, note: str = "") -> Name:
+        """Name a formula, which is then also an output: ``let("N", S + I + R)``.
+
+        Parameters
+        ----------
+        name : str
+            With any subscripts.
+        formula : float, str or formula
+            Of states, parameters and the time.
+        note : str
+            Its meaning, for the report.
+
+        Returns
+        -------
+        Name
+            A symbol for it.
+        """
         self._draft.lets.append(Definition(_valid(name), as_formula(formula, name), note=note))
         return Name(split_name(name)[0])
 
@@ -111,7 +283,21 @@ class Builder:
         name: str | None = None,
         note: str = "",
     ) -> None:
-        """None is the outside. Several sources need `per_capita`."""
+        """Add a flow: ``flow(S, I, beta * S * I / N, name="cases")``.
+
+        Parameters
+        ----------
+        source, target : str or symbol or None
+            None is the outside. With `per_capita`, `source` may be a list of states.
+        rate : float, str or formula
+            How many move in a unit of time.
+        per_capita : bool
+            Whether the rate is per head of the source.
+        name : str, optional
+            Makes it an output, which counts the moves.
+        note : str
+            Its meaning, for the report.
+        """
         self._draft.flows += self._between(
             source, target, Flow(None, None, as_formula(rate), per_capita, name, note=note)
         )
@@ -119,18 +305,36 @@ class Builder:
     def reaction(
         self, reactants: Mapping[str, Formula], products: Mapping[str, Formula], rate: Formula, name: str | None = None
     ) -> None:
-        """One event at that `rate`. `reactants` and `products` say how many of each state it takes and gives."""
+        """Add several changes that are one stochastic event: ``reaction({"S": 1, "I": 1}, {"I": 2}, beta * S * I)``.
+
+        Parameters
+        ----------
+        reactants, products : dict
+            How many of each state it takes, and gives.
+        rate : float, str or formula
+            Events in a unit of time.
+        name : str, optional
+            Makes it an output, which counts the events.
+        """
         left, right = (
             [(_name(state), as_formula(count)) for state, count in side.items()] for side in (reactants, products)
         )
         self._draft.add_reaction(left, right, Flow(None, None, as_formula(rate), name=name and _valid(name)))
 
     def volume(self, size: Formula, *states: Reference) -> None:
-        """The `states` are concentrations in a volume of that `size`."""
+        """Declare states as concentrations, whose amounts a stochastic run counts: ``volume(10, S, I)``.
+
+        Parameters
+        ----------
+        size : float, str or formula
+            Of the volume.
+        *states : str or symbol
+            The concentrations in it.
+        """
         self._draft.volumes += [Definition(_name(state).name, as_formula(size)) for state in states]
 
     def signed(self, *states: Reference) -> None:
-        """The `states` may be negative."""
+        """Let the `states`, given as names or symbols, go below zero, which otherwise stops a run."""
         self._draft.lists["signed"] += map(_name, states)
 
     def stay(
@@ -142,7 +346,19 @@ class Builder:
         shape: Formula | None = None,
         name: str | None = None,
     ) -> None:
-        """A fixed stay or, with a `shape`, an Erlang stay whose mean is `length`."""
+        """Add a flow after a fixed or Erlang sojourn time, as `after` does: ``stay(E, I, "8 days", shape=3)``.
+
+        Parameters
+        ----------
+        source, target : str or symbol
+            The state in which the time is spent, and the next. A `target` of None is the outside.
+        length : float, str or formula
+            The sojourn time, or its mean.
+        shape : float, str or formula, optional
+            The number of stages of an Erlang distribution. Without it, the time is fixed.
+        name : str, optional
+            Makes it an output, which counts the moves.
+        """
         stages = None if shape is None else as_formula(shape)
         flow = Flow(None, None, as_formula(length), name=name, is_sojourn=True, shape=stages)
         self._draft.flows += self._between(source, target, flow)
@@ -157,7 +373,23 @@ class Builder:
         set: Mapping[str, Formula] | None = None,
         name: str | None = None,
     ) -> None:
-        """`move` is the source, the target and the amount. `first` is the `from` of an `every`."""
+        """Add an instant change: ``event("every", "2 years", first=0.5, move=(S, V, p * S))``.
+
+        Parameters
+        ----------
+        kind : {"at", "every", "when", "at age"}
+            Once, repeatedly, whenever a condition becomes true, or as people pass an age.
+        trigger : float, str, formula or datetime.date
+            The time, the period, the condition or the age.
+        first : float, str, formula or datetime.date, optional
+            When an "every" first acts. By default, one period after the start.
+        move : tuple, optional
+            The source, the target and the amount that is moved. None is the outside.
+        set : dict, optional
+            New values of parameters or states, by name.
+        name : str, optional
+            Makes it an output, which counts the moves.
+        """
         require(Name(kind), ("at", "every", "when", "at age"), "a kind of event")
         moves = self._between(move[0], move[1], Flow(None, None, as_formula(move[2]), name=name)) if move else []
         settings = [Definition(key, as_formula(value)) for key, value in (set or {}).items()]
@@ -172,33 +404,63 @@ class Builder:
         return self._draft.between(list(map(_name, sources)), None if target is None else _name(target), flow)
 
     def next(self, state: Reference, value: Formula) -> None:
+        """Add a difference equation, for a model in discrete time: ``next(I, r * I * (1 - I))``.
+
+        Parameters
+        ----------
+        state : str or symbol
+            The state that it is for.
+        value : float, str or formula
+            Its value one step later.
+        """
         self._draft.updates.append(Definition(_name(state).name, as_formula(value)))
 
     def history(self, state: Reference, value: Formula) -> None:
+        """Give a state values before the start, for delays and sojourn times: ``history(I, "10 * exp(0.2 * t)")``.
+
+        Parameters
+        ----------
+        state : str or symbol
+            The state that it is for.
+        value : float, str or formula
+            Of the time and parameters.
+        """
         self._draft.histories.append(Definition(_name(state).name, as_formula(value)))
 
     def equation(self, state: Reference, derivative: Formula) -> None:
+        """Add a differential equation, whose terms are paired into flows: ``equation(R, gamma * I)``.
+
+        Parameters
+        ----------
+        state : str or symbol
+            A state that has no flows.
+        derivative : float, str or formula
+            Its rate of change.
+        """
         self._draft.equations.append(Definition(_name(state).name, as_formula(derivative)))
 
     def infected(self, *states: Reference) -> None:
+        """Declare the infected `states`, as names or symbols, so that they are not inferred."""
         self._draft.lists["infected"] += map(_name, states)
 
     def new_infections(self, *flows: str) -> None:
+        """Declare the `flows`, by their names, that are the new infections of the next-generation matrix."""
         self._draft.lists["new_infections"] += map(_name, flows)
 
     def cases(self, *flows: str) -> None:
-        """The named `flows` that count as cases."""
+        """Declare the `flows`, by their names, that count as cases."""
         self._draft.lists["cases"] += map(_name, flows)
 
     def hosts(self, *states: Reference) -> None:
-        """Each of the `states` stands for its whole population."""
+        """Declare the hosts. Each of the `states`, a name or a symbol, stands for its whole population."""
         self._draft.lists["hosts"] += map(_name, states)
 
     def vectors(self, *states: Reference) -> None:
-        """Each of the `states` stands for its whole population."""
+        """Declare the vectors. Each of the `states`, a name or a symbol, stands for its whole population."""
         self._draft.lists["vectors"] += map(_name, states)
 
     def estimate(self, *names: Reference) -> None:
+        """Declare the `names`, or symbols, of the parameters and initial conditions that a fit estimates."""
         self._draft.lists["estimate"] += map(_name, names)
 
     def observe(
@@ -211,14 +473,34 @@ class Builder:
         absent: str | None = None,
         zero: str | None = None,
     ) -> None:
-        """`column` follows the `distribution` with these `args`. The rest are as in `fit`, for this series alone."""
+        """Say what a column of data measures: ``observe("reports", "rho * cases", distribution="poisson")``.
+
+        Parameters
+        ----------
+        column : str
+            Its heading.
+        *args : float, str or formula
+            The arguments of the distribution. They may use the names of flows.
+        distribution : {"normal", "lognormal", "poisson", "negbin", "binomial"}
+            Of the observations.
+        interval, labels, absent, zero : optional
+            What a count covers, whether a row's time starts or ends that, and what means no cases: as in `fit`, for
+            this series alone.
+        """
         reading = model_settings({"interval": interval, "labels": labels, "absent": absent, "zero": zero})
         self._draft.observations.append(Observation(Text(column), distribution, tuple(map(as_formula, args)), reading))
 
     def data(self, file: str | None = None, where: GivenWhere | None = None, **settings: Given) -> None:
-        """The table to fit: a `file`, or None for whichever is given, and the rows `where` columns have these values.
+        """Name the table to fit: ``data("cases.csv", {"region": "North"}, labels="start")``.
 
-        `settings` are `fit`'s arguments for reading it, such as `time`, `sheet`, `interval` and `labels`.
+        Parameters
+        ----------
+        file : str, optional
+            None stands for whichever is given to `fit`.
+        where : dict, optional
+            Only the rows in which these columns have these values are used.
+        **settings
+            The arguments of `fit` for reading it, such as `time`, `sheet`, `interval` and `labels`.
         """
         for name in settings:
             require(Name(name), OF_A_TABLE, "a setting of a table")
@@ -227,19 +509,46 @@ class Builder:
         self._draft.settings.update(reading=model_settings(settings), where=rows)
 
     def prior(self, name: Reference, distribution: str, *args: Formula) -> None:
+        """Give an estimate a prior distribution: ``prior(beta, "lognormal", 1.5, 0.5)``.
+
+        Parameters
+        ----------
+        name : str or symbol
+            A parameter, or a state for its initial condition.
+        distribution : {"normal", "lognormal", "uniform", "gamma", "beta", "exponential"}
+            Its family.
+        *args : float, str or formula
+            Its arguments, as in a `prior` line.
+        """
         self._draft.priors.append(Prior(_name(name).name, distribution, tuple(map(as_formula, args))))
 
     @staticmethod
     def call(function: str, *args: Formula) -> Expr:
-        """One of the language's functions: `call("exp", -k * I)`."""
+        """The formula that calls the language's `function` of that name on the `args`: ``call("exp", -k * I)``."""
         return Call(function, tuple(map(as_formula, args)))
 
     @staticmethod
     def series(file: str, column: str, kind: Literal["linear", "step"] = "linear", *choices: str) -> Expr:
-        """A `column` of a `file` against time, read with `choices` such as "town=York" or "sheet=Births"."""
+        """A covariate, read from a table: ``series("births.csv", "births", "step", "town=York")``.
+
+        Parameters
+        ----------
+        file, column : str
+            The table, and the heading of the values.
+        kind : {"linear", "step"}
+            How it is interpolated between rows.
+        *choices : str
+            Which rows or sheet, such as "town=York" or "sheet=Births".
+
+        Returns
+        -------
+        Expr
+            Its value at the time, for use in formulas.
+        """
         return Call("series", tuple(map(Text, (file, column, kind, *choices))))
 
     def build(self) -> Model:
+        """The `Model` of the statements so far. It is validated here, so a fault in any of them raises `InputError`."""
         return self._draft.finish()
 
 

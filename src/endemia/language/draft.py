@@ -1,4 +1,4 @@
-"""A model under construction, whether from text or from Python."""
+"""A model under construction, whether from text or from Python, and the passes that finish it."""
 
 import datetime
 from collections.abc import Sequence
@@ -6,22 +6,33 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from endemia.errors import InputError, Span, clash
-from endemia.ir.expression import FUNCTIONS, Call, Expr, Labelled, Name, rewrite, signed_terms
-from endemia.language.continuum_equations import continuum_flows
-from endemia.language.continuum_files import with_tables
-from endemia.language.grouping import GroupedStatements
+from endemia.ir.expression import (
+    FUNCTIONS,
+    Call,
+    Expr,
+    Labelled,
+    Name,
+    Number,
+    as_expr,
+    calls_in,
+    rewrite,
+    signed_terms,
+)
+from endemia.language.difference_equations import update_flows
 from endemia.language.pairing import paired_flows
-from endemia.language.passages import Passage
-from endemia.language.series import read_series
+from endemia.language.strata_statements import ExpandedStatements, Movement
+from endemia.language.tables import read_series, with_tables
 from endemia.language.tallies import with_tallies
-from endemia.language.transit import with_transit
-from endemia.language.updates import update_flows
 from endemia.model.declarations import LISTS
 from endemia.model.definition import Model, validated
 from endemia.model.reactions import reaction_flows, renumbered
+from endemia.model.sojourn_times import lag_between
 from endemia.model.statements import Continuum, Deaths, Definition, Event, Flow, Observation, Parameter, Prior
 from endemia.model.strata import Group
+from endemia.model.system import system_of
 from endemia.model.validation import check_for_fitting, check_formula, require
+from endemia.structure.dynamics import dynamics_of
+from endemia.structure.histories import entered_before
 from endemia.units import DAYS_IN
 
 Moment: TypeAlias = Expr | datetime.date
@@ -42,7 +53,7 @@ class Draft:
         self.volumes: list[Definition] = []
         self.flows: list[Flow] = []
         self.groups: list[Group] = []
-        self.passages: list[Passage] = []
+        self.movements: list[Movement] = []
         self._continuum: dict[str, Any] = {}
         self._events: list[Event] = []
         self._flow_ends: list[Name] = []
@@ -52,8 +63,8 @@ class Draft:
             raise InputError("E202", f"the {setting.replace('_', ' ')} is given twice", "Keep one of the two.", span)
         self.settings[setting] = value
 
-    def spread(self, part: str, value: object, span: Span | None = None) -> None:
-        """Add to the continuum. Only a tuple adds to an earlier value."""
+    def add_to_continuum(self, part: str, value: object, span: Span | None = None) -> None:
+        """Only a tuple adds to an earlier value."""
         if part in self._continuum and not isinstance(value, tuple):
             words = {"extent": "'age' or 'space'", "deaths": "'mortality'"}.get(part, "'start'")
             raise InputError("E202", f"a model can have only one {words} line", "Keep one of the two.", span)
@@ -63,7 +74,7 @@ class Draft:
         if not isinstance(law, Call) or law.head in FUNCTIONS:
             hint = 'Write weibull(4, 80) or life_table("life.csv"). Any other rate is a flow: S, I -> : per capita mu'
             raise InputError("E242", "this is not a law of mortality or a life table", hint, span)
-        self.spread("deaths", Deaths(law, note=note, span=span), span)
+        self.add_to_continuum("deaths", Deaths(law, note=note, span=span), span)
 
     def set_time_unit(self, unit: Name) -> None:
         plural = unit.name if unit.name + "s" not in DAYS_IN else unit.name + "s"
@@ -142,16 +153,16 @@ class Draft:
             continuum=Continuum(**self._continuum) if self._continuum or has_gates else None,
             **self.settings,
         )
-        if not self.groups and not self.passages:
+        if not self.groups and not self.movements:
             return _assembled(written, self.equations, self._flow_ends, self.lists)
-        grouped = GroupedStatements(self.groups, written, self.equations, self.passages)
-        lists = {key: [one for name in names for one in grouped.elements(name)] for key, names in self.lists.items()}
-        flows = [*grouped.model.flows, *grouped.model.moves]
+        scalar = ExpandedStatements(self.groups, written, self.equations, self.movements)
+        lists = {key: [one for name in names for one in scalar.elements(name)] for key, names in self.lists.items()}
+        flows = [*scalar.model.flows, *scalar.model.moves]
         ends = [Name(end, span=flow.span) for flow in flows for end in (flow.source, flow.target) if end]
-        unknown = [end for end in self._flow_ends if end.name.partition("[")[0] not in grouped.grouping.axes]
-        expanded = replace(grouped.model, grouping=grouped.grouping) if written.continuum else grouped.model
-        model = _assembled(expanded, grouped.equations, [*unknown, *ends], lists)
-        return replace(model, grouping=replace(grouped.grouping, expanded=model))
+        unknown = [end for end in self._flow_ends if end.name.partition("[")[0] not in scalar.stratification.axes]
+        expanded = replace(scalar.model, stratification=scalar.stratification) if written.continuum else scalar.model
+        model = _assembled(expanded, scalar.equations, [*unknown, *ends], lists)
+        return replace(model, stratification=replace(scalar.stratification, expanded=model))
 
 
 def _assembled(
@@ -174,12 +185,11 @@ def _assembled(
     if updates:
         model = validated(replace(model, flows=_paired(update_flows(model, updates)), updates=updates))
     if equations:
-        pair = paired_flows if model.continuum is None else continuum_flows
-        model = validated(replace(model, flows=model.flows + _paired(pair(model, equations))))
+        model = validated(replace(model, flows=model.flows + _paired(paired_flows(model, equations))))
         model = with_tallies(model, len(written.flows))
     if any(flow.reaction for flow in model.flows):
         model = replace(model, flows=renumbered(model.flows))
-    model = with_transit(model)
+    model = _with_transit(model)
     choices = {
         "infected": (model.state_names, "a state"),
         "new_infections": (model.flow_names, "a named flow"),
@@ -221,3 +231,28 @@ def _check_equations(model: Model, equations: Sequence[Definition], updates: Seq
 
 def _unlabelled(part: Expr) -> Expr | None:
     return part.args[0] if isinstance(part, Labelled) else None
+
+
+def _with_transit(model: Model) -> Model:
+    """With a compartment for people who leave the model and come back after a delay.
+
+    Papers often leave it out. Without it, the equations have a line of false equilibria.
+    """
+    if not calls_in(model.formulas, "delay"):
+        return model
+    system = system_of(model)
+    exits = [at for at, flow in enumerate(model.flows) if flow.target is None]
+    entries = [at for at, flow in enumerate(model.flows) if flow.source is None]
+    for out, back in ((out, back) for out in exits for back in entries):
+        if lag_between(system, [out], back) is not None:
+            name = "in_transit"
+            while name in system.scope or name in model.flow_names:
+                name += "_"
+            flows = list(model.flows)
+            flows[out], flows[back] = replace(flows[out], target=name), replace(flows[back], source=name)
+            waiting = Definition(name, Number(0), note="waiting out the delay")
+            wider = replace(model, states=(*model.states, waiting), flows=tuple(flows))
+            (sojourn,) = (sojourn for sojourn in system_of(wider).sojourn_times if sojourn.flow == back)
+            held = entered_before(dynamics_of(wider), sojourn, dynamics_of(wider).setting()).sum()
+            return _with_transit(replace(wider, states=(*model.states, replace(waiting, formula=as_expr(held)))))
+    return model

@@ -7,6 +7,7 @@ flows add up to the equations exactly: pairing decides only how the model is rea
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from itertools import combinations
 from typing import TypeAlias
@@ -14,12 +15,19 @@ from typing import TypeAlias
 import numpy as np
 
 from endemia.errors import InputError
-from endemia.ir.expression import Expr, names_in, signed_sum, sum_of
+from endemia.ir.expression import Call, Expr, Name, Number, names_in, rewrite, signed_sum, substitute, sum_of
 from endemia.ir.graph import in_order
-from endemia.language.monomials import Expansion, Monomial, Term, is_probability, polynomial_of, quotient
-from endemia.language.terms import Product
+from endemia.language.monomials import (
+    ExpandedEquations,
+    Monomial,
+    Product,
+    Term,
+    is_probability,
+    polynomial_of,
+    quotient,
+)
 from endemia.model.definition import Model
-from endemia.model.statements import Definition, Flow
+from endemia.model.statements import INTEGRALS, Definition, Flow
 from endemia.numerics.digraphs import strong_components
 
 Parts: TypeAlias = dict[str, list[Term]]  # by the state whose equation they are in
@@ -29,12 +37,30 @@ _SPENT = ""  # the origin of a loss that has been paired, and of terms that canc
 
 
 def paired_flows(model: Model, equations: Sequence[Definition]) -> tuple[Flow, ...]:
-    return tuple(_Pairing(model, equations).result()) if equations else ()
+    return tuple(_Pairing(model, equations).result()) if model.continuum is None else _continuum_flows(model, equations)
+
+
+def _continuum_flows(model: Model, equations: Sequence[Definition]) -> tuple[Flow, ...]:
+    """Integrals, places and clocks stand as states meanwhile, so that pairing neither opens nor cancels them."""
+    names: dict[Expr, Name] = {}
+
+    def hide(part: Expr) -> Expr | None:
+        is_integral = isinstance(part, Call) and part.head in INTEGRALS
+        return names.setdefault(part, Name(f"integral {len(names)}")) if is_integral else None
+
+    lets, sides = (
+        [replace(one, formula=rewrite(one.formula, hide)) for one in each] for each in (model.lets, equations)
+    )
+    added = [let.name for let in model.at_a_point.lets[len(lets) :]] + [name.name for name in names.values()]
+    states = (*model.states, *(Definition(name, Number(1)) for name in added))
+    ordinary = replace(model, continuum=None, states=states, lets=tuple(lets), flows=(), events=())
+    calls = {name.name: call for call, name in names.items()}
+    return tuple(replace(flow, rate=substitute(flow.rate, calls)) for flow in paired_flows(ordinary, sides))
 
 
 class _Pairing:
     def __init__(self, model: Model, equations: Sequence[Definition]) -> None:
-        self.expansion = expansion = Expansion(model, equations)
+        self.expansion = expansion = ExpandedEquations(model, equations)
         self.origins: dict[Term, str] = {}  # of each monomial that is paired: the state that it comes from
         self.losses: dict[Term, list[Term]] = {}  # the loss that each such gain is part of
         self.remainders: list[Flow] = []
@@ -193,9 +219,9 @@ class _Pairing:
             return next((some for some in choices if polynomial_of(some, root) and is_probability(share(some))), [])
 
         # What is deducted from births elsewhere is births too.
-        kept = {leaf for state, own in gains.items() for leaf in plausible(state, own)}
+        accepted = {leaf for state, own in gains.items() for leaf in plausible(state, own)}
         born = {
-            leaf.monomial for own in gains.values() for leaf in own if leaf not in kept and self._is_deduction(leaf)
+            leaf.monomial for own in gains.values() for leaf in own if leaf not in accepted and self._is_deduction(leaf)
         }
         found = {state: plausible(state, [x for x in own if x.monomial not in born]) for state, own in gains.items()}
         ranked = [state for state in found if found[state]]

@@ -11,17 +11,23 @@ from typing import Any
 from lark import Lark, Token, v_args
 
 from endemia import limits
-from endemia.errors import InputError, suggest
+from endemia.errors import InputError, require_within, suggest
 from endemia.io.tables.settings import OF_A_SERIES, OF_A_TABLE, Settings
 from endemia.ir.expression import Expr, Name, Number, Operation
 from endemia.language.draft import Draft, Moment
-from endemia.language.group_lines import EXAMPLE, read_group
-from endemia.language.lines import Statement, description, statements
-from endemia.language.passages import Passage
-from endemia.language.table_settings import DATA_EXAMPLE, OBSERVE_EXAMPLE, read_settings
+from endemia.language.scanning import (
+    DATA_EXAMPLE,
+    GROUP_EXAMPLE,
+    OBSERVE_EXAMPLE,
+    Statement,
+    description,
+    read_group,
+    read_settings,
+    statements,
+)
+from endemia.language.strata_statements import Movement
 from endemia.model.definition import Model
 from endemia.model.formula_parser import FormulaReader, as_start, parser_of
-from endemia.model.sizes import require_within
 from endemia.model.spelling import SUBSCRIPTS, plainly
 from endemia.model.statements import Clock, Definition, Extent, Flow, Observation, Parameter, Prior
 from endemia.model.strata import NAME
@@ -85,7 +91,24 @@ def _parser() -> Lark:
 
 
 def parse(text: str) -> Model:
-    """The model that `text` describes."""
+    """The model that some text in the model language describes.
+
+    Parameters
+    ----------
+    text : str
+        Statements, one on each line, as in a `.epi` file. Tables that it names are found from the working directory.
+
+    Returns
+    -------
+    Model
+        Validated, with its strata written out and its equations paired into flows. A fault raises `InputError`, which
+        names the line, the cause and the mend.
+
+    Examples
+    --------
+    >>> endemia.parse("state S = 999, I = 1 \\n S -> I : 0.5 * S * I / 1000").values
+    {'S': 999.0, 'I': 1.0}
+    """
     return parse_file(text, "<text>", Path())
 
 
@@ -132,37 +155,39 @@ class _StatementReader(FormulaReader):
 
     def _group(self, line: str) -> None:
         if not (found := re.fullmatch(r"group\s+([^\W\d]\w*)\s*=(.*)", line, re.DOTALL)):
-            raise InputError("E101", "this group has no name or no members", f"Write it like: {EXAMPLE}", self._whole)
+            raise InputError(
+                "E101", "this group has no name or no members", f"Write it like: {GROUP_EXAMPLE}", self._whole
+            )
         self._draft.groups.append(read_group(found[1], found[2], self._statement.note, self._whole))
 
     def ageing(self, _: Token, names: list[Name], group: Token | None) -> None:
-        about: dict[str, Any] = {"note": self._statement.note, "span": self._whole}
         chosen = [(self.name(group), tuple(names))] if group else [(name, ()) for name in names]
-        self._draft.passages += [Passage(*choice, **about) for choice in chosen]
+        self._draft.movements += [Movement(*choice, **self._about()) for choice in chosen]
 
     def movement(self, _: Token, names: list[Name] | None, group: Token, __: Token, rate: Expr) -> None:
-        passage = Passage(self.name(group), tuple(names or ()), rate, note=self._statement.note, span=self._whole)
-        self._draft.passages.append(passage)
+        self._draft.movements.append(Movement(self.name(group), tuple(names or ()), rate, **self._about()))
 
     def ages(self, word: Token, low: Expr, high: Expr) -> None:
-        self._draft.spread("extent", Extent("age", "age", low, high, **self._about(word)), self._whole)
+        self._draft.add_to_continuum("extent", Extent("age", "age", low, high, **self._about(word)), self._whole)
 
     def space(self, _: Token, name: Token, low: Expr, high: Expr) -> None:
-        self._draft.spread("extent", Extent("space", str(name), low, high, **self._about(name)), self._whole)
+        self._draft.add_to_continuum("extent", Extent("space", str(name), low, high, **self._about(name)), self._whole)
 
     def clock(self, _: Token, name: Token, state: Token, longest: Expr) -> None:
-        self._draft.spread("clocks", (Clock(str(name), str(state), longest, **self._about(name)),))
+        self._draft.add_to_continuum("clocks", (Clock(str(name), str(state), longest, **self._about(name)),))
 
     def diffusion(self, _: Token, states: list[Name], rate: Expr) -> None:
         note = self._statement.note
-        self._draft.spread("diffusion", tuple(Definition(one.name, rate, note=note, span=one.span) for one in states))
+        self._draft.add_to_continuum(
+            "diffusion", tuple(Definition(one.name, rate, note=note, span=one.span) for one in states)
+        )
 
     def mortality(self, word: Token, law: Expr) -> None:
         self._draft.add_mortality(law, **self._about(word))
 
     def steady(self, _: Token, __: Token, *before: Definition) -> None:
-        self._draft.spread("starts_steady", True, self._whole)
-        self._draft.spread("before", before)
+        self._draft.add_to_continuum("starts_steady", True, self._whole)
+        self._draft.add_to_continuum("before", before)
 
     def gate(self, _: Token, __: Token, age: Expr, moves: list[Flow]) -> None:
         self._draft.add_events("at age", age, None, moves, self._statement.note, self._whole)
@@ -173,8 +198,9 @@ class _StatementReader(FormulaReader):
         except InputError as error:
             raise InputError(error.code, error.message, error.hint, self._whole) from None
 
-    def _about(self, token: Token) -> dict[str, Any]:
-        return {"note": self._statement.note, "span": self.span(token)}
+    def _about(self, token: Token | None = None) -> dict[str, Any]:
+        """The note and the span of a part: that of a token, or of the whole statement."""
+        return {"note": self._statement.note, "span": self._whole if token is None else self.span(token)}
 
     def names(self, *tokens: Token) -> list[Name]:
         return [self.name(token) for token in tokens]
@@ -199,16 +225,7 @@ class _StatementReader(FormulaReader):
         self, sources: list[Name] | None, target: Token | None, kind: Token | None, rate: Expr, name: Token | None
     ) -> list[Flow]:
         is_sojourn = kind == "after"
-        flow = Flow(
-            None,
-            None,
-            rate,
-            bool(kind) and not is_sojourn,
-            name and str(name),
-            is_sojourn,
-            note=self._statement.note,
-            span=self._whole,
-        )
+        flow = Flow(None, None, rate, bool(kind) and not is_sojourn, name and str(name), is_sojourn, **self._about())
         return self._draft.between(sources or [], self.name(target) if target else None, flow)
 
     def flow(self, flows: list[Flow]) -> None:
@@ -230,9 +247,7 @@ class _StatementReader(FormulaReader):
         return list(parts[::2])
 
     def reaction(self, reactants: Any, products: Any, per_capita: Token | None, rate: Expr, name: Token | None) -> None:
-        whole = Flow(
-            None, None, rate, bool(per_capita), name and str(name), note=self._statement.note, span=self._whole
-        )
+        whole = Flow(None, None, rate, bool(per_capita), name and str(name), **self._about())
         self._draft.add_reaction(reactants or [], products or [], whole)
 
     def volumes(self, _: Token, states: list[Name], size: Expr) -> None:

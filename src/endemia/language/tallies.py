@@ -1,5 +1,6 @@
-"""An equation such as C' = beta * S * I / N counts what a flow does, so in a stochastic run it must fire with it.
+"""Cumulative counts, joined to the flows that they count.
 
+An equation such as C' = beta * S * I / N counts what a flow does, so in a stochastic run it must fire with it.
 Only what the spelling proves is joined, and only for a state that no rate uses. No derivative changes.
 """
 
@@ -7,7 +8,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from endemia.ir.expression import Expr, Number, signed_terms
-from endemia.language.terms import MAX_PIECES, Algebra, Product
+from endemia.language.monomials import MAX_PIECES, Algebra, Product
 from endemia.model.definition import Model
 from endemia.model.reactions import by_reaction
 from endemia.model.statements import Flow

@@ -7,9 +7,8 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from endemia.ir.expression import Call, Expr, Name, Number
-from endemia.ir.printing import formula_text
-from endemia.language.table_settings import settings_text
+from endemia.ir.expression import Call, Expr, Name, Number, formula_text
+from endemia.language.scanning import settings_text
 from endemia.model.declarations import BUILT_IN
 from endemia.model.definition import Model
 from endemia.model.reactions import Side, as_reaction, by_reaction
@@ -22,12 +21,29 @@ _SECOND_FILE = re.compile(r'(\bfile\("[^"]*", )"([^"=]*\.(?:csv|tsv|txt|xlsx?|od
 
 
 def to_text(model: Model, folder: Path | None = None) -> str:
-    """Text that `parse` reads as the same model. Equations are written as the flows they were paired into.
+    """Text that `parse` reads as the same model.
 
-    With a `folder`, the names of tables are rewritten for a model that is kept there.
+    Parameters
+    ----------
+    model : Model
+        Strata are written as they were declared. Without strata, equations are written as the flows they were paired
+        into.
+    folder : pathlib.Path, optional
+        Where the text will be saved. The names of tables are rewritten so that they are found from there.
+
+    Returns
+    -------
+    str
+        The contents of a `.epi` file, with the model's comments.
+
+    Examples
+    --------
+    >>> model = endemia.load("sir").with_values(beta=0.3)
+    >>> endemia.parse(endemia.to_text(model)) == model
+    True
     """
     model, equations = as_written(model)
-    groups = model.grouping.groups.values() if model.grouping else ()
+    groups = model.stratification.groups.values() if model.stratification else ()
     heading = {
         "model": " ".join(model.title.replace("#", "").split()),
         "time": model.time_unit,

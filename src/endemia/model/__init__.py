@@ -1,1 +1,1 @@
-"""The immutable model, and what follows from its structure."""
+"""The model: its statements, strata, validation, initial conditions, sojourn times and rates."""

@@ -6,13 +6,14 @@ Here are their ordinary model at one point, the numbers in their statements, and
 import functools
 import importlib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
+from endemia.demography.mortality_laws import LAWS, law_called
 from endemia.demography.survival import Mortality
 from endemia.errors import InputError, Span, clash, suggest
-from endemia.ir.expression import Call, Expr, Name, Number, Text, as_expr, calls_in, names_in, rewrite, walk
+from endemia.ir.expression import Call, Expr, Name, Number, Text, as_expr, calls_in, rewrite, walk
 from endemia.model.declarations import Declarations, M, per_model
 from endemia.model.initial_conditions import evaluator_of
 from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Continuum, Definition, Extent, Flow
@@ -23,26 +24,6 @@ from endemia.units import DAYS_IN
 P = ParamSpec("P")
 T = TypeVar("T")
 _NEEDS = {"age": "age 0 to 100", "space": "space x 0 to 400"}
-
-
-def or_on_a_continuum(home: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Hands a model with a continuum to the function of the same name in the module `home`.
-
-    That module builds on this function's own layer, so it cannot be imported from there.
-    """
-
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        @functools.wraps(function)
-        def choose(*args: P.args, **keywords: P.kwargs) -> T:
-            model: Any = args[0] if args else keywords.get("model")
-            if getattr(model, "continuum", None) is None:
-                return function(*args, **keywords)
-            result: T = getattr(importlib.import_module(f"endemia.{home}"), function.__name__)(*args, **keywords)
-            return result
-
-        return choose
-
-    return decorate
 
 
 def at_a_point(model: M, place: float | None = None) -> M:
@@ -126,8 +107,6 @@ def mortality_of(model: Declarations) -> Mortality | None:
     deaths = model.continuum.deaths if model.continuum else None
     if deaths is None or deaths.table is not None:
         return deaths.table if deaths else None
-    from endemia.demography.mortality_laws import LAWS, law_called
-
     law, args = law_called(deaths.source.head), deaths.source.args
     if law is None:
         names = ["life_table", *(name.replace("-", "_") for name in LAWS)]
@@ -143,7 +122,7 @@ def mortality_of(model: Declarations) -> Mortality | None:
 
 
 @per_model
-def limits(model: Declarations) -> tuple[float, float]:
+def extent_of(model: Declarations) -> tuple[float, float]:
     """Of the age or the place. Ages end early if the mortality leaves nobody alive."""
     extent = model.continuum.extent if model.continuum else None
     if extent is None:
@@ -159,18 +138,61 @@ def diffusion_of(model: Declarations) -> dict[str, float]:
     return {state: constant_value(model, formula) for state, formula in formulas.items()}
 
 
+def loose_names(model: Declarations, formula: Expr) -> list[Name]:
+    """The own place and the clocks, where they stand outside the functions that give them a meaning."""
+    assert model.continuum is not None
+    extent, found = model.continuum.extent, list[Name]()
+    clocks = {state: clock.name for clock in model.continuum.clocks for state in model.elements(clock.state)}
+    own, lets = extent.own_name if extent else None, model.let_formulas
+    pending, seen = [(formula, frozenset[str | None]())], set()
+    while pending:
+        part, bound = pending.pop()
+        match part:
+            case Name(name) if name in lets and (name, bound) not in seen:
+                seen.add((name, bound))
+                pending.append((lets[name], bound))
+            case Name(name) if (name == own or name in clocks.values()) and name not in bound:
+                found.append(part)
+            case Call("integral"):
+                bound |= {own}
+            case Call("weighted", (Name(state), _)):
+                bound |= {clocks[state]}
+        pending += [(child, bound) for child in part.children]
+    return found
+
+
 def validate_continuum(model: Declarations, continuum: Continuum) -> None:
     _check_statements(model, continuum)
     _check_names(model, continuum)
     for call in (call for name in INTEGRALS for call in calls_in(model.formulas, name)):
         _check_integral(model, continuum, call)
-    for formula in _with_lets(model, [part.formula for part in (*model.parameters, *model.states)]):
+    for formula in model.with_lets([part.formula for part in (*model.parameters, *model.states)]):
         for call in (call for name in INTEGRALS for call in calls_in([formula], name)):
             message = f"a parameter or a starting value cannot use {call.head}()"
             raise InputError("E242", message, "Write it with numbers, parameters and the age or place.", call.span)
     validate(at_a_point(model))
     _check_reach(model, continuum)
     _check_numbers(model, continuum)
+
+
+def or_on_a_continuum(home: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Hands a model with a continuum to the function of the same name in the module `home`.
+
+    That module builds on this function's own layer, so it cannot be imported from there.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def choose(*args: P.args, **keywords: P.kwargs) -> T:
+            model: Any = args[0] if args else keywords.get("model")
+            if getattr(model, "continuum", None) is None:
+                return function(*args, **keywords)
+            result: T = getattr(importlib.import_module(f"endemia.{home}"), function.__name__)(*args, **keywords)
+            return result
+
+        return choose
+
+    return decorate
 
 
 def _check_statements(model: Declarations, continuum: Continuum) -> None:
@@ -240,37 +262,6 @@ def _check_integral(model: Declarations, continuum: Continuum, call: Call) -> No
     raise InputError("E242", f"{call.head}() cannot be used like this", hint, call.span)
 
 
-def _with_lets(model: Declarations, formulas: Iterable[Expr]) -> list[Expr]:
-    """The formulas, and those of the `let` names that they use."""
-    lets, found = {let.name: let.formula for let in model.lets}, list(formulas)
-    for formula in found:
-        found += [lets.pop(name.name) for name in names_in(formula) if name.name in lets]
-    return found
-
-
-def loose_names(model: Declarations, formula: Expr) -> list[Name]:
-    """The own place and the clocks, where they stand outside the functions that give them a meaning."""
-    assert model.continuum is not None
-    extent, found = model.continuum.extent, list[Name]()
-    clocks = {state: clock.name for clock in model.continuum.clocks for state in model.elements(clock.state)}
-    own, lets = extent.own_name if extent else None, {let.name: let.formula for let in model.lets}
-    pending, seen = [(formula, frozenset[str | None]())], set()
-    while pending:
-        part, bound = pending.pop()
-        match part:
-            case Name(name) if name in lets and (name, bound) not in seen:
-                seen.add((name, bound))
-                pending.append((lets[name], bound))
-            case Name(name) if (name == own or name in clocks.values()) and name not in bound:
-                found.append(part)
-            case Call("integral"):
-                bound |= {own}
-            case Call("weighted", (Name(state), _)):
-                bound |= {clocks[state]}
-        pending += [(child, bound) for child in part.children]
-    return found
-
-
 def _check_reach(model: Declarations, continuum: Continuum) -> None:
     clocks = {state: clock for clock in continuum.clocks for state in model.elements(clock.state)}
     uses = [(flow.rate, flow.source) for flow in (*model.flows, *model.moves)]
@@ -312,7 +303,7 @@ def _check_numbers(model: Declarations, continuum: Continuum) -> None:
 
 
 def _check_extent(model: Declarations, extent: Extent) -> None:
-    low, high = limits(model)
+    low, high = extent_of(model)
     if not low < high or (low < 0 if extent.kind == "age" else math.isinf(high)):
         message = f"'{extent.name}' cannot run from {number(low)} to {number(high)}"
         hint = "Write the lower end first. Ages are not negative, and only they can run to inf."

@@ -8,7 +8,7 @@ import functools
 import re
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError, Span
-from endemia.ir.expression import Expr, Number
+from endemia.ir.expression import Expr, Number, names_in
 from endemia.model.formula_parser import Formula, as_formula
 from endemia.model.statements import Continuum, Definition, Event, Flow, Observation, Parameter, Prior, Series
-from endemia.model.strata import Axes, Group, Names, tidy_name
-from endemia.model.strata_expansion import Expansion
+from endemia.model.strata import Axes, Group, Indexing, tidy_name
+from endemia.model.strata_expansion import StrataExpansion
 from endemia.units import DAYS_IN
 
 T = TypeVar("T")
@@ -65,7 +65,7 @@ class Declarations:
     reading: tuple[tuple[str, str], ...] = ()  # the table's other flags, from the `data` line
     estimate: tuple[str, ...] = ()
     continuum: Continuum | None = None  # age, space or clocks; its states are then densities
-    grouping: Grouping | None = field(default=None, compare=False)
+    stratification: Stratification | None = field(default=None, compare=False)
     folder: Path = field(default=Path(), compare=False)  # what the model's file names are relative to
 
     @cached_property
@@ -85,13 +85,31 @@ class Declarations:
         """The parameters, the states and the `let` names."""
         return {part.name: part for part in (*self.parameters, *self.states, *self.lets)}
 
+    @cached_property
+    def let_formulas(self) -> dict[str, Expr]:
+        return {let.name: let.formula for let in self.lets}
+
+    def with_lets(self, formulas: Iterable[Expr]) -> list[Expr]:
+        """The formulas, and those of the `let` names that they use, however indirectly."""
+        found, seen = list(formulas), set[str]()
+        for formula in found:
+            for name in (used.name for used in names_in(formula)):
+                if name in self.let_formulas and name not in seen:
+                    seen.add(name)
+                    found.append(self.let_formulas[name])
+        return found
+
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The labels of the strata, by the name of their group."""
-        return {name: group.labels for name, group in self.grouping.groups.items()} if self.grouping else {}
+        return {name: group.labels for name, group in self.stratification.groups.items()} if self.stratification else {}
 
-    def _expansion(self) -> Expansion | None:
-        return Expansion(self.grouping.groups, self.grouping.axes, self.path_of) if self.grouping else None
+    def _expansion(self) -> StrataExpansion | None:
+        return (
+            StrataExpansion(self.stratification.groups, self.stratification.axes, self.path_of)
+            if self.stratification
+            else None
+        )
 
     def elements(self, *names: str) -> list[str]:
         """What the names stand for: I is I[children] and I[adults]. Any other name stands for itself."""
@@ -183,7 +201,7 @@ class Declarations:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class Stratification:
     """What a model with strata remembers of how it was written. The model itself holds the elements."""
 
     groups: Mapping[str, Group]
@@ -194,8 +212,8 @@ class Grouping:
     warnings: tuple[Diagnostic, ...] = ()
 
     @property
-    def names(self) -> Names:
-        return Names(self.groups, self.axes)
+    def names(self) -> Indexing:
+        return Indexing(self.groups, self.axes)
 
 
 def per_model(compute: Callable[[M], T]) -> Callable[[M], T]:

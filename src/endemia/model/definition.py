@@ -75,7 +75,7 @@ class Model(Declarations):
             return self
         formulas: dict[str, Expr] = {}
         for name in sorted(map(str, values), key=lambda name: "[" in name):
-            ranges = self.grouping.names.ranges(tidy_name(name), None) if self.grouping else []
+            ranges = self.stratification.names.ranges(tidy_name(name), None) if self.stratification else []
             value = in_member_order(values[name], (whole.group for whole in ranges))
             formulas |= self.each(name, as_formula(value, f"the value of {name}"))
         known = self.parameter_names + self.state_names

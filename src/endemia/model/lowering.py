@@ -45,9 +45,9 @@ def lower(
             case Labelled(_, (term,)):
                 return visit(term)
             case Call("series"):
-                return _interpolated(model, part, time, slope=False)
+                return _interpolated(model, part, time, is_derivative=False)
             case Call("slope", (Call() as series,)):
-                return _interpolated(model, series, time, slope=True)
+                return _interpolated(model, series, time, is_derivative=True)
             case Call("eigenvalue", entries):
                 return _eigenvalue(part, [visit(entry) for entry in entries])
             case Call("delay", (delayed, lag)):
@@ -99,7 +99,7 @@ _RULES: dict[str, Callable[..., Node]] = {
 }
 
 
-def _interpolated(model: Declarations, call: Call, time: Node, slope: bool) -> Node:
+def _interpolated(model: Declarations, call: Call, time: Node, is_derivative: bool) -> Node:
     series = next(series for series in model.series if series.key == Series.key_of(call))
     times = model.times_of(series, call.span)
     segment = node("segment", time, table=times)
@@ -108,10 +108,10 @@ def _interpolated(model: Declarations, call: Call, time: Node, slope: bool) -> N
         return node("entry", segment, table=(values[0], *values))
 
     if Text("step") in call.args[2:]:
-        return ZERO if slope else entry(series.values)
-    slopes = (np.diff(series.values) / np.diff(times)).tolist()
-    rise = entry([*slopes, slopes[-1]])
-    return rise if slope else entry(series.values) + rise * (time - entry(times))
+        return ZERO if is_derivative else entry(series.values)
+    gradients = (np.diff(series.values) / np.diff(times)).tolist()
+    rise = entry([*gradients, gradients[-1]])
+    return rise if is_derivative else entry(series.values) + rise * (time - entry(times))
 
 
 def _eigenvalue(call: Call, entries: Sequence[Node]) -> Node:

@@ -15,11 +15,10 @@ from typing import TypeAlias
 import numpy as np
 
 from endemia import limits
-from endemia.errors import clash
+from endemia.errors import clash, require_within
 from endemia.ir.graph import ZERO, Node, constant, state
 from endemia.ir.interpreter import evaluate
 from endemia.model.initial_conditions import Evaluator
-from endemia.model.sizes import require_within
 from endemia.model.sojourn_times import Entries, LinkedSojourn, dense
 from endemia.results import Array
 

@@ -1,4 +1,4 @@
-"""Groups, and the names of their elements: I[children], C[0-4,5-14]."""
+"""Strata: groups and their members, the names of elements such as C[0-4,5-14], and the indices that choose them."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
 from endemia import limits
-from endemia.errors import InputError, Span, suggest
-from endemia.model.sizes import require_within
+from endemia.errors import InputError, Span, require_within, suggest
+from endemia.io.tables.age_labels import band_edges
 from endemia.model.spelling import SUBSCRIPTS, plainly, split_at
 from endemia.model.statements import Part
 from endemia.prose import listed
@@ -23,6 +23,8 @@ _NEEDS_QUOTES = re.compile(r'[\[\],"#]')
 
 @dataclass(frozen=True)
 class Group(Part):
+    """An axis of stratification, such as age or place. Its members are the strata."""
+
     name: str
     labels: tuple[str, ...]
     text: str = field(default="", compare=False)  # how the labels were given
@@ -62,8 +64,6 @@ class Group(Part):
     @cached_property
     def edges(self) -> tuple[float, ...] | None:
         """In years; None unless the labels are age bands."""
-        from endemia.io.tables.age_labels import band_edges
-
         return self.exact_edges or band_edges(self.labels)
 
     def ages(self, span: Span | None) -> tuple[float, ...]:
@@ -139,20 +139,22 @@ class Range(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Place:
+class Stratum:
+    """Which member of each group a statement is about, and so which element each of its names means."""
+
     indices: Mapping[str, tuple[Group, int]] = field(default_factory=dict)
     members: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # by group; several if it is run over twice
     path: tuple[tuple[Group, int], ...] = ()  # in the order in which a list holds its values
 
-    def at(self, ranges: Sequence[Range], positions: Sequence[int]) -> Place:
+    def at(self, ranges: Sequence[Range], positions: Sequence[int]) -> Stratum:
         indices, members = dict(self.indices), dict(self.members)
         for (group, index), position in zip(ranges, positions, strict=True):
             members[group.name] = (*members.get(group.name, ()), position)
             if index:
                 indices[index] = group, position
-        return Place(indices, members, (*self.path, *zip((group for group, _ in ranges), positions, strict=True)))
+        return Stratum(indices, members, (*self.path, *zip((group for group, _ in ranges), positions, strict=True)))
 
-    def each(self, ranges: Sequence[Range], span: Span | None) -> Iterator[Place]:
+    def each(self, ranges: Sequence[Range], span: Span | None) -> Iterator[Stratum]:
         sizes = [len(group.labels) for group, _ in ranges]
         require_within(prod(sizes), limits.ELEMENTS, "elements here", "Use fewer or smaller groups.", span)
         return (self.at(ranges, positions) for positions in product(*map(range, sizes)))
@@ -186,7 +188,9 @@ def _rejoined(pieces: tuple[str, ...], axes: Axes) -> tuple[str, ...]:
     return ways[0] if len(ways) == 1 else pieces
 
 
-class Names:
+class Indexing:
+    """Resolves the subscripts of names, whose `axes` are among the `groups`."""
+
     def __init__(self, groups: Mapping[str, Group], axes: Mapping[str, Axes]) -> None:
         self.groups, self.axes = groups, axes
 
@@ -225,7 +229,7 @@ class Names:
                 found.append(whole)
         return found
 
-    def element(self, name: str, place: Place, span: Span | None) -> str:
+    def element(self, name: str, stratum: Stratum, span: Span | None) -> str:
         """A name that is not declared comes back as it is."""
         base, axes, subscripts = self.subscripts(name, span)
         if not axes:
@@ -234,15 +238,15 @@ class Names:
         for axis, subscript in zip(axes, subscripts, strict=True):
             if subscript == axis.name:
                 wanted = subscripts.count(subscript)
-                position = self.member(name, axis, place, span, wanted)[implied.count(subscript)]
+                position = self.member(name, axis, stratum, span, wanted)[implied.count(subscript)]
                 implied.append(subscript)
             else:
-                position = self._position(name, axis, subscript, place, span)
+                position = self._position(name, axis, subscript, stratum, span)
             labels.append(axis.labels[position])
         return joined_name(base, labels)
 
-    def member(self, name: str, group: Group, place: Place, span: Span | None, wanted: int = 1) -> tuple[int, ...]:
-        found = place.members.get(group.name, ())
+    def member(self, name: str, group: Group, stratum: Stratum, span: Span | None, wanted: int = 1) -> tuple[int, ...]:
+        found = stratum.members.get(group.name, ())
         if len(found) == wanted:
             return found
         base = split_name(name)[0]
@@ -253,10 +257,10 @@ class Names:
         hint = f"Add them up with sum({base}), choose one as in {example}, or put [{group.name}] on what is defined."
         raise InputError("E221", f"'{name}' has a value for each {group.name}, but this needs just one", hint, span)
 
-    def _position(self, name: str, axis: Group, subscript: str, place: Place, span: Span | None) -> int:
+    def _position(self, name: str, axis: Group, subscript: str, stratum: Stratum, span: Span | None) -> int:
         index, shift = _shifted(bound[0] if (bound := binder(subscript)) else subscript)
-        if index in place.indices:
-            group, position = place.indices[index]
+        if index in stratum.indices:
+            group, position = stratum.indices[index]
             self._require_axis(name, axis, group, span)
             if not 0 <= position + shift < len(axis.labels):
                 hint = f"Give that member a line of its own, or guard it: if({index} > 1, X[{index} - 1], 0)"
@@ -277,7 +281,7 @@ class Names:
             message = f"'{name}' runs over '{given.name}' where it needs '{axis.name}'"
             raise InputError("E221", message, "Give the subscripts in the order in which they were declared.", span)
 
-    def matching(self, name: str, span: Span | None = None) -> Iterator[tuple[str, Place]]:
+    def matching(self, name: str, span: Span | None = None) -> Iterator[tuple[str, Stratum]]:
         """Each element that a name stands for: I, I[g] and I[children, patch] stand for several."""
-        for place in Place().each(self.ranges(name, span), span):
-            yield self.element(name, place, span), place
+        for stratum in Stratum().each(self.ranges(name, span), span):
+            yield self.element(name, stratum, span), stratum

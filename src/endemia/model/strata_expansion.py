@@ -1,4 +1,4 @@
-"""Formulas over groups, written out for one member of each."""
+"""Strata written out as scalars, in formulas. `language/strata_statements.py` does the same for whole statements."""
 
 import math
 import operator
@@ -10,11 +10,10 @@ from typing import Any, TypeAlias
 
 from endemia import limits
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError
+from endemia.errors import InputError, require_within
 from endemia.ir.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Summed, as_expr, balanced_sum
-from endemia.model.sizes import require_within
-from endemia.model.strata import Axes, Group, Names, Place, Range, joined_name
-from endemia.model.table_calls import READERS, GroupFiles
+from endemia.model.strata import Axes, Group, Indexing, Range, Stratum, joined_name
+from endemia.model.table_calls import READERS, StrataTables
 
 # Arithmetic on indices is done at once, so that a matrix given by a formula costs no more than one of numbers.
 Folded: TypeAlias = Expr | float
@@ -45,14 +44,14 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 }
 
 
-class Expansion(Names):
+class StrataExpansion(Indexing):
     def __init__(self, groups: Mapping[str, Group], axes: Mapping[str, Axes], path_of: Callable[[str], Path]) -> None:
         super().__init__(groups, axes)
         self.warnings: list[Diagnostic] = []
-        self._files = GroupFiles(path_of, self.warnings)
+        self._files = StrataTables(path_of, self.warnings)
 
-    def formula(self, expr: Expr, place: Place | None = None) -> Expr:
-        return as_expr(self._visit(expr, place or Place()))
+    def formula(self, expr: Expr, stratum: Stratum | None = None) -> Expr:
+        return as_expr(self._visit(expr, stratum or Stratum()))
 
     def count(self, *names: str | None) -> int:
         """How many elements a line with these names on its left has, at most."""
@@ -82,32 +81,32 @@ class Expansion(Names):
             hint = "Name inner sums with 'let', or use smaller groups."
             require_within(work, limits.OPERATIONS, "operations with the groups written out", hint, expr.span)
 
-    def _visit(self, expr: Expr, place: Place) -> Folded:
+    def _visit(self, expr: Expr, stratum: Stratum) -> Folded:
         match expr:
             case Name():
-                return self._name(expr, place)
+                return self._name(expr, stratum)
             case Number():
                 return expr
-            case Operation("<" | "<=" | ">" | ">=", (Name(index), Number(limit))) if index in place.indices:
-                if limit > len((group := place.indices[index][0]).labels):
+            case Operation("<" | "<=" | ">" | ">=", (Name(index), Number(limit))) if index in stratum.indices:
+                if limit > len((group := stratum.indices[index][0]).labels):
                     self._warn_if_bands(index, group)
-                return self._folded(expr, place)
+                return self._folded(expr, stratum)
             case Operation():
-                return self._folded(expr, place)
+                return self._folded(expr, stratum)
             case Items():
-                return self._visit(self._item(expr, place), place)
+                return self._visit(self._item(expr, stratum), stratum)
             case Summed(head, (term,)):
                 ranges = [whole for part in head.split(", ") if (whole := self.range_of(part, expr.span))]
-                return self._sum(term, ranges, place)
+                return self._sum(term, ranges, stratum)
             case Labelled(name, (term,)):
-                labels = () if "[" in name else (group.labels[at] for group, at in place.path)
-                return Labelled(joined_name(name, labels), (self.formula(term, place),), span=expr.span)
+                labels = () if "[" in name else (group.labels[at] for group, at in stratum.path)
+                return Labelled(joined_name(name, labels), (self.formula(term, stratum),), span=expr.span)
             case Call():
-                return self._call(expr, place)
-        return self._folded(expr, place)
+                return self._call(expr, stratum)
+        return self._folded(expr, stratum)
 
-    def _folded(self, expr: Expr, place: Place) -> Folded:
-        args = [self._visit(child, place) for child in expr.children]
+    def _folded(self, expr: Expr, stratum: Stratum) -> Folded:
+        args = [self._visit(child, stratum) for child in expr.children]
         if float in map(type, args) and isinstance(expr, Operation | Call) and expr.head in _FOLDS:
             numbers = [arg.value if isinstance(arg, Number) else arg for arg in args]
             try:
@@ -119,14 +118,14 @@ class Expansion(Names):
                 pass  # left as written, for the usual checks to explain
         return expr.with_children(tuple(map(as_expr, args)))
 
-    def _name(self, name: Name, place: Place) -> Folded:
+    def _name(self, name: Name, stratum: Stratum) -> Folded:
         if self.axes.get(name.name) == ():
             return name
-        if member := self._member(name, place):
+        if member := self._member(name, stratum):
             if name.name in self.groups:
                 self._warn_if_bands(name.name, member[0])
             return member[0].numbers[member[1]]
-        return Name(self.element(name.name, place, name.span), span=name.span)
+        return Name(self.element(name.name, stratum, name.span), span=name.span)
 
     def _warn_if_bands(self, name: str, group: Group) -> None:
         warning = (
@@ -136,22 +135,22 @@ class Expansion(Names):
         if not group.is_numbered and group.edges and warning not in self.warnings:
             self.warnings.append(Diagnostic(Code.INDEX_IS_NOT_AN_AGE, warning))
 
-    def _member(self, name: Name, place: Place) -> tuple[Group, int] | None:
+    def _member(self, name: Name, stratum: Stratum) -> tuple[Group, int] | None:
         """For an index, a group's name, or a label that only one group has."""
         text = name.name
-        if text in place.indices:
-            return place.indices[text]
+        if text in stratum.indices:
+            return stratum.indices[text]
         if text in self.groups:
-            return self.groups[text], self.member(text, self.groups[text], place, name.span)[0]
+            return self.groups[text], self.member(text, self.groups[text], stratum, name.span)[0]
         if text in self.axes or text in ("t", "pi"):
             return None
-        owners = [group for group, _ in place.path if text in group.positions]
+        owners = [group for group, _ in stratum.path if text in group.positions]
         return (owners[0], owners[0].positions[text]) if len({group.name for group in owners}) == 1 else None
 
     @staticmethod
-    def _item(items: Items, place: Place) -> Expr:
+    def _item(items: Items, stratum: Stratum) -> Expr:
         found: Expr = items
-        for group, position in place.path:
+        for group, position in stratum.path:
             if not isinstance(found, Items) or len(found.args) != len(group.labels):
                 given = len(found.args) if isinstance(found, Items) else 1
                 message = f"this has {given} value{'s' * (given != 1)} where '{group.name}' has {len(group.labels)}"
@@ -163,8 +162,8 @@ class Expansion(Names):
             raise InputError("E222", "this list has no group to run over", hint, found.span)
         return found
 
-    def _sum(self, term: Expr, ranges: Sequence[Range], place: Place) -> Expr:
-        terms = [self.formula(term, inner) for inner in replace(place, path=()).each(ranges, term.span)]
+    def _sum(self, term: Expr, ranges: Sequence[Range], stratum: Stratum) -> Expr:
+        terms = [self.formula(term, inner) for inner in replace(stratum, path=()).each(ranges, term.span)]
         return balanced_sum([term for term in terms if term != Number(0)])
 
     def left_open(self, expr: Expr) -> list[Range]:
@@ -177,31 +176,31 @@ class Expansion(Names):
             found += [whole for at, whole in enumerate(ranges) if ranges[: at + 1].count(whole) > found.count(whole)]
         return found
 
-    def _everywhere(self, expr: Expr, place: Place) -> tuple[list[Range], Place]:
+    def _everywhere(self, expr: Expr, stratum: Stratum) -> tuple[list[Range], Stratum]:
         ranges = self.left_open(expr)
-        return ranges, Place(
-            place.indices, {k: v for k, v in place.members.items() if Range(self.groups[k]) not in ranges}
+        return ranges, Stratum(
+            stratum.indices, {k: v for k, v in stratum.members.items() if Range(self.groups[k]) not in ranges}
         )
 
-    def _call(self, call: Call, place: Place) -> Folded:
+    def _call(self, call: Call, stratum: Stratum) -> Folded:
         match call.head, call.args:
             case "sum", (term,):
-                return self._sum(term, *self._everywhere(term, place))
+                return self._sum(term, *self._everywhere(term, stratum))
             case "total", (Call("sum", (Name() as flow,)),):
-                return self._visit(Call("sum", (call.with_children((flow,)),)), place)
-            case "if", (condition, then, otherwise) if type(known := self._visit(condition, place)) is float:
-                return self._visit(then if known else otherwise, place)
+                return self._visit(Call("sum", (call.with_children((flow,)),)), stratum)
+            case "if", (condition, then, otherwise) if type(known := self._visit(condition, stratum)) is float:
+                return self._visit(then if known else otherwise, stratum)
             case "size", (Name(name),) if name in self.groups:
                 return float(len(self.groups[name].labels))
-            case "width" | "midpoint", (Name() as name,) if member := self._member(name, place):
+            case "width" | "midpoint", (Name() as name,) if member := self._member(name, stratum):
                 return self._of_band(call, *member)
             case "eigenvalue", (matrix,):
-                return self._eigenvalue(call, matrix, place)
+                return self._eigenvalue(call, matrix, stratum)
             case "balanced", (matrix, Name(people)):
-                return self._balanced(call, matrix, people, place)
+                return self._balanced(call, matrix, people, stratum)
             case head, _ if head in READERS:
-                return self._files.value(call, place)
-        return self._folded(call, place)
+                return self._files.value(call, stratum)
+        return self._folded(call, stratum)
 
     @staticmethod
     def _of_band(call: Call, group: Group, position: int) -> float:
@@ -211,23 +210,25 @@ class Expansion(Names):
             raise InputError("E220", f"the band {group.labels[position]} has no {call.head}", hint, call.span)
         return high - low if call.head == "width" else (low + high) / 2
 
-    def _eigenvalue(self, call: Call, matrix: Expr, place: Place) -> Expr:
+    def _eigenvalue(self, call: Call, matrix: Expr, stratum: Stratum) -> Expr:
         ranges = self.left_open(matrix)
-        if place.path or len(ranges) != 2 or ranges[0] != ranges[1]:
+        if stratum.path or len(ranges) != 2 or ranges[0] != ranges[1]:
             hint = "Give it a line of its own, with a matrix such as C[g, g]: param scale = eigenvalue(C)"
             raise InputError("E221", "eigenvalue() cannot be used like this", hint, call.span)
-        return call.with_children(tuple(self.formula(matrix, inner) for inner in Place().each(ranges, call.span)))
+        return call.with_children(tuple(self.formula(matrix, inner) for inner in Stratum().each(ranges, call.span)))
 
-    def _balanced(self, call: Call, matrix: Expr, people: str, place: Place) -> Expr:
+    def _balanced(self, call: Call, matrix: Expr, people: str, stratum: Stratum) -> Expr:
         """The total of contacts between two groups is the mean of what the two report."""
-        if [(group,) for group, _ in place.path] != [self.axes.get(people)] * 2:
+        if [(group,) for group, _ in stratum.path] != [self.axes.get(people)] * 2:
             hint = 'With N[g] the size of each group, write: param C[g, g] = balanced(file("contacts.csv"), N)'
             raise InputError("E221", "balanced() cannot be used like this", hint, call.span)
-        (group, row), (_, column) = place.path
+        (group, row), (_, column) = stratum.path
         swap = {row: column, column: row}
-        mirror = Place(
-            {i: (g, swap[at]) for i, (g, at) in place.indices.items()}, {group.name: (column, row)}, place.path[::-1]
+        mirror = Stratum(
+            {i: (g, swap[at]) for i, (g, at) in stratum.indices.items()},
+            {group.name: (column, row)},
+            stratum.path[::-1],
         )
         own, other = (Name(joined_name(people, [group.labels[at]]), span=call.span) for at in (row, column))
-        given = self.formula(matrix, place)
+        given = self.formula(matrix, stratum)
         return given if row == column else (given + self.formula(matrix, mirror) * other / own) / 2

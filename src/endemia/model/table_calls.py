@@ -1,4 +1,7 @@
-"""Calls that name a table, such as people("census.csv", "year=2020"). Their arguments stand for a reader's flags."""
+"""Calls that name a table, such as people("census.csv", "year=2020"), and the values for each stratum that they read.
+
+Their arguments stand for a reader's flags.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +14,20 @@ import numpy as np
 
 from endemia.diagnostics import Diagnostic
 from endemia.errors import Flag, Hint, InputError, flags_spelt
+from endemia.io.contact_matrices import contacts
+from endemia.io.life_tables import life_table
+from endemia.io.populations import read_populations
+from endemia.io.tables.cells import folded
 from endemia.ir.expression import Call, Expr, Number, Quantity, Text
-from endemia.model.strata import Group, Place
+from endemia.model.strata import Group, Stratum
+from endemia.prose import some_of
 from endemia.results import Array
+
+READERS = {
+    "file": 'param C[g, g] = file("contacts.csv", "population.csv"), or param risk[g] = file("risks.csv", "risk")',
+    "people": 'param N[age] = people("census.csv", "population", "country=UK")',
+    "mortality": 'param mu[age] = mortality("life-table.csv", "females", "year=2019")',
+}
 
 
 @dataclass(frozen=True)
@@ -45,7 +59,7 @@ def arguments_of(call: Call) -> Arguments | None:
 
 
 @contextmanager
-def placed(call: Call, example: str) -> Iterator[None]:
+def errors_at(call: Call, example: str) -> Iterator[None]:
     """A reader's error, at the call and in its terms."""
     try:
         with flags_spelt(_as_argument, f"Write it like: {example}"):
@@ -73,25 +87,20 @@ def without_flags(warning: Diagnostic) -> Diagnostic:
     return Diagnostic(warning.code, warning.finding)
 
 
-READERS = {
-    "file": 'param C[g, g] = file("contacts.csv", "population.csv"), or param risk[g] = file("risks.csv", "risk")',
-    "people": 'param N[age] = people("census.csv", "population", "country=UK")',
-    "mortality": 'param mu[age] = mortality("life-table.csv", "females", "year=2019")',
-}
+class StrataTables:
+    """Matrices, columns, head counts and death rates, each read once for all its strata."""
 
-
-class GroupFiles:
     def __init__(self, path_of: Callable[[str], Path], warnings: list[Diagnostic]) -> None:
         self._path_of, self._warnings = path_of, warnings
         self._read: dict[tuple[object, ...], Array] = {}
 
-    def value(self, call: Call, place: Place) -> Expr:
-        groups = [group for group, _ in place.path]
+    def value(self, call: Call, stratum: Stratum) -> Expr:
+        groups = [group for group, _ in stratum.path]
         key = (id(call), *(group.name for group in groups))
         if key not in self._read:
-            with placed(call, READERS[call.head]):
+            with errors_at(call, READERS[call.head]):
                 self._read[key] = self._values(call, groups)
-        found = Number(float(self._read[key][tuple(at for _, at in place.path)]), span=call.span)
+        found = Number(float(self._read[key][tuple(at for _, at in stratum.path)]), span=call.span)
         return found / Quantity("years", (Number(1),), span=call.span) if call.head == "mortality" else found
 
     def _values(self, call: Call, groups: Sequence[Group]) -> Array:
@@ -107,8 +116,6 @@ class GroupFiles:
         return _column(path, groups[0], second, given, call.head == "people", self._warnings)
 
     def _matrix(self, path: Path, group: Group, people: Path | None, column: str | None, given: Arguments) -> Array:
-        from endemia.io.contact_matrices import contacts
-
         found = contacts(path, people, column=column, **given.reading)
         if found.edges and group.edges and not _same_bands(found.edges, group.edges):
             if found.populations is None:
@@ -121,8 +128,6 @@ class GroupFiles:
 
     def _death_rates(self, path: Path, group: Group, column: str | None, given: Arguments) -> Array:
         """Deaths over the years lived in each band, in the life table's own population."""
-        from endemia.io.life_tables import life_table
-
         table = life_table(path, column, measure=given.measure, **given.reading)
         edges = np.array(group.ages(None))
         self._warnings += table.warnings
@@ -137,8 +142,6 @@ class GroupFiles:
 def _column(
     path: Path, group: Group, column: str | None, given: Arguments, are_people: bool, warnings: list[Diagnostic]
 ) -> Array:
-    from endemia.io.populations import read_populations
-
     found = read_populations(path, column, are_people=are_people, **given.reading)
     warnings += found.warnings
     if found.edges and group.edges and not _same_bands(found.edges, group.edges):
@@ -157,9 +160,6 @@ def _same_bands(first: Sequence[float], second: Sequence[float]) -> bool:
 
 def _order(group: Group, labels: Sequence[str], edges: Sequence[float] | None, file: str) -> list[int]:
     """The row of the file for each member."""
-    from endemia.io.tables.cells import folded
-    from endemia.prose import some_of
-
     rows = {folded(label): at for at, label in enumerate(labels)}
     if len(labels) == len(group.labels):
         if all(folded(label) in rows for label in group.labels):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from graphlib import CycleError
 
 from endemia import limits
-from endemia.errors import InputError, Span, clash, suggest
+from endemia.errors import InputError, Span, clash, require_within, suggest
 from endemia.ir.expression import (
     FUNCTIONS,
     Call,
@@ -29,13 +29,13 @@ from endemia.ir.graph import in_order
 from endemia.model.declarations import Declarations
 from endemia.model.initial_conditions import Evaluator, evaluator_of, reset_parameters
 from endemia.model.lowering import BUILT_IN_NAMES, dependency_order, needs_of
-from endemia.model.sizes import require_within
 from endemia.model.sojourn_times import linked_sojourns_of, require_alike, sojourn_times_of, transfers_of
 from endemia.model.statements import INTEGRALS, Definition, Flow, Observation, Series
 from endemia.prose import listed, number
 
 # The least and the most arguments of each.
 DISTRIBUTIONS = {"normal": (1, 2), "lognormal": (1, 2), "poisson": (1, 1), "negbin": (2, 2), "binomial": (2, 2)}
+# How many arguments each takes.
 PRIORS = {"normal": 2, "lognormal": 2, "uniform": 2, "gamma": 2, "beta": 2, "exponential": 1}
 # The argument that is usually a column of the data, and so needs no quotes there.
 _COLUMN_AT = {"binomial": 0, "normal": 1, "lognormal": 1}
@@ -52,8 +52,8 @@ def validate(model: Declarations) -> None:
         require(Name(volume.name, span=volume.span), model.state_names, "a state")
         if volume.name in (other.name for other in model.volumes[:at]):
             raise InputError("E202", f"'{volume.name}' has two volumes", "Keep one of the two.", volume.span)
-    starts = [definition.formula for definition in (*model.parameters, *model.states, *model.volumes)]
-    for formula in (*starts, model.start, model.population, *model.formulas, *_timings(model)):
+    initial = [definition.formula for definition in (*model.parameters, *model.states, *model.volumes)]
+    for formula in (*initial, model.start, model.population, *model.formulas, *_timings(model)):
         if isinstance(formula, Expr):
             check_formula(model, formula)
     for parameter in model.parameters:
@@ -157,8 +157,7 @@ def check_observation(model: Declarations, observation: Observation) -> None:
 
 
 def with_columns_quoted(model: Declarations, observation: Observation) -> Observation:
-    declared = {*model.parameter_names, *model.state_names, *model.flow_names, *BUILT_IN_NAMES}
-    declared |= {let.name for let in model.lets}
+    declared = {*model.declared, *model.flow_names, *BUILT_IN_NAMES}
     args = [
         Text(arg.name, span=arg.span)
         if at == _COLUMN_AT.get(observation.distribution) and isinstance(arg, Name) and arg.name not in declared
@@ -251,7 +250,7 @@ def _names_in_constants(model: Declarations) -> Iterable[Name]:
 
 
 def _check_values(model: Declarations) -> None:
-    evaluator, lets = evaluator_of(model), {let.name for let in model.lets}
+    evaluator, lets = evaluator_of(model), model.let_formulas
     for part in evaluator.definitions:
         if part.name not in lets and part.name != "t" and not math.isfinite(evaluator.start_values[part.name]):
             hint = "Look for a division by zero, the logarithm or root of a negative number, or an overflow."
@@ -288,19 +287,13 @@ def _check_timing(model: Declarations) -> None:
         _require_length(evaluator, call.args[1], "a delay", call.span, may_be_zero=True)
     named = set()
     for history in model.histories:
-        _require_among(history, model.state_names, "a state")
+        require(Name(history.name, span=history.span), model.state_names, "a state")
         if history.name in named:
             raise InputError("E202", f"'{history.name}' has two histories", "Keep one of the two.", history.span)
         named.add(history.name)
         if evaluator.lower(history.formula).has_state:
             hint = "Write it with t, parameters and numbers."
             raise InputError("E209", "a history cannot depend on the states", hint, history.span)
-
-
-def _require_among(part: Definition, known: tuple[str, ...], kind: str) -> None:
-    if part.name not in known:
-        hint = suggest(part.name, known, f"The choices are: {', '.join(known)}.")
-        raise InputError("E201", f"'{part.name}' is not {kind}", hint, part.span)
 
 
 def _constant(evaluator: Evaluator, formula: Expr, what: str, span: Span | None) -> float:
@@ -325,11 +318,12 @@ def _require_length(
 
 def _check_events(evaluator: Evaluator) -> None:
     model = evaluator.model
-    lets = {let.name: let.formula for let in model.lets}
     for event in model.events:
         action = event.action
         if isinstance(action, Definition):
-            _require_among(action, model.parameter_names + model.state_names, "a parameter or a state")
+            require(
+                Name(action.name, span=action.span), model.parameter_names + model.state_names, "a parameter or a state"
+            )
             if any(flow.is_sojourn and flow.source == action.name for flow in model.flows):
                 hint = f"Move people in or out instead, so that it is known how long they have been in {action.name}."
                 raise clash(f"'set {action.name}'", "its 'after'", hint, event.span)
@@ -342,9 +336,7 @@ def _check_events(evaluator: Evaluator) -> None:
                 model.time_of(time, event.span)
         used = [action.rate if isinstance(action, Flow) else action.formula]
         used += [event.trigger] if isinstance(event.trigger, Expr) else []
-        for formula in used:
-            used += [lets[name.name] for name in names_in(formula) if name.name in lets and lets[name.name] not in used]
-        if calls_in(used, "delay"):
+        if calls_in(model.with_lets(used), "delay"):
             raise clash("an event", "delay()", "Write its condition and amount with present values.", event.span)
 
 

@@ -15,12 +15,12 @@ from endemia.ir.expression import (
     Operation,
     Summed,
     Text,
+    formula_text,
     names_in,
     rewrite,
     signed_sum,
     walk,
 )
-from endemia.ir.printing import formula_text
 from endemia.model.continuum import constant_value
 from endemia.model.definition import Model
 from endemia.model.lowering import dependency_order
@@ -86,7 +86,7 @@ class Equations:
     @cached_property
     def lists_flows(self) -> bool:
         """Flows cannot show transport, so a PDE is written out for each stratum."""
-        return len(self._here) == 1 and as_written(self.model)[0].grouping is not None
+        return len(self._here) == 1 and as_written(self.model)[0].stratification is not None
 
     def arrow(self, flow: Flow) -> Typeset:
         source, target = (symbol(end or "outside") for end in (flow.source, flow.target))

@@ -133,7 +133,7 @@ def phase_portrait(analysis: Analysis) -> Picture | None:
     # Nullclines would mislead where the present state alone does not settle the motion.
     if (run := analysis.run) is None or analysis.equilibria.attractor or not dynamics_of(model).is_plain:
         return None
-    if (model.grouping and len(model.states) > 2) or analysis.equilibria.in_proportions:
+    if (model.stratification and len(model.states) > 2) or analysis.equilibria.in_proportions:
         return None
     rests = np.array([list(point.state.values()) for point in analysis.equilibria]).reshape(-1, len(model.states))
     endemic = rests[[point.kind == "endemic" for point in analysis.equilibria]]

@@ -169,7 +169,7 @@ def attractor_text(reached: Attractor, unit: str | None) -> str:
 def _infected_text(point: Equilibrium) -> str:
     notes = {state.name: state.note for state in point.model.states}
     infectious = np.array(point.model.state_names)[interpretation(point.model).spreaders]
-    if point.model.grouping:
+    if point.model.stratification:
         return listed(
             f"{name} = {number(x)}" for name, x in totals({name: point.state[name] for name in infectious}).items()
         )

@@ -22,7 +22,7 @@ _MOST_BOXES = 40
 
 def flow_picture(model: Model) -> Picture | None:
     equations = Equations(model)
-    if model.grouping and (equations.lists_flows or any("[" in name for name in model.state_names)):
+    if model.stratification and (equations.lists_flows or any("[" in name for name in model.state_names)):
         return _outline(model, equations)
     if len(model.states) > _MOST_BOXES:
         return None

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from endemia.analysis.reproduction_number import ReproductionNumber
+from endemia.ir.computer_algebra import Symbolic, from_sympy
 from endemia.ir.expression import Number, Text
-from endemia.ir.to_sympy import Symbolic, from_sympy
 from endemia.language.writer import event_text
 from endemia.model.definition import Model
 from endemia.model.statements import Definition, Parameter

@@ -64,7 +64,7 @@ def page(analysis: Analysis) -> str:
 
 
 def _rescaled_text(model: Model) -> str | None:
-    if system_of(model).start_state.max() <= 1 or model.grouping:
+    if system_of(model).start_state.max() <= 1 or model.stratification:
         return None
     try:
         return to_text(proportions(model))

@@ -43,7 +43,7 @@ def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
 
 
 def _text(formula: Any) -> str:
-    from endemia.ir.to_sympy import sympy_text
+    from endemia.ir.computer_algebra import sympy_text
 
     return sympy_text(formula)
 

@@ -72,7 +72,7 @@ def _all_but_last_label(name: str) -> Sequence[str]:
 def listed_singly(model: Model, names: Sequence[str]) -> list[str]:
     """Those that `declared` leaves out. A density has a formula, and no value to put in a list."""
     values = model.values
-    return [name for name in names if not (model.grouping and "[" in name and name in values)]
+    return [name for name in names if not (model.stratification and "[" in name and name in values)]
 
 
 def declared(model: Model, every: Sequence[str]) -> list[tuple[str, str, str]]:

@@ -58,7 +58,7 @@ def _equilibrium(point: Equilibrium) -> Iterator[str]:
         yield f"    Here {' + '.join(shortened(point.model, point.died_out))} has died out"
     elif point.is_exhausted:
         yield "    Here the infection has run out of susceptibles"
-    if point.kind == "endemic" and point.model.grouping:
+    if point.kind == "endemic" and point.model.stratification:
         yield from state_lines(point.model, point.state)
     yield from (f"    {line}" for line in burden_lines(point) if point.stable)
     if point.cycle_length:

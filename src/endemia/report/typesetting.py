@@ -7,8 +7,22 @@ from dataclasses import dataclass
 
 from markupsafe import Markup, escape
 
-from endemia.ir.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Quantity, Summed, Text
-from endemia.ir.printing import ATOM, binding, number_text, operand_bindings
+from endemia.ir.expression import (
+    ATOM,
+    Call,
+    Expr,
+    Items,
+    Labelled,
+    Name,
+    Number,
+    Operation,
+    Quantity,
+    Summed,
+    Text,
+    binding,
+    number_text,
+    operand_bindings,
+)
 from endemia.model.statements import Flow
 from endemia.model.strata import split_name
 

@@ -6,12 +6,12 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError, clash
 from endemia.ir import graph
 from endemia.ir.expression import calls_in
-from endemia.ir.graph import ZERO, Node, constant_and_rest, replaced, switches_in, without_factor
+from endemia.ir.graph import ZERO, Node, constant_and_rest, replaced, without_factor
+from endemia.ir.operations import bounds_until, switches_in
 from endemia.kernels.gillespie import gillespie_kernel
 from endemia.kernels.pointwise import pointwise
 from endemia.kernels.problem import Problem
 from endemia.model.definition import Model
-from endemia.model.interval_arithmetic import bounds_until
 from endemia.model.sojourn_times import acting_together
 from endemia.model.statements import Flow
 from endemia.prose import number

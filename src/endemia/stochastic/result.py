@@ -85,8 +85,8 @@ class Ensemble(Result):
         model, dynamics = self.model, dynamics_of(self.model)
         if name == "t":
             return self.times
-        if model.grouping and (elements := model.elements(name)) != [name]:
-            shape = [len(whole.group.labels) for whole in model.grouping.names.ranges(name, None)]
+        if model.stratification and (elements := model.elements(name)) != [name]:
+            shape = [len(whole.group.labels) for whole in model.stratification.names.ranges(name, None)]
             return np.stack([self[element] for element in elements], axis=1).reshape(self.runs, *shape, -1)
         require_output(model, name)
         units = self.people * stoichiometry(model).volumes

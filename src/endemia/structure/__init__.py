@@ -1,1 +1,1 @@
-"""What follows from a model's flows: infection, populations, conservation laws and forcing."""
+"""What follows from a model's flows: its state-space form, infection, populations, conservation laws and forcing."""

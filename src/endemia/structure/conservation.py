@@ -1,4 +1,4 @@
-"""Conserved totals, found from the equations at the present parameter values.
+"""Conservation laws: the totals that never change, found from the equations at the present parameter values.
 
 The arrows alone would miss births that balance deaths, so the rates are sampled at many states: a total is conserved
 if no sample changes it.
@@ -9,21 +9,21 @@ from fractions import Fraction
 
 import numpy as np
 
-from endemia.ir.graph import switches_in
 from endemia.ir.interpreter import ABSORBING, evaluate
+from endemia.ir.operations import switches_in
 from endemia.model.system import System
 from endemia.results import Array, Mask
-from endemia.structure.populations import counts_only, inert
+from endemia.structure.flow_graph import counts_only, inert
 
 _ROUNDING = 1e-13
 _FAR_APART = 1e7
 
 
 @dataclass(frozen=True)
-class Conservation:
+class ConservationLaws:
     totals: Array  # a row of weights on the states for each total
     pivots: list[int]  # the state that each total determines
-    tallies: Mask  # states that only count, and need not settle
+    tallies: Mask  # states that only count, and need not converge
 
     @property
     def independent(self) -> Mask:
@@ -44,17 +44,14 @@ class Conservation:
         """The same for the sizes of the Jacobian's terms, which do not cancel."""
         return replace(self, totals=-np.abs(self.totals)).reduced(gross)
 
-    def unchanged_along(self, moves: Array) -> "Conservation":
+    def unchanged_along(self, moves: Array) -> "ConservationLaws":
         """Only the totals that these rows of changes in the states keep as well."""
         if np.allclose(self.totals @ moves.T, 0, atol=1e-9):
             return self
-        kept = ~self.tallies
-        allowed = np.linalg.svd(self.totals[:, kept])[2][len(self.totals) :]
-        changes = np.vstack([allowed, moves[:, kept], np.zeros((kept.sum(),) * 2)])
-        return unchanged_by(changes, np.ones(kept.sum()), kept, self.tallies, 1e-9)
+        return _shared([self], moves, ~self.tallies, self.tallies)
 
 
-def conservation(system: System, empty: Mask | None = None, frozen: bool = True) -> Conservation:
+def conservation_laws(system: System, empty: Mask | None = None, frozen: bool = True) -> ConservationLaws:
     """What is conserved while the `empty` states stay empty, and with rates `frozen` at the start or not."""
     size = len(system.states)
     empty = np.zeros(size, dtype=bool) if empty is None else empty
@@ -64,20 +61,20 @@ def conservation(system: System, empty: Mask | None = None, frozen: bool = True)
         gaps = np.linalg.norm(rates - _sampled_rates(system, empty, frozen, 1 + 1e-9), axis=0)
         is_noise = gaps > 1e-2 * np.linalg.norm(rates, axis=0)
         rates = _separated(rates * ~is_noise) if is_noise.any() else separate
-    kept = ~empty & ~counts_only(system.model)
-    changes, gross = rates @ system.stoichiometry[kept].T, np.abs(rates) @ np.abs(system.stoichiometry[kept].T)
+    included = ~empty & ~counts_only(system.model)
+    changes, gross = rates @ system.stoichiometry[included].T, np.abs(rates) @ np.abs(system.stoichiometry[included].T)
     # Scaled so that rounding error is alike in every entry, and a slow leak shows beside fast flows.
     scale = np.where(gross.any(axis=0), gross.mean(axis=0), 1.0)
     changes = changes / scale / np.maximum((gross / scale).max(axis=1, keepdims=True, initial=0), 1e-300)
-    return unchanged_by(changes, scale, kept, inert(system.model) & ~empty, _ROUNDING)
+    return unchanged_by(changes, scale, included, inert(system.model) & ~empty, _ROUNDING)
 
 
-def unchanged_by(changes: Array, scale: Array, kept: Mask, unused: Mask, noise: float) -> Conservation:
-    """From rows of changes in the `kept` states, in units of `scale`. An `unused` state in no total is a tally."""
-    size = len(kept)
+def unchanged_by(changes: Array, scale: Array, included: Mask, unused: Mask, noise: float) -> ConservationLaws:
+    """From rows of changes in the `included` states, in units of `scale`. An `unused` state in no total is a tally."""
+    size = len(included)
     totals = np.zeros((0, size))
     pivots: list[int] = []
-    if kept.any():
+    if included.any():
         _, strengths, directions = np.linalg.svd(changes, full_matrices=False)
         weights, columns = _echelon(directions[strengths < noise * np.sqrt(len(changes))], scale, 100 * noise)
         # Beside a total that is all but conserved, the weights come out blurred. Whole ones are taken if they do.
@@ -87,21 +84,24 @@ def unchanged_by(changes: Array, scale: Array, kept: Mask, unused: Mask, noise: 
         is_whole &= misses < 0.01 * noise * np.sqrt(len(changes)) * np.linalg.norm(whole * scale, axis=1)
         weights[is_whole] = whole[is_whole] + 0.0
         totals = np.zeros((len(weights), size))
-        totals[:, kept] = weights
-        pivots = np.flatnonzero(kept)[columns].tolist()
-    return Conservation(totals, pivots, unused & ~totals.any(axis=0))
+        totals[:, included] = weights
+        pivots = np.flatnonzero(included)[columns].tolist()
+    return ConservationLaws(totals, pivots, unused & ~totals.any(axis=0))
 
 
-def conserved_in_both(system: System, other: System) -> Conservation:
+def conserved_in_both(system: System, other: System) -> ConservationLaws:
     """For one model at two sets of values. A total whose weights depend on those values is left out."""
-    first, second = conservation(system), conservation(other)
+    first, second = conservation_laws(system), conservation_laws(other)
     if first.totals.shape == second.totals.shape and np.allclose(first.totals, second.totals, 1e-6, 0):
         return first
-    kept = ~counts_only(system.model)
-    moves = [np.linalg.svd(one.totals[:, kept])[2][len(one.totals) :] for one in (first, second)]
-    return unchanged_by(
-        np.vstack([*moves, np.zeros((kept.sum(),) * 2)]), np.ones(kept.sum()), kept, inert(system.model), 1e-9
-    )
+    return _shared([first, second], np.zeros((0, len(system.states))), ~counts_only(system.model), inert(system.model))
+
+
+def _shared(laws: list[ConservationLaws], moves: Array, included: Mask, unused: Mask) -> ConservationLaws:
+    """The totals of the `included` states that all the `laws` conserve, and that the `moves` do not change."""
+    allowed = [np.linalg.svd(one.totals[:, included])[2][len(one.totals) :] for one in laws]
+    changes = np.vstack([*allowed, moves[:, included], np.zeros((included.sum(),) * 2)])
+    return unchanged_by(changes, np.ones(included.sum()), included, unused, 1e-9)
 
 
 def _sampled_rates(system: System, empty: Mask, frozen: bool, factor: float = 1.0) -> Array:

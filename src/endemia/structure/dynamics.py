@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from endemia import limits
-from endemia.errors import clash
+from endemia.errors import clash, require_within
 from endemia.ir import graph
 from endemia.ir.expression import Expr, Name, calls_in, names_in
 from endemia.ir.graph import TIME, ZERO, Node, earlier, in_order, node, per_head, replaced, select
@@ -23,7 +23,6 @@ from endemia.model.declarations import per_model, reused
 from endemia.model.definition import Model
 from endemia.model.initial_conditions import reset_parameters
 from endemia.model.lowering import dependency_order, lower
-from endemia.model.sizes import require_within
 from endemia.model.sojourn_times import Entries, LinkedSojourn, SojournTime, dense, require_alike
 from endemia.model.system import net_changes, stoichiometry_of, system_of
 from endemia.results import Array, Mask
@@ -154,7 +153,7 @@ class Dynamics:
         has_delays = reused("delays", [model.lets], lambda: calls_in((let.formula for let in model.lets), "delay"))
         if len(self.states) == len(self.stages) and not has_delays:
             return
-        lets = {let.name for let in model.lets}
+        lets = model.let_formulas
         for part in dependency_order(model.parameters, model.lets):
             # Any other parameter stays an input, since not every formula can be a graph of other parameters.
             inputs = (self.scope.get(name.name, ZERO) for name in names_in(part.formula))

@@ -102,7 +102,7 @@ def _refuse_unknown_pasts(dynamics: Dynamics, sojourn: SojournTime) -> None:
         raise clash("a history", f"an Erlang stay that leads into the stay in {name}", hint, flow.span)
 
 
-def placed(dynamics: Dynamics, setting: Setting) -> tuple[Setting, dict[int, float], list[Diagnostic]]:
+def start_with_history(dynamics: Dynamics, setting: Setting) -> tuple[Setting, dict[int, float], list[Diagnostic]]:
     """The start with the history's people in their stages, how many others are in each fixed sojourn; warnings."""
     model, state, setting = dynamics.model, setting.state.copy(), dynamics.with_probabilities(setting)
     others, warnings, joined = {}, list[Diagnostic](), dict[int, Array]()

@@ -13,8 +13,8 @@ from endemia.model.strata_summary import outlined
 from endemia.numerics.digraphs import reached
 from endemia.prose import listed
 from endemia.results import Mask
+from endemia.structure.flow_graph import Probe
 from endemia.structure.infected_states import InfectedStates
-from endemia.structure.probe import Probe
 from endemia.structure.transmission import Contact, Evidence, drivers_of
 
 _NAME_THEM = "name the flows with 'as' and list them in a"
@@ -159,15 +159,15 @@ class _Inference:
         if model.cases:
             return np.array([flow.name in model.cases for flow in model.flows], dtype=bool)
         found = new | np.isin(range(len(new)), list(taken_from))
-        susceptible, verdicts = drivers.states(taken_from.values()), dict[int, bool]()
+        susceptible, is_case = drivers.states(taken_from.values()), dict[int, bool]()
         for contact in self.contacts:
             flow, source, target = contact.flow, drivers.sources[contact.flow], contact.target
-            if found[flow] or flow in verdicts or not infected[contact.driver]:
+            if found[flow] or flow in is_case or not infected[contact.driver]:
                 continue
             if source < 0:  # from the implied susceptible, whom a tally does not lessen
-                room = drivers.room(flow) if unlisted.any() else None
-                if room and (unlisted & drivers.entering(room[0])).any():
-                    verdicts[flow] = True
+                implied = drivers.implied_susceptibles(flow) if unlisted.any() else None
+                if implied and (unlisted & drivers.entering(implied[0])).any():
+                    is_case[flow] = True
                 continue
             siblings = found & (drivers.sources == source) if susceptible[source] else np.zeros_like(found)
             alike = (
@@ -176,9 +176,9 @@ class _Inference:
             if np.any(alike) and self._is_a_share_of(flow, np.flatnonzero(alike).tolist()):
                 back = self.leads & self.moves & susceptible
                 is_released = target is not None and (susceptible[target] or back[target].any())
-                verdicts[flow] = not is_released or bool(back[infected].any() and not susceptible[target])
+                is_case[flow] = not is_released or bool(back[infected].any() and not susceptible[target])
         for is_counted in (True, False):
-            flows = np.isin(range(len(new)), [flow for flow, verdict in verdicts.items() if verdict == is_counted])
+            flows = np.isin(range(len(new)), [flow for flow, counts in is_case.items() if counts == is_counted])
             found |= flows & is_counted
             if flows.any():
                 reading = (
@@ -203,8 +203,8 @@ class _Inference:
             return bool(drivers.proportional(flow)[infections].any())
         shared = tuple(own & set().union(*map(drivers.parameters_of, infections)))
         rates = [system.rates[at] for at in (flow, *infections)]
-        slopes = system.at(jacobian(rates, shared), drivers.probe.amounts).reshape(len(rates), len(shared))
-        mine, theirs = slopes[0], slopes[1:].sum(axis=0)
+        derivatives = system.at(jacobian(rates, shared), drivers.probe.amounts).reshape(len(rates), len(shared))
+        mine, theirs = derivatives[0], derivatives[1:].sum(axis=0)
         # A total that both are divided by says nothing.
         return bool(((mine != 0) & (theirs != 0) & ((mine > 0) | (theirs > 0))).any())
 

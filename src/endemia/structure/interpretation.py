@@ -74,7 +74,23 @@ class Population:
 
 @dataclass(frozen=True, eq=False)
 class Interpretation:
-    """`hosts` pools the populations with that role. `declared` names the parts that were not inferred."""
+    """How a model is read.
+
+    Attributes
+    ----------
+    infected : tuple of str
+        The states that are empty when there is no disease.
+    new_infections, cases, predation : tuple of Flow
+        The flows that make up F in the next-generation matrix, that count as cases, and that only look like infection.
+    populations : tuple of Population
+        Each with its `states` and its `role`: "host", "vector", "reservoir", "bystander" or "tally".
+    hosts : Population
+        Those with that role, pooled.
+    declared : tuple of str
+        The parts that were not inferred.
+    warnings : tuple of Diagnostic
+        Where another reading is plausible, and which line settles it.
+    """
 
     model: Model = field(repr=False)
     infected: tuple[str, ...]
@@ -131,7 +147,7 @@ class Interpretation:
         return tuple(found)
 
     def population_of(self, state: str) -> Population:
-        """That of a state. A name with strata stands for those of all its elements, taken together."""
+        """The population of the `state` with that name. One with strata stands for those of all its elements."""
         names = self.model.elements(state)
         for name in names:
             require(Name(name), self.model.state_names, "a state")
@@ -139,15 +155,34 @@ class Interpretation:
 
 
 def interpret(model: Model) -> Interpretation:
-    """How Endemia reads `model`: which states are infected, which flows are new infections and cases, and which
-    populations are hosts and vectors. Its `warnings` say where another reading is plausible, and which line settles it.
+    """How Endemia reads a model: its infected states, new infections and cases, and its hosts and vectors.
+
+    Parameters
+    ----------
+    model : Model
+        Of any kind. What its `infected`, `new infections`, `cases`, `hosts` and `vectors` lines declare is taken as is.
+
+    Returns
+    -------
+    Interpretation
+        The reading that every analysis of this model uses.
+
+    Notes
+    -----
+    The rest is inferred from the structure, never from names: rates are evaluated with a few compartments filled at a
+    time, and the infected states are those on a cycle of transmission. docs/interpretation.md gives the rules.
+
+    Examples
+    --------
+    >>> endemia.interpret(endemia.load("seir")).infected
+    ('E', 'I')
     """
     return interpretation(model)
 
 
 @per_model
 def interpretation(model: Model) -> Interpretation:
-    return _Reading(model).result()
+    return _Interpreter(model).result()
 
 
 def _pooled(model: Model, parts: Sequence[Population]) -> Population:
@@ -189,13 +224,13 @@ def _may_omit_the_recovered(model: Model, population: Population) -> bool:
     return bool(is_sooner and not is_counted and drivers.empty[births].any())
 
 
-class _Reading:
+class _Interpreter:
     def __init__(self, model: Model) -> None:
         self.model, self.shape = model, averaged(model.at_a_point)
         self.structure, self.drivers = infection(self.shape), drivers_of(self.shape)
         self.system, self.names = self.drivers.system, np.array(self.shape.state_names)
         self.warnings = list(self.structure.warnings)
-        self.rooms = dict(self._rooms())
+        self.implied_totals = dict(self._implied_totals())
         self.totals: dict[int, Mask] = {}  # states that are a population's size, with its members
         self.groups = self._groups()
 
@@ -223,12 +258,12 @@ class _Reading:
             tuple(self.warnings),
         )
 
-    def _rooms(self) -> Iterator[tuple[int, tuple[Mask, Node]]]:
+    def _implied_totals(self) -> Iterator[tuple[int, tuple[Mask, Node]]]:
         """For each state that is entered from an implied N - I - R: the states that are taken off there, and N."""
         structure, drivers = self.structure, self.drivers
         for flow in np.flatnonzero(structure.by_contact & (drivers.sources < 0)).tolist():
-            if flow not in structure.taken_from and (room := drivers.room(flow)):
-                yield int(drivers.targets[flow]), room
+            if flow not in structure.taken_from and (implied := drivers.implied_susceptibles(flow)):
+                yield int(drivers.targets[flow]), implied
 
     def _groups(self) -> list[Mask]:
         links = self.structure.moves.copy()
@@ -236,7 +271,7 @@ class _Reading:
         for move in self.model.moves:
             if move.source in position and move.target in position:
                 links[position[move.source], position[move.target]] = True
-        for target, (taken, _) in self.rooms.items():
+        for target, (taken, _) in self.implied_totals.items():
             links[target] |= taken
         touched = reached(links | links.T, self.structure.infected | self.structure.susceptible)
         for first, second in list(self._counted_together(links, touched)):
@@ -274,9 +309,9 @@ class _Reading:
         if (apart := ~touched & ~reached(links | links.T, born)).any():
             divisors = [part.args[1] for part in system.nodes if part.op == "div" and part.args[1].has_state]
             sums = [*divisors, *(system.scope[let.name] for let in self.shape.lets)]
-            for slopes in gradients(sums, system.states):
-                summed = drivers.states(at for at, slope in slopes.items() if slope is graph.ONE)
-                if (homes := summed & self.structure.susceptible).any() and summed.sum() == len(slopes):
+            for gradient in gradients(sums, system.states):
+                summed = drivers.states(at for at, partial in gradient.items() if partial is graph.ONE)
+                if (homes := summed & self.structure.susceptible).any() and summed.sum() == len(gradient):
                     yield from ((at, int(homes.argmax())) for at in np.flatnonzero(summed & apart).tolist())
 
     def _born_together(self, touched: Mask) -> Iterator[tuple[int, int]]:
@@ -377,7 +412,7 @@ class _Reading:
             return self.system.states[own[0]]
         if (total := self._waned_from(group)) is not None:
             return total
-        if totals := {tuple(taken): total for target, (taken, total) in self.rooms.items() if group[target]}:
+        if totals := {tuple(taken): total for target, (taken, total) in self.implied_totals.items() if group[target]}:
             return graph.paired_total(list(totals.values()))
         if structure.implied[group].any() or (
             structure.infected[group].any() and not structure.susceptible[group].any()
@@ -398,11 +433,11 @@ class _Reading:
         if (inflows & structure.new_infections).any() or not len(infected):
             return None
         for flow in np.flatnonzero(inflows & drivers.linear & system.needs[:, infected].all(axis=1)).tolist():
-            slopes = jacobian([system.rates[flow]], [system.states[at] for at in infected])
-            values = system.at(slopes, drivers.probe.amounts)
+            gradient = jacobian([system.rates[flow]], [system.states[at] for at in infected])
+            values = system.at(gradient, drivers.probe.amounts)
             if values[0] < 0 and np.allclose(values, values[0], 1e-12, 0):
                 gone = dict.fromkeys((system.states[at] for at in np.flatnonzero(group)), graph.ZERO)
-                return graph.replaced([system.rates[flow]], gone)[0] / -slopes[0]
+                return graph.replaced([system.rates[flow]], gone)[0] / -gradient[0]
         return None
 
     def _warn_of_pairs(self) -> None:

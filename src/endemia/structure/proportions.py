@@ -23,11 +23,11 @@ from endemia.model.definition import Model, validated
 from endemia.model.statements import D, Definition, Flow, Parameter
 from endemia.model.system import System, system_of
 from endemia.results import Mask
-from endemia.structure.conservation import conservation
+from endemia.structure.conservation import conservation_laws
+from endemia.structure.flow_graph import populations
 from endemia.structure.forcing import averaged
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.structure.populations import populations
 from endemia.structure.transmission import drivers_of
 
 _MOST_APART = 20  # populations that are each tried for growth at a rate of their own
@@ -36,8 +36,25 @@ _MOST_APART = 20  # populations that are each tried for growth at a rate of thei
 def proportions(model: Model) -> Model:
     """The same model with each state divided by its population's total.
 
-    A constant total becomes a parameter. A total that changes dilutes the shares, and stays as a state only if the
-    rates still depend on it. Observations are dropped, since they describe counts.
+    Parameters
+    ----------
+    model : Model
+        Ordinary differential equations, with no events, sojourn times or delays.
+
+    Returns
+    -------
+    Model
+        Its states are named in lower case. Observations and priors are dropped, since they describe counts.
+
+    Notes
+    -----
+    A constant total becomes a parameter. A total that changes dilutes the shares at its rate of growth, and remains as
+    a state only if the rates still depend on it.
+
+    Examples
+    --------
+    >>> endemia.proportions(endemia.load("sir")).state_names
+    ('s', 'i', 'r')
     """
     if model.is_discrete or model.events or calls_in(model.formulas, "delay") or system_of(model).sojourn_times:
         raise clash(
@@ -52,8 +69,8 @@ def proportions(model: Model) -> Model:
 def diluted(model: Model) -> Model | None:
     """The model in shares under the same names, if twice the population has twice the flows and there are births.
 
-    Each state then only gains an outflow at the population's growth rate, so no algebra is needed, and strata, stays
-    and seasons carry over. It is for steady states: of the events that do not repeat, only new values are kept.
+    Each state then only gains an outflow at the population's growth rate, so no algebra is needed, and strata,
+    sojourn times and seasons carry over. It is for steady states: of one-off events, only new values are kept.
     """
     if model.is_discrete or model.histories or calls_in(model.formulas, "delay"):
         return None
@@ -128,11 +145,11 @@ class _Rescaling:
     def __init__(self, model: Model, groups: list[list[str]]) -> None:
         self.model, self.system = model, system_of(model)
         self.taken = {*self.system.scope, *model.flow_names, "t"}
-        kept = conservation(self.system, frozen=False)
+        laws = conservation_laws(self.system, frozen=False)
         self.groups: dict[str, list[str]] = {}
         self.constant: set[str] = set()
         for group in groups:
-            is_constant = kept.conserves(np.isin(model.state_names, group) * 1.0)
+            is_constant = laws.conserves(np.isin(model.state_names, group) * 1.0)
             total = self._declared_total(group) if is_constant else None
             total = total or self._fresh("total" if len(groups) == 1 else f"total_{group[0]}")
             self.groups[total] = group
@@ -144,8 +161,8 @@ class _Rescaling:
         }
 
     def _declared_total(self, group: list[str]) -> str | None:
-        """The parameter that the starting values add up to by their formulas, as N does for S = N - 1, I = 1."""
-        from endemia.ir.to_sympy import to_sympy
+        """The parameter that the initial conditions add up to by their formulas, as N does for S = N - 1, I = 1."""
+        from endemia.ir.computer_algebra import to_sympy
 
         setup = self.system.setup(self.model.parameter_names)
         total = within_budget(lambda: sum(to_sympy([setup[name] for name in group])))
@@ -160,8 +177,7 @@ class _Rescaling:
         """In shares, with `let` names written out and the shares of a population summed to 1."""
         import sympy
 
-        from endemia.ir.simplification import tidy
-        from endemia.ir.to_sympy import from_sympy, to_sympy
+        from endemia.ir.computer_algebra import from_sympy, tidy, to_sympy
 
         extra = tuple(Definition(total, Number(1)) for total in self.groups if total not in self.system.scope)
         node = System(replace(self.model, states=self.model.states + extra)).lower(formula)
@@ -181,7 +197,7 @@ class _Rescaling:
         return substitute(self._without_lets(formula), self.counts) if simplified is None else simplified
 
     def _without_lets(self, formula: Expr) -> Expr:
-        lets = {let.name: let.formula for let in self.model.lets}
+        lets = self.model.let_formulas
         while any(name.name in lets for name in names_in(formula)):
             formula = substitute(formula, lets)
         return formula

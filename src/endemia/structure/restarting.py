@@ -1,4 +1,4 @@
-"""When a model's events and rates stop changing it, and the model that is left from then on."""
+"""A model restarted at a later time: at the end of a fit, or once its events and rates have stopped changing it."""
 
 import datetime
 import math
@@ -19,8 +19,8 @@ from endemia.model.definition import Model
 from endemia.model.formula_parser import as_formula
 from endemia.model.initial_conditions import time_value
 from endemia.model.lowering import needs_of, reachable
-from endemia.model.statements import Definition, Flow, Parameter
-from endemia.model.system import system_of
+from endemia.model.statements import Definition, Event, Flow, Parameter
+from endemia.model.system import System, system_of
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import FROZEN, forcing, with_drift_frozen
@@ -81,7 +81,7 @@ def last_timed_event(model: Model) -> float:
 
 
 def last_change(model: Model, values: Mapping[str, float]) -> tuple[float, float]:
-    """The time by which the timed events are over and the rates have settled, with these values of the parameters.
+    """The time by which the timed events are over and the rates have converged, with these values of the parameters.
 
     Rates may near their limits so slowly that no run gets there. The second time is when they have, or infinite if
     they have none; the first is then when they are close. Series should be held.
@@ -92,7 +92,7 @@ def last_change(model: Model, values: Mapping[str, float]) -> tuple[float, float
     if not outputs:
         return last, last
     inputs = {part: np.float64(values.get(part.name, system.start_values[part.name])) for part in system.parameters}
-    last = max([last, *_landmarks(outputs, inputs | {FROZEN: np.float64(start)})])
+    last = max([last, *_breakpoints(outputs, inputs | {FROZEN: np.float64(start)})])
     times = last + max(last - start, 1) * np.append(1e-9, 2.0 ** np.arange(-6, 61))
     times = np.unique(start + np.ceil(times - start)) if model.is_discrete else times
     random = np.random.default_rng(0)
@@ -101,29 +101,36 @@ def last_change(model: Model, values: Mapping[str, float]) -> tuple[float, float
         samples[place] = system.at([typical], system.start_state) * 10 ** random.uniform(-1.5, 1.5, _SAMPLES)
     samples |= {TIME: start + 1000 * random.random(_SAMPLES), FROZEN: times[:, None]}
     found = [part + np.zeros((len(times), _SAMPLES)) for part in evaluate(outputs, inputs | samples, ABSORBING)]
-    exact, near = (_settled_from(times, np.hstack(found), tolerance) for tolerance in (_EXACT, _NEAR))
+    exact, near = (_converged_from(times, np.hstack(found), tolerance) for tolerance in (_EXACT, _NEAR))
     return exact if exact - start <= 64 * (near - start) else near, exact
 
 
-def _landmarks(outputs: tuple[Node, ...], inputs: Mapping[Node, np.float64]) -> list[float]:
+def _breakpoints(outputs: tuple[Node, ...], inputs: Mapping[Node, np.float64]) -> list[float]:
     """The times that the rates single out, as `t > 200` does 200. Sampling could miss a short campaign."""
     drifting = {FROZEN}
     for part in in_order(outputs):
         drifting.update([part] * (not drifting.isdisjoint(part.args)))
     plain = [part for part in drifting if not part.varies]
-    slopes = zip(plain, tangents(plain, {FROZEN: ONE}), strict=True)
-    roots = [FROZEN - part / slope for part, slope in slopes if slope is not ZERO and FROZEN not in in_order([slope])]
+    drifts = zip(plain, tangents(plain, {FROZEN: ONE}), strict=True)
+    roots = [FROZEN - part / drift for part, drift in drifts if drift is not ZERO and FROZEN not in in_order([drift])]
     ends = [part.table[-2] for part in plain if part.op == "segment"]
     return [float(time) for time in (*evaluate(roots, inputs), *ends) if math.isfinite(time)]
 
 
-def _settled_from(times: Array, values: Array, tolerance: float) -> float:
-    """`values` has a row for each time. A curve such as exp(t) / (1 + exp(t)) overflows long after it has settled."""
+def _converged_from(times: Array, values: Array, tolerance: float) -> float:
+    """`values` has a row for each time. A curve such as exp(t) / (1 + exp(t)) overflows long after it has converged."""
     values = values[:, np.isfinite(values[0])]
     values = values[np.logical_and.accumulate(np.isfinite(values).all(axis=1))]
-    room = tolerance * (np.abs(values[-1]) + 1e-3 * np.abs(values).max(axis=0))
-    first = int(np.flatnonzero((np.abs(values - values[-1]) > room).any(axis=1)).max(initial=-1)) + 1
+    allowed = tolerance * (np.abs(values[-1]) + 1e-3 * np.abs(values).max(axis=0))
+    first = int(np.flatnonzero((np.abs(values - values[-1]) > allowed).any(axis=1)).max(initial=-1)) + 1
     return float(times[first]) if first + 3 <= len(values) else math.inf
+
+
+def _next_time(system: System, event: Event, time: float) -> float:
+    """When a recurring event first acts after that time."""
+    period = time_value(system, event.trigger)
+    first = system.start_time + period if event.first is None else time_value(system, event.first)
+    return first + period * max(math.floor((time - first) / period + 1e-9) + 1, 0)
 
 
 def starting_at(model: Model, time: float, values: Mapping[str, float]) -> Model:
@@ -131,9 +138,7 @@ def starting_at(model: Model, time: float, values: Mapping[str, float]) -> Model
     system, events = system_of(model.at_a_point), []
     for event in model.events:
         if event.kind == "every":
-            period = time_value(system, event.trigger)
-            first = system.start_time + period if event.first is None else time_value(system, event.first)
-            event = replace(event, first=as_expr(first + period * (math.floor((time - first) / period + 1e-9) + 1)))
+            event = replace(event, first=as_expr(_next_time(system, event, time)))
         events += [event] * (event.kind in ("every", "at age"))
     reset, needs = (
         {event.action.name for event in events if isinstance(event.action, Definition)},
@@ -192,10 +197,7 @@ def resumed(model: Model, time: float, values: Mapping[str, float]) -> Model:
         if event.kind == "when":
             changes["trigger"] = moved(as_formula(event.trigger))
         else:
-            when = time_value(system, event.trigger)
-            if event.kind == "every":
-                first = system.start_time + when if event.first is None else time_value(system, event.first)
-                when = first + when * max(math.floor((time - first) / when + 1e-9) + 1, 0)
+            when = _next_time(system, event, time) if event.kind == "every" else time_value(system, event.trigger)
             changes["first" if event.kind == "every" else "trigger"] = as_expr(when - shift)
         if event.kind != "at" or when > time:
             events.append(replace(event, **changes))

@@ -18,8 +18,7 @@ from endemia.model.system import system_of
 from endemia.numerics.digraphs import reached, reaches
 from endemia.prose import listed
 from endemia.results import Array, Mask
-from endemia.structure.populations import inert
-from endemia.structure.probe import Probe
+from endemia.structure.flow_graph import Probe, inert
 
 
 class Evidence(IntEnum):
@@ -192,17 +191,17 @@ class Drivers:
             ratios = self.samples / self.samples[:, [flow]]
             return np.asarray(np.isclose(ratios, ratios[0], 1e-9, 0).all(axis=0) & (ratios[0] > 0))
 
-    def room(self, flow: int) -> tuple[Mask, Node] | None:
+    def implied_susceptibles(self, flow: int) -> tuple[Mask, Node] | None:
         """If an inflow has a factor such as N - I - R that holds its target: the states taken off there, and N."""
         system, target = self.system, self.targets[flow]
         for factor in _factors(system.rates[flow]):
-            (slopes,) = gradients([factor], system.states)
-            values = dict(zip(slopes, system.at(list(slopes.values()), self.probe.amounts), strict=True))
+            (gradient,) = gradients([factor], system.states)
+            values = dict(zip(gradient, system.at(list(gradient.values()), self.probe.amounts), strict=True))
             if values.get(target, 0) < 0:
                 taken = [at for at, value in values.items() if np.isclose(value, values[target], 1e-9, 0)]
                 gone = dict.fromkeys((system.states[at] for at in taken), ZERO)
-                if gone.keys().isdisjoint(in_order([slopes[target]])):
-                    return np.isin(range(self.size), taken), replaced([factor], gone)[0] / -slopes[target]
+                if gone.keys().isdisjoint(in_order([gradient[target]])):
+                    return np.isin(range(self.size), taken), replaced([factor], gone)[0] / -gradient[target]
         return None
 
     def _with_each_source(self) -> Array:

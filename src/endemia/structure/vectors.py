@@ -1,7 +1,7 @@
 """Which populations are vectors.
 
 A host and its vector infect each other in turn, but so do two sexes. What tells them apart is circumstantial, so the
-signs are weighed, and a narrow verdict gets a warning. docs/interpretation.md lists them.
+signs are weighed, and a narrow margin gets a warning. docs/interpretation.md lists them.
 """
 
 import math
@@ -14,8 +14,8 @@ from endemia.model.definition import Model
 from endemia.model.strata import by_base
 from endemia.numerics.digraphs import reached, reaches
 from endemia.results import Array, Mask
+from endemia.structure.flow_graph import Probe
 from endemia.structure.infection import infection
-from endemia.structure.probe import Probe
 from endemia.structure.transmission import drivers_of
 
 _SURE = 4  # the weight of signs that needs no warning
@@ -43,7 +43,7 @@ def who_infects_whom(model: Model, groups: Sequence[Mask]) -> Mask:
     """Whether population i infects population j by contact, directly or through the environment."""
     structure, drivers = infection(model), drivers_of(model)
     # Between strata, a zero in the matrix of contacts is meant; elsewhere it is a route that is switched off for now.
-    probe, infected = Probe.of(drivers.system, generic=model.grouping is None), structure.infected
+    probe, infected = Probe.of(drivers.system, generic=model.stratification is None), structure.infected
     members = np.array(groups)
     with np.errstate(invalid="ignore"):
         raises = probe.rates(~infected | members) > probe.rates(~infected) * (1 + 1e-12)

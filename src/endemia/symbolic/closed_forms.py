@@ -12,15 +12,23 @@ import sympy
 from sympy.polys.fields import sfield
 
 from endemia.ir import graph
-from endemia.ir.graph import Node, in_order, replaced, switches_in
-from endemia.ir.polynomials import cheapest_linear, coefficients, eliminated
-from endemia.ir.simplification import factored, tidy
+from endemia.ir.computer_algebra import (
+    Symbolic,
+    cheapest_linear,
+    coefficients,
+    eliminated,
+    factored,
+    tidy,
+    to_sympy,
+    value_of,
+)
+from endemia.ir.graph import Node, in_order, replaced
+from endemia.ir.operations import switches_in
 from endemia.ir.symbolic_budget import TooHard, within_budget
-from endemia.ir.to_sympy import Symbolic, to_sympy, value_of
 from endemia.model.sojourn_times import SojournTime
 from endemia.model.system import TRACE, System
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation
+from endemia.structure.conservation import ConservationLaws
 from endemia.structure.infection import infection
 
 
@@ -100,7 +108,7 @@ def _rational_limit(formula: Symbolic, few: Symbolic) -> Symbolic:
     return above / below if below != 0 else None
 
 
-def solved_state(locale: Locale, kept: Conservation, returning: Array | None = None) -> dict[Node, Symbolic]:
+def solved_state(locale: Locale, kept: ConservationLaws, returning: Array | None = None) -> dict[Node, Symbolic]:
     """As many states as the budget allows, as formulas of the parameters. Totals are the start's, after `returning`."""
     system = locale.system
     moving = ~locale.empty & ~kept.tallies

@@ -13,21 +13,20 @@ import numpy as np
 from sympy import QQ
 from sympy.polys.fields import field
 
+from endemia.ir.computer_algebra import Symbolic, as_fraction, cheapest_linear, coefficients, eliminated
 from endemia.ir.graph import Node, in_order
 from endemia.ir.interpreter import FLOATS, evaluate
-from endemia.ir.polynomials import cheapest_linear, coefficients, eliminated
 from endemia.ir.symbolic_budget import TooHard, within_budget
-from endemia.ir.to_sympy import Symbolic, as_fraction
 from endemia.model.system import System, net_changes
 from endemia.numerics.digraphs import strong_components
 from endemia.results import Array
-from endemia.structure.conservation import Conservation
-from endemia.structure.populations import transfers
+from endemia.structure.conservation import ConservationLaws
+from endemia.structure.flow_graph import transfers
 
 _RATIONAL = ("add", "sub", "mul", "div", "neg")
 
 
-def exact_equilibria(system: System, kept: Conservation) -> list[Array] | None:
+def exact_equilibria(system: System, kept: ConservationLaws) -> list[Array] | None:
     """All the isolated ones and a point on each continuum, or None if that cannot be proven within the budget."""
     if system.coupled:  # its exits are made with rounded poles, which would prove nothing
         return None
@@ -63,7 +62,7 @@ def _exactly(outputs: list[Node], known: dict[Node, Symbolic]) -> list[Symbolic]
     return evaluate(outputs, known, arithmetic)
 
 
-def _equations(system: System, kept: Conservation) -> tuple[list[Symbolic], list[Symbolic]]:
+def _equations(system: System, kept: ConservationLaws) -> tuple[list[Symbolic], list[Symbolic]]:
     fractions, *states = field([f"x{at}" for at in range(len(system.states))], QQ)
     setup = system.setup()
     at_start = dict(zip(setup, _exactly(list(setup.values()), {}), strict=True))
@@ -83,7 +82,7 @@ def _equations(system: System, kept: Conservation) -> tuple[list[Symbolic], list
     return [equation.numer for equation in equations], [equation.denom for equation in equations]
 
 
-def _one_way_totals(system: System, kept: Conservation) -> list[Node]:
+def _one_way_totals(system: System, kept: ConservationLaws) -> list[Node]:
     """The flows into sets of states that nothing leaves, such as the recovered of all patches.
 
     They follow from the other equations, but show at once that a closed epidemic has no endemic state.

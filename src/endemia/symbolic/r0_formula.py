@@ -7,16 +7,15 @@ import numpy as np
 import sympy
 
 from endemia.ir import graph
+from endemia.ir.computer_algebra import Symbolic, length, tidy, value_of
 from endemia.ir.derivatives import jacobian
 from endemia.ir.interpreter import ABSORBING, evaluate
-from endemia.ir.simplification import length, tidy
 from endemia.ir.symbolic_budget import CALLS, TooHard, within_budget
-from endemia.ir.to_sympy import Symbolic, value_of
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.numerics.digraphs import reached, strong_components
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation
+from endemia.structure.conservation import ConservationLaws
 from endemia.structure.infection import infection
 from endemia.symbolic.closed_forms import Locale, solved_state
 
@@ -38,7 +37,7 @@ class Numbers:
 
     state: Array
     empty: Mask
-    kept: Conservation
+    kept: ConservationLaws
     returning: Array
     F: Array
     V: Array

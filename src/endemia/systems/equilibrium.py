@@ -17,10 +17,10 @@ from endemia.model.system import system_of
 from endemia.numerics.eigenvalues import RouthHurwitz, Spectrum, Stability
 from endemia.prose import number
 from endemia.results import Array, Result, fields_of
-from endemia.structure.conservation import conservation
+from endemia.structure.conservation import conservation_laws
+from endemia.structure.flow_graph import populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
-from endemia.structure.populations import populations
 from endemia.systems.periodic.attractor import Attractor
 from endemia.systems.profile import Profile
 from endemia.systems.steady.age_at_infection import AgeAtInfection
@@ -201,7 +201,7 @@ class Equilibrium:
         """SymPy expressions in the parameters, for the states that have a short one."""
         if self.cycle_length or self.is_on_a_switch or self.densities or system_of(self.model).is_large:
             return {}
-        from endemia.ir.simplification import length
+        from endemia.ir.computer_algebra import length
         from endemia.symbolic.closed_forms import Locale, solved_state
 
         system, state = system_of(self.model), np.nan_to_num(list(self.state.values()))
@@ -213,7 +213,7 @@ class Equilibrium:
         ):
             solved = solved_state(locale := Locale(system, state, free.empty), free.kept, free.returning)
         else:
-            solved = solved_state(locale := Locale(system, state, state == 0), conservation(system))
+            solved = solved_state(locale := Locale(system, state, state == 0), conservation_laws(system))
         return {
             part.name: locale.written_out(formula)
             for part, formula in solved.items()
@@ -222,7 +222,7 @@ class Equilibrium:
 
     @property
     def state_text(self) -> str:
-        shown = totals(self.state) if self.model.grouping else self.state
+        shown = totals(self.state) if self.model.stratification else self.state
         return ", ".join(f"{name} grows" if math.isnan(x) else f"{name} = {number(x)}" for name, x in shown.items())
 
     def to_dict(self) -> dict[str, Any]:

@@ -105,11 +105,11 @@ def by_member(
     model: Model, is_entry: Mask, importance: Array, cases: Array, caused: Array
 ) -> dict[str, dict[str, Contribution]]:
     """From the same three numbers for each infected state."""
-    assert model.grouping is not None
+    assert model.stratification is not None
     infected = np.array(model.state_names)[infection(model).infected].tolist()
     members: dict[str, dict[str, list[int]]] = {}
     for at, (base, labels) in enumerate(map(split_name, infected)):
-        for group, label in dict(zip(model.grouping.axes.get(base, ()), labels, strict=False)).items():
+        for group, label in dict(zip(model.stratification.axes.get(base, ()), labels, strict=False)).items():
             if is_entry[at]:
                 members.setdefault(group.name, {one: [] for one in group.labels})[label].append(at)
 

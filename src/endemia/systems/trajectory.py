@@ -120,8 +120,8 @@ class Trajectory(Result):
         model = self.model
         if name == "t":
             return self.times
-        if model.grouping and (elements := model.elements(name)) != [name]:
-            shape = [len(whole.group.labels) for whole in model.grouping.names.ranges(name, None)]
+        if model.stratification and (elements := model.elements(name)) != [name]:
+            shape = [len(whole.group.labels) for whole in model.stratification.names.ranges(name, None)]
             return np.array([self[element] for element in elements]).reshape(*shape, -1)
         if name not in self.names and any(let.name == name for let in model.lets):
             hint = f"It has no total: use run.profile(TIME)[{name!r}]."
@@ -181,7 +181,7 @@ class Trajectory(Result):
         """With a dimension for each group."""
         import xarray as xr
 
-        axes, columns = self.model.grouping.axes if self.model.grouping else {}, {}
+        axes, columns = self.model.stratification.axes if self.model.stratification else {}, {}
         for base, names in by_base(self.names).items():
             if base in axes and names == element_names(base, axes[base]):
                 given = [axis.name for axis in axes[base]]
@@ -202,7 +202,7 @@ def states_figure(model: Model, times: Array, states: Array) -> "Figure":
     from endemia.plots.time_series import grouped_figure, time_course_figure
 
     series = dict(zip(model.state_names, states, strict=True))
-    if not model.grouping:
+    if not model.stratification:
         return time_course_figure(times, series, model.time_unit)
     members = {
         base: {", ".join(split_name(name)[1]): series[name] for name in names}

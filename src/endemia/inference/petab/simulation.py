@@ -14,8 +14,9 @@ from endemia.inference.sensitivities import Prediction, Predictor, Windows
 from endemia.ir import graph
 from endemia.ir.derivatives import jacobian
 from endemia.ir.expression import Expr, Name
-from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, replaced, switches_in
+from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, replaced
 from endemia.ir.interpreter import evaluate
+from endemia.ir.operations import switches_in
 from endemia.model.definition import Model
 from endemia.prose import moment
 from endemia.results import Array, Mask

@@ -16,10 +16,10 @@ from endemia.systems.equilibrium import Equilibrium
 def _bands(model: Model) -> tuple[tuple[float, ...], dict[int, int]]:
     """The edges of the age bands, and the band of each susceptible state that has one."""
     edges, found = tuple[float, ...](), {}
-    for at in np.flatnonzero(infection(model).susceptible).tolist() if model.grouping else ():
-        assert model.grouping is not None
+    for at in np.flatnonzero(infection(model).susceptible).tolist() if model.stratification else ():
+        assert model.stratification is not None
         base, labels = split_name(model.state_names[at])
-        for group, label in zip(model.grouping.axes.get(base, ()), labels, strict=True):
+        for group, label in zip(model.stratification.axes.get(base, ()), labels, strict=True):
             if group.edges and edges in ((), group.edges):
                 edges, found[at] = group.edges, group.positions[label]
     return edges, found

@@ -28,9 +28,20 @@ from endemia.io.tables.settings import OF_A_FILE, Settings, choices_of
 from endemia.io.tables.table import Table
 from endemia.io.tables.time_columns import require_plainly_time
 from endemia.ir import graph
-from endemia.ir.expression import Call, Expr, Labelled, Name, Quantity, Text, calls_in, names_in, rewrite, walk
+from endemia.ir.expression import (
+    Call,
+    Expr,
+    Labelled,
+    Name,
+    Quantity,
+    Text,
+    calls_in,
+    formula_text,
+    names_in,
+    rewrite,
+    walk,
+)
 from endemia.ir.interpreter import evaluate
-from endemia.ir.printing import formula_text
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
 from endemia.model.statements import Observation

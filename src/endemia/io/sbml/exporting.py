@@ -15,8 +15,7 @@ from endemia.io.sbml.annotation import Annotation
 from endemia.io.sbml.documents import not_in_sbml, read_document
 from endemia.io.sbml.mathml import ONE, ZERO, MathWriter, times, without
 from endemia.io.tables.settings import OF_A_FILE
-from endemia.ir.expression import Expr, Name, Number, calls_in, names_in, substitute, sum_of
-from endemia.ir.printing import formula_text
+from endemia.ir.expression import Expr, Name, Number, calls_in, formula_text, names_in, substitute, sum_of
 from endemia.language.writer import data_text, observation_text, prior_text
 from endemia.model.declarations import LISTS
 from endemia.model.definition import Model

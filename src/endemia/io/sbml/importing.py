@@ -17,8 +17,7 @@ from endemia.io.sbml.documents import MOST_BYTES, invalid, libsbml, read_documen
 from endemia.io.sbml.events import events_of
 from endemia.io.sbml.mathml import ZERO, MathReader, over, times, without
 from endemia.io.sbml.roles import Roles
-from endemia.ir.expression import Expr, Name, Operation, names_in, signed_terms, sum_of
-from endemia.ir.printing import formula_text
+from endemia.ir.expression import Expr, Name, Operation, formula_text, names_in, signed_terms, sum_of
 from endemia.language.parser import parse_file
 from endemia.language.writer import event_text, flow_lines, volume_lines
 from endemia.model.definition import Model

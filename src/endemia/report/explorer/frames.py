@@ -19,7 +19,7 @@ from endemia.model.formula_parser import Formula
 from endemia.model.system import system_of
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Pairing, Subject
 from endemia.results import Array
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
@@ -148,7 +148,7 @@ def followed(model: Model, before: Equilibria) -> Equilibria | None:
         return None
     if any(not point.is_isolated or point.cycle_length or point.is_on_a_switch for point in before):
         return None
-    field, kept, number = VectorField(system_of(model)), conservation(system_of(model)), r0(model)
+    field, kept, number = VectorField(system_of(model)), conservation_laws(system_of(model)), r0(model)
     seeds = [number.disease_free] if number.disease_free else []
     seeds += [point.state for point in before]
     states = _settled(field, kept, [np.nan_to_num(list(seed.values())) for seed in seeds])
@@ -166,7 +166,7 @@ def followed(model: Model, before: Equilibria) -> Equilibria | None:
     return Equilibria(model, tuple(found), False, ())
 
 
-def _settled(field: VectorField, kept: Conservation, seeds: list[Array]) -> list[Array]:
+def _settled(field: VectorField, kept: ConservationLaws, seeds: list[Array]) -> list[Array]:
     system, counted, found = field.system, ~kept.tallies, list[Array]()
     infected, noise = infection(system.model).infected, 1e-14 * system.size
     for seed in seeds:

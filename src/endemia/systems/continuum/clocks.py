@@ -18,7 +18,7 @@ from endemia.model.statements import Clock
 from endemia.model.system import system_of
 from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.results import Array
-from endemia.structure.probe import Probe
+from endemia.structure.flow_graph import Probe
 from endemia.systems.continuum.jumps import jumps_in
 
 _ORDER, _PANELS, _MOST_PANELS, _TOLERANCE = 5, 4, 24, 3e-3

@@ -14,7 +14,7 @@ import numpy as np
 from endemia.ir import graph
 from endemia.ir.expression import Call, Expr, Name, Text, walk
 from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, in_order, node, replaced, select, smaller
-from endemia.model.continuum import constant_value, limits, loose_names, mortality_of, year_of
+from endemia.model.continuum import constant_value, extent_of, loose_names, mortality_of, year_of
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.lowering import dependency_order, lower
@@ -59,7 +59,7 @@ class Equations:
         assert model.continuum is not None
         self.model, self.continuum = model, model.continuum
         self.system, self.structure = system_of(model.at_a_point), infection(model.at_a_point)
-        self.low, self.high = limits(model)
+        self.low, self.high = extent_of(model)
         self.mortality, self.year = mortality_of(model), year_of(model)
         self.integrals = Integrals()
         self._clocks = {state: clock for clock in model.continuum.clocks for state in model.elements(clock.state)}

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from endemia.errors import InputError
-from endemia.ir.graph import PIECEWISE_CONSTANT, Node, in_order
+from endemia.ir.graph import Node, in_order
 from endemia.ir.interpreter import evaluate
+from endemia.ir.operations import PIECEWISE_CONSTANT
 from endemia.results import Array
 
 _SAMPLES, _HALVINGS, _MOST = 4096, 52, 20_000

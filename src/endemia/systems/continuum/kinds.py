@@ -10,9 +10,9 @@ import numpy as np
 from endemia.diagnostics import Diagnostic
 from endemia.model.definition import Model
 from endemia.results import Array
+from endemia.structure.flow_graph import populations
 from endemia.structure.forcing import is_forced
 from endemia.structure.interpretation import interpretation
-from endemia.structure.populations import populations
 from endemia.structure.restarting import (
     changes_after_start,
     last_change,

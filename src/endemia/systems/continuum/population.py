@@ -12,7 +12,7 @@ from endemia.numerics.digraphs import reached
 from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.prose import number
 from endemia.results import Array, Mask
-from endemia.structure.populations import populations, transfers
+from endemia.structure.flow_graph import populations, transfers
 from endemia.systems.continuum.balance import AlongAge, InPlace
 from endemia.systems.continuum.equations import Equations, equations_of
 from endemia.systems.continuum.steady import NoSteadyState, Steady, is_growing, relaxed, settled, solved

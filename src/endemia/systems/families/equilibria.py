@@ -14,7 +14,7 @@ from endemia.progress import spend
 from endemia.results import Array, Mask
 from endemia.structure.conservation import conserved_in_both
 from endemia.structure.dynamics import Setting, dynamics_of
-from endemia.structure.forcing import lasting
+from endemia.structure.forcing import with_recurring_events
 from endemia.structure.infection import infection
 from endemia.systems.families.cycles import CycleFamily, PoincareMaps
 from endemia.systems.families.family import Block, Family, leading_vector
@@ -34,7 +34,7 @@ class EquilibriumFamilies:
         self.domain, system = domain, domain.system
         require_settled_totals(domain.model)
         self.kept = conserved_in_both(system, system_of(domain.model_at(1 - domain.middle / 2)))
-        self.dynamics = dynamics_of(lasting(domain.model))
+        self.dynamics = dynamics_of(with_recurring_events(domain.model))
         setup = system.setup(domain.free)
         rates = replaced(system.rates, {part: setup[part.name] for part in system.parameters} | {TIME: setup["t"]})
         outputs, inputs = (

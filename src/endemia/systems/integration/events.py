@@ -16,7 +16,7 @@ from endemia.results import Array
 from endemia.structure.dynamics import Dynamics, Setting
 from endemia.structure.events import Jump
 from endemia.structure.forcing import require_covered
-from endemia.structure.histories import placed
+from endemia.structure.histories import start_with_history
 from endemia.systems.integration import failures
 from endemia.systems.integration.cohorts import JointCohorts, cohorts_of
 from endemia.systems.integration.integrator import Integrator
@@ -44,7 +44,7 @@ class EventIntegrator(Integrator):
         others: dict[int, float] = {}
         warnings: list[Diagnostic] = []
         if dynamics.system.stays and not is_cyclic:
-            setting, others, warnings = placed(dynamics, setting)
+            setting, others, warnings = start_with_history(dynamics, setting)
         super().__init__(dynamics, program.problem, times, setting, rtol, span)
         self.warnings += warnings
         self._program, self._start, self._is_cyclic = program, setting.time, is_cyclic

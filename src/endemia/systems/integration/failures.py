@@ -3,9 +3,9 @@
 import numpy as np
 
 from endemia.errors import ComputationError
+from endemia.ir.expression import formula_text
 from endemia.ir.graph import TIME, Node
 from endemia.ir.interpreter import evaluate
-from endemia.ir.printing import formula_text
 from endemia.kernels.lanes import Lanes
 from endemia.kernels.problem import Slot, Status
 from endemia.model.spelling import split_at

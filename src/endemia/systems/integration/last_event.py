@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from endemia.ir.graph import TIME, Node, switches_in
+from endemia.ir.graph import TIME, Node
 from endemia.ir.interpreter import evaluate
+from endemia.ir.operations import switches_in
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
+from endemia.structure.flow_graph import inert
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
-from endemia.structure.populations import inert
 from endemia.structure.restarting import (
     changes_after_start,
     last_change,

@@ -19,10 +19,10 @@ from endemia.prose import moment
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.events import jumps_of
+from endemia.structure.flow_graph import transfers
 from endemia.structure.forcing import averaged, forcing, last_covered
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
-from endemia.structure.populations import transfers
 from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.program import program_of, rising
 from endemia.systems.protocol import Outbreak
@@ -111,7 +111,7 @@ def _cohorts(model: Model) -> tuple[_Cohort, dict[str, _Cohort], dict[str, _Coho
 
     hosts = [one for one in closed if one.role == "host"]
     overall = cohort(hosts)
-    sources = sorted({taken_from[flow] for flow in overall[0] if flow in taken_from}) if model.grouping else []
+    sources = sorted({taken_from[flow] for flow in overall[0] if flow in taken_from}) if model.stratification else []
     strata = {
         model.state_names[at]: (
             [flow for flow in overall[0] if taken_from.get(flow) == at],

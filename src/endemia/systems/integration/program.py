@@ -8,7 +8,8 @@ import numpy as np
 
 from endemia.errors import InputError, clash
 from endemia.ir import graph
-from endemia.ir.graph import ZERO, Node, in_order, switches_in
+from endemia.ir.graph import ZERO, Node, in_order
+from endemia.ir.operations import switches_in
 from endemia.kernels.lanes import Lanes
 from endemia.kernels.problem import Problem, Slot, Status
 from endemia.model.declarations import per_model

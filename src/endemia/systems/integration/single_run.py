@@ -24,10 +24,10 @@ from endemia.model.system import system_of
 from endemia.numerics.tolerances import COARSE_RTOL
 from endemia.prose import moment
 from endemia.results import Array, Mask
-from endemia.structure.conservation import conservation
+from endemia.structure.conservation import conservation_laws
 from endemia.structure.dynamics import Dynamics, Setting, dynamics_of
+from endemia.structure.flow_graph import people_per_unit, populations
 from endemia.structure.infection import infection
-from endemia.structure.populations import people_per_unit, populations
 from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.program import Program, whole_program
 from endemia.systems.integration.times import grid_times
@@ -91,7 +91,7 @@ def divisors(model: Model) -> list[Divisor]:
         own = is_below & np.isin(range(len(is_below)), group)
         gains = system.stoichiometry[own].sum(axis=0)
         if system.start_state[own].any() and not (gains[steady] > 0).any():
-            has_births = bool((gains > 0).any()) and not conservation(system).conserves(1.0 * own)
+            has_births = bool((gains > 0).any()) and not conservation_laws(system).conserves(1.0 * own)
             found.append(Divisor(dynamics.spread(own), has_births))
     return found
 

@@ -8,7 +8,8 @@ from dataclasses import replace
 from functools import lru_cache
 
 from endemia.ir.derivatives import tangents
-from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, node, replaced, switches_in
+from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, node, replaced
+from endemia.ir.operations import switches_in
 from endemia.kernels.problem import Problem
 
 

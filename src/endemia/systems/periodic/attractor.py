@@ -8,7 +8,7 @@ import numpy as np
 
 from endemia.errors import ComputationError
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation
+from endemia.structure.conservation import ConservationLaws
 from endemia.systems.periodic.cycles import Cycle, cycle_near, is_stable, multipliers
 from endemia.systems.periodic.poincare_map import PoincareMap
 
@@ -38,7 +38,7 @@ class Attractor:
 
 
 def attractor(
-    poincare: PoincareMap, start: Array, kept: Conservation, has_disease: bool = True, is_brief: bool = False
+    poincare: PoincareMap, start: Array, kept: ConservationLaws, has_disease: bool = True, is_brief: bool = False
 ) -> Attractor:
     """With `is_brief`, it gives up sooner and finds no Lyapunov exponent."""
     state, totals, moving = start, kept.totals @ start, ~kept.tallies
@@ -99,7 +99,7 @@ def _repeats(orbit: Array, near: float) -> list[int]:
 
 
 def _approached(
-    poincare: PoincareMap, orbit: Array, kept: Conservation, totals: Array, has_disease: bool, near: float
+    poincare: PoincareMap, orbit: Array, kept: ConservationLaws, totals: Array, has_disease: bool, near: float
 ) -> Cycle | None:
     fading = _fading(orbit) & ~kept.tallies
     alive = ~fading & ~kept.tallies

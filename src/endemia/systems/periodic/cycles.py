@@ -12,9 +12,9 @@ from endemia.numerics.eigenvalues import Spectrum, largest_first, multiplier_sta
 from endemia.numerics.newton import AT_ROOT, Step, least_squares_step, newton
 from endemia.numerics.tolerances import NEGLIGIBLE, NEWTON_STEP, SAME_STATE, SOLVED_RESIDUAL
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation, conservation, unchanged_by
+from endemia.structure.conservation import ConservationLaws, conservation_laws, unchanged_by
+from endemia.structure.flow_graph import counts_only, inert
 from endemia.structure.forcing import averaged
-from endemia.structure.populations import counts_only, inert
 from endemia.systems.periodic.poincare_map import PoincareMap
 
 NEUTRAL = 1e-8  # a multiplier this close to the unit circle decides nothing
@@ -22,11 +22,11 @@ _NEWTON_STEPS = 40
 _WIDENINGS, _MOST_LOOPS = 6, 4  # of the search for a limit cycle; the peaks that one may have
 
 
-def poincare_conservation(poincare: PoincareMap, empty: Mask | None = None) -> Conservation:
+def poincare_conservation(poincare: PoincareMap, empty: Mask | None = None) -> ConservationLaws:
     """What a whole period leaves unchanged while the `empty` states stay empty. It may change within the period."""
     dynamics, shape = poincare.dynamics, averaged(poincare.model)
     if dynamics.system.is_large and dynamics.is_plain:  # a run for each state would take too long
-        return conservation(dynamics.system, empty, frozen=False)
+        return conservation_laws(dynamics.system, empty, frozen=False)
     start, has_disease = np.abs(poincare.setting.state), empty is None
     filled = dynamics.holds_people if empty is None else dynamics.holds_people & ~empty
     kept = filled & ~dynamics.spread(counts_only(shape))
@@ -62,7 +62,9 @@ class Cycle:
         return max(self.distance(other.states[0], among), other.distance(self.states[0], among)) < 1e-5
 
 
-def cycle_near(poincare: PoincareMap, guess: Array, periods: int, kept: Conservation, totals: Array) -> Cycle | None:
+def cycle_near(
+    poincare: PoincareMap, guess: Array, periods: int, kept: ConservationLaws, totals: Array
+) -> Cycle | None:
     """Newton's method on the logarithms of the states, since those in a trough differ by orders of magnitude."""
     has_disease, is_large = bool(guess[poincare.infected].any()), poincare.dynamics.system.is_large
     before = longest = error = math.inf
@@ -95,13 +97,13 @@ def cycle_near(poincare: PoincareMap, guess: Array, periods: int, kept: Conserva
         return None
 
 
-def _shooting_residual(state: Array, end: Array, moving: Mask, kept: Conservation, totals: Array) -> Array:
+def _shooting_residual(state: Array, end: Array, moving: Mask, kept: ConservationLaws, totals: Array) -> Array:
     """How far each state is from coming back, in logarithms, and each conserved total from its value."""
     rows, sizes = moving & kept.independent, np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
     return np.append(np.log(np.abs(end[rows])) - np.log(np.abs(state[rows])), (kept.totals @ state - totals) / sizes)
 
 
-def _shooting_jacobian(state: Array, monodromy: Array, moving: Mask, kept: Conservation) -> Array:
+def _shooting_jacobian(state: Array, monodromy: Array, moving: Mask, kept: ConservationLaws) -> Array:
     """Of that residual in the logarithms of the `moving` states. `monodromy` is in logarithms too."""
     rows, sizes = moving & kept.independent, np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
     return np.vstack([monodromy - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
@@ -113,7 +115,7 @@ def _multiplied(point: Array, moving: Mask, step: Array) -> Array:
     return moved
 
 
-def limit_cycle(poincare: PoincareMap, start: Array, kept: Conservation) -> Cycle | None:
+def limit_cycle(poincare: PoincareMap, start: Array, kept: ConservationLaws) -> Cycle | None:
     """The cycle that an unforced model settles into without the disease. The map's period becomes the cycle's."""
     state, totals = start, kept.totals @ start
     try:
@@ -138,7 +140,7 @@ def limit_cycle(poincare: PoincareMap, start: Array, kept: Conservation) -> Cycl
     return None
 
 
-def closed_orbit(poincare: PoincareMap, guess: Array, kept: Conservation, totals: Array) -> Cycle | None:
+def closed_orbit(poincare: PoincareMap, guess: Array, kept: ConservationLaws, totals: Array) -> Cycle | None:
     """Shooting without the disease, with the map's period as one more unknown. Each step is the shortest, which
     fixes the phase.
     """
@@ -169,11 +171,11 @@ def closed_orbit(poincare: PoincareMap, guess: Array, kept: Conservation, totals
     return Cycle(found.point[None, :-1], False) if found.converged else None
 
 
-def _is_closed(state: Array, end: Array, moving: Mask, kept: Conservation, totals: Array) -> bool:
+def _is_closed(state: Array, end: Array, moving: Mask, kept: ConservationLaws, totals: Array) -> bool:
     return np.allclose(end[moving], state[moving], 1e-10, 0) and np.allclose(kept.totals @ state, totals, 1e-10, 0)
 
 
-def _shortest(poincare: PoincareMap, state: Array, periods: int, kept: Conservation) -> Cycle:
+def _shortest(poincare: PoincareMap, state: Array, periods: int, kept: ConservationLaws) -> Cycle:
     has_disease = bool(state[poincare.infected].any())
     states = poincare.orbit(state, periods, has_disease)
     is_back = np.isclose(states[1:], state, rtol=SAME_STATE, atol=0)[:, ~kept.tallies].all(axis=1)
@@ -200,7 +202,7 @@ def log_invasions(matrix: Array, logs: Array) -> dict[tuple[int, ...], float]:
     }
 
 
-def multipliers(poincare: PoincareMap, cycle: Cycle, kept: Conservation, of_disease: bool = True) -> Spectrum:
+def multipliers(poincare: PoincareMap, cycle: Cycle, kept: ConservationLaws, of_disease: bool = True) -> Spectrum:
     """Largest first, without those of conserved totals. One too small to tell from rounding error is zero.
 
     Of a large model without the disease, only the largest of the infected states' is given.

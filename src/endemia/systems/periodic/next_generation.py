@@ -17,7 +17,7 @@ from endemia.model.system import TRACE, system_of
 from endemia.numerics.digraphs import strong_components
 from endemia.prose import listed
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
@@ -53,7 +53,7 @@ _SAMPLES, _LARGE_SAMPLES = 1461, 24
 class FreeCycle:
     cycle: Cycle | None
     why_none: str
-    kept: Conservation
+    kept: ConservationLaws
     returning: Array  # as for `DiseaseFree`, on the Poincaré map's states
     period: float | None = None  # of a limit cycle, which no forcing sets
 
@@ -101,7 +101,7 @@ def free_cycle(model: Model) -> FreeCycle:
         if not is_own:
             raise
         why_none = f"no disease-free steady state was found, and a cycle is undecided, because {error.message}"
-        return FreeCycle(None, why_none, conservation(system_of(model), free.empty), returning)
+        return FreeCycle(None, why_none, conservation_laws(system_of(model), free.empty), returning)
     if imports := _imports(poincare, Cycle(start[None], False)) or (cycle and _imports(poincare, cycle)):
         why_none = f"infection arrives by {imports} even when nobody is infected"
     elif cycle is None:

@@ -9,7 +9,7 @@ from endemia.errors import ComputationError
 from endemia.model.system import system_of
 from endemia.numerics.eigenvalues import Stability
 from endemia.results import Array
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
@@ -35,7 +35,7 @@ def with_cycles(points: Equilibria) -> Equilibria:
     return replace(points, found=(*points, *orbits), conserved=laws, warnings=warnings, attractor=reached)
 
 
-def _described_cycle(poincare: PoincareMap, kept: Conservation, cycle: Cycle) -> Equilibrium:
+def _described_cycle(poincare: PoincareMap, kept: ConservationLaws, cycle: Cycle) -> Equilibrium:
     model, values = poincare.model, multipliers(poincare, cycle, kept)
     is_growing = kept.tallies & (
         poincare.orbit(cycle.states[0], cycle.periods, cycle.has_disease)[-1] != cycle.states[0]
@@ -54,7 +54,7 @@ def _described_cycle(poincare: PoincareMap, kept: Conservation, cycle: Cycle) ->
     )
 
 
-def _periodic_states(poincare: PoincareMap, kept: Conservation, reached: Attractor) -> list[Cycle]:
+def _periodic_states(poincare: PoincareMap, kept: ConservationLaws, reached: Attractor) -> list[Cycle]:
     """Without forcing, only those longer than one step: the others are equilibria.
 
     Of a large model, unstable cycles are sought only if it reaches no stable one.
@@ -78,7 +78,7 @@ def _periodic_states(poincare: PoincareMap, kept: Conservation, reached: Attract
 def _guesses(poincare: PoincareMap, reached: Attractor) -> list[Array]:
     """The endemic equilibria of the averaged model, and the middle of the attractor."""
     dynamics, system = poincare.dynamics, system_of(averaged(poincare.model))
-    points, _ = locate(VectorField(system), conservation(system))
+    points, _ = locate(VectorField(system), conservation_laws(system))
     guesses = [dynamics.unfolded(state, reached.state) for state, _ in points]
     if reached.kind in ("cycle", "irregular"):
         try:

@@ -9,7 +9,8 @@ import numpy as np
 from endemia.errors import clash
 from endemia.ir import graph
 from endemia.ir.derivatives import tangents
-from endemia.ir.graph import Node, node, select, switches_in
+from endemia.ir.graph import Node, node, select
+from endemia.ir.operations import switches_in
 from endemia.kernels.problem import Problem
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
@@ -17,9 +18,9 @@ from endemia.model.system import TRACE, net_changes
 from endemia.numerics.digraphs import reaches
 from endemia.results import Array, Mask
 from endemia.structure.dynamics import Setting
+from endemia.structure.flow_graph import Probe
 from endemia.structure.forcing import averaged, forcing
 from endemia.structure.infection import infection
-from endemia.structure.probe import Probe
 from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.program import Program
 from endemia.workers import Workers

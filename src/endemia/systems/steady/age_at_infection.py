@@ -6,8 +6,8 @@ import numpy as np
 
 from endemia.numerics.digraphs import reaches
 from endemia.results import Array
+from endemia.structure.flow_graph import populations
 from endemia.structure.infection import infection
-from endemia.structure.populations import populations
 from endemia.systems.steady.vector_field import VectorField
 
 

@@ -26,9 +26,9 @@ from endemia.numerics.eigenvalues import Spectrum, least_stable_first, spectrum
 from endemia.numerics.newton import Outcome, Rows, Step, newton, newton_batch, solve_each
 from endemia.numerics.tolerances import REAL_EIGENVALUE
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import LIFT, START, Dynamics, LinkedFixedSojourn, Setting, dynamics_of
-from endemia.structure.forcing import lasting
+from endemia.structure.forcing import with_recurring_events
 from endemia.structure.infection import infection
 
 _LISTED = 8
@@ -94,7 +94,7 @@ class Linearisation:
 
 @per_model
 def _compiled(model: Model) -> Pointwise:
-    dynamics = dynamics_of(lasting(model))
+    dynamics = dynamics_of(with_recurring_events(model))
     variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
     recorded = tuple(delay.recorded for delay in dynamics.delays)
     slopes = jacobian((*dynamics.derivatives, *recorded), variables)
@@ -104,7 +104,7 @@ def _compiled(model: Model) -> Pointwise:
 @per_model
 def require_settled_totals(model: Model) -> None:
     """A total that only steady states conserve takes its value from the history, which no constraint here describes."""
-    dynamics = dynamics_of(lasting(model))
+    dynamics = dynamics_of(with_recurring_events(model))
     # Declared stays with no history lose nobody, and those in them at the start have just entered.
     if not dynamics.delays or not (model.histories or calls_in(model.formulas, "delay")):
         return
@@ -113,7 +113,7 @@ def require_settled_totals(model: Model) -> None:
     inputs = dict(zip((*variables, *dynamics.parameters), [*points, *dynamics.setting().parameters], strict=True))
     inputs[TIME] = np.float64(dynamics.setting().time)
     rates = np.nan_to_num([rate + np.zeros(20) for rate in evaluate(dynamics.rates, inputs, ABSORBING)])
-    changes = conservation(dynamics.system).totals @ dynamics.fold @ dynamics.stoichiometry
+    changes = conservation_laws(dynamics.system).totals @ dynamics.fold @ dynamics.stoichiometry
     if (np.abs(changes @ rates) > 1e-9 * np.abs(changes) @ np.abs(rates)).any():
         hint = "Give those who are waiting a state of their own, and let them leave it with 'after'."
         raise clash(
@@ -123,7 +123,7 @@ def require_settled_totals(model: Model) -> None:
 
 def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, dict[int, float], Array]:
     """The solver's states and then its delayed values; the hazard in each stay; and the slopes of what they drive."""
-    dynamics = dynamics_of(lasting(model))
+    dynamics = dynamics_of(with_recurring_events(model))
     size, setting = len(dynamics.states), dynamics.with_probabilities(setting)
     parameters = np.where([part is START for part in dynamics.parameters], -np.inf, setting.parameters)
     inside = np.where(state == 0, TRACE * dynamics.system.size, state)
@@ -202,9 +202,11 @@ def _distributed(
     return Distributed(np.array([variables[value] for value in lines]), found * (length * weights)[:, None, None])
 
 
-def linearised(model: Model, state: Array, kept: Conservation | None, setting: Setting | None = None) -> Linearisation:
+def linearised(
+    model: Model, state: Array, kept: ConservationLaws | None, setting: Setting | None = None
+) -> Linearisation:
     """About a steady state of the model. Without `kept`, only its infected states are taken, at a disease-free one."""
-    dynamics = dynamics_of(lasting(model))
+    dynamics = dynamics_of(with_recurring_events(model))
     setting, size = setting or dynamics.setting(), len(dynamics.states)
     point, hazards, matrix = steady_point(model, state, setting)
     lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)

@@ -13,10 +13,10 @@ from endemia.numerics.digraphs import distances, reaches
 from endemia.numerics.eigenvalues import spectrum
 from endemia.prose import listed
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
+from endemia.structure.flow_graph import Probe
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.structure.probe import Probe
 from endemia.structure.transmission import drivers_of
 from endemia.systems.steady.pseudo_equilibria import rest_on_a_switch
 from endemia.systems.steady.vector_field import VectorField
@@ -28,7 +28,7 @@ class DiseaseFree:
     why_none: str
     returning: Array  # takes the starting state to the one with everyone susceptible again
     empty: Mask  # the states that nothing fills without the disease
-    kept: Conservation  # what is conserved without it
+    kept: ConservationLaws  # what is conserved without it
     restless: Array | None = None  # a state that the population passes through, if it keeps moving within bounds
 
     @property
@@ -52,7 +52,7 @@ def disease_free(model: Model) -> DiseaseFree:
     field, returning = VectorField(system), _returning(model)
     start = returning @ system.start_state
     empty = infected | ~_filled_without_disease(model, start != 0)
-    kept = conservation(system, empty)
+    kept = conservation_laws(system, empty)
     state, why_none, restless = None, "", None
     if not _imports(field, start, infected):
         rest = rest_on_a_switch(model, start)
@@ -154,7 +154,7 @@ def _returning(model: Model) -> Array:
     return np.linalg.matrix_power(matrix, len(matrix))
 
 
-def _long_run(field: VectorField, start: Array, moving: Mask, kept: Conservation) -> tuple[Array | None, str]:
+def _long_run(field: VectorField, start: Array, moving: Mask, kept: ConservationLaws) -> tuple[Array | None, str]:
     """Where the uninfected population goes from `start`. With a reason, it does not stay there."""
     totals, state = kept.totals @ start, start
     if field.is_at_rest(start, moving):

@@ -10,11 +10,11 @@ from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.numerics.eigenvalues import Stability, routh_hurwitz, spectrum, stability
 from endemia.results import Array
-from endemia.structure.conservation import Conservation, conservation
+from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import dynamics_of
+from endemia.structure.flow_graph import inert, populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.structure.populations import inert, populations
 from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
 from endemia.systems.steady.age_at_infection import ages_at_infection
 from endemia.systems.steady.characteristic_roots import require_settled_totals
@@ -38,14 +38,14 @@ def fixed_points(model: Model) -> Equilibria:
     return Equilibria(model, tuple(found), complete, laws, tuple(_missed(model, found, complete)))
 
 
-def _located(vector_field: VectorField) -> tuple[Conservation, list[tuple[Array, bool]], bool]:
+def _located(vector_field: VectorField) -> tuple[ConservationLaws, list[tuple[Array, bool]], bool]:
     """The totals that are held, and then as `locate`.
 
     A rate of zero can conserve more, as no transmission does the susceptible, and the disease-free state that R0 is
     taken at need not have those totals. It is then no rival of the states that do. They lie on one line of equilibria
     with it, as at other values, unless the totals decide whether there is an endemic state.
     """
-    system, kept = vector_field.system, conservation(vector_field.system)
+    system, kept = vector_field.system, conservation_laws(vector_field.system)
     points, complete = locate(vector_field, kept)
     if not (infected := infection(system.model).infected).any():
         return kept, points, complete
@@ -88,7 +88,7 @@ def _is_overfull(point: Equilibrium) -> bool:
     return bool((listed > sizes * (1 + 1e-9)).any())
 
 
-def described(vector_field: VectorField, kept: Conservation, state: Array, is_isolated: bool = True) -> Equilibrium:
+def described(vector_field: VectorField, kept: ConservationLaws, state: Array, is_isolated: bool = True) -> Equilibrium:
     model = vector_field.system.model
     matrix = kept.reduced(vector_field.jacobian(state))
     is_smooth = bool(np.isfinite(matrix).all()) and (state.any() or np.isfinite(vector_field.flows(state)[1]).all())
@@ -122,7 +122,7 @@ def _rests(model: Model) -> list[Rest]:
     return [rest for rest in (free, reached if reached and reached.state[infected].any() else None) if rest]
 
 
-def _described_rest(model: Model, kept: Conservation, rest: Rest) -> Equilibrium:
+def _described_rest(model: Model, kept: ConservationLaws, rest: Rest) -> Equilibrium:
     values = list(spectrum(kept.reduced(rest.slopes)))
     for _ in rest.switches:  # no disturbance across a switch lasts
         values.remove(min(values, key=abs))
@@ -152,7 +152,7 @@ def total_text(model: Model, weights: Array) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
-def locate(field: VectorField, kept: Conservation, exactly: bool = True) -> tuple[list[tuple[Array, bool]], bool]:
+def locate(field: VectorField, kept: ConservationLaws, exactly: bool = True) -> tuple[list[tuple[Array, bool]], bool]:
     """Each equilibrium with whether it is isolated, and whether the list is proven complete."""
     system = field.system
     infected = infection(system.model).infected
@@ -189,7 +189,7 @@ def locate(field: VectorField, kept: Conservation, exactly: bool = True) -> tupl
     return sorted(listed, key=lambda pair: float(pair[0][infected].sum())), complete
 
 
-def _verified(field: VectorField, kept: Conservation, candidates: list[Array]) -> list[Array]:
+def _verified(field: VectorField, kept: ConservationLaws, candidates: list[Array]) -> list[Array]:
     totals = kept.totals @ field.system.start_state
     polished = [field.settle(point, point > 0, kept, totals) for point in candidates]
     return [point for point in polished if point is not None and _is_feasible(field, kept, point)]
@@ -210,18 +210,18 @@ def _invaded(field: VectorField, free: Array) -> list[Array]:
     return [np.abs(free + share * free.sum() * shape) for share in (1e-1, 1e-3, 1e-5)]
 
 
-def _is_a_trace(field: VectorField, kept: Conservation, point: Array, free: Array | None) -> bool:
+def _is_a_trace(field: VectorField, kept: ConservationLaws, point: Array, free: Array | None) -> bool:
     """At R0 = 1, Newton's method creeps towards the disease-free state, and rounding error stops it just short."""
     if free is None or np.abs(point - free)[~kept.tallies].max() > 1e-6 * free.sum():
         return False
     return field.is_at_rest((point + free) / 2, ~kept.tallies)
 
 
-def _is_feasible(field: VectorField, kept: Conservation, point: Array) -> bool:
+def _is_feasible(field: VectorField, kept: ConservationLaws, point: Array) -> bool:
     return bool((point >= 0).all()) and field.is_at_rest(point, ~kept.tallies)
 
 
-def _same(field: VectorField, kept: Conservation, first: Array, second: Array) -> bool:
+def _same(field: VectorField, kept: ConservationLaws, first: Array, second: Array) -> bool:
     def agree(rtol: float) -> bool:
         return bool(np.isclose(first, second, rtol=rtol, atol=1e-14 * np.abs(first).max())[~kept.tallies].all())
 
@@ -229,7 +229,7 @@ def _same(field: VectorField, kept: Conservation, first: Array, second: Array) -
     return agree(1e-6) or (agree(1e-2) and field.is_at_rest((first + second) / 2, ~kept.tallies))
 
 
-def _is_singular(field: VectorField, kept: Conservation, point: Array) -> bool:
+def _is_singular(field: VectorField, kept: ConservationLaws, point: Array) -> bool:
     matrix = kept.reduced(field.jacobian(point))
     if not (matrix.size and np.isfinite(matrix).all()):
         return False
@@ -241,7 +241,7 @@ def _is_singular(field: VectorField, kept: Conservation, point: Array) -> bool:
     return bool(np.linalg.matrix_rank(matrix) < len(matrix))
 
 
-def _has_neighbours(field: VectorField, kept: Conservation, point: Array) -> bool:
+def _has_neighbours(field: VectorField, kept: ConservationLaws, point: Array) -> bool:
     """Whether Newton's method, started nearby, stops nearby but elsewhere. A bifurcation point is singular too."""
     if not _is_singular(field, kept, point):
         return False

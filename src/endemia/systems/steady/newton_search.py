@@ -9,9 +9,9 @@ from endemia.model.system import System
 from endemia.numerics.digraphs import strong_components
 from endemia.numerics.newton import Rows, Step, newton_batch
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation
+from endemia.structure.conservation import ConservationLaws
+from endemia.structure.flow_graph import Probe
 from endemia.structure.infection import infection
-from endemia.structure.probe import Probe
 from endemia.systems.steady.rest_test import balanced_at_every_scale, unfelt
 from endemia.systems.steady.vector_field import VectorField
 
@@ -28,7 +28,7 @@ def fewer_when_large(starts: int, system: System, least: int) -> int:
     return max(int(starts * min(20 / len(system.states), 1) ** 2), least) if system.is_large else starts
 
 
-def searched_equilibria(field: VectorField, kept: Conservation) -> list[Array]:
+def searched_equilibria(field: VectorField, kept: ConservationLaws) -> list[Array]:
     """Rough candidates, with few repeats."""
     system, found = field.system, {}
     starts = fewer_when_large(_STARTS, system, least=3)
@@ -39,7 +39,7 @@ def searched_equilibria(field: VectorField, kept: Conservation) -> list[Array]:
     return list(found.values())
 
 
-def faces(system: System, kept: Conservation) -> list[Mask]:
+def faces(system: System, kept: ConservationLaws) -> list[Mask]:
     """The sets of states that can be filled while the rest stay empty."""
     probe, size = Probe.of(system, generic=False), len(system.states)
     seen = {face.tobytes(): face for face in probe.spread(np.array([[False] * size, [True] * size]))}
@@ -73,7 +73,7 @@ def faces(system: System, kept: Conservation) -> list[Mask]:
 
 def search_face(
     system: System,
-    kept: Conservation,
+    kept: ConservationLaws,
     face: Mask,
     flows: Flows,
     totals: Array,
@@ -116,7 +116,7 @@ def search_face(
 
 def _log_balance(
     system: System,
-    kept: Conservation,
+    kept: ConservationLaws,
     face: Mask,
     states: Array,
     flows: tuple[Array, Array],

@@ -15,7 +15,7 @@ from endemia.model.system import system_of
 from endemia.numerics.newton import AT_ROOT, Step, equilibrated, least_squares_step, newton
 from endemia.numerics.tolerances import COARSE_RTOL, EQUAL, ROUNDING
 from endemia.results import Array, Mask
-from endemia.structure.conservation import conservation
+from endemia.structure.conservation import conservation_laws
 from endemia.structure.dynamics import Setting, dynamics_of
 from endemia.systems.integration.integrator import Integrator
 from endemia.systems.integration.sliding import approach_speeds, sliding, sliding_candidates
@@ -60,7 +60,7 @@ def rest_on_a_switch(model: Model, start: Array) -> Rest | None:
 
 def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess: Array) -> Rest | None:
     system, size = system_of(model), len(guess)
-    kept = conservation(system)
+    kept = conservation_laws(system)
     balances = (*sliding(problem, switches).derivatives, *(switch.args[0] for switch in switches))
     forces = tuple(
         push for at, switch in enumerate(switches) for push in approach_speeds(sliding(problem, switches[:at]), switch)

@@ -5,14 +5,15 @@ from functools import lru_cache, partial
 import numpy as np
 
 from endemia.ir.derivatives import jacobian
-from endemia.ir.graph import TIME, ZERO, Node, replaced, switches_in
+from endemia.ir.graph import TIME, ZERO, Node, replaced
 from endemia.ir.interpreter import ABSORBING, evaluate, precise
+from endemia.ir.operations import switches_in
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.model.system import System
 from endemia.numerics.newton import Outcome, Step, equilibrated, least_squares_step, newton
 from endemia.numerics.tolerances import AT_REST, NEGLIGIBLE
 from endemia.results import Array, Mask
-from endemia.structure.conservation import Conservation
+from endemia.structure.conservation import ConservationLaws
 from endemia.systems.steady.rest_test import balanced_at_every_scale
 
 _NEWTON_STEPS = 100
@@ -113,7 +114,7 @@ class VectorField:
         )
         return np.asarray(np.abs(self.net(rates)) <= AT_REST * turnover)
 
-    def settle(self, guess: Array, moving: Mask, kept: Conservation, totals: Array) -> Array | None:
+    def settle(self, guess: Array, moving: Mask, kept: ConservationLaws, totals: Array) -> Array | None:
         """Newton's method on the `moving` states. On a line of equilibria it goes to the nearest."""
         rows = kept.independent & moving
 

@@ -3,14 +3,14 @@
 from endemia.model.definition import Model
 from endemia.numerics.eigenvalues import Spectrum, Stability, largest_first, multiplier_stability, spectrum, stability
 from endemia.results import Array
-from endemia.structure.conservation import Conservation
+from endemia.structure.conservation import ConservationLaws
 from endemia.structure.dynamics import Setting, dynamics_of
 from endemia.systems.steady.characteristic_roots import characteristic_roots, linearised
 
 
 def linear_verdict(
     model: Model,
-    kept: Conservation,
+    kept: ConservationLaws,
     state: Array,
     matrix: Array,
     setting: Setting | None = None,

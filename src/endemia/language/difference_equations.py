@@ -1,4 +1,4 @@
-"""`next` lines read as flows, so that a discrete model gets the same analysis of its structure.
+"""Difference equations (`next` lines) read as flows, so that a map gets the same analysis of its structure.
 
 However the terms are read, the flows add up to the next value minus the present one. Runs use the lines themselves.
 """
@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from endemia.ir.expression import Expr, Labelled, Name, Number, signed_sum, signed_terms
-from endemia.language.terms import MAX_PIECES, Algebra, Product
+from endemia.language.monomials import MAX_PIECES, Algebra, Product
 from endemia.model.definition import Model
 from endemia.model.statements import Definition, Flow
 from endemia.model.system import System
-from endemia.structure.probe import Probe
+from endemia.structure.flow_graph import Probe
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class _Term:
 
 
 def update_flows(model: Model, updates: Sequence[Definition]) -> tuple[Flow, ...]:
-    algebra, lets = Algebra(model), {let.name: let.formula for let in model.lets}
+    algebra, lets = Algebra(model), model.let_formulas
     terms = [
         _Term(update, piece, term.head if isinstance(term, Labelled) else None)
         for update in updates
@@ -59,7 +59,7 @@ def update_flows(model: Model, updates: Sequence[Definition]) -> tuple[Flow, ...
 
 
 def _pieces(algebra: Algebra, lets: dict[str, Expr], whole: Product) -> list[Product]:
-    """With sums multiplied out, but not chances such as 1 - exp(-x) or head counts such as S + I."""
+    """With sums multiplied out, but not probabilities such as 1 - exp(-x) or head counts such as S + I."""
     pending, done = [whole], list[Product]()
     while pending:
         product = algebra.opened(pending.pop(0))
@@ -100,14 +100,14 @@ def _sources(model: Model, gains: list[_Term], updates: Sequence[Definition], ha
     has_transfers |= any(source not in (None, gain.update.name) for gain, source in zip(gains, sources, strict=True))
     amounts = probe.amounts[:, None].clip(min=1e-290)
     few, more = (probe.rates(single * scale) / (scale * amounts) for scale in (1e-9, 1.0))
-    kept = np.zeros(size)
+    remaining = np.zeros(size)
     for at in sorted(range(len(gains)), key=lambda at: gains[at].product.size != Name(gains[at].update.name)):
         own = names.index(gains[at].update.name)
         if sources[at] == names[own]:
             # More than all cannot stay; and with the susceptible only implied, a nonlinear gain is infection.
             is_linear = np.isclose(few[own, at], more[own, at], rtol=1e-9, atol=0)
-            if kept[own] + few[own, at] > 1 + 1e-9 or not (is_linear or has_transfers):
+            if remaining[own] + few[own, at] > 1 + 1e-9 or not (is_linear or has_transfers):
                 sources[at] = None
             else:
-                kept[own] += few[own, at]
+                remaining[own] += few[own, at]
     return sources

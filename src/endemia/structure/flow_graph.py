@@ -1,4 +1,4 @@
-"""Which flows run when only some compartments have anybody in them."""
+"""The flow graph: who can become whom, and which flows run when only some compartments have anybody in them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,10 +7,51 @@ import numpy as np
 
 from endemia.ir.graph import Node
 from endemia.ir.interpreter import ABSORBING, Arithmetic, evaluate
-from endemia.model.system import System
+from endemia.model.declarations import per_model
+from endemia.model.definition import Model
+from endemia.model.system import System, system_of
+from endemia.numerics.digraphs import strong_components
 from endemia.results import Array, Mask
 
 _ARBITRARY = 0.37
+
+
+@per_model
+def transfers(model: Model) -> Mask:
+    """Whether a flow leads from state i to state j."""
+    edges = np.zeros((len(model.states),) * 2, dtype=bool)
+    for source, target in system_of(model).ends:
+        if source is not None and target is not None:
+            edges[source, target] = True
+    return edges
+
+
+@per_model
+def populations(model: Model) -> list[tuple[int, ...]]:
+    """The sets of states between which individuals move: people, mosquitoes, the water."""
+    return strong_components(transfers(model) | transfers(model).T)
+
+
+@per_model
+def inert(model: Model) -> Mask:
+    """The states on which no rate depends: tallies, and ends of the road such as the dead."""
+    system = system_of(model)
+    used = set(system.nodes)
+    return np.array([state not in used for state in system.states])
+
+
+def counts_only(model: Model) -> Mask:
+    """The inert states that nobody moves into from another."""
+    return np.asarray(inert(model) & ~transfers(model).any(axis=0))
+
+
+def people_per_unit(model: Model) -> float | None:
+    """None for a model in fractions that does not say of how many."""
+    system = system_of(model)
+    if model.population is not None:
+        return system.value_of(model.population)
+    has_head_count = any(len(group) > 1 and system.start_state[list(group)].max() > 2 for group in populations(model))
+    return 1.0 if has_head_count else None
 
 
 def _blend(condition: Any, then: Any, otherwise: Any) -> Any:
@@ -36,7 +77,10 @@ _ARITHMETIC: Arithmetic = {
 
 
 class Probe:
-    """With `generic`, coefficients that happen to be zero, now or at these values, are taken as switched on."""
+    """Evaluates rates with chosen compartments filled.
+
+    With `generic`, coefficients that happen to be zero, now or at these values, are taken as switched on.
+    """
 
     @staticmethod
     def of(system: System, generic: bool) -> "Probe":

@@ -1,55 +1,64 @@
-"""Statements over groups, written out for every member."""
+"""Strata written out as scalars, in statements: definitions, flows, ageing, movement and events, for every stratum."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from math import prod
 from typing import Any
 
 from endemia.errors import InputError, Span
-from endemia.ir.expression import Expr, Labelled, Name, names_in, walk
-from endemia.language.passages import Passage, passage_flows
-from endemia.language.simultaneous import in_safe_order
-from endemia.model.declarations import Grouping
+from endemia.ir.expression import Call, Expr, Labelled, Name, Number, Quantity, names_in, walk
+from endemia.model.declarations import Stratification
 from endemia.model.definition import Model
+from endemia.model.lowering import needs_of, reachable
 from endemia.model.reactions import by_reaction
-from endemia.model.statements import D, Definition, Event, Flow, Parameter, Prior
+from endemia.model.statements import D, Definition, Event, Flow, Parameter, Part, Prior
 from endemia.model.strata import (
     Axes,
     Group,
+    Indexing,
     OffTheEnd,
-    Place,
     Range,
+    Stratum,
     by_base,
     element_names,
     joined_name,
     split_name,
     written_subscripts,
 )
-from endemia.model.strata_expansion import Expansion
-from endemia.model.validation import require_modest
+from endemia.model.strata_expansion import StrataExpansion
+from endemia.model.validation import require, require_modest
 
 
-class GroupedStatements:
+@dataclass(frozen=True)
+class Movement(Part):
+    """An `ageing` or a `move` line: short for a flow between the strata of each state."""
+
+    group: Name
+    states: tuple[Name, ...] = ()  # all that have the group, if none is named
+    rate: Expr | None = None  # for each person, from one member to another; None for ageing
+
+
+class ExpandedStatements:
     """`model` and `equations` are the same statements with no groups left in them."""
 
     def __init__(
-        self, groups: Sequence[Group], written: Model, equations: Sequence[Definition], passages: Sequence[Passage]
+        self, groups: Sequence[Group], written: Model, equations: Sequence[Definition], movements: Sequence[Movement]
     ) -> None:
         self._axes: dict[str, Axes] = {}
-        self._names = Expansion({group.name: group for group in groups}, self._axes, written.path_of)
+        self._names = StrataExpansion({group.name: group for group in groups}, self._axes, written.path_of)
         self._declare(groups, [*written.parameters, *written.states, *written.lets])
         written = self._with_groups_of_formulas(written)
         states = list(by_base(written.state_names))
-        passing = [flow for passage in passages for flow in passage_flows(passage, self._names, states)]
-        written = replace(written, flows=(*written.flows, *passing))
+        moving = [flow for movement in movements for flow in _movement_flows(movement, self._names, states)]
+        written = replace(written, flows=(*written.flows, *moving))
         self._require_modest(written, equations)
         self.equations = self._definitions(equations)
         self.model = self._expanded(written)
         warnings = tuple(dict.fromkeys(self._names.warnings))
-        self.grouping = Grouping(self._names.groups, self._axes, written, tuple(equations), None, warnings)
+        self.stratification = Stratification(self._names.groups, self._axes, written, tuple(equations), None, warnings)
 
     def elements(self, name: Name) -> list[Name]:
         return [Name(element, span=name.span) for element, _ in self._names.matching(name.name, name.span)]
@@ -138,7 +147,7 @@ class GroupedStatements:
         changes["flows"] = tuple(part for flows in reactions for flow in flows for part, _ in self._flows(flow, flows))
         changes["events"] = ()
         for event in written.events:
-            events, held = in_safe_order(list(self._events(event)), changes["lets"], len(changes["events"]))
+            events, held = _in_safe_order(list(self._events(event)), changes["lets"], len(changes["events"]))
             changes["events"] += events
             changes["parameters"] += held
         for key in ("start", "population", "period"):
@@ -148,40 +157,40 @@ class GroupedStatements:
             replace(part, args=tuple(map(formula, part.args))) for part in written.observations
         )
         changes["priors"] = tuple(
-            replace(prior, name=name, args=tuple(formula(arg, place) for arg in prior.args))
+            replace(prior, name=name, args=tuple(formula(arg, stratum) for arg in prior.args))
             for prior in written.priors
-            for name, place in self._names.matching(prior.name, prior.span)
+            for name, stratum in self._names.matching(prior.name, prior.span)
         )
         return replace(written, **changes)
 
     def _definitions(self, parts: Sequence[D]) -> tuple[D, ...]:
         """A line for some members takes the place of a line for all."""
-        chosen: dict[str, list[tuple[int, D, Place]]] = {}
+        chosen: dict[str, list[tuple[int, D, Stratum]]] = {}
         for part in sorted(parts, key=lambda part: -len(self._names.ranges(part.name, part.span))):
-            for name, place in self._names.matching(part.name, part.span):
-                rivals = [rival for rival in chosen.get(name, ()) if rival[0] == len(place.path)]
-                chosen[name] = [*rivals, (len(place.path), part, place)]
+            for name, stratum in self._names.matching(part.name, part.span):
+                rivals = [rival for rival in chosen.get(name, ()) if rival[0] == len(stratum.path)]
+                chosen[name] = [*rivals, (len(stratum.path), part, stratum)]
         found = []
         for base in by_base(part.name for part in parts):
             for name in element_names(base, self._axes[base]) if base in self._axes else by_base(chosen)[base]:
-                found += [self._definition(part, name, place) for _, part, place in chosen.get(name, ())]
+                found += [self._definition(part, name, stratum) for _, part, stratum in chosen.get(name, ())]
         return tuple(found)
 
-    def _definition(self, part: D, name: str, place: Place) -> D:
+    def _definition(self, part: D, name: str, stratum: Stratum) -> D:
         base, labels = split_name(name)
         axes = self._axes.get(base, ())
-        if len(place.path) < len(axes):
+        if len(stratum.path) < len(axes):
             fixed = {axis.name: (axis.positions[label],) for axis, label in zip(axes, labels, strict=True)}
-            place = replace(place, members={**fixed, **place.members})
-        changes: dict[str, Any] = {"name": name, "formula": self._names.formula(part.formula, place)}
+            stratum = replace(stratum, members={**fixed, **stratum.members})
+        changes: dict[str, Any] = {"name": name, "formula": self._names.formula(part.formula, stratum)}
         if isinstance(part, Parameter) and part.bounds:
-            changes["bounds"] = tuple(self._names.formula(bound, place) for bound in part.bounds)
-        if len(place.path) == len(axes) and not isinstance(part, Parameter):
+            changes["bounds"] = tuple(self._names.formula(bound, stratum) for bound in part.bounds)
+        if len(stratum.path) == len(axes) and not isinstance(part, Parameter):
             for term in (term for term in walk(part.formula) if isinstance(term, Labelled)):
                 self._set_axes(term.head, axes, term.span)
         return replace(part, **changes)
 
-    def _flows(self, flow: Flow, reaction: Sequence[Flow] = ()) -> Iterator[tuple[Flow, Place]]:
+    def _flows(self, flow: Flow, reaction: Sequence[Flow] = ()) -> Iterator[tuple[Flow, Stratum]]:
         """The flows of a reaction all run over the groups of any of them."""
         names, span = self._names, flow.span
         ends = [end for end in (flow.source, flow.target) if end]
@@ -195,26 +204,26 @@ class GroupedStatements:
         counted = max(reversed(ends), key=lambda end: len(names.subscripts(end, span)[1]))
         if flow.name and "[" not in flow.name:
             self._set_axes(flow.name, names.subscripts(counted, span)[1], span)
-        for at, place in enumerate(Place().each(ranges, span)):
+        for at, stratum in enumerate(Stratum().each(ranges, span)):
             try:
-                elements = [end and names.element(end, place, span) for end in all_ends]
-                source, target = (end and names.element(end, place, span) for end in (flow.source, flow.target))
+                elements = [end and names.element(end, stratum, span) for end in all_ends]
+                source, target = (end and names.element(end, stratum, span) for end in (flow.source, flow.target))
             except OffTheEnd:
                 continue
             if source != target:
-                labels = split_name(names.element(counted, place, span))[1]
+                labels = split_name(names.element(counted, stratum, span))[1]
                 name = flow.name if not flow.name or "[" in flow.name else joined_name(flow.name, labels)
-                place = self._with_fixed_members(place, *elements)
+                stratum = self._with_fixed_members(stratum, *elements)
                 rate, shape = (
-                    names.formula(flow.rate, place),
-                    None if flow.shape is None else names.formula(flow.shape, place),
+                    names.formula(flow.rate, stratum),
+                    None if flow.shape is None else names.formula(flow.shape, stratum),
                 )
                 part = replace(flow, source=source, target=target, rate=rate, shape=shape, name=name)
                 if flow.reaction:
-                    part = replace(part, reaction=f"{flow.reaction} {at}", count=names.formula(flow.count, place))
-                yield part, place
+                    part = replace(part, reaction=f"{flow.reaction} {at}", count=names.formula(flow.count, stratum))
+                yield part, stratum
 
-    def _with_fixed_members(self, place: Place, *ends: str | None) -> Place:
+    def _with_fixed_members(self, stratum: Stratum, *ends: str | None) -> Stratum:
         """In S[first] -> V[first] : per capita p, a bare p[g] is that of the same member."""
         fixed: dict[str, dict[int, None]] = {}
         for base, labels in (split_name(end) for end in ends if end):
@@ -222,19 +231,83 @@ class GroupedStatements:
                 fixed.setdefault(axis.name, {})[axis.positions[label]] = None
         # An inflow's rate is a total, such as mu * N, in which a lone member would be a silent surprise.
         lone = {name: tuple(found) for name, found in fixed.items() if len(found) == 1 and ends[0]}
-        return replace(place, members={**lone, **place.members})
+        return replace(stratum, members={**lone, **stratum.members})
 
     def _events(self, event: Event) -> Iterator[Event]:
-        action, actions = event.action, list[tuple[Flow | Definition, Place]]()
+        action, actions = event.action, list[tuple[Flow | Definition, Stratum]]()
         if isinstance(action, Flow):
             actions += self._flows(action)
         else:
-            for name, place in self._names.matching(action.name, action.span):
-                actions.append((self._definition(action, name, place), place))
-        for action, place in actions:
+            for name, stratum in self._names.matching(action.name, action.span):
+                actions.append((self._definition(action, name, stratum), stratum))
+        for action, stratum in actions:
             trigger, first = (
-                self._names.formula(time, place) if isinstance(time, Expr) else time
+                self._names.formula(time, stratum) if isinstance(time, Expr) else time
                 for time in (event.trigger, event.first)
             )
             assert trigger is not None
             yield replace(event, trigger=trigger, first=first, action=action)
+
+
+def _movement_flows(movement: Movement, names: Indexing, states: Sequence[str]) -> list[Flow]:
+    require(movement.group, names.groups, "a group")
+    group = names.groups[movement.group.name]
+    able = [state for state in states if names.axes[state].count(group) == 1]
+    if not able:
+        message = f"no state has one value for each {group.name}"
+        raise InputError("E221", message, f"Declare them like: state S[{group.name}] = 100", movement.span)
+    for named in movement.states:
+        require(named, able, f"a state with one value for each {group.name}")
+
+    def flow(state: str, source: str, target: str | None, rate: Expr) -> Flow:
+        def end(subscript: str) -> str:
+            return joined_name(state, (subscript if axis == group else axis.name for axis in names.axes[state]))
+
+        note = movement.note or ("ageing" if movement.rate is None else "movement")
+        return Flow(end(source), target and end(target), rate, True, note=note, span=movement.span)
+
+    def leaving(years: Expr) -> Expr:
+        return Number(1) / Quantity("years", (years,), span=movement.span)
+
+    flows, band = [], "band"
+    while band in names.axes or band in names.groups:
+        band += "_"
+    for state in [state.name for state in movement.states] or able:
+        if movement.rate is not None:
+            flows.append(flow(state, f"from in {group.name}", f"to in {group.name}", movement.rate))
+            continue
+        flows.append(flow(state, f"{band} in {group.name}", f"{band} + 1", leaving(Call("width", (Name(band),)))))
+        *_, low, high = group.ages(movement.span)
+        if high < float("inf"):
+            flows.append(flow(state, group.labels[-1], None, leaving(Number(high - low))))
+    return flows
+
+
+def _in_safe_order(
+    events: list[Event], lets: Sequence[Definition], serial: int
+) -> tuple[tuple[Event, ...], tuple[Parameter, ...]]:
+    """The elements of one event act together, although a run applies events one after another.
+
+    So each comes before any that changes what it reads. Failing that, all amounts are first put in new parameters.
+    """
+    if len(events) == 1:
+        return tuple(events), ()
+    needs = needs_of(lets)
+    amounts = [e.action.total_rate if isinstance(e.action, Flow) else e.action.formula for e in events]
+    readers: dict[str | None, set[int]] = {}
+    for at, amount in enumerate(amounts):
+        for read in reachable((name.name for name in names_in(amount)), needs):
+            readers.setdefault(read, set()).add(at)
+    before = {at: {k for name in e.states for k in readers.get(name, ())} - {at} for at, e in enumerate(events)}
+    try:
+        return tuple(events[at] for at in TopologicalSorter(before).static_order()), ()
+    except CycleError:
+        held = [Name(f"event_amount_{serial + at + 1}") for at in range(len(events))]
+    noting, acting = [], []
+    for event, amount, name in zip(events, amounts, held, strict=True):
+        noting.append(replace(event, action=Definition(name.name, amount, span=event.span)))
+        if isinstance(event.action, Flow):
+            acting.append(replace(event, action=replace(event.action, rate=name, per_capita=False)))
+        else:
+            acting.append(replace(event, action=replace(event.action, formula=name)))
+    return (*noting, *acting), tuple(Parameter(name.name, Number(0), note="set by an event") for name in held)

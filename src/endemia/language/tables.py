@@ -1,13 +1,16 @@
-"""The tables that a model's `series` name. They are read once, and travel with the model."""
+"""The tables that a model names: series, life tables and contact matrices. Each is read once, and travels with it."""
 
 import datetime
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from endemia.diagnostics import Code
 from endemia.errors import Flag, Hint, InputError
+from endemia.io.contact_matrices import contacts
+from endemia.io.life_tables import read_life_table
 from endemia.io.tables.calendars import dates_of_years
 from endemia.io.tables.reading import read_table, rising_order
 from endemia.io.tables.settings import OF_A_SERIES, OF_A_TABLE, choices_of, settings_of
@@ -15,9 +18,11 @@ from endemia.io.tables.table import Table
 from endemia.io.tables.timeline import Timeline, timeline, warn_of_rivals
 from endemia.ir.expression import Call, Text, calls_in
 from endemia.model.definition import Model
-from endemia.model.statements import Definition, Series
-from endemia.model.table_calls import placed, with_arguments
+from endemia.model.statements import INTEGRALS, ContactTable, Continuum, Deaths, Definition, Series
+from endemia.model.table_calls import arguments_of, errors_at, with_arguments, without_flags
 from endemia.units import DAYS_IN
+
+_LIFE_TABLE = 'mortality life_table("life.csv", "females", "year=2019", "sheet=UK")'
 
 
 def read_series(model: Model, equations: Sequence[Definition]) -> tuple[Series, ...]:
@@ -26,12 +31,12 @@ def read_series(model: Model, equations: Sequence[Definition]) -> tuple[Series, 
     for call in calls_in(formulas, "series"):
         match call.args:
             case (Text(), Text(), *_) if (key := Series.key_of(call)) not in found:
-                with placed(call, 'series("births.csv", "births", "town=York", "time=year")'):
-                    found[key] = _read(model, call, *key)
+                with errors_at(call, 'series("births.csv", "births", "town=York", "time=year")'):
+                    found[key] = _series(model, call, *key)
     return tuple(found[key] for key in sorted(found))
 
 
-def _read(model: Model, call: Call, file: str, column: str, *choices: str) -> Series:
+def _series(model: Model, call: Call, file: str, column: str, *choices: str) -> Series:
     where = {name.strip(): value.strip() for name, _, value in (choice.partition("=") for choice in choices)}
     names = (name for name in OF_A_TABLE if name not in OF_A_SERIES)
     settings = dict(settings_of({name: where.pop(name.replace("_", "-"), None) for name in names}))
@@ -73,3 +78,38 @@ def _on_the_clock(model: Model, times: list[Any], unit: str | None) -> list[Any]
         return dates_of_years(times)
     ratio = DAYS_IN[unit] / DAYS_IN[model.time_unit]
     return [time * ratio.numerator / ratio.denominator for time in times]
+
+
+def with_tables(model: Model, continuum: Continuum, equations: Sequence[Definition]) -> Continuum:
+    calls = calls_in([*model.formulas, *(part.formula for part in equations)], "contacts")
+    files = {call.args[0].text: call for call in calls if call.args and isinstance(call.args[0], Text)}
+    deaths = continuum.deaths
+    for call in [*files.values(), *([deaths.source] if deaths else [])]:
+        if not model.time_unit:
+            hint = "Add a line such as: time years"
+            raise InputError("E204", f"{call.head}() is in years, so the model needs a unit of time", hint, call.span)
+    return replace(
+        continuum,
+        deaths=_life_table(model, deaths) if deaths and deaths.source.head == "life_table" else deaths,
+        contacts=tuple(_contacts(model, file, files[file]) for file in sorted(files)),
+    )
+
+
+def _life_table(model: Model, deaths: Deaths) -> Deaths:
+    call = deaths.source
+    if (given := arguments_of(call)) is None or len(given.names) > 2:
+        raise InputError("E242", "life_table() cannot be used like this", f"Write it like: {_LIFE_TABLE}", call.span)
+    file, column = given.names[0], next(iter(given.names[1:]), None)
+    with errors_at(call, _LIFE_TABLE):
+        table = read_life_table(model.path_of(file), column, measure=given.measure, **given.reading)
+    return replace(deaths, table=table)
+
+
+def _contacts(model: Model, file: str, call: Call) -> ContactTable:
+    with errors_at(call, INTEGRALS["contacts"]):
+        found = contacts(model.path_of(file))
+    if found.edges is None or found.edges[0] > 0:
+        hint = "Label them like 0-4, 5-14 and 15+; 'endemia contacts --ages' does that."
+        raise InputError("E313", f"the groups in {found.name} are not age bands from birth", hint, call.span)
+    warnings = tuple(map(without_flags, found.warnings))
+    return ContactTable(file, tuple(found.edges), tuple(map(tuple, found.matrix.tolist())), warnings)
