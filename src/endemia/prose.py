@@ -32,7 +32,9 @@ def duration(value: float, unit: str | None) -> str:
 
 
 def moment(time: float, unit: str | None, digits: int = 4) -> str:
-    return f"{unit.removesuffix('s') if unit else 't ='} {number(time, digits)}"
+    text = number(time, digits)
+    is_calendar_year = unit == "years" and abs(time) < 10_000
+    return f"{unit.removesuffix('s') if unit else 't ='} {text.replace(',', '') if is_calendar_year else text}"
 
 
 def listed(words: Iterable[str], conjunction: str = "and", most: int = 30) -> str:

@@ -30,6 +30,7 @@ from endemia.structure.dynamics import dynamics_of
 from endemia.systems.integration.batch import fits_on_lanes
 from endemia.systems.integration.program import program_of
 from endemia.systems.integration.times import output_times
+from endemia.systems.kinds import dynamical_system
 from endemia.workers import Workers
 
 # A set that fails in several gives the reason of the first.
@@ -107,7 +108,8 @@ class Evaluator:
 
     def __init__(self, job: Job) -> None:
         self.job, model = job, job.model
-        shares_structure = not (job.is_detailed or model.continuum) and (job.is_local or _keeps_its_structure(job))
+        shares_structure = not job.is_detailed and dynamical_system(model).is_compartmental
+        shares_structure = shares_structure and (job.is_local or _keeps_its_structure(job))
         # It shows a value that spoils another, as 0 does 1 / a, with no need to build the set's model.
         self._runs = Runs(model, job.names, job.rtol) if shares_structure and not job.is_local else None
         self._analyses: dict[Analysis[Any], bool] = {}  # whether each takes batches

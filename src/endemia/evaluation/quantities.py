@@ -8,7 +8,6 @@ from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
-from endemia.analysis.simulation import simulate
 from endemia.errors import InputError, suggest
 from endemia.evaluation.job import PATH, Analysis, Job, Quantity, population_named
 from endemia.evaluation.steady_states import LongRunAnalysis, LongRuns, ThresholdAnalysis
@@ -18,7 +17,8 @@ from endemia.model.strata import by_base
 from endemia.prose import listed
 from endemia.results import Array
 from endemia.structure.interpretation import interpretation
-from endemia.systems.trajectory import output_names
+from endemia.systems.equilibrium import Equilibrium
+from endemia.systems.kinds import dynamical_system
 
 T = TypeVar("T")
 
@@ -31,6 +31,7 @@ class Definition(Generic[T]):
     read: Callable[[T, Quantity], Array]
     of: Literal["model", "population", "output"] = "model"  # written name, name(STATE) or name(OUTPUT)
     is_unbounded: bool = False  # whether it can grow without limit
+    needs_age: bool = False
     can_batch: Callable[[Model, Quantity], bool] = lambda model, asked: True
 
 
@@ -38,21 +39,16 @@ def _over_the_window(kind: str) -> Definition[Any]:
     return Definition(TrajectoryAnalysis, lambda found, asked: found.over_window(kind, asked.of), "output")
 
 
-def _of_the_steady_state(member: Callable[[Any], float | None]) -> Definition[LongRuns]:
+def _of_the_steady_state(
+    member: Callable[[Equilibrium], float | None], needs_age: bool = False
+) -> Definition[LongRuns]:
     """Only a whole analysis has it."""
     return Definition(
         LongRunAnalysis,
         lambda found, _: np.array([member(found.point) if found.point else math.nan], dtype=float),
         can_batch=lambda model, asked: False,
+        needs_age=needs_age,
     )
-
-
-def _age(point: Any) -> float | None:
-    if point.model.continuum:
-        return point.mean_age_at_infection
-    hosts = interpretation(point.model).hosts.states
-    ages = [one for one in point.ages if one.susceptible[0] in hosts]
-    return ages[0].of_the_infected if len(ages) == 1 else None
 
 
 QUANTITIES: dict[str, Definition[Any]] = {
@@ -67,8 +63,8 @@ QUANTITIES: dict[str, Definition[Any]] = {
         LongRunAnalysis, lambda found, asked: found.infectious(asked.state), "population", is_unbounded=True
     ),
     "period": Definition(LongRunAnalysis, lambda found, _: found.periods),
-    "age_at_infection": _of_the_steady_state(_age),
-    "life_expectancy": _of_the_steady_state(lambda point: getattr(point, "life_expectancy", None)),
+    "age_at_infection": _of_the_steady_state(lambda point: point.mean_age_at_infection),
+    "life_expectancy": _of_the_steady_state(lambda point: point.life_expectancy, needs_age=True),
     "equilibrium": Definition(
         LongRunAnalysis,
         lambda found, asked: found.total(asked.of),
@@ -79,19 +75,10 @@ QUANTITIES: dict[str, Definition[Any]] = {
     PATH: Definition(TrajectoryAnalysis, lambda found, asked: found.path(asked.of), "output"),
     **{kind: _over_the_window(kind) for kind in ("final", "max", "min", "mean", "total")},
 }
-SUMMARIES = tuple(name for name, definition in QUANTITIES.items() if definition.of != "output")
 
 
 def asked_of(job: Job, analysis: type[Analysis[Any]]) -> list[Quantity]:
     return [quantity for quantity in job.quantities if QUANTITIES[quantity.name].analysis is analysis]
-
-
-def own_outputs(model: Model) -> tuple[str, ...]:
-    if model.continuum is None:
-        return output_names(model)
-    from endemia.model.system import system_of
-
-    return simulate(model, [system_of(model.at_a_point).start_time]).names
 
 
 def quantities_named(model: Model, labels: Iterable[str | Quantity], has_times: bool) -> tuple[Quantity, ...]:
@@ -108,7 +95,7 @@ def cases(label: str, state: str = "") -> Quantity:
 def _named(model: Model, label: str, has_times: bool) -> list[Quantity]:
     """With times, the model's own name comes before a summary that is spelt the same."""
     call = re.fullmatch(r"([A-Za-z_ -]+)\(\s*(.+?)\s*\)", label)
-    name, own = re.sub("[- ]", "_", (call[1] if call else label).lower()), own_outputs(model)
+    name, own = re.sub("[- ]", "_", (call[1] if call else label).lower()), dynamical_system(model).output_names
     takes = "population" if name == "cases" else QUANTITIES[name].of if name in QUANTITIES else None
     if call and takes == "population":
         return [_of_a_population(model, label, name, call[2], has_times)]
@@ -116,7 +103,9 @@ def _named(model: Model, label: str, has_times: bool) -> list[Quantity]:
         return _of_outputs(model, label, name, call[2], has_times)
     if label == "cases" and label not in by_base(own):
         return [_of_a_population(model, label, name, "", has_times)]
-    if not call and name in SUMMARIES and not (has_times and model.elements(label)[0] in own):
+    if not call and takes in ("model", "population") and name != "cases" and not (has_times and label in by_base(own)):
+        if QUANTITIES[name].needs_age and not dynamical_system(model).is_age_structured:
+            raise InputError("E034", f"'{name}' needs continuous age", "Add a line such as 'age 0 to 100'.")
         QUANTITIES[name].analysis.require(model, name, has_times)
         return [Quantity(label, name)]
     return _of_outputs(model, label, PATH, label, has_times)
@@ -125,10 +114,8 @@ def _named(model: Model, label: str, has_times: bool) -> list[Quantity]:
 def _of_a_population(model: Model, label: str, name: str, state: str, has_times: bool) -> Quantity:
     population, summary = population_named(model, state), "final_size" if name == "cases" else name
     analysis = QUANTITIES[summary].analysis
-    lacking, counted = (
-        ("infected states", population.infectious) if analysis is LongRunAnalysis else ("cases", population.cases)
-    )
-    if not counted.any():
+    if not (population.infectious if analysis is LongRunAnalysis else population.cases).any():
+        lacking = "infected states" if analysis is LongRunAnalysis else "cases"
         whose = f"the population of {state}" if state else "the model"
         hint = "'endemia analyse' shows the populations, and which flows count as cases."
         raise InputError("E034", f"{whose} has no {lacking}", hint)
@@ -140,16 +127,18 @@ def _of_a_population(model: Model, label: str, name: str, state: str, has_times:
 
 def _of_outputs(model: Model, label: str, name: str, argument: str, has_times: bool) -> list[Quantity]:
     """A name with strata gives a quantity for each, unless it stands in sum()."""
-    summed, own, analysis = re.fullmatch(r"sum\((.*)\)", argument), own_outputs(model), QUANTITIES[name].analysis
+    summed, analysis = re.fullmatch(r"sum\((.*)\)", argument), QUANTITIES[name].analysis
+    own = dynamical_system(model).output_names
     elements = model.elements(summed[1] if summed else argument)
     if elements == ["rt"] and "rt" not in own and analysis is TrajectoryAnalysis:
-        if model.continuum or not interpretation(model).infected:
+        if not dynamical_system(model).is_compartmental or not interpretation(model).infected:
             hint = "It needs infected states, and no continuous age, space or clocks."
             raise InputError("E034", "this model has no 'rt'", hint)
         elements = [RT]
     elif elements[0] not in own:
-        choices = f"Choose from {listed(by_base(own))}, or from the summaries {listed(SUMMARIES)}."
-        hint = suggest(elements[0], (*by_base(own), *(SUMMARIES if name == PATH else ())), choices)
+        summaries = [key for key, definition in QUANTITIES.items() if definition.of != "output"]
+        choices = f"Choose from {listed(by_base(own))}, or from the summaries {listed(summaries)}."
+        hint = suggest(elements[0], (*by_base(own), *(summaries if name == PATH else ())), choices)
         raise InputError("E034", f"there is no output '{elements[0]}'", hint)
     analysis.require(model, label, has_times)
     if name == "total" and elements[0] not in model.flow_names:

@@ -6,7 +6,7 @@ import html
 import io
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,17 +17,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.analysis.long_run import Sense, doubt
-from endemia.analysis.reproduction_number import r0, steady_form
+from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code, Diagnostic, warning_keys
 from endemia.errors import EndemiaError, InputError, suggest
 from endemia.evaluation.evaluate import Plan, at_typical_values, checked_times
 from endemia.evaluation.formats import Layout, error_texts, put_csv, read_back, writer_for
 from endemia.evaluation.job import PATH, Evaluation, Job, Quantity
 from endemia.evaluation.journal import Journal
-from endemia.evaluation.quantities import asked_of, own_outputs, quantities_named
+from endemia.evaluation.quantities import asked_of, quantities_named
 from endemia.evaluation.samples import Samples, samples_of, settable
 from endemia.evaluation.steady_states import LongRunAnalysis, ThresholdAnalysis, usual_sense
-from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, OutbreakMeasures, TrajectoryAnalysis, is_closed
+from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, OutbreakMeasures, TrajectoryAnalysis
 from endemia.files import replacing
 from endemia.io.tables.settings import Choices
 from endemia.model.definition import Model
@@ -38,9 +38,9 @@ from endemia.progress import Bar
 from endemia.prose import listed, number
 from endemia.results import Array, Mask, Result, plain
 from endemia.structure.cautions import cautions_apart_from
-from endemia.structure.forcing import long_run_warnings
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
+from endemia.systems.kinds import dynamical_system
 from endemia.systems.protocol import proportions_warning
 from endemia.workers import Workers
 
@@ -278,15 +278,16 @@ def sweep_job(
 
 
 def _usual_outputs(model: Model, has_times: bool) -> Sequence[str | Quantity]:
+    system = dynamical_system(model)
     if has_times:
-        return [Quantity(name, PATH, (name,)) for name in own_outputs(model)]
-    if model.continuum:
-        return ("r0", "prevalence")[: 1 + bool(model.continuum.kind == "age")]
+        return [Quantity(name, PATH, (name,)) for name in system.output_names]
+    if not system.is_compartmental:
+        return ("r0", "prevalence") if system.is_age_structured else ("r0",)
     try:
         has_r0 = r0(model).value is not None or not infection(model).infected.any()
     except EndemiaError:
         has_r0 = True  # so that each set gives the error
-    return ("r0",) * has_r0 + (OutbreakMeasures._fields if is_closed(model) else ("prevalence", "period"))
+    return ("r0",) * has_r0 + (("prevalence", "period") if system.can_persist else OutbreakMeasures._fields)
 
 
 def _sense(job: Job) -> Sense | None:
@@ -381,8 +382,8 @@ class _Tally:
             found += interpretation(job.model).prevalence_warnings
         if asked_of(job, ThresholdAnalysis):
             with contextlib.suppress(EndemiaError):  # each set then says what is wrong
-                found += _of_the_start(job.model)
-                found += [proportions_warning(job.model)] if steady_form(job.model) is not job.model else []
+                found += dynamical_system(job.model).start_cautions
+                found += [proportions_warning(job.model)] if dynamical_system(job.model).proportions else []
         start, times = system_of(job.model.at_a_point).start_time, job.times
         if asked_of(job, OutbreakAnalysis) and times is not None and len(times) > 1 and times[0] > start:
             said = (
@@ -407,15 +408,6 @@ class _Tally:
 def _described(design: Samples, at: int) -> str:
     given = zip(design.names, design.rows(at, at + 1)[0], strict=True)
     return ", ".join(f"{name} = {number(value)}" for name, value in given)
-
-
-def _of_the_start(model: Model) -> Iterable[Diagnostic]:
-    """What R0 leaves out."""
-    if model.continuum is None:
-        return long_run_warnings(model)
-    from endemia.systems.continuum.cautions import start_cautions
-
-    return start_cautions(model)
 
 
 class _Subsample:

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from endemia.analysis.effective_number import rt
 from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code
 from endemia.errors import ComputationError, EndemiaError, InputError
@@ -16,16 +17,17 @@ from endemia.ir.interpreter import evaluate
 from endemia.kernels.pointwise import pointwise
 from endemia.model.definition import Model
 from endemia.model.system import system_of
+from endemia.numerics.tolerances import DEFAULT_RTOL
 from endemia.prose import moment, percent
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
-from endemia.structure.forcing import averaged
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.systems.integration.batch import Batch
 from endemia.systems.integration.outbreak import time_scales
 from endemia.systems.integration.program import Program, named, program_of, rising, whole_program
 from endemia.systems.integration.times import output_times, over_window
+from endemia.systems.kinds import dynamical_system
 from endemia.systems.steady.next_generation import effective_numbers
 from endemia.systems.trajectory import Trajectory
 
@@ -95,27 +97,22 @@ class TrajectoryAnalysis(Analysis[Trajectories]):
     def single(self, model: Model, changes: Mapping[str, float]) -> Evaluation:
         job, times = self.job, self.job.times
         assert times is not None
-        if model.continuum:
-            found = self._of_a_run(run := simulate(model, times))
-            return replace(found, runs={0: run} if job.is_detailed else {})
+        if job.is_detailed or not dynamical_system(model).is_compartmental:
+            return self._of_a_whole_run(simulate(model, times, job.rtol if job.is_detailed else DEFAULT_RTOL))
         # Where the start has moved, the times may no longer suit.
         output_times(model, times.clip(min=min(system_of(model).start_time, times[-1])))
-        kept = {0: simulate(model, times)} if job.is_detailed else {}
-        runs = Runs(model, (), job.rtol, uses_lanes=not job.is_detailed)
-        return replace(self._read(model, *runs.paths(np.empty((1, 0)), times, self._names)), runs=kept)
+        return self._read(model, *Runs(model, (), job.rtol).paths(np.empty((1, 0)), times, self._names))
 
-    def _of_a_run(self, run: Trajectory) -> Evaluation:
-        """At the usual accuracy of its kind of model. A set that falls short of that is marked."""
-
-        def series(name: str) -> Array:
-            if name.startswith(CASES):
-                return run.cases_in(population_named(run.model, name.removeprefix(CASES)))[0]
-            return run[name]
-
-        found = self._read(run.model, {name: series(name)[None] for name in self._names}, {})
+    def _of_a_whole_run(self, run: Trajectory) -> Evaluation:
+        """On a mesh the default tolerance stands for the usual accuracy. A set that falls short of that is marked."""
+        counted = [name for name in self._names if name.startswith(CASES)]
+        populations = [population_named(run.model, name.removeprefix(CASES)) for name in counted]
+        series = dict(zip(counted, run.cases_in(*populations), strict=True)) if counted else {}
+        series |= {name: rt(run) if name == RT else run[name] for name in self._names if name not in series}
+        found = self._read(run.model, {name: values[None] for name, values in series.items()}, {})
         if any(warning.code is Code.COARSE_CELLS for warning in run.warnings):
             found.errors[0] = f"The outputs may be wrong by about {percent(min(run.error or 0, 1))} of their peaks"
-        return found
+        return replace(found, runs={0: run} if self.job.is_detailed else {})
 
     def _read(self, model: Model, series: Mapping[str, Array], errors: Errors) -> Evaluation:
         found = Trajectories(self.job, series, system_of(model.at_a_point).start_time)
@@ -127,11 +124,11 @@ class OutbreakAnalysis(Analysis[Mapping[str, OutbreakMeasures]]):
 
     @staticmethod
     def require(model: Model, name: str, has_times: bool) -> None:
-        if model.continuum:
+        if not (system := dynamical_system(model)).is_compartmental:
             hint = "Give output times (--until), and take max() of a state or total() of a named flow."
             raise InputError("E034", f"a model with age, space or clocks has no summary '{name}'", hint)
         require_infection(model, name)
-        if not has_times and not is_closed(model):
+        if not has_times and system.can_persist:
             hint = "Say up to when it is taken: --until, or times in Python."
             raise InputError("E034", f"susceptibles keep coming, so the outbreak has no end and no '{name}'", hint)
 
@@ -160,13 +157,9 @@ class OutbreakAnalysis(Analysis[Mapping[str, OutbreakMeasures]]):
 
 
 def require_infection(model: Model, name: str) -> None:
-    if not model.continuum and not infection(model).infected.any():
+    if dynamical_system(model).is_compartmental and not infection(model).infected.any():
         hint = "Name the infected states with 'infected', or give output times (--until) and choose other outputs."
         raise InputError("E034", f"no infection was found in the model, so it has no '{name}'", hint)
-
-
-def is_closed(model: Model) -> bool:
-    return not infection(averaged(model)).is_replenished
 
 
 def _is_count(model: Model, name: str) -> bool:
@@ -176,14 +169,14 @@ def _is_count(model: Model, name: str) -> bool:
 class Runs:
     """Each method takes a row of values of `names` for each set. Threads may share it."""
 
-    def __init__(self, model: Model, names: Sequence[str], rtol: float, uses_lanes: bool = True) -> None:
+    def __init__(self, model: Model, names: Sequence[str], rtol: float) -> None:
         self._model, self._rtol, self._dynamics = model, rtol, dynamics_of(model)
         self._start, self._size = self._dynamics.system.start_time, len(self._dynamics.states)
         self._programs: dict[tuple[str, ...], Program] = {}
         setup = self._dynamics.setup(names) if names else ()
         self._setup = pointwise(setup, tuple(map(graph.parameter, names)), ()) if names else None
         # The lanes share one clock.
-        self._uses_lanes = uses_lanes and not any(part.op == "parameter" for part in graph.in_order(setup[:1]))
+        self._uses_lanes = not any(part.op == "parameter" for part in graph.in_order(setup[:1]))
 
     def settings(self, rows: Array) -> Array:
         """The start time, the initial conditions and the parameters."""

@@ -1,36 +1,34 @@
-"""Scenarios side by side."""
+"""`compare`: scenarios of intervention side by side, with the cases that each averts."""
 
 import datetime
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import KW_ONLY, asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, asdict, dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from endemia.analysis.equilibria import equilibria
-from endemia.analysis.horizon import telling_duration
-from endemia.analysis.long_run import SENSES, LongRun, Sense, reached
+from endemia.analysis.horizon import horizon
+from endemia.analysis.long_run import Sense, reached
 from endemia.analysis.reproduction_number import r0
-from endemia.analysis.simulation import simulate
 from endemia.bifurcation.bifurcate import shown_states
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError
-from endemia.model.continuum import or_on_a_continuum
+from endemia.evaluation.evaluate import evaluate
+from endemia.evaluation.job import Evaluation, Quantity
+from endemia.evaluation.quantities import cases
+from endemia.evaluation.samples import OWN_VALUES
 from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula
-from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
-from endemia.prose import listed, moment, number, percent
+from endemia.numerics.tolerances import DEFAULT_RTOL, ROUNDING
+from endemia.presentation import Topic
 from endemia.results import Array, Result, plain
-from endemia.structure.dynamics import dynamics_of
-from endemia.structure.interpretation import Population, interpretation
+from endemia.structure.interpretation import interpretation
 from endemia.structure.restarting import changes_after_start
-from endemia.systems.integration.outbreak import outbreak
-from endemia.systems.integration.program import program_of
-from endemia.systems.integration.single_run import integrate
-from endemia.systems.integration.times import grid_times, output_times, over_window, time_on_the_clock, window_times
-from endemia.systems.trajectory import RTOL, Trajectory
+from endemia.systems.integration.times import grid_times, output_times, time_on_the_clock, window_times
+from endemia.systems.kinds import dynamical_system
+from endemia.systems.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,8 +37,7 @@ if TYPE_CHECKING:
 BASELINE = "baseline"
 Scenarios: TypeAlias = Mapping[str, Mapping[str, Formula] | Model]
 Moment: TypeAlias = Formula | datetime.date
-_OF_THE_LONG_RUN = "infectious", "prevalence", "age_at_infection", "period"
-_MOST_POPULATIONS = 6  # that the text lists
+_OUTPUTS, _OUTPUTS_ON_A_MESH = 601, 201  # of each run
 
 
 @dataclass(frozen=True)
@@ -75,6 +72,8 @@ class Outcome:
     _: KW_ONLY
     undecided: str | None = None
     populations: tuple[PopulationOutcome, ...] = ()
+    life_expectancy: float | None = None  # at birth, in continuous age
+    life_gained: float | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,43 +84,18 @@ class Comparison(Result):
     last event, and "endemic" for the steady state with most infection.
     """
 
+    topic = Topic.INTERVENTIONS
+
     until: float
     outcomes: tuple[Outcome, ...]
     runs: tuple[Trajectory, ...]
-    warnings: tuple[Diagnostic, ...] = field(default=())
-    since: float = field(default=0.0, kw_only=True)
-    long_run: ClassVar[Sense] = "reached"
+    warnings: tuple[Diagnostic, ...] = ()
+    _: KW_ONLY
+    since: float = 0.0
+    long_run: Sense = "reached"
 
     def __getitem__(self, name: str) -> Outcome:
         return {outcome.name: outcome for outcome in self.outcomes}[name]
-
-    def summary(self) -> str:
-        model = self.runs[0].model
-        unit, is_whole = model.time_unit, self.since == self.runs[0].times[0]
-        in_units = f" ({unit})" if unit else ""
-        window = "by" if is_whole else f"from {moment(self.since, unit, 6)} to"
-        labels = {
-            "r0": "R0",
-            "infectious": "Infectious in the long run",
-            "prevalence": "Prevalence",
-            "cases": f"Cases {window} {moment(self.until, unit, 4 if is_whole else 6)}",
-            "cases_averted": "Cases averted",
-            "share_averted": "Share averted",
-            "age_at_infection": f"Age at infection{in_units}",
-            "period": f"Period{in_units}",
-        }
-        rows = [["", *(outcome.name for outcome in self.outcomes)]]
-        rows += [[f"  {label}", *(_cell(one, one, key) for one in self.outcomes)] for key, label in labels.items()]
-        each = [{part.states: part for part in outcome.populations} for outcome in self.outcomes]
-        for states, first in each[0].items() if 1 < len(each[0]) <= _MOST_POPULATIONS else ():
-            rows.append([f"  {first.role.capitalize()}: {listed(shortened(model, states), most=5)}", *[""] * len(each)])
-            for key in ("infectious", "prevalence", "cases", "cases_averted"):
-                cells = (_cell(one, parts.get(states), key) for one, parts in zip(self.outcomes, each, strict=True))
-                rows.append([f"    {labels[key]}", *cells])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
-        sense = f"  The long run is {SENSES[self.long_run]}, after the last event. R0 is at the start."
-        return "\n".join(["Scenarios", *lines, sense])
 
     def to_dict(self) -> dict[str, Any]:
         about = {"from": self.since, "until": self.until, "long_run": self.long_run}
@@ -136,28 +110,70 @@ class Comparison(Result):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         from endemia.plots.time_series import time_course
 
-        series = {
-            outcome.name: sum((run[name] for name in shown_states(run.model)), np.zeros(1))
-            for outcome, run in zip(self.outcomes, self.runs, strict=True)
-        }
-        ax = time_course(ax, self.runs[0].times, series, self.runs[0].model.time_unit)
-        ax.set_ylabel(" + ".join(shown_states(self.runs[0].model)))
+        times, model = self.runs[0].times, self.runs[0].model
+        if dynamical_system(model).is_compartmental:
+            label = " + ".join(shown_states(model))
+            curves = [sum((run[name] for name in shown_states(run.model)), np.zeros(1)) for run in self.runs]
+        else:  # an infection that is imposed from outside has cases, but nobody infectious
+            curves = [run.cases_in(interpretation(run.model).hosts)[0, 1:] / np.diff(times) for run in self.runs]
+            label, times = "Cases per unit of time", (times[1:] + times[:-1]) / 2
+        series = {outcome.name: curve for outcome, curve in zip(self.outcomes, curves, strict=True)}
+        ax = time_course(ax, times, series, model.time_unit)
+        ax.set_ylabel(label)
         return ax
 
 
-def _cell(outcome: Outcome, part: Outcome | PopulationOutcome | None, key: str) -> str:
-    if (value := getattr(part, key, None)) is None:
-        return "undecided" if outcome.undecided and key in _OF_THE_LONG_RUN else "none"
-    return (
-        percent(value)
-        if key == "share_averted"
-        else "no limit"
-        if key == "infectious" and math.isinf(value)
-        else number(value)
-    )
+def compare(
+    model: Model, scenarios: Scenarios, until: Moment | None = None, *, since: Moment | None = None
+) -> Comparison:
+    """Scenarios beside a baseline: R0 at the start, cases over a window, and the long run.
+
+    Parameters
+    ----------
+    model
+        The baseline.
+    scenarios
+        For each name, some changed parameters or initial conditions; or a whole model, with the baseline's start, unit
+        of time and kind of structure.
+    until
+        When the count of cases ends: a time on the model's clock, a formula such as "10 years", or a date. By default
+        it is late enough to show what the model does.
+    since
+        When the count begins, given likewise; by default the start.
+
+    Returns
+    -------
+    Comparison
+        `result[name]` is that scenario's `Outcome`, and `result["baseline"]` that of `model`.
+
+    Notes
+    -----
+    The long run is the state that a run reaches after its last event. With continuous age, space or a clock, it is the
+    steady state with most infection.
+
+    Examples
+    --------
+    >>> result = endemia.compare(endemia.load("sir"), {"distancing": {"beta": 0.3}})
+    >>> round(result["distancing"].r0, 2), result["distancing"].cases_averted > 0
+    (1.5, True)
+    """
+    models = _scenario_models(model, scenarios)
+    window = _window(model, models.values(), since, until)
+    first, last = window.tolist()
+    times = grid_times(model, last, _OUTPUTS if dynamical_system(model).is_compartmental else _OUTPUTS_ON_A_MESH)
+    times = np.sort(np.append(times[~np.isclose(times, first, ROUNDING, 0)], first))
+    found = {
+        name: evaluate(
+            one, OWN_VALUES, _quantities(one), times, rtol=DEFAULT_RTOL, since=first, long_run=reached, is_detailed=True
+        )
+        for name, one in models.items()
+    }
+    outcomes = tuple(_outcome(name, one, found[name], found[BASELINE]) for name, one in models.items())
+    runs, sense = tuple(one.runs[0] for one in found.values()), found[BASELINE].long_runs[0].sense
+    return Comparison(last, outcomes, runs, _warnings(models, found), since=first, long_run=sense)
 
 
-def scenario_models(model: Model, scenarios: Scenarios) -> dict[str, Model]:
+def _scenario_models(model: Model, scenarios: Scenarios) -> dict[str, Model]:
     """The baseline first."""
     if not isinstance(scenarios, Mapping) or not scenarios or BASELINE in scenarios:
         hint = 'Give each a name other than "baseline", and its values: --scenario "half: p=0.5"'
@@ -169,124 +185,89 @@ def scenario_models(model: Model, scenarios: Scenarios) -> dict[str, Model]:
         if _frame(other) != _frame(model):
             message = f"'{name}' has another start, unit of time or kind of structure"
             raise InputError("E014", message, "Give all scenarios the baseline's.")
+    for name, other in models.items():
+        if not (interpretation(other).infected or interpretation(other).new_infections):
+            raise InputError("E214", f"'{name}' has no infected states to compare", "Add a line such as: infected I")
     return models
 
 
 def _frame(model: Model) -> tuple[object, ...]:
-    start = system_of(model.at_a_point if model.continuum else model).start_time
-    return start, model.time_unit, model.continuum and model.continuum.kind
+    """Delays, steps and seasons can differ between scenarios, but not what the states are densities over."""
+    system = dynamical_system(model)
+    return system_of(model.at_a_point).start_time, model.time_unit, system.is_compartmental or type(system)
 
 
-def window_of(model: Model, since: Moment | None, until: Moment | None, usual_end: Callable[[], float]) -> Array:
-    """The times between which cases are counted. By default it is as long as a run that shows what the model does."""
+def _window(model: Model, scenarios: Iterable[Model], since: Moment | None, until: Moment | None) -> Array:
+    """The times between which cases are counted. By default it takes in every scenario's outbreak and events."""
     start = system_of(model.at_a_point).start_time
     first = start if since is None else time_on_the_clock(model, since, "--from")
-    last = None if until is None else time_on_the_clock(model, until, "--until")
-    if last is None:
-        last = end if (end := usual_end()) > first else first + end - start
+    if until is None:
+        shown = (
+            one for one in scenarios if one is model or dynamical_system(one).outbreak() or changes_after_start(one)
+        )
+        last = end if (end := max(map(horizon, shown))) > first else first + end - start
+    else:
+        last = time_on_the_clock(model, until, "--until")
     return np.append(start, output_times(model, [last])) if since is None else window_times(model, first, last)
 
 
-Counts: TypeAlias = dict[tuple[str, ...], float]  # cases, by the states of each population; the hosts' under ()
+def _quantities(model: Model) -> list[Quantity]:
+    """Each is labelled by its name and, for one population, that population's states."""
+    found = [Quantity(name, name) for name in ("r0", "age_at_infection", "period", "life_expectancy")]
+    for states in [(), *(one.states for one in interpretation(model).affected)]:
+        found += [Quantity(_label(name, states), name, states[:1]) for name in ("infectious", "prevalence")]
+        found.append(cases(_label("cases", states), *states[:1]))
+    return found
 
 
-def counted(model: Model, window: Array, cases_in: Callable[[list[Population]], Iterable[Array]]) -> Counts:
-    """`cases_in` gives each population's counts at the two ends of the window."""
-    reading, start = interpretation(model), system_of(model.at_a_point).start_time
-    totals = (
-        float(over_window("total", row, window, True, start)) for row in cases_in([reading.hosts, *reading.affected])
-    )
-    return dict(zip([(), *(one.states for one in reading.affected)], totals, strict=True))
+def _label(name: str, states: tuple[str, ...]) -> str:
+    return " ".join([name, *states])
 
 
-def outcome_of(name: str, model: Model, run: LongRun, cases: Counts, baseline: Counts, age: float | None) -> Outcome:
-    reading, averted = interpretation(model), baseline[()] - cases[()]
+def _number(found: Evaluation, name: str, states: tuple[str, ...] = ()) -> float | None:
+    (value,) = found.values.get(_label(name, states), [math.nan])
+    return None if math.isnan(value) else float(value)
 
-    is_known = bool(reading.infected) and not np.isnan(run.state).all()
 
-    def lasting(population: Population) -> tuple[float | None, float | None]:
-        share, count = run.prevalence(model, population) if is_known else (math.nan, math.nan)
-        return None if math.isnan(count) else count, None if math.isnan(share) else share
+def _outcome(name: str, model: Model, own: Evaluation, baseline: Evaluation) -> Outcome:
+    reading = interpretation(model)
 
-    populations = tuple(
-        PopulationOutcome(
-            one.states,
-            one.role,
-            *lasting(one),
-            cases[one.states],
-            baseline[one.states] - cases[one.states] if one.states in baseline else None,
-        )
-        for one in reading.affected
-    )
-    infectious, prevalence = lasting(reading.hosts)
+    def burden(states: tuple[str, ...]) -> tuple[float | None, float | None, float]:
+        count, share = (_number(own, key, states) if reading.infected else None for key in ("infectious", "prevalence"))
+        return count, share, float(own.values[_label("cases", states)][0])
+
+    def averted(states: tuple[str, ...]) -> float | None:
+        return None if (before := _number(baseline, "cases", states)) is None else before - burden(states)[2]
+
+    infectious, prevalence, count = burden(())
+    before = float(baseline.values["cases"][0])
+    life, life_before = _number(own, "life_expectancy"), _number(baseline, "life_expectancy")
     return Outcome(
         name,
-        r0(model).value,
+        _number(own, "r0"),
         infectious,
         prevalence,
-        cases[()],
-        averted,
-        averted / baseline[()] if baseline[()] else None,
-        age,
-        run.period,
-        undecided=run.undecided,
-        populations=populations,
+        count,
+        before - count,
+        (before - count) / before if before else None,
+        _number(own, "age_at_infection"),
+        _number(own, "period"),
+        undecided=own.long_runs[0].undecided,
+        populations=tuple(
+            PopulationOutcome(one.states, one.role, *burden(one.states), averted(one.states))
+            for one in reading.affected
+        ),
+        life_expectancy=life,
+        life_gained=life - life_before if life and life_before else None,
     )
 
 
-def scenario_warnings(models: Mapping[str, Model], own: Mapping[str, Iterable[Diagnostic]]) -> tuple[Diagnostic, ...]:
+def _warnings(models: Mapping[str, Model], evaluations: Mapping[str, Evaluation]) -> tuple[Diagnostic, ...]:
     """Those of each model's R0 and interpretation, then each scenario's own with its name."""
     found = [warning for one in models.values() for warning in (*r0(one).warnings, *interpretation(one).warnings)]
     found += [warning for one in models.values() for warning in interpretation(one).prevalence_warnings]
-    for name, warnings in own.items():
-        found += [warning.reworded(f"In '{name}': {warning}") for warning in warnings if warning not in found]
+    for name, evaluation in evaluations.items():
+        run, end = evaluation.runs[0], evaluation.long_runs[0]
+        own = (*end.search_warnings, *end.warnings, *run.warnings)
+        found += [warning.reworded(f"In '{name}': {warning}") for warning in own if warning not in found]
     return tuple(dict.fromkeys(found))
-
-
-@or_on_a_continuum("interventions.continuum_scenarios")
-def compare(
-    model: Model, scenarios: Scenarios, until: Moment | None = None, *, since: Moment | None = None
-) -> Comparison:
-    """Scenarios beside `model`, the baseline: R0 at the start, cases over a window, and the long run.
-
-    `scenarios` maps each name to some changed values, or to a whole model with the same start and unit of time. Cases
-    are counted from `since`, by default the start, up to `until`, by default a time that shows what the model does.
-    Each is a time on the model's clock, a formula such as "10 years", or a date.
-    """
-    models = scenario_models(model, scenarios)
-    for name, other in models.items():
-        if not r0(other).infected:
-            raise InputError("E214", f"'{name}' has no infected states to compare", "Add a line such as: infected I")
-
-    def usual_end() -> float:
-        telling = [one for one in models.values() if one is model or outbreak(one) or changes_after_start(one)]
-        return system_of(model).start_time + max(
-            telling_duration(one, equilibria(one), outbreak(one)) for one in telling
-        )
-
-    window = window_of(model, since, until, usual_end)
-    cases = {name: _cases(one, window) for name, one in models.items()}
-    runs = {name: simulate(one, grid_times(model, window[-1], 601)) for name, one in models.items()}
-    ends = {name: reached(one) for name, one in models.items()}
-    outcomes = tuple(
-        outcome_of(name, one, ends[name], cases[name], cases[BASELINE], _age_at_infection(one, ends[name]))
-        for name, one in models.items()
-    )
-    warnings = scenario_warnings(models, {name: (*ends[name].warnings, *runs[name].warnings) for name in models})
-    return Comparison(float(window[-1]), outcomes, tuple(runs.values()), warnings, since=float(window[0]))
-
-
-def _cases(model: Model, window: Array) -> Counts:
-    dynamics = dynamics_of(model)
-
-    def cases_in(populations: list[Population]) -> Array:
-        program = program_of(dynamics, [np.flatnonzero(one.cases).tolist() for one in populations])
-        return integrate(dynamics, program, window, dynamics.setting(), RTOL).outputs[-len(populations) :]
-
-    return counted(model, window, cases_in)
-
-
-def _age_at_infection(model: Model, run: LongRun) -> float | None:
-    hosts = interpretation(model).hosts.states
-    ages = [one for one in run.point.ages if one.susceptible[0] in hosts] if run.point else []
-    return ages[0].of_the_infected if len(ages) == 1 else None

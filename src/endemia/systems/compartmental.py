@@ -41,6 +41,7 @@ class OrdinaryEquations:
     """A `DynamicalSystem`. With seasons or pulses, cycles of the Poincaré map take the place of steady states."""
 
     is_compartmental, has_profiles, homogeneous = True, False, None
+    is_age_structured = False
 
     def __init__(self, model: Model) -> None:
         self.model = model

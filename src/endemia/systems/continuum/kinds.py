@@ -40,6 +40,7 @@ class PartialEquations:
     """What the three share: densities on a mesh, with runs too dear to be followed to their end."""
 
     is_compartmental, has_profiles, proportions = False, True, None
+    is_age_structured = False
     _overview_outputs, _overview_error = 301, 2e-3
 
     def __init__(self, model: Model) -> None:
@@ -124,6 +125,8 @@ class PartialEquations:
 
 
 class AgeStructured(PartialEquations):
+    is_age_structured = True
+
     @property
     def can_persist(self) -> bool:
         return True
