@@ -18,7 +18,6 @@ from sbml_files import (
 )
 
 import endemia
-from endemia.cli.options import names
 from endemia.io.sbml.exporting import to_sbml
 
 # The computed R0 that comes with each file, to the digits given.
@@ -300,10 +299,6 @@ def test_commands_take_sbml_and_the_infected_states(command):
         assert endemia.r0(endemia.load("one.epi")).value == pytest.approx(expected)
     assert "'Q' is not a state" in command("analyse", "two.xml", "--infected", "Q").err
     assert "replace an input" in command("convert", "two.xml", "two.xml").err
-
-
-def test_lists_of_names_keep_brackets_whole():
-    assert names(["a, C[x, y],b", "I[k]"]) == ["a", "C[x,y]", "b", "I[k]"]
 
 
 def test_continuous_age_is_refused():

@@ -137,8 +137,7 @@ def _refuse_unused(context: Context, is_petab: bool) -> None:
             raise InputError("E013", f"{shown} is for a PEtab problem", "Leave it out, or give a problem's YAML file.")
         if is_petab and option.name not in _ALWAYS | _ONLY_PETAB | _SEARCH:
             what = shown if shown.startswith("-") else "a data file"
-            raise InputError(
-                "E013", f"a PEtab problem does not take {what}", "Leave it out: the tables say what to fit."
-            )
+            hint = "Leave it out: the tables say what to fit."
+            raise InputError("E013", f"a PEtab problem does not take {what}", hint)
         if context.params["nominal"] and option.name in _SEARCH:
             raise InputError("E013", f"--nominal estimates nothing, so it cannot use {shown}", "Leave one of them out.")

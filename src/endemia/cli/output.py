@@ -116,10 +116,14 @@ def write_table(path: Path | None, text: str) -> None:
         write_atomically(path, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark to read UTF-8
 
 
-def write_columns(path: Path | None, columns: "Mapping[str, Array | Sequence[Any]]") -> None:
+def write_columns(path: Path | None, columns: "Mapping[str, Array | Sequence[Any]]", or_print: bool = False) -> None:
+    """As CSV. With `or_print`, they go to standard output if there is no file."""
     from endemia.results import csv_text
 
-    write_table(path, csv_text(columns))
+    if path:
+        write_table(path, csv_text(columns))
+    elif or_print:
+        print_file(csv_text(columns))
 
 
 def draw(result: _Drawable, path: Path | None, **drawing: bool) -> None:

@@ -17,15 +17,12 @@ def profile(
 ) -> None:
     """Densities over continuous age or space, as CSV."""
     from endemia.analysis import simulation
-    from endemia.results import csv_text
 
     model = source.load()
     check([(out, TABLE), (plot, PICTURE)], source.name, model)
     found = simulation.profile(model, None if at is None else options.time_value(model, "--at", at))
     output.draw(found, plot)
-    output.write_table(out, csv_text(found.columns()))
+    output.write_columns(out, found.columns(), or_print=not as_json)
     if as_json:
         output.print_json(found.to_dict())
-    elif not out:
-        output.print_file(csv_text(found.columns()))
     output.warn(found.warnings)

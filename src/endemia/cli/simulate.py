@@ -24,7 +24,7 @@ def simulate(
     scheduler: options.Scheduler = None,
 ) -> None:
     """The course over time, as CSV."""
-    from endemia.results import csv_text, plain
+    from endemia.results import plain
 
     model = source.load()
     check([(out, TABLE), (plot, PICTURE)], source.name, model)
@@ -34,12 +34,9 @@ def simulate(
         chosen = runs.arguments(seed=seed, workers=workers, executor=executor)
         run = endemia.ensemble(model, times, **chosen) if runs.stochastic else endemia.simulate(model, times, rtol)
     output.save_figure(run.figure, plot)
-    if out:
-        output.write_table(out, csv_text(run.columns()))
+    output.write_columns(out, columns := run.columns(), or_print=not as_json)
     if as_json:
-        output.print_json({"columns": plain(run.columns())} | run.to_dict())
-    elif not out:
-        output.print_file(csv_text(run.columns()))
-    if runs.stochastic and not as_json:
+        output.print_json({"columns": plain(columns)} | run.to_dict())
+    elif runs.stochastic:
         output.note(run.summary())
     output.warn(run.warnings)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-FEMALE_SHARE = 100 / 205  # at 105 boys for 100 girls
+_FEMALE_SHARE = 100 / 205  # at 105 boys for 100 girls
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ def demography_of(
     """The stable population that grows at `growth`, or else as `fertility` makes it."""
     notes, warnings, renewed = list(mortality.notes), list(mortality.warnings), None
     if fertility is not None:
-        share = FEMALE_SHARE if female_share is None else female_share
+        share = _FEMALE_SHARE if female_share is None else female_share
         renewed = renewal(mortality, fertility, share)
         growth = renewed.growth
         notes += [*fertility.notes, f"Girls are taken to be {percent(share)} of births, and to have this mortality."]

@@ -9,7 +9,7 @@ from endemia.io.tables.cells import folded, is_number
 from endemia.io.tables.table import Table
 from endemia.prose import some_of
 
-USABLE = ("qx", "lx", "mx")  # in order of preference: lx is rounded, and mx fixes survival only approximately
+_USABLE = ("qx", "lx", "mx")  # in order of preference: lx is rounded, and mx fixes survival only approximately
 _SYMBOL = re.compile(r"(?<![a-z])n?_?([qmle])[_(]?x(,n)?\)?(?![a-z])", re.I)
 _WORDS = {
     "qx": re.compile(r"probability of (dying|death)|death probability|probdeath", re.I),
@@ -71,14 +71,14 @@ def every_series(table: Table, but: list[int]) -> list[Series]:
 
 
 def chosen(table: Table, series: list[Series], column: str | None, measure: str | None) -> Series:
-    if measure not in (None, *USABLE):
+    if measure not in (None, *_USABLE):
         raise InputError(
             "E013",
             Hint("cannot use ", Flag("measure"), f" {measure}"),
             "Choose qx, mx or lx; or 1qx or nqx, for one year or a whole band.",
         )
     found = series if column is None else _called(table, series, column)
-    for wanted in [measure] if measure else USABLE:
+    for wanted in [measure] if measure else _USABLE:
         if best := [one for one in found if one.measure == wanted]:
             break
     else:

@@ -17,7 +17,7 @@ from endemia.model.definition import Model, validated
 from endemia.model.system import system_of
 from endemia.model.validation import require
 
-SBML_ENDINGS = (".xml", ".sbml")
+_SBML_ENDINGS = (".xml", ".sbml")
 
 
 def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
@@ -42,7 +42,7 @@ def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
     if is_petab(model):
         hint = "Use 'endemia fit', or endemia.petab() in Python; other commands take the SBML file that it names."
         raise InputError("E004", f"{model} would be a PEtab problem, not a model", hint)
-    if is_sbml(model):
+    if _is_sbml(model):
         from endemia.io.sbml.importing import read_sbml
 
         return with_infected(read_sbml(Path(model)).model(), infected)
@@ -73,7 +73,7 @@ def convert(model: Model, out: str | os.PathLike[str]) -> tuple[Diagnostic, ...]
     if path.suffix.lower() == ".epi":
         write_atomically(path, to_text(model, path.absolute().parent))
         return ()
-    if path.suffix.lower() not in SBML_ENDINGS:
+    if path.suffix.lower() not in _SBML_ENDINGS:
         raise InputError("E012", f"cannot tell what kind of file {path} should be", "End its name in .epi or .xml.")
     from endemia.io.sbml.exporting import to_sbml
 
@@ -104,14 +104,14 @@ def is_petab(name: str | os.PathLike[str]) -> bool:
     return Path(name).suffix.lower() in (".yaml", ".yml")
 
 
-def is_sbml(name: str | os.PathLike[str]) -> bool:
+def _is_sbml(name: str | os.PathLike[str]) -> bool:
     """By its first character, since downloads come with all sorts of names and no statement starts with '<'."""
     try:
         with Path(name).open("rb") as file:
             first = file.read(400).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
     except (OSError, ValueError):
         return False
-    return first == b"<" or Path(name).suffix.lower() in SBML_ENDINGS
+    return first == b"<" or Path(name).suffix.lower() in _SBML_ENDINGS
 
 
 def built_in_names() -> list[str]:

@@ -27,11 +27,11 @@ from endemia.units import DAYS_IN
 TIME, START, PI = Name("#time"), Name("#start"), Name("#pi")  # no id can be spelt so
 _MOST_PARTS = 400_000
 ZERO, ONE = Number(0), Number(1)
-RELATIONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
+_RELATIONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 _CHAINS = {"plus": ("+", ZERO), "times": ("*", ONE), "and": ("and", ONE), "or": ("or", ZERO)}
 _LONGEST_CHAIN = 40
 _TAGS = {"+": "plus", "-": "minus", "neg": "minus", "*": "times", "/": "divide", "^": "power", "log": "ln"}
-_TAGS |= {"sqrt": "root"} | {sign: tag for tag, sign in RELATIONS.items()}
+_TAGS |= {"sqrt": "root"} | {sign: tag for tag, sign in _RELATIONS.items()}
 _TAGS |= {name: name for name in ("and", "or", "not", "abs", "exp", "sin", "cos", "floor", "min", "max")}
 _LOGICAL = ("and", "or", "not")
 _SYMBOL = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/{0}">{0}</csymbol>'
@@ -171,8 +171,8 @@ class MathReader:
 def applied(function: str, args: Sequence[Expr], place: str) -> Expr:
     if function in _CHAINS:
         return _chained(*_CHAINS[function], args)
-    if function in RELATIONS:
-        return _chained("and", ONE, [apply(RELATIONS[function], *pair) for pair in pairwise(args)])
+    if function in _RELATIONS:
+        return _chained("and", ONE, [apply(_RELATIONS[function], *pair) for pair in pairwise(args)])
     if function == "xor":
         return reduce(lambda a, b: apply("!=", apply("not", a), apply("not", b)), args or [ZERO])
     if function == "piecewise" and args:
@@ -194,7 +194,7 @@ def applied(function: str, args: Sequence[Expr], place: str) -> Expr:
 
 def _repeats_arguments(function: str | None) -> bool:
     """Nested, these grow exponentially."""
-    return function in ("quotient", "rem", "tan", "cot", "sinh", "cosh", *RELATIONS)
+    return function in ("quotient", "rem", "tan", "cot", "sinh", "cosh", *_RELATIONS)
 
 
 def _chained(operator: str, empty: Expr, args: Sequence[Expr]) -> Expr:
@@ -294,7 +294,7 @@ class MathWriter:
 
 
 def _is_condition(formula: Expr) -> bool:
-    return isinstance(formula, Operation) and formula.head in (*_LOGICAL, *RELATIONS.values())
+    return isinstance(formula, Operation) and formula.head in (*_LOGICAL, *_RELATIONS.values())
 
 
 def _literal(value: float) -> str:

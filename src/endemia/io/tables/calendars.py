@@ -67,7 +67,7 @@ def days_in(cell: str) -> float | None:
     return found and sum(float(part or 0) / per for part, per in zip(found.groups(), (1, 24, 1440, 86400), strict=True))
 
 
-def date_of_year(year: float) -> datetime.date:
+def _date_of_year(year: float) -> datetime.date:
     """The nearest day to a decimal year."""
     whole = int(year)
     return datetime.date(whole, 1, 1) + datetime.timedelta(round((year - whole) * (365 + calendar.isleap(whole))))
@@ -94,7 +94,7 @@ def dates_of_years(years: Sequence[float]) -> list[datetime.date]:
     """Twelfths of a year are the calendar's months, so 2011.25 is 1 April."""
     if (count := frequency(years)) and 12 % count == 0:
         return [month_start(0, round(year * 12)) for year in years]
-    return list(map(date_of_year, years))
+    return list(map(_date_of_year, years))
 
 
 def season_in(cell: str) -> int | None:
