@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
-from endemia.bifurcation.mesh import Mesh
 from endemia.bifurcation.periodic_equations import PeriodicEquations
 from endemia.numerics.eigenvalues import Spectrum, largest_first
 from endemia.numerics.newton import Step, newton
+from endemia.numerics.radau_mesh import PeriodicMesh
 from endemia.progress import spend
 from endemia.results import Array
 
@@ -20,7 +20,7 @@ from endemia.results import Array
 class Orbit:
     """A solution, or a direction in which solutions change."""
 
-    mesh: Mesh
+    mesh: PeriodicMesh
     functions: Array  # nodes by unknown functions
     scalars: Array  # the slacks, the place, and the logarithm of the period
 
@@ -50,7 +50,7 @@ class Orbit:
             self.mesh, self.functions + step[:count].reshape(self.functions.shape), self.scalars + step[count:]
         )
 
-    def on(self, mesh: Mesh) -> "Orbit":
+    def on(self, mesh: PeriodicMesh) -> "Orbit":
         return Orbit(mesh, self.mesh.values(self.functions, mesh.times), self.scalars)
 
 

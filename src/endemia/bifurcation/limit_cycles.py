@@ -10,9 +10,9 @@ import numpy as np
 
 from endemia.bifurcation.bifurcation_points import DetectedPoint
 from endemia.bifurcation.collocation import Linearised, Orbit, solved
-from endemia.bifurcation.mesh import Mesh
 from endemia.bifurcation.periodic_equations import PeriodicEquations
 from endemia.numerics.eigenvalues import Spectrum
+from endemia.numerics.radau_mesh import PeriodicMesh
 from endemia.results import Array
 from endemia.systems.families.equilibria import EquilibriumFamily
 
@@ -53,7 +53,7 @@ class CycleBranch:
         turns = np.append(np.ones(moving), np.exp(-1j * frequency * equations.lags(place)[0]))
         own = np.append(np.full(moving, 1j * frequency), np.ones(width - moving))
         vector = np.linalg.svd(np.diag(own) - slopes[0, :width, :width] * turns)[2][-1].conj()
-        mesh = Mesh()
+        mesh = PeriodicMesh()
         wave = (np.exp(2j * np.pi * mesh.times)[:, None] * vector / np.abs(vector).max()).real
         scalars = np.array([*equations.rest_slacks, place, math.log(self._birth_period)])
         normal = np.append((mesh.weights[:, None] * wave).ravel(), 0 * scalars)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
+from endemia.numerics.roots import first_true_each
 from endemia.results import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -69,9 +70,7 @@ class Mortality(ABC):
         """Where the cumulative hazard reaches each level. Bisection copes with jumps and flat stretches."""
         levels = np.asarray(levels, dtype=float)
         low, high = np.full(levels.shape, -60.0), np.full(levels.shape, 60.0)
-        for _ in range(60):
-            is_past = self.cumulative_hazard(np.exp(middle := (low + high) / 2)) >= levels
-            low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+        high = first_true_each(lambda logs: self.cumulative_hazard(np.exp(logs)) >= levels, low, high, 60)
         return np.asarray(np.minimum(np.exp(high), self.oldest))
 
     @cached_property

@@ -1,4 +1,7 @@
-"""Reachability in directed graphs, given as boolean matrices with edges[i, j] from i to j."""
+"""Reachability and strong components of directed graphs, given as boolean matrices with edges[i, j] from i to j.
+
+A small graph does without scipy.sparse.csgraph. Every command meets some, and importing it would add 0.2 s to each.
+"""
 
 import numpy as np
 
@@ -21,7 +24,7 @@ def distances(edges: Mask) -> Array:
 
 
 def reaches(edges: Mask) -> Mask:
-    """By Warshall's method, on rows that are packed into bits."""
+    """The transitive closure, by Warshall's method on rows that are packed into bits."""
     rows = np.packbits(edges | np.eye(len(edges), dtype=bool), axis=1)
     for via in range(len(edges)):
         rows[(rows[:, via // 8] & (128 >> via % 8)).nonzero()] |= rows[via]
@@ -38,6 +41,13 @@ def reached(edges: Mask, origins: Mask) -> Mask:
 
 def strong_components(edges: Mask) -> list[tuple[int, ...]]:
     """The sets of vertices that all reach each other, in order of their first vertex."""
-    paths = reaches(edges)
-    both = paths & paths.T
-    return [tuple(np.flatnonzero(row).tolist()) for at, row in enumerate(both) if not row[:at].any()]
+    if len(edges) > _FEW:
+        from scipy.sparse import csgraph, csr_array
+
+        labels = csgraph.connected_components(csr_array(edges), connection="strong")[1]
+    else:
+        labels = ((paths := reaches(edges)) & paths.T).argmax(axis=1) if len(edges) else np.empty(0)
+    members: dict[int, list[int]] = {}
+    for vertex, label in enumerate(labels.tolist()):
+        members.setdefault(label, []).append(vertex)
+    return list(map(tuple, members.values()))

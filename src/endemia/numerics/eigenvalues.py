@@ -1,4 +1,4 @@
-"""What the eigenvalues at an equilibrium say."""
+"""Eigenvalues and linear stability: the spectrum of a Jacobian, the type of an equilibrium, and Routh-Hurwitz."""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from endemia.numerics.digraphs import strong_components
+from endemia.numerics.tolerances import NEUTRAL_MULTIPLIER, REAL_EIGENVALUE, ROUNDING
 from endemia.results import Array
 
 Spectrum = NDArray[np.complex128]
 
-_NOISE = 1e-12
-_MOST_REFINED = 12  # states
+_MAX_REFINED = 12  # states
 
 
 def spectrum(matrix: Array, gross: Array | None = None) -> Spectrum:
@@ -28,13 +28,15 @@ def spectrum(matrix: Array, gross: Array | None = None) -> Spectrum:
         own = np.ix_(block, block)
         is_single = len(block) == 1 and math.isfinite(matrix[own].item())
         values = (matrix[own][0] if is_single else np.linalg.eigvals(matrix[own])).astype(complex)
-        noise: Array = np.asarray(_NOISE * max(np.abs(values).max(), fastest))
+        noise: Array = np.asarray(ROUNDING * max(np.abs(values).max(), fastest))
         is_hidden = fastest > 1e3 * typical and (np.abs(values.real) < 1e6 * noise).any()
-        if gross is not None and is_hidden and len(block) <= _MOST_REFINED:
+        if gross is not None and is_hidden and len(block) <= _MAX_REFINED:
             values, errors = _refined(matrix[own], gross[own])
-            noise = np.minimum(noise, _NOISE * np.maximum(errors, typical))
+            noise = np.minimum(noise, ROUNDING * np.maximum(errors, typical))
         real = np.where(np.abs(values.real) < noise, 0, values.real)
-        found += list(real + 1j * np.where(np.abs(values.imag) < 1e-7 * np.abs(real) + noise, 0, values.imag))
+        found += list(
+            real + 1j * np.where(np.abs(values.imag) < REAL_EIGENVALUE * np.abs(real) + noise, 0, values.imag)
+        )
     return least_stable_first(found)
 
 
@@ -86,7 +88,7 @@ def stability(rates: Spectrum) -> Stability:
     return Stability(stable, name, period, damping)
 
 
-def multiplier_stability(multipliers: Spectrum, noise: float = 1e-11) -> Stability:
+def multiplier_stability(multipliers: Spectrum, noise: float = NEUTRAL_MULTIPLIER) -> Stability:
     """From the factors by which disturbances grow in one step, largest first."""
     sizes = np.abs(multipliers)
     growth = np.where(np.abs(sizes - 1) < noise, 0, np.log(np.clip(sizes, 1e-300, 1e300)))

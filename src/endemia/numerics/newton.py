@@ -87,28 +87,31 @@ def _iterate(
     radius: float | Array,
     max_growth: float,
 ) -> NewtonResult:
-    is_batch = starts.ndim == 2
-    points, outcomes = np.array(starts, np.result_type(starts, float)), np.full(starts.shape[:-1], Outcome.EXHAUSTED)
-    rows, last_size = np.arange(outcomes.size), np.full(outcomes.shape, math.inf)
+    points = np.array(starts, np.result_type(starts, float))
+    outcomes = np.full(starts.shape[:-1], int(Outcome.EXHAUSTED))
+    rows = np.arange(outcomes.size)  # of the starts that are still going
+    here, limit = points.copy(), math.inf
     with np.errstate(all="ignore"):
         for _ in range(max_steps if len(rows) else 0):
-            going = rows if is_batch else ...
-            here = points[going].copy()
-            if (step := step_at(here, rows)) is None:
-                outcomes[going] = Outcome.UNDEFINED
-                break
+            going = rows if starts.ndim > 1 else ...
+            step = step_at(here, rows) or Step(np.array([math.nan]))
             size = np.abs(step.full).max(axis=-1, initial=0)
-            is_undefined = ~np.isfinite(size)
-            has_failed = is_undefined | (size > max_growth * last_size[going])
-            is_last = ~has_failed & (step.is_last | (size < tolerance))
-            taken = _shortened(step, radius, ~(has_failed | is_last))
+            is_sound = size < limit
+            is_going = is_sound & ~((size < tolerance) | step.is_last)
+            taken = _shortened(step, radius, is_going)
             moved = step.move(taken) if step.move else here + taken
-            points[going], last_size[going] = np.where(has_failed[..., None], here, moved), size
-            if (has_ended := has_failed | is_last).any():
-                failure = np.where(is_undefined, Outcome.UNDEFINED, Outcome.DIVERGED)
-                outcomes[going] = np.where(has_failed, failure, np.where(is_last, Outcome.CONVERGED, Outcome.EXHAUSTED))
-                if not len(rows := rows[~has_ended.ravel()]):
+            if is_going.all():
+                points[going] = here = moved
+            else:
+                points[going] = np.where(is_sound[..., None], moved, here)
+                failure = np.where(np.isfinite(size), int(Outcome.DIVERGED), int(Outcome.UNDEFINED))
+                success = np.where(is_going, int(Outcome.EXHAUSTED), int(Outcome.CONVERGED))
+                outcomes[going] = np.where(is_sound, success, failure)
+                if not is_going.any():
                     break
+                here, rows = moved[is_going], rows[is_going]
+            if max_growth < math.inf:
+                limit = max_growth * size
     return NewtonResult(points, outcomes)
 
 

@@ -1,34 +1,59 @@
-"""A root within a bracket. SciPy has this, but importing its optimisers takes a quarter of a first analysis."""
+"""Roots of a function of one number, and the point at which a condition begins to hold."""
 
 import math
 from collections.abc import Callable
 
-_MOST_STEPS = 200
+import numpy as np
+
+from endemia.numerics.newton import AT_ROOT, NewtonResult, Step, newton
+from endemia.results import Array, Mask
+
+
+def secant(
+    function: Callable[[float], float],
+    first: tuple[float, float],
+    second: float,
+    max_steps: int,
+    tolerance: float = 0.0,
+    residual: float = 0.0,
+    radius: float = math.inf,
+) -> NewtonResult:
+    """Newton's method with the derivative from the last two points. `first` is a point and its value.
+
+    It stops at a step under `tolerance` or at a value within `residual` of zero, and gives up at a value of NaN.
+    """
+    before = first
+
+    def step_at(point: Array) -> Step:
+        nonlocal before
+        value = function(float(point[0]))
+        (last, last_value), before = before, (float(point[0]), value)
+        return AT_ROOT if abs(value) <= residual else Step(value * (point - last) / (last_value - value))
+
+    return newton(step_at, np.array([second]), max_steps, tolerance, radius)
 
 
 def root_in(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
-    """Chandrupatla's method (1997). Raises ValueError if the ends have one sign, or a value is NaN."""
-    a, b, share = high, low, 0.5
-    fb, fa = float(function(b)), float(function(a))
-    if fa == 0 or fb == 0:
-        return b if fb == 0 else a
-    if not (fa < 0 < fb or fb < 0 < fa):
-        raise ValueError("no change of sign")
-    for _ in range(_MOST_STEPS):
-        x = a + share * (b - a)
-        if math.isnan(fx := float(function(x))):
-            raise ValueError("no value")
-        # a is the newest point, b is across the root from it, and c has just been dropped.
-        (b, fb), (c, fc) = ((b, fb), (a, fa)) if (fx > 0) == (fa > 0) else ((a, fa), (b, fb))
-        a, fa = x, fx
-        margin = tolerance / 2 + 4e-16 * abs(a)
-        if fa == 0 or abs(b - a) < 2 * margin:
-            break
-        along, rise, share = (a - b) / (c - b), (fa - fb) / (fc - fb), 0.5
-        if rise * rise < along and (1 - rise) * (1 - rise) < 1 - along:  # the inverse parabola is monotone
-            share = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
-        share = min(max(share, least := margin / abs(b - a)), 1 - least)
-    return a if abs(fa) < abs(fb) else b
+    """By Brent's method. Raises ValueError if the ends have one sign, or a value is NaN.
+
+    A few secant steps are tried first. They settle most smooth cases, and importing SciPy's optimisers would make a
+    first analysis a sixth slower.
+    """
+    known: dict[float, float] = {}
+
+    def value_at(x: float) -> float:
+        if x not in known and low <= x <= high:
+            known[x] = float(function(x))
+        return known.get(x, math.nan)
+
+    ends = value_at(low), value_at(high)
+    if min(ends) < 0 < max(ends) and secant(value_at, (low, ends[0]), high, 10, tolerance).converged:
+        last = next(reversed(known))
+        if abs(known[last]) < 1e-6 * min(map(abs, ends)):  # beside a jump the steps are short too, but not the values
+            return last
+    from scipy.optimize import brentq
+
+    return float(brentq(value_at, low, high, xtol=tolerance, maxiter=200))
 
 
 def first_true(holds: Callable[[float], bool], low: float, high: float) -> float:
@@ -45,3 +70,11 @@ def first_true(holds: Callable[[float], bool], low: float, high: float) -> float
     if low < high:
         bisect(side, low, high, xtol=1e-300, maxiter=1100)  # its own answer may be on either side
     return found[-1]
+
+
+def first_true_each(holds: Callable[[Array], Mask], low: Array, high: Array, halvings: int) -> Array:
+    """The same for many conditions at once, by bisection. SciPy's `elementwise.find_root` takes 30 times as long."""
+    for _ in range(halvings):
+        is_past = holds(middle := (low + high) / 2)
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    return high

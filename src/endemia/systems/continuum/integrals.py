@@ -11,6 +11,7 @@ from endemia.ir import graph
 from endemia.ir.graph import ONE, ZERO, Node, node, replaced, select
 from endemia.ir.interpreter import evaluate
 from endemia.numerics.radau_mesh import Mesh
+from endemia.numerics.roots import first_true_each
 from endemia.results import Array
 from endemia.systems.continuum.jumps import inputs_of, switches_on
 from endemia.systems.continuum.plan import Operator
@@ -132,10 +133,7 @@ def _crossing(switch: Node, mesh: Mesh, own: Array, panel: Array) -> Array:
     """Where it changes within each panel, from 0 to 1; 1 if it does not."""
     start, width = mesh.edges[panel], mesh.widths[panel]
     low, high, first = np.zeros(len(own)), np.ones(len(own)), _at(switch, own, start)
-    for _ in range(45):
-        is_before = _at(switch, own, start + width * (middle := (low + high) / 2)) == first
-        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-    return high
+    return first_true_each(lambda share: _at(switch, own, start + width * share) != first, low, high, 45)
 
 
 def _pieces(kernel: Node, mesh: Mesh, own: Array, panel: Array, ends: Array) -> Array:

@@ -10,6 +10,7 @@ from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.numerics.digraphs import reached
 from endemia.numerics.radau_mesh import Mesh, edges_with
+from endemia.numerics.roots import secant
 from endemia.prose import number
 from endemia.results import Array, Mask
 from endemia.structure.flow_graph import populations, transfers
@@ -131,18 +132,16 @@ def _sized(state: Steady, total: float) -> Steady:
     """Births depend on the people. Unless growth is the same at any size, the size must be one that stops it."""
     rows = ~state.balance.equations.infected
 
-    def at(total: float, near: Steady) -> Steady:
-        return solved(replace(near, densities=near.densities * total / (near.total or 1), total=total), rows=rows)
+    other, span = state, np.ptp(state.balance.mesh.edges)
 
-    other = at(1.1 * total, state)
-    if not is_growing(replace(state, growth=other.growth - state.growth)):
+    def growth_at(log_factor: float) -> float:
+        nonlocal other
+        size = total * math.exp(log_factor)
+        other = solved(replace(other, densities=other.densities * size / (other.total or 1), total=size), rows=rows)
+        return other.growth
+
+    if not is_growing(replace(state, growth=growth_at(math.log(1.1)) - state.growth)):
         return state
-    for _ in range(60):
-        assert state.total and other.total
-        if not is_growing(other):
-            return solved(replace(other, growth=0.0, total=None), rows=rows)
-        if other.growth == state.growth:
-            break
-        step = -other.growth * math.log(other.total / state.total) / (other.growth - state.growth)
-        state, other = other, at(other.total * math.exp(np.clip(step, -1, 1)), other)
+    if secant(growth_at, (0.0, state.growth), math.log(1.1), 60, residual=1e-8 / span, radius=1).converged:
+        return solved(replace(other, growth=0.0, total=None), rows=rows)
     raise NoSteadyState.because(f"the population keeps changing, by about {number(other.growth)} for each person", True)
