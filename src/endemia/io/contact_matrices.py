@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +30,6 @@ from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import listed, some_of
 from endemia.results import Array
-
-if TYPE_CHECKING:
-    pass
 
 _LAYOUT = "It needs a row and a column for each group. Labels above and to the left are optional."
 _CONVENTIONS = ("per-person", "per-pair", "total")
