@@ -151,7 +151,7 @@ def test_a_steady_history_stays_steady(stay):
 def test_steady_exits_are_those_of_the_matrix_functions(stay, speed):
     subject = waning(stay).with_values(m=MOVES * speed)
     generator = (GENERATOR + np.diag(DEATHS)) * speed - np.diag(DEATHS)
-    shape = system_of(subject).stays[0].stages
+    shape = system_of(subject).sojourn_times[0].stages
     through = (
         np.linalg.matrix_power(np.linalg.inv(np.eye(3) - generator * 6 / shape), shape)
         if shape

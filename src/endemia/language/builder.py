@@ -113,23 +113,18 @@ class Builder:
         self._draft.movements.append(Movement(Name(group), tuple(map(_name, states)), as_formula(rate)))
 
     def age(self, low: Formula, high: Formula) -> Name:
-        """Make the states densities in continuous age, for an age-structured PDE: ``age(0, 100)``.
+        """Make the model an age-structured PDE, in densities, and return the symbol of age: ``age(0, 100)``.
 
         Parameters
         ----------
         low, high : float, str or formula
             The range of ages, in the model's unit of time. `high` may be `math.inf`.
-
-        Returns
-        -------
-        Name
-            A symbol for the age.
         """
         self._draft.add_to_continuum("extent", Extent("age", "age", as_formula(low), as_bound(high)))
         return Name("age")
 
     def space(self, name: str, low: Formula, high: Formula) -> Name:
-        """Make the states densities along a line, for a reaction-diffusion model: ``space("x", 0, 400)``.
+        """Make the states densities along a line, and return the symbol of the place: ``space("x", 0, 400)``.
 
         Parameters
         ----------
@@ -137,17 +132,12 @@ class Builder:
             Of the coordinate.
         low, high : float, str or formula
             The ends of the line.
-
-        Returns
-        -------
-        Name
-            A symbol for it.
         """
         self._draft.add_to_continuum("extent", Extent("space", _valid(name), as_formula(low), as_formula(high)))
         return Name(name)
 
     def clock(self, name: str, state: Reference, longest: Formula) -> Name:
-        """Count the time since entering a state, such as the age of infection: ``clock("tau", I, 30)``.
+        """Count the time in a state, such as the age of infection, and return its symbol: ``clock("tau", I, 30)``.
 
         Parameters
         ----------
@@ -157,11 +147,6 @@ class Builder:
             The state in which it is counted.
         longest : float, str or formula
             Those who remain beyond this keep the rates that they had then.
-
-        Returns
-        -------
-        Name
-            A symbol for it.
         """
         self._draft.add_to_continuum("clocks", (Clock(_valid(name), _name(state).name, as_formula(longest)),))
         return Name(name)
@@ -206,7 +191,7 @@ class Builder:
     def param(
         self, name: str, value: Formula | ArrayLike, bounds: tuple[Formula, Formula] | None = None, note: str = ""
     ) -> Name:
-        """Declare a parameter: ``param("beta", 0.5, bounds=(0, 5))``.
+        """Declare a parameter, and return its symbol: ``param("beta", 0.5, bounds=(0, 5))``.
 
         Parameters
         ----------
@@ -218,18 +203,13 @@ class Builder:
             The range of its estimates. By default, a value that is not negative remains so.
         note : str
             Its meaning, for the report.
-
-        Returns
-        -------
-        Name
-            A symbol for it.
         """
         limits = None if bounds is None else (as_bound(bounds[0]), as_bound(bounds[1]))
         self._draft.parameters.append(Parameter(_valid(name), self._value(name, value), limits, note=note))
         return Name(split_name(name)[0])
 
     def state(self, name: str, value: Formula | ArrayLike, note: str = "") -> Name:
-        """Declare a compartment: ``state("S[g]", [250, 750])``.
+        """Declare a compartment, and return its symbol: ``state("S[g]", [250, 750])``.
 
         Parameters
         ----------
@@ -239,11 +219,6 @@ class Builder:
             Its initial condition, or one for each stratum. A pandas object goes by its labels.
         note : str
             Its meaning, for the report.
-
-        Returns
-        -------
-        Name
-            A symbol for it.
         """
         self._draft.states.append(Definition(_valid(name), self._value(name, value), note=note))
         return Name(split_name(name)[0])
@@ -254,7 +229,7 @@ class Builder:
         return as_formula(in_member_order(value, axes), name)
 
     def let(self, name: str, formula: Formula, note: str = "") -> Name:
-        """Name a formula, which is then also an output: ``let("N", S + I + R)``.
+        """Name a formula, which is then also an output, and return its symbol: ``let("N", S + I + R)``.
 
         Parameters
         ----------
@@ -264,11 +239,6 @@ class Builder:
             Of states, parameters and the time.
         note : str
             Its meaning, for the report.
-
-        Returns
-        -------
-        Name
-            A symbol for it.
         """
         self._draft.lets.append(Definition(_valid(name), as_formula(formula, name), note=note))
         return Name(split_name(name)[0])
@@ -334,7 +304,13 @@ class Builder:
         self._draft.volumes += [Definition(_name(state).name, as_formula(size)) for state in states]
 
     def signed(self, *states: Reference) -> None:
-        """Let the `states`, given as names or symbols, go below zero, which otherwise stops a run."""
+        """Let states go below zero, which otherwise stops a run: ``signed(growth)``.
+
+        Parameters
+        ----------
+        *states : str or symbol
+            Those that are no amounts.
+        """
         self._draft.lists["signed"] += map(_name, states)
 
     def stay(
@@ -440,27 +416,63 @@ class Builder:
         self._draft.equations.append(Definition(_name(state).name, as_formula(derivative)))
 
     def infected(self, *states: Reference) -> None:
-        """Declare the infected `states`, as names or symbols, so that they are not inferred."""
+        """Declare the infected states, so that they are not inferred: ``infected(E, I)``.
+
+        Parameters
+        ----------
+        *states : str or symbol
+            All that are empty when there is no disease.
+        """
         self._draft.lists["infected"] += map(_name, states)
 
     def new_infections(self, *flows: str) -> None:
-        """Declare the `flows`, by their names, that are the new infections of the next-generation matrix."""
+        """Declare the new infections of the next-generation matrix: ``new_infections("cases")``.
+
+        Parameters
+        ----------
+        *flows : str
+            The names of the flows that make up F.
+        """
         self._draft.lists["new_infections"] += map(_name, flows)
 
     def cases(self, *flows: str) -> None:
-        """Declare the `flows`, by their names, that count as cases."""
+        """Declare what counts as a case: ``cases("infections", "traced")``.
+
+        Parameters
+        ----------
+        *flows : str
+            The names of the flows.
+        """
         self._draft.lists["cases"] += map(_name, flows)
 
     def hosts(self, *states: Reference) -> None:
-        """Declare the hosts. Each of the `states`, a name or a symbol, stands for its whole population."""
+        """Declare whose cases, prevalence and herd immunity are wanted: ``hosts(S_human)``.
+
+        Parameters
+        ----------
+        *states : str or symbol
+            Each stands for its whole population.
+        """
         self._draft.lists["hosts"] += map(_name, states)
 
     def vectors(self, *states: Reference) -> None:
-        """Declare the vectors. Each of the `states`, a name or a symbol, stands for its whole population."""
+        """Declare who only carries the infection between hosts: ``vectors(S_mosquito)``.
+
+        Parameters
+        ----------
+        *states : str or symbol
+            Each stands for its whole population.
+        """
         self._draft.lists["vectors"] += map(_name, states)
 
     def estimate(self, *names: Reference) -> None:
-        """Declare the `names`, or symbols, of the parameters and initial conditions that a fit estimates."""
+        """Say what a fit estimates: ``estimate(beta, I)``.
+
+        Parameters
+        ----------
+        *names : str or symbol
+            Parameters, or states for their initial conditions.
+        """
         self._draft.lists["estimate"] += map(_name, names)
 
     def observe(
@@ -524,12 +536,20 @@ class Builder:
 
     @staticmethod
     def call(function: str, *args: Formula) -> Expr:
-        """The formula that calls the language's `function` of that name on the `args`: ``call("exp", -k * I)``."""
+        """A formula that calls one of the language's functions: ``call("exp", -k * I)``.
+
+        Parameters
+        ----------
+        function : str
+            Its name.
+        *args : float, str or formula
+            Its arguments.
+        """
         return Call(function, tuple(map(as_formula, args)))
 
     @staticmethod
     def series(file: str, column: str, kind: Literal["linear", "step"] = "linear", *choices: str) -> Expr:
-        """A covariate, read from a table: ``series("births.csv", "births", "step", "town=York")``.
+        """The formula of a covariate, from a table: ``series("births.csv", "births", "step", "town=York")``.
 
         Parameters
         ----------
@@ -539,11 +559,6 @@ class Builder:
             How it is interpolated between rows.
         *choices : str
             Which rows or sheet, such as "town=York" or "sheet=Births".
-
-        Returns
-        -------
-        Expr
-            Its value at the time, for use in formulas.
         """
         return Call("series", tuple(map(Text, (file, column, kind, *choices))))
 

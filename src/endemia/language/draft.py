@@ -27,6 +27,7 @@ from endemia.model.declarations import LISTS
 from endemia.model.definition import Model, validated
 from endemia.model.reactions import reaction_flows, renumbered
 from endemia.model.sojourn_times import lag_between
+from endemia.model.spelling import unused_name
 from endemia.model.statements import Continuum, Deaths, Definition, Event, Flow, Observation, Parameter, Prior
 from endemia.model.strata import Group
 from endemia.model.system import system_of
@@ -190,15 +191,9 @@ def _assembled(
     if any(flow.reaction for flow in model.flows):
         model = replace(model, flows=renumbered(model.flows))
     model = _with_transit(model)
-    choices = {
-        "infected": (model.state_names, "a state"),
-        "new_infections": (model.flow_names, "a named flow"),
-        "cases": (model.flow_names, "a named flow"),
-        "hosts": (model.state_names, "a state"),
-        "vectors": (model.state_names, "a state"),
-        "signed": (model.state_names, "a state"),
-        "estimate": (model.parameter_names + model.state_names, "a parameter or a state"),
-    }
+    choices = dict.fromkeys(("infected", "hosts", "vectors", "signed"), (model.state_names, "a state"))
+    choices |= dict.fromkeys(("new_infections", "cases"), (model.flow_names, "a named flow"))
+    choices["estimate"] = model.parameter_names + model.state_names, "a parameter or a state"
     chosen: dict[str, Any] = {}
     for key, names in lists.items():
         for name in names:
@@ -245,10 +240,7 @@ def _with_transit(model: Model) -> Model:
     entries = [at for at, flow in enumerate(model.flows) if flow.source is None]
     for out, back in ((out, back) for out in exits for back in entries):
         if lag_between(system, [out], back) is not None:
-            name = "in_transit"
-            while name in system.scope or name in model.flow_names:
-                name += "_"
-            flows = list(model.flows)
+            name, flows = unused_name("in_transit", system.scope, model.flow_names), list(model.flows)
             flows[out], flows[back] = replace(flows[out], target=name), replace(flows[back], source=name)
             waiting = Definition(name, Number(0), note="waiting out the delay")
             wider = replace(model, states=(*model.states, waiting), flows=tuple(flows))

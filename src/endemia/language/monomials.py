@@ -163,8 +163,8 @@ class Algebra:
     def _is_amount(term: Product) -> bool:
         return len(term.above) <= 1 and not term.below
 
-    def is_room_left(self, product: Product) -> bool:
-        """Whether this is an inflow like beta * y * (1 - x): contact with those who are not yet in a state."""
+    def is_density_limited(self, product: Product) -> bool:
+        """Whether this is an inflow like beta * y * (1 - x / K): contact with the rest, or logistic growth."""
         varying = [factor for factor in self.opened(product).above if self.has_state(factor)]
         differences = [terms for terms in map(signed_terms, varying) if any(sign < 0 for sign, _ in terms)]
         # Unlike a force times (1 - n - x), (b - d - c * x) * x is only a net rate per head.
@@ -309,16 +309,16 @@ class ExpandedEquations:
         varying = list(filter(self.algebra.has_state, product.above))
         if all(sign > 0 and isinstance(term, Name | Number) for sign, term in terms) and self.algebra.has_state(factor):
             return self.algebra.factor_key(factor) not in self._totals
-        if self._is_room(factor) and (len(varying) > 1 or (isinstance(factor, Name) and len(product.above) > 1)):
+        if self._is_implied(factor) and (len(varying) > 1 or (isinstance(factor, Name) and len(product.above) > 1)):
             return False
-        is_beside_room = factor in varying and all(other is factor or self._is_room(other) for other in varying)
-        if (len(varying) == 1 or is_beside_room) and (1, Number(1)) in terms:
+        is_beside_implied = factor in varying and all(other is factor or self._is_implied(other) for other in varying)
+        if (len(varying) == 1 or is_beside_implied) and (1, Number(1)) in terms:
             # Apart, neither term of 1 - exp(-x) would vanish with x.
             nobody = dict.fromkeys(self.system.states, np.float64(0))
             return not self.algebra.has_state(factor) or bool(self._sampled(factor, self._arbitrary | nobody).any())
         return True
 
-    def _is_room(self, factor: Expr) -> bool:
+    def _is_implied(self, factor: Expr) -> bool:
         """Whether it is the implied susceptible: what some states leave of a total, as N - I - R."""
         terms = self._summands(factor)
         is_plain = all(isinstance(term, Name | Number) for _, term in terms)
@@ -368,8 +368,8 @@ class ExpandedEquations:
             self._needs[atom, state] = is_earlier or not np.nan_to_num(self._sampled(formula, without)).any()
         return self._needs[atom, state]
 
-    def has_room(self, monomial: Monomial) -> bool:
-        """Whether a factor is the implied susceptible, N - I - R."""
+    def has_difference(self, monomial: Monomial) -> bool:
+        """Whether a factor that was left whole has a name taken off it, as the implied susceptible N - I - R has."""
         sums = (self._summands(self._atoms[atom]) for atom, power in self.state_part(monomial) if power > 0)
         return any(sign < 0 and isinstance(term, Name) for terms in sums for sign, term in terms)
 

@@ -144,7 +144,7 @@ class _Pairing:
             return not self._is_own_rate(loss)
         if not expansion.constant_part(gain) or (expansion.is_linear_in(gain, state) and len(self.alike[gain]) == 1):
             return False
-        if expansion.has_room(gain) or any(map(self._is_deduction, self.alike[gain])):
+        if expansion.has_difference(gain) or any(map(self._is_deduction, self.alike[gain])):
             return True
         if expansion.needs(gain, state):
             return bool(lost.of(gain))
@@ -369,9 +369,9 @@ class _Pairing:
     def _plain(self, term: Term) -> list[Term]:
         expansion = self.expansion
         # In (p b + beta (N - I)) I, infected births stand beside contact, and only contact can be made immune.
-        births = [leaf for leaf in term.leaves if not expansion.has_room(leaf.monomial)]
+        births = [leaf for leaf in term.leaves if not expansion.has_difference(leaf.monomial)]
         is_mixed = 0 < len(births) < len(term.leaves) and all(leaf.coefficient > 0 for leaf in births)
-        if not is_mixed and (expansion.is_one_signed(term) or expansion.algebra.is_room_left(term.product)):
+        if not is_mixed and (expansion.is_one_signed(term) or expansion.algebra.is_density_limited(term.product)):
             return [term]
         return [part for piece in term.pieces for part in self._plain(piece)]
 
@@ -385,9 +385,9 @@ class _Pairing:
             return any(expansion.is_cancelled_by(less, leaf) for leaf in gain.leaves)
         if quotient(less.monomial, more.monomial) and any(map(self._is_deduction, self.alike[more.monomial])):
             return True  # crowding, in births that are deducted elsewhere
-        # The room that is left, as in a y - a y x.
-        is_room = bool(other) and not expansion.holds(other, state) and quotient(shape, other) is not None
-        return (is_room and self._lessens(less, more)) or self._is_taken_off(less, more)
+        # An inflow that slows as its state fills, as in a y - a y x.
+        is_limited = bool(other) and not expansion.holds(other, state) and quotient(shape, other) is not None
+        return (is_limited and self._lessens(less, more)) or self._is_taken_off(less, more)
 
 
 class _Divisors:

@@ -34,7 +34,7 @@ class Statement:
         return bool(_TITLE.match(self.code))
 
 
-def split_comment(line: str) -> tuple[str, str]:
+def _split_comment(line: str) -> tuple[str, str]:
     found = _CODE.match(line)
     assert found is not None
     return found[0], line[found.end() :].lstrip("#").strip()
@@ -48,7 +48,7 @@ def statements(text: str) -> Iterator[Statement]:
         codes: list[str] = []
         notes: list[str] = []
         while at < len(lines) and (at == first or depth > 0):
-            code, note = split_comment(lines[at])
+            code, note = _split_comment(lines[at])
             codes.append(code)
             notes.append(note)
             bare = "" if _TITLE.match(codes[0]) else re.sub(r'"[^"]*"', "", plainly(code))
@@ -65,7 +65,7 @@ def description(text: str) -> str:
     """The first block of comment lines, if it comes before everything but the title and the unit of time."""
     block: list[str] = []
     for line in text.split("\n"):
-        code, note = split_comment(line)
+        code, note = _split_comment(line)
         if line.lstrip().startswith("#"):
             block.append(note)
         elif block or not re.match(r"\s*(model\b|time\b|$)", code):

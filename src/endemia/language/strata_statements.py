@@ -14,6 +14,7 @@ from endemia.model.declarations import Stratification
 from endemia.model.definition import Model
 from endemia.model.lowering import needs_of, reachable
 from endemia.model.reactions import by_reaction
+from endemia.model.spelling import unused_name
 from endemia.model.statements import D, Definition, Event, Flow, Parameter, Part, Prior
 from endemia.model.strata import (
     Axes,
@@ -269,9 +270,7 @@ def _movement_flows(movement: Movement, names: Indexing, states: Sequence[str]) 
     def leaving(years: Expr) -> Expr:
         return Number(1) / Quantity("years", (years,), span=movement.span)
 
-    flows, band = [], "band"
-    while band in names.axes or band in names.groups:
-        band += "_"
+    flows, band = [], unused_name("band", names.axes, names.groups)
     for state in [state.name for state in movement.states] or able:
         if movement.rate is not None:
             flows.append(flow(state, f"from in {group.name}", f"to in {group.name}", movement.rate))

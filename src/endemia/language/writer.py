@@ -64,7 +64,7 @@ def to_text(model: Model, folder: Path | None = None) -> str:
     blocks = [
         [f"# {line}" for line in textwrap.wrap(model.description, 86)] + _statements(heading),
         [_noted(f"group {group.name} = {group.text}", group) for group in groups],
-        continuum_lines(model.continuum) if model.continuum else [],
+        _continuum_lines(model.continuum) if model.continuum else [],
         [_noted(_parameter(part), part) for part in model.parameters],
         [_noted(_definition("state", part), part) for part in model.states]
         + volume_lines(model.volumes)
@@ -101,7 +101,7 @@ def _seen_from(folder: Path, model: Model, file: str) -> str:
         return model.path_of(file).absolute().as_posix()
 
 
-def continuum_lines(continuum: Continuum) -> list[str]:
+def _continuum_lines(continuum: Continuum) -> list[str]:
     lines: list[tuple[str, Part]] = []
     if extent := continuum.extent:
         opening = "age" if extent.kind == "age" else f"space {extent.name}"
@@ -138,13 +138,13 @@ def flow_lines(flows: Sequence[Flow]) -> Iterator[tuple[str, Flow]]:
 
     for members in by_reaction(flows):
         if (first := flows[members[0]]).reaction is None:
-            yield flow_text(first), first
+            yield _flow_text(first), first
         else:
             reactants, products, whole = as_reaction([flows[at] for at in members])
-            yield flow_text(whole, f"{side_text(reactants)} -> {side_text(products)}".strip()), first
+            yield _flow_text(whole, f"{side_text(reactants)} -> {side_text(products)}".strip()), first
 
 
-def flow_text(flow: Flow, arrow: str = "") -> str:
+def _flow_text(flow: Flow, arrow: str = "") -> str:
     length = flow.rate if flow.shape is None else Call("erlang", (flow.shape, flow.rate))
     rate = "per capita " * flow.per_capita + "after " * flow.is_sojourn + formula_text(length)
     return f"{arrow or flow.arrow} : {rate}" + (f" as {flow.name}" if flow.name else "")
@@ -152,7 +152,7 @@ def flow_text(flow: Flow, arrow: str = "") -> str:
 
 def event_text(event: Event) -> str:
     first = "" if event.first is None else f" from {_optional(event.first)}"
-    action = flow_text(event.action) if isinstance(event.action, Flow) else _definition("set", event.action)
+    action = _flow_text(event.action) if isinstance(event.action, Flow) else _definition("set", event.action)
     return f"{event.kind} {_optional(event.trigger)}{first}: {action}"
 
 

@@ -14,7 +14,7 @@ from endemia.demography.mortality_laws import LAWS, law_called
 from endemia.demography.survival import Mortality
 from endemia.errors import InputError, Span, clash, suggest
 from endemia.ir.expression import Call, Expr, Name, Number, Text, as_expr, calls_in, rewrite, walk
-from endemia.model.declarations import Declarations, M, per_model
+from endemia.model.declarations import Declarations, M, per_model, with_lets
 from endemia.model.initial_conditions import evaluator_of
 from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Continuum, Definition, Extent, Flow
 from endemia.model.validation import check_formula, require, validate
@@ -166,7 +166,7 @@ def validate_continuum(model: Declarations, continuum: Continuum) -> None:
     _check_names(model, continuum)
     for call in (call for name in INTEGRALS for call in calls_in(model.formulas, name)):
         _check_integral(model, continuum, call)
-    for formula in model.with_lets([part.formula for part in (*model.parameters, *model.states)]):
+    for formula in with_lets(model, [part.formula for part in (*model.parameters, *model.states)]):
         for call in (call for name in INTEGRALS for call in calls_in([formula], name)):
             message = f"a parameter or a starting value cannot use {call.head}()"
             raise InputError("E242", message, "Write it with numbers, parameters and the age or place.", call.span)

@@ -89,16 +89,6 @@ class Declarations:
     def let_formulas(self) -> dict[str, Expr]:
         return {let.name: let.formula for let in self.lets}
 
-    def with_lets(self, formulas: Iterable[Expr]) -> list[Expr]:
-        """The formulas, and those of the `let` names that they use, however indirectly."""
-        found, seen = list(formulas), set[str]()
-        for formula in found:
-            for name in (used.name for used in names_in(formula)):
-                if name in self.let_formulas and name not in seen:
-                    seen.add(name)
-                    found.append(self.let_formulas[name])
-        return found
-
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The labels of the strata, by the name of their group."""
@@ -112,7 +102,13 @@ class Declarations:
         )
 
     def elements(self, *names: str) -> list[str]:
-        """What the names stand for: I is I[children] and I[adults]. Any other name stands for itself."""
+        """The names of the elements that some names stand for: I is I[children] and I[adults].
+
+        Parameters
+        ----------
+        *names : str
+            With any subscripts. One that has no strata stands for itself.
+        """
         tidy, expansion = map(tidy_name, names), self._expansion()
         return [element for name in tidy for element, _ in expansion.matching(name)] if expansion else list(tidy)
 
@@ -138,7 +134,15 @@ class Declarations:
         return expansion.formula(formula)
 
     def each(self, name: str, formula: Expr) -> dict[str, Expr]:
-        """The formula for each element that the name stands for."""
+        """A formula for each element that a name stands for, by the element's name.
+
+        Parameters
+        ----------
+        name : str
+            With any subscripts.
+        formula : Expr
+            As it would stand on the right of that name. A list has a value for each stratum.
+        """
         if (expansion := self._expansion()) is None:
             return {tidy_name(name): formula}
         expansion.require_affordable([(expansion.count(tidy_name(name)), formula)])
@@ -163,6 +167,13 @@ class Declarations:
         ]
 
     def path_of(self, file: str) -> Path:
+        """The path of a table that the model names.
+
+        Parameters
+        ----------
+        file : str
+            As it is written in the model: relative to the model's own file.
+        """
         folder, file = LIBRARY if file.startswith(BUILT_IN) else self.folder, file.removeprefix(BUILT_IN)
         # Windows would connect to that computer, and offer it the user's credentials.
         if re.match(r"[\\/][\\/?]", file) and PureWindowsPath(file).drive != folder.absolute().drive:
@@ -171,6 +182,15 @@ class Declarations:
         return folder / file
 
     def time_of(self, date: datetime.date, span: Span | None = None) -> float:
+        """The time of a date, on the model's clock.
+
+        Parameters
+        ----------
+        date : datetime.date
+            It needs a start that is a date, or a calendar year in a model in years.
+        span : Span, optional
+            Where the date is written, for an error.
+        """
         if self.time_unit == "years" and isinstance(self.start, Number) and self.start.value >= 1000:
             return date.year + (date.timetuple().tm_yday - 1) / (365 + calendar.isleap(date.year))
         if not isinstance(self.start, datetime.date) or self.time_unit is None:
@@ -179,7 +199,13 @@ class Declarations:
         return float((date - self.start).days / DAYS_IN[self.time_unit])
 
     def date_of(self, time: float) -> datetime.datetime | None:
-        """None unless the start is a date."""
+        """The date and hour of a time; None unless the start is a date.
+
+        Parameters
+        ----------
+        time : float
+            In the model's unit.
+        """
         if not isinstance(self.start, datetime.date) or self.time_unit is None:
             return None
         midnight = datetime.datetime.combine(self.start, datetime.time())
@@ -187,9 +213,6 @@ class Declarations:
             return midnight + datetime.timedelta(seconds=round(86400 * time * DAYS_IN[self.time_unit]))
         except OverflowError:
             return None
-
-    def times_of(self, series: Series, span: Span | None = None) -> tuple[float, ...]:
-        return tuple(self.time_of(at, span) if isinstance(at, datetime.date) else at for at in series.times)
 
     @cached_property
     def derived(self) -> dict[object, Any]:
@@ -214,6 +237,20 @@ class Stratification:
     @property
     def names(self) -> Indexing:
         return Indexing(self.groups, self.axes)
+
+
+def times_of(model: Declarations, series: Series, span: Span | None = None) -> tuple[float, ...]:
+    return tuple(model.time_of(at, span) if isinstance(at, datetime.date) else at for at in series.times)
+
+
+def with_lets(model: Declarations, formulas: Iterable[Expr]) -> list[Expr]:
+    """The formulas, and those of the `let` names that they use, however indirectly."""
+    lets, found, seen = model.let_formulas, list(formulas), set[str]()
+    for formula in found:
+        new = dict.fromkeys(used.name for used in names_in(formula) if used.name in lets and used.name not in seen)
+        seen.update(new)
+        found += [lets[name] for name in new]
+    return found
 
 
 def per_model(compute: Callable[[M], T]) -> Callable[[M], T]:

@@ -85,10 +85,6 @@ def as_start(value: Formula | datetime.date, origin: str = "the start") -> Expr 
     return value if isinstance(value, datetime.date) else as_formula(value, origin)
 
 
-def formula_grammar() -> str:
-    return resources.files("endemia.model").joinpath("formula.lark").read_text("utf-8")
-
-
 @v_args(inline=True)
 class FormulaReader(Transformer_NonRecursive[Token, Any]):
     """Reads one stretch of input: `lines`, of which the first is line `first_line` of `file`."""
@@ -212,12 +208,11 @@ def parser_of(statements: str, start: list[str]) -> Lark:
     def tidied(name: Token) -> Token:
         return name.update(value=tidy_name(str(name))) if "[" in name else name
 
+    grammar = resources.files("endemia.model").joinpath("formula.lark").read_text("utf-8")
     # Building the tables takes 0.2 s. They are a pickle, so they go beside the bytecode and not in a shared folder.
     cached = getattr(sys.modules[__name__].__spec__, "cached", None)
     store = str(Path(cached).with_suffix(f".{start[0]}.lark")) if cached and not sys.dont_write_bytecode else False
-    return Lark(
-        formula_grammar() + statements, parser="lalr", start=start, lexer_callbacks={"NAME": tidied}, cache=store
-    )
+    return Lark(grammar + statements, parser="lalr", start=start, lexer_callbacks={"NAME": tidied}, cache=store)
 
 
 @cache

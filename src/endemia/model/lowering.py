@@ -11,7 +11,7 @@ from endemia.errors import clash
 from endemia.ir.expression import Call, Expr, Labelled, Name, Number, Operation, Quantity, Text, walk
 from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, earlier, in_order, larger, node, select, smaller
 from endemia.ir.interpreter import evaluate
-from endemia.model.declarations import Declarations, reused
+from endemia.model.declarations import Declarations, reused, times_of
 from endemia.model.statements import Definition, Series
 from endemia.units import DAYS_IN
 
@@ -101,7 +101,7 @@ _RULES: dict[str, Callable[..., Node]] = {
 
 def _interpolated(model: Declarations, call: Call, time: Node, is_derivative: bool) -> Node:
     series = next(series for series in model.series if series.key == Series.key_of(call))
-    times = model.times_of(series, call.span)
+    times = times_of(model, series, call.span)
     segment = node("segment", time, table=times)
 
     def entry(values: Sequence[float]) -> Node:

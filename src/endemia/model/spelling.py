@@ -1,7 +1,8 @@
-"""Text as it comes out of a PDF or a word processor, made plain; and numbers that only look like arithmetic."""
+"""Spelling: text from a PDF or a word processor made plain, numbers that only look like arithmetic, and new names."""
 
 import re
 import unicodedata
+from collections.abc import Container
 
 _SIGNS = {
     "-": "−–—‐‑‒﹣－",
@@ -73,3 +74,10 @@ def doubtful(line: str) -> tuple[int, str, str, str] | None:
         if found := pattern.search(bare):
             return found.start("it"), found["it"], doubt, hint
     return None
+
+
+def unused_name(name: str, *taken: Container[str]) -> str:
+    """With as many underscores after it as it needs."""
+    while any(name in names for names in taken):
+        name += "_"
+    return name

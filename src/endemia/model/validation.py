@@ -26,11 +26,11 @@ from endemia.ir.expression import (
     walk,
 )
 from endemia.ir.graph import in_order
-from endemia.model.declarations import Declarations
+from endemia.model.declarations import Declarations, with_lets
 from endemia.model.initial_conditions import Evaluator, evaluator_of, reset_parameters
 from endemia.model.lowering import BUILT_IN_NAMES, dependency_order, needs_of
 from endemia.model.sojourn_times import linked_sojourns_of, require_alike, sojourn_times_of, transfers_of
-from endemia.model.statements import INTEGRALS, Definition, Flow, Observation, Series
+from endemia.model.statements import INTEGRALS, Definition, Flow, Observation, Prior, Series
 from endemia.prose import listed, number
 
 # The least and the most arguments of each.
@@ -48,10 +48,7 @@ def validate(model: Declarations) -> None:
         raise InputError("E207", "the model has no states", "Declare its compartments: state S = 999, I = 1")
     require_modest(len(model.states), len(model.flows), len(model.events))
     _check_unique(model)
-    for at, volume in enumerate(model.volumes):
-        require(Name(volume.name, span=volume.span), model.state_names, "a state")
-        if volume.name in (other.name for other in model.volumes[:at]):
-            raise InputError("E202", f"'{volume.name}' has two volumes", "Keep one of the two.", volume.span)
+    _require_one_each(model.volumes, "volumes", model.state_names, "a state")
     initial = [definition.formula for definition in (*model.parameters, *model.states, *model.volumes)]
     for formula in (*initial, model.start, model.population, *model.formulas, *_timings(model)):
         if isinstance(formula, Expr):
@@ -80,6 +77,15 @@ def require(name: Name, known: Collection[str], kind: str) -> None:
     if name.name not in known:
         hint = suggest(name.name, known, f"The choices are: {listed(known, 'or')}.")
         raise InputError("E201", f"'{name.name}' is not {kind}", hint, name.span)
+
+
+def _require_one_each(parts: Iterable[Definition | Prior], plural: str, known: Collection[str], kind: str) -> None:
+    seen = set()
+    for part in parts:
+        require(Name(part.name, span=part.span), known, kind)
+        if part.name in seen:
+            raise InputError("E202", f"'{part.name}' has two {plural}", "Keep one of the two.", part.span)
+        seen.add(part.name)
 
 
 def check_formula(model: Declarations, formula: Expr, also: Collection[str] = (), totals: bool = False) -> None:
@@ -184,12 +190,10 @@ def _check_series(model: Declarations, call: Call) -> None:
 
 
 def _check_priors(model: Declarations) -> None:
-    for at, prior in enumerate(model.priors):
-        require(Name(prior.name, span=prior.span), model.parameter_names + model.state_names, "a parameter or a state")
+    _require_one_each(model.priors, "priors", model.parameter_names + model.state_names, "a parameter or a state")
+    for prior in model.priors:
         require(Name(prior.distribution, span=prior.span), PRIORS, "a distribution for a prior")
         _check_count(prior.distribution, len(prior.args), (PRIORS[prior.distribution],) * 2, prior.span)
-        if prior.name in (other.name for other in model.priors[:at]):
-            raise InputError("E202", f"'{prior.name}' has two priors", "Keep one of the two.", prior.span)
         for arg in prior.args:
             check_formula(model, arg)
 
@@ -285,12 +289,8 @@ def _check_timing(model: Declarations) -> None:
         if model.is_discrete:
             raise clash("'next'", "delay()", "Keep the earlier value in a state of its own: next I1 = I", call.span)
         _require_length(evaluator, call.args[1], "a delay", call.span, may_be_zero=True)
-    named = set()
+    _require_one_each(model.histories, "histories", model.state_names, "a state")
     for history in model.histories:
-        require(Name(history.name, span=history.span), model.state_names, "a state")
-        if history.name in named:
-            raise InputError("E202", f"'{history.name}' has two histories", "Keep one of the two.", history.span)
-        named.add(history.name)
         if evaluator.lower(history.formula).has_state:
             hint = "Write it with t, parameters and numbers."
             raise InputError("E209", "a history cannot depend on the states", hint, history.span)
@@ -336,7 +336,7 @@ def _check_events(evaluator: Evaluator) -> None:
                 model.time_of(time, event.span)
         used = [action.rate if isinstance(action, Flow) else action.formula]
         used += [event.trigger] if isinstance(event.trigger, Expr) else []
-        if calls_in(model.with_lets(used), "delay"):
+        if calls_in(with_lets(model, used), "delay"):
             raise clash("an event", "delay()", "Write its condition and amount with present values.", event.span)
 
 

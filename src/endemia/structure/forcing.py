@@ -16,7 +16,7 @@ from endemia.ir import graph
 from endemia.ir.expression import Expr, Name, Text, calls_in
 from endemia.ir.graph import ONE, SWITCHES, TIME, ZERO, Node, in_order, node, replaced
 from endemia.ir.interpreter import ABSORBING, evaluate
-from endemia.model.declarations import per_model
+from endemia.model.declarations import per_model, times_of
 from endemia.model.definition import Model
 from endemia.model.statements import Definition, Flow
 from endemia.prose import duration, listed, moment, number
@@ -138,7 +138,7 @@ def require_covered(model: Model, start: float, stop: float) -> None:
         low, high = times[0] + lag, times[-1] + lag
         slack = 1e-12 * (abs(low) + abs(high))
         if start < low - slack or stop > high + slack:
-            series = next(series for series in model.series if model.times_of(series) == times)
+            series = next(series for series in model.series if times_of(model, series) == times)
             is_early = start < low - slack
             time = start if is_early else stop
             first, last, wanted, now = (

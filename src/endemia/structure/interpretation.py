@@ -52,7 +52,14 @@ class Population:
     def prevalence(self, model: Model, states: Array, parameters: Array | None = None) -> tuple[Array, Array]:
         """The share who are infectious and their number, for each row of `states`; NaN where there is no share.
 
-        `parameters` has a row of all the model's parameters for each, if they are not its own.
+        Parameters
+        ----------
+        model : Model
+            The one that was interpreted.
+        states : ndarray
+            With all the model's states along the last axis.
+        parameters : ndarray, optional
+            A row of all the model's parameters for each, if they are not its own.
         """
         infectious, system = states[..., self.infectious].sum(axis=-1), system_of(model.at_a_point)
         if self.size is None:  # one state that starts and stays below 1 is a share, unlike a burden of worms
@@ -64,7 +71,13 @@ class Population:
         return infectious / np.where(size > 0, size, np.nan), infectious
 
     def at_risk(self, model: Model) -> float:
-        """How many are susceptible at the start."""
+        """How many are susceptible at the start.
+
+        Parameters
+        ----------
+        model : Model
+            The one that was interpreted.
+        """
         system = system_of(model.at_a_point)
         listed = system.start_state[self.susceptible].sum()
         if self.size is None or not infection(averaged(model.at_a_point)).implied[self.members].any():
@@ -147,7 +160,13 @@ class Interpretation:
         return tuple(found)
 
     def population_of(self, state: str) -> Population:
-        """The population of the `state` with that name. One with strata stands for those of all its elements."""
+        """The population that a state belongs to.
+
+        Parameters
+        ----------
+        state : str
+            A name with strata stands for the populations of all its elements, taken together.
+        """
         names = self.model.elements(state)
         for name in names:
             require(Name(name), self.model.state_names, "a state")

@@ -20,6 +20,7 @@ from endemia.ir.expression import (
 from endemia.ir.graph import in_order
 from endemia.ir.symbolic_budget import within_budget
 from endemia.model.definition import Model, validated
+from endemia.model.spelling import unused_name
 from endemia.model.statements import D, Definition, Flow, Parameter
 from endemia.model.system import System, system_of
 from endemia.results import Mask
@@ -83,9 +84,7 @@ def diluted(model: Model) -> Model | None:
             continue
         if any(flow.is_sojourn for flow in crossing):
             return None
-        growth = "growth" + "_" * len(lets)
-        while growth in system.scope or growth in model.flow_names or any(let.name == growth for let in lets):
-            growth += "_"
+        growth = unused_name("growth" + "_" * len(lets), system.scope, model.flow_names, [let.name for let in lets])
         gains, losses = (
             balanced_sum([flow.total_rate for flow in crossing if (flow.target in heads) == way])
             for way in (True, False)

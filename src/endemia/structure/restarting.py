@@ -14,7 +14,7 @@ from endemia.ir.derivatives import tangents
 from endemia.ir.expression import Expr, Name, as_expr, substitute
 from endemia.ir.graph import ONE, TIME, ZERO, Node, in_order, replaced
 from endemia.ir.interpreter import ABSORBING, evaluate
-from endemia.model.declarations import per_model
+from endemia.model.declarations import per_model, times_of
 from endemia.model.definition import Model
 from endemia.model.formula_parser import as_formula
 from endemia.model.initial_conditions import time_value
@@ -40,7 +40,8 @@ def with_series_held(model: Model) -> Model:
     if not model.series or _repeats_as_declared(model):
         return model
     held = (
-        replace(one, times=(*model.times_of(one), _NEVER), values=(*one.values, one.values[-1])) for one in model.series
+        replace(one, times=(*times_of(model, one), _NEVER), values=(*one.values, one.values[-1]))
+        for one in model.series
     )
     return replace(model, series=tuple(held))
 
@@ -160,7 +161,7 @@ def starting_at(model: Model, time: float, values: Mapping[str, float]) -> Model
             replace(one, formula=as_expr(values[one.name])) if one.name in values else one for one in model.states
         ),
         events=tuple(events),
-        series=tuple(replace(one, times=model.times_of(one)) for one in model.series),
+        series=tuple(replace(one, times=times_of(model, one)) for one in model.series),
         histories=(),
     )
 

@@ -51,14 +51,14 @@ def _require_exportable(model: Model) -> None:
     system, given = system_of(model), {history.name: history.formula for history in model.histories}
     if model.histories or calls_in(model.formulas, "delay"):
         for name in model.state_names:
-            is_usable = name in given and not (system.stays and system.lower(given[name]).varies)
+            is_usable = name in given and not (system.sojourn_times and system.lower(given[name]).varies)
             if not is_usable or system.value_of(given[name]) != system.start_values[name]:
                 mend = (
                     "In SBML every state has a history that ends at its starting value; give 'history' lines that do."
                 )
                 raise not_in_sbml(f"delay() or a stay with this history of {name}", mend)
         dynamics = dynamics_of(model)
-        for sojourn in system.stays:
+        for sojourn in system.sojourn_times:
             if entered_before(dynamics, sojourn, dynamics.setting())[1:].any():
                 what = f"a history that leaves people part way through the stay in {model.state_names[sojourn.state]}"
                 raise not_in_sbml(what, "Remove the history, or share the .epi file.")
@@ -172,7 +172,7 @@ class _Export:
         pasts = {part.name: part.formula for part in model.histories}
         is_changing = any(self._system.lower(past).varies for past in pasts.values())
         for state in model.states:
-            is_timed = is_changing or (pasts and not self._system.stays and self._was_changing(state.formula))
+            is_timed = is_changing or (pasts and not self._system.sojourn_times and self._was_changing(state.formula))
             part = replace(state, formula=pasts[state.name]) if is_timed else state
             volume = self._volumes.get(part.name)
             about = {"compartment": self._ids.of[volume] if volume else self._home, "hasOnlySubstanceUnits": not volume}
