@@ -1,9 +1,12 @@
 """The public functions and result types. `endemia.NAME` imports only the line that holds NAME."""
 
-from endemia.analysis.effective_number import rt as rt
 from endemia.analysis.equilibria import equilibria as equilibria
+from endemia.analysis.reproduction_number import ReproductionNumber as ReproductionNumber
+from endemia.analysis.reproduction_number import TypeNumber as TypeNumber
 from endemia.analysis.reproduction_number import r0 as r0
+from endemia.analysis.reproduction_number import rt as rt
 from endemia.analysis.simulation import simulate as simulate
+from endemia.analysis.well_posedness import WellPosedness as WellPosedness
 from endemia.bifurcation.bifurcate import bifurcate as bifurcate
 from endemia.bifurcation.thresholds import threshold as threshold
 from endemia.demography.endemic_infection import stable_population as stable_population
@@ -39,4 +42,14 @@ from endemia.report.latex import to_latex as to_latex
 from endemia.stochastic.running import ensemble as ensemble
 from endemia.structure.interpretation import interpret as interpret
 from endemia.structure.proportions import proportions as proportions
+from endemia.systems.equilibrium import AgeAtInfection as AgeAtInfection
+from endemia.systems.equilibrium import Burden as Burden
+from endemia.systems.equilibrium import Equilibria as Equilibria
+from endemia.systems.equilibrium import Equilibrium as Equilibrium
 from endemia.systems.integration.for_scipy import for_scipy as for_scipy
+from endemia.systems.next_generation import Contribution as Contribution
+from endemia.systems.periodic.periodic_orbits import Attractor as Attractor
+from endemia.systems.profile import Profile as Profile
+from endemia.systems.protocol import Outbreak as Outbreak
+from endemia.systems.protocol import Wave as Wave
+from endemia.systems.trajectory import Trajectory as Trajectory

@@ -16,7 +16,7 @@ from endemia.diagnostics import Code
 from endemia.ir.symbolic_budget import within_budget
 from endemia.systems.continuum import equilibria as profiles
 from endemia.systems.continuum import next_generation
-from endemia.systems.continuum.steady import NoSteadyState
+from endemia.systems.continuum.newton_krylov import NoSteadyState
 from endemia.workers import Workers
 
 CLOCKED = """param beta = 2 in [0.5, 3]; state S = 0.9, I = 0.1; clock tau since entering I up to 5

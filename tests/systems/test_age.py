@@ -11,7 +11,7 @@ from scipy import integrate, optimize
 import endemia
 from endemia.numerics.radau_mesh import Mesh
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.run import march
+from endemia.systems.continuum.simulation import march
 
 REFERENCE = json.loads((DATA / "reference-values.json").read_text("utf-8"))["models"]
 SIR = "time years; state S = 99, I = 1, R = 0; let N = S + I + R; I -> R : per capita 2; "

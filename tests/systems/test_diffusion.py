@@ -10,7 +10,7 @@ import endemia
 from endemia.analysis.reproduction_number import r0_value
 from endemia.numerics.radau_mesh import Mesh
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.run import march
+from endemia.systems.continuum.simulation import march
 from endemia.systems.continuum.travelling_waves import linear_wave
 
 REFERENCE = json.loads((DATA / "reference-values.json").read_text("utf-8"))["models"]["reaction-diffusion"][0]

@@ -32,8 +32,7 @@ from endemia.systems.equilibrium import Equilibria, Equilibrium, is_saddle
 from endemia.systems.integration.outbreak import last_landmark, outbreak, quick_time
 from endemia.systems.integration.times import grid_times
 from endemia.systems.kinds import dynamical_system
-from endemia.systems.periodic.attractor import attractor
-from endemia.systems.periodic.cycles import poincare_conservation
+from endemia.systems.periodic.periodic_orbits import attractor, poincare_conservation
 from endemia.systems.periodic.poincare_map import PoincareMap
 from endemia.systems.protocol import AfterLastEvent, undecided
 from endemia.systems.trajectory import Trajectory

@@ -31,7 +31,7 @@ from endemia.structure.flow_graph import populations
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.systems.periodic.next_generation import has_free_cycle, nearby_invasion
+from endemia.systems.periodic.next_generation import has_disease_free_cycle, nearby_invasion
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.newton_search import faces, search_face
 from endemia.systems.steady.next_generation import NextGenerationMatrix, by_infected
@@ -62,7 +62,7 @@ class Variants:
         system, setup = self._system, self._system.setup(names)
         inputs = (TIME, *system.parameters, *system.states)
         self._setup = pointwise(tuple(setup[part.name] for part in inputs), tuple(map(graph.parameter, names)), ())
-        self.is_slow = is_forced(model) or has_free_cycle(model) or steady_form(model) is not model
+        self.is_slow = is_forced(model) or has_disease_free_cycle(model) or steady_form(model) is not model
 
     @cached_property
     def _compiled(self) -> Pointwise:
@@ -174,7 +174,9 @@ class Variants:
     def _thresholds_of(self, row: Array, with_coverage: bool) -> tuple[float, float]:
         changes = dict(zip(self.names, row.tolist(), strict=True))
         is_periodic = (
-            has_free_cycle(self.model) and r0(self.model).status == "finite" and not r0(self.model).in_proportions
+            has_disease_free_cycle(self.model)
+            and r0(self.model).status == "finite"
+            and not r0(self.model).in_proportions
         )
         if is_periodic and (invasion := nearby_invasion(self.model, changes)):
             coverage = (

@@ -45,9 +45,9 @@ def phase_view(model: Model, marks: Array) -> PhaseView | None:
     field = VectorField(system)
 
     def step_at(points: Array, _: Rows) -> Step:
-        rates, slopes = field.flows(points)
+        rates, jacobian = field.flows(points)
         residual = np.hstack([rates @ system.stoichiometry[resting].T, (points - system.start_state) @ kept.totals.T])
-        matrix = np.hstack([system.stoichiometry[resting] @ slopes, np.tile(kept.totals, (len(points), 1, 1))])
+        matrix = np.hstack([system.stoichiometry[resting] @ jacobian, np.tile(kept.totals, (len(points), 1, 1))])
         matrix, step = np.nan_to_num(matrix[..., hidden], posinf=0, neginf=0), np.zeros_like(points)
         step[:, hidden] = -solve_each(matrix, residual[..., None])[..., 0]
         return Step(step, np.abs(step).max(axis=1) <= SAME_STATE * np.abs(points + step).max(axis=1))

@@ -1,4 +1,4 @@
-"""The basic reproduction number, with its evidence."""
+"""Reproduction numbers: R0 with its evidence, type reproduction numbers, herd immunity, and Rt along a run."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -8,24 +8,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
+from endemia.errors import InputError
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
 from endemia.model.system import system_of
 from endemia.presentation import Topic
 from endemia.prose import number, percent
-from endemia.results import Result
+from endemia.results import Array, Result
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.next_generation import Contribution, NextGeneration, SpectralRadius
 from endemia.systems.protocol import proportions_warning
+from endemia.systems.steady.next_generation import effective_numbers
+from endemia.systems.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 _MOST_ELASTICITIES, _MOST_HOSTS = 60, 20
+_MOST_DERIVATIVES = 1_000_000  # held at once
 
 
 @dataclass(frozen=True)
@@ -222,3 +227,49 @@ def _in_proportions(model: Model, found: ReproductionNumber) -> ReproductionNumb
         said += f" Without that dilution, a case causes {number(in_numbers)} others."
     warnings = dict.fromkeys([*system.cautions, *found.warnings, *system.start_cautions, proportions_warning(model)])
     return replace(found, in_proportions=True, assumptions=(said, *operator.assumptions), warnings=tuple(warnings))
+
+
+def rt(run: Trajectory) -> Array:
+    """The effective reproduction number: how many people one case infects, if conditions stayed as they are.
+
+    Parameters
+    ----------
+    run
+        From `simulate`, for a model without continuous age, space or clocks.
+
+    Returns
+    -------
+    numpy.ndarray
+        One value for each output time.
+
+    Notes
+    -----
+    It is the spectral radius of F V^-1 with flows per head, so it is R0 S/N in the SIR model, and 1 at every endemic
+    equilibrium.
+
+    Examples
+    --------
+    >>> run = endemia.simulate(endemia.load("sir"), range(100))
+    >>> is_falling = endemia.rt(run) < 1
+    """
+    return rt_at_every(run, 1)
+
+
+def rt_at_every(run: Trajectory, stride: int) -> Array:
+    """At `run.times[::stride]`."""
+    model = run.model
+    if not infection(model).infected.any():
+        raise InputError("E214", "this model has no infected states, so it has no Rt", "Add a line such as: infected I")
+    system, times, states = system_of(model), run.times[::stride], run.states.T[::stride]
+    changing = {
+        at: run.solution.along(part.name)[::stride]
+        for at, part in enumerate(system.parameters)
+        if dynamics_of(model).scope[part.name].varies
+    }
+    found, step = [], max(_MOST_DERIVATIVES // (len(system.rates) * len(system.states) + len(system.parameters)), 1)
+    for some in (slice(first, first + step) for first in range(0, len(times), step)):
+        parameters = np.tile(system.parameter_values, (len(times[some]), 1))
+        for at, values in changing.items():
+            parameters[:, at] = values[some]
+        found.append(effective_numbers(model, times[some], states[some], parameters))
+    return np.concatenate(found)

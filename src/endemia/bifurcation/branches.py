@@ -17,7 +17,7 @@ from endemia.systems.families.cycles import OrbitSample, PoincareMaps, orbit_sam
 from endemia.systems.families.equilibria import EquilibriumFamilies, EquilibriumFamily
 from endemia.systems.families.family import Family
 from endemia.systems.families.parameter_ranges import ParameterDomain
-from endemia.systems.periodic.cycles import cycle_near
+from endemia.systems.periodic.periodic_orbits import cycle_near
 
 _MOST_BRANCHES = 60
 

@@ -19,10 +19,9 @@ from endemia.model.definition import Model
 from endemia.model.validation import require
 from endemia.progress import Progress
 from endemia.prose import number
-from endemia.systems.continuum.branch import branch
-from endemia.systems.continuum.cautions import steady_cautions
-from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.steady import NoSteadyState
+from endemia.systems.continuum.endemic_branch import branch
+from endemia.systems.continuum.equations import equations_of, steady_cautions
+from endemia.systems.continuum.newton_krylov import NoSteadyState
 from endemia.systems.continuum.uniform import uniform_model
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange, Vary, ranges_of
 

@@ -14,8 +14,8 @@ from endemia.model.statements import Flow
 from endemia.model.system import system_of
 from endemia.structure.forcing import forcing
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange
-from endemia.systems.periodic.cycles import log_invasions
-from endemia.systems.periodic.next_generation import free_cycle
+from endemia.systems.periodic.next_generation import disease_free_cycle
+from endemia.systems.periodic.periodic_orbits import log_invasions
 from endemia.systems.periodic.poincare_map import PoincareMap
 from endemia.systems.steady.next_generation import effective_numbers
 
@@ -40,7 +40,7 @@ class FreeCycleTests:
     """Two numbers that are positive where control fails, as functions of the values that vary."""
 
     def __init__(self, domain: ParameterDomain) -> None:
-        self._model, self._free = domain.model, free_cycle(domain.model)
+        self._model, self._free = domain.model, disease_free_cycle(domain.model)
         self._failure = ""
 
     def _test(self, changes: Mapping[str, float], is_simple: bool) -> float:

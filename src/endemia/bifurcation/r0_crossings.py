@@ -15,7 +15,7 @@ from endemia.prose import number
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
 from endemia.systems.families.parameter_ranges import ParameterRange
-from endemia.systems.periodic.next_generation import has_free_cycle
+from endemia.systems.periodic.next_generation import has_disease_free_cycle
 
 if TYPE_CHECKING:
     pass
@@ -25,7 +25,9 @@ INSET = 1e-9  # from the ends of a range, at which a model often degenerates
 
 def cycles_by_itself(model: Model) -> bool:
     """Whether R0 is taken on a limit cycle, which no branch of steady states follows."""
-    return not (is_forced(model) or model.is_discrete) and any(infection(model).infected) and has_free_cycle(model)
+    return (
+        not (is_forced(model) or model.is_discrete) and any(infection(model).infected) and has_disease_free_cycle(model)
+    )
 
 
 def checked_r0(model: Model, name: str, value: float) -> float | None:

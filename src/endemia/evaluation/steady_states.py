@@ -29,7 +29,7 @@ from endemia.structure.restarting import changes_after_start
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.integration.last_event import undecided
 from endemia.systems.kinds import dynamical_system
-from endemia.systems.periodic.next_generation import has_free_cycle, nearby_invasion
+from endemia.systems.periodic.next_generation import has_disease_free_cycle, nearby_invasion
 from endemia.systems.steady.parameter_sets import ParameterSets
 
 
@@ -110,7 +110,7 @@ class ThresholdAnalysis(Analysis[Thresholds]):
     def _follows_its_cycle(self) -> bool:
         """Close to the model's own values, the disease-free cycle need not be sought afresh."""
         model = self.job.model
-        if not self.job.is_local or not dynamical_system(model).is_compartmental or not has_free_cycle(model):
+        if not self.job.is_local or not dynamical_system(model).is_compartmental or not has_disease_free_cycle(model):
             return False
         return r0(model).status == "finite" and not r0(model).in_proportions
 
@@ -200,6 +200,8 @@ def _has_steady_threshold(model: Model) -> bool:
     """Whether R0 is taken at one disease-free state."""
     with contextlib.suppress(EndemiaError):  # each set will then say for itself what is wrong
         return (
-            not has_free_cycle(model) and dynamical_system(model).proportions is None and r0(model).status == "finite"
+            not has_disease_free_cycle(model)
+            and dynamical_system(model).proportions is None
+            and r0(model).status == "finite"
         )
     return False

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from endemia.analysis.effective_number import rt
+from endemia.analysis.reproduction_number import rt
 from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code
 from endemia.errors import ComputationError, EndemiaError, InputError

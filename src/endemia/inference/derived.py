@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.analysis.effective_number import rt
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.parameter_sets import Variants
-from endemia.analysis.reproduction_number import r0
+from endemia.analysis.reproduction_number import r0, rt
 from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError

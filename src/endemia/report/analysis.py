@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from endemia.analysis.equilibria import equilibria
-from endemia.analysis.horizon import telling_duration
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
-from endemia.analysis.simulation import simulate
-from endemia.analysis.well_posed import WellPosedness, well_posedness
+from endemia.analysis.simulation import simulate, telling_duration
+from endemia.analysis.well_posedness import WellPosedness, well_posedness
 from endemia.bifurcation.bifurcate import default_diagram
 from endemia.bifurcation.diagram import Diagram
 from endemia.bifurcation.thresholds import Threshold, bounded_thresholds

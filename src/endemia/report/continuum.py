@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from endemia.analysis.equilibria import equilibria
-from endemia.analysis.horizon import horizon
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
-from endemia.analysis.simulation import simulate
+from endemia.analysis.simulation import horizon, simulate
 from endemia.bifurcation.continuum_thresholds import threshold
 from endemia.bifurcation.thresholds import Threshold
 from endemia.diagnostics import Code, Diagnostic

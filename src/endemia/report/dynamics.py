@@ -2,6 +2,7 @@
 
 from endemia import presentation
 from endemia.analysis.reproduction_number import ReproductionNumber
+from endemia.analysis.well_posedness import WellPosedness
 from endemia.model.strata_summary import totals
 from endemia.prose import listed, moment, number
 from endemia.systems.equilibrium import Equilibria, Equilibrium
@@ -9,6 +10,11 @@ from endemia.systems.profile import Profile
 from endemia.systems.trajectory import Trajectory
 
 _MOST_STATES = 14
+_BOUNDS = {
+    "conserved": "The population is bounded, because its total is conserved.",
+    "sampled": "The population is bounded: when very large, it does not grow at any point sampled.",
+    "not sought": "Events add to the population, so no bound was sought.",
+}
 
 
 @presentation.summary.register
@@ -49,3 +55,14 @@ def _equilibrium(point: Equilibrium) -> str:
 @presentation.summary.register
 def _equilibria(points: Equilibria) -> str:
     return "\n".join([f"Equilibria ({points.assurance})", *(f"  {point!r}" for point in points)])
+
+
+@presentation.findings.register
+def _well_posedness(posed: WellPosedness) -> list[str]:
+    signs = list[str](posed.warnings) or [
+        "No state can go negative: at no point sampled does more leave one than is there."
+    ]
+    if posed.unbounded:
+        names = listed(" + ".join(states) for states in posed.unbounded)
+        return [*signs, f"{names} could not be shown to be bounded: it may still grow when it is very large."]
+    return [*signs, _BOUNDS[posed.evidence]]

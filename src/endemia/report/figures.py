@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from endemia.analysis.effective_number import rt_at_every
 from endemia.analysis.phase_plane import phase_view
-from endemia.analysis.reproduction_number import ReproductionNumber
+from endemia.analysis.reproduction_number import ReproductionNumber, rt_at_every
 from endemia.inference.drawing import along, draw
 from endemia.inference.timeseries.result import Fit
 from endemia.model.system import system_of

@@ -14,7 +14,7 @@ from endemia.report.strata import attack_rate_text
 from endemia.structure.forcing import is_forced
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibrium
-from endemia.systems.periodic.attractor import LONGEST_CYCLE, Attractor
+from endemia.systems.periodic.periodic_orbits import LONGEST_CYCLE, Attractor
 from endemia.systems.protocol import Outbreak
 from endemia.units import DAYS_IN
 

@@ -32,7 +32,7 @@ from endemia.structure.conservation import ConservationLaws
 from endemia.structure.infection import infection
 
 
-class Locale:
+class Neighbourhood:
     """The model near one state, at which the `empty` states and `dropped` parameters are exactly zero."""
 
     def __init__(self, system: System, state: Array, empty: Mask, dropped: Sequence[str] = ()) -> None:
@@ -108,7 +108,7 @@ def _rational_limit(formula: Symbolic, few: Symbolic) -> Symbolic:
     return above / below if below != 0 else None
 
 
-def solved_state(locale: Locale, kept: ConservationLaws, returning: Array | None = None) -> dict[Node, Symbolic]:
+def solved_state(locale: Neighbourhood, kept: ConservationLaws, returning: Array | None = None) -> dict[Node, Symbolic]:
     """As many states as the budget allows, as formulas of the parameters. Totals are the start's, after `returning`."""
     system = locale.system
     moving = ~locale.empty & ~kept.tallies

@@ -17,7 +17,7 @@ from endemia.numerics.digraphs import reached, strong_components
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws
 from endemia.structure.infection import infection
-from endemia.symbolic.closed_forms import Locale, solved_state
+from endemia.symbolic.closed_forms import Neighbourhood, solved_state
 
 Rows = list[list[Symbolic]]
 _LONGEST = 400
@@ -62,7 +62,7 @@ def _imports_infection(model: Model, state: Array, name: str) -> bool:
 
 def _derive(model: Model, free: Numbers, dropped: list[str]) -> Derivation | None:
     system, value = system_of(model), free.value
-    locale = Locale(system, free.state, free.empty, dropped)
+    locale = Neighbourhood(system, free.state, free.empty, dropped)
     state = solved_state(locale, free.kept, free.returning)
     is_known = all(part in state for part, tally in zip(system.states, free.kept.tallies, strict=True) if not tally)
     matrices = within_budget(lambda: _matrices(locale, state), 2 * CALLS) if is_known else None
@@ -80,12 +80,12 @@ def _derive(model: Model, free: Numbers, dropped: list[str]) -> Derivation | Non
     return Derivation({part.name: locale.written_out(solved) for part, solved in state.items()}, F, V, formula)
 
 
-def _matrices(locale: Locale, state: dict[graph.Node, Symbolic]) -> tuple[Rows, Rows]:
+def _matrices(locale: Neighbourhood, state: dict[graph.Node, Symbolic]) -> tuple[Rows, Rows]:
     system = locale.system
     structure = infection(system.model)
     sick = [system.states[at] for at in np.flatnonzero(structure.infected)]
 
-    def slopes(flows: np.ndarray, sign: int) -> Rows:
+    def linearised(flows: np.ndarray, sign: int) -> Rows:
         def summed(chosen: np.ndarray) -> graph.Node:
             return graph.total(system.rates[flow] for flow in np.flatnonzero(chosen & flows))
 
@@ -93,7 +93,7 @@ def _matrices(locale: Locale, state: dict[graph.Node, Symbolic]) -> tuple[Rows, 
         entries = [tidy(entry, locale.values) for entry in locale.formulas(jacobian(net, sick), state)]
         return [entries[at : at + len(sick)] for at in range(0, len(entries), len(sick))]
 
-    return slopes(structure.new_infections, 1), slopes(~structure.new_infections, -1)
+    return linearised(structure.new_infections, 1), linearised(~structure.new_infections, -1)
 
 
 def _numbers(rows: Rows, values: dict[str, float]) -> Array:

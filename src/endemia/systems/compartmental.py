@@ -24,8 +24,8 @@ from endemia.systems.integration.outbreak import outbreak
 from endemia.systems.integration.solution import solve
 from endemia.systems.integration.times import even_times
 from endemia.systems.next_generation import NextGeneration
-from endemia.systems.periodic.next_generation import free_cycle, has_free_cycle, on_a_cycle
-from endemia.systems.periodic.periodic_states import with_cycles
+from endemia.systems.periodic.equilibria import with_cycles
+from endemia.systems.periodic.next_generation import disease_free_cycle, has_disease_free_cycle, on_a_cycle
 from endemia.systems.protocol import AfterLastEvent, Outbreak
 from endemia.systems.steady.characteristic_roots import characteristic_roots, linearised
 from endemia.systems.steady.disease_free import disease_free
@@ -61,7 +61,7 @@ class OrdinaryEquations:
     @cached_property
     def proportions(self) -> Model | None:
         def settles(one: Model) -> bool:
-            return (free_cycle(one).cycle if is_forced(one) else disease_free(one).state) is not None
+            return (disease_free_cycle(one).cycle if is_forced(one) else disease_free(one).state) is not None
 
         model, start = self.model, system_of(self.model).start_time
         require_covered(model, start, start)
@@ -105,7 +105,7 @@ class OrdinaryEquations:
             return NextGeneration(model, reason=_NO_INFECTION)
         start = np.array([system.start_time]), system.start_state[None], system.parameter_values[None]
         at_start = float(effective_numbers(model, *start)[0])
-        found = on_a_cycle(model) if has_free_cycle(model) else at_a_steady_state(model, self._growth_rate)
+        found = on_a_cycle(model) if has_disease_free_cycle(model) else at_a_steady_state(model, self._growth_rate)
         return replace(found, effective_at_start=at_start)
 
     def _growth_rate(self, matrix: NextGenerationMatrix) -> float:

@@ -21,9 +21,8 @@ from endemia.structure.conservation import conservation_laws
 from endemia.structure.flow_graph import populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
-from endemia.systems.periodic.attractor import Attractor
+from endemia.systems.periodic.periodic_orbits import Attractor
 from endemia.systems.profile import Profile
-from endemia.systems.steady.age_at_infection import AgeAtInfection
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.next_generation import invasion_numbers
 from endemia.systems.steady.vector_field import VectorField
@@ -43,6 +42,15 @@ class Densities:
     outputs: dict[str, float]
     rows: Array
     total: float | None  # the size of the population, where the equations leave it free
+
+
+@dataclass(frozen=True)
+class AgeAtInfection:
+    """The mean age at first infection in one host population with births."""
+
+    susceptible: tuple[str, ...]
+    ignoring_death: float  # the mean wait: A = 1/lambda in the SIR model
+    of_the_infected: float  # of those who live to be infected: A* = 1/(lambda + mu)
 
 
 @dataclass(frozen=True)
@@ -202,7 +210,7 @@ class Equilibrium:
         if self.cycle_length or self.is_on_a_switch or self.densities or system_of(self.model).is_large:
             return {}
         from endemia.ir.computer_algebra import length
-        from endemia.symbolic.closed_forms import Locale, solved_state
+        from endemia.symbolic.closed_forms import Neighbourhood, solved_state
 
         system, state = system_of(self.model), np.nan_to_num(list(self.state.values()))
         free = disease_free(self.model)
@@ -211,9 +219,9 @@ class Equilibrium:
             and np.allclose(state[free.moving], free.state[free.moving], 1e-9, 0)
             and self.kind != "endemic"
         ):
-            solved = solved_state(locale := Locale(system, state, free.empty), free.kept, free.returning)
+            solved = solved_state(locale := Neighbourhood(system, state, free.empty), free.kept, free.returning)
         else:
-            solved = solved_state(locale := Locale(system, state, state == 0), conservation_laws(system))
+            solved = solved_state(locale := Neighbourhood(system, state, state == 0), conservation_laws(system))
         return {
             part.name: locale.written_out(formula)
             for part, formula in solved.items()

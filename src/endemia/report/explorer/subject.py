@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from endemia.analysis.equilibria import equilibria
-from endemia.analysis.horizon import telling_duration
 from endemia.analysis.reproduction_number import r0
+from endemia.analysis.simulation import telling_duration
 from endemia.bifurcation.bifurcate import shown_states
 from endemia.errors import EndemiaError, InputError
 from endemia.inference.families import centre

@@ -19,7 +19,7 @@ from endemia.model.system import system_of
 from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.results import Array
 from endemia.structure.flow_graph import Probe
-from endemia.systems.continuum.jumps import jumps_in
+from endemia.systems.continuum.discontinuities import jumps_in
 
 _ORDER, _PANELS, _MOST_PANELS, _TOLERANCE = 5, 4, 24, 3e-3
 
@@ -36,13 +36,13 @@ class Stages:
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
         mesh, order = self.mesh, self.mesh.order
-        size, slopes = len(mesh.nodes), np.linalg.inv(mesh.rule.partial)
-        inflow = mesh.rule.weights * slopes.sum(axis=1)
+        size, differences = len(mesh.nodes), np.linalg.inv(mesh.rule.partial)
+        inflow = mesh.rule.weights * differences.sum(axis=1)
         moving, entry = np.zeros((size + 2, size + 2)), np.zeros(size + 2)
         entry[:order] = inflow
         for first in range(0, size, order):
             own, last = slice(first, first + order), first + order - 1
-            moving[own, own] = -mesh.rule.weights[:, None] * slopes / mesh.weights[own]
+            moving[own, own] = -mesh.rule.weights[:, None] * differences / mesh.weights[own]
             onward = inflow if last + 1 < size else np.ones(1)
             moving[last + 1 : last + 1 + len(onward), last] = onward / mesh.weights[last]
         return moving, entry

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from endemia.diagnostics import Code, Diagnostic
 from endemia.ir import graph
 from endemia.ir.expression import Call, Expr, Name, Text, walk
 from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, in_order, node, replaced, select, smaller
@@ -22,12 +23,14 @@ from endemia.model.sojourn_times import is_between_strata, transfers_of
 from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Event, Flow
 from endemia.model.system import system_of
 from endemia.numerics.radau_mesh import Mesh
+from endemia.prose import number, percent
 from endemia.results import Array, Mask
+from endemia.structure.cautions import cautions
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.systems.continuum.clocks import stages_of
+from endemia.systems.continuum.discontinuities import inputs_of, jumps_in
 from endemia.systems.continuum.integrals import OWN_PLACE, PLACE, SURVIVAL, Integrals
-from endemia.systems.continuum.jumps import inputs_of, jumps_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,3 +276,44 @@ class Equations:
 @per_model
 def equations_of(model: Model) -> Equations:
     return Equations(model)
+
+
+def continuum_cautions(model: Model) -> tuple[Diagnostic, ...]:
+    equations = equations_of(model)
+    mortality, tables = equations.mortality, equations.continuum.contacts
+    found = [*cautions(model.at_a_point), *(warning for table in tables for warning in table.warnings)]
+    if mortality is not None:
+        found += mortality.warnings
+        first, last = mortality.survival(np.array([equations.low, min(equations.high, 1e9)]) / equations.year)
+        if last > 0.05 * first:
+            found.append(
+                Diagnostic(
+                    Code.AGES_END_EARLY,
+                    f"Ages end at {number(equations.high)}, where the {percent(last / first)} who are still "
+                    "alive all die. To follow them further, raise that end, or make it inf.",
+                )
+            )
+    return tuple(found)
+
+
+def steady_cautions(model: Model) -> tuple[Diagnostic, ...]:
+    return (*continuum_cautions(model), *interpretation(model).warnings, *start_cautions(model))
+
+
+def start_cautions(model: Model) -> tuple[Diagnostic, ...]:
+    """What R0 and the steady states leave out."""
+    found, system = [], equations_of(model).system
+    given = {system.scope[let.name] for let in system.model.lets[len(model.lets) :]}
+    if any(TIME in inputs_of(rate, given) for rate in system.rates):
+        found.append(
+            Diagnostic(
+                Code.RATES_FROZEN, "Rates that change with time are frozen at the start for R0 and the steady states."
+            )
+        )
+    if any(event.kind != "at age" for event in model.events):
+        found.append(
+            Diagnostic(
+                Code.EVENTS_LEFT_OUT, "Moves 'at' a time, or 'every' period, are left out of R0 and the steady states."
+            )
+        )
+    return tuple(found)

@@ -11,21 +11,19 @@ from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.prose import listed
 from endemia.results import Array
-from endemia.systems.continuum.balance import AlongAge, InPlace
-from endemia.systems.continuum.branch import branch, endemic_states, imposed_state
-from endemia.systems.continuum.cautions import steady_cautions
-from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.disease_free import uninfected
+from endemia.systems.continuum.endemic_branch import branch, endemic_states, imposed_state
+from endemia.systems.continuum.equations import equations_of, steady_cautions
+from endemia.systems.continuum.newton_krylov import AlongAge, InPlace, MeshState, NoSteadyState, is_growing
 from endemia.systems.continuum.next_generation import NO_INFECTION, is_imported, next_generation
-from endemia.systems.continuum.outputs import Outputs, profile_of
-from endemia.systems.continuum.population import uninfected
+from endemia.systems.continuum.rates import Outputs, profile_of
 from endemia.systems.continuum.spectrum import linearisation, spectrum_at
-from endemia.systems.continuum.steady import NoSteadyState, Steady, is_growing
 from endemia.systems.equilibrium import Densities, Equilibria, Equilibrium, Linearisation
 
 
 @per_model
 def steady_profiles(model: Model) -> Equilibria:
-    equations, warnings, states = equations_of(model), list(steady_cautions(model)), list[Steady]()
+    equations, warnings, states = equations_of(model), list(steady_cautions(model)), list[MeshState]()
     undecided = None
     try:
         free = uninfected(model)
@@ -60,7 +58,7 @@ def steady_profiles(model: Model) -> Equilibria:
     return Equilibria(model, tuple(map(described, lasting)), False, (), tuple(warnings), undecided=undecided)
 
 
-def _other_strains(model: Model, endemic: list[Steady]) -> list[Diagnostic]:
+def _other_strains(model: Model, endemic: list[MeshState]) -> list[Diagnostic]:
     found, infected = list[Diagnostic](), equations_of(model).structure.infected
     for state in endemic[-1:]:
         peaks = np.abs(state.states).max(axis=1)
@@ -70,13 +68,13 @@ def _other_strains(model: Model, endemic: list[Steady]) -> list[Diagnostic]:
     return found
 
 
-def _scales_freely(state: Steady) -> bool:
+def _scales_freely(state: MeshState) -> bool:
     """Whether twice as many people have twice the flows, as they must if shares are to stay steady while they grow."""
     once, twice = (state.balance.residual(factor * state.densities, state.growth, state.strength) for factor in (1, 2))
     return bool((np.abs(twice - 2 * once).max(axis=1) <= 1e-9 * np.abs(state.densities).max(axis=1) + 1e-300).all())
 
 
-def described(state: Steady) -> Equilibrium:
+def described(state: MeshState) -> Equilibrium:
     state = state if is_growing(state) else replace(state, growth=0.0)
     balance, densities = state.balance, state.densities
     equations, rates, mesh = balance.equations, balance.rates, balance.mesh
@@ -114,16 +112,16 @@ def described(state: Steady) -> Equilibrium:
     )
 
 
-def solver_state(point: Equilibrium) -> Steady:
+def solver_state(point: Equilibrium) -> MeshState:
     """The solver's own form, which does not pickle."""
     assert point.densities is not None
     return _taken_up(point.densities, point.growth_rate)
 
 
-def _taken_up(densities: Densities, growth: float) -> Steady:
+def _taken_up(densities: Densities, growth: float) -> MeshState:
     equations = equations_of(densities.profile.model)
     balance = (AlongAge if equations.continuum.kind == "age" else InPlace)(equations, densities.profile.mesh)
-    return Steady(balance, densities.rows, growth, 1.0, densities.total)
+    return MeshState(balance, densities.rows, growth, 1.0, densities.total)
 
 
 def _linearised(densities: Densities, growth: float, is_endemic: bool) -> Linearisation:

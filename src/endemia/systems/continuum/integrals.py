@@ -13,8 +13,8 @@ from endemia.ir.interpreter import evaluate
 from endemia.numerics.radau_mesh import Mesh
 from endemia.numerics.roots import first_true_each
 from endemia.results import Array
-from endemia.systems.continuum.jumps import inputs_of, switches_on
-from endemia.systems.continuum.plan import Operator
+from endemia.systems.continuum.complex_step import Operator
+from endemia.systems.continuum.discontinuities import inputs_of, switches_on
 
 PLACE, OWN_PLACE, SURVIVAL = map(graph.parameter, ("the place", "the own place", "the survival"))
 _TARGETS_AT_ONCE = 256

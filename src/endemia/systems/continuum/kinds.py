@@ -20,12 +20,11 @@ from endemia.structure.restarting import (
     starting_at,
     with_series_held,
 )
-from endemia.systems.continuum.branch import followed
-from endemia.systems.continuum.cautions import continuum_cautions, start_cautions
-from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.endemic_branch import followed
+from endemia.systems.continuum.equations import continuum_cautions, equations_of, start_cautions
 from endemia.systems.continuum.equilibria import described, solver_state, steady_profiles
 from endemia.systems.continuum.next_generation import next_generation
-from endemia.systems.continuum.run import integrate
+from endemia.systems.continuum.simulation import integrate
 from endemia.systems.continuum.travelling_waves import linear_wave, local_next_generation, room_ahead, wave_of
 from endemia.systems.continuum.uniform import uniform_model, with_diffusion
 from endemia.systems.equilibrium import Equilibria, Equilibrium

@@ -16,20 +16,20 @@ from endemia.model.definition import Model
 from endemia.prose import number
 from endemia.results import Array
 from endemia.structure.interpretation import Population
-from endemia.systems.continuum.balance import InPlace
+from endemia.systems.continuum.complex_step import COMPLEX_STEP
+from endemia.systems.continuum.disease_free import uninfected
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.plan import STEP
-from endemia.systems.continuum.population import uninfected
-from endemia.systems.continuum.steady import NoSteadyState, Steady, is_growing, krylov, resolved
+from endemia.systems.continuum.newton_krylov import InPlace, MeshState, NoSteadyState, is_growing, krylov, resolved
 from endemia.systems.next_generation import Contribution, NextGeneration, by_member
 
 UNBOUNDED = 1e7
 NO_INFECTION = "no infection was found in this model; if it has one, add an 'infected' or a 'new infections' line"
+_NUDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Invasion:
-    free: Steady
+    free: MeshState
     number: float
     cases: Array  # the infected rows of a late generation, summed over its time; the other rows are 0
 
@@ -37,13 +37,15 @@ class Invasion:
 class Generation:
     """From the infected rows of one generation to those of the next."""
 
-    def __init__(self, free: Steady) -> None:
+    def __init__(self, free: MeshState) -> None:
         self._free, self.rows = free, free.balance.equations.infected.copy()
         self.is_endless = False  # whether some cases go on infecting for ever
         if isinstance(free.balance, InPlace):
             # A row that nobody leaves, such as a clock's last, would make the equations singular.
             each = np.eye(len(self.rows))[:, self.rows, None] * np.ones(free.densities.shape[1])
-            leaves, infects = (free.slope(each, growth=0.0, strength=k)[self.rows].any(axis=(0, 2)) for k in (0.0, 1.0))
+            leaves, infects = (
+                free.jacobian_times(each, growth=0.0, strength=k)[self.rows].any(axis=(0, 2)) for k in (0.0, 1.0)
+            )
             self.is_endless = bool((infects & ~leaves).any()) and not free.growth
             self.rows[self.rows] = leaves | infects
         self._inverse = free.near_inverse(self.rows)
@@ -56,12 +58,12 @@ class Generation:
     def offspring(self, infected: Array, weights: Array | None = None) -> Array:
         """`weights` multiplies the new infections into each row."""
         free, rows, inverse, whole = self._free, self.rows, self._inverse, self.whole
-        new = free.slope(whole(infected)) - free.slope(whole(infected), strength=1.0)
+        new = free.jacobian_times(whole(infected)) - free.jacobian_times(whole(infected), strength=1.0)
         new = (new if weights is None else new * weights[:, None])[rows]
-        return krylov(lambda guess: inverse(free.slope(whole(guess))[rows]), inverse(new), 1e-12).ravel()
+        return krylov(lambda guess: inverse(free.jacobian_times(whole(guess))[rows]), inverse(new), 1e-12).ravel()
 
 
-def invasion_of(free: Steady, discount: float = 0.0, weights: Array | None = None) -> Invasion:
+def invasion_of(free: MeshState, discount: float = 0.0, weights: Array | None = None) -> Invasion:
     """Each case's offspring count for exp(-discount * their delay), times the weight of the row that they enter."""
     free = replace(free, growth=free.growth + discount, strength=0.0)
     generation = Generation(free)
@@ -89,7 +91,7 @@ def invasion_of(free: Steady, discount: float = 0.0, weights: Array | None = Non
 def invasion(model: Model) -> Invasion:
     found = []
 
-    def solve(free: Steady) -> tuple[Steady, Array]:
+    def solve(free: MeshState) -> tuple[MeshState, Array]:
         found.append(invasion_of(free))
         return free, equations_of(model).folding @ found[-1].cases
 
@@ -97,7 +99,7 @@ def invasion(model: Model) -> Invasion:
     return found[-1]
 
 
-def is_imported(free: Steady) -> bool:
+def is_imported(free: MeshState) -> bool:
     """Whether people are infected though nobody is infectious."""
     balance = free.balance
     rows = balance.equations.infected
@@ -133,9 +135,6 @@ def _growth_rate_of(model: Model) -> float | None:
     return None
 
 
-_NUDGE = 1e-4
-
-
 def contributions(model: Model) -> dict[str, dict[str, Contribution]]:
     first = invasion(model)
     free, generation = first.free, Generation(first.free)
@@ -152,13 +151,13 @@ def contributions(model: Model) -> dict[str, dict[str, Contribution]]:
     return by_member(model.at_a_point, is_entry, importance, cases / cases.sum(), caused)
 
 
-def _new_cases(free: Steady, infected: Array) -> Array:
+def _new_cases(free: MeshState, infected: Array) -> Array:
     """Into each row, from these few infected, over all ages or places."""
-    balance, flows, stepped = free.balance, free.balance.rates.flows, free.densities + 1j * STEP * infected
+    balance, flows, stepped = free.balance, free.balance.rates.flows, free.densities + 1j * COMPLEX_STEP * infected
     found = flows.matrix @ (flows.is_new * (flows.amounts(balance.time, stepped) @ balance.mesh.weights))
     for (_, gate), amounts in zip(balance.gates, balance.passing(stepped), strict=True):
         found = found + gate.matrix @ (gate.is_new * amounts)
-    return np.asarray(found.imag / STEP)
+    return np.asarray(found.imag / COMPLEX_STEP)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,4 +1,4 @@
-"""A model's rates on a mesh. Densities are arrays of rows by nodes, with any other axes between the two."""
+"""A model's rates and outputs on a mesh. Densities are arrays of rows by nodes, with any other axes between the two."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
-from endemia.ir.graph import TIME, Node
+from endemia.ir.graph import TIME, ZERO, Node, in_order
 from endemia.ir.interpreter import evaluate
 from endemia.model.continuum import diffusion_of
 from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array
+from endemia.systems.continuum.complex_step import COMPLEX_STEP, MeshFunction, Operator
+from endemia.systems.continuum.discontinuities import jumps_in
 from endemia.systems.continuum.equations import Channel, Equations
-from endemia.systems.continuum.jumps import jumps_in
-from endemia.systems.continuum.plan import STEP, Operator, Plan
+from endemia.systems.profile import Profile
 
 
 def product(matrix: Array, rows: Array) -> Array:
@@ -47,8 +49,10 @@ class Rates:
         self.flows = Channels(self, equations.channels)
         self._is_staged = bool(equations.moving.any())
 
-    def plan(self, outputs: Sequence[Node]) -> Plan:
-        return Plan(outputs, (TIME, *self.equations.rows), self.equations.fixed(self.mesh.nodes), self._operator)
+    def plan(self, outputs: Sequence[Node]) -> MeshFunction:
+        return MeshFunction(
+            outputs, (TIME, *self.equations.rows), self.equations.fixed(self.mesh.nodes), self._operator
+        )
 
     def _operator(self, integral: Node) -> Operator:
         kind = self.equations.integrals.kind_of(integral)
@@ -98,11 +102,13 @@ class Rates:
         flux = np.diff(densities, prepend=densities[..., :1], append=densities[..., -1:])
         return np.asarray((np.diff(flux).T * self.diffusion).T / self.mesh.widths[0] ** 2)
 
-    def slopes(self, time: float, densities: Array, strength: float = 1.0) -> Array:
+    def jacobian(self, time: float, densities: Array, strength: float = 1.0) -> Array:
         """Of `local`, with the integrals held: rows by rows by nodes."""
-        stepped = densities[:, None] + 1j * STEP * np.eye(len(densities))[..., None]
+        stepped = densities[:, None] + 1j * COMPLEX_STEP * np.eye(len(densities))[..., None]
         amounts = self.flows.amounts(time, stepped, is_local=True)
-        return np.asarray(self.local(amounts, stepped, strength).imag / STEP)
+        return np.asarray(self.local(amounts, stepped, strength).imag / COMPLEX_STEP)
+
+    slopes = jacobian
 
     @cached_property
     def start(self) -> Array:
@@ -119,3 +125,50 @@ class Rates:
             means = np.bincount(panel, values * fine.weights) / mesh.widths
             found[equations.blocks[state.name].first] = np.repeat(means, mesh.order)
         return found
+
+
+def _counts_people(formula: Node, equations: Equations) -> bool:
+    """Whether it doubles with the people at its own age or place: N and force * S do, but force and I / N do not."""
+    degrees: dict[Node, float] = dict.fromkeys(equations.rows, 1.0)
+    degrees |= {part: 0.0 for part in in_order([formula]) if part.op == "integral"}
+    for part in in_order([formula], degrees):
+        args = [degrees[arg] for arg in part.args]
+        if part.op in ("mul", "div"):
+            degrees[part] = args[0] + (args[1] if part.op == "mul" else -args[1])
+        elif part.op in ("add", "sub", "neg", "select"):
+            terms = {degrees[arg] for arg in part.args[part.op == "select" :] if arg is not ZERO}
+            degrees[part] = terms.pop() if len(terms) == 1 else np.nan
+        else:
+            degrees[part] = np.nan if any(args) else 0.0
+    return degrees[formula] == 1
+
+
+class Outputs:
+    """Any other `let` differs from place to place and has no total, so it is only in profiles."""
+
+    def __init__(self, rates: Rates) -> None:
+        equations, self._rates = rates.equations, rates
+        is_single = {
+            name: equations.continuum.extent is None or equations.is_one_number(formula)
+            for name, formula in equations.shown.items()
+        }
+        lets = {name: one for name, one in equations.shown.items() if is_single[name] or _counts_people(one, equations)}
+        self.names = (*equations.model.state_names, *lets)
+        self._lets, self._are_single = rates.plan(list(lets.values())), [is_single[name] for name in lets]
+
+    def __call__(self, time: float, densities: Array) -> Array:
+        lets, weights = self._lets(time, densities), self._rates.mesh.weights
+        states = self._rates.equations.folding @ densities @ weights
+        return np.append(states, np.where(self._are_single, lets[:, 0], lets @ weights))
+
+
+def profile_of(
+    rates: Rates, densities: Array, time: float | None = None, warnings: tuple[Diagnostic, ...] = ()
+) -> Profile:
+    equations, flows = rates.equations, rates.flows
+    model, at = equations.model, equations.system.start_time if time is None else time
+    curves = dict(zip(model.state_names, equations.folding @ densities, strict=True))
+    curves |= zip(equations.shown, rates.plan(list(equations.shown.values()))(at, densities), strict=True)
+    named = zip(model.flow_names, flows.counting, flows.counting @ flows.amounts(at, densities), strict=False)
+    curves |= {name: rate for name, parts, rate in named if parts.any()}
+    return Profile(model, time, rates.mesh, curves, warnings)

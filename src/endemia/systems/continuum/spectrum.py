@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 from endemia.numerics.eigenvalues import Stability
 from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array
-from endemia.systems.continuum.balance import AlongAge, InPlace
+from endemia.systems.continuum.disease_free import age_mesh
 from endemia.systems.continuum.equations import Equations
-from endemia.systems.continuum.population import age_mesh
-from endemia.systems.continuum.steady import NoSteadyState, Steady, restaged, solved
+from endemia.systems.continuum.newton_krylov import AlongAge, InPlace, MeshState, NoSteadyState, restaged, solved
 from endemia.systems.equilibrium import Linearisation
 
 _MOST_UNKNOWNS, _SHOWN, _AGREEMENT = 1600, 8, 3e-3
@@ -29,7 +28,7 @@ def linearisation(stable: bool | None, eigenvalues: ArrayLike, reason: str) -> L
     return Linearisation(values, Stability(stable, name, period, None), reason if stable is None else None)
 
 
-def spectrum_at(state: Steady) -> Linearisation:
+def spectrum_at(state: MeshState) -> Linearisation:
     try:
         guesses = _twice(state)
         if guesses[1].densities.size > _MOST_UNKNOWNS:
@@ -45,7 +44,7 @@ def spectrum_at(state: Steady) -> Linearisation:
     return linearisation(stable, believed[:_SHOWN], "the eigenvalues on two meshes do not settle it")
 
 
-def _twice(state: Steady) -> list[Steady]:
+def _twice(state: MeshState) -> list[MeshState]:
     """On two meshes that are coarse enough for dense matrices."""
     equations, mesh = state.balance.equations, state.balance.mesh
     top = mesh.edges[-1]
@@ -59,7 +58,7 @@ def _twice(state: Steady) -> list[Steady]:
     return [state, replace(state, balance=InPlace(finer, mesh), densities=restaged(state.densities, equations, finer))]
 
 
-def _eigenvalues(state: Steady) -> Array:
+def _eigenvalues(state: MeshState) -> Array:
     balance, (rows, nodes) = state.balance, state.densities.shape
     directions = np.eye(rows * nodes).reshape(-1, rows, nodes).swapaxes(0, 1)
     slopes = np.concatenate([state.slope(part) for part in np.array_split(directions, 8, axis=1) if part.size], axis=1)

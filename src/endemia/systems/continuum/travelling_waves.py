@@ -35,16 +35,16 @@ def linear_wave(model: Model) -> Wave:
     # An infection that never ends has an infinite R0, and still a speed.
     if first.status == "undefined" or first.disease_free is None or first.F is None:
         return Wave(reason="there is no steady disease-free state from which cases grow at a finite rate")
-    slopes, diffusion = linearised(equations, first.disease_free)
-    slopes, diffusion = slopes[np.ix_(equations.infected, equations.infected)], diffusion[equations.infected]
-    if (growth := np.linalg.eigvals(slopes).real.max()) <= 0:
+    jacobian, diffusion = linearised(equations, first.disease_free)
+    jacobian, diffusion = jacobian[np.ix_(equations.infected, equations.infected)], diffusion[equations.infected]
+    if (growth := np.linalg.eigvals(jacobian).real.max()) <= 0:
         return Wave(reason="a few cases do not grow")
     if not diffusion.any():
         return Wave(reason="no infected state diffuses")
     middle = 0.5 * math.log(growth / diffusion.max())
 
     def speed(log_decay: float) -> float:
-        return float(np.linalg.eigvals(slopes + np.diag(diffusion) * math.exp(2 * log_decay)).real.max()) / math.exp(
+        return float(np.linalg.eigvals(jacobian + np.diag(diffusion) * math.exp(2 * log_decay)).real.max()) / math.exp(
             log_decay
         )
 

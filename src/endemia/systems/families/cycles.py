@@ -12,16 +12,17 @@ from endemia.progress import Progress
 from endemia.results import Array, Mask
 from endemia.systems.families.family import Block, Family, leading_vector
 from endemia.systems.families.parameter_ranges import ParameterDomain
-from endemia.systems.periodic.attractor import Attractor, attractor
-from endemia.systems.periodic.cycles import (
+from endemia.systems.periodic.next_generation import disease_free_cycle
+from endemia.systems.periodic.periodic_orbits import (
+    Attractor,
     Cycle,
+    attractor,
     cycle_near,
     is_stable,
     log_invasions,
     multipliers,
     poincare_conservation,
 )
-from endemia.systems.periodic.next_generation import free_cycle
 from endemia.systems.periodic.poincare_map import PoincareMap
 
 _NUDGE = 1e-8
@@ -52,7 +53,7 @@ class PoincareMaps:
         return CycleFamily(self, other.support, other.periods, other.totals)
 
     def disease_free_seeds(self) -> list[tuple[Family, Array]]:
-        free = free_cycle(self.domain.model) if self.middle.infected.any() else None
+        free = disease_free_cycle(self.domain.model) if self.middle.infected.any() else None
         if free is None or free.cycle is None:
             return []
         state, totals = free.cycle.states[0], (free.kept.totals, free.kept.totals @ free.returning)

@@ -19,10 +19,15 @@ from endemia.structure.infection import infection
 from endemia.systems.families.cycles import CycleFamily, PoincareMaps
 from endemia.systems.families.family import Block, Family, leading_vector
 from endemia.systems.families.parameter_ranges import ParameterDomain
-from endemia.systems.steady.characteristic_roots import Linearisation, linearised, require_settled_totals, root_near
+from endemia.systems.steady.characteristic_roots import (
+    CharacteristicMatrix,
+    linear_stability,
+    linearised,
+    require_settled_totals,
+    root_near,
+)
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.newton_search import faces, fewer_when_large, search_face
-from endemia.systems.steady.verdicts import linear_verdict
 
 _SEARCHES = 240
 
@@ -151,7 +156,7 @@ class EquilibriumFamily(Family):
             return np.empty(0, dtype=complex), None
         setting = self.setting(u) if self.families.dynamics.has_memory else None
         spend(len(matrix) ** 2 + (2000 * len(matrix) if self.families.dynamics.delays else 0))
-        values, verdict = linear_verdict(self.domain.model, self.families.kept, self.state(u), matrix, setting)
+        values, verdict = linear_stability(self.domain.model, self.families.kept, self.state(u), matrix, setting)
         return values, verdict.stable
 
     def root_near(self, u: Array, guess: complex) -> complex:
@@ -161,7 +166,7 @@ class EquilibriumFamily(Family):
         if self.families.dynamics.has_memory:
             return root_near(linearised(self.domain.model, self.state(u), self.families.kept, self.setting(u)), guess)
         matrix = self.families.kept.reduced(self.jacobian(u))
-        return root_near(Linearisation(matrix, np.full(len(matrix), np.nan), ()), super().root_near(u, guess))
+        return root_near(CharacteristicMatrix(matrix, np.full(len(matrix), np.nan), ()), super().root_near(u, guess))
 
     def invasions(self, u: Array) -> dict[Block, float]:
         if not self._absent.any() or self._is_singular(u) or not np.isfinite(matrix := self.jacobian(u)).all():

@@ -23,9 +23,9 @@ from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population
 from endemia.systems.next_generation import Contribution, NextGeneration
-from endemia.systems.periodic.attractor import attractor
-from endemia.systems.periodic.cycles import (
+from endemia.systems.periodic.periodic_orbits import (
     Cycle,
+    attractor,
     block_multipliers,
     closed_orbit,
     cycle_near,
@@ -50,7 +50,7 @@ _SAMPLES, _LARGE_SAMPLES = 1461, 24
 
 
 @dataclass(frozen=True)
-class FreeCycle:
+class DiseaseFreeCycle:
     cycle: Cycle | None
     why_none: str
     kept: ConservationLaws
@@ -66,7 +66,7 @@ class FreeCycle:
         return cycle_near(poincare, near.states[0], near.periods, self.kept, totals)
 
 
-def has_free_cycle(model: Model) -> bool:
+def has_disease_free_cycle(model: Model) -> bool:
     """Whether the population keeps moving without the disease, so that R0 cannot be taken at one state."""
     if is_forced(model):
         return True
@@ -77,14 +77,14 @@ def has_free_cycle(model: Model) -> bool:
         return free.restless is not None
     if free.state is None:
         return True
-    slopes = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.state))[
+    jacobian = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.state))[
         np.ix_(free.moving, free.moving)
     ]
-    return bool((np.abs(1 + np.linalg.eigvals(slopes)) > 1 + 1e-9).any())
+    return bool((np.abs(1 + np.linalg.eigvals(jacobian)) > 1 + 1e-9).any())
 
 
 @per_model
-def free_cycle(model: Model) -> FreeCycle:
+def disease_free_cycle(model: Model) -> DiseaseFreeCycle:
     shape = averaged(model)
     free, is_own = disease_free(shape), not (is_forced(model) or model.is_discrete)
     poincare = PoincareMap(model, period=_pace(model) if is_own else None)
@@ -101,14 +101,14 @@ def free_cycle(model: Model) -> FreeCycle:
         if not is_own:
             raise
         why_none = f"no disease-free steady state was found, and a cycle is undecided, because {error.message}"
-        return FreeCycle(None, why_none, conservation_laws(system_of(model), free.empty), returning)
+        return DiseaseFreeCycle(None, why_none, conservation_laws(system_of(model), free.empty), returning)
     if imports := _imports(poincare, Cycle(start[None], False)) or (cycle and _imports(poincare, cycle)):
         why_none = f"infection arrives by {imports} even when nobody is infected"
     elif cycle is None:
         why_none = "the population settles into neither a steady state nor a cycle when there is no disease"
     else:
         why_none = dying_out(shape, dynamics.folded(start), np.asarray(dynamics.folded(cycle.states.T).any(axis=1)))
-    return FreeCycle(None if why_none else cycle, why_none, kept, returning, poincare.period if is_own else None)
+    return DiseaseFreeCycle(None if why_none else cycle, why_none, kept, returning, poincare.period if is_own else None)
 
 
 def _pace(model: Model) -> float:
@@ -121,7 +121,7 @@ def _pace(model: Model) -> float:
 
 def disease_free_map(model: Model, changes: Mapping[str, float] | None = None) -> PoincareMap:
     """Whose period is that of the disease-free cycle."""
-    return PoincareMap(model, changes, free_cycle(model).period)
+    return PoincareMap(model, changes, disease_free_cycle(model).period)
 
 
 def _samples(poincare: PoincareMap, cycle: Cycle) -> tuple[Array, Array]:
@@ -250,7 +250,7 @@ def _log_radius(matrix: Array, logs: Array) -> float:
 
 def nearby_invasion(model: Model, changes: Mapping[str, float]) -> Invasion | None:
     poincare = disease_free_map(model, changes)
-    cycle = free_cycle(model).followed_to(poincare)
+    cycle = disease_free_cycle(model).followed_to(poincare)
     return None if cycle is None else Invasion(poincare, cycle)
 
 
@@ -282,7 +282,7 @@ class OnACycle(NextGeneration):
 
     def contributions(self) -> dict[str, dict[str, Contribution]]:
         """On average conditions."""
-        cycle, shape = free_cycle(self.model).cycle, averaged(self.model)
+        cycle, shape = disease_free_cycle(self.model).cycle, averaged(self.model)
         assert cycle is not None
         return contributions(
             shape, NextGenerationMatrix.of(shape, mean_flow_jacobian(disease_free_map(self.model), cycle))
@@ -293,7 +293,9 @@ class OnACycle(NextGeneration):
         try:
             if not system_of(self.model).is_large:
                 return nearby_periodic_r0(self.model, changes)
-            if (cycle := free_cycle(self.model).followed_to(poincare := disease_free_map(self.model, changes))) is None:
+            if (
+                cycle := disease_free_cycle(self.model).followed_to(poincare := disease_free_map(self.model, changes))
+            ) is None:
                 return math.nan
             invasion, own, level, higher = self._at_the_threshold
             growth = invasion.on(poincare, cycle).growth(np.full(len(self.model.flows), 1 / own))
@@ -310,7 +312,7 @@ class OnACycle(NextGeneration):
 
 
 def on_a_cycle(model: Model) -> NextGeneration:
-    if (free := free_cycle(model)).cycle is None:
+    if (free := disease_free_cycle(model)).cycle is None:
         return NextGeneration(model, reason=free.why_none)
     poincare, shape = disease_free_map(model), averaged(model)
     result = OnACycle(
@@ -319,7 +321,7 @@ def on_a_cycle(model: Model) -> NextGeneration:
         cycle_length=poincare.period * free.cycle.periods,
         size_assumption=size_assumption(shape) if len(free.kept.totals) else None,
     )
-    mean = NextGenerationMatrix.of(shape, slopes := mean_flow_jacobian(poincare, free.cycle))
+    mean = NextGenerationMatrix.of(shape, jacobian := mean_flow_jacobian(poincare, free.cycle))
     if not mean.is_finite or np.abs(mean.F).max() * poincare.period > 1e7:
         return result.infinite(UNBOUNDED)
     if runs_backwards(shape, mean):
@@ -328,4 +330,4 @@ def on_a_cycle(model: Model) -> NextGeneration:
     result = replace(result, invasion=invasion, value=invasion.number())
     if result.value == math.inf:
         return result.infinite("the infection lasts even without new cases")
-    return checked_outside(replace(result, status="finite"), shape, slopes)
+    return checked_outside(replace(result, status="finite"), shape, jacobian)

@@ -1,4 +1,4 @@
-"""A forced or discrete model seen once a period: where a state goes, and what becomes of a small disturbance."""
+"""The Poincaré map of a forced or discrete model: where a state goes in one period, and the monodromy matrix."""
 
 import math
 from collections.abc import Mapping
@@ -70,8 +70,10 @@ def _programs(model: Model) -> _Programs:
         )
 
     def disturbed(values: tuple[Node, ...]) -> tuple[Node, ...]:
-        slopes = zip(tangents(values, disturbance), infected, strict=True)
-        return tuple(select(_INVADING, slope, graph.ZERO) if is_infected else slope for slope, is_infected in slopes)
+        pairs = zip(tangents(values, disturbance), infected, strict=True)
+        return tuple(
+            select(_INVADING, tangent, graph.ZERO) if is_infected else tangent for tangent, is_infected in pairs
+        )
 
     problem = Problem(
         states,
@@ -112,7 +114,7 @@ class PoincareMap:
         self.is_stiff = False
         self._known: dict[tuple[int, bool, bytes], tuple[Array, Array]] = {}
 
-    def _course(
+    def _integrator(
         self, program: Program, state: Array, times: Array, has_disease: bool, factors: Array | None = None
     ) -> EventIntegrator:
         state, size = state.copy(), len(self.infected)
@@ -138,15 +140,15 @@ class PoincareMap:
     def orbit(self, state: Array, periods: int, has_disease: bool = True, samples: int = 1) -> Array:
         """A row for each of `times(periods, samples)`."""
         times = self.times(periods, samples)
-        course = self._course(self._programs.plain, state, times, has_disease)
-        course.finish(times[-1])
-        self.is_stiff = "LSODA" in course.methods
-        return self._cleaned(course.outputs.T, has_disease)
+        run = self._integrator(self._programs.plain, state, times, has_disease)
+        run.finish(times[-1])
+        self.is_stiff = "LSODA" in run.methods
+        return self._cleaned(run.outputs.T, has_disease)
 
     def halts(self, state: Array, periods: int) -> tuple[Array, Array]:
         """Without the disease: the times, and the states just before and just after each event."""
-        course = self._course(self._programs.plain, state, np.empty(0), False)
-        seen = [(course.time, course.state.copy()) for _ in course.halts(self.setting.time + periods * self.period)]
+        run = self._integrator(self._programs.plain, state, np.empty(0), False)
+        seen = [(run.time, run.state.copy()) for _ in run.halts(self.setting.time + periods * self.period)]
         return np.array([time for time, _ in seen]), self._cleaned(np.array([state for _, state in seen]), False)
 
     def carried(self, state: Array, disturbance: Array, periods: int, has_disease: bool = True) -> Array:
@@ -160,24 +162,26 @@ class PoincareMap:
                 self.orbit(state + step * disturbance, periods, has_disease)[-1] for step in (nudge, -back)
             )
             return np.asarray((ahead - behind) / (nudge + back))
-        course = self._course(self._programs.disturbed, np.concatenate([state, disturbance]), np.empty(0), has_disease)
-        course.finish(self.setting.time + periods * self.period)
-        return course.state[len(state) :]
+        run = self._integrator(self._programs.disturbed, np.concatenate([state, disturbance]), np.empty(0), has_disease)
+        run.finish(self.setting.time + periods * self.period)
+        return run.state[len(state) :]
 
-    def slopes(self, state: Array, periods: int, among: Mask, has_disease: bool = True) -> Array:
-        """The monodromy matrix, with only the chosen columns filled."""
+    def monodromy(self, state: Array, periods: int, among: Mask, has_disease: bool = True) -> Array:
+        """The Jacobian of the map, with only the chosen columns filled."""
         is_alike = has_disease or not among[self.infected].any()
         if self.dynamics.system.is_large and self.dynamics.is_plain and is_alike and not self._programs.has_steps:
             key = periods, has_disease, among.tobytes()
             if key not in self._known or not np.allclose(self._known[key][0], state, rtol=1e-8, atol=0):
-                self._known[key] = state.copy(), self._many_slopes(state, periods, among, has_disease)
+                self._known[key] = state.copy(), self._large_monodromy(state, periods, among, has_disease)
             return self._known[key][1]
         matrix = np.zeros((len(state), len(state)))
         for at in np.flatnonzero(among):
             matrix[:, at] = self.carried(state, 1.0 * (np.arange(len(state)) == at), periods, has_disease)
         return matrix
 
-    def _many_slopes(self, state: Array, periods: int, among: Mask, has_disease: bool) -> Array:
+    slopes = monodromy
+
+    def _large_monodromy(self, state: Array, periods: int, among: Mask, has_disease: bool) -> Array:
         """A disturbance of one state would creep along a chain of bands in tiny steps, so each rides on a broad one."""
         sizes = np.where(state != 0, np.abs(state), 1e-3 * self.dynamics.system.size) * among
         broad = self.carried(state, sizes, periods, has_disease)
@@ -227,11 +231,11 @@ class PoincareMap:
         size = len(state)
         first = np.concatenate([state, np.zeros(size)])
         first[size:][self.infected] = cases
-        course, log = self._course(self._programs.disturbed, first, np.empty(0), False, factors), 0.0
-        for _ in course.halts(self.setting.time + periods * self.period):
-            if total := np.abs(course.state[size:][self.infected]).sum():
-                course.state[size:] *= self.infected / total
-                course.leave_slides()
-                course.lanes.watched[:] = np.nan
+        run, log = self._integrator(self._programs.disturbed, first, np.empty(0), False, factors), 0.0
+        for _ in run.halts(self.setting.time + periods * self.period):
+            if total := np.abs(run.state[size:][self.infected]).sum():
+                run.state[size:] *= self.infected / total
+                run.leave_slides()
+                run.lanes.watched[:] = np.nan
                 log += math.log(total)
-        return course.state[size:][self.infected], log
+        return run.state[size:][self.infected], log

@@ -1,8 +1,4 @@
-"""The rightmost characteristic roots of a model with stays or delays.
-
-Each delay is a line along which its values travel, collocated at Chebyshev points (Breda, Maset and Vermiglio 2005).
-The eigenvalues of that matrix are then polished by Newton's method on the characteristic equation itself.
-"""
+"""The spectrum of a steady state: with delays or sojourn times, the rightmost roots of its characteristic equation."""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +18,15 @@ from endemia.model.definition import Model
 from endemia.model.sojourn_times import LinkedSojourn, dense
 from endemia.model.system import TRACE
 from endemia.numerics.digraphs import strong_components
-from endemia.numerics.eigenvalues import Spectrum, least_stable_first, spectrum
+from endemia.numerics.eigenvalues import (
+    Spectrum,
+    Stability,
+    largest_first,
+    least_stable_first,
+    multiplier_stability,
+    spectrum,
+    stability,
+)
 from endemia.numerics.newton import Outcome, Rows, Step, newton, newton_batch, solve_each
 from endemia.numerics.tolerances import REAL_EIGENVALUE
 from endemia.results import Array, Mask
@@ -59,7 +63,7 @@ def _gauss() -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Linearisation:
+class CharacteristicMatrix:
     """x' = A x + B w, where each w is a row of C x + D w as it was a lag ago. `matrix` is [[A, B], [C, D]]."""
 
     matrix: Array
@@ -74,22 +78,22 @@ class Linearisation:
             found[:, part.lines] |= part.weights.any(axis=0)
         return np.asarray(found)
 
-    def within(self, chosen: Mask, spurious: tuple[complex, ...] = ()) -> "Linearisation":
+    def within(self, chosen: Mask, spurious: tuple[complex, ...] = ()) -> "CharacteristicMatrix":
         distributed = tuple(part.within(chosen) for part in self.distributed if chosen[part.lines].any())
-        return Linearisation(self.matrix[np.ix_(chosen, chosen)], self.lags[chosen], spurious, distributed)
+        return CharacteristicMatrix(self.matrix[np.ix_(chosen, chosen)], self.lags[chosen], spurious, distributed)
 
     def characteristic(self, z: Spectrum) -> tuple[Spectrum, Spectrum]:
         """For each z, the matrix that is singular at a root, and its derivative."""
         is_state, lags = np.isnan(self.lags), np.nan_to_num(self.lags)
         fading = np.exp(-z[:, None] * lags)[..., None]
-        delayed, slope = fading * self.matrix, np.diag(1.0 * is_state)
+        delayed, derivative = fading * self.matrix, np.diag(1.0 * is_state)
         for part in self.distributed:
             ages = _gauss()[0] * lags[part.lines[0]]
             factors, recorded = np.exp(-z[:, None] * ages), self.matrix[part.lines]
             delayed = delayed + fading * (part.summed(factors) @ recorded)
-            slope = slope + fading * (part.summed(factors * ages) @ recorded)
+            derivative = derivative + fading * (part.summed(factors * ages) @ recorded)
         own = np.where(is_state, z[:, None], 1)[..., None] * np.eye(len(lags))
-        return own - delayed, slope + lags[:, None] * delayed
+        return own - delayed, derivative + lags[:, None] * delayed
 
 
 @per_model
@@ -97,8 +101,8 @@ def _compiled(model: Model) -> Pointwise:
     dynamics = dynamics_of(with_recurring_events(model))
     variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
     recorded = tuple(delay.recorded for delay in dynamics.delays)
-    slopes = jacobian((*dynamics.derivatives, *recorded), variables)
-    return pointwise((*recorded, *slopes), variables, dynamics.parameters)
+    partials = jacobian((*dynamics.derivatives, *recorded), variables)
+    return pointwise((*recorded, *partials), variables, dynamics.parameters)
 
 
 @per_model
@@ -122,7 +126,7 @@ def require_settled_totals(model: Model) -> None:
 
 
 def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, dict[int, float], Array]:
-    """The solver's states and then its delayed values; the hazard in each stay; and the slopes of what they drive."""
+    """The solver's states and then its delayed values; each sojourn's hazard; and the Jacobian of what they drive."""
     dynamics = dynamics_of(with_recurring_events(model))
     size, setting = len(dynamics.states), dynamics.with_probabilities(setting)
     parameters = np.where([part is START for part in dynamics.parameters], -np.inf, setting.parameters)
@@ -204,7 +208,7 @@ def _distributed(
 
 def linearised(
     model: Model, state: Array, kept: ConservationLaws | None, setting: Setting | None = None
-) -> Linearisation:
+) -> CharacteristicMatrix:
     """About a steady state of the model. Without `kept`, only its infected states are taken, at a disease-free one."""
     dynamics = dynamics_of(with_recurring_events(model))
     setting, size = setting or dynamics.setting(), len(dynamics.states)
@@ -216,7 +220,7 @@ def linearised(
         joint for joint in dynamics.linked_fixed_sojourns if any(rate.has_state for rate in joint.generator.values())
     ]
     distributed = tuple(_distributed(dynamics, joint, setting, point, matrix) for joint in joints if kept is not None)
-    whole = Linearisation(matrix, np.concatenate([np.full(size, np.nan), lags]), (), distributed)
+    whole = CharacteristicMatrix(matrix, np.concatenate([np.full(size, np.nan), lags]), (), distributed)
     waiting = np.isin(range(size), [wait.stay.state for wait in dynamics.fixed_sojourns])
     if kept is None:
         chosen, zeros = dynamics.spread(infection(model).infected), 0
@@ -236,7 +240,7 @@ def linearised(
     return whole.within(np.append(chosen, lags > 0), tuple(spurious))
 
 
-def characteristic_roots(linear: Linearisation) -> tuple[Spectrum, bool]:
+def characteristic_roots(linear: CharacteristicMatrix) -> tuple[Spectrum, bool]:
     """The rightmost, and whether the collocation was fine enough to be sure that none lies further right."""
     found: list[complex] = []
     is_sure, is_endless = True, False
@@ -266,7 +270,7 @@ def characteristic_roots(linear: Linearisation) -> tuple[Spectrum, bool]:
     return roots[: count + int((roots[count - 1 : count].imag > 0).any())], is_sure
 
 
-def _fastest_wave(part: Linearisation) -> float:
+def _fastest_wave(part: CharacteristicMatrix) -> float:
     """A frequency above which the delays feed back too weakly for a root to lie near the imaginary axis."""
     own, lag = np.isnan(part.lags), float(np.nanmax(part.lags))
     (A, B), (C, D) = ([part.matrix[np.ix_(rows, columns)] for columns in (own, ~own)] for rows in (own, ~own))
@@ -293,11 +297,11 @@ def _differentiation(points: int) -> Array:
     return np.asarray(matrix - np.diag(matrix.sum(axis=1)))
 
 
-def _collocated(part: Linearisation, points: int) -> Array:
+def _collocated(part: CharacteristicMatrix, points: int) -> Array:
     own = np.isnan(part.lags)
     states, lines = int(own.sum()), np.flatnonzero(~own)
     place = np.concatenate([np.arange(states), states + points * np.arange(1, len(lines) + 1) - 1])
-    matrix, slopes = np.zeros((states + points * len(lines),) * 2), _differentiation(points)
+    matrix, differences = np.zeros((states + points * len(lines),) * 2), _differentiation(points)
     changes = np.zeros((len(own), len(matrix)))  # each row's, in the states and the points of the lines
     changes[:, place] = part.matrix
     for one in part.distributed:
@@ -312,18 +316,18 @@ def _collocated(part: Linearisation, points: int) -> Array:
     matrix[:states] = changes[own]
     for at, line in enumerate(lines):
         rows = slice(states + at * points, states + (at + 1) * points)
-        matrix[rows, rows] = slopes[1:, 1:] / part.lags[line]
-        matrix[rows] += np.outer(slopes[1:, 0], changes[line]) / part.lags[line]
+        matrix[rows, rows] = differences[1:, 1:] / part.lags[line]
+        matrix[rows] += np.outer(differences[1:, 0], changes[line]) / part.lags[line]
     return matrix
 
 
-def _newton_steps(linear: Linearisation, roots: Array) -> Array:
+def _newton_steps(linear: CharacteristicMatrix, roots: Array) -> Array:
     """On the determinant, whose logarithm has the derivative tr(M^-1 M'). Zero at an exact root."""
     ratios = solve_each(*linear.characteristic(roots))
     return np.where(ratios.any(axis=(1, 2)), -1 / ratios.trace(axis1=1, axis2=2), 0)
 
 
-def root_near(linear: Linearisation, guess: complex) -> complex:
+def root_near(linear: CharacteristicMatrix, guess: complex) -> complex:
     """By Newton's method alone. NaN if it does not converge."""
 
     def step_at(root: Array) -> Step | None:
@@ -336,7 +340,7 @@ def root_near(linear: Linearisation, guess: complex) -> complex:
     return complex(found.point[0] if found.converged else math.nan)
 
 
-def _polished(part: Linearisation, estimates: Array, spare: int) -> list[complex]:
+def _polished(part: CharacteristicMatrix, estimates: Array, spare: int) -> list[complex]:
     """The estimates that Newton's method confirms. The rest belong to the collocation and not to the model."""
     lag = float(np.nanmax(part.lags))
     estimates = estimates[(estimates.imag >= 0) & (estimates.real * lag > -300)].astype(complex)
@@ -352,3 +356,24 @@ def _polished(part: Linearisation, estimates: Array, spare: int) -> list[complex
     roots = np.where(found.outcome == Outcome.UNDEFINED, np.nan, found.point[:, 0])
     roots = np.where(estimates.imag == 0, roots.real, roots)[np.abs(roots - estimates) < reach]
     return [*roots.tolist(), *roots[roots.imag != 0].conj().tolist()]
+
+
+def linear_stability(
+    model: Model,
+    kept: ConservationLaws,
+    state: Array,
+    matrix: Array,
+    setting: Setting | None = None,
+    gross: Array | None = None,
+) -> tuple[Spectrum, Stability]:
+    """`matrix` is the reduced Jacobian. For `gross`, see `spectrum`."""
+    if model.is_discrete:
+        values = largest_first(1 + spectrum(matrix))
+        return values, multiplier_stability(values)
+    if not dynamics_of(model).has_memory:
+        return (values := spectrum(matrix, gross)), stability(values)
+    values, is_sure = characteristic_roots(linearised(model, state, kept, setting))
+    verdict = stability(values)
+    return values, verdict if is_sure or not verdict.stable else Stability(
+        None, "delay too long to resolve", None, None
+    )

@@ -1,4 +1,4 @@
-"""The state that the population takes without the disease."""
+"""The disease-free equilibrium: the state that the population takes without the disease."""
 
 import warnings
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from endemia.structure.flow_graph import Probe
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.transmission import drivers_of
-from endemia.systems.steady.pseudo_equilibria import rest_on_a_switch
+from endemia.systems.steady.pseudo_equilibria import pseudo_equilibrium
 from endemia.systems.steady.vector_field import VectorField
 
 
@@ -55,7 +55,7 @@ def disease_free(model: Model) -> DiseaseFree:
     kept = conservation_laws(system, empty)
     state, why_none, restless = None, "", None
     if not _imports(field, start, infected):
-        rest = rest_on_a_switch(model, start)
+        rest = pseudo_equilibrium(model, start)
         touching = [rate for rate, row in zip(system.rates, system.stoichiometry.T, strict=True) if row[infected].any()]
         if rest is None:
             state, why_none = _long_run(VectorField(system, without=empty), start, ~empty & ~kept.tallies, kept)
@@ -162,8 +162,8 @@ def _long_run(field: VectorField, start: Array, moving: Mask, kept: Conservation
     free = kept.independent & moving
 
     def rates_at(state: Array) -> np.ndarray:
-        slopes = np.nan_to_num(field.jacobian(state)) * moving * moving[:, None]
-        return spectrum(kept.reduced(slopes)[np.ix_(free[kept.independent], free[kept.independent])])
+        jacobian = np.nan_to_num(field.jacobian(state)) * moving * moving[:, None]
+        return spectrum(kept.reduced(jacobian)[np.ix_(free[kept.independent], free[kept.independent])])
 
     def attractor_near(state: Array) -> Array | None:
         found = field.settle(state, moving, kept, totals)

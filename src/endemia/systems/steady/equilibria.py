@@ -8,6 +8,7 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.model.definition import Model
 from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
+from endemia.numerics.digraphs import reaches
 from endemia.numerics.eigenvalues import Stability, routh_hurwitz, spectrum, stability
 from endemia.results import Array
 from endemia.structure.conservation import ConservationLaws, conservation_laws
@@ -15,14 +16,12 @@ from endemia.structure.dynamics import dynamics_of
 from endemia.structure.flow_graph import inert, populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
-from endemia.systems.steady.age_at_infection import ages_at_infection
-from endemia.systems.steady.characteristic_roots import require_settled_totals
+from endemia.systems.equilibrium import AgeAtInfection, Equilibria, Equilibrium, Linearisation
+from endemia.systems.steady.characteristic_roots import linear_stability, require_settled_totals
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.newton_search import searched_equilibria
-from endemia.systems.steady.pseudo_equilibria import Rest, rest_on_a_switch
+from endemia.systems.steady.pseudo_equilibria import PseudoEquilibrium, pseudo_equilibrium
 from endemia.systems.steady.vector_field import VectorField
-from endemia.systems.steady.verdicts import linear_verdict
 
 
 def fixed_points(model: Model) -> Equilibria:
@@ -96,7 +95,7 @@ def described(vector_field: VectorField, kept: ConservationLaws, state: Array, i
     eigenvalues, verdict = np.empty(0, dtype=complex), Stability(None, "singular point", None, None)
     if is_smooth:
         gross = kept.reduced_bound(vector_field.gross_jacobian(state))
-        eigenvalues, verdict = linear_verdict(model, kept, state, matrix, gross=gross)
+        eigenvalues, verdict = linear_stability(model, kept, state, matrix, gross=gross)
     if not is_isolated:
         shape = "line" if (eigenvalues == model.is_discrete).sum() <= 1 else "surface"
         verdict = replace(verdict, type=f"{shape} of equilibria")
@@ -115,15 +114,15 @@ def described(vector_field: VectorField, kept: ConservationLaws, state: Array, i
     )
 
 
-def _rests(model: Model) -> list[Rest]:
+def _rests(model: Model) -> list[PseudoEquilibrium]:
     start, infected = system_of(model).start_state, infection(model).infected
-    free = rest_on_a_switch(model, disease_free(model).returning @ start)
-    reached = rest_on_a_switch(model, start) if start[infected].any() else None
+    free = pseudo_equilibrium(model, disease_free(model).returning @ start)
+    reached = pseudo_equilibrium(model, start) if start[infected].any() else None
     return [rest for rest in (free, reached if reached and reached.state[infected].any() else None) if rest]
 
 
-def _described_rest(model: Model, kept: ConservationLaws, rest: Rest) -> Equilibrium:
-    values = list(spectrum(kept.reduced(rest.slopes)))
+def _described_rest(model: Model, kept: ConservationLaws, rest: PseudoEquilibrium) -> Equilibrium:
+    values = list(spectrum(kept.reduced(rest.jacobian)))
     for _ in rest.switches:  # no disturbance across a switch lasts
         values.remove(min(values, key=abs))
     verdict, state = (
@@ -260,3 +259,33 @@ def _has_neighbours(field: VectorField, kept: ConservationLaws, point: Array) ->
             if 1e-4 < distance < 0.2:
                 return True
     return False
+
+
+def ages_at_infection(field: VectorField, state: Array) -> tuple[AgeAtInfection, ...]:
+    """One for each host population with births. A newborn moves through the uninfected states as a Markov chain."""
+    system, size = field.system, len(state)
+    structure = infection(system.model)
+    births, deaths, force, moves = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((size, size))
+    for flow, (rate, (source, target)) in enumerate(zip(field.flows_from_inside(state)[0], system.ends, strict=True)):
+        if source is None or structure.predation[flow]:
+            births[target] += rate
+        if source is not None and state[source] > 0 and not structure.infected[source]:
+            if flow in structure.taken_from:
+                force[source] += rate / state[source]
+            elif target is None or structure.predation[flow]:
+                deaths[source] += rate / state[source]
+            else:
+                moves[source, target] += rate / state[source]
+    found = []
+    for group in populations(system.model):
+        at_risk = reaches(moves > 0)[:, force > 0].any(axis=1) & ~structure.infected & np.isin(range(size), group)
+        if births[at_risk].sum() > 0 and (births[at_risk] >= 0).all():
+            ages = []
+            for dying in (0, deaths):
+                leaving = (np.diag(force + dying + moves.sum(axis=1)) - moves)[np.ix_(at_risk, at_risk)]
+                chance = np.linalg.solve(leaving, force[at_risk])
+                ages.append(float(births[at_risk] @ np.linalg.solve(leaving, chance) / (births[at_risk] @ chance)))
+            found.append(
+                AgeAtInfection(tuple(np.array(system.model.state_names)[at_risk & (force > 0)].tolist()), *ages)
+            )
+    return tuple(found)

@@ -12,10 +12,9 @@ from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws
 from endemia.structure.flow_graph import Probe
 from endemia.structure.infection import infection
-from endemia.systems.steady.rest_test import balanced_at_every_scale, unfelt
-from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.steady.vector_field import VectorField, balanced_at_every_scale, unfelt
 
-# The rates and their slopes at rows of states, given also the number of the search that each row is in.
+# The rates and their Jacobian at rows of states, given also the number of the search that each row is in.
 Flows: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 _MOST_FACES, _MOST_LARGE_FACES = 64, 12
@@ -96,8 +95,8 @@ def search_face(
     def step_at(logs: Array, starts: Rows) -> Step:
         states = np.zeros((len(logs), len(face)))
         states[:, face] = np.exp(logs)
-        rates, slopes = flows(states, starts)
-        residual, matrix = _log_balance(system, kept, face, states, (rates, slopes), totals[starts], cushion[starts])
+        rates, by_state = flows(states, starts)
+        residual, matrix = _log_balance(system, kept, face, states, (rates, by_state), totals[starts], cushion[starts])
         alive = np.isfinite(residual).all(axis=1) & np.isfinite(matrix).all(axis=(1, 2))
         alive &= np.abs(logs - typical).max(axis=1) < 60
         matrix, step = matrix[alive], np.full(logs.shape, np.nan)
@@ -105,7 +104,7 @@ def search_face(
         step[alive] = -np.linalg.solve(normal, matrix.mT @ residual[alive, :, None])[..., 0]
         done = (np.abs(step).max(axis=1) < 1e-4) & (np.abs(residual).max(axis=1, initial=0) < 1e-8)
         if (is_rest := done.copy()).any():  # judged here, where the flows are at hand
-            there = states[done], rates[done], slopes[done]
+            there = states[done], rates[done], by_state[done]
             is_rest[done] = balanced_at_every_scale(system, face, *there) & ~unfelt(system, infected, *there)
         found.extend(zip(starts[is_rest].tolist(), states[is_rest], strict=True))
         return Step(step, done)
@@ -123,17 +122,17 @@ def _log_balance(
     totals: Array,
     cushion: Array,
 ) -> tuple[Array, Array]:
-    """log(gains/losses) of each state and total, and its slopes in the logarithms of the states.
+    """log(gains/losses) of each state and total, and its Jacobian in the logarithms of the states.
 
     Products of states are linear in these terms, and a state that sinks to zero is no solution. The cushion, added to
     both sides, keeps the ratio finite for a state whose one flow changes sign.
     """
-    (rates, slopes), rows = flows, face & kept.independent
+    (rates, by_state), rows = flows, face & kept.independent
     with np.errstate(all="ignore"):
-        slopes = slopes[..., face] * states[:, None, face]
+        by_state = by_state[..., face] * states[:, None, face]
         own = np.eye(len(face))[rows][:, face]
         matrix = system.stoichiometry[rows]
-        changes, net = matrix * rates[:, None], matrix @ slopes
+        changes, net = matrix * rates[:, None], matrix @ by_state
         pad = (cushion * np.abs(net).max(axis=2, initial=0) + 1e-200)[..., None]
         sides = []
         for sign in (1, -1):
@@ -142,6 +141,9 @@ def _log_balance(
             total = np.maximum(sign * kept.totals, 0)
             held = states @ total.T + np.maximum(-sign * totals, 0) + 1e-200
             level = np.concatenate([np.log(amount[..., 0]), np.log(held)], axis=1)
-            slope = [(chosen @ slopes + pad * own) / amount, (total * states[:, None])[..., face] / held[..., None]]
-            sides.append((level, np.concatenate(slope, axis=1)))
+            gradient = [
+                (chosen @ by_state + pad * own) / amount,
+                (total * states[:, None])[..., face] / held[..., None],
+            ]
+            sides.append((level, np.concatenate(gradient, axis=1)))
         return sides[0][0] - sides[1][0], sides[0][1] - sides[1][1]

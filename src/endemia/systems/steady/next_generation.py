@@ -1,4 +1,4 @@
-"""The next-generation matrix F V^-1 (van den Driessche and Watmough 2002)."""
+"""The next-generation matrix F V^-1 (van den Driessche and Watmough 2002), at the disease-free equilibrium or any state."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -41,13 +41,13 @@ BACKWARDS = (
 )
 
 
-def by_infected(model: Model, slopes: Array, flows: Mask) -> Array:
+def by_infected(model: Model, jacobian: Array, flows: Mask) -> Array:
     """What the chosen flows add to each infected state, per head of each infected state."""
     infected = infection(model).infected
     changes = system_of(model).stoichiometry[infected]
     used = flows & changes.any(axis=0)
     with np.errstate(invalid="ignore"):
-        return np.asarray(changes[:, used] @ slopes[..., used, :][..., infected] + 0.0)
+        return np.asarray(changes[:, used] @ jacobian[..., used, :][..., infected] + 0.0)
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,9 @@ class NextGenerationMatrix:
     V: Array  # all other movement out of (positive) and into (negative) infected states
 
     @staticmethod
-    def of(model: Model, slopes: Array) -> "NextGenerationMatrix":
+    def of(model: Model, jacobian: Array) -> "NextGenerationMatrix":
         new = infection(model).new_infections
-        return NextGenerationMatrix(by_infected(model, slopes, new), 0.0 - by_infected(model, slopes, ~new))
+        return NextGenerationMatrix(by_infected(model, jacobian, new), 0.0 - by_infected(model, jacobian, ~new))
 
     @property
     def is_finite(self) -> bool:
@@ -175,10 +175,10 @@ class AtASteadyState(NextGeneration):
 
     @cached_property
     def _matrix(self) -> NextGenerationMatrix:
-        return NextGenerationMatrix.of(self.model, _free_slopes(self.model))
+        return NextGenerationMatrix.of(self.model, _disease_free_jacobian(self.model))
 
     def _removable(self, protected: Population) -> Array:
-        return by_infected(self.model, _free_slopes(self.model), protected.by_contact)
+        return by_infected(self.model, _disease_free_jacobian(self.model), protected.by_contact)
 
     def growth_rate(self) -> float | None:
         return self.rate
@@ -214,7 +214,7 @@ class AtASteadyState(NextGeneration):
         if system_of(self.model).stays:
             return None
         is_counted = np.arange(len(self.model.flows)) < flows
-        return NextGenerationMatrix.of(self.model, _free_slopes(self.model) * is_counted[:, None]).radius()
+        return NextGenerationMatrix.of(self.model, _disease_free_jacobian(self.model) * is_counted[:, None]).radius()
 
     def derivation(self, value: float | None) -> "Derivation | None":
         if self.F is None or self.V is None or system_of(self.model).is_large:
@@ -242,7 +242,7 @@ def at_a_steady_state(model: Model, growth_rate: Callable[[NextGenerationMatrix]
         assumptions=(stays,) * bool(system.stays),
         size_assumption=size_assumption(model) if free.depends_on_start else None,
     )
-    return checked_outside(_judged(result, growth_rate), model, _free_slopes(model))
+    return checked_outside(_judged(result, growth_rate), model, _disease_free_jacobian(model))
 
 
 def _judged(result: AtASteadyState, growth_rate: Callable[[NextGenerationMatrix], float]) -> AtASteadyState:
@@ -268,18 +268,18 @@ def _judged(result: AtASteadyState, growth_rate: Callable[[NextGenerationMatrix]
 
 
 @per_model
-def _free_slopes(model: Model) -> Array:
+def _disease_free_jacobian(model: Model) -> Array:
     state = disease_free(model).state
     assert state is not None
     return VectorField(system_of(model)).flows_from_inside(state)[1]
 
 
-def checked_outside(result: G, shape: Model, slopes: Array) -> G:
+def checked_outside(result: G, shape: Model, flow_jacobian: Array) -> G:
     """F and V see only the states that were taken as infected. The whole Jacobian shows whether those are all."""
     if result.status != "finite":
         return result
     system, infected, free = system_of(shape), infection(shape).infected, disease_free(shape)
-    jacobian = system.stoichiometry @ np.nan_to_num(slopes, posinf=0, neginf=0)
+    jacobian = system.stoichiometry @ np.nan_to_num(flow_jacobian, posinf=0, neginf=0)
     leads = (1e-13 * np.abs(jacobian).max() < jacobian.T) & free.empty & free.empty[:, None]
     names = np.array(shape.state_names)
     if (missed := reached(leads, infected) & reached(leads.T, infected) & ~infected).any():
@@ -325,8 +325,8 @@ def invasion_numbers(field: VectorField, state: Array) -> dict[str, float]:
         a is not None and b is not None and structure.infected[a] and state[a] > 0 == state[b]
         for a, b in field.system.ends
     ]
-    new, slopes = structure.new_infections | np.array(takes_over), field.flows_from_inside(state)[1]
-    F, V = by_infected(model, slopes, new), -by_infected(model, slopes, ~new)
+    new, jacobian = structure.new_infections | np.array(takes_over), field.flows_from_inside(state)[1]
+    F, V = by_infected(model, jacobian, new), -by_infected(model, jacobian, ~new)
     names, found = np.array(model.state_names)[structure.infected], {}
     for block in map(list, strong_components(((F != 0) | (V != 0)) & absent & absent[:, None])):
         own = np.ix_(block, block)
@@ -336,21 +336,21 @@ def invasion_numbers(field: VectorField, state: Array) -> dict[str, float]:
 
 
 def effective_numbers(model: Model, times: Array, states: Array, parameters: Array) -> Array:
-    """The radius of F V^-1, with flows per head in place of slopes.
+    """The radius of F V^-1, with flows per head in place of derivatives.
 
-    Slopes would count the effect of I on N, or of crowding, a second time. Per head, Rt is R0 S/N in the SIR model,
+    Derivatives would count the effect of I on N, or of crowding, twice. Per head, Rt is R0 S/N in the SIR model,
     and is exactly 1 at every endemic equilibrium.
     """
     system, infected = system_of(model), infection(model).infected
     flows, field = len(system.rates), VectorField(system)
 
-    def rates_and_slopes(points: Array) -> tuple[Array, Array]:
-        rates, slopes = field.flows_with(times, points, parameters)
-        return rates, slopes[..., infected]
+    def rates_and_jacobian(points: Array) -> tuple[Array, Array]:
+        rates, jacobian = field.flows_with(times, points, parameters)
+        return rates, jacobian[..., infected]
 
     present = np.where(infected, np.maximum(states, _TRACE * system.size), states)
-    rates, local = rates_and_slopes(present)
-    imported, first = rates_and_slopes(np.where(infected, 0, states))
+    rates, local = rates_and_jacobian(present)
+    imported, first = rates_and_jacobian(np.where(infected, 0, states))
     heads = present[:, None, infected]
     with np.errstate(all="ignore"):
         # Each flow is shared among the states that cause it, as their first few cases would share it.
@@ -360,11 +360,11 @@ def effective_numbers(model: Model, times: Array, states: Array, parameters: Arr
                 shares[:, flow] = (np.arange(len(infected)) == source)[infected]
         caused = rates - np.nan_to_num(imported)
         per_head = np.nan_to_num(shares * (caused[..., None] / (shares * heads).sum(axis=2, keepdims=True)))
-    slopes = np.zeros((len(times), flows, len(infected)))
-    # Beside imports, the few cases' own part is lost in rounding; their slope is then the same thing.
-    slopes[..., infected] = np.where((np.abs(caused) < 1e-7 * np.abs(imported))[..., None], first, per_head)
+    jacobian = np.zeros((len(times), flows, len(infected)))
+    # Beside imports, the few cases' own part is lost in rounding; their derivative is then the same thing.
+    jacobian[..., infected] = np.where((np.abs(caused) < 1e-7 * np.abs(imported))[..., None], first, per_head)
     for sojourn in (sojourn for sojourn in system.coupled if infected[list(sojourn.rows)].any()):
         inputs = dict(zip((TIME, *system.states, *system.parameters), [times, *present.T, *parameters.T], strict=True))
         exits = [stay.flow for stay in sojourn.stays]
-        slopes[np.ix_(range(len(times)), exits, list(sojourn.rows))] = exits_per_head(system, sojourn, inputs)
-    return NextGenerationMatrix.of(model, slopes).radii()
+        jacobian[np.ix_(range(len(times)), exits, list(sojourn.rows))] = exits_per_head(system, sojourn, inputs)
+    return NextGenerationMatrix.of(model, jacobian).radii()

@@ -1,4 +1,4 @@
-"""Steady states on the boundary of a switch, where neither branch is at rest but their mixture is."""
+"""Pseudo-equilibria: steady states on a switch, where neither branch is at rest but their Filippov mixture is."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,14 +25,14 @@ _MOST_DOUBLINGS = 16
 
 
 @dataclass(frozen=True)
-class Rest:
+class PseudoEquilibrium:
     state: Array
     switches: tuple[Node, ...]
-    slopes: Array  # the Jacobian of the motion along them
+    jacobian: Array  # of the motion along them
     is_moving: Mask
 
 
-def rest_on_a_switch(model: Model, start: Array) -> Rest | None:
+def pseudo_equilibrium(model: Model, start: Array) -> PseudoEquilibrium | None:
     """The one that a run from `start` slides towards, if there is one. Time stands still, and there are no events."""
     system = system_of(model)
     problem = Problem(
@@ -58,7 +58,7 @@ def rest_on_a_switch(model: Model, start: Array) -> Rest | None:
     return None
 
 
-def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess: Array) -> Rest | None:
+def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess: Array) -> PseudoEquilibrium | None:
     system, size = system_of(model), len(guess)
     kept = conservation_laws(system)
     balances = (*sliding(problem, switches).derivatives, *(switch.args[0] for switch in switches))
@@ -71,21 +71,21 @@ def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess:
 
     def step_at(state: Array) -> Step | None:
         nonlocal found
-        values, push, slopes = np.split(
+        values, push, partials = np.split(
             compiled(0, state, system.parameter_values), [len(balances), len(balances) + len(forces)]
         )
-        slopes = slopes.reshape(len(balances), size)
-        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        partials = partials.reshape(len(balances), size)
+        if not (np.isfinite(values).all() and np.isfinite(partials).all()):
             return None
         matrix, residual = equilibrated(
-            np.vstack([slopes[rows], kept.totals])[:, moving] * scale,
+            np.vstack([partials[rows], kept.totals])[:, moving] * scale,
             np.concatenate([values[rows], kept.totals @ (state - guess)]),
         )
         step = least_squares_step(matrix, residual, rcond=1e-13)
         if not np.abs(step).max(initial=0) < ROUNDING:
             return Step(step, move=partial(stepped, state, moving, scale))
         if np.abs(residual).max(initial=0) < EQUAL and (push > 0).all() and (state >= 0).all():
-            found = Rest(state, switches, slopes[:size], values[:size] != 0)
+            found = PseudoEquilibrium(state, switches, partials[:size], values[:size] != 0)
         return AT_ROOT
 
     newton(step_at, guess, 50)

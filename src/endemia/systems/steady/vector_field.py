@@ -1,4 +1,4 @@
-"""A model's rates of change and their derivatives at any state, with time held still."""
+"""A model's vector field and its Jacobian at any state, with time held still, and the test of whether it is at rest."""
 
 from functools import lru_cache, partial
 
@@ -14,16 +14,17 @@ from endemia.numerics.newton import Outcome, Step, equilibrated, least_squares_s
 from endemia.numerics.tolerances import AT_REST, NEGLIGIBLE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws
-from endemia.systems.steady.rest_test import balanced_at_every_scale
 
 _NEWTON_STEPS = 100
+# A flow that nothing makes up for is a good part of the turnover; a rough equilibrium is off by far less.
+_IMBALANCE = 1e-2
 
 
 @lru_cache(maxsize=64)
 def _compiled(
     rates: tuple[Node, ...], states: tuple[Node, ...], parameters: tuple[Node, ...], gone: tuple[Node, ...]
 ) -> tuple[tuple[Node, ...], Pointwise, bool]:
-    """The rates and their slopes, the same compiled, and whether they have corners."""
+    """The rates and their Jacobian, the same compiled, and whether they have corners."""
     left = replaced(rates, dict.fromkeys(gone, ZERO)) if gone else rates
     outputs = left + jacobian(left, states)
     return outputs, pointwise(outputs, states, parameters), any(switch.has_state for switch in switches_in(rates))
@@ -43,7 +44,7 @@ class VectorField:
         return values[..., :flows], values[..., flows:].reshape(*values.shape[:-1], flows, states)
 
     def flows(self, states: Array) -> tuple[Array, Array]:
-        """Each flow's rate, and its slope in each state, at one state or at each row of `states`."""
+        """Each flow's rate, and its derivative in each state, at one state or at each row of `states`."""
         return self._split(self._compiled(self.time, states, self.system.parameter_values))
 
     def flows_with(self, times: Array, states: Array, parameters: Array) -> tuple[Array, Array]:
@@ -56,9 +57,9 @@ class VectorField:
 
     def flows_from_inside(self, state: Array) -> tuple[Array, Array]:
         """The same as a limit from positive states, which resolves a 0/0 or a switch that sits on the boundary."""
-        rates, slopes = self.flows(state)
-        if state.all() or (np.isfinite(rates).all() and np.isfinite(slopes).all() and not self._has_corners):
-            return rates, slopes
+        rates, partials = self.flows(state)
+        if state.all() or (np.isfinite(rates).all() and np.isfinite(partials).all() and not self._has_corners):
+            return rates, partials
         near, nearer = (self._precisely(np.where(state == 0, gap * self.system.size, state)) for gap in (1e-80, 1e-120))
         with np.errstate(invalid="ignore"):
             nearer = np.where(np.abs(nearer) < np.abs(near) / 2, 0, nearer)
@@ -72,7 +73,7 @@ class VectorField:
         return np.array([float(value) for value in evaluate(self._outputs, inputs, arithmetic)])
 
     def net(self, by_flow: Array) -> Array:
-        """Sum over the flows into and out of each state. A slope that is not finite spoils only its own states."""
+        """Sum over the flows into and out of each state. An entry that is not finite spoils only its own states."""
         matrix = self.system.stoichiometry
         if np.isfinite(by_flow).all():
             return np.asarray(matrix @ by_flow)
@@ -87,15 +88,15 @@ class VectorField:
 
     def gross_jacobian(self, state: Array) -> Array:
         """The sizes of the terms that add up to each entry of the Jacobian, which bound its rounding error."""
-        rates, slopes = (np.nan_to_num(np.abs(part), posinf=0) for part in self.flows_from_inside(state))
+        rates, partials = (np.nan_to_num(np.abs(part), posinf=0) for part in self.flows_from_inside(state))
         touches = np.abs(self.system.stoichiometry)
-        return np.asarray(touches @ slopes + np.diag(touches @ rates / np.where(state > 0, state, np.inf)))
+        return np.asarray(touches @ partials + np.diag(touches @ rates / np.where(state > 0, state, np.inf)))
 
     def is_at_rest(self, state: Array, among: Mask) -> bool:
-        rates, slopes = self._absorbed_flows(state)
+        rates, partials = self._absorbed_flows(state)
         return bool(
-            self._resting(state, rates, slopes)[among].all()
-            and balanced_at_every_scale(self.system, among, state[None], rates[None], slopes[None])[0]
+            self._resting(state, rates, partials)[among].all()
+            and balanced_at_every_scale(self.system, among, state[None], rates[None], partials[None])[0]
         )
 
     def resting(self, state: Array) -> Mask:
@@ -103,14 +104,14 @@ class VectorField:
         return self._resting(state, *self._absorbed_flows(state))
 
     def _absorbed_flows(self, state: Array) -> tuple[Array, Array]:
-        rates, slopes = self.flows_from_inside(state)
+        rates, partials = self.flows_from_inside(state)
         if np.isnan(rates).any():
             rates = np.where(np.isnan(rates), self.system.at(self.system.rates, state, self.time, ABSORBING), rates)
-        return rates, slopes
+        return rates, partials
 
-    def _resting(self, state: Array, rates: Array, slopes: Array) -> Mask:
+    def _resting(self, state: Array, rates: Array, partials: Array) -> Mask:
         turnover = np.abs(self.system.stoichiometry) @ np.nan_to_num(
-            np.abs(rates) + np.nan_to_num(np.abs(slopes), posinf=0) @ np.abs(state), posinf=0
+            np.abs(rates) + np.nan_to_num(np.abs(partials), posinf=0) @ np.abs(state), posinf=0
         )
         return np.asarray(np.abs(self.net(rates)) <= AT_REST * turnover)
 
@@ -121,10 +122,10 @@ class VectorField:
         def step_at(state: Array) -> Step | None:
             if not np.abs(state).max() < 1e100:
                 return None
-            rates, slopes = self.flows_from_inside(state)
+            rates, partials = self.flows_from_inside(state)
             residual = np.concatenate([self.net(rates)[rows], kept.totals @ state - totals])
             scale = np.where(state == 0, 1e-3 * self.system.size, np.abs(state))[moving]
-            matrix = np.vstack([self.net(slopes)[rows], kept.totals])[:, moving] * scale
+            matrix = np.vstack([self.net(partials)[rows], kept.totals])[:, moving] * scale
             step = least_squares_step(*equilibrated(matrix, residual), rcond=1e-14)
             return Step(step, move=partial(stepped, state, moving, scale))
 
@@ -141,3 +142,50 @@ def stepped(state: Array, moving: Mask, scale: Array, step: Array) -> Array:
     after, moved = state.copy(), state[moving] + step * scale
     after[moving] = np.where(np.abs(moved) < NEGLIGIBLE * scale, 0, moved)
     return after
+
+
+def balanced_at_every_scale(system: System, among: Mask, states: Array, rates: Array, partials: Array) -> Mask:
+    """For each row of `states`: whether the states `among`, merged along their largest flows first, always balance.
+
+    Each state of an equilibrium balances to within the rounding error of its largest flow. That is not enough: where
+    the recovered move to and fro between two towns, a trickle of recoveries is lost in the error of each town's
+    balance, and a closed epidemic seems to have an endemic state. In the two together the movement cancels.
+    """
+    matrix = system.stoichiometry * among[:, None]
+    joins = (matrix > 0).any(axis=0) & (matrix < 0).any(axis=0)
+    rates = np.nan_to_num(rates, posinf=0, neginf=0)
+    sizes = np.abs(rates) + (np.nan_to_num(np.abs(partials), posinf=0) @ np.abs(states)[..., None])[..., 0]
+    error = np.abs(rates @ matrix.T).sum(axis=1) + 1e-15 * sizes[:, joins].sum(axis=1)
+    found: Mask = error <= _IMBALANCE * np.where(sizes > 0, sizes, np.inf).min(axis=1, initial=np.inf)
+    for row in np.flatnonzero(~found):
+        found[row] = _clusters_balance(matrix, np.flatnonzero(joins), rates[row], sizes[row])
+    return found
+
+
+def unfelt(system: System, infected: Mask, states: Array, rates: Array, partials: Array) -> Mask:
+    """For each row: whether a trace of infection feeds the uninfected so little that no balance of theirs can show it.
+
+    This finds the same false state where movement is written as separate gains and losses.
+    """
+    is_trace: Mask = states[:, infected].sum(axis=1) < 1e-5 * states.sum(axis=1)
+    if not is_trace.any():
+        return is_trace
+    matrix = system.stoichiometry[~infected]
+    parts = np.nan_to_num(np.abs(partials), posinf=0) * states[:, None]
+    due = parts[..., infected].sum(axis=2)
+    turnover = (np.abs(rates) + parts.sum(axis=2)) @ np.abs(matrix.T)
+    feeds = ((due > 0) @ (matrix.T > 0)).any(axis=1)
+    return np.asarray(is_trace & feeds & (due @ np.abs(matrix.T) <= 1e-8 * turnover).all(axis=1))
+
+
+def _clusters_balance(matrix: Array, joins: Array, rates: Array, sizes: Array) -> bool:
+    changes, cluster = matrix.copy(), np.arange(len(matrix))
+    sources, targets = matrix.argmin(axis=0), matrix.argmax(axis=0)
+    for flow in joins[np.argsort(-sizes[joins], kind="stable")]:
+        kept, merged = cluster[sources[flow]], cluster[targets[flow]]
+        if kept != merged and sizes[flow] > 0:
+            cluster[cluster == merged] = kept
+            changes[kept] += changes[merged]
+            if abs(changes[kept] @ rates) > _IMBALANCE * (np.abs(changes[kept]) @ sizes):
+                return False
+    return True

@@ -1,4 +1,4 @@
-"""The places at which formulas jump or bend, so that no panel or step straddles one."""
+"""Discontinuities: the places at which formulas jump or bend, so that no panel or step straddles one."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any

@@ -18,11 +18,10 @@ from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.results import Array
-from endemia.systems.continuum.balance import AlongAge
+from endemia.systems.continuum.disease_free import age_mesh, oldest_age, uninfected
 from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.newton_krylov import AlongAge, MeshState, NoSteadyState, relaxed, settled, solved
 from endemia.systems.continuum.next_generation import invasion_of
-from endemia.systems.continuum.population import age_mesh, oldest_age, uninfected
-from endemia.systems.continuum.steady import NoSteadyState, Steady, relaxed, settled, solved
 
 _FIRST, _STEP, _STRONGEST = 1e-8, math.log(2.5), 6.0
 
@@ -30,13 +29,13 @@ _FIRST, _STEP, _STRONGEST = 1e-8, math.log(2.5), 6.0
 @dataclass(frozen=True, eq=False)
 class Point:
     size: float  # the logarithm of the strength times the infected share: roughly, of the force of infection
-    state: Steady
+    state: MeshState
 
 
 class Branch:
     """On a coarse mesh."""
 
-    def __init__(self, free: Steady) -> None:
+    def __init__(self, free: MeshState) -> None:
         equations = free.balance.equations
         self._rows = equations.infected
         if isinstance(free.balance, AlongAge):
@@ -94,7 +93,7 @@ class Branch:
         )
         return self.at(float(found.x), points[at])
 
-    def crossings(self) -> Iterator[Steady]:
+    def crossings(self) -> Iterator[MeshState]:
         points = sorted({*self.points, *filter(None, [self.weakest])}, key=lambda point: point.size)
         for one, other in pairwise(points):
             if (one.state.strength < 1) != (other.state.strength < 1):
@@ -110,12 +109,12 @@ def branch(model: Model) -> Branch:
     return Branch(uninfected(model))
 
 
-def endemic_states(model: Model) -> list[Steady]:
+def endemic_states(model: Model) -> list[MeshState]:
     mesh = uninfected(model).balance.mesh
     return [settled(replace(state.on(mesh), strength=1.0)) for state in branch(model).crossings()]
 
 
-def followed(model: Model, near: Steady) -> Steady | None:
+def followed(model: Model, near: MeshState) -> MeshState | None:
     """The endemic state that Newton's method reaches from that of a model with nearly the same values, if any."""
     equations, mesh, total = equations_of(model), near.balance.mesh, near.total
     if isinstance(near.balance, AlongAge) and total is None:
@@ -127,7 +126,7 @@ def followed(model: Model, near: Steady) -> Steady | None:
     mesh = Mesh(edges_with(own.edges, mesh.edges), own.order) if own.order > 1 else own
     densities = near.balance.mesh.interpolated(near.densities, mesh.nodes)
     try:
-        found = settled(Steady(type(near.balance)(equations, mesh), densities, near.growth, 1.0, total))
+        found = settled(MeshState(type(near.balance)(equations, mesh), densities, near.growth, 1.0, total))
     except NoSteadyState:
         return None
     infected = found.balance.total(found.densities[equations.infected])
@@ -135,7 +134,7 @@ def followed(model: Model, near: Steady) -> Steady | None:
     return found if is_endemic and found.states.min() > -1e-7 * found.states.max() else None
 
 
-def imposed_state(model: Model) -> Steady:
+def imposed_state(model: Model) -> MeshState:
     """Where infection comes from outside, so that there is no disease-free state to branch from."""
     state = replace(uninfected(model), strength=1.0)
     # Newton's method alone could reach a root with negative cases, close to nobody being infected.

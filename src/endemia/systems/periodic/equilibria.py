@@ -1,4 +1,4 @@
-"""The cycles of a forced or discrete model that can be found from its steady states and from its start."""
+"""The periodic orbits that can be found from a model's steady states and from its initial conditions."""
 
 from dataclasses import replace
 
@@ -13,9 +13,16 @@ from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
-from endemia.systems.periodic.attractor import Attractor, attractor
-from endemia.systems.periodic.cycles import Cycle, cycle_near, is_stable, multipliers, poincare_conservation
-from endemia.systems.periodic.next_generation import free_cycle, has_free_cycle
+from endemia.systems.periodic.next_generation import disease_free_cycle, has_disease_free_cycle
+from endemia.systems.periodic.periodic_orbits import (
+    Attractor,
+    Cycle,
+    attractor,
+    cycle_near,
+    is_stable,
+    multipliers,
+    poincare_conservation,
+)
 from endemia.systems.periodic.poincare_map import PoincareMap
 from endemia.systems.steady.equilibria import locate, total_text
 from endemia.systems.steady.vector_field import VectorField
@@ -60,7 +67,9 @@ def _periodic_states(poincare: PoincareMap, kept: ConservationLaws, reached: Att
     Of a large model, unstable cycles are sought only if it reaches no stable one.
     """
     model, totals = poincare.model, kept.totals @ poincare.setting.state
-    candidates = [free_cycle(model).cycle if has_free_cycle(model) and poincare.infected.any() else None]
+    candidates = [
+        disease_free_cycle(model).cycle if has_disease_free_cycle(model) and poincare.infected.any() else None
+    ]
     if is_forced(model) and not (poincare.dynamics.system.is_large and reached.cycle):
         candidates += [cycle_near(poincare, guess, 1, kept, totals) for guess in _guesses(poincare, reached)]
     # Of a line of disease-free states, the one that R0 is taken at stands for all.

@@ -1,4 +1,7 @@
-"""One run in time on given cells: between stops, the cells obey ordinary equations that an adaptive method solves."""
+"""One run in time on given cells, by the method of lines or along the characteristics.
+
+Between stops, the cells obey ordinary equations that an adaptive method solves.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import LSODA, RK45
 
 from endemia.errors import ComputationError, InputError
 from endemia.ir.graph import TIME
@@ -16,10 +19,9 @@ from endemia.numerics.radau_mesh import Mesh
 from endemia.progress import Progress
 from endemia.prose import moment
 from endemia.results import Array
+from endemia.systems.continuum.discontinuities import jumps_in
 from endemia.systems.continuum.equations import Equations
-from endemia.systems.continuum.jumps import jumps_in
-from endemia.systems.continuum.outputs import Outputs
-from endemia.systems.continuum.rates import Channels, Rates
+from endemia.systems.continuum.rates import Channels, Outputs, Rates
 
 _MOST_KEPT = 4_000_000  # numbers in profiles
 MOST_STOPS = 1_000_000
@@ -50,7 +52,7 @@ class Record:
     work: float
 
 
-class March(ABC):
+class TimeStepper(ABC):
     """`values` is what the solver holds: the rows, and each named flow's running count. Outputs are on `cells`."""
 
     def __init__(self, rates: Rates, cells: Rates, values: Array, rtol: float) -> None:
@@ -73,7 +75,7 @@ class March(ABC):
         """What ageing or diffusion adds to the values' rates of change."""
 
     @abstractmethod
-    def solver(self, slopes: Any, end: float, peaks: Array) -> Any:
+    def solver(self, derivatives: Any, end: float, peaks: Array) -> Any:
         """`peaks` is each row's present size."""
 
     @abstractmethod
@@ -124,7 +126,7 @@ class March(ABC):
             return
         inset = min(1e-10 * (end - start) + 1e-12 * abs(end), (end - start) / 4)
 
-        def slopes(time: float, values: Array) -> Array:
+        def derivatives(time: float, values: Array) -> Array:
             self._calls += 1
             densities, inside = self.unpacked(time, values)[0], min(max(time, start + inset), end - inset)
             amounts = rates.flows.amounts(inside, densities)
@@ -136,7 +138,9 @@ class March(ABC):
 
         # The error in a state is relative to its greatest density now, so that it comes back from a deep trough.
         peaks = folding.T @ np.abs(folding @ self.unpacked(start, self.values)[0]).max(axis=1)
-        solver = self.solver(slopes, end, np.maximum(np.where(peaks > 0, peaks, 1e-9 * peaks.max() or 1e-9), 1e-280))
+        solver = self.solver(
+            derivatives, end, np.maximum(np.where(peaks > 0, peaks, 1e-9 * peaks.max() or 1e-9), 1e-280)
+        )
         while solver.status == "running":
             with np.errstate(all="ignore"):
                 solver.step()
@@ -174,8 +178,8 @@ class March(ABC):
             raise ComputationError("E251", message, hint)
 
 
-class Spreading(March):
-    """The method of lines. Values go cell by cell, counts included, so that a stiff method has a banded Jacobian."""
+class MethodOfLines(TimeStepper):
+    """Values go cell by cell, counts included, so that a stiff method has a banded Jacobian."""
 
     def __init__(self, rates: Rates, densities: Array, rtol: float) -> None:
         self._uncounted = np.zeros((len(rates.flows.counting), densities.shape[1]))
@@ -193,20 +197,109 @@ class Spreading(March):
             return np.zeros(1)
         return self.packed(self.rates.spreading(densities), self._uncounted)
 
-    def solver(self, slopes: Any, end: float, peaks: Array) -> Any:
+    def solver(self, derivatives: Any, end: float, peaks: Array) -> Any:
         cells = len(self.rates.mesh.nodes)
         traces = peaks * (1e-4 if cells > 1 else 0.1)  # a wave is pulled along by the traces ahead of it
         atol = np.tile(np.append(traces, [peaks.max()] * len(self._uncounted)), cells)
         band = len(peaks) + len(self._uncounted)
         shape = {"lband": band, "uband": band} if cells > 1 else {"jac": self._jacobian}
-        return LSODA(slopes, self.time, self.values, end, rtol=self.rtol, atol=self.rtol * atol, **shape)
+        return LSODA(derivatives, self.time, self.values, end, rtol=self.rtol, atol=self.rtol * atol, **shape)
 
     def _jacobian(self, time: float, values: Array) -> Array:
         """Of one cell, with the many rows of its clocks at once. The counts feed nothing, and can be left out."""
-        return np.pad(self.rates.slopes(time, self.unpacked(time, values)[0])[..., 0], (0, len(self._uncounted)))
+        return np.pad(self.rates.jacobian(time, self.unpacked(time, values)[0])[..., 0], (0, len(self._uncounted)))
 
     def pauses(self, end: float) -> Array:
         return np.linspace(self.start, end, 17)
 
     def pause(self) -> None:
         """The solver only starts afresh, with tolerances for the present sizes."""
+
+
+class Characteristics(TimeStepper):
+    """In age: cohorts of equal width grow older, and never mix.
+
+    It is an escalator boxcar train (de Roos 1988), of second order. At birth, at the last age and wherever a rate jumps
+    or people move, a cohort is in two parts for one step: those who have yet to pass, whose density is held, and those
+    who have passed, whose number is. So people cross steadily, where a shift at each step would force the epidemic.
+    """
+
+    def __init__(self, fixed: Rates, densities: Array, rtol: float) -> None:
+        equations, cells = fixed.equations, fixed.mesh
+        self.width, last = float(cells.widths[0]), len(cells.widths)
+
+        def nearest(ages: Any) -> Any:
+            edges = np.round((ages - equations.low) / self.width).astype(int).clip(1, last - 1)
+            return cells.edges[edges * (ages > equations.low)]
+
+        self._marks, self._cells = np.union1d(cells.edges[[0, -1]], nearest(equations.marks(cells.edges[-1]))), cells
+        # Where the cohorts are in the middle of a step. Rates that change smoothly with age are taken there.
+        mesh = Mesh(np.union1d(cells.nodes, self._marks), 1)
+        edges = np.searchsorted(mesh.edges, self._marks)
+        self._passed, self._waiting = edges[:-1], edges[1:] - 1
+        self._before, self._after = (
+            np.setdiff1d(range(len(mesh.nodes)), part) for part in (self._passed, self._waiting)
+        )
+        self._steps, self._share = 0, 0.0
+        self._held = np.ones(len(mesh.nodes))  # from a density to its value
+        rates = Rates(equations, mesh, np.ones(len(mesh.nodes)))
+        self._gates = [(int(np.searchsorted(mesh.edges, nearest(np.array(age)))), gate) for age, gate in rates.gates]
+        self._shape, self._counts = (len(densities), len(mesh.nodes)), len(rates.flows.counting)
+        super().__init__(rates, fixed, self._values(densities, np.zeros(self._counts)), rtol)
+
+    def _values(self, cohorts: Array, counts: Array) -> Array:
+        rows = np.zeros(self._shape)
+        rows[:, self._before] = cohorts
+        return np.append(rows, counts)
+
+    def _parts(self, values: Array) -> tuple[Array, Array]:
+        size = len(values) - self._counts
+        return values[:size].reshape(self._shape), values[size:]
+
+    def unpacked(self, time: float, values: Array) -> tuple[Array, Array]:
+        self._share = share = min(max((time - self.start) / self.width - self._steps, 0.0), 1.0)
+        self._held[self._passed] = max(share, 1e-9)
+        assert self.rates.filling is not None
+        self.rates.filling[self._passed], self.rates.filling[self._waiting] = 2 * share, 2 * (1 - share)
+        rows, counts = self._parts(values)
+        return rows / self._held, counts
+
+    def packed(self, changes: Array, counted: Array) -> Array:
+        return np.concatenate([(changes * self._held).ravel(), counted @ self.rates.weights])
+
+    def transport(self, time: float, densities: Array) -> Array:
+        values = np.zeros(len(self.values))
+        rows, counts = self._parts(values)
+        rows[:, self._passed[1:]] = densities[:, self._waiting[:-1]]
+        reaching = densities
+        for edge, gate in self._gates:
+            amounts = gate.amounts(time, reaching)[:, max(edge - 1, 0)]
+            rows[:, edge] += gate.matrix @ amounts
+            counts += gate.counting @ amounts
+            if edge:  # a later age may be as near to this edge
+                reaching = reaching.copy()
+                reaching[:, edge - 1] = rows[:, edge]
+        rows[:, self._passed] /= self.width
+        return values
+
+    def solver(self, derivatives: Any, end: float, peaks: Array) -> Any:
+        atol = self.rtol * np.append(np.repeat(peaks, self._shape[1]), [peaks.max() * self.width] * self._counts)
+        first = min(self.step or math.inf, end - self.time)
+        return RK45(derivatives, self.time, self.values, end, rtol=self.rtol, atol=atol, first_step=first)
+
+    def pauses(self, end: float) -> Array:
+        if (count := math.floor((end - self.start) / self.width + 1e-9)) > MOST_STOPS:
+            raise InputError("E246", "this run is too long for the steps of age", "End it sooner.")
+        return np.minimum(self.start + self.width * np.arange(1, count + 1), end)
+
+    def pause(self) -> None:
+        rows, counts = self._parts(self.values)
+        self.values, self._steps = self._values(rows[:, self._after], counts), self._steps + 1
+
+    def in_cells(self, densities: Array) -> Array:
+        return np.asarray((1 - self._share) * densities[:, self._before] + self._share * densities[:, self._after])
+
+    def snapshot(self, densities: Array) -> tuple[Mesh, Array]:
+        if not 1e-6 < self._share < 1 - 1e-6:
+            return self._cells, densities[:, self._before if self._share < 0.5 else self._after]
+        return Mesh(np.union1d(self._cells.edges[:-1] + self._share * self.width, self._marks), 1), densities

@@ -1,9 +1,11 @@
 """Whether states stay non-negative and bounded. Conserved totals prove it; otherwise the rates are sampled."""
 
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 import numpy as np
 
+from endemia import presentation
 from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.graph import without_factor
 from endemia.ir.interpreter import ABSORBING
@@ -11,7 +13,6 @@ from endemia.model.definition import Model
 from endemia.model.statements import Event, Flow
 from endemia.model.strata_summary import shortened
 from endemia.model.system import System, system_of
-from endemia.prose import listed
 from endemia.results import Array
 from endemia.structure.conservation import conservation_laws
 from endemia.structure.flow_graph import inert, populations
@@ -22,40 +23,40 @@ _SAMPLES = 200
 
 @dataclass(frozen=True)
 class WellPosedness:
+    """Whether the states stay non-negative and bounded."""
+
+    topic: ClassVar[presentation.Topic] = presentation.Topic.ANALYSIS
     non_negative: bool
     bounded: bool | None  # None where it could not be shown
-    findings: tuple[str, ...]
+    evidence: Literal["conserved", "sampled", "not sought"]  # for a bound; none is sought where events add people
+    unbounded: tuple[tuple[str, ...], ...]  # the populations that may still grow when they are very large
     warnings: tuple[Diagnostic, ...]
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        return tuple(presentation.findings(self))
 
 
 def well_posedness(model: Model) -> WellPosedness:
     system = system_of(model).uncoupled
     states, times = _samples(system)
-    drains = [
+    drains = tuple(
         Diagnostic(Code.CAN_GO_NEGATIVE, message)
         for at in _suspects(system, states, times)
         for message in _drains(system, at, states, times)
-    ]
-    findings = [] if drains else ["No state can go negative: at no point sampled does more leave one than is there."]
+    )
+    if any(_adds_people(model, event) for event in model.events):
+        return WellPosedness(not drains, None, "not sought", (), drains)
     totals = conservation_laws(system, frozen=False).totals
     held = totals[(totals >= 0).all(axis=1)].any(axis=0)
     loose = [list(group) for group in populations(model) if not (held | inert(model))[list(group)].all()]
-    unbounded = [group for group in loose if not _falls_when_large(system, group, states, times)]
-    if any(_adds_people(model, event) for event in model.events):
-        return WellPosedness(
-            not drains,
-            None,
-            (*drains, *findings, "Events add to the population, so no bound was sought."),
-            tuple(drains),
-        )
-    if unbounded:
-        names = listed(" + ".join(shortened(model, (model.state_names[at] for at in group))) for group in unbounded)
-        findings.append(f"{names} could not be shown to be bounded: it may still grow when it is very large.")
-    elif loose:
-        findings.append("The population is bounded: when very large, it does not grow at any point sampled.")
-    else:
-        findings.append("The population is bounded, because its total is conserved.")
-    return WellPosedness(not drains, None if unbounded or drains else True, (*drains, *findings), tuple(drains))
+    unbounded = tuple(
+        tuple(shortened(model, (model.state_names[at] for at in group)))
+        for group in loose
+        if not _falls_when_large(system, group, states, times)
+    )
+    bounded = None if unbounded or drains else True
+    return WellPosedness(not drains, bounded, "sampled" if loose else "conserved", unbounded, drains)
 
 
 def _adds_people(model: Model, event: Event) -> bool:

@@ -14,7 +14,7 @@ from endemia.ir.graph import Node, in_order
 from endemia.ir.interpreter import ABSORBING, FLOATS, evaluate
 from endemia.results import Array
 
-STEP = 1e-100
+COMPLEX_STEP = 1e-100
 Operator: TypeAlias = Callable[[Array], Array]
 
 _ON_REAL_PARTS: dict[str, Callable[..., Any]] = {
@@ -29,7 +29,7 @@ def _from_table(part: Node, argument: Any) -> Any:
     return evaluate([part], {part.args[0]: argument.real})[0]
 
 
-class Plan:
+class MeshFunction:
     """What depends only on the `fixed` inputs is worked out once. `operator_of` gives each integral's meaning."""
 
     def __init__(

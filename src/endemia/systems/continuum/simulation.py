@@ -1,8 +1,9 @@
-"""The course in time of a model with a continuum."""
+"""A run in continuous age or space, or with clocks: its cells, its initial conditions and its mesh refinement."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -18,15 +19,12 @@ from endemia.prose import listed, number, percent
 from endemia.results import Array
 from endemia.structure.forcing import require_covered
 from endemia.structure.interpretation import Population
-from endemia.systems.continuum.cautions import continuum_cautions
-from endemia.systems.continuum.cells import age_cells, are_multiples, halved, top_of
-from endemia.systems.continuum.cohorts import Cohorts
-from endemia.systems.continuum.equations import Equations, equations_of
+from endemia.systems.continuum.disease_free import last_age, oldest_age
+from endemia.systems.continuum.equations import Equations, continuum_cautions, equations_of
 from endemia.systems.continuum.equilibria import solver_state, steady_profiles
-from endemia.systems.continuum.marching import Record, Spreading
-from endemia.systems.continuum.outputs import profile_of
-from endemia.systems.continuum.rates import Rates
-from endemia.systems.continuum.steady import restaged
+from endemia.systems.continuum.newton_krylov import NoSteadyState, restaged
+from endemia.systems.continuum.rates import Rates, profile_of
+from endemia.systems.continuum.time_stepping import Characteristics, MethodOfLines, Record
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.profile import Profile
 from endemia.systems.trajectory import RTOL, Solution, Trajectory
@@ -34,6 +32,8 @@ from endemia.systems.trajectory import RTOL, Solution, Trajectory
 _USUAL = {"age": 1e-4, "space": 1e-3, "clock": 1e-4}  # the error aimed at
 _METHODS = {"age": "cohorts along characteristics", "space": "finite volumes", "clock": "Galerkin stages"}
 _MOST_WORK, _MOST_CELLS, _MOST_WITH_A_KERNEL = 1.2e8, 30_000, 1700  # past these, cells are not halved again
+_NEGLIGIBLE = 1e-7  # of the greatest density, where ages have no end
+_FEWEST, _MOST_TO_FIT = 100, 3000  # cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ def integrate(model: Model, times: Array, rtol: float) -> Trajectory:
 def march(equations: Equations, mesh: Mesh, times: Array, goal: float, progress: Progress) -> Record:
     rates = Rates(equations, mesh)
     densities = steady_start(rates) if equations.continuum.starts_steady else rates.start
-    method = Cohorts if equations.continuum.kind == "age" else Spreading
+    method = Characteristics if equations.continuum.kind == "age" else MethodOfLines
     return method(rates, densities, max(goal / 300, 1e-13)).run(times, progress)
 
 
@@ -193,3 +193,53 @@ def steady_start(rates: Rates) -> Array:
     amounts = mesh.interpolated(steady.densities, fine.nodes) * fine.weights * (fine.nodes < mesh.edges[-1])
     means = np.add.reduceat(amounts, np.searchsorted(fine.nodes, cells.edges[:-1]), axis=1) / cells.widths
     return restaged(means, steady.balance.equations, rates.equations)
+
+
+def top_of(equations: Equations) -> float:
+    if not equations.is_endless:
+        return equations.high
+    try:
+        top = oldest_age(equations, _NEGLIGIBLE)
+    except NoSteadyState as error:
+        if not error.is_certain:
+            raise
+        top = equations.low + equations.year  # nobody is born
+    if equations.continuum.starts_steady:
+        return top
+    mesh = Mesh(equations.low + (top - equations.low) * np.append(0, np.geomspace(1, 4096, 120)), 1)
+    start = Rates(equations, mesh).start
+    if (last := last_age(mesh, start, _NEGLIGIBLE)) is None:
+        hint = "A starting value is people per unit of age. Make it fall with age, as in 1000 * survival."
+        raise InputError("E245", "ages have no end, so the starting values hold infinitely many people", hint)
+    return last
+
+
+def common_step(lengths: Iterable[float], least: float) -> float | None:
+    """The longest of which the lengths are all multiples, leaving out any that would make it shorter than `least`."""
+    step = None
+    for length in (float(length) for length in lengths if length >= least):
+        ratio = Fraction(length / (step or length)).limit_denominator(int((step or length) / least))
+        if math.isclose(ratio, length / (step or length), rel_tol=1e-9):
+            step = (step or length) / ratio.denominator
+    return step
+
+
+def age_cells(equations: Equations, top: float) -> Mesh:
+    """The coarsest worth running: a width is also the step in time. Edges fall where something happens, if they can."""
+    low, span = equations.low, top - equations.low
+    ends = [] if equations.is_endless else [span]
+    lengths = [*(age - low for age in equations.gates), *ends, *(equations.marks(top) - low)]
+    lengths += [equations.year] if ends else []  # outputs and changes of policy tend to fall on whole years
+    step = common_step(lengths, span / _MOST_TO_FIT / (1 + equations.is_endless))
+    step = step or equations.year * 2 ** math.ceil(math.log2(span / equations.year))
+    while step > span / _FEWEST / (1 + 4 * equations.is_endless):
+        step /= 2
+    return Mesh(low + step * np.arange(round(span / step) + 1), 1)
+
+
+def halved(mesh: Mesh) -> Mesh:
+    return Mesh(np.linspace(mesh.edges[0], mesh.edges[-1], 2 * len(mesh.widths) + 1), 1)
+
+
+def are_multiples(lengths: Array, step: float) -> Array:
+    return np.asarray(np.abs(lengths / step - np.round(lengths / step)) < 1e-6)

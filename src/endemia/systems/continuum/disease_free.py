@@ -14,9 +14,17 @@ from endemia.numerics.roots import secant
 from endemia.prose import number
 from endemia.results import Array, Mask
 from endemia.structure.flow_graph import populations, transfers
-from endemia.systems.continuum.balance import AlongAge, InPlace
 from endemia.systems.continuum.equations import Equations, equations_of
-from endemia.systems.continuum.steady import NoSteadyState, Steady, is_growing, relaxed, settled, solved
+from endemia.systems.continuum.newton_krylov import (
+    AlongAge,
+    InPlace,
+    MeshState,
+    NoSteadyState,
+    is_growing,
+    relaxed,
+    settled,
+    solved,
+)
 
 ORDER, CELLS = 8, 1000
 _NOBODY = 1e-15  # of the greatest density
@@ -31,7 +39,7 @@ def age_mesh(equations: Equations, top: float, panels: int = 24, order: int = OR
     return Mesh(edges_with(marks, np.append(equations.low + (top - equations.low) * places[:-1], top)), order)
 
 
-def _guess(equations: Equations, mesh: Mesh) -> Steady:
+def _guess(equations: Equations, mesh: Mesh) -> MeshState:
     """One cohort followed through its life."""
     balance, rows = AlongAge(equations, mesh), ~equations.infected
     everyone = np.outer(rows, np.ones(len(mesh.nodes)))
@@ -43,7 +51,7 @@ def _guess(equations: Equations, mesh: Mesh) -> Steady:
             f"nobody is born. Births are written like 'at age {equations.low:g}: -> S : 1000'", True
         )
     are_given = np.allclose(once.sum(), twice.sum(), 1e-9, 0)
-    return relaxed(Steady(balance, everyone, strength=0.0, total=None if are_given else start or 1.0), 3, rows)
+    return relaxed(MeshState(balance, everyone, strength=0.0, total=None if are_given else start or 1.0), 3, rows)
 
 
 def last_age(mesh: Mesh, densities: Array, share: float) -> float | None:
@@ -79,11 +87,11 @@ def _returned(balance: InPlace) -> Array:
     return densities
 
 
-def _approached(state: Steady, rows: Mask) -> Steady:
+def _approached(state: MeshState, rows: Mask) -> MeshState:
     """By ever longer implicit steps in time. Newton's method alone can take a small population to the root at zero."""
     balance, folding = state.balance, state.balance.equations.folding[:, rows]
     assert isinstance(balance, InPlace)
-    own, doubled = (replace(state, densities=k * state.densities).slope(state.densities)[rows] for k in (1, 2))
+    own, doubled = (replace(state, densities=k * state.densities).jacobian_times(state.densities)[rows] for k in (1, 2))
     if np.abs(own - doubled).max() <= 1e-9 * np.abs(own).max():  # linear, so there is one root
         return state
     pace, peaks = balance.holding_rate, np.zeros(len(folding))
@@ -104,7 +112,7 @@ def _approached(state: Steady, rows: Mask) -> Steady:
 
 
 @per_model
-def uninfected(model: Model) -> Steady:
+def uninfected(model: Model) -> MeshState:
     """The steady state without new infections."""
     equations = equations_of(model)
     rows = ~equations.infected
@@ -112,7 +120,7 @@ def uninfected(model: Model) -> Steady:
         cells = CELLS if equations.continuum.extent else 1
         balance = InPlace(equations, Mesh(np.linspace(equations.low, equations.high, cells + 1), 1))
         healthy = _returned(balance)
-        state = Steady(InPlace(equations, balance.mesh, healthy), healthy, strength=0.0)
+        state = MeshState(InPlace(equations, balance.mesh, healthy), healthy, strength=0.0)
         state = solved(_approached(state, rows), rows=rows) if rows.any() else state
         for group in map(list, populations(equations.model.at_a_point)):
             before, after = ((equations.folding @ part)[group].sum() for part in (healthy, state.densities))
@@ -128,7 +136,7 @@ def uninfected(model: Model) -> Steady:
     return state
 
 
-def _sized(state: Steady, total: float) -> Steady:
+def _sized(state: MeshState, total: float) -> MeshState:
     """Births depend on the people. Unless growth is the same at any size, the size must be one that stops it."""
     rows = ~state.balance.equations.infected
 
