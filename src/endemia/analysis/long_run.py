@@ -26,7 +26,6 @@ from endemia.results import Array, Mask
 from endemia.structure.flow_graph import inert, populations
 from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
-from endemia.structure.interpretation import Population
 from endemia.structure.restarting import uses_series
 from endemia.systems.equilibrium import Equilibria, Equilibrium, is_saddle
 from endemia.systems.integration.outbreak import last_landmark, outbreak, quick_time
@@ -84,11 +83,6 @@ class LongRun:
     def doubting(self, code: Code, applies: object = True) -> "LongRun":
         return replace(self, doubts=(*self.doubts, code)) if applies and code not in self.doubts else self
 
-    def prevalence(self, model: Model, population: Population) -> tuple[float, float]:
-        """The share of it who are infectious, and their number."""
-        share = population.prevalence(model, self.shares, self.parameters)[0]
-        return float(share), float(self.state[population.infectious].sum())
-
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
         if self.undecided:
@@ -138,7 +132,8 @@ class EndemicStates:
         said = [one.reworded(f"At some values, {one[0].lower()}{one[1:]}") for one in found.warnings]
         self.warnings |= dict.fromkeys([*system.cautions, *found.search_warnings, *said])
         # With several endemic states, Newton's method could slip from one to another.
-        self._last = found.point if found.point.kind == "endemic" and Code.BISTABLE not in found.doubts else None
+        can_follow = found.point.densities and found.point.kind == "endemic" and Code.BISTABLE not in found.doubts
+        self._last = found.point if can_follow else None
         return found.point
 
 
