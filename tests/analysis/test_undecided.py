@@ -11,12 +11,13 @@ from helpers import FAULTS, model
 
 import endemia
 from endemia import ComputationError, progress
-from endemia.bifurcation import branches, continuum_thresholds, regimes, thresholds
+from endemia.bifurcation import branches, regimes, thresholds
 from endemia.diagnostics import Code
 from endemia.ir.symbolic_budget import within_budget
 from endemia.systems.continuum import equilibria as profiles
 from endemia.systems.continuum import next_generation
 from endemia.systems.continuum.newton_krylov import NoSteadyState
+from endemia.systems.families import profiles as continuum_thresholds
 from endemia.workers import Workers
 
 CLOCKED = """param beta = 2 in [0.5, 3]; state S = 0.9, I = 0.1; clock tau since entering I up to 5

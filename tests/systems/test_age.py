@@ -384,7 +384,7 @@ def test_runs_that_make_no_sense_say_why(text, words):
 @pytest.mark.parametrize(
     "line",
     [
-        "bifurcate age-sir-type1 --vary beta=1:5",
+        "bifurcate age-sir-type1 --vary beta=1:5 --vary r=1:2",
         "simulate age-sir-type1 --until 1 --stochastic",
         "analyse age-sir-type1 --proportions",
         "analyse reaction-diffusion --stochastic",

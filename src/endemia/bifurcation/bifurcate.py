@@ -1,18 +1,19 @@
-"""The one function for diagrams in one parameter or two."""
+"""From a model and its parameter ranges to the bifurcation diagram, or the map of regimes."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.bifurcation_points import DetectedPoint, Sample
-from endemia.bifurcation.branches import BranchSearch, Path, search_branches
+from endemia.bifurcation.branches import BranchSearch, Path, families_of
 from endemia.bifurcation.diagram import BifurcationPoint, Branch, Diagram, LimitCycles, OrbitDiagram
-from endemia.bifurcation.r0_crossings import R0Along, checked_r0, cycles_by_itself, r0_at, scanned_crossings
+from endemia.bifurcation.r0_crossings import R0Along, checked_r0, r0_at, scanned_crossings
 from endemia.bifurcation.regimes import RegimeMap, regime_map
-from endemia.diagnostics import Code, Diagnostic
+from endemia.diagnostics import Code
 from endemia.errors import EndemiaError
 from endemia.ir.expression import Name
 from endemia.ir.graph import in_order
@@ -23,32 +24,66 @@ from endemia.numerics.continuation import ContinuationPoint, vanishing
 from endemia.progress import UNASKED, OutOfBudget, Progress, budget
 from endemia.prose import number
 from endemia.results import Array
-from endemia.structure.dynamics import dynamics_of
-from endemia.structure.forcing import averaged, long_run_warnings, with_recurring_events
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.systems.families.cycles import CycleFamily
-from endemia.systems.families.equilibria import EquilibriumFamily
-from endemia.systems.families.family import Family
+from endemia.systems.families.family import Families, Family, OrbitSample, no_regime_map
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange, Vary, ranges_of
-from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.kinds import dynamical_system
 
-ORBITS = 201
+ORBITS = 201  # values in an orbit diagram
+_DIRECTIONS: dict[bool | None, Literal["forward", "backward"]] = {True: "forward", False: "backward"}
+_CRITICALITIES: dict[bool | None, Literal["supercritical", "subcritical"]] = {
+    True: "supercritical",
+    False: "subcritical",
+}
 
 
 def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycles: bool = True) -> Diagram | RegimeMap:
-    """Every branch over one range, or the map of regimes over two.
+    """The bifurcation diagram over one parameter range, or the map of regimes over two.
 
-    `show` names the states whose sum is drawn. Without `cycles`, limit cycles are not followed and there is no orbit
-    diagram.
+    Parameters
+    ----------
+    model
+        Ordinary, delay or difference equations, forced or not; a model in continuous age or with a clock; or one in
+        space whose places are all alike. The last three take one range only.
+    vary
+        One or two ranges, as ``{"beta": (0, 2)}``. A name is a parameter or an initial condition, and an end may be a
+        formula such as ``"1 / (10 days)"``. A name alone, or with None for its ends, takes its declared bounds.
+    show
+        The states whose sum is drawn; by default the infectious hosts.
+    cycles
+        Whether to follow the limit cycles that are born at Hopf points, and to make the orbit diagram of a forced
+        model or a map. These take most of the time.
+
+    Returns
+    -------
+    Diagram or RegimeMap
+        For one range, the branches with their stability, and the transcritical, saddle-node ("fold"), Hopf and
+        period-doubling points. For two, the curves of those points and the regime in each region between them. What
+        could not be followed is among the `warnings`.
+
+    Notes
+    -----
+    Branches are followed by pseudo-arclength continuation, from the disease-free state, from every bifurcation point
+    and from searches over the range. Bifurcation points are the zeros of test functions along them.
+
+    Examples
+    --------
+    >>> diagram = endemia.bifurcate(endemia.load("backward-bifurcation"), {"beta": (2, 6)})
+    >>> [point.kind for point in diagram.points]
+    ['fold', 'transcritical']
     """
-    domain, shown = (
-        ParameterDomain(model, ranges_of(model, vary)),
-        tuple(model.elements(*[show] if isinstance(show, str) else show)),
-    )
+    domain = ParameterDomain(model, ranges_of(model, vary))
+    shown = tuple(model.elements(*[show] if isinstance(show, str) else show))
     for name in shown:
         require(Name(name), model.state_names, "a state")
-    return regime_map(domain) if len(domain.axes) == 2 else trace_diagram(domain, shown, cycles, ORBITS * cycles)
+    if len(domain.axes) == 1:
+        return trace_diagram(domain, shown, cycles, ORBITS * cycles)
+    if dynamical_system(model).homogeneous is not None:  # the curves of Turing's instability would be missing
+        raise no_regime_map("in space")
+    families = families_of(domain)
+    families.require_diagram()
+    return regime_map(families)
 
 
 def default_diagram(model: Model) -> Diagram | str | None:
@@ -56,10 +91,11 @@ def default_diagram(model: Model) -> Diagram | str | None:
 
     Text is the reason why it is undecided. None is for a model of which none is sought.
     """
-    system, number = system_of(model), r0(model)
+    point, number = model.at_a_point, r0(model)
+    system = system_of(point)
     if not number.infected or system.is_large:
         return None
-    new = infection(model).new_infections
+    new = infection(point).new_infections
     in_new, elsewhere = (
         {part.name for part in in_order(rate for rate, is_new in zip(system.rates, new, strict=True) if is_new == side)}
         for side in (True, False)
@@ -99,43 +135,40 @@ def trace_diagram(
     orbits: int = ORBITS,
     longest_cycle: int = 8,
 ) -> Diagram:
-    model, (axis,), shown = domain.given, domain.axes, shown or shown_states(domain.model)
+    """`orbits` is the number of values in the orbit diagram, and `longest_cycle` is in periods."""
+    whole, families = domain.given, families_of(domain)
+    families.require_diagram()
+    domain, system = families.domain, dynamical_system(families.domain.model)
+    (axis,), shown = domain.axes, shown or shown_states(domain.model)
     with Progress() as progress:
-        search, settled = search_branches(domain, progress, orbits=orbits, longest_cycle=longest_cycle)
+        search = BranchSearch(families, progress, longest_cycle=longest_cycle)
+        samples = families.orbit_samples(orbits, progress)
+        for seed in sorted((one.seed for one in samples if one.seed), key=lambda seed: seed[0].periods):
+            if seed[0].periods < search.longest_cycle:
+                search.add([seed], is_searched=True)
         invasions = _invasions_of_a_cycle(search, progress)
-        cycles = _limit_cycles(search, shown, has_cycles, progress, [axis.position(point.value) for point in invasions])
-    if infection(averaged(domain.model)).is_replenished and not any(path.family.is_endemic for path in search.paths):
+        cycles = _limit_cycles(search, shown, has_cycles, progress, [axis.position(one.value) for one in invasions])
+    if system.can_persist and not any(path.family.is_endemic for path in search.paths):
         for bifurcation in search.dead_ends:
             where = domain.describe(bifurcation.point.u[-1:])
             search.warn(Code.BRANCH_LOST, f"No endemic branch could be followed from the point at {where}.")
-    warnings = [
-        *interpretation(domain.model).warnings,
-        *long_run_warnings(domain.model),
-        *domain.warnings,
-        *search.warnings,
-    ]
-    seen = None
-    if settled:
-        values = np.concatenate([np.full(len(one.states), axis.value(one.position)) for one in settled])
-        states = PoincareMap(domain.model).dynamics.folded(np.vstack([one.states for one in settled]).T)
-        seen = OrbitDiagram(values, dict(zip(model.state_names, states, strict=True)))
-        if gaps := [axis.value(one.position) for one in settled if not len(one.states)]:
-            where = " to ".join(dict.fromkeys(number(value, 6) for value in (gaps[0], gaps[-1])))
-            why = next(one.reason for one in settled if not len(one.states))
-            said = (
-                f"The orbit diagram lacks {len(gaps)} of its values ({axis.name} = {where}). The first is "
-                f"undecided, because {why}."
-            )
-            warnings.append(Diagnostic(Code.ORBITS_MISSING, said))
-    points = sorted(
-        [*(_point(domain, bifurcation) for bifurcation in search.bifurcations), *invasions],
-        key=lambda point: (point.periods, point.value),
-    )
-    branches = sorted(
-        (_branch(domain, path) for path in search.paths), key=lambda branch: (branch.periods, branch.kind)
-    )
+    points = [*(_point(families, bifurcation) for bifurcation in search.bifurcations), *invasions]
+    branches = [_branch(domain, path) for path in search.paths]
+    if dynamical_system(whole).homogeneous is not None:
+        branches = [_with_diffusion(whole, axis, branch, search) for branch in branches]
+    orbit_diagram = _orbit_diagram(samples, search)
+    warnings = [*interpretation(domain.model).warnings, *system.start_cautions, *families.warnings, *search.warnings]
     return Diagram(
-        model, axis, shown, tuple(points), tuple(branches), tuple(cycles), seen, tuple(dict.fromkeys(warnings))
+        domain.given,
+        axis,
+        shown,
+        tuple(sorted(points, key=lambda point: (point.periods, point.value))),
+        tuple(sorted(branches, key=lambda branch: (branch.periods, branch.kind))),
+        tuple(cycles),
+        orbit_diagram,
+        tuple(dict.fromkeys(warnings)),
+        families.is_periodic,
+        min(families.most_r0_samples, 21) if samples else families.most_r0_samples,
     )
 
 
@@ -144,14 +177,46 @@ def shown_states(model: Model) -> tuple[str, ...]:
     return tuple(np.array(model.state_names)[interpretation(model).hosts.infectious].tolist()) or model.state_names[:1]
 
 
+def _orbit_diagram(samples: list[OrbitSample], search: BranchSearch) -> OrbitDiagram | None:
+    if not samples:
+        return None
+    (axis,), names = search.domain.axes, search.domain.model.state_names
+    if gaps := [one for one in samples if not len(one.states)]:
+        where = " to ".join(dict.fromkeys(number(axis.value(one.position), 6) for one in (gaps[0], gaps[-1])))
+        said = (
+            f"The orbit diagram lacks {len(gaps)} of its values ({axis.name} = {where}). The first is undecided, "
+            f"because {gaps[0].reason}."
+        )
+        search.warn(Code.ORBITS_MISSING, said)
+    values = np.concatenate([np.full(len(one.states), axis.value(one.position)) for one in samples])
+    return OrbitDiagram(values, dict(zip(names, np.vstack([one.states for one in samples]).T, strict=True)))
+
+
+def _with_diffusion(model: Model, axis: ParameterRange, branch: Branch, search: BranchSearch) -> Branch:
+    """A branch of one place, with its stability in the space of `model`."""
+    stable = list(branch.stable)
+    for at in (at for at in range(len(stable)) if stable[at] and not search.families.is_periodic):
+        from endemia.systems.continuum.uniform import turing_mode
+
+        there = model.with_values(**{axis.name: branch.values[at]})
+        stable[at] = not turing_mode(there, {name: column[at] for name, column in branch.states.items()})
+    if len(broken := branch.values[np.array(stable) != np.array(branch.stable)]):
+        said = (
+            f"From about {axis.name} = {number(broken.min())} to {number(broken.max())}, the {branch.kind} state would "
+            "be stable in one place, but diffusion breaks it into a pattern (Turing's instability). Patterns are not "
+            "followed."
+        )
+        search.warn(Code.TURING_PATTERN, said)
+    return replace(branch, stable=tuple(stable))
+
+
 def _invasions_of_a_cycle(search: BranchSearch, progress: Progress) -> list[BifurcationPoint]:
     domain, (axis,), found = search.domain, search.domain.axes, []
     is_born = any(
         bifurcation.kind == "hopf" and not bifurcation.family.is_endemic for bifurcation in search.bifurcations
     )
-    if not cycles_by_itself(domain.model) and not (
-        is_born and any(cycles_by_itself(domain.model_at(np.array([end]))) for end in (1e-6, 1 - 1e-6))
-    ):
+    positions = [domain.middle, *(np.array([end]) for end in (1e-6, 1 - 1e-6) if is_born)]
+    if not any(map(search.families.cycles_by_itself, positions)):
         return []
 
     def at_value(value: float) -> float | None:
@@ -178,40 +243,26 @@ def _invasions_of_a_cycle(search: BranchSearch, progress: Progress) -> list[Bifu
     return found
 
 
-def _point(domain: ParameterDomain, bifurcation: DetectedPoint) -> BifurcationPoint:
-    family, (axis,), names = bifurcation.family, domain.axes, domain.model.state_names
-    value, period = axis.value(bifurcation.position), None
+def _point(families: Families, bifurcation: DetectedPoint) -> BifurcationPoint:
+    domain, family, u, root = families.domain, bifurcation.family, bifurcation.point.u, bifurcation.root
+    (axis,), is_transcritical, period = domain.axes, bifurcation.kind == "transcritical", None
     if bifurcation.kind == "hopf":
-        length = (
-            family.maps.at(bifurcation.point.u[-1:]).period * family.periods if isinstance(family, CycleFamily) else 1
-        )
-        period = (
-            2
-            * math.pi
-            * length
-            / (float(np.angle(bifurcation.root)) if family.has_multipliers else bifurcation.root.imag)
-        )
-    directions: dict[bool | None, Literal["forward", "backward"]] = {True: "forward", False: "backward"}
-    strengths: dict[bool | None, Literal["supercritical", "subcritical"]] = {
-        True: "supercritical",
-        False: "subcritical",
-    }
-    owners = family.maps.middle.dynamics.owners if isinstance(family, CycleFamily) else range(len(names))
+        period = 2 * math.pi * family.duration(u) / (float(np.angle(root)) if family.has_multipliers else root.imag)
+    value = axis.value(bifurcation.position)
     number = r0_at(domain.given, **{axis.name: value})
-    is_invasion = bifurcation.kind == "transcritical" and not family.is_endemic and abs(number - 1) > 1e-6
-    is_passed_by = is_invasion and cycles_by_itself(domain.model_at(bifurcation.point.u[-1:]))
+    is_off_threshold = is_transcritical and not family.is_endemic and abs(number - 1) > 1e-6
     return BifurcationPoint(
         bifurcation.kind,
         value,
         "endemic" if family.is_endemic else "disease-free",
-        dict(zip(names, family.shown(bifurcation.point.u)[0].tolist(), strict=True)),
+        dict(zip(domain.model.state_names, family.shown(u)[0].tolist(), strict=True)),
         number if math.isfinite(number) else None,
-        directions.get(bifurcation.is_supercritical) if bifurcation.kind == "transcritical" else None,
+        _DIRECTIONS.get(bifurcation.is_supercritical) if is_transcritical else None,
         period,
-        strengths.get(bifurcation.is_supercritical) if bifurcation.kind != "transcritical" else None,
+        None if is_transcritical else _CRITICALITIES.get(bifurcation.is_supercritical),
         family.periods,
-        tuple(dict.fromkeys(names[owners[at] or 0] for at in bifurcation.block)),
-        "unstable equilibrium" if is_passed_by else None,
+        family.invader(u, bifurcation.block) if is_transcritical else (),
+        "unstable equilibrium" if is_off_threshold and families.cycles_by_itself(u[-1:]) else None,
     )
 
 
@@ -258,7 +309,7 @@ def _at_the_edge(family: Family, point: ContinuationPoint, side: int) -> Array |
     # What is left of the way shrinks in step with those states, so it is about one tangent long.
     u = point.u + point.tangent * (1 if side else -1) / np.abs(point.tangent).max()
     u[:-1][gone], u[-1] = -np.inf, np.clip(u[-1], 1e-12, 1 - 1e-12)
-    return family.shown(u) if isinstance(family, EquilibriumFamily) else None
+    return family.shown_at_boundary(u)
 
 
 def _limit_cycles(
@@ -272,66 +323,9 @@ def _limit_cycles(
     ]
     if not hopfs:
         return []
-    if dynamics_of(with_recurring_events(search.domain.model)).linked_fixed_sojourns:
-        said = "Limit cycles are not followed where people age or move during a fixed stay. Use 'after erlang(...)'."
-        search.warn(Code.BRANCH_LOST, said)
+    if (warning := search.families.without_limit_cycles) is not None:
+        search.warnings.append(warning)
         return []
-    from endemia.bifurcation.limit_cycles import CycleBranch
+    from endemia.bifurcation.limit_cycles import follow_limit_cycles  # it imports SciPy's sparse solvers
 
-    domain, (axis,), names = search.domain, search.domain.axes, search.domain.model.state_names
-    found, reached = [], set()
-    for branch in [CycleBranch(hopf) for hopf in sorted(hopfs, key=lambda hopf: hopf.position)]:
-        if not has_cycles or branch.hopf in reached:
-            continue
-        why = "no step beyond them converged"
-        try:
-            branch.follow(lambda positions: progress(f"Limit cycles, at {domain.describe(positions)}"))
-        except OutOfBudget as error:  # the rest of the diagram stands
-            why = error.message
-        rows = [_at_birth(branch.hopf), *((c.place, c.period, c.states, c.stable) for c in branch.cycles)]
-        if branch.end == "hopf":
-            nearest = min(
-                hopfs, key=lambda hopf: abs(hopf.position - rows[-1][0]) + abs(_at_birth(hopf)[1] / rows[-1][1] - 1)
-            )
-            if abs(nearest.position - rows[-1][0]) < 0.01:
-                reached.add(nearest)
-                rows.append(_at_birth(nearest))
-        elif (
-            branch.end == "lost"
-            and branch.hopf.family.is_endemic
-            and any(abs(rows[-1][0] - at) < 1e-3 for at in invasions)
-        ):
-            branch.end = "joins"
-        elif branch.end == "lost":
-            where = domain.describe(np.array([rows[-1][0]]))
-            search.warn(Code.BRANCH_LOST, f"The limit cycles were lost at {where}: {why}.")
-        positions, periods, orbits, stable = zip(*rows, strict=True)
-        sums = [states[:, np.isin(names, shown)].sum(axis=1) for states in orbits]
-        envelope = np.array([[level.min(), level.max()] for level in sums])
-        lowest, highest = (
-            dict(zip(names, np.array([pick(states, axis=0) for states in orbits]).T, strict=True))
-            for pick in (np.min, np.max)
-        )
-        values, folds = (
-            np.array([axis.value(round(position, 14)) for position in positions]),
-            tuple(map(axis.value, branch.folds)),
-        )
-        found.append(
-            LimitCycles(
-                float(values[0]),
-                values,
-                np.array(periods),
-                np.ptp(envelope, axis=1),
-                lowest,
-                highest,
-                stable,
-                folds,
-                branch.end,
-                envelope,
-            )
-        )
-    return found
-
-
-def _at_birth(hopf: DetectedPoint) -> tuple[float, float, Array, bool | None]:
-    return hopf.position, 2 * math.pi / hopf.root.imag, hopf.family.phases(hopf.point.u), None
+    return follow_limit_cycles(search, hopfs, shown, has_cycles, progress, invasions)

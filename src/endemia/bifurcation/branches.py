@@ -1,4 +1,4 @@
-"""Every branch in a range: from searches all over it, and from the points at which one branch gives rise to another."""
+"""Continuation of every branch in a range: from seeds all over it, and by switching branches at bifurcation points."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,23 +7,49 @@ import numpy as np
 
 from endemia.bifurcation.bifurcation_points import DetectedPoint, Detector, Sample
 from endemia.diagnostics import Code, Diagnostic
-from endemia.ir.operations import switches_in
 from endemia.numerics.continuation import ContinuationPoint, End, corrected, follow, lies_on, vanishing
+from endemia.numerics.tolerances import NEUTRAL_MULTIPLIER
 from endemia.progress import Progress
 from endemia.prose import listed
 from endemia.results import Array
-from endemia.structure.forcing import averaged, is_forced, require_covered
-from endemia.systems.families.cycles import OrbitSample, PoincareMaps, orbit_samples
-from endemia.systems.families.equilibria import EquilibriumFamilies, EquilibriumFamily
-from endemia.systems.families.family import Family
+from endemia.structure.proportions import diluted
+from endemia.systems.families.family import Families, Family, Seed
 from endemia.systems.families.parameter_ranges import ParameterDomain
-from endemia.systems.periodic.periodic_orbits import cycle_near
+from endemia.systems.kinds import dynamical_system
+from endemia.systems.protocol import proportions_warning
 
 _MOST_BRANCHES = 60
 
 
+def _of_its_kind(domain: ParameterDomain) -> Families:
+    from endemia.systems.families.cycles import CycleFamilies
+    from endemia.systems.families.equilibria import EquilibriumFamilies
+
+    if (system := dynamical_system(domain.model)).is_compartmental:
+        return CycleFamilies(domain, EquilibriumFamilies) if system.is_periodic else EquilibriumFamilies(domain)
+    from endemia.systems.families.profiles import ProfileFamilies
+
+    return ProfileFamilies(domain)
+
+
+def families_of(domain: ParameterDomain) -> Families:
+    """In uniform space they are those of any one place; and those of the proportions, if only these settle."""
+    own, generic = dynamical_system(domain.given), dynamical_system(domain.model)
+    # A control that acts on some places only is hidden while its own value is 0.
+    if own.homogeneous is not None and generic.homogeneous is not None:
+        return families_of(ParameterDomain(own.homogeneous, domain.axes))
+    if generic.proportions is None or (shares := diluted(domain.given)) is None:
+        return _of_its_kind(domain)
+    in_shares = ParameterDomain(shares, domain.axes)
+    families = _of_its_kind(in_shares)
+    families.warnings.insert(0, proportions_warning(domain.model))
+    return families
+
+
 @dataclass(eq=False)
 class Path:
+    """A branch as it was followed."""
+
     family: Family
     items: list[Sample | DetectedPoint]
     ends: tuple[End, End]
@@ -47,19 +73,31 @@ class Path:
 
 
 class BranchSearch:
-    """With `is_brief`, it finds no eigenvalues, and follows a forced model's endemic branch only if it is backward."""
+    """With `is_brief`, it finds no eigenvalues, and follows a costly endemic branch only if it is backward."""
 
-    def __init__(
-        self, domain: ParameterDomain, progress: Progress, is_brief: bool = False, longest_cycle: int = 8
-    ) -> None:
-        self.domain, self._progress, self._is_brief = domain, progress, is_brief
+    def __init__(self, families: Families, progress: Progress, is_brief: bool = False, longest_cycle: int = 8) -> None:
+        self.families, self.domain, self._progress, self._is_brief = families, families.domain, progress, is_brief
         self.paths: list[Path] = []
         self.warnings: list[Diagnostic] = []
         self.losses: list[tuple[float, str]] = []  # the positions at which an endemic branch was given up, and why
         self.dead_ends: list[DetectedPoint] = []  # the transcritical points from which nothing was found to branch off
+        self.longest_cycle = min(longest_cycle, families.longest_cycle)  # periods
         self._sizes: Array = np.array(1e-300)  # the largest that each state has been seen
-        self.longest_cycle = min(longest_cycle, 4) if is_forced(domain.model) else longest_cycle  # periods
         self._done: set[DetectedPoint] = set()
+        searched = families.searched_seeds()
+        self._note_sizes(searched)
+        self.add(families.disease_free_seeds())
+        self.add(searched, is_searched=True)
+        self.add(families.further_seeds([point.position for point in self.thresholds], is_brief))
+        for position, why in families.failures:
+            where = self.domain.describe(np.array([position]))
+            self.warn(Code.BRANCHES_LEFT_OUT, f"Branches may be missing: the search at {where} failed, because {why}.")
+        self.losses += families.failures
+
+    @property
+    def thresholds(self) -> list[DetectedPoint]:
+        """The transcritical points of disease-free states."""
+        return [one for one in self.bifurcations if one.kind == "transcritical" and not one.family.is_endemic]
 
     @property
     def bifurcations(self) -> list[DetectedPoint]:
@@ -68,13 +106,13 @@ class BranchSearch:
     def warn(self, code: Code, message: str) -> None:
         self.warnings.append(Diagnostic(code, message))
 
-    def note_sizes(self, seeds: list[tuple[Family, Array]]) -> None:
+    def _note_sizes(self, seeds: list[Seed]) -> None:
         for family, u in seeds:
             self._sizes = np.maximum(self._sizes, family.state(u))
 
-    def add(self, seeds: list[tuple[Family, Array]], is_searched: bool = False) -> None:
+    def add(self, seeds: list[Seed], is_searched: bool = False) -> None:
         """Follow each that is new, and then all that branches off."""
-        self.note_sizes(seeds)
+        self._note_sizes(seeds)
         for family, u in seeds:
             self._from_seed(family, u, is_searched)
         while waiting := [bifurcation for bifurcation in self.bifurcations if bifurcation not in self._done]:
@@ -104,28 +142,16 @@ class BranchSearch:
         point = corrected(family, u, np.eye(len(u))[-1], iterations=20)
         if point is None or self._is_known(family, point.u, 1e-5):
             return
-        # In a population large enough, a steady gain or loss hides in the rounding error.
-        is_huge = family.state(point.u).max() > 1e4 * self.domain.system.size
-        if is_huge and np.linalg.svd(family.residual(point.u)[1][:, :-1], compute_uv=False).min() < 1e-7:
-            return
         phases = family.phases(point.u)[:, family.support]
         if (is_back := np.isclose(phases[1:], phases[0], 1e-6, 0).all(axis=1)).any():
             self._from_seed(family.like(family.support, 1 + int(is_back.argmax())), point.u)
             return
         if not family.is_at_rest(point.u):
             return
-        if (
-            is_searched
-            and (
-                np.abs(family.growths(values := family.stability(point.u)[0]))[values.imag == 0]
-                < 1e-11 * family.has_multipliers + 1e-300
-            ).any()
-        ):
+        if is_searched and _is_neutral(family, point.u):
             if family.is_endemic:
-                self.warn(
-                    Code.BRANCHES_LEFT_OUT,
-                    "Endemic states that lie on a line of equilibria at every value are left out.",
-                )
+                said = "Endemic states that lie on a line of equilibria at every value are left out."
+                self.warn(Code.BRANCHES_LEFT_OUT, said)
             return
         self._trace(family, point)
 
@@ -134,7 +160,7 @@ class BranchSearch:
             self.warn(Code.BRANCHES_LEFT_OUT, f"Only the first {_MOST_BRANCHES} branches were followed.")
             self.losses += [(float(start.u[-1]), "there are too many branches")] * family.is_endemic
             return
-        sizes = np.maximum(self._sizes, family.state(start.u))[family.support]
+        sizes = np.maximum(self._sizes, family.state(start.u)).clip(min=family.scale)[family.support]
         ahead, last = follow(family, start, sizes, self._tick)
         first: End = "closed" if last == "closed" else "boundary"
         behind = [start]
@@ -198,13 +224,9 @@ class BranchSearch:
 
     def _invade(self, bifurcation: DetectedPoint) -> None:
         parent, u = bifurcation.family, bifurcation.point.u
-        for amount in self.domain.system.size * 10.0 ** -np.array(
-            [5, 7, 9, 12, 16, 24, 40, 70][: 6 if isinstance(parent, EquilibriumFamily) else 8]
-        ):
-            state = parent.invaded(u, bifurcation.block, amount)
-            family = parent.like(state > 0, parent.periods)
-            newcomers = np.append(np.isin(range(len(state)), bifurcation.block)[family.support], 0)
-            point = corrected(family, family.point(state, u[-1:]), newcomers / np.linalg.norm(newcomers))
+        for family, guess in parent.offshoots(u, bifurcation.block):
+            newcomers = np.append(np.isin(range(len(family.support)), bifurcation.block)[family.support], 0)
+            point = corrected(family, guess, newcomers / np.linalg.norm(newcomers))
             if point and np.abs(point.tangent[np.append(parent.support[family.support], True)]).max() < 1e-4:
                 break
         else:
@@ -212,9 +234,7 @@ class BranchSearch:
             return
         if abs(point.tangent[-1]) > 1e-13:
             bifurcation.is_supercritical = bool((point.tangent[-1] > 0) == bifurcation.rises)
-        is_skipped = (
-            self._is_brief and not isinstance(family, EquilibriumFamily) and bifurcation.is_supercritical is not False
-        )
+        is_skipped = self._is_brief and family.is_costly and bifurcation.is_supercritical is not False
         if not (is_skipped or self._join(bifurcation, family, "boundary", 1e-4)):
             self._trace(family, point, bifurcation)
 
@@ -246,47 +266,7 @@ class BranchSearch:
         self.warn(Code.BRANCH_LOST, f"The doubled cycle that is born at {where} could not be followed.")
 
 
-def search_branches(
-    domain: ParameterDomain, progress: Progress, is_brief: bool = False, orbits: int = 0, longest_cycle: int = 8
-) -> tuple[BranchSearch, list[OrbitSample]]:
-    model, search = domain.model, BranchSearch(domain, progress, is_brief, longest_cycle)
-    require_covered(model, domain.system.start_time, domain.system.start_time)
-    if not is_forced(model):
-        families = EquilibriumFamilies(domain)
-        searched = families.searched_seeds()
-        search.note_sizes(searched)
-        search.add(families.disease_free_seeds())
-        search.add(searched, is_searched=True)
-        if any(switch.has_state and switch.op != "kink" for switch in switches_in(domain.system.rates)):
-            search.warn(
-                Code.BRANCHES_LEFT_OUT, "A rate jumps with a state. Steady states that sit on that switch are left out."
-            )
-        if not model.is_discrete or not orbits:
-            return search, []
-    maps = PoincareMaps(domain) if is_forced(model) else families.maps
-    if is_forced(model):
-        search.add(maps.disease_free_seeds())
-    if is_forced(model) and not is_brief:
-        search.add(_annual_seeds(maps))
-    settled = orbit_samples(maps, orbits, progress)
-    for one in sorted(settled, key=lambda one: one.cycle.periods if one.cycle else 0):
-        if one.cycle and (not is_forced(model)) < one.cycle.periods < search.longest_cycle and 0 < one.position < 1:
-            search.add([maps.seed(one.cycle, np.array([one.position]))], is_searched=True)
-    return search, settled
-
-
-def _annual_seeds(maps: PoincareMaps) -> list[tuple[Family, Array]]:
-    """Cycles of one period, from the averaged model's equilibria."""
-    domain, found = maps.domain, list[tuple[Family, Array]]()
-    shape, dynamics = EquilibriumFamilies(ParameterDomain(averaged(domain.given), domain.axes)), maps.middle.dynamics
-    taken = set()
-    for steady, u in shape.searched_seeds():
-        if steady.is_endemic and (key := (steady.key, int(u[-1] * 6), round(u[:-1].sum() / 2))) not in taken:
-            taken.add(key)
-            state = dynamics.unfolded(steady.state(u), maps.middle.setting.state)
-            poincare = maps.at(u[-1:])
-            if (
-                cycle := cycle_near(poincare, state, 1, maps.kept, maps.kept.totals @ poincare.setting.state)
-            ) is not None:
-                found.append(maps.seed(cycle, u[-1:]))
-    return found
+def _is_neutral(family: Family, u: Array) -> bool:
+    values = family.stability(u)[0]
+    margin = NEUTRAL_MULTIPLIER * family.has_multipliers + 1e-300
+    return bool((np.abs(family.growths(values))[values.imag == 0] < margin).any())

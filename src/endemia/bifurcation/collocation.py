@@ -22,10 +22,10 @@ class Orbit:
 
     mesh: PeriodicMesh
     functions: Array  # nodes by unknown functions
-    scalars: Array  # the slacks, the place, and the logarithm of the period
+    scalars: Array  # the slacks, the position, and the logarithm of the period
 
     @property
-    def place(self) -> float:
+    def position(self) -> float:
         return float(self.scalars[-2])
 
     @property
@@ -61,13 +61,13 @@ class Linearised:
         mesh, functions, period = orbit.mesh, orbit.functions, orbit.period
         (nodes, width), moving = functions.shape, equations.differential
         self._period, self._size = period, functions.size
-        lags, lag_slopes = equations.lags(orbit.place)
+        lags, lag_slopes = equations.lags(orbit.position)
         stencils = [mesh.stencil(mesh.times - lag / period) for lag in lags]
         delayed, rising = np.zeros((2, nodes, len(lags)))
         for at, (used, weights, slopes) in enumerate(stencils):
             known = functions[used % nodes, moving + at]
             delayed[:, at], rising[:, at] = (weights * known).sum(axis=1), (slopes * known).sum(axis=1)
-        values, slopes, decays = equations.at(functions[:, :moving], delayed, orbit.scalars[:-2], orbit.place)
+        values, slopes, decays = equations.at(functions[:, :moving], delayed, orbit.scalars[:-2], orbit.position)
         self._decays = mesh.weights @ decays
         factor = np.where(np.arange(values.shape[1]) < moving, period, 1)
         values, slopes = values * factor, slopes * factor[:, None]

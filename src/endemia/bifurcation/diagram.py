@@ -1,4 +1,4 @@
-"""A bifurcation diagram in one parameter."""
+"""A bifurcation diagram in one parameter, and its parts."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from endemia import presentation
 from endemia.bifurcation.bifurcation_points import Kind
 from endemia.bifurcation.r0_crossings import r0_at
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
 from endemia.model.definition import Model
 from endemia.model.strata_summary import shortened
-from endemia.prose import duration, listed, number, wrapped
+from endemia.presentation import Topic
 from endemia.results import Array, Result, fields_of, plain
 from endemia.systems.families.parameter_ranges import ParameterRange
 
@@ -20,18 +21,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_ENDS = {
-    "edge": "reach the end of the range",
-    "hopf": "shrink into a Hopf point",
-    "endless period": "slow down without limit",
-    "joins": "meet the disease-free cycle",
-    "lost": "were lost",
-}
-
 
 @dataclass(frozen=True, eq=False)
 class BifurcationPoint:
-    """A "hopf" point of a forced or discrete model is the birth of a quasi-periodic motion, and has no criticality."""
+    """A "fold" is a saddle-node. The "hopf" point of a forced model or a map starts a quasi-periodic motion."""
 
     kind: Kind
     value: float
@@ -45,17 +38,6 @@ class BifurcationPoint:
     invader: tuple[str, ...] = ()
     # Where the population cycles without the disease, the invasion of that cycle is the threshold, and not the other.
     on: Literal["limit cycle", "unstable equilibrium"] | None = None
-
-    def text(self, name: str, unit: str | None, has_rivals: bool = False) -> str:
-        kind = " ".join(filter(None, [self.direction, self.criticality, self.kind.replace("hopf", "Hopf")]))
-        notes = [f"R0 = {number(self.r0)}"] if self.r0 else []
-        notes += [f"period {duration(self.period, unit)}"] if self.period else []
-        notes += [f"{listed(self.invader)} can invade"] if self.invader and has_rivals else []
-        notes += ["without the disease"] if self.branch == "disease-free" and self.kind != "transcritical" else []
-        notes += ["the infection invades the disease-free cycle"] if self.on == "limit cycle" else []
-        notes += ["on an unstable equilibrium, so no threshold"] if self.on == "unstable equilibrium" else []
-        notes += [f"on a cycle of {self.periods} periods"] if self.periods > 1 else []
-        return f"{kind} at {name} = {number(self.value, 8)}" + f" ({'; '.join(notes)})" * bool(notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +79,9 @@ class OrbitDiagram:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagram(Result):
-    """Pictures show the sum of the `shown` states."""
+    """Pictures show the sum of the `shown` states. In continuous age, every state is a total over all ages."""
+
+    topic = Topic.BIFURCATION
 
     model: Model
     axis: ParameterRange
@@ -106,32 +90,14 @@ class Diagram(Result):
     branches: tuple[Branch, ...]
     cycles: tuple[LimitCycles, ...]
     orbits: OrbitDiagram | None
-    warnings: tuple[Diagnostic, ...] = field(default=())
+    warnings: tuple[Diagnostic, ...] = ()
+    is_periodic: bool = False  # whether the model is forced, so that it is seen once a period
+    r0_samples: int = 81  # the values at which R0 is found, to draw against it
 
     @property
     def findings(self) -> list[str]:
-        name, unit = self.axis.name, self.model.time_unit
-        has_rivals = len({point.invader for point in self.points if point.invader}) > 1
-        found = list(dict.fromkeys(point.text(name, unit, has_rivals) for point in self.points)) or [
-            "no bifurcation in this range"
-        ]
-        for cycles in self.cycles:
-            kinds = {True: "stable", False: "unstable"}
-            stability = " and ".join(word for verdict, word in kinds.items() if verdict in cycles.stable) or "neutral"
-            periods = " to ".join(
-                dict.fromkeys(duration(end, unit) for end in (cycles.period.min(), cycles.period.max()))
-            )
-            turns = "".join(f" turn back at {name} = {number(fold, 6)}," for fold in cycles.folds)
-            found.append(
-                f"{stability} cycles from {name} = {number(cycles.born_at, 6)}, with periods of {periods},{turns} "
-                f"{_ENDS[cycles.end]} at {name} = {number(cycles.values[-1], 6)}"
-            )
-        return found
-
-    def summary(self) -> str:
-        axis, count = self.axis, len(self.branches)
-        heading = f"{axis.name} from {number(axis.low)} to {number(axis.high)}: {count} branch{'es' * (count != 1)}"
-        return "\n".join([heading, *(wrapped(line, "  ") for line in self.findings)])
+        """A line for each bifurcation point and each family of limit cycles."""
+        return presentation.findings(self)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -166,7 +132,7 @@ class Diagram(Result):
 
     @cached_property
     def _r0_curve(self) -> tuple[Array, Array]:
-        positions = np.linspace(1e-6, 1 - 1e-6, 21 if self.orbits else 81)
+        positions = np.linspace(1e-6, 1 - 1e-6, self.r0_samples)
         values = np.unique([*map(self.axis.value, positions), *(point.value for point in self.points)])
         numbers = np.array([r0_at(self.model, **{self.axis.name: value}) for value in values])
         if not (np.isfinite(numbers).all() and np.ptp(numbers) > 1e-6):
@@ -177,6 +143,15 @@ class Diagram(Result):
         return values, numbers
 
     def plot(self, ax: "Axes | None" = None, against_r0: bool = False) -> "Axes":
+        """Draw it, with stable branches solid, unstable ones dashed and undecided ones dotted.
+
+        Parameters
+        ----------
+        ax
+            Where to draw; by default a new figure.
+        against_r0
+            Put R0 along the bottom, in place of the parameter.
+        """
         from scipy.interpolate import PchipInterpolator
 
         from endemia.plots import branches
@@ -186,7 +161,7 @@ class Diagram(Result):
         ax = branches.frame(
             ax,
             None if against_r0 else self.axis.name,
-            label + ", once a period" * bool(self.orbits and not self.model.is_discrete),
+            label + ", once a period" * bool(self.orbits and self.is_periodic),
             self.axis.is_logarithmic and not against_r0,
         )
         if self.orbits:

@@ -87,22 +87,22 @@ class PeriodicEquations:
         ]
 
     def at(self, moving: Array, delayed: Array, slacks: Array, position: float) -> tuple[Array, Array, Array]:
-        """At rows of points: the outputs, their slopes, and the rate at which each spurious mode decays.
+        """At rows of points: the outputs, their jacobians, and the rate at which each spurious mode decays.
 
-        The outputs are the rates of change, the recorded values, and what must be zero on average. The slopes are in
+        The outputs are the rates of change, the recorded values, and what must be zero on average. The jacobians are in
         the moving states, the delayed values, the slacks and the position.
         """
         (axis,), (outputs, inputs) = self._domain.axes, self._sizes
         shared = np.tile([*slacks, axis.value(position)], (len(moving), 1))
         found = self._compiled(0, np.hstack([moving, delayed, shared]), self._domain.other_values)
-        slopes = found[:, outputs : outputs * (inputs + 1)].reshape(-1, outputs, inputs)
-        slopes[..., -1] *= axis.slope(position)
-        return found[:, :outputs], slopes, found[:, outputs * (inputs + 1) :]
+        jacobians = found[:, outputs : outputs * (inputs + 1)].reshape(-1, outputs, inputs)
+        jacobians[..., -1] *= axis.derivative(position)
+        return found[:, :outputs], jacobians, found[:, outputs * (inputs + 1) :]
 
     def lags(self, position: float) -> tuple[Array, Array]:
         (axis,) = self._domain.axes
         found = self._lags(0, np.array([axis.value(position)]), self._domain.other_values)
-        return found[: self.delays], found[self.delays :] * axis.slope(position)
+        return found[: self.delays], found[self.delays :] * axis.derivative(position)
 
     def states(self, functions: Array) -> Array:
         """Rows of the model's own states."""

@@ -6,16 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from endemia.analysis.reproduction_number import r0
+from endemia.analysis.reproduction_number import r0, r0_value
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.model.definition import Model
 from endemia.numerics.roots import root_in
 from endemia.prose import number
-from endemia.structure.forcing import is_forced
-from endemia.structure.infection import infection
 from endemia.systems.families.parameter_ranges import ParameterRange
-from endemia.systems.periodic.next_generation import has_disease_free_cycle
 
 if TYPE_CHECKING:
     pass
@@ -23,19 +20,13 @@ if TYPE_CHECKING:
 INSET = 1e-9  # from the ends of a range, at which a model often degenerates
 
 
-def cycles_by_itself(model: Model) -> bool:
-    """Whether R0 is taken on a limit cycle, which no branch of steady states follows."""
-    return (
-        not (is_forced(model) or model.is_discrete) and any(infection(model).infected) and has_disease_free_cycle(model)
-    )
-
-
 def checked_r0(model: Model, name: str, value: float) -> float | None:
     """None where there is none. It raises where two calculations of it disagree."""
-    found = r0(model.with_values(**{name: value}))
-    if any(warning.code is Code.FAILED_CHECK for warning in found.warnings):
-        raise ComputationError("E214", found.reason, "'analyse' says more.")
-    return found.value
+    changed = model.with_values(**{name: value})
+    found = r0_value(changed)
+    if found is None and any(warning.code is Code.FAILED_CHECK for warning in r0(changed).warnings):
+        raise ComputationError("E214", r0(changed).reason, "'analyse' says more.")
+    return found
 
 
 class R0Along:
@@ -100,7 +91,7 @@ def scanned_crossings(numbers: R0Along, warnings: list[Diagnostic]) -> list[tupl
 def r0_at(model: Model, **values: float) -> float:
     """NaN where there is none."""
     try:
-        value = r0(model.with_values(**values)).value
+        value = r0_value(model.with_values(**values))
     except EndemiaError:
         value = None
     return math.nan if value is None else value

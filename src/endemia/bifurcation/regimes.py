@@ -1,4 +1,4 @@
-"""A map of what a model does, over two parameters."""
+"""Two-parameter continuation of bifurcation points, and the map of regimes that their curves divide."""
 
 import contextlib
 import math
@@ -12,8 +12,7 @@ import numpy as np
 
 from endemia.analysis.equilibria import equilibria
 from endemia.bifurcation.bifurcation_points import DetectedPoint, Kind
-from endemia.bifurcation.branches import search_branches
-from endemia.bifurcation.r0_crossings import cycles_by_itself
+from endemia.bifurcation.branches import BranchSearch, families_of
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
 from endemia.model.definition import Model
@@ -27,14 +26,13 @@ from endemia.numerics.continuation import (
     onward,
     root_between,
 )
+from endemia.presentation import Topic
 from endemia.progress import Progress
-from endemia.prose import listed, number, percent
+from endemia.prose import number
 from endemia.results import Array, Result, fields_of, plain
-from endemia.structure.forcing import is_forced, long_run_warnings
-from endemia.systems.families.cycles import PoincareMaps
-from endemia.systems.families.equilibria import EquilibriumFamilies
-from endemia.systems.families.family import Family
+from endemia.systems.families.family import Families, Family
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange
+from endemia.systems.kinds import dynamical_system
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +43,6 @@ _CELLS, _UNDECIDED = 400, "undecided"
 _CHECKS = 3  # points at which each region is judged
 
 
-_SLICES = (0.02, 0.26, 0.5, 0.74, 0.98)
 _NUDGE = 1e-7
 
 
@@ -58,9 +55,15 @@ class BifurcationCurve:
     values: dict[str, Array]
     ends: tuple[End, End]
 
+    @property
+    def label(self) -> str:
+        return "R0 = 1" if self.is_r0 else {"hopf": "Hopf", "transcritical": "invasion"}.get(self.kind, self.kind)
+
 
 @dataclass(frozen=True)
 class Region:
+    """A part of the plane, with its regime and the values at one point well inside it."""
+
     regime: str
     share: float  # of the picture
     example: dict[str, float]
@@ -68,7 +71,9 @@ class Region:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RegimeMap(Result):
-    """`cells` has a row for each value of the second parameter, and holds positions in `regions`."""
+    """`cells` has a row for each value of the second parameter, and holds indices into `regions`."""
+
+    topic = Topic.BIFURCATION
 
     model: Model
     axes: tuple[ParameterRange, ...]
@@ -78,7 +83,7 @@ class RegimeMap(Result):
     warnings: tuple[Diagnostic, ...] = field(default=())
 
     def regime_at(self, **values: float) -> str:
-        """To the width of a cell, which is 1/400 of each range."""
+        """The regime at the two values, given by name, to 1/400 of each range."""
         column, row = (min(max(int(axis.position(values[axis.name]) * _CELLS), 0), _CELLS - 1) for axis in self.axes)
         return self.regions[int(self.cells[row, column])].regime
 
@@ -86,21 +91,6 @@ class RegimeMap(Result):
         chosen = slice(stride // 2, None, stride)
         centres = [np.array([*map(axis.value, (np.arange(_CELLS) + 0.5)[chosen] / _CELLS)]) for axis in self.axes]
         return centres, np.array([region.regime for region in self.regions])[self.cells[chosen, chosen]]
-
-    def summary(self) -> str:
-        lines = [
-            "Regimes over "
-            + listed(f"{axis.name} from {number(axis.low)} to {number(axis.high)}" for axis in self.axes)
-        ]
-        for region in self.regions:
-            example = listed(f"{name} = {number(value, 3)}" for name, value in region.example.items())
-            lines.append(f"{region.regime}: {percent(region.share)} of the picture, as at {example}")
-        for curve in self.curves:
-            reach = listed(
-                f"{name} from {number(values.min())} to {number(values.max())}" for name, values in curve.values.items()
-            )
-            lines.append(f"{_label(curve)} curve: {reach}")
-        return "\n  ".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
         centres, regimes = self._grid(8)
@@ -138,28 +128,27 @@ class RegimeMap(Result):
         names = list(dict.fromkeys(region.regime for region in self.regions))
         grid = np.array([names.index(region.regime) for region in self.regions])[self.cells]
         edges = [np.array([*map(axis.value, np.linspace(0, 1, _CELLS + 1))]) for axis in self.axes]
-        curves = [
-            (curve.kind, _label(curve), curve.values[across.name], curve.values[up.name]) for curve in self.curves
-        ]
+        curves = [(curve.kind, curve.label, curve.values[across.name], curve.values[up.name]) for curve in self.curves]
         branches.regimes(ax, edges, names, grid, curves)
         return ax
 
 
-def regime_map(domain: ParameterDomain) -> RegimeMap:
+def regime_map(families: Families) -> RegimeMap:
     """The curves cut the plane into regions, and each is then judged at a few points well inside it."""
     from scipy import ndimage
 
+    domain = families.domain
     with Progress() as progress:
-        curves, warnings = boundaries(domain, progress)
+        curves, warnings = _curves(families, progress)
         is_line = _drawn(domain, curves)
         cells, count = ndimage.label(~is_line)
         depth = ndimage.distance_transform_edt(np.pad(~is_line, 1))[1:-1, 1:-1]
         # What is too thin to have an inside is given to its neighbours, like the curves themselves.
-        kept = [at for at in range(1, count + 1) if depth[cells == at].max() >= 1.4]
-        nearest = ndimage.distance_transform_edt(~np.isin(cells, kept), return_distances=False, return_indices=True)
-        regions, filled = [], np.searchsorted(kept, cells[tuple(nearest)])
-        for at, label in enumerate(kept):
-            progress(f"Region {at + 1} of {len(kept)}")
+        wide = [at for at in range(1, count + 1) if depth[cells == at].max() >= 1.4]
+        nearest = ndimage.distance_transform_edt(~np.isin(cells, wide), return_distances=False, return_indices=True)
+        regions, filled = [], np.searchsorted(wide, cells[tuple(nearest)])
+        for at, label in enumerate(wide):
+            progress(f"Region {at + 1} of {len(wide)}")
             positions = _inner_positions(np.where(cells == label, depth, 0))
             judged = [_regime_at(domain, position, warnings) for position in positions]
             regime = Counter([one for one in judged if one != _UNDECIDED] or judged).most_common(1)[0][0]
@@ -176,7 +165,7 @@ def regime_map(domain: ParameterDomain) -> RegimeMap:
                     "is missing."
                 )
                 warnings.append(Diagnostic(Code.BOUNDARY_MISSING, said))
-    if cycles_by_itself(domain.model):
+    if families.cycles_by_itself(domain.middle):
         said = (
             "Without the disease the population can cycle by itself. The curves are those of steady states, so "
             "where it does, R0 = 1 lies elsewhere."
@@ -188,15 +177,11 @@ def regime_map(domain: ParameterDomain) -> RegimeMap:
         tuple(curves),
         tuple(regions),
         filled,
-        (*long_run_warnings(domain.given), *domain.warnings, *warnings),
+        (*dynamical_system(domain.given).start_cautions, *families.warnings, *warnings),
     )
 
 
-def _label(curve: BifurcationCurve) -> str:
-    return "R0 = 1" if curve.is_r0 else {"hopf": "Hopf", "transcritical": "invasion"}.get(curve.kind, curve.kind)
-
-
-def regime_of(model: Model) -> str:
+def _regime_of(model: Model) -> str:
     """By its steady states or, if it is forced, its cycles of one period."""
     points = [point for point in equilibria(model) if len(point.cycle) <= 1]
     endemic = [point for point in points if point.kind == "endemic"]
@@ -204,14 +189,14 @@ def regime_of(model: Model) -> str:
     if len(stable) != 0:
         return "bistable" if len(stable) > 1 else stable[0]
     leads = [point.eigenvalues[0] for point in points if len(point.eigenvalues) and point.stable is False]
-    if any(lead.imag or lead.real < 0 for lead in leads) or (is_forced(model) and endemic):
+    if any(lead.imag or lead.real < 0 for lead in leads) or (dynamical_system(model).is_periodic and endemic):
         return "oscillating"
     return "other" if endemic or leads or not points else "disease-free"
 
 
 def _regime_at(domain: ParameterDomain, position: Array, warnings: list[Diagnostic]) -> str:
     try:
-        return regime_of(domain.model_at(position))
+        return _regime_of(domain.model_at(position))
     except EndemiaError as error:
         said = f"The regime at {domain.describe(position)} is undecided, because {error.message}."
         warnings.append(Diagnostic(Code.REGIME_UNDECIDED, said))
@@ -239,15 +224,15 @@ def _inner_positions(depth: Array) -> list[Array]:
     return chosen
 
 
-class _Condition:
-    """A family's equations, and one more that holds at a bifurcation."""
+class _ExtendedSystem:
+    """A family's equations, and the test function that is zero at a bifurcation point."""
 
     axes, is_hopeless = 2, False
 
     def __init__(self, family: Family, bifurcation: DetectedPoint) -> None:
         self.family, self._bifurcation, self.root = family, bifurcation, bifurcation.root
         self._left = self._right = np.empty(0)
-        self.longest_step = family.longest_step
+        self.steps = family.steps
 
     def split(self, u: Array) -> None:
         return None
@@ -257,8 +242,8 @@ class _Condition:
             return self.family.invasions(u).get(self._bifurcation.block, math.nan)
         if self._bifurcation.kind == "fold":
             # The smallest singular value, with a sign from the singular vectors at the point being corrected.
-            slopes = (self.family.residual(u)[1] if matrix is None else matrix)[:, :-2]
-            return float(self._left @ slopes @ self._right) if len(slopes) == len(self._left) else math.nan
+            jacobian = (self.family.residual(u)[1] if matrix is None else matrix)[:, :-2]
+            return float(self._left @ jacobian @ self._right) if len(jacobian) == len(self._left) else math.nan
         crossing = self.family.root_near(u, self.root)
         if self._bifurcation.kind == "period-doubling":
             return crossing.real + 1
@@ -273,22 +258,22 @@ class _Condition:
             self._left, self._right = left[:, -1], right[-1]
         test = self._test(u, matrix)
         nudges = np.where(np.arange(len(u)) >= len(u) - 2, np.where(u < 0.5, _NUDGE, -_NUDGE), _NUDGE)
-        slopes = np.array([self._test(u + nudge) - test for nudge in np.diag(nudges)]) / nudges
-        size = np.abs(slopes).max() or 1
-        return np.append(residual, test / size), np.vstack([matrix, slopes / size])
+        gradient = np.array([self._test(u + nudge) - test for nudge in np.diag(nudges)]) / nudges
+        size = np.abs(gradient).max() or 1
+        return np.append(residual, test / size), np.vstack([matrix, gradient / size])
 
     def arrive(self, u: Array) -> None:
         if self._bifurcation.kind == "hopf" and np.isfinite(crossing := self.family.root_near(u, self.root)):
             self.root = crossing
 
 
-def boundaries(domain: ParameterDomain, progress: Progress) -> tuple[list[BifurcationCurve], list[Diagnostic]]:
+def _curves(families: Families, progress: Progress) -> tuple[list[BifurcationCurve], list[Diagnostic]]:
     """From the points of some one-parameter diagrams across the plane in each direction."""
-    maker = PoincareMaps(domain) if is_forced(domain.model) else EquilibriumFamilies(domain)
+    domain = families.domain
     found: list[tuple[object, Array, BifurcationCurve]] = []
     warnings: list[Diagnostic] = []
-    for bifurcation, positions in _seeds(domain, progress, warnings):
-        family = maker.family_like(bifurcation.family)
+    for bifurcation, positions in _seeds(families, progress, warnings):
+        family = families.family_like(bifurcation.family)
         u, key = np.append(bifurcation.point.u[:-1], positions), (bifurcation.kind, family.key, bifurcation.block)
         if any(known == key and lies_on(line, u, 1e-4) for known, line, _ in found):
             continue
@@ -317,16 +302,15 @@ def boundaries(domain: ParameterDomain, progress: Progress) -> tuple[list[Bifurc
     return [boundary for *_, boundary in found], warnings
 
 
-def _seeds(
-    domain: ParameterDomain, progress: Progress, warnings: list[Diagnostic]
-) -> Iterator[tuple[DetectedPoint, Array]]:
-    for along, position in product((0, 1), _SLICES[1:-1] if is_forced(domain.model) else _SLICES):
+def _seeds(families: Families, progress: Progress, warnings: list[Diagnostic]) -> Iterator[tuple[DetectedPoint, Array]]:
+    domain = families.domain
+    for along, position in product((0, 1), families.slices):
         other = domain.axes[1 - along]
         try:
             line = ParameterDomain(
                 domain.given.with_values(**{other.name: other.value(position)}), [domain.axes[along]]
             )
-            search, _ = search_branches(line, progress, longest_cycle=1)
+            search = BranchSearch(families_of(line), progress, longest_cycle=1)
         except InputError as error:
             said = (
                 f"No curves were sought along {other.name} = {number(other.value(position))}, because {error.message}."
@@ -341,41 +325,41 @@ def _traced(
     family: Family, bifurcation: DetectedPoint, u: Array, progress: Progress
 ) -> tuple[Array, tuple[End, End], list[Array]] | None:
     """The points, how each end came about, and the positions at which it was lost."""
-    condition = _Condition(family, bifurcation)
+    extended = _ExtendedSystem(family, bifurcation)
     with np.errstate(all="ignore"):
-        matrix = condition.residual(u)[1]
-    start = corrected(condition, u, np.linalg.svd(matrix)[2][-1]) if np.isfinite(matrix).all() else None
+        matrix = extended.residual(u)[1]
+    start = corrected(extended, u, np.linalg.svd(matrix)[2][-1]) if np.isfinite(matrix).all() else None
     if start is None:
         return None
 
     def tick(point: Array) -> None:
-        condition.arrive(point)
+        extended.arrive(point)
         progress(f"A {bifurcation.kind} curve, at {family.domain.describe(point[-2:])}")
 
     halves, ends, lost = [], list[End](), []
     for way in (start.reversed(), start):
-        condition.root = bifurcation.root
-        points, end = follow(condition, way, np.exp(u[:-2]) * 30, tick) if "closed" not in ends else ([start], "closed")
+        extended.root = bifurcation.root
+        points, end = follow(extended, way, np.exp(u[:-2]) * 30, tick) if "closed" not in ends else ([start], "closed")
         # A Hopf curve ends properly where its frequency runs out, and any curve where the infection does.
-        is_natural = bifurcation.kind == "hopf" and abs(condition.root.imag) < 0.02 * abs(bifurcation.root.imag)
+        is_natural = bifurcation.kind == "hopf" and abs(extended.root.imag) < 0.02 * abs(bifurcation.root.imag)
         is_natural |= bool((points[-1].u[:-2] < u[:-2] - 7).any())
         if end == "lost" and not is_natural and (np.abs(points[-1].u[-2:] - 0.5) < 0.5 - 1e-4).all():
             lost.append(points[-1].u[-2:])
         ends.append("merges" if end == "lost" and is_natural else end)
-        condition.root = bifurcation.root
-        halves.append(_with_turns(condition, points))
+        extended.root = bifurcation.root
+        halves.append(_with_turns(extended, points))
     return np.array([*halves[0][:0:-1], *halves[1]]), (ends[0], ends[1]), lost
 
 
-def _with_turns(condition: _Condition, points: list[ContinuationPoint]) -> list[Array]:
+def _with_turns(extended: _ExtendedSystem, points: list[ContinuationPoint]) -> list[Array]:
     """The points, and among them those at which either parameter is at its least or its most."""
     found = [points[0].u]
     for first, second in pairwise(points):
-        condition.arrive(first.u)
+        extended.arrive(first.u)
         for axis in (-2, -1):
             if first.tangent[axis] * second.tangent[axis] < -1e-9:
                 with contextlib.suppress(Unreachable):
-                    found.append(root_between(condition, first, second, onward(axis), 1e-7).u)
+                    found.append(root_between(extended, first, second, onward(axis), 1e-7).u)
                 break
         found.append(second.u)
     return found

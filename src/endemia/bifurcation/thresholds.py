@@ -1,43 +1,43 @@
-"""Control thresholds, read off the branches and checked against R0 itself."""
+"""Control thresholds: where R0 crosses 1 and where the last endemic state disappears.
+
+They are read off the branches, and checked against R0 itself.
+"""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from endemia import presentation
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import TypeNumber, r0
-from endemia.bifurcation.branches import BranchSearch, search_branches
+from endemia.bifurcation.branches import BranchSearch, families_of
 from endemia.bifurcation.pulses import FreeCycleTests, is_pulsed, pulse_share
-from endemia.bifurcation.r0_crossings import (
-    INSET,
-    R0Along,
-    checked_r0,
-    cycles_by_itself,
-    r0_at,
-    scanned_crossings,
-    undecided_warnings,
-)
+from endemia.bifurcation.r0_crossings import INSET, R0Along, checked_r0, r0_at, scanned_crossings, undecided_warnings
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
-from endemia.model.continuum import or_on_a_continuum
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
 from endemia.model.system import system_of
+from endemia.presentation import Topic
 from endemia.progress import UNASKED, OutOfBudget, Progress, budget
-from endemia.prose import listed, number, percent, wrapped
+from endemia.prose import number
 from endemia.results import Array, Result, fields_of
-from endemia.structure.forcing import is_forced
+from endemia.structure.infection import infection
+from endemia.structure.interpretation import interpretation
+from endemia.systems.equilibrium import Equilibrium
+from endemia.systems.families.family import Families
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange, Vary, ranges_of
+from endemia.systems.kinds import dynamical_system
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 _CURVE_POINTS = 11
+_AT_ONE = 1e-6  # how near to 1 R0 must be at a transcritical point
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,8 @@ class Threshold(Result):
     infection is controlled on the `safe` side of them.
     """
 
+    topic = Topic.BIFURCATION
+
     model: Model
     axis: ParameterRange
     value: float | None
@@ -70,107 +72,63 @@ class Threshold(Result):
     is_endemic_throughout: bool
     simple_rule: float | None = None  # for pulses: where the effective number just stays below 1
     curve: ThresholdCurve | None = None
-    warnings: tuple[Diagnostic, ...] = field(default=())
+    warnings: tuple[Diagnostic, ...] = ()
     undecided: str | None = None
+    r0_samples: int = 41  # the values at which `plot` finds R0
 
     @cached_property
     def formula(self) -> Any:
         """A SymPy expression in the other parameters that gives `value`, or None if there is no short one."""
+        if self.value is None or not dynamical_system(self.model).is_compartmental:
+            return None
         from endemia.bifurcation.threshold_formula import threshold_formula
 
-        return None if self.value is None else threshold_formula(ParameterDomain(self.model, [self.axis]), self.value)
+        return threshold_formula(ParameterDomain(self.model, [self.axis]), self.value)
 
     @property
     def formula_text(self) -> str | None:
+        if self.formula is None:
+            return None
         from endemia.ir.computer_algebra import sympy_text
 
-        return None if self.formula is None else sympy_text(self.formula)
+        return sympy_text(self.formula)
+
+    @property
+    def _equilibria(self) -> list[Equilibrium]:
+        """On a mesh they are costly, and could add nothing unless an endemic state outlasts the threshold."""
+        is_needed = dynamical_system(self.model).is_compartmental or self.elimination != self.value
+        return list(equilibria(self.model)) if is_needed or self.is_endemic_throughout else []
 
     @property
     def breakpoint(self) -> dict[str, float] | None:
         """At the model's own values: the unstable endemic state, below which the infection dies out by itself."""
-        points = equilibria(self.model)
-        is_divided = any(point.stable for point in points if point.kind == "disease-free") and len(points.endemic) > 1
-        return points.endemic[0].state if is_divided and points.endemic[0].stable is False else None
+        endemic = [point for point in self._equilibria if point.kind == "endemic"]
+        is_divided = len(endemic) > 1 and any(one.stable for one in self._equilibria if one.kind == "disease-free")
+        return endemic[0].state if is_divided and endemic[0].stable is False else None
 
     @property
     def type_numbers(self) -> tuple[TypeNumber, ...]:
-        return r0(self.model).type_numbers
+        """For control aimed at one host, where there are several; at the model's own values."""
+        return r0(self.model).type_numbers if dynamical_system(self.model).is_compartmental else ()
 
     @property
     def invasions(self) -> list[dict[str, Any]]:
         """Each absent strain against each endemic state, at the model's own values."""
-        infected = r0(self.model).infected
         return [
-            {"invader": invader, "resident": " + ".join(name for name in infected if point.state[name]), "value": value}
-            for point in equilibria(self.model).endemic
+            {
+                "invader": invader,
+                "resident": " + ".join(filter(point.state.get, r0(self.model).infected)),
+                "value": value,
+            }
+            for point in self._equilibria
+            if point.kind == "endemic"
             for invader, value in point.invasion_numbers.items()
         ]
 
     @property
     def conclusion(self) -> str:
-        name, (first, last) = self.axis.name, self.r0_at_ends
-        span = f"{name} from {number(self.axis.low)} to {number(self.axis.high)}"
-        ends = f"from {number(first)} to {number(last)}" if math.isfinite(first + last) else ""
-        if self.value is not None:
-            value = " = ".join(
-                filter(
-                    None,
-                    [self.formula_text if self.formula and self.formula.free_symbols else "", number(self.value, 6)],
-                )
-            )
-            opening = f"R0 is below 1 with {name} {self.safe} {value}"
-            if self.undecided:
-                return f"{opening}. Whether that eliminates the disease is undecided, because {self.undecided}."
-            if self.elimination is None:
-                return f"{opening}, but nothing in the range eliminates the disease once it is established."
-            if self.elimination == self.value:
-                return f"{opening}."
-            return f"{opening}, but elimination needs {name} {self.safe} {number(self.elimination, 6)}."
-        if self.undecided:
-            return f"The threshold of {name} is undecided, because {self.undecided}."
-        if self.elimination is not None:
-            return (
-                f"R0 does not cross 1, but there is no endemic state with {name} {self.safe} "
-                f"{number(self.elimination, 6)}."
-            )
-        if first > 1 and last > 1:
-            return f"No value of {span} is enough: R0 stays above 1{f', going {ends}' * bool(ends)}."
-        if math.isnan(first) != math.isnan(last):
-            side = "above" if first > 1 or last > 1 else "below"
-            return f"With {span}, R0 is {side} 1 where it was found, but it is not defined all through."
-        if self.is_endemic_throughout:
-            return f"No value of {span} is enough: there is an endemic state all through."
-        return f"With {span}, R0 {'stays below 1' if ends else 'is not defined'} and no endemic state was found."
-
-    def summary(self) -> str:
-        name, lines = self.axis.name, [f"Threshold of {self.axis.name}", self.conclusion]
-        if len(self.crossings) > 1:
-            lines.append(f"R0 crosses 1 at {listed(number(value, 6) for value in self.crossings)}.")
-        if self.simple_rule is not None:
-            lines.append(
-                f"The simple rule, which keeps the effective number below 1 at all times, needs {name} "
-                f"{self.safe or 'at'} {number(self.simple_rule, 6)}."
-            )
-        if (state := self.breakpoint) is not None:
-            level = listed(f"{key} = {number(state[key])}" for key in r0(self.model).infected)
-            lines.append(f"At the model's own values, it dies out once it is pushed below the breakpoint, {level}.")
-        if self.type_numbers:
-            persists = any(point.stable is not False for point in equilibria(self.model).endemic) or bool(state)
-            lines += [type_number_text(part, persists) for part in self.type_numbers]
-        lines += [
-            f"The invasion number of {one['invader']} against {one['resident']} is {number(one['value'])}."
-            for one in self.invasions
-        ]
-        lines = [wrapped(line, "  ")[2:] for line in lines]
-        if self.curve:
-            table = self.to_pandas()
-            table = table.loc[:, table.notna().any() | ((table.columns == "value") & any(self.curve.undecided))]
-            texts = table.map(lambda value: number(value, 6)).mask(table.isna(), "none")
-            is_open = np.array([bool(reason) for reason in self.curve.undecided])
-            texts = texts.mask(table.isna() & is_open[:, None], "undecided")
-            lines += ["", *texts.to_string(index=False).split("\n")]
-        return "\n  ".join(lines).replace("\n  \n", "\n\n")
+        """The answer, in words."""
+        return presentation.findings(self)[0]
 
     def brief_dict(self) -> dict[str, Any]:
         about = {"parameter": self.axis.name, "range": [self.axis.low, self.axis.high], "formula": self.formula_text}
@@ -195,7 +153,7 @@ class Threshold(Result):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The curve if there is one, and otherwise R0 over the range."""
+        """Draw the curve if there is one, and otherwise R0 over the range, on `ax` or on a new figure."""
         from endemia.plots import branches
 
         if (curve := self.curve) is not None:
@@ -204,7 +162,7 @@ class Threshold(Result):
                 {"elimination": curve.elimination} if differs else {}
             )
             return branches.threshold_curves(branches.frame(ax, curve.parameter, self.axis.name), curve.at, lines)
-        values = np.array([self.axis.value(position) for position in np.linspace(1e-6, 1 - 1e-6, 41)])
+        values = np.array([self.axis.value(position) for position in np.linspace(1e-6, 1 - 1e-6, self.r0_samples)])
         numbers = np.array([r0_at(self.model, **{self.axis.name: value}) for value in values])
         ax = branches.frame(ax, self.axis.name, "R0", self.axis.is_logarithmic)
         return branches.r0_curve(
@@ -215,13 +173,39 @@ class Threshold(Result):
         )
 
 
-@or_on_a_continuum("bifurcation.continuum_thresholds")
 def threshold(model: Model, vary: Vary) -> Threshold:
-    """Where R0 crosses 1 and where the disease is eliminated. With a second range, also the curve of those."""
+    """The value of a parameter at which R0 crosses 1, and the value that eliminates the disease.
+
+    Parameters
+    ----------
+    model
+        A model of any kind that has infected states.
+    vary
+        The range to search, as ``{"p": (0, 1)}``. The name is a parameter or an initial condition, and an end may be a
+        formula. A name alone, or with None for its ends, takes its declared bounds. With a second range, the threshold
+        of the first is also found at 11 values of the second.
+
+    Returns
+    -------
+    Threshold
+        With `value`, `elimination` and the `safe` side of them; a `formula` where there is a short one; the `curve`
+        over a second range; and `undecided`, which says why if a computation failed.
+
+    Notes
+    -----
+    The threshold is the transcritical point of the disease-free branch, checked by computing R0 there. Elimination is
+    the far end of the endemic branches on its safe side: a saddle-node, if the bifurcation is backward.
+
+    Examples
+    --------
+    >>> round(endemia.threshold(endemia.load("measles"), "p").value, 4)
+    0.9336
+    """
     axis, *others = ranges_of(model, vary)
     with Progress() as progress:
-        found = _threshold(model, axis, progress)
-        second = others[0] if others else pulse_share(model, axis.name)
+        families = families_of(ParameterDomain(model, [axis]))
+        found = _threshold(families, progress)
+        second = others[0] if others else pulse_share(found.model, axis.name) if families.is_periodic else None
         if second is None:
             return found
         curve, warnings = _curve(model, axis, second, progress), list(found.warnings)
@@ -235,31 +219,42 @@ def bounded_thresholds(model: Model) -> dict[str, Threshold | str]:
 
     Those of a name with many members are left out, and those of a large model are not sought.
     """
+    system = dynamical_system(model)
     bounded = by_base(part.name for part in model.parameters if part.bounds).values()
-    axes = [
-        ParameterRange(name, *system_of(model).bounds(name)) for names in bounded if len(names) <= 3 for name in names
-    ]
+    bounds = system_of(model.at_a_point).bounds
+    axes = [ParameterRange(name, *bounds(name)) for names in bounded if len(names) <= 3 for name in names]
     found: dict[str, Threshold | str] = {}
     for axis in (axis for axis in axes if math.isfinite(axis.high - axis.low) and r0(model).infected):
-        if system_of(model).is_large:
-            found[axis.name] = "it is not sought unasked in so large a model"
+        if len(found) >= (most := (0 if system_of(model).is_large else math.inf) if system.is_compartmental else 4):
+            found[axis.name] = (
+                f"only {most} are sought unasked" if most else "it is not sought unasked in so large a model"
+            )
             continue
         try:
             with budget(UNASKED), Progress() as progress:
-                found[axis.name] = _threshold(model, axis, progress)
+                found[axis.name] = _threshold(families_of(ParameterDomain(model, [axis])), progress)
         except (EndemiaError, OutOfBudget) as error:
             found[axis.name] = error.message
     return found
 
 
-def _threshold(model: Model, axis: ParameterRange, progress: Progress) -> Threshold:
-    domain = ParameterDomain(model, [axis])
-    model = domain.given
-    if not r0(domain.model).infected:
+def _require_infected(model: Model) -> None:
+    structure = infection(dynamical_system(model).skeleton)
+    if structure.infected.any():
+        return
+    if structure.new_infections.any():
         raise InputError(
-            "E214", "this model has no infected states, so it has no threshold", "Add a line such as: infected I"
+            "E214", "this model has no R0, so it has no threshold", f"R0 is undefined: {r0(model).reason}."
         )
-    search, _ = search_branches(domain, progress, is_brief=True)
+    message = "this model has no infected states, so it has no threshold"
+    raise InputError("E214", message, "Add a line such as: infected I")
+
+
+def _threshold(families: Families, progress: Progress) -> Threshold:
+    domain = families.domain
+    model, (axis,), system = domain.given, domain.axes, dynamical_system(domain.model)
+    _require_infected(domain.model)
+    search = BranchSearch(families, progress, is_brief=True)
     numbers = R0Along(axis, lambda value: checked_r0(model, axis.name, value))
     ends = [numbers(position) for position in (0, 1)]
     inner = [
@@ -284,10 +279,10 @@ def _threshold(model: Model, axis: ParameterRange, progress: Progress) -> Thresh
     undecided = None if crossings else numbers.failure
     for position, why in search.losses:
         # Where R0 is above 1, the disease is not eliminated whatever became of the branch.
-        if not numbers(position) > 1:
+        if not numbers(position) > 1 + _AT_ONE:
             elimination = None
             undecided = f"an endemic branch was lost at {axis.name} = {number(axis.value(position), 6)}: {why}"
-    if value is not None and cycles_by_itself(domain.model_at(np.array([value]))):
+    if value is not None and families.cycles_by_itself(np.array([value])):
         # An endemic state may then be unstable, with or without a cycle round it.
         if elimination != value and not undecided:
             elimination, undecided = None, "there are endemic states beyond it, and cycles round them are not followed"
@@ -296,14 +291,17 @@ def _threshold(model: Model, axis: ParameterRange, progress: Progress) -> Thresh
             "The threshold is where the infection can invade a cycle of the population. Cycles with "
             "infection may outlast it.",
         )
-    if is_forced(domain.model):
+    if families.is_periodic:
         search.warn(
             Code.LONGER_CYCLES,
             "Elimination is judged by the cycles of one period that branch off where R0 = 1. Longer cycles can "
             "outlast them.",
         )
     sides: dict[bool | None, Literal["above", "below"]] = {True: "below", False: "above"}
-    simple, why_not = FreeCycleTests(domain).root(axis, {}, True) if is_pulsed(domain.model) else (math.nan, None)
+    has_pulses = families.is_periodic and is_pulsed(domain.model)
+    simple, why_not = FreeCycleTests(domain).root(axis, {}, True) if has_pulses else (math.nan, None)
+    cautions = [*system.cautions, *interpretation(domain.model).warnings, *system.start_cautions]
+    cautions += system.next_generation().warnings
     search.warnings += [*numbers.warnings(undecided), *undecided_warnings("The simple rule", why_not)]
     return Threshold(
         model,
@@ -315,18 +313,16 @@ def _threshold(model: Model, axis: ParameterRange, progress: Progress) -> Thresh
         (inner[0] if math.isnan(ends[0]) else ends[0], inner[1] if math.isnan(ends[1]) else ends[1]),
         (0, 1) in covered,
         None if math.isnan(simple) else simple,
-        warnings=tuple(dict.fromkeys([*r0(domain.model).warnings, *domain.warnings, *search.warnings])),
+        warnings=tuple(dict.fromkeys([*cautions, *families.warnings, *search.warnings])),
         undecided=undecided,
+        r0_samples=min(families.most_r0_samples, 41),
     )
 
 
 def _crossings(numbers: R0Along, search: BranchSearch, ends: list[float]) -> list[tuple[float, bool]]:
     """Each position at which R0 crosses 1, and whether it rises there."""
-
-    candidates = {
-        round(s.position, 9): s for s in search.bifurcations if s.kind == "transcritical" and not s.family.is_endemic
-    }
-    found = sorted((s.position, s.rises) for s in candidates.values() if abs(numbers(s.position) - 1) < 1e-6)
+    candidates = {round(point.position, 9): point for point in search.thresholds}.values()
+    found = sorted((one.position, one.rises) for one in candidates if abs(numbers(one.position) - 1) < _AT_ONE)
     if found if math.isnan(sum(ends)) else len(found) % 2 == ((ends[0] > 1) != (ends[1] > 1)):
         return found
     # R0 is not taken on a branch that was followed: it jumps, or belongs to a cycle or a switch.
@@ -359,8 +355,9 @@ def _last_endemic(
 
 
 def _curve(model: Model, axis: ParameterRange, second: ParameterRange, progress: Progress) -> ThresholdCurve:
-    domain = ParameterDomain(model, [axis, second])
-    tests = FreeCycleTests(domain) if is_forced(domain.model) else None
+    families = families_of(ParameterDomain(model, [axis, second]))
+    domain = families.domain
+    tests = FreeCycleTests(domain) if families.is_periodic else None
     values, rows = [float(f"{second.value(position):.15g}") for position in np.linspace(0, 1, _CURVE_POINTS)], []
     reasons = []
     for value in values:
@@ -373,7 +370,8 @@ def _curve(model: Model, axis: ParameterRange, second: ParameterRange, progress:
                 reason = reason or why_not
         else:
             try:
-                found = _threshold(model.with_values(**{second.name: value}), axis, progress)
+                line = ParameterDomain(model.with_values(**{second.name: value}), [axis])
+                found = _threshold(families_of(line), progress)
                 row[0], row[1], reason = found.value, found.elimination, found.undecided
             except EndemiaError as error:
                 reason = error.message
@@ -381,27 +379,3 @@ def _curve(model: Model, axis: ParameterRange, second: ParameterRange, progress:
         reasons.append(reason)
     crossing, elimination, simple = np.array(rows, dtype=float).T
     return ThresholdCurve(second.name, np.array(values), crossing, elimination, simple, tuple(reasons))
-
-
-def type_number_text(part: TypeNumber, persists: bool = False) -> str:
-    """With `persists`, an endemic state is stable although a few cases do not spread."""
-    opening = f"Control aimed at the host of {listed(part.host)}"
-    if part.coverage is None:
-        return f"{opening} cannot be enough: the other hosts sustain the infection."
-    if not part.coverage and persists:
-        return (
-            f"The type reproduction number of the host of {listed(part.host)} is {number(part.value)}, which "
-            "speaks only of the first cases."
-        )
-    if not part.coverage:
-        return f"{opening} is not needed: its type reproduction number is {number(part.value)}."
-    return f"{opening} must protect {percent(part.coverage)}: its type reproduction number is {number(part.value)}."
-
-
-def threshold_findings(found: Mapping[str, Threshold | None], undecided: Mapping[str, str]) -> list[str]:
-    """What an analysis says of the thresholds that it adds by itself."""
-    gaps = [
-        f"The threshold of {name} is undecided, because {reason}. Try 'endemia threshold'."
-        for name, reason in undecided.items()
-    ]
-    return [*(one.conclusion for one in found.values() if one), *gaps]

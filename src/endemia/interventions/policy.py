@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from endemia.analysis.long_run import EndemicStates, LongRun
-from endemia.bifurcation.continuum_thresholds import one_axis
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
 from endemia.evaluation.evaluate import evaluate
@@ -22,7 +21,7 @@ from endemia.progress import Progress
 from endemia.prose import number
 from endemia.results import Array, Result, fields_of
 from endemia.structure.infection import infection
-from endemia.systems.families.parameter_ranges import ParameterRange, Vary
+from endemia.systems.families.parameter_ranges import ParameterRange, Vary, one_range
 from endemia.systems.kinds import dynamical_system
 
 if TYPE_CHECKING:
@@ -116,7 +115,7 @@ def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
 
     if not 3 <= points <= 1000:
         raise InputError("E011", f"cannot use {points} points", "Give from 3 to 1,000.")
-    axis, endemic_states, outcome = one_axis(model, vary), EndemicStates(model), tidy_name(outcome)
+    axis, endemic_states, outcome = one_range(model, vary), EndemicStates(model), tidy_name(outcome)
     _require_lasting(model.with_values(**{axis.name: axis.value(0.5)}))
     asked = [Quantity(outcome, "equilibrium", (outcome,))]
 

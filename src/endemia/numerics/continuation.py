@@ -1,4 +1,4 @@
-"""Pseudo-arclength continuation (Keller 1977) of a curve whose last coordinates are places between 0 and 1.
+"""Pseudo-arclength continuation (Keller 1977) of a curve whose last coordinates are positions between 0 and 1.
 
 The other coordinates are logarithms of states. A rare infection is then followed as exactly as a common one, and a
 branch cannot jump onto the boundary state that it meets: it only approaches it.
@@ -19,17 +19,26 @@ from endemia.results import Array, Mask
 
 End: TypeAlias = Literal["edge", "closed", "boundary", "merges", "too unstable", "unbounded", "lost"]
 
-_LONGEST_PLACE_STEP = 0.02
-_SHORTEST_STEP = 1e-10
 _STRAIGHT_ENOUGH = 0.975  # the cosine of the angle between two tangents
-_MOST_STEPS = 1500
+_MAX_STEPS = 1500
 _MANY_EQUATIONS = 40  # beyond which QR is much quicker than singular values
-_PATIENCE = 80  # steps within which it must get somewhere
+_STALLED = 80  # steps within which it must get somewhere
+
+
+@dataclass(frozen=True)
+class StepSizes:
+    """In arclength, but for the last two."""
+
+    first: float = 0.01
+    shortest: float = 1e-10
+    longest: float = 1.5
+    longest_along: float = 0.02  # as a share of a parameter's range
+    longest_rise: float = 0.08  # as a share of a state's largest value, so that a picture is smooth
 
 
 class Curve(Protocol):
     axes: int
-    longest_step: float
+    steps: StepSizes
     is_hopeless: bool  # whether the last point is of a long cycle that is too unstable to be worth following
 
     def residual(self, u: Array) -> tuple[Array, Array]:
@@ -110,8 +119,8 @@ def root_between(
 
 
 def onward(coordinate: int) -> Callable[[ContinuationPoint], float]:
-    """A test that is zero where a path turns back in that coordinate."""
-    return lambda spot: float(spot.tangent[coordinate])
+    """A test function that is zero where a path turns back in that coordinate."""
+    return lambda point: float(point.tangent[coordinate])
 
 
 def lies_on(points: Array, u: Array, slack: float = 1e-6) -> bool:
@@ -125,30 +134,36 @@ def lies_on(points: Array, u: Array, slack: float = 1e-6) -> bool:
     )
 
 
-def vanishing(spot: ContinuationPoint, axes: int) -> Mask | None:
+def vanishing(point: ContinuationPoint, axes: int) -> Mask | None:
     """The states that are heading for zero, once all else has come to rest."""
-    moving = np.abs(spot.tangent) > 1e-6
-    is_falling = (spot.tangent[moving] < -1e-2).all() and not moving[-axes:].any()
+    moving = np.abs(point.tangent) > 1e-6
+    is_falling = (point.tangent[moving] < -1e-2).all() and not moving[-axes:].any()
     return moving[:-axes] if is_falling else None
 
 
 def follow(
     curve: Curve, start: ContinuationPoint, sizes: Array, tick: Callable[[Array], None]
 ) -> tuple[list[ContinuationPoint], End]:
-    """One way from the start. `sizes` are the largest known values of the states, to space points for a picture."""
-    spots, length, axes = [start], 0.01, curve.axes
+    """Predictor and corrector steps, one way from the start.
+
+    `sizes` are the largest known values of the states, to space points for a picture.
+    """
+    points, steps, axes = [start], curve.steps, curve.axes
+    length = steps.first
     ceiling, split = np.maximum(start.u[:-axes], np.log(sizes)).max(initial=-np.inf) + 25, curve.split(start.u)
-    while len(spots) < _MOST_STEPS:
-        here = spots[-1]
+    while len(points) < _MAX_STEPS:
+        here = points[-1]
         tick(here.u)
         sizes = np.maximum(sizes, np.exp(here.u[:-axes]))
-        pace = np.concatenate([np.exp(here.u[:-axes]) / sizes / 0.08, np.full(axes, 1 / _LONGEST_PLACE_STEP)])
-        length = min(length, curve.longest_step, 1 / max(np.abs(pace * here.tangent).max(), 1e-300))
+        pace = np.concatenate(
+            [np.exp(here.u[:-axes]) / sizes / steps.longest_rise, np.full(axes, 1 / steps.longest_along)]
+        )
+        length = min(length, steps.longest, 1 / max(np.abs(pace * here.tangent).max(), 1e-300))
         with np.errstate(divide="ignore", invalid="ignore"):
             room = np.where(here.tangent[-axes:] > 0, 1 - here.u[-axes:], here.u[-axes:]) / np.abs(here.tangent[-axes:])
         room = np.where(np.abs(here.tangent[-axes:]) > 1e-13, room, np.inf)
         if room.min() <= 0:
-            return spots, "edge"
+            return points, "edge"
         guess, normal = here.u + min(length, room.min()) * here.tangent, here.tangent
         if room.min() <= length:
             length, edge = float(room.min()), len(guess) - axes + int(room.argmin())
@@ -158,29 +173,33 @@ def follow(
         following = curve.split(found.u) if found and is_good and split is not None else None
         if found is None or not is_good or (split is not None and following is not None and following @ split <= 0):
             length /= 2
-            if length > _SHORTEST_STEP:
+            if length > steps.shortest:
                 continue
             if (found := _round_corner(curve, here)) is None:
-                return spots, "edge" if room.min() < 1e-6 else "lost"
+                return points, "edge" if room.min() < 1e-6 else "lost"
             length = 1e-4
         elif found.tangent @ here.tangent > 0.994:
             length *= 1.7
-        spots.append(found)
-        if len(spots) > _PATIENCE and np.abs(found.u - spots[-_PATIENCE].u).max() < 1e-3:
+        points.append(found)
+        if len(points) > _STALLED and np.abs(found.u - points[-_STALLED].u).max() < 1e-3:
             break
         if split is not None and following is not None:
             if np.abs(following).max() < min(0.01, np.abs(split).max()):
-                return spots, "merges"
+                return points, "merges"
             split = following
         if curve.is_hopeless:
-            return spots, "too unstable"
+            return points, "too unstable"
         if vanishing(found, axes) is not None:
-            return spots, "boundary"
+            return points, "boundary"
         if (found.u[:-axes] > ceiling).any():
-            return spots, "unbounded"
-        if len(spots) > 6 and found.tangent @ start.tangent > 0 and lies_on(np.array([here.u, found.u]), start.u, 1e-9):
-            return [*spots[:-1], start], "closed"
-    return spots, "lost"
+            return points, "unbounded"
+        if (
+            len(points) > 6
+            and found.tangent @ start.tangent > 0
+            and lies_on(np.array([here.u, found.u]), start.u, 1e-9)
+        ):
+            return [*points[:-1], start], "closed"
+    return points, "lost"
 
 
 def _is_smooth(here: ContinuationPoint, found: ContinuationPoint, guess: Array, length: float, axes: int) -> bool:

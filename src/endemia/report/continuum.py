@@ -12,8 +12,7 @@ import numpy as np
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.analysis.simulation import horizon, simulate
-from endemia.bifurcation.continuum_thresholds import threshold
-from endemia.bifurcation.thresholds import Threshold
+from endemia.bifurcation.thresholds import Threshold, threshold
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.files import write_atomically

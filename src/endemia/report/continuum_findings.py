@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from endemia.bifurcation.thresholds import threshold_findings
 from endemia.prose import duration, moment, number, percent, wrapped
+from endemia.report.bifurcation import threshold_findings
 from endemia.report.continuum import ContinuumAnalysis
 from endemia.report.findings import outbreak_text
 from endemia.report.interpretation import reading_lines

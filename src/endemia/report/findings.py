@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from endemia.analysis.reproduction_number import ReproductionNumber
-from endemia.bifurcation.thresholds import threshold_findings, type_number_text
 from endemia.model.strata_summary import shortened, totals
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis, outlasts_the_threshold
+from endemia.report.bifurcation import threshold_findings, type_number_text
 from endemia.report.strata import attack_rate_text
 from endemia.structure.forcing import is_forced
 from endemia.structure.interpretation import interpretation

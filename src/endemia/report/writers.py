@@ -14,7 +14,7 @@ def load(topic: Topic, is_page: bool) -> None:
         case Topic.STOCHASTIC:
             pass
         case Topic.BIFURCATION:
-            pass
+            from endemia.report import bifurcation
         case Topic.EVALUATION:
             from endemia.report import sweeps
         case Topic.FITS:

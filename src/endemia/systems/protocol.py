@@ -83,6 +83,10 @@ class DynamicalSystem(Protocol):
         """Whether a few numbers are its whole state: it then has compiled kernels, and long runs are cheap."""
 
     @property
+    def is_age_structured(self) -> bool:
+        """Whether its states are densities over age, so that it has a life expectancy."""
+
+    @property
     def is_periodic(self) -> bool:
         """Whether seasons or repeated events force it, so that it has cycles in place of steady states."""
 

@@ -37,7 +37,7 @@ def steady_profiles(model: Model) -> Equilibria:
                 )
             elif equations.can_persist and (number := next_generation(model).value) is not None and number < math.inf:
                 states += endemic_states(model)
-                warnings += _other_strains(model, states[1:])
+                warnings += other_strains(model, states[1:])
                 if stopped := branch(model).stopped:
                     undecided = f"the search for endemic states stopped early: {stopped}"
                 elif len(states) == 1 and number > 1:
@@ -51,14 +51,14 @@ def steady_profiles(model: Model) -> Equilibria:
     if undecided:
         said = f"Which steady states there are is undecided, because {undecided}."
         warnings.append(Diagnostic(Code.STEADY_STATE_UNDECIDED, said))
-    lasting = [state for state in states if not is_growing(state) or _scales_freely(state)]
+    lasting = [state for state in states if not is_growing(state) or scales_freely(state)]
     if len(lasting) < len(states):
         said = "With infection the population keeps changing in size, and so do its shares: none is steady."
         warnings.append(Diagnostic(Code.NO_STEADY_PROFILE, said))
     return Equilibria(model, tuple(map(described, lasting)), False, (), tuple(warnings), undecided=undecided)
 
 
-def _other_strains(model: Model, endemic: list[MeshState]) -> list[Diagnostic]:
+def other_strains(model: Model, endemic: list[MeshState]) -> list[Diagnostic]:
     found, infected = list[Diagnostic](), equations_of(model).structure.infected
     for state in endemic[-1:]:
         peaks = np.abs(state.states).max(axis=1)
@@ -68,7 +68,7 @@ def _other_strains(model: Model, endemic: list[MeshState]) -> list[Diagnostic]:
     return found
 
 
-def _scales_freely(state: MeshState) -> bool:
+def scales_freely(state: MeshState) -> bool:
     """Whether twice as many people have twice the flows, as they must if shares are to stay steady while they grow."""
     once, twice = (state.balance.residual(factor * state.densities, state.growth, state.strength) for factor in (1, 2))
     return bool((np.abs(twice - 2 * once).max(axis=1) <= 1e-9 * np.abs(state.densities).max(axis=1) + 1e-300).all())

@@ -4,7 +4,9 @@ A mesh has eigenvalues of its own, so only those on which two meshes agree are b
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +16,15 @@ from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array
 from endemia.systems.continuum.disease_free import age_mesh
 from endemia.systems.continuum.equations import Equations
-from endemia.systems.continuum.newton_krylov import AlongAge, InPlace, MeshState, NoSteadyState, restaged, solved
+from endemia.systems.continuum.newton_krylov import (
+    AlongAge,
+    InPlace,
+    MeshState,
+    NoSteadyState,
+    SteadyEquations,
+    restaged,
+    solved,
+)
 from endemia.systems.equilibrium import Linearisation
 
 _MOST_UNKNOWNS, _SHOWN, _AGREEMENT = 1600, 8, 3e-3
@@ -28,12 +38,16 @@ def linearisation(stable: bool | None, eigenvalues: ArrayLike, reason: str) -> L
     return Linearisation(values, Stability(stable, name, period, None), reason if stable is None else None)
 
 
-def spectrum_at(state: MeshState) -> Linearisation:
+def spectrum_at(state: MeshState, size: float | None = None) -> Linearisation:
+    """With the `size` of the infection held, a coarser mesh cannot slip off the branch at a bifurcation point."""
     try:
         guesses = _twice(state)
         if guesses[1].densities.size > _MOST_UNKNOWNS:
             return linearisation(None, [], f"it has more than {_MOST_UNKNOWNS:,} unknowns")
-        coarse, fine = (_eigenvalues(solved(guess, tolerance=1e-8)) for guess in guesses)
+        coarse, fine = (
+            _eigenvalues(solved(guess, None if size is None else of_size(guess.balance, size), 1e-8))
+            for guess in guesses
+        )
     except NoSteadyState as error:
         return linearisation(None, [], f"on a coarser mesh, {error.reason}")
     # A mesh's own eigenvalues crowd together, so that some have a neighbour on the other mesh by chance.
@@ -42,6 +56,14 @@ def spectrum_at(state: MeshState) -> Linearisation:
     is_unstable = (believed.real > 0).any() and (coarse.real > 0).any()
     stable = False if is_unstable else True if max(coarse[0].real, fine[0].real) < 0 else None
     return linearisation(stable, believed[:_SHOWN], "the eigenvalues on two meshes do not settle it")
+
+
+def of_size(balance: SteadyEquations, size: float) -> Callable[[Array, Any], Any]:
+    """The condition that the logarithm of the strength times the total infected is `size`.
+
+    The strength keeps it rising with transmission where that total no longer can.
+    """
+    return lambda densities, strength: np.log(strength * balance.total(densities[balance.equations.infected])) - size
 
 
 def _twice(state: MeshState) -> list[MeshState]:

@@ -64,28 +64,34 @@ def linearised(equations: Equations, state: dict[str, float]) -> tuple[Array, Ar
     return rates.slopes(equations.system.start_time, rows[:, None])[..., 0], rates.diffusion
 
 
+def turing_mode(model: Model, state: dict[str, float]) -> tuple[complex, float] | None:
+    """The eigenvalue and the wavelength of the wave that grows fastest about an even state, if any grows."""
+    equations = equations_of(model)
+    jacobian, diffusion = linearised(equations, state)
+    waves = math.pi * _MODES / (equations.high - equations.low)
+    rates = np.linalg.eigvals(jacobian - waves[:, None, None] ** 2 * np.diag(diffusion))
+    mode, at = np.unravel_index(rates.real.argmax(), rates.shape)
+    return (
+        (rates[mode, at], 2 * math.pi / waves[mode]) if rates[mode, at].real > 1e-9 * np.abs(jacobian).max() else None
+    )
+
+
 def with_diffusion(model: Model, local: Equilibria) -> Equilibria:
     """The steady states that are the same everywhere, and whether diffusion upsets them."""
-    equations, warnings = equations_of(model), []
+    warnings = []
 
     def judged(point: Equilibrium) -> Equilibrium:
-        if not point.stable or point.cycle_length:
-            return point
-        slopes, diffusion = linearised(equations, point.state)
-        waves = math.pi * _MODES / (equations.high - equations.low)
-        rates = np.linalg.eigvals(slopes - waves[:, None, None] ** 2 * np.diag(diffusion))
-        mode, at = np.unravel_index(rates.real.argmax(), rates.shape)
-        if rates[mode, at].real <= 1e-9 * np.abs(slopes).max():
+        if not point.stable or point.cycle_length or (mode := turing_mode(model, point.state)) is None:
             return point
         warnings.append(
             Diagnostic(
                 Code.TURING_PATTERN,
                 f"The {point.kind} state would be stable in one place, but diffusion breaks it into a pattern with a "
-                f"wavelength near {number(2 * math.pi / waves[mode], 3)} (Turing's instability).",
+                f"wavelength near {number(mode[1], 3)} (Turing's instability).",
             )
         )
         unstable = Stability(False, "unstable", point.period, point.damping)
-        return replace(point, spectrum=Linearisation(np.append(rates[mode, at], point.eigenvalues), unstable))
+        return replace(point, spectrum=Linearisation(np.append(mode[0], point.eigenvalues), unstable))
 
     found = tuple(map(judged, local))
     return replace(local, found=found, complete=False, warnings=(*local.warnings, *warnings))

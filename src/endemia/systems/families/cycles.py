@@ -1,16 +1,18 @@
-"""The cycles of a forced or discrete model as families."""
+"""The cycles of a forced model or a map as families, by shooting on the Poincaré map; and its orbit diagram."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from endemia.errors import EndemiaError
+from endemia.numerics.continuation import StepSizes
 from endemia.numerics.eigenvalues import Spectrum
 from endemia.progress import Progress
 from endemia.results import Array, Mask
-from endemia.systems.families.family import Block, Family, leading_vector
+from endemia.structure.forcing import averaged, require_covered
+from endemia.systems.families.family import Block, Families, Family, OrbitSample, Seed, leading_vector
 from endemia.systems.families.parameter_ranges import ParameterDomain
 from endemia.systems.periodic.next_generation import disease_free_cycle
 from endemia.systems.periodic.periodic_orbits import (
@@ -45,26 +47,93 @@ class PoincareMaps:
             self._last = positions.tobytes(), PoincareMap(self.domain.model, self.domain.changes(positions))
         return self._last[1]
 
-    def seed(self, cycle: Cycle, positions: Array) -> tuple[Family, Array]:
+    def seed(self, cycle: Cycle, positions: Array) -> Seed:
         family = CycleFamily(self, (cycle.states[0] > 0) & ~self.kept.tallies, cycle.periods)
         return family, family.point(cycle.states[0], positions)
 
-    def family_like(self, other: Family) -> Family:
-        return CycleFamily(self, other.support, other.periods, other.totals)
+    def orbit_samples(self, count: int, progress: Progress) -> list[OrbitSample]:
+        """From the initial conditions or, where that fails, from what was found at the position before."""
+        found, last = [], None
+        for position in np.linspace(0, 1, count).tolist():
+            positions = np.array([position])
+            progress(f"Orbit diagram, at {self.domain.describe(positions)}")
+            try:
+                states, cycle, reason = self._attractor(positions, last)
+            except EndemiaError as error:
+                states, cycle, reason = np.empty((0, len(self.middle.infected))), None, error.message
+            if len(states) and states[-1, self.middle.infected].any():
+                last = states[-1]
+            # The fixed points of a map have been searched for already.
+            is_new = 0 < position < 1 and cycle is not None and (cycle.periods > 1 or self.steady is None)
+            seed = self.seed(cycle, positions) if cycle and is_new else None
+            found.append(OrbitSample(position, self.middle.dynamics.folded(states.T).T, seed, reason))
+        return found
 
-    def disease_free_seeds(self) -> list[tuple[Family, Array]]:
-        free = disease_free_cycle(self.domain.model) if self.middle.infected.any() else None
+    def _attractor(self, positions: Array, last: Array | None) -> tuple[Array, Cycle | None, str]:
+        """Its states once a period, the cycle if it is one, and the reason if there are no states."""
+        poincare, totals = self.at(positions), self.kept.totals
+        reached = attractor(poincare, poincare.setting.state, self.kept, is_brief=True)
+        cycle = reached.cycle or _slowly_approached(self, poincare, reached)
+        is_same_size = last is not None and np.allclose(totals @ last, totals @ poincare.setting.state)
+        if not cycle and reached.kind == "unsettled" and last is not None and is_same_size:
+            reached = attractor(poincare, last, self.kept, is_brief=True)
+            cycle = reached.cycle or _slowly_approached(self, poincare, reached)
+        if cycle:
+            return cycle.states, cycle, ""
+        states = poincare.orbit(reached.state, _IRREGULAR_SAMPLES)[1:]
+        return states[: len(states) * (reached.kind == "irregular")], None, reached.reason
+
+
+class CycleFamilies(Families):
+    """Of a forced model. `unforced` gives the families of its average over a period."""
+
+    is_periodic, longest_cycle, slices = True, 4, (0.26, 0.5, 0.74)
+
+    def __init__(self, domain: ParameterDomain, unforced: Callable[[ParameterDomain], Families]) -> None:
+        super().__init__(domain)
+        require_covered(domain.model, domain.system.start_time, domain.system.start_time)
+        self._unforced = unforced
+
+    @cached_property
+    def _maps(self) -> PoincareMaps:
+        return PoincareMaps(self.domain)
+
+    def disease_free_seeds(self) -> list[Seed]:
+        free = disease_free_cycle(self.domain.model) if self._maps.middle.infected.any() else None
         if free is None or free.cycle is None:
             return []
         state, totals = free.cycle.states[0], (free.kept.totals, free.kept.totals @ free.returning)
-        family = CycleFamily(self, (state > 0) & ~self.kept.tallies, free.cycle.periods, totals)
+        family = CycleFamily(self._maps, (state > 0) & ~self._maps.kept.tallies, free.cycle.periods, totals)
         return [(family, family.point(state, self.domain.middle))]
+
+    def further_seeds(self, thresholds: Sequence[float], is_brief: bool) -> list[Seed]:
+        """Cycles of one period, from the averaged model's equilibria."""
+        if is_brief:
+            return []
+        maps, found, taken = self._maps, list[Seed](), set()
+        for steady, u in self._unforced(
+            ParameterDomain(averaged(self.domain.given), self.domain.axes)
+        ).searched_seeds():
+            if steady.is_endemic and (key := (steady.key, int(u[-1] * 6), round(u[:-1].sum() / 2))) not in taken:
+                taken.add(key)
+                state = maps.middle.dynamics.unfolded(steady.state(u), maps.middle.setting.state)
+                poincare = maps.at(u[-1:])
+                cycle = cycle_near(poincare, state, 1, maps.kept, maps.kept.totals @ poincare.setting.state)
+                if cycle is not None:
+                    found.append(maps.seed(cycle, u[-1:]))
+        return found
+
+    def orbit_samples(self, count: int, progress: Progress) -> list[OrbitSample]:
+        return self._maps.orbit_samples(count, progress)
+
+    def family_like(self, other: Family) -> Family:
+        return CycleFamily(self._maps, other.support, other.periods, other.totals)
 
 
 class CycleFamily(Family):
     """States that come back after so many periods."""
 
-    longest_step = 8.0
+    steps, is_costly = StepSizes(longest=8.0), True
 
     def __init__(
         self, maps: PoincareMaps, support: Mask, periods: int, totals: tuple[Array, Array] | None = None
@@ -95,18 +164,18 @@ class CycleFamily(Family):
             change = self._mismatch(u + nudge * np.eye(len(u))[at]) - mismatch
             # The state itself is close to linear in the nudge; its logarithm need not be.
             along.append(np.append(np.expm1(change[: len(x)]), change[len(x) :])[:, None] / nudge)
-        # The slopes cost a run for each state. On a cycle that the axes do not move, any slopes give the same step.
+        # The monodromy costs a run for each state. On a cycle that the axes do not move, any gives the same step.
         is_fixed = not np.any(along) and np.abs(mismatch[: len(x)]).max(initial=0) < 1e-9
         if self._fixed_monodromy is not None and is_fixed and self.axes == 1:
             relative = self._fixed_monodromy
         else:
             relative = self.monodromy(u)
             self._fixed_monodromy = relative if is_fixed else None
-        slopes = relative * np.exp(-mismatch[: len(x), None]) - np.eye(len(x))
+        jacobian = relative * np.exp(-mismatch[: len(x), None]) - np.eye(len(x))
         self.is_hopeless = (
-            self.periods > 1 and np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max(initial=0) > _TOO_UNSTABLE
+            self.periods > 1 and np.abs(np.linalg.eigvals(np.nan_to_num(jacobian))).max(initial=0) > _TOO_UNSTABLE
         )
-        columns = [np.vstack([slopes, self.totals[0][:, self.support] * x]), *along]
+        columns = [np.vstack([jacobian, self.totals[0][:, self.support] * x]), *along]
         sizes = np.append(np.ones(len(x)), np.abs(self.totals[0][:, self.support]) @ x + 1e-300)
         return mismatch / sizes, np.hstack(columns) / sizes[:, None]
 
@@ -120,7 +189,7 @@ class CycleFamily(Family):
 
     def is_at_rest(self, u: Array) -> bool:
         end = self._poincare(u).orbit(self.state(u), self.periods, self._has_disease)[-1]
-        return not end[~self.support & ~self.maps.kept.tallies].any()
+        return not end[~self.support & ~self.maps.kept.tallies].any() and not self._is_lost_in_rounding(u)
 
     def phases(self, u: Array) -> Array:
         return self._poincare(u).orbit(self.state(u), self.periods, self._has_disease)[:-1]
@@ -153,7 +222,18 @@ class CycleFamily(Family):
             self._leading = np.ones(len(states))
         return {tuple(states[sorted(block)].tolist()): log for block, log in found.items()}
 
-    def invaded(self, u: Array, block: Block, amount: float) -> Array:
+    def duration(self, u: Array) -> float:
+        return self._poincare(u).period * self.periods
+
+    def invader(self, u: Array, block: Block) -> tuple[str, ...]:
+        owners = self.maps.middle.dynamics.owners
+        return super().invader(u, tuple(dict.fromkeys(owners[at] or 0 for at in block)))
+
+    def offshoots(self, u: Array, block: Block) -> Iterator[Seed]:
+        for amount in self.domain.system.size * 10.0 ** -np.array([5, 7, 9, 12, 16, 24, 40, 70]):
+            yield self._seed_at(self._invaded(u, block, amount), u)
+
+    def _invaded(self, u: Array, block: Block, amount: float) -> Array:
         (matrix, logs), state = self._invaders(u), self.state(u)
         own = np.isin(np.flatnonzero(self._absent), block)
         state[list(block)] = amount * leading_vector(matrix[np.ix_(own, own)] * np.exp(logs[own] - logs[own].max()))
@@ -164,43 +244,6 @@ class CycleFamily(Family):
         if periods == 1 and self.maps.steady is not None:
             return self.maps.steady(support)
         return CycleFamily(self.maps, support, periods, self.totals if (support == self.support).all() else None)
-
-
-@dataclass(frozen=True)
-class OrbitSample:
-    position: float
-    states: Array  # a row for each period; none if it could not be found
-    cycle: Cycle | None
-    reason: str = ""  # why it could not be found
-
-
-def orbit_samples(maps: PoincareMaps, count: int, progress: Progress) -> list[OrbitSample]:
-    """From the model's start or, where that fails, from what was found at the position before."""
-    found, last = [], None
-    for position in np.linspace(0, 1, count).tolist():
-        positions = np.array([position])
-        progress(f"Orbit diagram, at {maps.domain.describe(positions)}")
-        try:
-            found.append(_settled(maps, positions, last))
-        except EndemiaError as error:
-            found.append(OrbitSample(position, np.empty((0, len(maps.middle.infected))), None, error.message))
-        if len(found[-1].states) and found[-1].states[-1, maps.middle.infected].any():
-            last = found[-1].states[-1]
-    return found
-
-
-def _settled(maps: PoincareMaps, positions: Array, last: Array | None) -> OrbitSample:
-    poincare, position = maps.at(positions), float(positions[0])
-    reached = attractor(poincare, poincare.setting.state, maps.kept, is_brief=True)
-    cycle = reached.cycle or _slowly_approached(maps, poincare, reached)
-    is_same_size = last is not None and np.allclose(maps.kept.totals @ last, maps.kept.totals @ poincare.setting.state)
-    if not cycle and reached.kind == "unsettled" and last is not None and is_same_size:
-        reached = attractor(poincare, last, maps.kept, is_brief=True)
-        cycle = reached.cycle or _slowly_approached(maps, poincare, reached)
-    if cycle:
-        return OrbitSample(position, cycle.states, cycle)
-    states = poincare.orbit(reached.state, _IRREGULAR_SAMPLES)[1:]
-    return OrbitSample(position, states[: len(states) * (reached.kind == "irregular")], None, reached.reason)
 
 
 def _slowly_approached(maps: PoincareMaps, poincare: PoincareMap, reached: Attractor) -> Cycle | None:

@@ -1,24 +1,28 @@
-"""Equilibria, and the fixed points of a map, as families."""
+"""The equilibria of ordinary or delay equations, and the fixed points of a map, as families."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
+from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import TIME, replaced
+from endemia.ir.operations import switches_in
 from endemia.kernels.pointwise import pointwise
 from endemia.model.system import TRACE, system_of
 from endemia.numerics.digraphs import reached, strong_components
 from endemia.numerics.eigenvalues import Spectrum
-from endemia.progress import spend
+from endemia.progress import Progress, spend
 from endemia.results import Array, Mask
 from endemia.structure.conservation import conserved_in_both
 from endemia.structure.dynamics import Setting, dynamics_of
-from endemia.structure.forcing import with_recurring_events
+from endemia.structure.forcing import require_covered, with_recurring_events
 from endemia.structure.infection import infection
 from endemia.systems.families.cycles import CycleFamily, PoincareMaps
-from endemia.systems.families.family import Block, Family, leading_vector
+from endemia.systems.families.family import Block, Families, Family, OrbitSample, Seed, leading_vector
 from endemia.systems.families.parameter_ranges import ParameterDomain
+from endemia.systems.periodic.next_generation import has_disease_free_cycle
 from endemia.systems.steady.characteristic_roots import (
     CharacteristicMatrix,
     linear_stability,
@@ -32,11 +36,13 @@ from endemia.systems.steady.newton_search import faces, fewer_when_large, search
 _SEARCHES = 240
 
 
-class EquilibriumFamilies:
-    """The rates and the starting state as compiled functions of the states and the values that vary."""
+class EquilibriumFamilies(Families):
+    """The rates and the initial conditions as compiled functions of the states and the values that vary."""
 
     def __init__(self, domain: ParameterDomain) -> None:
-        self.domain, system = domain, domain.system
+        super().__init__(domain)
+        system = domain.system
+        require_covered(domain.model, system.start_time, system.start_time)
         require_settled_totals(domain.model)
         self.kept = conserved_in_both(system, system_of(domain.model_at(1 - domain.middle / 2)))
         self.dynamics = dynamics_of(with_recurring_events(domain.model))
@@ -48,23 +54,25 @@ class EquilibriumFamilies:
         )
         self._compiled = pointwise((*outputs, *jacobian(outputs, inputs)), inputs, domain.others)
         self._sizes = len(rates), len(outputs), len(inputs)
+        if any(switch.has_state and switch.op != "kink" for switch in switches_in(system.rates)):
+            said = "A rate jumps with a state. Steady states that sit on that switch are left out."
+            self.warnings.append(Diagnostic(Code.BRANCHES_LEFT_OUT, said))
 
     @cached_property
     def maps(self) -> PoincareMaps:
         return PoincareMaps(self.domain, lambda support: EquilibriumFamily(self, support))
 
     def at(self, states: Array, values: Array) -> tuple[Array, Array, Array, Array]:
-        """The rates, their slopes, the start and its slopes, at one point or at rows of them."""
+        """The rates and the initial conditions, each with its Jacobian, at one point or at rows of them."""
         flows, outputs, inputs = self._sizes
         found = self._compiled(0, np.concatenate([states, values], axis=-1), self.domain.other_values)
-        slopes = found[..., outputs:].reshape(*found.shape[:-1], outputs, inputs)
-        return found[..., :flows], slopes[..., :flows, :], found[..., flows:outputs], slopes[..., flows:, :]
+        gradients = found[..., outputs:].reshape(*found.shape[:-1], outputs, inputs)
+        return found[..., :flows], gradients[..., :flows, :], found[..., flows:outputs], gradients[..., flows:, :]
 
     def family_like(self, other: Family) -> Family:
         return EquilibriumFamily(self, other.support, other.totals)
 
-    def disease_free_seeds(self) -> list[tuple[Family, Array]]:
-        """The state that R0 is taken at."""
+    def disease_free_seeds(self) -> list[Seed]:
         free = disease_free(self.domain.model)
         if free.state is None or not infection(self.domain.model).infected.any() or (free.state < 0).any():
             return []
@@ -73,18 +81,18 @@ class EquilibriumFamilies:
         )
         return [(family, family.point(free.state, self.domain.middle))]
 
-    def searched_seeds(self) -> list[tuple[Family, Array]]:
+    def searched_seeds(self) -> list[Seed]:
         """Each search is at its own position in the range, so that even a small closed branch is likely to be met."""
         domain, size, (axis,) = self.domain, len(self.domain.system.states), self.domain.axes
-        all_faces, found = faces(domain.system, self.kept), list[tuple[Family, Array]]()
+        all_faces, found = faces(domain.system, self.kept), list[Seed]()
         count = fewer_when_large(_SEARCHES if len(all_faces) <= 4 else _SEARCHES // 3, domain.system, least=6)
         positions = (np.arange(count) * 0.6180339887 + 0.5) % 1
         values = np.array([[axis.value(position)] for position in positions])
         totals = self.at(np.ones((count, size)), values)[2] @ self.kept.totals.T
 
         def flows(states: Array, searches: Array) -> tuple[Array, Array]:
-            rates, slopes, *_ = self.at(np.maximum(states, TRACE * domain.system.size), values[searches])
-            return rates, slopes[..., :size]
+            rates, gradients, *_ = self.at(np.maximum(states, TRACE * domain.system.size), values[searches])
+            return rates, gradients[..., :size]
 
         for face in all_faces:
             family = EquilibriumFamily(self, face)
@@ -93,6 +101,18 @@ class EquilibriumFamilies:
                 for at, state in search_face(domain.system, self.kept, face, flows, totals)
             ]
         return found
+
+    def orbit_samples(self, count: int, progress: Progress) -> list[OrbitSample]:
+        return self.maps.orbit_samples(count, progress) if count and self.domain.model.is_discrete else []
+
+    def cycles_by_itself(self, positions: Array) -> bool:
+        model = self.domain.model if positions is self.domain.middle else self.domain.model_at(positions)
+        return not model.is_discrete and any(infection(model).infected) and has_disease_free_cycle(model)
+
+    @property
+    def without_limit_cycles(self) -> Diagnostic | None:
+        said = "Limit cycles are not followed where people age or move during a fixed stay. Use 'after erlang(...)'."
+        return Diagnostic(Code.BRANCH_LOST, said) if self.dynamics.linked_fixed_sojourns else None
 
 
 class EquilibriumFamily(Family):
@@ -110,15 +130,15 @@ class EquilibriumFamily(Family):
 
     def residual(self, u: Array) -> tuple[Array, Array]:
         """Each rate of change is per head, which takes the boundary state out of the equations."""
-        rates, slopes, start, start_jacobian = self._evaluated(u)
-        (weights, at_start), x, along = self.totals, np.exp(u[: -self.axes]), self.domain.slopes(u[-self.axes :])
+        rates, gradients, start, start_jacobian = self._evaluated(u)
+        (weights, at_start), x, along = self.totals, np.exp(u[: -self.axes]), self.domain.derivatives(u[-self.axes :])
         changes = self._changes[self.support] / x[:, None]
         per_head = changes @ rates
-        by_states = changes @ slopes[:, : self._size][:, self.support] * x - np.diag(per_head)
-        top = np.hstack([by_states, changes @ slopes[:, self._size :] * along])
+        by_states = changes @ gradients[:, : self._size][:, self.support] * x - np.diag(per_head)
+        top = np.hstack([by_states, changes @ gradients[:, self._size :] * along])
         bottom = np.hstack([weights[:, self.support] * x, -at_start @ start_jacobian[:, self._size :] * along])
         residual = np.concatenate([per_head, weights[:, self.support] @ x - at_start @ start])
-        turnover = np.abs(changes) @ (np.abs(rates) + np.abs(slopes[:, : self._size][:, self.support]) @ x)
+        turnover = np.abs(changes) @ (np.abs(rates) + np.abs(gradients[:, : self._size][:, self.support]) @ x)
         sizes = np.concatenate([turnover, np.abs(weights[:, self.support]) @ x + np.abs(at_start @ start)])
         sizes[sizes < 1e-60] = np.inf  # only traces move
         return residual / sizes, np.vstack([top, bottom]) / sizes[:, None]
@@ -132,12 +152,8 @@ class EquilibriumFamily(Family):
         return np.where(np.abs(matrix) < noise * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
 
     def is_at_rest(self, u: Array) -> bool:
-        return bool(
-            (
-                np.abs(self._changes[self._absent] @ np.nan_to_num(self._evaluated(u)[0]))
-                < 1e-50 * self.domain.system.size
-            ).all()
-        )
+        gains = np.abs(self._changes[self._absent] @ np.nan_to_num(self._evaluated(u)[0]))
+        return bool((gains < 1e-50 * self.domain.system.size).all()) and not self._is_lost_in_rounding(u)
 
     def _is_singular(self, u: Array) -> bool:
         values = np.array(list(self.domain.changes(u[-self.axes :]).values()))
@@ -178,7 +194,11 @@ class EquilibriumFamily(Family):
         ]
         return {block: float(np.linalg.eigvals(matrix[np.ix_(block, block)]).real.max()) for block in blocks}
 
-    def invaded(self, u: Array, block: Block, amount: float) -> Array:
+    def offshoots(self, u: Array, block: Block) -> Iterator[Seed]:
+        for amount in self.domain.system.size * 10.0 ** -np.array([5, 7, 9, 12, 16, 24]):
+            yield self._seed_at(self._invaded(u, block, amount), u)
+
+    def _invaded(self, u: Array, block: Block, amount: float) -> Array:
         matrix, state, own = self.jacobian(u), self.state(u), list(block)
         state[own] = amount * leading_vector(matrix[np.ix_(own, own)])
         is_own = np.isin(range(self._size), own)
@@ -192,6 +212,9 @@ class EquilibriumFamily(Family):
 
     def shown(self, u: Array) -> Array:
         return np.where(self.families.kept.tallies, np.nan, self.phases(u))
+
+    def shown_at_boundary(self, u: Array) -> Array:
+        return self.shown(u)
 
     def like(self, support: Mask, periods: int) -> Family:
         return (
