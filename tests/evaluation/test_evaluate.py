@@ -69,6 +69,21 @@ def test_no_coverage_is_enough_where_infection_is_inherited():
     assert np.isnan(endemia.sweep(subject, {"b": [1.5]}, outputs=["herd_immunity"])["herd_immunity"]).all()
 
 
+@pytest.mark.parametrize(
+    ("name", "label", "message"),
+    [
+        ("measles", "life_expectancy", "needs continuous age"),
+        ("measles", "equilibrium(J)", "no output 'J'"),
+        ("measles", "rt", "needs output times"),
+        ("sir", "equilibrium(I)", "uses up its susceptibles"),
+        ("reaction-diffusion", "max(rt)", "has no 'rt'"),
+    ],
+)
+def test_a_quantity_that_the_model_cannot_have_is_refused(name, label, message):
+    with pytest.raises(endemia.InputError, match=message):
+        evaluate(endemia.load(name), OWN_VALUES, [label])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "varied"),

@@ -4,8 +4,8 @@ import contextlib
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from endemia.analysis.long_run import LongRun
 from endemia.errors import EndemiaError, InputError
 from endemia.evaluation.job import Analysis, Evaluation, Job, Quantity, cause_of
-from endemia.evaluation.quantities import QUANTITIES, asked_of, quantities_named
-from endemia.evaluation.samples import Samples, settable
+from endemia.evaluation.quantities import QUANTITIES, Labels, asked_of, quantities_named
+from endemia.evaluation.samples import OWN_VALUES, Samples, settable
 from endemia.evaluation.steady_states import LongRunAnalysis, ThresholdAnalysis, equilibrium_at_start
 from endemia.evaluation.trajectories import NOT_FINITE, OutbreakAnalysis, Runs, TrajectoryAnalysis
 from endemia.ir import graph
@@ -45,7 +45,7 @@ _preparing = threading.Lock()
 def evaluate(
     model: Model,
     samples: Samples,
-    quantities: Iterable[str | Quantity],
+    quantities: Labels,
     times: ArrayLike | None = None,
     *,
     rtol: float = COARSE_RTOL,
@@ -59,17 +59,15 @@ def evaluate(
     `quantities` are labels, such as "r0", "prevalence(I)" or "total(cases)": see `QUANTITIES`. Trajectories are given
     at `times`. The last three arguments are as in `Job`.
     """
-    wanted, columns = checked_times(model, times, rtol), settable(model, samples.names) if samples.names else {}
-    model = at_typical_values(model, samples)
-    asked = quantities_named(model, quantities, wanted is not None)
-    job = Job(model, columns, asked, wanted, rtol, since=since, long_run=long_run, is_detailed=is_detailed)
+    job = job_of(model, samples, quantities, times, rtol)
+    job = replace(job, since=since, long_run=long_run, is_detailed=is_detailed)
     return Plan(job, samples, workers or Workers()).evaluate()
 
 
 def local_evaluator(
     model: Model,
     names: Sequence[str],
-    quantities: Iterable[str | Quantity],
+    quantities: Labels,
     times: ArrayLike | None = None,
     rtol: float = COARSE_RTOL,
 ) -> "Evaluator":
@@ -77,17 +75,22 @@ def local_evaluator(
 
     This suits the intervals of a fit. The long run is then that of `equilibria`, with the values at the start.
     """
-    wanted, columns = checked_times(model, times, rtol), {name: at for at, name in enumerate(names)}
-    asked = quantities_named(model, quantities, wanted is not None)
-    return Evaluator(Job(model, columns, asked, wanted, rtol, long_run=equilibrium_at_start, is_local=True))
+    job = job_of(model, OWN_VALUES, quantities, times, rtol)
+    columns = {name: at for at, name in enumerate(names)}
+    return Evaluator(replace(job, columns=columns, long_run=equilibrium_at_start, is_local=True))
 
 
-def checked_times(model: Model, times: ArrayLike | None, rtol: float) -> Array | None:
+def job_of(
+    model: Model, samples: Samples, quantities: Labels, times: ArrayLike | None, rtol: float, infinity: float = math.inf
+) -> Job:
+    """It refuses what no set could give."""
     check_rtol(rtol)
-    return None if times is None else output_times(model, times)
+    wanted = None if times is None else output_times(model, times)
+    columns, model = settable(model, samples.names) if samples.names else {}, _at_typical_values(model, samples)
+    return Job(model, columns, quantities_named(model, quantities, wanted is not None), wanted, rtol, infinity=infinity)
 
 
-def at_typical_values(model: Model, samples: Samples) -> Model:
+def _at_typical_values(model: Model, samples: Samples) -> Model:
     """Between the values, since a round one such as 0 or 1 can hide a flow or a season."""
     usable = [np.unique(column[np.isfinite(column)]) for column in samples.columns]
     between = [np.quantile(values, 0.5317) if len(values) else np.nan for values in usable]

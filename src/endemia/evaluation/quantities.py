@@ -2,25 +2,28 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from endemia.errors import InputError, suggest
+from endemia.analysis.reproduction_number import r0
+from endemia.errors import EndemiaError, InputError, suggest
 from endemia.evaluation.job import PATH, Analysis, Job, Quantity, population_named
 from endemia.evaluation.steady_states import LongRunAnalysis, LongRuns, ThresholdAnalysis
-from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, TrajectoryAnalysis
+from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, OutbreakMeasures, TrajectoryAnalysis
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
 from endemia.prose import listed
 from endemia.results import Array
+from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.kinds import dynamical_system
 
 T = TypeVar("T")
+Labels: TypeAlias = Iterable[str | Quantity] | str | None
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,9 @@ def asked_of(job: Job, analysis: type[Analysis[Any]]) -> list[Quantity]:
     return [quantity for quantity in job.quantities if QUANTITIES[quantity.name].analysis is analysis]
 
 
-def quantities_named(model: Model, labels: Iterable[str | Quantity], has_times: bool) -> tuple[Quantity, ...]:
-    """A label that this model cannot have is refused. A `Quantity` is taken as it is."""
+def quantities_named(model: Model, labels: Labels, has_times: bool) -> tuple[Quantity, ...]:
+    """A label that this model cannot have is refused. A `Quantity` is taken as it is. None asks for the usual ones."""
+    labels = [labels] if isinstance(labels, str) else list(labels or ()) or _usual(model, has_times)
     each = ([label] if isinstance(label, Quantity) else _named(model, str(label), has_times) for label in labels)
     return tuple(dict.fromkeys(quantity for found in each for quantity in found))
 
@@ -92,18 +96,31 @@ def cases(label: str, state: str = "") -> Quantity:
     return Quantity(label, "total", (CASES + state,))
 
 
+def _usual(model: Model, has_times: bool) -> Sequence[str | Quantity]:
+    system = dynamical_system(model)
+    if has_times:
+        return [Quantity(name, PATH, (name,)) for name in system.output_names]
+    if not system.is_compartmental:
+        return ("r0", "prevalence") if system.is_age_structured else ("r0",)
+    try:
+        has_r0 = r0(model).value is not None or not infection(model).infected.any()
+    except EndemiaError:
+        has_r0 = True  # so that each set gives the error
+    return ("r0",) * has_r0 + (("prevalence", "period") if system.can_persist else OutbreakMeasures._fields)
+
+
 def _named(model: Model, label: str, has_times: bool) -> list[Quantity]:
     """With times, the model's own name comes before a summary that is spelt the same."""
     call = re.fullmatch(r"([A-Za-z_ -]+)\(\s*(.+?)\s*\)", label)
-    name, own = re.sub("[- ]", "_", (call[1] if call else label).lower()), dynamical_system(model).output_names
-    takes = "population" if name == "cases" else QUANTITIES[name].of if name in QUANTITIES else None
-    if call and takes == "population":
+    name, own = re.sub("[- ]", "_", (call[1] if call else label).lower()), by_base(dynamical_system(model).output_names)
+    takes = QUANTITIES[name].of if name in QUANTITIES else None
+    if call and (takes == "population" or name == "cases"):
         return [_of_a_population(model, label, name, call[2], has_times)]
     if call and takes == "output":
         return _of_outputs(model, label, name, call[2], has_times)
-    if label == "cases" and label not in by_base(own):
+    if label == "cases" and label not in own:
         return [_of_a_population(model, label, name, "", has_times)]
-    if not call and takes in ("model", "population") and name != "cases" and not (has_times and label in by_base(own)):
+    if not call and takes in ("model", "population") and not (has_times and label in own):
         if QUANTITIES[name].needs_age and not dynamical_system(model).is_age_structured:
             raise InputError("E034", f"'{name}' needs continuous age", "Add a line such as 'age 0 to 100'.")
         QUANTITIES[name].analysis.require(model, name, has_times)

@@ -1,5 +1,6 @@
 """Global sensitivity analysis: Sobol's indices, and partial rank correlation coefficients (PRCC)."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -11,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from endemia.diagnostics import Code, Diagnostic, warning_keys
 from endemia.errors import ComputationError, InputError, suggest
-from endemia.evaluation.evaluate import Plan
+from endemia.evaluation.evaluate import Plan, job_of
 from endemia.evaluation.samples import SAMPLES, Range, Samples, range_of, require_few_enough, samples_of, settable
-from endemia.evaluation.sweep import Sweep, in_memory, sweep_job
+from endemia.evaluation.sweep import Sweep, in_memory
 from endemia.extras import needed
 from endemia.model.definition import Model
 from endemia.numerics.tolerances import COARSE_RTOL
@@ -168,7 +169,8 @@ def sensitivity(
         design = _saltelli({name: range_of(model, name, vary[name]) for name in vary}, int(samples), int(seed))
     else:
         design = samples_of(model, vary, "lhs", samples, seed)
-    job = sweep_job(model, design, times, outputs or (None if times is None else ["peak", "final_size"]), rtol)
+    outputs = outputs or (None if times is None else ["peak", "final_size"])
+    job = job_of(model, design, outputs, times, rtol, infinity=math.nan)
     for output in job.quantities:
         if job.shape_of(output):
             hint = f"Take one number from each run: final({output.label}), max({output.label}), or total() of a flow."

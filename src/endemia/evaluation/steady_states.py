@@ -27,9 +27,9 @@ from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.restarting import changes_after_start
 from endemia.systems.equilibrium import Equilibrium
-from endemia.systems.integration.last_event import undecided
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.periodic.next_generation import has_disease_free_cycle, nearby_invasion
+from endemia.systems.protocol import undecided
 from endemia.systems.steady.parameter_sets import ParameterSets
 
 
@@ -199,9 +199,6 @@ def _reopens(model: Model) -> bool:
 def _has_steady_threshold(model: Model) -> bool:
     """Whether R0 is taken at one disease-free state."""
     with contextlib.suppress(EndemiaError):  # each set will then say for itself what is wrong
-        return (
-            not has_disease_free_cycle(model)
-            and dynamical_system(model).proportions is None
-            and r0(model).status == "finite"
-        )
+        is_steady = not has_disease_free_cycle(model) and dynamical_system(model).proportions is None
+        return is_steady and r0(model).status == "finite"
     return False

@@ -17,17 +17,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.analysis.long_run import Sense, doubt
-from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code, Diagnostic, warning_keys
 from endemia.errors import EndemiaError, InputError, suggest
-from endemia.evaluation.evaluate import Plan, at_typical_values, checked_times
+from endemia.evaluation.evaluate import Plan, job_of
 from endemia.evaluation.formats import Layout, error_texts, put_csv, read_back, writer_for
-from endemia.evaluation.job import PATH, Evaluation, Job, Quantity
+from endemia.evaluation.job import Evaluation, Job
 from endemia.evaluation.journal import Journal
-from endemia.evaluation.quantities import asked_of, quantities_named
-from endemia.evaluation.samples import Samples, samples_of, settable
+from endemia.evaluation.quantities import asked_of
+from endemia.evaluation.samples import Samples, samples_of
 from endemia.evaluation.steady_states import LongRunAnalysis, ThresholdAnalysis, usual_sense
-from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, OutbreakMeasures, TrajectoryAnalysis
+from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, TrajectoryAnalysis
 from endemia.files import replacing
 from endemia.io.tables.settings import Choices
 from endemia.model.definition import Model
@@ -38,7 +37,6 @@ from endemia.progress import Bar
 from endemia.prose import listed, number
 from endemia.results import Array, Mask, Result, plain
 from endemia.structure.cautions import cautions_apart_from
-from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.protocol import proportions_warning
@@ -263,31 +261,8 @@ def sweep(  # type: ignore[misc]
     """
     helpers = Workers(workers, executor)
     sets = samples_of(model, vary, design, samples, seed, Choices(sheet, decimal, encoding=encoding))
-    plan = Plan(sweep_job(model, sets, times, outputs, rtol), sets, helpers, processes)
+    plan = Plan(job_of(model, sets, outputs, times, rtol, infinity=math.nan), sets, helpers, processes)
     return in_memory(model, plan) if out is None else _saved(model, plan, Path(out))
-
-
-def sweep_job(
-    model: Model, design: Samples, times: ArrayLike | None, outputs: Sequence[str] | str | None, rtol: float
-) -> Job:
-    """A number that grows without limit is left empty, as a table needs."""
-    wanted, columns = checked_times(model, times, rtol), settable(model, design.names)
-    model, labels = at_typical_values(model, design), [outputs] if isinstance(outputs, str) else list(outputs or ())
-    asked = quantities_named(model, labels or _usual_outputs(model, wanted is not None), wanted is not None)
-    return Job(model, columns, asked, wanted, rtol, infinity=math.nan)
-
-
-def _usual_outputs(model: Model, has_times: bool) -> Sequence[str | Quantity]:
-    system = dynamical_system(model)
-    if has_times:
-        return [Quantity(name, PATH, (name,)) for name in system.output_names]
-    if not system.is_compartmental:
-        return ("r0", "prevalence") if system.is_age_structured else ("r0",)
-    try:
-        has_r0 = r0(model).value is not None or not infection(model).infected.any()
-    except EndemiaError:
-        has_r0 = True  # so that each set gives the error
-    return ("r0",) * has_r0 + (("prevalence", "period") if system.can_persist else OutbreakMeasures._fields)
 
 
 def _sense(job: Job) -> Sense | None:
