@@ -1,26 +1,28 @@
-"""The tables that a model names: series, life tables and contact matrices. Each is read once, and travels with it."""
+"""The tables that a model names: series, life tables and contact matrices. Each is read once, and travels with it.
+
+The readers are imported only for a model that has such a table, to keep the first run quick.
+"""
 
 import datetime
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from endemia.diagnostics import Code
 from endemia.errors import Flag, Hint, InputError
-from endemia.io.contact_matrices import contacts
-from endemia.io.life_tables import read_life_table
 from endemia.io.tables.calendars import dates_of_years
-from endemia.io.tables.reading import read_table, rising_order
 from endemia.io.tables.settings import OF_A_SERIES, OF_A_TABLE, choices_of, settings_of
-from endemia.io.tables.table import Table
-from endemia.io.tables.timeline import Timeline, timeline, warn_of_rivals
 from endemia.ir.expression import Call, Text, calls_in
 from endemia.model.definition import Model
 from endemia.model.statements import INTEGRALS, ContactTable, Continuum, Deaths, Definition, Series
 from endemia.model.table_calls import arguments_of, errors_at, with_arguments, without_flags
 from endemia.units import DAYS_IN
+
+if TYPE_CHECKING:
+    from endemia.io.tables.table import Table
+    from endemia.io.tables.timeline import Timeline
 
 _LIFE_TABLE = 'mortality life_table("life.csv", "females", "year=2019", "sheet=UK")'
 
@@ -37,6 +39,9 @@ def read_series(model: Model, equations: Sequence[Definition]) -> tuple[Series, 
 
 
 def _series(model: Model, call: Call, file: str, column: str, *choices: str) -> Series:
+    from endemia.io.tables.reading import read_table, rising_order
+    from endemia.io.tables.timeline import timeline, warn_of_rivals
+
     where = {name.strip(): value.strip() for name, _, value in (choice.partition("=") for choice in choices)}
     names = (name for name in OF_A_TABLE if name not in OF_A_SERIES)
     settings = dict(settings_of({name: where.pop(name.replace("_", "-"), None) for name in names}))
@@ -58,7 +63,7 @@ def _series(model: Model, call: Call, file: str, column: str, *choices: str) -> 
     return Series(file, column, tuple(rows), tuple(rows.values()), choices, warnings)
 
 
-def _warn_of_conversion(model: Model, table: Table, line: Timeline, times: list[Any]) -> None:
+def _warn_of_conversion(model: Model, table: "Table", line: "Timeline", times: list[Any]) -> None:
     """Nothing else says how a series was read, and its numbers may have been meant for the model's clock."""
     if line.unit is None or (times == line.times and not line.wraps):
         return
@@ -96,6 +101,8 @@ def with_tables(model: Model, continuum: Continuum, equations: Sequence[Definiti
 
 
 def _life_table(model: Model, deaths: Deaths) -> Deaths:
+    from endemia.io.life_tables import read_life_table
+
     call = deaths.source
     if (given := arguments_of(call)) is None or len(given.names) > 2:
         raise InputError("E242", "life_table() cannot be used like this", f"Write it like: {_LIFE_TABLE}", call.span)
@@ -106,6 +113,8 @@ def _life_table(model: Model, deaths: Deaths) -> Deaths:
 
 
 def _contacts(model: Model, file: str, call: Call) -> ContactTable:
+    from endemia.io.contact_matrices import contacts
+
     with errors_at(call, INTEGRALS["contacts"]):
         found = contacts(model.path_of(file))
     if found.edges is None or found.edges[0] > 0:

@@ -8,10 +8,8 @@ import importlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from endemia.demography.mortality_laws import LAWS, law_called
-from endemia.demography.survival import Mortality
 from endemia.errors import InputError, Span, clash, suggest
 from endemia.ir.expression import Call, Expr, Name, Number, Text, as_expr, calls_in, rewrite, walk
 from endemia.model.declarations import Declarations, M, per_model, with_lets
@@ -20,6 +18,10 @@ from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Continuum, Defini
 from endemia.model.validation import check_formula, require, validate
 from endemia.prose import listed, number
 from endemia.units import DAYS_IN
+
+if TYPE_CHECKING:
+    from endemia.demography.survival import Mortality
+
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -103,10 +105,12 @@ def year_of(model: Declarations) -> float:
 
 
 @per_model
-def mortality_of(model: Declarations) -> Mortality | None:
+def mortality_of(model: Declarations) -> "Mortality | None":
     deaths = model.continuum.deaths if model.continuum else None
     if deaths is None or deaths.table is not None:
         return deaths.table if deaths else None
+    from endemia.demography.mortality_laws import LAWS, law_called
+
     law, args = law_called(deaths.source.head), deaths.source.args
     if law is None:
         names = ["life_table", *(name.replace("-", "_") for name in LAWS)]

@@ -2,12 +2,15 @@
 
 import datetime
 from dataclasses import dataclass, field
-from typing import Literal, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeVar
 
-from endemia.demography.survival import Tabulated
 from endemia.diagnostics import Diagnostic
 from endemia.errors import Span
 from endemia.ir.expression import Call, Expr, Name, Number, Text
+
+if TYPE_CHECKING:
+    from endemia.demography.survival import Tabulated
+
 
 D = TypeVar("D", bound="Definition")
 SURVIVAL_NAME = "survival"  # a name that comes with a `mortality` line
@@ -156,7 +159,7 @@ class Deaths(Part):
     """A law, or a life table."""
 
     source: Call
-    table: Tabulated | None = None
+    table: "Tabulated | None" = None
 
 
 @dataclass(frozen=True)

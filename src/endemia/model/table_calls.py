@@ -1,6 +1,7 @@
 """Calls that name a table, such as people("census.csv", "year=2020"), and the values for each stratum that they read.
 
-Their arguments stand for a reader's flags.
+Their arguments stand for a reader's flags. Each reader is imported when it is called, since most models need none and
+together they would add a tenth to the time of a first run.
 """
 
 import math
@@ -14,9 +15,6 @@ import numpy as np
 
 from endemia.diagnostics import Diagnostic
 from endemia.errors import Flag, Hint, InputError, flags_spelt
-from endemia.io.contact_matrices import contacts
-from endemia.io.life_tables import life_table
-from endemia.io.populations import read_populations
 from endemia.io.tables.cells import folded
 from endemia.ir.expression import Call, Expr, Number, Quantity, Text
 from endemia.model.strata import Group, Stratum
@@ -116,6 +114,8 @@ class StrataTables:
         return _column(path, groups[0], second, given, call.head == "people", self._warnings)
 
     def _matrix(self, path: Path, group: Group, people: Path | None, column: str | None, given: Arguments) -> Array:
+        from endemia.io.contact_matrices import contacts
+
         found = contacts(path, people, column=column, **given.reading)
         if found.edges and group.edges and not _same_bands(found.edges, group.edges):
             if found.populations is None:
@@ -128,6 +128,8 @@ class StrataTables:
 
     def _death_rates(self, path: Path, group: Group, column: str | None, given: Arguments) -> Array:
         """Deaths over the years lived in each band, in the life table's own population."""
+        from endemia.io.life_tables import life_table
+
         table = life_table(path, column, measure=given.measure, **given.reading)
         edges = np.array(group.ages(None))
         self._warnings += table.warnings
@@ -142,6 +144,8 @@ class StrataTables:
 def _column(
     path: Path, group: Group, column: str | None, given: Arguments, are_people: bool, warnings: list[Diagnostic]
 ) -> Array:
+    from endemia.io.populations import read_populations
+
     found = read_populations(path, column, are_people=are_people, **given.reading)
     warnings += found.warnings
     if found.edges and group.edges and not _same_bands(found.edges, group.edges):

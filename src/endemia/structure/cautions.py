@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from endemia.demography.contacts import reciprocity_warnings
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.ir.expression import Expr, Name, Operation, Summed, product_of, walk
@@ -64,6 +63,8 @@ def _reciprocity_cautions(model: Model) -> list[Diagnostic]:
     """
     if (stratification := model.stratification) is None:
         return []
+    from endemia.demography.contacts import reciprocity_warnings
+
     written, system, found = stratification.written, system_of(model), list(stratification.warnings)
     formulas = [*written.formulas, *(part.formula for part in (*written.updates, *stratification.equations))]
     for whole in (part for formula in formulas for part in walk(formula) if isinstance(part, Summed)):
