@@ -17,7 +17,6 @@ from endemia.ir.symbolic_budget import within_budget
 from endemia.systems.continuum import equilibria as profiles
 from endemia.systems.continuum import next_generation
 from endemia.systems.continuum.newton_krylov import NoSteadyState
-from endemia.systems.families import profiles as continuum_thresholds
 from endemia.workers import Workers
 
 CLOCKED = """param beta = 2 in [0.5, 3]; state S = 0.9, I = 0.1; clock tau since entering I up to 5
@@ -103,7 +102,7 @@ def test_a_regime_that_fails(monkeypatch):
 
 
 def test_a_failed_search_on_a_continuum_is_not_an_elimination(monkeypatch):
-    monkeypatch.setattr(continuum_thresholds, "branch", fail)
+    monkeypatch.setattr("branch", fail)
     found = endemia.threshold(model(CLOCKED), "beta")
     assert found.value == pytest.approx(1, rel=1e-6) and found.elimination is None and "made to fail" in found.undecided
     assert "undecided" in endemia.threshold(model(CLOCKED), {"beta": (0.1, 0.5)}).conclusion
@@ -125,7 +124,7 @@ def test_a_failed_endemic_state_on_a_continuum_is_not_zero_prevalence(monkeypatc
 
 @pytest.mark.slow
 def test_a_report_on_a_continuum_names_the_threshold_that_failed(monkeypatch, tmp_path):
-    monkeypatch.setattr("endemia.report.continuum.threshold", fail)
+    monkeypatch.setattr("endemia.systems.families.profiles.branch", fail)
     analysis = endemia.analyse(model(CLOCKED), until=5)
     analysis.report(tmp_path / "report.html")
     assert "made to fail" in analysis.to_dict()["undecided_thresholds"]["beta"]

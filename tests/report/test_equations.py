@@ -17,8 +17,17 @@ from endemia.report.flow_diagram import flow_picture
 from endemia.report.typesetting import APPLIED, DENSITY, DERIVATIVE, INTEGRAL, LIMIT, PARTIAL
 
 OPERATIONS = {
-    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "neg": operator.neg},
-    **{"<": operator.lt, "<=": operator.le, "and": np.logical_and, "if": np.where, "exp": np.exp, "abs": np.abs},
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "neg": operator.neg,
+    "<": operator.lt,
+    "<=": operator.le,
+    "and": np.logical_and,
+    "if": np.where,
+    "exp": np.exp,
+    "abs": np.abs,
 }
 IN_AGE = {
     "age-sir-type1": {},

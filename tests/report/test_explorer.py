@@ -1,5 +1,6 @@
 import http.client
 import json
+import pickle
 import socket
 import subprocess
 import sys
@@ -8,12 +9,13 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-from helpers import CLOSED_SIR, model
+from helpers import CLOSED_SIR, HERE, model
 from playwright.sync_api import expect
 
 import endemia
-from endemia.report.explorer.frames import Frames
-from endemia.report.explorer.subject import Source, range_of
+from endemia.report.explorer.frames import LATER, Frames, searched, simulated
+from endemia.report.explorer.subject import Source
+from endemia.report.explorer.view import range_of
 
 pytestmark = pytest.mark.xdist_group("explorer")
 expect.set_options(timeout=40_000)
@@ -209,3 +211,52 @@ def test_sliders_keep_to_bounds_and_to_whole_shapes():
     assert (shape.low, shape.step) == (1, 1)
     assert (share.low, share.high) == (0.1, 0.5)
     assert negative.low < -2 < 0 < negative.high
+
+
+@pytest.mark.slow
+def test_a_model_in_continuous_age_is_explored(browser):
+    """With one death rate at all ages, the totals obey ordinary equations, and X falls exponentially with age."""
+    with endemia.explore("age-sir-type2", until=5, browser=False, wait=False) as explorer:
+        page, faults = browser.new_page(viewport={"width": 1300, "height": 950}), []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.goto(explorer.url)
+        expect(page.locator(".r0")).to_have_text("6")
+        expect(page.locator(".equilibria")).to_contain_text("found by search")
+        type_in(page, "beta", "20.2")
+        expect(page.locator(".r0")).to_have_text("10")
+        expect(page.locator(".age")).to_have_text("5 years")  # 1 / (force + death rate), with a force of 0.18
+        expect(page.locator(".equilibria tr").last).to_contain_text("endemicstable5000")
+        (ages, *_), (susceptible, *_) = drawn(page, "profile", "xs"), drawn(page, "profile", "ys")
+        assert susceptible == pytest.approx(1000 * np.exp(-0.2 * np.array(ages)), abs=1e-3)
+        expect(page.locator(".infected .caption")).to_have_text("")
+        (times,), (infected,) = drawn(page, "infected", "xs"), drawn(page, "infected", "ys")
+        totals = model(
+            "state X = 49500, Y = 500; -> X : 1000; X -> : X / 50; X -> Y : 20.2 * X * Y / 50000; Y -> : 2.02 * Y"
+        )
+        assert infected == pytest.approx(endemia.simulate(totals, times)["Y"], abs=0.01 * max(infected))
+        expect(page.locator(".bifurcation")).to_contain_text("transcritical at beta = 2.02 ", timeout=120_000)
+        page.close()
+    assert not faults
+
+
+@pytest.mark.slow
+def test_nothing_slow_is_done_for_a_moving_slider_in_continuous_age():
+    frames = frames_of(endemia.load("rubella-age-shift"))
+    first = frames.at({}, is_resting=True)
+    assert (first.run, first.equilibria, first.is_search_due) == (None, LATER, True)
+    frames.last = searched(first.model)["equilibria"]
+    frame = frames.at({"p": 0.3})
+    (point,) = frame.equilibria
+    assert (frame.run, frame.are_followed, point.stable) == (None, True, None)
+    assert point.state == pytest.approx(endemia.equilibria(frame.model).last.state, rel=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["reaction-diffusion", HERE / "released" / "models" / "shedding.epi"], ids=["space", "clock"]
+)
+def test_a_run_on_a_mesh_comes_whole_from_another_process(name):
+    frame = frames_of(endemia.load(name), until=20).at({}, is_resting=True)
+    parts = pickle.loads(pickle.dumps(simulated(frame.model, frame.until)))
+    assert parts["run"].times[-1] == 20
+    assert (parts["final_profile"] is not None) == (name == "reaction-diffusion")

@@ -1,6 +1,8 @@
+import pickle
+
 import numpy as np
 import pytest
-from helpers import CLOSED_SIR, fixture_model, model
+from helpers import CLOSED_SIR, HERE, fixture_model, model
 
 import endemia
 from endemia.model.formula_parser import read_formula
@@ -123,9 +125,9 @@ def test_ticks_tell_the_values_apart(levels):
     assert shown == pytest.approx(ax.get_yticks(), rel=0, abs=1e-6 * np.ptp(levels))
 
 
-def test_a_verdict_does_not_spread_along_an_undecided_branch():
+def test_stability_does_not_spread_along_an_undecided_branch():
     assert stretches([None] * 6 + [False] * 2) == [(None, slice(0, 6)), (False, slice(5, 8))]
-    assert {verdict for verdict, _ in stretches([True, True, None, None, False])} == {True, False}
+    assert {stability for stability, _ in stretches([True, True, None, None, False])} == {True, False}
 
 
 def test_a_run_at_rest_in_continuous_age_is_drawn_level(tmp_path):
@@ -135,3 +137,40 @@ def test_a_run_at_rest_in_continuous_age_is_drawn_level(tmp_path):
     assert "with an error near" in (tmp_path / "a.html").read_text("utf-8")
     time_series.hide_noise(drawing := analysis.run.figure(), analysis.run.error)
     assert np.ptp(analysis.run["X"]) < 0.1 * np.ptp(drawing.axes[0].get_ylim())
+
+
+@pytest.mark.slow
+def test_the_report_in_continuous_age_has_the_parts_of_any_other(opened):
+    page = opened(endemia.load("age-sir-type1"))
+    headings = "Findings, The model, How R0 was derived, Equilibria, Bifurcations, Time course, Assumptions and checks"
+    assert page.locator("h2").all_inner_texts() == [*headings.split(", "), "Model text"]
+    described = "".join(page.locator("#model").text_content().split())
+    assert "∂X∂t+∂X∂a=−forceX" in described
+    assert "BoundaryconditionsX(0,t)=B" in described
+    assert "Infected states: Y (declared)" in page.locator("#r0").inner_text()
+    assert "All who reach age L die" in page.locator("#assumptions").inner_text()
+    assert "transcritical" in page.locator("#bifurcations").inner_text()
+    assert [page.locator(f"#{part} img").count() for part in ("model", "bifurcations", "course")] == [1, 1, 2]
+
+
+@pytest.mark.slow
+def test_every_kind_of_model_has_the_same_record():
+    names = ("sir", "age-sir-type1", HERE / "released" / "models" / "shedding.epi", "reaction-diffusion")
+    analyses = [endemia.analyse(endemia.load(name), until=20) for name in names]
+    ordinary, *others = (analysis.to_dict() for analysis in analyses)
+    for record in others:
+        assert (record.keys(), record["r0"].keys()) == (ordinary.keys(), ordinary["r0"].keys())
+        assert all(point.keys() >= ordinary["equilibria"][0].keys() for point in record["equilibria"])
+    assert [bool(analysis.wave) for analysis in analyses] == [False, False, False, True]
+    assert "attempted_run" not in vars(analyses[1]) and analyses[1].earlier_run is None  # nobody has asked for it
+    assert pickle.loads(pickle.dumps(analyses[1])).run.times[-1] == 20
+
+
+@pytest.mark.slow
+def test_herd_immunity_that_was_not_sought_is_not_called_out_of_reach():
+    analysis = endemia.analyse(
+        model("""age 0 to 50; state S = 1, V = 1, I = 0.01; let force = 0.1 * integral(I); at age 0: -> S : 1
+        at age 0: -> V : 1; S -> I : force * S; V -> I : force * V / 2; I -> : I""")
+    )
+    assert analysis.r0.value > 1 and analysis.r0.herd_immunity is None
+    assert "immun" not in analysis.summary() + " ".join(analysis.findings)

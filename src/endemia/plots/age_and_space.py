@@ -93,15 +93,19 @@ def force_of_infection(
     return ax
 
 
-def density_curves(ax: Axes | None, places: Array, curves: Mapping[str, Array], label: str) -> Axes:
+def magnified(curves: Mapping[str, Array]) -> dict[str, Array]:
     """Curves that would not show beside the others are magnified by a power of ten, which their labels give."""
-    tallest, shown = max(float(abs(values).max()) for values in curves.values()), {}
+    tallest, shown = max((float(abs(values).max()) for values in curves.values()), default=0), {}
     for name, values in curves.items():
         factor = 1
         while 1e-9 * tallest < factor * abs(values).max() < tallest / 12:
             factor *= 10
         shown[name if factor == 1 else f"{name} \N{MULTIPLICATION SIGN} {factor:,}"] = factor * values
-    ax = time_course(ax, places, shown, None)
+    return shown
+
+
+def density_curves(ax: Axes | None, places: Array, curves: Mapping[str, Array], label: str) -> Axes:
+    ax = time_course(ax, places, magnified(curves), None)
     ax.set_xlabel(literal(label))
     return ax
 

@@ -27,7 +27,7 @@ from endemia.model.lowering import dependency_order
 from endemia.model.sojourn_times import is_between_strata
 from endemia.model.statements import SURVIVAL_NAME, Continuum, Definition, Flow
 from endemia.model.strata import split_name
-from endemia.model.strata_summary import as_written
+from endemia.model.strata_summary import as_written, shortened
 from endemia.prose import listed
 from endemia.report.typesetting import (
     APPLIED,
@@ -68,6 +68,7 @@ class Equations:
         self.axis = Name(self._unused("a", "age") if self._ages else extent.name if extent else "")
         self._here: dict[str, Expr] = {extent.name: self.axis} if extent else {}
         self._here |= {clock.name: Name(clock.name) for clock in clocks} | {"t": _TIME}
+        self.variables = [name for name in self._here if name != "t"]
         self._hazard = Name(self._unused("mu", "mortality"))
 
     def lines(self) -> list[Typeset]:
@@ -86,7 +87,7 @@ class Equations:
     @cached_property
     def lists_flows(self) -> bool:
         """Flows cannot show transport, so a PDE is written out for each stratum."""
-        return len(self._here) == 1 and as_written(self.model)[0].stratification is not None
+        return not self.variables and as_written(self.model)[0].stratification is not None
 
     def arrow(self, flow: Flow) -> Typeset:
         source, target = (symbol(end or "outside") for end in (flow.source, flow.target))
@@ -134,6 +135,18 @@ class Equations:
             yield f"It starts from its steady state{f' with {listed(before)}' * bool(before)}."
         if any(flow.is_sojourn for flow in self.model.flows):
             yield "Here, leaving(X) is the rate at which people reach the end of their stay in X."
+
+    def assumptions(self) -> Iterator[str]:
+        """What its independent variables other than time take for granted."""
+        if self._ages:
+            end = "" if self._ends[1] == INFINITY else f" All who reach age {formula_text(self._ends[1])} die."
+            yield f"Everyone grows older at the pace of time (the McKendrick equations).{end}"
+        elif self._extent:
+            moving = f"Those in {listed(shortened(self.model, self.diffusion))} move at random"
+            yield f"Space is a line, and nobody crosses its ends. {moving if self.diffusion else 'Nobody moves'}."
+        for clock in self._statements.clocks:
+            start = "" if self._statements.starts_steady else " Those who are there at the start have just entered."
+            yield f"Rates can depend on the time since entering {clock.state}.{start}"
 
     @property
     def undrawn(self) -> str:
@@ -274,7 +287,7 @@ class Equations:
                     return self._weighted(state, weight, at)
             return None
 
-        return rewrite(formula, written) if len(self._here) > 1 else formula
+        return rewrite(formula, written) if self.variables else formula
 
     def _integral(self, integrand: Expr, ends: Sequence[Expr], at: Point) -> Expr:
         assert self._extent is not None
@@ -327,7 +340,7 @@ class Equations:
     @cached_property
     def _dependence(self) -> dict[str, set[str]]:
         """The independent variables of each name, over all its strata."""
-        if len(self._here) == 1:
+        if not self.variables:
             return {}
         place = {self._extent.name} if self._extent else set()
         known = {name: {name} for name in (*self._here, *([self._extent.own_name] if self._extent else []))}

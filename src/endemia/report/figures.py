@@ -1,4 +1,4 @@
-"""The report's figures."""
+"""The figures of an analysis's page, each with its caption. One that would show nothing is None."""
 
 import math
 
@@ -10,13 +10,15 @@ from endemia.inference.drawing import along, draw
 from endemia.inference.timeseries.result import Fit
 from endemia.model.system import system_of
 from endemia.plots import canvas, stability, time_series
+from endemia.plots.age_and_space import density_map
 from endemia.plots.sweeps import elasticity_bars
 from endemia.report.analysis import Analysis
-from endemia.report.findings import lasting
-from endemia.report.templating import Picture
-from endemia.structure.dynamics import dynamics_of
-from endemia.systems.equilibrium import Equilibria
+from endemia.report.findings import attractor_of
+from endemia.report.templating import Picture, pictured
+from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.kinds import dynamical_system
 from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.profile import axis_label
 from endemia.systems.trajectory import states_figure
 
 _THINNING = 6  # of the times at which Rt is worked out for a large model
@@ -36,7 +38,8 @@ def elasticities(r0: ReproductionNumber) -> Picture | None:
 def _spectra(points: Equilibria) -> Picture | None:
     if not any(len(point.eigenvalues) for point in points):
         return None
-    points.plot((drawing := canvas.figure(6.4, 3.4)).add_subplot())
+    spectra = {f"{at}: {point.kind}": point.eigenvalues for at, point in enumerate(points, 1)}
+    stability.eigenvalue_plane((drawing := canvas.figure(6.4, 3.4)).add_subplot(), spectra, bool(points.attractor))
     if points.attractor:
         return Picture(
             drawing, "The multipliers. A state is stable if all lie inside the circle. Any larger than 2 is drawn at 2."
@@ -45,7 +48,7 @@ def _spectra(points: Equilibria) -> Picture | None:
 
 
 def long_run(analysis: Analysis) -> Picture | None:
-    reached, model = lasting(analysis), analysis.equilibria.model
+    reached, model = attractor_of(analysis), analysis.equilibria.model
     if reached is None or reached.kind not in ("cycle", "irregular"):
         return None
     poincare, periods = PoincareMap(model), max(3 * reached.periods, 6) if reached.periods else 40
@@ -64,7 +67,7 @@ def bifurcation(analysis: Analysis) -> Picture | None:
     )
 
 
-def chance(analysis: Analysis) -> Picture | None:
+def ensemble_fans(analysis: Analysis) -> Picture | None:
     caption = (
         "The median (thick line), the middle half and the middle 95% of the runs at each time, and four single runs."
     )
@@ -72,7 +75,7 @@ def chance(analysis: Analysis) -> Picture | None:
 
 
 def stability_chart(analysis: Analysis) -> Picture | None:
-    if not dynamics_of(analysis.model).is_plain or analysis.equilibria.attractor:
+    if not dynamical_system(analysis.model).has_phase_plane:
         return _spectra(analysis.equilibria)
     tests = {
         f"{at}: {point.kind}": point.routh_hurwitz
@@ -104,11 +107,32 @@ def stability_chart(analysis: Analysis) -> Picture | None:
 def time_course(analysis: Analysis) -> Picture | None:
     if (run := analysis.run) is None:
         return None
-    return Picture(run.figure(), "The course from the model's starting values.")
+    if run.error is None:
+        return Picture(run.figure(), "The course from the model's starting values.")
+    caption = f"The totals, from the model's starting values, with an error near {run.error:.0e} of their peaks."
+    return Picture(run.figure(), caption)
+
+
+def steady_profile(point: Equilibrium) -> Picture | None:
+    return pictured(point.profile.plot, "The steady profile.") if point.profile and point.profile.has_extent else None
+
+
+def infected_density(analysis: Analysis) -> Picture | None:
+    model, run, infected = analysis.model, analysis.run, analysis.r0.infected
+    if run is None or not infected or not dynamical_system(model).has_profiles:
+        return None
+    times, places, values = run.solution.densities(infected)
+    last = int(np.flatnonzero(values.max(axis=0) >= 0.01 * values.max()).max())
+    shown = slice(None if analysis.wave else last + 2)  # the ground that a wave has yet to cover is of interest
+    labels = (canvas.time_label(model.time_unit), axis_label(model), "Infected")
+    return pictured(
+        lambda ax: density_map(ax, times, places[shown], values[:, shown], labels),
+        "The density of the infected as time passes.",
+    )
 
 
 def effective_number(analysis: Analysis) -> Picture | None:
-    if (run := analysis.run) is None or not analysis.r0.infected:
+    if (run := analysis.run) is None or analysis.r0.effective_at_start is None:
         return None
     stride = _THINNING if system_of(run.model).is_large else 1
     times, values = run.times[::stride], rt_at_every(run, stride)
@@ -130,18 +154,20 @@ def effective_number(analysis: Analysis) -> Picture | None:
 def phase_portrait(analysis: Analysis) -> Picture | None:
     model = analysis.model
     # Nullclines would mislead where the present state alone does not settle the motion.
-    if (run := analysis.run) is None or analysis.equilibria.attractor or not dynamics_of(model).is_plain:
+    if (run := analysis.run) is None or not dynamical_system(model).has_phase_plane:
         return None
     if (model.stratification and len(model.states) > 2) or analysis.equilibria.in_proportions:
         return None
-    rests = np.array([list(point.state.values()) for point in analysis.equilibria]).reshape(-1, len(model.states))
-    endemic = rests[[point.kind == "endemic" for point in analysis.equilibria]]
-    view = phase_view(model, np.vstack([run.states.T, endemic if len(endemic) and len(model.states) > 2 else rests]))
+    states_at = np.array([list(point.state.values()) for point in analysis.equilibria]).reshape(-1, len(model.states))
+    endemic = states_at[[point.kind == "endemic" for point in analysis.equilibria]]
+    view = phase_view(
+        model, np.vstack([run.states.T, endemic if len(endemic) and len(model.states) > 2 else states_at])
+    )
     if view is None:
         return None
     shown, drawing = list(view.shown), canvas.figure(height=3.9 if len(view.shown) == 2 else 2.6)
     names = [model.state_names[at] for at in shown]
-    marks = [(rest[shown].tolist(), point.stable) for rest, point in zip(rests, analysis.equilibria, strict=True)]
+    marks = [(rest[shown].tolist(), point.stable) for rest, point in zip(states_at, analysis.equilibria, strict=True)]
     if len(shown) == 2:
         stability.phase_plane(drawing.add_subplot(), names, view.grids, view.changes, run.states[shown], marks)
         caption = (

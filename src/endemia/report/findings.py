@@ -1,28 +1,36 @@
-"""An analysis in plain words."""
+"""The findings of an analysis, in plain words."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from endemia import presentation
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.model.strata_summary import shortened, totals
 from endemia.prose import duration, listed, moment, number, percent
-from endemia.report.analysis import Analysis, outlasts_the_threshold
+from endemia.report.analysis import Analysis, is_subthreshold_endemic
 from endemia.report.bifurcation import threshold_findings, type_number_text
 from endemia.report.strata import attack_rate_text
-from endemia.structure.forcing import is_forced
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibrium
+from endemia.systems.kinds import dynamical_system
 from endemia.systems.periodic.periodic_orbits import LONGEST_CYCLE, Attractor
-from endemia.systems.protocol import Outbreak
+from endemia.systems.protocol import Outbreak, Wave
 from endemia.units import DAYS_IN
 
 
+@presentation.findings.register
 def findings(analysis: Analysis) -> list[str]:
-    parts = [_fit(analysis), _spread(analysis), _immunity(analysis.r0), _long_run(analysis)]
-    parts.append(iter(control_findings(analysis)))
-    parts.append(iter(analysis.ensemble.findings if analysis.ensemble else ()))
+    parts = [
+        _fit(analysis),
+        _invasion(analysis),
+        _immunity(analysis.r0),
+        _long_run(analysis),
+        wave_lines(analysis.wave, analysis.model.time_unit),
+        control_findings(analysis),
+        analysis.ensemble.findings if analysis.ensemble else (),
+    ]
     return [text for part in parts if (text := " ".join(part))]
 
 
@@ -45,16 +53,16 @@ def _fit(analysis: Analysis) -> Iterator[str]:
         yield "The data do not determine R0: the figure below is only one of many that fit about as well."
 
 
-def _spread(analysis: Analysis) -> Iterator[str]:
+def _invasion(analysis: Analysis) -> Iterator[str]:
     r0, unit = analysis.r0, analysis.model.time_unit
     if r0.status != "finite" or r0.value is None:
         yield r0.summary()
     else:
-        verdict = "can spread" if r0.value > 1 else "cannot spread from a few cases"
+        outcome = "can spread" if r0.value > 1 else "cannot spread from a few cases"
         if r0.value <= 1 < (r0.effective_at_start or 0):
-            verdict += " in the long run, though it can from the model's starting values"
-        verdict = "is just on the threshold of spreading" if math.isclose(r0.value, 1, rel_tol=1e-9) else verdict
-        yield f"The infection {verdict}: R0 is {number(r0.value)}."
+            outcome += " in the long run, though it can from the model's starting values"
+        outcome = "is just on the threshold of spreading" if math.isclose(r0.value, 1, rel_tol=1e-9) else outcome
+        yield f"The infection {outcome}: R0 is {number(r0.value)}."
         if r0.cycle_length:
             yield (
                 f"That is the factor by which cases multiply in each generation, in the long run, while conditions "
@@ -77,8 +85,18 @@ def _spread(analysis: Analysis) -> Iterator[str]:
         yield f"At the model's starting values the effective number is {number(start, 3)}."
 
 
+def is_of_an_operator(r0: ReproductionNumber) -> bool:
+    """Whether it was found over continuous age, space or a clock, and so has neither matrices nor a cycle."""
+    return not dynamical_system(r0.model).is_compartmental
+
+
+def has_herd_immunity(r0: ReproductionNumber) -> bool:
+    """Whether there is anything to say of it. An operator's None means that it was not sought."""
+    return r0.status == "finite" and r0.herd_immunity != 0 and not (r0.herd_immunity is None and is_of_an_operator(r0))
+
+
 def _immunity(r0: ReproductionNumber) -> Iterator[str]:
-    if r0.status != "finite" or r0.herd_immunity == 0:
+    if not has_herd_immunity(r0):
         return
     if r0.herd_immunity is None:
         yield "No level of immunity stops it: it would keep going even if no host could be infected by contact."
@@ -88,13 +106,14 @@ def _immunity(r0: ReproductionNumber) -> Iterator[str]:
         if r0.vectors
         else "those who would be susceptible"
     )
-    yield f"To stop it spreading from a few cases, {percent(r0.herd_immunity)} of {who} must be immune."
+    evenly = ", if immunity is evenly spread" * is_of_an_operator(r0)
+    yield f"To stop it spreading from a few cases, {percent(r0.herd_immunity)} of {who} must be immune{evenly}."
 
 
-def lasting(analysis: Analysis) -> Attractor | None:
+def attractor_of(analysis: Analysis) -> Attractor | None:
     """What a forced or discrete model reaches from its start, unless that merely stands still."""
     reached = analysis.equilibria.attractor
-    return reached if reached and (reached.periods != 1 or is_forced(analysis.model)) else None
+    return reached if reached and (reached.periods != 1 or dynamical_system(analysis.model).is_periodic) else None
 
 
 def _long_run(analysis: Analysis) -> Iterator[str]:
@@ -102,21 +121,24 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
     if analysis.outbreak:
         yield outbreak_text(analysis.outbreak, unit)
         return
-    if reached := lasting(analysis):
+    if reached := attractor_of(analysis):
         yield attractor_text(reached, unit)
         if points.is_bistable:
             yield "More than one state is stable, so other starting values can lead elsewhere."
         return
     stable = [point for point in points.endemic if point.stable]
-    if outlasts_the_threshold(analysis.r0, points):
+    if is_subthreshold_endemic(analysis.r0, points):
         yield "R0 below 1 is not enough here: a small introduction dies out, but a large one can settle in for good."
     for point in stable:
-        yield f"The disease can settle at a steady level, with {_infected_text(point)}."
+        level = _infected_text(point)
+        yield f"The disease can settle at a steady level{f', with {level}' * (level != 'none')}."
         if waves := waves_text(point):
             yield f"It gets there in {waves}."
         for age in point.ages:
             who = f" from {listed(age.susceptible, most=6)}" if len(point.ages) > 1 else ""
             yield f"The mean age at first infection{who} is then {duration(age.of_the_infected, unit)}."
+        if point.densities and point.mean_age_at_infection:
+            yield f"The mean age at infection is then {duration(point.mean_age_at_infection, unit)}."
     if points.endemic and not stable:
         point = points.endemic[-1]
         if point.type == "centre":
@@ -134,14 +156,16 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
                 f"There is a steady level ({_infected_text(point)}), but it is "
                 f"{'unstable' if point.stable is False else 'not known to be stable'}."
             )
-    if not points.endemic and analysis.r0.infected:
+    if not points.endemic and points.undecided:
+        yield f"Whether there is a steady endemic level is undecided, because {points.undecided}."
+    elif not points.endemic and analysis.r0.infected:
         yield "The disease has no steady endemic level." if points.complete else "No steady endemic level was found."
     if gone := next((point.died_out for point in points if point.stable and point.died_out), ()):
         where = "From some starting values, " * points.is_bistable
         yield f"{where}{' + '.join(shortened(analysis.model, gone))} dies out altogether."
 
 
-def rhythm(reached: Attractor, unit: str | None) -> str:
+def attractor_name(reached: Attractor, unit: str | None) -> str:
     if reached.kind != "cycle" or reached.cycle_length is None:
         return reached.kind
     years = round(reached.cycle_length * DAYS_IN[unit] / DAYS_IN["years"] * 100) / 100 if unit else 0
@@ -155,7 +179,7 @@ def attractor_text(reached: Attractor, unit: str | None) -> str:
     if reached.kind == "disease-free":
         return f"{opening}, the model ends up free of infection."
     if reached.cycle_length:
-        name = rhythm(reached, unit)
+        name = attractor_name(reached, unit)
         return (
             f"{opening}, the model settles into a{'n' * (name == 'annual')} {name} cycle, which repeats every "
             f"{duration(reached.cycle_length, unit)}."
@@ -188,6 +212,45 @@ def waves_text(point: Equilibrium) -> str:
         f"waves {duration(point.period, point.model.time_unit)} apart, each {100 * point.damping:.3g}% the size of "
         "the last"
     )
+
+
+def profile_lines(point: Equilibrium) -> Iterator[str]:
+    """What a steady state has only if it is made of densities."""
+    unit = point.model.time_unit
+    if not point.densities:
+        return
+    if point.growth_rate:
+        yield f"The population grows at the rate {number(point.growth_rate)}; totals are for its starting size."
+    if point.force_of_infection:
+        yield f"Force of infection, averaged over the susceptible: {number(point.force_of_infection)}"
+    if point.mean_age_at_infection:
+        yield f"Mean age at infection: {duration(point.mean_age_at_infection, unit)}"
+    if point.life_expectancy:
+        yield f"Life expectancy: {number(point.life_expectancy)} {unit or 'time units'}"
+    # With age, the least damped waves are often an echo of the lifespan, and not the epidemic's own.
+    if point.period and not point.births:
+        yield f"Its least damped waves have a period of {duration(point.period, unit)}"
+
+
+def wave_lines(wave: Wave | None, unit: str | None) -> Iterator[str]:
+    if wave is None:
+        return
+    each = f"units of space per {unit.removesuffix('s') if unit else 'unit of time'}"
+    if wave.speed:
+        yield f"From the linearisation, a wave travels {number(wave.speed)} {each}."
+    if wave.simulated_speed and wave.between:
+        when = " to ".join(moment(time, unit) for time in wave.between)
+        lag = f" A front so young is expected to lag, at {number(wave.expected_speed)}." if wave.expected_speed else ""
+        yield f"In the run, the front travels at {number(wave.simulated_speed)}, from {when}.{lag}"
+    if wave.reason:
+        yield f"{wave.reason[0].upper()}{wave.reason[1:]}."
+
+
+def scope(analysis: Analysis) -> str:
+    """What the states of its equilibria are, where they are not plain amounts."""
+    if any(point.densities for point in analysis.equilibria):
+        return "totals"
+    return "the same at every place" * bool(analysis.wave and analysis.equilibria.found)
 
 
 def outbreak_text(outbreak: Outbreak, unit: str | None) -> str:

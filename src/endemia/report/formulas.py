@@ -113,7 +113,7 @@ def derivation(r0: ReproductionNumber) -> dict[str, list[Typeset]]:
     formulas = exact.disease_free if exact else {}
     state = [
         equation(symbol(name), *_value(formulas.get(name), value))
-        for name, value in (totals if system_of(r0.model).is_large else dict)(r0.disease_free or {}).items()
+        for name, value in (totals if system_of(r0.model.at_a_point).is_large else dict)(r0.disease_free or {}).items()
         if value
     ]
     matrices = []

@@ -14,6 +14,7 @@ from endemia.model.definition import Model
 from endemia.prose import listed, number
 from endemia.report import formulas
 from endemia.report.analysis import Analysis
+from endemia.report.findings import is_of_an_operator
 from endemia.report.formulas import excerpt
 from endemia.report.typesetting import Typeset, latex_text, numeral, symbol
 from endemia.results import Result
@@ -31,9 +32,29 @@ _DOCUMENT = (
 
 
 def to_latex(subject: Model | Result, *, rows: int = 40, document: bool = False) -> str:
-    """A model's equations and values, or a result's formulas, table and warnings.
+    """A model or a result as LaTeX.
 
-    No list or table is longer than `rows`; the text says what is left out. With `document`, it compiles by itself.
+    Parameters
+    ----------
+    subject
+        A model gives its equations (ODEs, a map, or PDEs with their boundary conditions) and tables of its values.
+        R0 gives its formula with F and V, and an `Analysis` its model, any fit, R0 and the equilibria. Any other result
+        gives its table. A result's warnings come last.
+    rows
+        The most equations in a list, and the most rows in a table. The text says what is left out.
+    document
+        Whether to add a preamble, so that it compiles by itself.
+
+    Returns
+    -------
+    str
+        LaTeX that needs only the package amsmath. The model's titles, comments and labels are escaped.
+
+    Examples
+    --------
+    >>> text = endemia.to_latex(endemia.load("sir"), document=True)
+    >>> text.splitlines()[0]
+    '\\\\documentclass{article}'
     """
     if not isinstance(rows, Integral) or rows < 1:
         raise InputError("E011", f"rows = {rows} is out of range", "Give a whole number of at least 1.")
@@ -96,12 +117,11 @@ def _result(result: Result, rows: int) -> list[str]:
 def _reproduction_number(r0: ReproductionNumber, rows: int) -> list[str]:
     if r0.status != "finite":
         return [f"$R_0$ is {r0.status}: {latex_text(r0.reason)}."]
-    if r0.model.continuum is not None:  # an operator has no matrices to show
-        return [f"$R_0 = {numeral(number(r0.value or 0)).latex}$", *map(latex_text, r0.assumptions)]
     steps = formulas.derivation(r0)
     blocks = [_aligned(steps["result"])]
     if steps["state"] and len(steps["state"]) <= rows:
         phase = "at phase 0 of the disease-free cycle" if r0.cycle_length else "at the disease-free state"
+        phase += ", in all," * is_of_an_operator(r0)
         blocks += [f"The states that are not empty {phase} are\n{_aligned(steps['state'])}"]
     if steps["matrices"]:
         order = listed(f"${symbol(name).latex}$" for name in r0.infected)

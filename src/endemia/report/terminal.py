@@ -1,28 +1,44 @@
-"""The summary that is printed in a terminal."""
+"""What `endemia analyse` prints: the summary for a terminal, and the JSON record."""
 
 from collections.abc import Iterator
+from typing import Any
 
+from endemia import presentation
+from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.model.strata_summary import shortened
 from endemia.prose import complex_number, duration, listed, number, percent, wrapped
 from endemia.report.analysis import Analysis
-from endemia.report.findings import attractor_text, control_findings, lasting, outbreak_text, waves_text
-from endemia.report.interpretation import burden_lines, immunity_lines, reading_lines
+from endemia.report.findings import (
+    attractor_name,
+    attractor_of,
+    attractor_text,
+    control_findings,
+    has_herd_immunity,
+    is_of_an_operator,
+    outbreak_text,
+    profile_lines,
+    scope,
+    wave_lines,
+    waves_text,
+)
+from endemia.report.interpretation import burden_lines, immunity_lines, reading_lines, reading_record
 from endemia.report.strata import contribution_lines, state_lines
+from endemia.results import fields_of, plain
 from endemia.systems.equilibrium import Equilibrium
 
 _LONGEST_FORMULA, _MOST_HOSTS = 160, 20
 
 
-def analysis_summary(analysis: Analysis) -> str:
+@presentation.summary.register
+def _summary(analysis: Analysis) -> str:
     """Blocks of a heading and indented lines."""
     blocks = [[analysis.model.title], analysis.fit.summary().split("\n") if analysis.fit else [], list(_r0(analysis))]
     if analysis.outbreak:
         blocks.append(["Outbreak", f"  {outbreak_text(analysis.outbreak, analysis.model.time_unit)}"])
-    blocks.append([f"Equilibria ({analysis.equilibria.assurance})"])
-    blocks[-1] += [line for point in analysis.equilibria for line in _equilibrium(point)] or [
-        "  none" if analysis.equilibria.complete else "  none found"
-    ]
-    if (reached := lasting(analysis)) and not analysis.outbreak:
+    blocks.append(list(_equilibria(analysis)))
+    if wave := list(wave_lines(analysis.wave, analysis.model.time_unit)):
+        blocks.append(["Travelling wave", *(f"  {line}" for line in wave)])
+    if (reached := attractor_of(analysis)) and not analysis.outbreak:
         blocks.append(["In the long run", f"  {attractor_text(reached, analysis.model.time_unit)}"])
     if control := control_findings(analysis):
         blocks.append(["Control", *(f"  {line}" for line in control)])
@@ -39,21 +55,34 @@ def _r0(analysis: Analysis) -> Iterator[str]:
         yield f"  {r0.assumptions[0]}"
     if r0.cycle_length:
         yield f"  This is the periodic R0, over a cycle of {duration(r0.cycle_length, analysis.model.time_unit)}."
-    if analysis.outbreak and not r0.in_proportions:
+    if (analysis.outbreak or analysis.wave or is_of_an_operator(r0)) and not r0.in_proportions:
         yield from (f"  {assumption}" for assumption in r0.assumptions)
     if r0.effective_at_start is not None and r0.status != "infinite":
         yield f"  Effective number at the start: {number(r0.effective_at_start)}"
     if r0.doubling_time:
         yield f"  Doubling time: {duration(r0.doubling_time, analysis.model.time_unit)}"
-    if r0.status == "finite" and r0.herd_immunity != 0:
-        yield f"  Herd immunity: {'none is enough' if r0.herd_immunity is None else percent(r0.herd_immunity)}"
+    if has_herd_immunity(r0):
+        evenly = ", if it is evenly spread" * is_of_an_operator(r0)
+        yield f"  Herd immunity{evenly}: {'none is enough' if r0.herd_immunity is None else percent(r0.herd_immunity)}"
         yield from (f"    {line}" for line in immunity_lines(r0))
     yield from contribution_lines(r0)
 
 
+def _equilibria(analysis: Analysis) -> Iterator[str]:
+    points = analysis.equilibria
+    yield f"Equilibria ({'; '.join(filter(None, [scope(analysis), points.assurance]))})"
+    for point in points:
+        yield from _equilibrium(point)
+    if points.undecided:
+        yield f"  {'Any others are undecided' if points.found else 'Undecided'}, because {points.undecided}."
+    elif not points.found:
+        yield "  none" if points.complete else "  none found"
+
+
 def _equilibrium(point: Equilibrium) -> Iterator[str]:
-    verdict = {True: "stable", False: "unstable", None: "stability undecided"}[point.stable]
-    yield f"  {point.kind}, {point.type if verdict in point.type else f'{verdict} ({point.type})'}: {point.state_text}"
+    stability = {True: "stable", False: "unstable", None: "stability undecided"}[point.stable]
+    described = point.type if stability in point.type else f"{stability} ({point.type})"
+    yield f"  {point.kind}, {described}: {point.state_text}"
     if point.died_out:
         yield f"    Here {' + '.join(shortened(point.model, point.died_out))} has died out"
     elif point.is_exhausted:
@@ -61,6 +90,7 @@ def _equilibrium(point: Equilibrium) -> Iterator[str]:
     if point.kind == "endemic" and point.model.stratification:
         yield from state_lines(point.model, point.state)
     yield from (f"    {line}" for line in burden_lines(point) if point.stable)
+    yield from (f"    {line}" for line in profile_lines(point))
     if point.cycle_length:
         largest = (
             f"; its largest multiplier is {complex_number(point.eigenvalues[0])}" if len(point.eigenvalues) else ""
@@ -74,3 +104,66 @@ def _equilibrium(point: Equilibrium) -> Iterator[str]:
         lived, waited = (duration(value, point.model.time_unit) for value in (age.of_the_infected, age.ignoring_death))
         who = f" ({listed(age.susceptible, most=6)})" if len(point.ages) > 1 else ""
         yield f"    Mean age at infection{who}: {lived} ({waited} if nobody died first)"
+
+
+@presentation.record.register
+def _record(analysis: Analysis) -> dict[str, Any]:
+    model = analysis.model
+    return {
+        "model": fields_of(model, "title time_unit values groups"),
+        "interpretation": reading_record(model),
+        "r0": _r0_record(analysis.r0),
+        "equilibria": [_equilibrium_record(point) for point in analysis.equilibria],
+        "equilibria_complete": analysis.equilibria.complete,
+        "equilibria_undecided": analysis.equilibria.undecided,
+        "conserved": list(analysis.equilibria.conserved),
+        "outbreak": plain(analysis.outbreak),
+        "wave": plain(analysis.wave),
+        "attractor": (reached := analysis.equilibria.attractor)
+        and fields_of(reached, "kind periods cycle_length lyapunov_exponent")
+        | {"name": attractor_name(reached, model.time_unit)},
+        "stochastic": analysis.ensemble and analysis.ensemble.to_dict(),
+        "thresholds": [part.brief_dict() for part in analysis.thresholds.values() if part],
+        **fields_of(analysis.equilibria, "is_bistable oscillates"),
+        "well_posed": analysis.well_posed and fields_of(analysis.well_posed, "non_negative bounded"),
+        "fit": analysis.fit and analysis.fit.to_dict(),
+        **fields_of(analysis, "undecided_thresholds findings warnings"),
+    }
+
+
+def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
+    evidence = (
+        "infected new_infections disease_free cycle_length F V assumptions in_proportions vectors herd_immunities"
+    )
+    consequences = "growth_rate doubling_time herd_immunity effective_at_start type_numbers contributions"
+    return {
+        **fields_of(r0, "value status"),
+        "formula": r0.formula_text,
+        "reason": r0.reason or None,
+        **fields_of(r0, f"{evidence} {consequences}"),
+        "elasticities": None if is_of_an_operator(r0) else r0.elasticities,  # on a mesh they would take seconds
+    }
+
+
+def _text(formula: Any) -> str:
+    from endemia.ir.computer_algebra import sympy_text
+
+    return sympy_text(formula)
+
+
+def _equilibrium_record(point: Equilibrium) -> dict[str, Any]:
+    return {
+        **fields_of(point, "kind state stable undecided type eigenvalues period damping cycle_length cycle"),
+        "invasion_numbers": plain(point.invasion_numbers),
+        "isolated": point.is_isolated,
+        "hosts": plain(point.burden),
+        "populations": plain(point.populations),
+        "formulas": {name: _text(formula) for name, formula in point.formulas.items()},
+        "mean_age_at_infection": plain(point.ages),
+        "routh_hurwitz": point.routh_hurwitz
+        and {
+            **fields_of(point.routh_hurwitz, "trace determinant coefficients"),
+            "conditions": plain(dict(point.routh_hurwitz.conditions)),
+        },
+        **(point.to_dict() if point.densities else {}),
+    }

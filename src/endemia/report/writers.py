@@ -30,6 +30,6 @@ def load(topic: Topic, is_page: bool) -> None:
         case Topic.DEMOGRAPHY:
             from endemia.report import demography
         case Topic.WHOLE_ANALYSIS if is_page:
-            pass
+            from endemia.report import page
         case Topic.WHOLE_ANALYSIS:
-            pass
+            from endemia.report import findings, terminal

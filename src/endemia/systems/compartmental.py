@@ -29,7 +29,7 @@ from endemia.systems.periodic.next_generation import disease_free_cycle, has_dis
 from endemia.systems.protocol import AfterLastEvent, Outbreak
 from endemia.systems.steady.characteristic_roots import characteristic_roots, linearised
 from endemia.systems.steady.disease_free import disease_free
-from endemia.systems.steady.equilibria import fixed_points
+from endemia.systems.steady.equilibria import fixed_points, nearby_fixed_points
 from endemia.systems.steady.next_generation import NextGenerationMatrix, at_a_steady_state, effective_numbers
 from endemia.systems.trajectory import RTOL, Trajectory, output_names
 
@@ -41,7 +41,7 @@ class OrdinaryEquations:
     """A `DynamicalSystem`. With seasons or pulses, cycles of the Poincaré map take the place of steady states."""
 
     is_compartmental, has_profiles, homogeneous = True, False, None
-    is_age_structured = False
+    is_age_structured = has_steps = has_memory = False
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -53,6 +53,14 @@ class OrdinaryEquations:
     @property
     def can_persist(self) -> bool:
         return infection(averaged(self.model)).is_replenished
+
+    @property
+    def has_delays(self) -> bool:
+        return bool(dynamics_of(self.model).delays)
+
+    @property
+    def has_phase_plane(self) -> bool:
+        return dynamics_of(self.model).is_plain and not self.is_periodic
 
     @property
     def skeleton(self) -> Model:
@@ -123,6 +131,12 @@ class OrdinaryEquations:
     def with_diffusion(self, local: Equilibria) -> Equilibria:
         return local
 
+    def nearby_steady_states(self, before: Equilibria) -> Equilibria | None:
+        is_plain = all(point.is_isolated and not (point.cycle_length or point.is_on_a_switch) for point in before)
+        if self.has_steps or self.is_periodic or self.proportions or not (is_plain and self.can_persist):
+            return None
+        return nearby_fixed_points(self.model, before, (self.next_generation().value or 0) > 1)
+
     def followed(self, near: Equilibrium) -> None:
         return None
 
@@ -139,6 +153,8 @@ class OrdinaryEquations:
 class DelayEquations(OrdinaryEquations):
     """With delays, or sojourn times that are not exponential: the spectrum is that of a characteristic equation."""
 
+    has_memory = True
+
     def _growth_rate(self, matrix: NextGenerationMatrix) -> float:
         state = disease_free(self.model).state
         assert state is not None
@@ -149,6 +165,8 @@ class DelayEquations(OrdinaryEquations):
 
 class DiscreteMap(OrdinaryEquations):
     """In steps of one unit of time. It can cycle without being forced."""
+
+    has_steps = True
 
     def _whole_step(self, step: float) -> float:
         return math.ceil(step)

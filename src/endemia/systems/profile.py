@@ -49,6 +49,12 @@ class Profile(Result):
         per_unit = 10.0 ** -np.floor(np.log10((high - low) / 200) + 1e-9)
         return np.append(low + np.arange(np.ceil((high - low) * per_unit * (1 - 1e-12))) / per_unit, high)
 
+    @property
+    def drawn_places(self) -> Array:
+        """With the solver's own nodes, and without the ages that hardly anyone reaches."""
+        places = np.union1d(self.places, self.mesh.nodes)
+        return np.asarray(places[places <= self._last(0.01)])
+
     def _last(self, share: float) -> float:
         people = sum(np.abs(self.curves[name]) for name in self.model.state_names)
         occupied = np.flatnonzero(people >= share * np.max(people)).max()
@@ -94,8 +100,7 @@ class Profile(Result):
     def plot(self, ax: "Axes | None" = None, names: "list[str] | None" = None) -> "Axes":
         from endemia.plots.age_and_space import density_curves
 
-        places = np.union1d(self.places, self.mesh.nodes)
-        places = places[places <= self._last(0.01)]
+        places = self.drawn_places
         curves = {name: self.at(name, places) for name in names or self.model.state_names}
         ax = density_curves(ax, places, curves, axis_label(self.model))
         ax.set_ylabel("" if names else f"Per unit of {self.axis}")

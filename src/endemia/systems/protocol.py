@@ -99,6 +99,22 @@ class DynamicalSystem(Protocol):
         """Whether its states are densities over age or space."""
 
     @property
+    def has_steps(self) -> bool:
+        """Whether time is discrete."""
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the states' own past matters, through delays or sojourn times that are not exponential."""
+
+    @property
+    def has_delays(self) -> bool:
+        """Whether the spectrum is of a characteristic equation with infinitely many roots."""
+
+    @property
+    def has_phase_plane(self) -> bool:
+        """Whether the present state alone settles the motion, as nullclines and the Routh-Hurwitz conditions need."""
+
+    @property
     def skeleton(self) -> Model:
         """An autonomous compartmental model whose flows show who can go where. Its numbers are never results."""
 
@@ -136,6 +152,9 @@ class DynamicalSystem(Protocol):
 
     def with_diffusion(self, local: Equilibria) -> Equilibria:
         """The equilibria of `homogeneous`, with their stability in space."""
+
+    def nearby_steady_states(self, before: Equilibria) -> Equilibria | None:
+        """By Newton's method from those at nearby values, so some may be missed. None where that does not apply."""
 
     def followed(self, near: Equilibrium) -> Equilibrium | None:
         """The endemic state that continues one at nearby values, where that is quicker than a search, and succeeds."""

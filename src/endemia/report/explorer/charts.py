@@ -1,16 +1,17 @@
-"""What the charts share. Each shows its part of a frame, or says why it cannot."""
+"""The explorer's charts. Each shows its part of a frame, or says why it cannot."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from bokeh.layouts import column
-from bokeh.models import ColumnDataSource, CustomJSTickFormatter, DataRange1d, PlainText
+from bokeh.models import ColumnDataSource, CustomJSTickFormatter, DataRange1d, GlyphRenderer, PlainText
 from bokeh.models.annotations.geometry import Span
 from bokeh.plotting import figure
 
 from endemia.bifurcation.diagram import Diagram
 from endemia.diagnostics import Diagnostic
+from endemia.plots.age_and_space import magnified
 from endemia.plots.branches import stretches
 from endemia.plots.canvas import COLOURS, FAINT, INK, colour
 from endemia.prose import listed
@@ -19,8 +20,12 @@ from endemia.report.explorer.frames import Frame
 from endemia.report.explorer.subject import MOST_LINES, Pairing, Subject
 from endemia.results import Array
 from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.profile import axis_label
 
-KINDS = {"disease-free": colour(0), "endemic": colour(1), "limit cycle": colour(2)}
+_DASHES = {True: [], False: [9, 5], None: [2, 4]}
+_WAITING = "It is run when the sliders rest…"
+_FADED = 0.2  # the opacity of lines that are out of date
+_KINDS = {"disease-free": colour(0), "endemic": colour(1), "limit cycle": colour(2)}
 # Short enough not to overlap in a narrow chart, with all the digits that tell neighbouring ticks apart.
 _TICK = """
 const top = Math.max(...ticks.map(Math.abs)), value = Math.abs(tick) < 1e-12 * top ? 0 : Number(tick.toPrecision(12))
@@ -67,10 +72,13 @@ class Chart:
     def source(self, name: str, *columns: str) -> ColumnDataSource:
         return ColumnDataSource({key: [] for key in columns}, name=name)
 
-    def rests(self, name: str) -> ColumnDataSource:
+    def equilibria(self, name: str) -> ColumnDataSource:
         source = self.source(name, "x", "y", "fill", "edge")
         self.plot.scatter("x", "y", source=source, size=10, fill_color="fill", line_color="edge", line_width=2)
         return source
+
+    def fade(self, lines: "GlyphRenderer[Any]", is_stale: bool) -> None:
+        self.feed.set(lines.glyph, "line_alpha", _FADED if is_stale else 1)
 
     def fill(self, source: ColumnDataSource, **columns: Any) -> None:
         self.feed.set(source, "data", columns)
@@ -85,13 +93,13 @@ def _phases(point: Equilibrium) -> Array:
     return np.array([list(state.values()) for state in point.cycle or (point.state,)])
 
 
-def marks_of(points: Equilibria | str, across: Sequence[int] | float, up: Sequence[int]) -> dict[str, Any]:
+def _marks(points: Equilibria | str, across: Sequence[int] | float, up: Sequence[int]) -> dict[str, Any]:
     rows = [(point, state) for point in (() if isinstance(points, str) else points) for state in _phases(point)]
     return {
         "x": np.array([state[list(across)].sum() if isinstance(across, Sequence) else across for _, state in rows]),
         "y": np.array([state[list(up)].sum() for _, state in rows]),
-        "fill": [{True: KINDS[point.kind], False: "white", None: "#BBBBBB"}[point.stable] for point, _ in rows],
-        "edge": [KINDS[point.kind] for point, _ in rows],
+        "fill": [{True: _KINDS[point.kind], False: "white", None: "#BBBBBB"}[point.stable] for point, _ in rows],
+        "edge": [_KINDS[point.kind] for point, _ in rows],
     }
 
 
@@ -110,7 +118,7 @@ class TimeCourse(Chart):
         super().__init__(feed, key, self._title)
         self._subject, self._of_infected = subject, of_infected
         self._lines = self.source(key, "xs", "ys", "colour")
-        self.plot.multi_line("xs", "ys", source=self._lines, line_color="colour", line_width=2)
+        self._drawn = self.plot.multi_line("xs", "ys", source=self._lines, line_color="colour", line_width=2)
         self.label(_time_label(subject), "")
 
     def show(self, frame: Frame, chosen: Sequence[str]) -> None:
@@ -119,6 +127,10 @@ class TimeCourse(Chart):
         names = [name for name in chosen if name in own]
         shown = names[:MOST_LINES]
         self.heading.say(self._title, dict(zip(shown, COLOURS, strict=False)))
+        self.fade(self._drawn, run is None)
+        if run is None:
+            self.caption.say(_WAITING)
+            return
         if isinstance(run, str) or not names:
             self.empty(self._lines)
             absent = "None is chosen." if own else "The model has none."
@@ -131,39 +143,73 @@ class TimeCourse(Chart):
         self.caption.say(f"Not drawn: {hidden} more. A chart holds {MOST_LINES} lines." * bool(hidden))
 
 
+class ProfileChart(Chart):
+    """Over age or space: the steady state with most infection, or else the end of the run."""
+
+    def __init__(self, feed: Feed, subject: Subject) -> None:
+        super().__init__(feed, "profile", "Profile")
+        self._subject, self._lines = subject, self.source("profile", "xs", "ys", "colour")
+        self._drawn = self.plot.multi_line("xs", "ys", source=self._lines, line_color="colour", line_width=2)
+        self.label(axis_label(subject.model), "")
+
+    def show(self, frame: Frame, chosen: Sequence[str]) -> None:
+        points, names = frame.equilibria, self._subject.model.state_names
+        steady = None if isinstance(points, str) or not points.found else points.last.profile
+        profile = steady or frame.final_profile
+        self.fade(self._drawn, profile is None)
+        if profile is None:
+            self.caption.say(frame.run if isinstance(frame.run, str) else "It is found when the sliders rest…")
+            return
+        places, sums = profile.drawn_places, self._subject.sums
+        curves = magnified(
+            {name: np.sum([profile.at(names[at], places) for at in sums[name]], axis=0) for name in chosen[:MOST_LINES]}
+        )
+        self.heading.say("Profile", dict(zip(curves, COLOURS, strict=False)))
+        self.fill(self._lines, xs=[places] * len(curves), ys=list(curves.values()), colour=list(COLOURS[: len(curves)]))
+        when = "in the steady state with most infection" if steady else "at the end of the run"
+        self.caption.say(f"Densities {when}.")
+
+
 class PhasePlane(Chart):
     def __init__(self, feed: Feed, subject: Subject) -> None:
         super().__init__(feed, "plane", "Phase plane")
         self._subject = subject
-        self._still, self._path = self.source("nullclines", "xs", "ys"), self.source("path", "x", "y")
-        still = self.plot.multi_line("xs", "ys", source=self._still, line_color="#8793A0", line_dash="dashed")
-        if subject.model.is_discrete:
-            self.plot.scatter("x", "y", source=self._path, color=INK, size=3)
+        self._nullclines, self._path = self.source("nullclines", "xs", "ys"), self.source("path", "x", "y")
+        still = self.plot.multi_line("xs", "ys", source=self._nullclines, line_color="#8793A0", line_dash="dashed")
+        if subject.system.has_steps:
+            self._drawn = self.plot.scatter("x", "y", source=self._path, color=INK, size=3)
         else:
-            self.plot.line("x", "y", source=self._path, color=INK, line_width=1.5)
-        self._rests = self.rests("rests")
+            self._drawn = self.plot.line("x", "y", source=self._path, color=INK, line_width=1.5)
+        self._equilibria = self.equilibria("equilibria")
         for axis in (self.plot.x_range, self.plot.y_range):  # or the axes would jump when nullclines come and go
             axis.update(renderers=[one for one in self.plot.renderers if one is not still], range_padding=0.08)
 
     def show(self, frame: Frame, plane: tuple[str, str]) -> None:
         across, up = (self._subject.sums[name] for name in plane)
+        self.fade(self._drawn, frame.run is None)
+        if frame.run is None:
+            self.empty(self._equilibria)
+            self.caption.say(_WAITING)
+            return
         self.label(*plane)
         if isinstance(frame.run, str) or len(self._subject.sums) < 2:
-            self.empty(self._still, self._path, self._rests)
+            self.empty(self._nullclines, self._path, self._equilibria)
             self.caption.say(frame.run if isinstance(frame.run, str) else "A phase plane needs two states.")
             return
         x, y = (frame.run.states[places].sum(axis=0) for places in (across, up))
         self.fill(self._path, x=x, y=y)
-        marks = marks_of(frame.equilibria, across, up)
+        marks = _marks(frame.equilibria, across, up)
         # One that is far away, as the disease-free state often is, would shrink the run to a dot.
         is_near = np.logical_and(*(_is_near(marks[key], path) for key, path in (("x", x), ("y", y))))
-        self.fill(self._rests, **{key: np.asarray(values)[is_near].tolist() for key, values in marks.items()})
+        self.fill(self._equilibria, **{key: np.asarray(values)[is_near].tolist() for key, values in marks.items()})
         caption = "Equilibria are filled if stable" + ("." if is_near.all() else "; some lie outside this view.")
         if (still := frame.nullclines) and still.plane == plane:
-            self.fill(self._still, xs=[line[:, 0] for line in still.lines], ys=[line[:, 1] for line in still.lines])
+            self.fill(
+                self._nullclines, xs=[line[:, 0] for line in still.lines], ys=[line[:, 1] for line in still.lines]
+            )
             caption += " Dashed: nullclines" + ("." if still.is_exact else ", with other states at rest.")
         else:
-            self.empty(self._still)
+            self.empty(self._nullclines)
         self.caption.say(caption)
 
 
@@ -192,9 +238,6 @@ class DataChart(Chart):
         self.caption.say("Circles are the data; the line is what the model expects at these values, with no fit.")
 
 
-_DASHES = {True: [], False: [9, 5], None: [2, 4]}
-
-
 class Bifurcation(Chart):
     def __init__(self, feed: Feed, subject: Subject) -> None:
         super().__init__(feed, "bifurcation", "Bifurcation diagram")
@@ -207,7 +250,7 @@ class Bifurcation(Chart):
             "xs", "ys", source=self._branches, line_color="colour", line_dash="dash", line_width=2
         )
         self.plot.scatter("x", "y", source=self._points, marker="diamond", size=11, fill_color="white", line_color=INK)
-        self._here = self.rests("here")
+        self._here = self.equilibria("here")
         self._line = Span(dimension="height", line_color=INK, line_alpha=0.5)
         self.plot.add_layout(self._line)
         self._name: str | None = None
@@ -221,27 +264,27 @@ class Bifurcation(Chart):
         shown, self._said = self._subject.shown, frame.warnings
         self.label(name, " + ".join(shown) if len(shown) <= 3 else f"sum of {len(shown)} infectious states")
         self.feed.set(self._line, "location", frame.values[name])
-        self.fill(self._here, **marks_of(frame.equilibria, frame.values[name], self._up))
+        self.fill(self._here, **_marks(frame.equilibria, frame.values[name], self._up))
 
     def wait(self) -> None:
         self.empty(self._orbits, self._points)
-        self.feed.set(self._lines.glyph, "line_alpha", 0.2)
+        self.fade(self._lines, True)
         self.caption.say("Following the branches…")
 
     def show(self, found: Diagram | str) -> None:
-        self.feed.set(self._lines.glyph, "line_alpha", 1)
+        self.fade(self._lines, False)
         if isinstance(found, str):
             self.empty(self._branches, self._orbits, self._points)
             self.caption.say(found)
             return
         lines = [(one.values, one.phases[..., self._up].sum(axis=-1), one.stable, one.kind) for one in found.branches]
         rows = [
-            (across[part], level, KINDS[kind], _DASHES[verdict])
+            (across[part], level, _KINDS[kind], _DASHES[stability])
             for across, levels, stable, kind in [
                 *lines,
                 *((c.values, c.envelope, c.stable, "limit cycle") for c in found.cycles),
             ]
-            for verdict, part in stretches(stable)
+            for stability, part in stretches(stable)
             for level in np.ascontiguousarray(levels[part].T)
             if np.isfinite(level).any()
         ]

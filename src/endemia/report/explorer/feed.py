@@ -1,4 +1,4 @@
-"""All of an update in one message.
+"""How changes reach the browser: all of an update in one message, and all words through one escaping template.
 
 Bokeh sends each changed property by itself, and the browser paints between them. That takes longer, and for a moment
 shows one frame's R0 beside another's curves.
@@ -14,7 +14,7 @@ from bokeh.model import Model
 from bokeh.models import ColumnDataSource, CustomJS, Spacer
 from bokeh.models.dom import HTML
 
-from endemia.report.findings import attractor_text
+from endemia.report.findings import attractor_text, is_of_an_operator
 from endemia.report.templating import template
 from endemia.report.typesetting import symbol
 from endemia.results import Array
@@ -65,7 +65,8 @@ class Feed:
 
 @cache
 def _parts() -> Any:
-    return template("explorer.html", symbol=lambda name: symbol(name).html(), attractor=attractor_text).module
+    filters = {"attractor": attractor_text, "is_of_an_operator": is_of_an_operator}
+    return template("explorer.html", symbol=lambda name: symbol(name).html(), **filters).module
 
 
 class Text:

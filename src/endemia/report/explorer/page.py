@@ -3,7 +3,7 @@
 import contextlib
 import traceback
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,17 +15,15 @@ from bokeh.models import CustomJS
 from bokeh.models.widgets.buttons import Button
 from bokeh.models.widgets.markups import Div
 
-from endemia.analysis.equilibria import equilibria
 from endemia.bifurcation.diagram import Diagram
 from endemia.errors import EndemiaError
 from endemia.language.writer import to_text
 from endemia.model.formula_parser import Formula
-from endemia.report.explorer.background import Helper, Lane, Order, traced
+from endemia.report.explorer.background import JobQueue, Task, Worker, diagram_of
 from endemia.report.explorer.feed import Feed, Text
-from endemia.report.explorer.frames import LATER, Frame, Frames
+from endemia.report.explorer.frames import Frame, Frames, Parts, searched, simulated
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, Source, Subject
 from endemia.report.explorer.view import View
-from endemia.systems.equilibrium import Equilibria
 
 T = TypeVar("T")
 
@@ -39,14 +37,16 @@ setTimeout(() => URL.revokeObjectURL(link.href), 10000)
 """
 
 
-@dataclass(frozen=True)
-class Workshop:
-    """What all pages share."""
+class Services:
+    """What all pages share. A diagram has a process of its own, or the run and the equilibria would wait for it."""
 
-    source: Source
-    quick: Lane
-    slow: Lane
-    helper: Helper
+    def __init__(self, source: Source) -> None:
+        self.source, self.quick = source, JobQueue()
+        self.frames, self.diagrams = Worker(), Worker()
+
+    def close(self) -> None:
+        for part in (self.quick, self.frames, self.diagrams):
+            part.close()
 
 
 def _stamps(files: Iterable[Path]) -> dict[Path, object]:
@@ -58,25 +58,25 @@ def _stamps(files: Iterable[Path]) -> dict[Path, object]:
 
 
 class Page:
-    """Its methods run on the server's thread, and hand all work on models to the lanes."""
+    """Its methods run on the server's thread, and hand all work on models to the queues."""
 
-    def __init__(self, document: Document, shop: Workshop) -> None:
-        self._document, self._shop = document, shop
+    def __init__(self, document: Document, services: Services) -> None:
+        self._document, self._services = document, services
         self._changes: dict[str, Formula] = {}
         self._until: str | None = None
         self._subject: Subject | None = None
         self._varied, self._turn = "", 0  # the bifurcation parameter, and the count of requests
         self._traced: object = None  # what the diagram that is shown, or is coming, is of
-        self._order: Order | None = None  # for the diagram
-        self._search: Order | None = None  # for the equilibria
-        self._seen = self._read = _stamps(filter(None, [shop.source.file]))
+        self._task: Task | None = None  # for the diagram
+        self._completing: list[Task] = []  # for the rest of the frame
+        self._seen = self._read = _stamps(filter(None, [services.source.file]))
         self._feed = feed = Feed()
         self._title, self._file_problem, self._value_problem = (Text(feed, m) for m in ("title", "problem", "problem"))
         self._body = column(Div(text="Reading the model…"), sizing_mode="stretch_width")
         reset, self._download = Button(label="Reset"), Button(label="Download .epi")
         reset.on_click(self._reset)
         self._download.on_click(self._save)
-        name = f"{shop.source.file.stem if shop.source.file else 'model'}-explored.epi"
+        name = f"{services.source.file.stem if services.source.file else 'model'}-explored.epi"
         self._download.js_on_change("tags", CustomJS(args={"name": name}, code=_SAVE))
         top = row(self._title.div, reset, self._download, sizing_mode="stretch_width")
         problems = self._file_problem.div, self._value_problem.div
@@ -90,7 +90,7 @@ class Page:
         self._reload()
 
     def _hand_over(
-        self, lane: Lane, kind: str, work: Callable[[], T], then: Callable[[T], None], problem: Text
+        self, queue: JobQueue, kind: str, work: Callable[[], T], then: Callable[[T], None], problem: Text
     ) -> None:
         def job() -> None:
             try:
@@ -102,7 +102,10 @@ class Page:
                 text = str(error) if isinstance(error, EndemiaError) else f"Endemia failed here: {error!r}"
                 self._soon(lambda: problem.say(text, "What is below is from before this change."))
 
-        lane.submit((self, kind), job)
+        queue.submit((self, kind), job)
+
+    def _send(self, worker: Worker, kind: str, task: Task, then: Callable[[Any], None]) -> None:
+        self._hand_over(worker.queue, kind, lambda: worker.run(task), then, self._value_problem)
 
     def _soon(self, change: Callable[[], None]) -> None:
         def apply() -> None:
@@ -122,7 +125,7 @@ class Page:
         old, changes, until, self._read = self._subject, dict(self._changes), self._until, self._seen
 
         def read() -> tuple[Subject, Frames, dict[str, Formula], Frame]:
-            subject = self._shop.source.read()
+            subject = self._services.source.read()
             frames, now, before = Frames(subject), subject.model.declared, old.model.declared if old else {}
             # An edit of the file overrules the slider for the same value, and no other.
             kept = {name: value for name, value in changes.items() if now.get(name) == before[name]}
@@ -131,7 +134,7 @@ class Page:
                 return subject, frames, kept, frames.at(kept, until, is_resting=True)
             return subject, frames, {}, frames.at({}, is_resting=True)
 
-        self._hand_over(self._shop.quick, "read", read, lambda found: self._rebuild(*found), self._file_problem)
+        self._hand_over(self._services.quick, "read", read, lambda found: self._rebuild(*found), self._file_problem)
 
     def _rebuild(self, subject: Subject, frames: Frames, changes: dict[str, Formula], frame: Frame) -> None:
         self._subject, self._frames, self._changes, self._traced = subject, frames, changes, None
@@ -169,7 +172,7 @@ class Page:
         self._turn += 1
         frames, changes, until, view, turn = self._frames, dict(self._changes), self._until, self._view, self._turn
         self._hand_over(
-            self._shop.quick,
+            self._services.quick,
             "frame",
             lambda: frames.at(changes, until, is_resting),
             lambda frame: self._show(frame, view, turn, is_resting),
@@ -182,27 +185,40 @@ class Page:
         self._value_problem.say("", "")
         view.show(frame)
         view.controls.show(frame.values, self._changes)
-        view.bifurcation.place(frame, self._varied)
-        if is_resting and turn == self._turn and frame.equilibria is LATER:
-            self._seek(frame, view, turn)
+        if is_resting and turn == self._turn:
+            self._complete(frame, view, turn)
         self._trace(frame, is_resting and turn == self._turn)
         if turn == self._turn and not is_resting:
             self._document.add_timeout_callback(lambda: self._update(True) if turn == self._turn else None, _REST)
 
-    def _seek(self, frame: Frame, view: View, turn: int) -> None:
-        def arrived(found: Equilibria | str) -> None:
-            if turn == self._turn:
-                self._frames.last = None if isinstance(found, str) else found
-                self._show(replace(frame, equilibria=found), view, turn, is_resting=True)
+    def _complete(self, frame: Frame, view: View, turn: int) -> None:
+        """Sends for the parts that the frame lacks, and shows each as it comes."""
 
-        if self._search is not None:
-            self._shop.helper.abandon(self._search)
-        self._search = order = partial(equilibria, frame.model)
-        self._hand_over(self._shop.slow, "seek", lambda: self._shop.helper.run(order), arrived, self._value_problem)
+        def arrived(part: str, found: Parts | str) -> None:
+            nonlocal frame
+            if turn == self._turn:
+                parts: Parts = {part: found} if isinstance(found, str) else found
+                view.show(frame := replace(frame, **parts))
+                if part == "equilibria":
+                    self._frames.last = None if isinstance(frame.equilibria, str) else frame.equilibria
+                    self._trace(frame, is_resting=True)
+
+        due: dict[str, Task] = {"equilibria": partial(searched, frame.model)} if frame.is_search_due else {}
+        due |= {"run": partial(simulated, frame.model, frame.until)} if frame.run is None else {}
+        for task in self._completing:
+            self._services.frames.abandon(task)
+        self._completing = list(due.values())
+        for part, task in due.items():
+            self._send(self._services.frames, part, task, partial(arrived, part))
 
     def _trace(self, frame: Frame, is_resting: bool) -> None:
         assert self._subject is not None
-        name, chart, reach = self._varied, self._view.bifurcation, self._view.controls.range(self._varied)
+        name, chart = self._varied, self._view.bifurcation
+        if not name:
+            chart.show("The model has no value to vary.")
+            return
+        chart.place(frame, name)
+        reach = self._view.controls.range(name)
         if len(frame.model.states) > MOST_FOR_DIAGRAM:
             chart.show(f"Branches are followed here for up to {MOST_FOR_DIAGRAM} states. Use 'endemia bifurcate'.")
             return
@@ -211,20 +227,20 @@ class Page:
             return
         is_new_axis = not isinstance(self._traced, tuple) or self._traced[0] != name
         chart.wait()
-        if self._order is not None:
-            self._shop.helper.abandon(self._order)
-        self._traced = self._order = None
+        if self._task is not None:
+            self._services.diagrams.abandon(self._task)
+        self._traced = self._task = None
         if not (is_resting or is_new_axis):
             return
         # With a rate of exactly nothing, a model often has a whole line of equilibria, from which no branch leads.
         ends = reach.low + (reach.high - reach.low) / 500 * (reach.low == 0), reach.high
-        self._traced, self._order = wanted, (order := partial(traced, frame.model, name, ends, self._subject.shown))
+        self._traced, self._task = wanted, (task := partial(diagram_of, frame.model, name, ends, self._subject.shown))
 
         def arrived(found: Diagram | str) -> None:
-            if order is self._order:
+            if task is self._task:
                 chart.show(found)
 
-        self._hand_over(self._shop.slow, "trace", lambda: self._shop.helper.run(order), arrived, self._value_problem)
+        self._send(self._services.diagrams, "diagram", task, arrived)
 
     def _save(self) -> None:
         subject, changes = self._subject, dict(self._changes)
@@ -235,7 +251,7 @@ class Page:
 
         if subject is not None:
             self._hand_over(
-                self._shop.quick,
+                self._services.quick,
                 "save",
                 lambda: to_text(subject.model.with_values(**changes)),
                 send,

@@ -15,7 +15,6 @@ from endemia.io.model_files import load
 from endemia.io.tables import grids
 from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula
-from endemia.report.explorer.background import Helper, Lane
 from endemia.report.explorer.subject import Source
 
 
@@ -24,14 +23,14 @@ class Explorer:
 
     def __init__(self, source: Source, port: int | None = None) -> None:
         needed("bokeh", "explore", "The explorer")
-        from endemia.report.explorer.page import Page, Workshop
+        from endemia.report.explorer.page import Page, Services
         from endemia.report.explorer.server import Server
 
         if port is not None and not (isinstance(port, Integral) and 0 <= port <= 65535):
             raise InputError("E024", f"there is no port {port}", "Give a number up to 65535, or leave it out.")
         source.read()  # so that bad input is refused here, and not in a browser
-        self._shop = shop = Workshop(source, Lane(), Lane(), Helper())
-        self._server = Server(lambda document: Page(document, shop), port or 0)
+        self._services = services = Services(source)
+        self._server = Server(lambda document: Page(document, services), port or 0)
         self.url = self._server.url
 
     def wait(self) -> None:
@@ -42,8 +41,7 @@ class Explorer:
 
     def stop(self) -> None:
         self._server.stop()
-        for part in (self._shop.quick, self._shop.slow, self._shop.helper):
-            part.close()
+        self._services.close()
 
     def __enter__(self) -> "Explorer":
         return self
@@ -70,10 +68,40 @@ def explore(
     wait: bool | None = None,
     **reading: Any,
 ) -> Explorer:
-    """Serve a page of sliders on loopback. Given a file's name, the page follows the file as it is saved.
+    """Serve a page with a slider for each value, on this machine only. It needs the extra `explore`.
 
-    `reading` takes `observe`, and the arguments with which `fit` reads a table, such as `where`. By default it
-    waits for Ctrl-C in a script, and returns at once in a notebook or at the prompt.
+    Parameters
+    ----------
+    model
+        A model of any kind, or the name of a file or a built-in model. The page follows a file as it is saved.
+    data
+        A table to draw beside the model: the name of a CSV or Excel file, or a DataFrame. By default, the model's own.
+    until
+        Where the time course ends at first: a time, a date or a formula. By default it is long enough to show what
+        the model does, or the last row of the data.
+    port
+        The port on 127.0.0.1; by default a free one.
+    browser
+        Whether to open the page in the default browser.
+    wait
+        Whether to serve until Ctrl-C. By default it waits in a script, and not in a notebook or at the prompt.
+    **reading
+        `observe`, and the arguments with which `fit` reads a table, such as `where` and `time`.
+
+    Returns
+    -------
+    Explorer
+        With the page's `url`. `stop()`, or the end of a `with` block, stops the server.
+
+    Notes
+    -----
+    R0, the run and the equilibria follow the sliders. What takes seconds, such as the bifurcation diagram or a run in
+    continuous age, comes from another process once they rest.
+
+    Examples
+    --------
+    >>> with endemia.explore("sir", browser=False, wait=False) as explorer:  # doctest: +SKIP
+    ...     print(explorer.url)
     """
     file = None if isinstance(model, Model) else file_named(model)
     source = Source(lambda: model if isinstance(model, Model) else load(file or model), file, until, data, reading)

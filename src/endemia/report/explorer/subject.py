@@ -29,19 +29,18 @@ from endemia.model.strata import by_base
 from endemia.model.system import system_of
 from endemia.model.validation import with_columns_quoted
 from endemia.results import Array
-from endemia.structure.forcing import averaged, is_forced, last_covered
+from endemia.structure.forcing import last_covered
 from endemia.structure.infection import infection
 from endemia.systems.equilibrium import Equilibria
-from endemia.systems.integration.outbreak import outbreak
 from endemia.systems.integration.times import even_times, grid_times, time_on_the_clock
+from endemia.systems.kinds import dynamical_system
 from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.protocol import DynamicalSystem
 
 MOST_FOR_EQUILIBRIA, MOST_FOR_DIAGRAM = 100, 40  # states
 MOST_LINES = 7  # in one chart: there are no more colours
 _FALLBACK_DURATION, _PERIODS = 100.0, 10
-
-
-_POINTS = 300
+_POINTS = 300  # of the curve beside the data
 
 
 @dataclass(frozen=True)
@@ -103,41 +102,6 @@ def read_overlay(
     return model, Overlay(observations, rows)
 
 
-_LEAST_STEPS = 200
-
-
-@dataclass(frozen=True)
-class Range:
-    low: float
-    high: float
-    step: float
-
-    def widened(self, value: float) -> "Range":
-        if self.low <= value <= self.high:
-            return self
-        return _stepped(min(self.low, 1.5 * value, value), max(self.high, 1.5 * value, value), self.step == 1)
-
-
-def range_of(model: Model, name: str) -> Range:
-    """Its declared bounds, or else from nothing to about three times its value."""
-    system = system_of(model)
-    value, (low, high) = system.start_values[name], system.bounds(name)
-    if any(used.name == name for flow in model.flows if flow.shape is not None for used in names_in(flow.shape)):
-        return Range(max(1, math.ceil(low)), math.floor(min(high, max(10, 3 * value))), 1)
-    reach = float(f"{3 * abs(value):.2g}") or 1.0
-    if name in model.state_names:
-        # Up to everybody, where that is not far: a share of the population above 1 would mean nothing.
-        reach = min(reach, system.size) if 0 < value < system.size else reach if value else system.size / 10
-    low = low if math.isfinite(low) else min(-reach, high - reach)
-    high = high if math.isfinite(high) else max(reach, low + reach)
-    return _stepped(min(low, value), max(high, value, low + 1e-12), False)
-
-
-def _stepped(low: float, high: float, is_whole: bool) -> Range:
-    step = 10.0 ** math.floor(math.log10((high - low) / _LEAST_STEPS))
-    return Range(low, high, max(step, 1) if is_whole else step)
-
-
 @dataclass(frozen=True)
 class Source:
     load: Callable[[], Model]
@@ -147,16 +111,12 @@ class Source:
     reading: Mapping[str, Any] = field(default_factory=dict)  # arguments of `read_overlay`
 
     def read(self) -> "Subject":
-        model = self.load()
-        if model.continuum is not None:
-            hint = "Use 'endemia simulate' with --plot, or write the model with age bands or patches."
-            raise InputError("E023", "a model with continuous age or diffusion cannot be explored", hint)
-        model, overlay = read_overlay(model, self.data, **self.reading)
+        model, overlay = read_overlay(self.load(), self.data, **self.reading)
         if self.until is not None:
             until = time_on_the_clock(model, self.until, "--until")
             even_times(model, until)  # refuses an end that is not after the start
         else:
-            until = float(overlay.data.times[-1]) if overlay else _telling_end(model)
+            until = float(overlay.data.times[-1]) if overlay else _default_end(model)
         tables = [self.data if _is_a_name(self.data) else None, *tables_of(model)]
         return Subject(model, overlay, until, tuple(Path(file) for file in (self.file, *tables) if file))
 
@@ -165,20 +125,22 @@ def _is_a_name(data: object) -> bool:
     return data is None or isinstance(data, str | Path)
 
 
-def _telling_end(model: Model) -> float:
-    start = system_of(model).start_time
+def _default_end(model: Model) -> float:
+    """Rounded. Unlike `horizon`, it does without the equilibria of a large model."""
+    system, start = dynamical_system(model), system_of(model.at_a_point).start_time
     try:
-        is_small = len(model.states) <= MOST_FOR_EQUILIBRIA
-        epidemic = outbreak(model)
+        if (own := system.horizon()) is not None:
+            return min(own, last_covered(model.at_a_point))
+        is_small, epidemic = len(model.states) <= MOST_FOR_EQUILIBRIA, system.outbreak()
         points = equilibria(model) if is_small and epidemic is None else Equilibria(model, (), False, ())
         duration = telling_duration(model, points, epidemic)
-        if not is_small and is_forced(model):
+        if not is_small and system.is_periodic:
             duration = max(duration, _PERIODS * PoincareMap(model).period)
     except EndemiaError:  # each chart will say what is wrong, and a slider may mend it
         duration = _FALLBACK_DURATION
     step = 10.0 ** (math.floor(math.log10(duration)) - 1)
     end = start + float(f"{math.ceil(duration / step) * step:.2g}")
-    return min(end, last_covered(model))
+    return min(end, last_covered(model.at_a_point))
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,9 +150,13 @@ class Subject:
     until: float
     files: tuple[Path, ...]  # a change in any of them calls for a new reading
 
+    @property
+    def system(self) -> DynamicalSystem:
+        return dynamical_system(self.model)
+
     @cached_property
     def sums(self) -> dict[str, list[int]]:
-        """What can be drawn, as positions among the states: each state, and each sum over groups."""
+        """What can be drawn, as positions among the states: each state, and each sum over strata."""
         position = {name: at for at, name in enumerate(self.model.state_names)}
         totals = {
             f"sum({base})": [position[name] for name in names]
@@ -201,12 +167,12 @@ class Subject:
 
     @cached_property
     def infected(self) -> set[str]:
-        chosen = infection(averaged(self.model)).infected
+        chosen = infection(self.system.skeleton).infected
         return {name for name, places in self.sums.items() if chosen[places].all()}
 
     @cached_property
     def drawn(self) -> list[str]:
-        """At first: every state if they can be told apart, or else the sums over groups."""
+        """At first: every state if they can be told apart, or else the sums over strata."""
         names = list(self.model.state_names)
         sides = [[name for name in names if (name in self.infected) == side] for side in (True, False)]
         if max(map(len, sides)) > MOST_LINES:
@@ -217,7 +183,7 @@ class Subject:
     @cached_property
     def plane(self) -> tuple[str, str]:
         """The susceptible across, and the infectious up."""
-        structure = infection(averaged(self.model))
+        structure = infection(self.system.skeleton)
         up = max(self.drawn, key=lambda name: structure.infectious[self.sums[name]].any())
         return max(self.drawn, key=lambda name: (name != up, structure.susceptible[self.sums[name]].any())), up
 
@@ -230,13 +196,19 @@ class Subject:
 
     @cached_property
     def first_varied(self) -> str:
-        """The parameter that matters most to R0. Among equals, one that raises it and sets no starting value."""
-        sizes = {used.name for state in self.model.states for used in names_in(state.formula)}
-        weights: dict[str, float] = {}
-        if len(self.model.states) <= MOST_FOR_DIAGRAM and len(self.model.parameters) <= MOST_FOR_DIAGRAM:
+        """The parameter that matters most to R0. Among equals, one that raises it and sets no initial condition.
+
+        On a mesh, where elasticities take seconds, one with declared bounds comes first. Empty if nothing can vary.
+        """
+        model, weights = self.model, dict[str, float]()
+        sizes = {used.name for state in model.states for used in names_in(state.formula)}
+        if not self.system.is_compartmental:
+            weights = {part.name: 1 for part in model.parameters if part.bounds}
+        elif max(len(model.states), len(model.parameters)) <= MOST_FOR_DIAGRAM:
             with contextlib.suppress(EndemiaError):
-                weights = r0(self.model).elasticities
+                weights = r0(model).elasticities
         return max(
-            sorted(self.model.parameter_names, key=lambda name: "[" in name) or self.model.state_names,
+            sorted(model.parameter_names, key=lambda name: "[" in name) or model.values,
             key=lambda name: (round(abs(weights.get(name, 0)), 2), weights.get(name, 0) > 0, name not in sizes),
+            default="",
         )

@@ -1,6 +1,8 @@
-"""The sliders, each with a box for an exact value or a formula."""
+"""The layout of the explorer: sliders, each with a box for an exact value or a formula, and the charts."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from bokeh.layouts import column, row
@@ -9,14 +11,52 @@ from bokeh.models.widgets.groups import CheckboxGroup
 from bokeh.models.widgets.inputs import AutocompleteInput, Select, TextInput
 from bokeh.models.widgets.sliders import Slider
 
+from endemia.ir.expression import names_in
+from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula
-from endemia.report.explorer.charts import Bifurcation, Chart, DataChart, PhasePlane, TimeCourse
+from endemia.model.system import system_of
+from endemia.report.explorer.charts import Bifurcation, Chart, DataChart, PhasePlane, ProfileChart, TimeCourse
 from endemia.report.explorer.feed import Feed, Text
 from endemia.report.explorer.frames import Frame
-from endemia.report.explorer.subject import Range, Subject, range_of
+from endemia.report.explorer.subject import Subject
 from endemia.report.formulas import some_of
 
-MOST_PARAMETERS, MOST_STATES = 24, 10
+_MOST_PARAMETERS, _MOST_STATES = 24, 10
+_LEAST_STEPS = 200  # of a slider
+_MOST_SERIES = 6
+_WRAPPING = ".bk-input-group.bk-inline { flex-wrap: wrap; gap: 2px 8px; max-height: 90px; overflow: auto; }"
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+    step: float
+
+    def widened(self, value: float) -> "Range":
+        if self.low <= value <= self.high:
+            return self
+        return _stepped(min(self.low, 1.5 * value, value), max(self.high, 1.5 * value, value), self.step == 1)
+
+
+def range_of(model: Model, name: str) -> Range:
+    """Its declared bounds, or else from nothing to about three times its value."""
+    system = system_of(model.at_a_point)
+    value, (low, high) = system.start_values[name], system.bounds(name)
+    if any(used.name == name for flow in model.flows if flow.shape is not None for used in names_in(flow.shape)):
+        return Range(max(1, math.ceil(low)), math.floor(min(high, max(10, 3 * value))), 1)
+    reach = float(f"{3 * abs(value):.2g}") or 1.0
+    if name in model.state_names:
+        # Up to everybody, where that is not far: a share of the population above 1 would mean nothing.
+        reach = min(reach, system.size) if 0 < value < system.size else reach if value else system.size / 10
+    low = low if math.isfinite(low) else min(-reach, high - reach)
+    high = high if math.isfinite(high) else max(reach, low + reach)
+    return _stepped(min(low, value), max(high, value, low + 1e-12), False)
+
+
+def _stepped(low: float, high: float, is_whole: bool) -> Range:
+    step = 10.0 ** math.floor(math.log10((high - low) / _LEAST_STEPS))
+    return Range(low, high, max(step, 1) if is_whole else step)
 
 
 class Control:
@@ -66,9 +106,10 @@ class Controls:
         """Those that are `kept` from before a new reading get a slider, however many there are."""
         self._feed, self._model, self._moved, self._values = feed, subject.model, moved, values
         self.by_name: dict[str, Control] = {}
-        sections = {"Parameters": subject.model.parameter_names, "Starting values": subject.model.state_names}
+        amounts = [name for name in subject.model.state_names if name in values]  # a density is not one number
+        sections = {"Parameters": subject.model.parameter_names, "Starting values": amounts}
         parts: list[Any] = []
-        for (title, names), most in zip(sections.items(), (MOST_PARAMETERS, MOST_STATES), strict=True):
+        for (title, names), most in zip(sections.items(), (_MOST_PARAMETERS, _MOST_STATES), strict=True):
             if names:
                 heading, shown = (
                     Text(feed, "heading"),
@@ -102,10 +143,6 @@ class Controls:
         self._values = values
         for name, control in self.by_name.items():
             control.show(values[name], changes.get(name))
-
-
-_MOST_SERIES = 6
-_WRAPPING = ".bk-input-group.bk-inline { flex-wrap: wrap; gap: 2px 8px; max-height: 90px; overflow: auto; }"
 
 
 class View:
@@ -144,7 +181,8 @@ class View:
         self._data = [DataChart(feed, subject, at) for at in range(min(count, _MOST_SERIES))]
         if count > _MOST_SERIES:
             self._data[0].heading.say(f"Data ({_MOST_SERIES} of {count} series)")
-        charts: list[Chart] = [*self._data, *self._courses, self._phase, self.bifurcation]
+        self._profiles = [ProfileChart(feed, subject)] if subject.system.has_profiles else []
+        charts: list[Chart] = [*self._data, *self._profiles, *self._courses, self._phase, self.bifurcation]
         across = 2 if len(charts) <= 4 else 3
         cells: list[Any] = [(chart.layout, *divmod(at, across)) for at, chart in enumerate(charts)]
         widths: Any = ["minmax(0, 1fr)"] * across
@@ -170,7 +208,7 @@ class View:
         self._numbers.say(frame)
         self._equilibria.say(frame, {name: self._subject.sums[name] for name in chosen})
         self._warnings.say(frame.warnings)
-        for course in self._courses:
+        for course in (*self._profiles, *self._courses):
             course.show(frame, chosen)
         self._phase.show(frame, (self._plane[0].value, self._plane[1].value))
         for chart in self._data:

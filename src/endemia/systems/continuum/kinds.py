@@ -39,7 +39,7 @@ class PartialEquations:
     """What the three share: densities on a mesh, with runs too dear to be followed to their end."""
 
     is_compartmental, has_profiles, proportions = False, True, None
-    is_age_structured = False
+    is_age_structured = has_steps = has_memory = has_delays = has_phase_plane = False
     _overview_outputs, _overview_error = 301, 2e-3
 
     def __init__(self, model: Model) -> None:
@@ -108,6 +108,10 @@ class PartialEquations:
 
     def with_diffusion(self, local: Equilibria) -> Equilibria:
         return with_diffusion(self.model, local)
+
+    def nearby_steady_states(self, before: Equilibria) -> Equilibria | None:
+        found = [self.followed(point) for point in before.endemic if point.densities]
+        return Equilibria(self.model, tuple(filter(None, found)), False, ()) if found and all(found) else None
 
     def followed(self, near: Equilibrium) -> Equilibrium | None:
         state = followed(self.model, solver_state(near))

@@ -1,5 +1,6 @@
 """The equilibria of an autonomous model: candidates from either solver, polished, verified and listed once each."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -35,6 +36,28 @@ def fixed_points(model: Model) -> Equilibria:
     complete = complete and not model.signed  # negative values were not sought
     laws = tuple(total_text(model, weights) for weights in kept.totals)
     return Equilibria(model, tuple(found), complete, laws, tuple(_missed(model, found, complete)))
+
+
+def nearby_fixed_points(model: Model, before: Equilibria, can_invade: bool) -> Equilibria | None:
+    """From those at nearby values, and the disease-free state. None if any is singular, or may lie on a line."""
+    system, infected = system_of(model), infection(model).infected
+    field, laws, states = VectorField(system), conservation_laws(system), list[Array]()
+
+    def add(seeds: Iterable[Array]) -> None:
+        for seed in map(np.nan_to_num, seeds):
+            state = field.settle(seed, ~laws.tallies & ((seed > 0) | ~infected), laws, laws.totals @ system.start_state)
+            if state is None or not _is_feasible(field, laws, state):
+                continue
+            if not any(_same(field, laws, state, other) for other in states):
+                states.append(state)
+
+    free = disease_free(model).state if infected.any() else None
+    add([*([] if free is None else [free]), *(np.array(list(point.state.values())) for point in before)])
+    if can_invade and not any(state[infected].any() for state in states):
+        add(searched_equilibria(field, laws))
+    found = tuple(described(field, laws, state) for state in sorted(states, key=lambda state: state[infected].sum()))
+    is_regular = all(len(point.eigenvalues) and point.eigenvalues.all() for point in found)
+    return Equilibria(model, found, False, ()) if is_regular and all(state.any() for state in states) else None
 
 
 def _located(vector_field: VectorField) -> tuple[ConservationLaws, list[tuple[Array, bool]], bool]:
