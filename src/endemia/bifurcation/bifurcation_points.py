@@ -168,7 +168,8 @@ class Detector:
                 yield DetectedPoint("transcritical", family, point, (after > 0) == (point.tangent[-1] > 0), block)
         counts = [int((self._growths(sample.values) > 0).sum()) for sample in (first, second)]
         turned = [int((family.growths(self._turning(sample.values)) > 0).sum()) for sample in (first, second)]
-        if len(first.values) and len(second.values) and (turned[0] != turned[1] or abs(counts[0] - counts[1]) > real):
+        is_unexplained = abs(counts[0] - counts[1]) > real and family.spectrum_stride == 1
+        if len(first.values) and len(second.values) and (turned[0] != turned[1] or is_unexplained):
             yield from self._oscillations(ends, counts)
 
     def _sharpened(self, ends: Step, point: ContinuationPoint, root: complex) -> tuple[ContinuationPoint, complex]:

@@ -43,7 +43,7 @@ _INFECTED: Block = (0,)  # the one state that continuation sees
 _TOLERANCE = 1e-10  # of Newton's method for a profile
 _INSET = 1e-6  # from an end of the range at which the model degenerates
 _LINEAR = 1e-5  # within this distance of a solved point, its gradient is as good as another solution
-_SAME_GRADIENT = 3e-3  # within this distance, the derivative in the parameter is good enough to use again
+_SAME_GRADIENT = 1e-2  # within this distance, the derivative in the parameter is good enough to use again
 _ANCHORS = 8  # parts of the range, in each of which endless ages are cut at one age
 _WORK = 20  # of one solution, for each unknown
 
@@ -93,6 +93,13 @@ class ProfileFamilies(Families):
     def _middle(self) -> float:
         return float(self.domain.middle[0])
 
+    @cached_property
+    def has_r0(self) -> bool:
+        if (operator := next_generation(self.domain.model)).value is None:
+            said = f"Stability is undecided, and no endemic branch was sought, as there is no R0: {operator.reason}."
+            self.warnings.append(Diagnostic(Code.BRANCHES_LEFT_OUT, said))
+        return operator.value is not None
+
     def disease_free_seeds(self) -> list[Seed]:
         if self._uninfected is None or is_imported(self._uninfected):
             return []
@@ -107,7 +114,7 @@ class ProfileFamilies(Families):
         positions = [*thresholds, *(() if is_brief and thresholds else (_INSET, 1 - _INSET))]
         positions += [] if is_brief or thresholds else [self._middle]
         found = list[Seed]()
-        for position in positions if self.equations.can_persist else ():
+        for position in positions if self.equations.can_persist and self.has_r0 else ():
             try:
                 if not is_brief or position in thresholds or self.disease_free.r0(position) < 1:
                     found += self._endemic_seeds(position, position in thresholds)
@@ -130,7 +137,9 @@ class ProfileFamilies(Families):
         if is_threshold and (scaled.weakest is None or scaled.weakest is scaled.points[0]):
             return []  # the disease-free state itself is the only solution
         states = list(scaled.crossings())
-        self.warnings += other_strains(self.domain.model, states)
+        if other_strains(self.domain.model, states):
+            said = "Strains were followed one at a time, where each is the strongest. Their coexistence was not."
+            self.warnings.append(Diagnostic(Code.ONE_STRAIN_FOLLOWED, said))
         return [_Endemic(self, state).seed(position) for state in states[-1 if is_threshold else 0 :]]
 
     def _mesh_at(self, position: float) -> Mesh:
@@ -184,14 +193,6 @@ class _Profiles(Family):
     def like(self, support: Mask, periods: int) -> Family:
         return self if support.any() else self.families.disease_free
 
-    def _spectrum(self, state: MeshState, size: float | None = None) -> tuple[Spectrum, bool | None]:
-        found = spectrum_at(state, size)
-        spend(min(state.densities.size, 1600) ** 3 // 600)
-        if found.undecided:
-            said = f"Stability is undecided on some or all of a branch, because {found.undecided}."
-            self.families.warnings.append(Diagnostic(Code.STABILITY_UNDECIDED, said))
-        return found.eigenvalues, found.stability.stable
-
 
 class _DiseaseFree(_Profiles):
     """Its only coordinate is the position."""
@@ -232,17 +233,11 @@ class _DiseaseFree(_Profiles):
     def r0(self, position: float) -> float:
         """NaN where there is none."""
         try:
-            return self.invasion(position).number if self._has_r0 else math.nan
+            return self.invasion(position).number if self.families.has_r0 else math.nan
         except NoSteadyState:
             return math.nan
 
-    @cached_property
-    def _has_r0(self) -> bool:
-        return next_generation(self.domain.model).value is not None
-
     def stability(self, u: Array) -> tuple[Spectrum, bool | None]:
-        if not self._has_r0:
-            return np.empty(0, dtype=complex), self._spectrum(replace(self.profile(u), strength=1.0))[1]
         value = self.r0(float(u[-1]))
         return np.empty(0, dtype=complex), value < 1 if abs(value - 1) > AT_THRESHOLD else None
 
@@ -273,6 +268,7 @@ class _Solution:
     u: Array
     state: MeshState
     jacobian: Array  # of its `_values`, in the size and the position
+    is_fresh: bool  # whether the last column is its own, and not a neighbour's
 
     def values(self, u: Array) -> Array:
         """At a point very near to its own."""
@@ -305,11 +301,16 @@ class _Endemic(_Profiles):
         return _checked(solved(guess, of_size(guess.balance, sizes[0]), tolerance))
 
     def _solution(self, u: Array) -> _Solution:
-        distances = [np.abs(one.u - u).max() for one in self._solutions]
+        # A short way along a wide range can be a large part of the parameter's value.
+        (axis,), position = self.domain.axes, float(np.clip(u[-1], 0, 1))
+        weights = np.append(
+            np.ones(len(u) - 1), np.clip(axis.derivative(position) / (abs(axis.value(position)) + 1e-300), 1, 1e6)
+        )
+        distances = [np.abs(weights * (one.u - u)).max() for one in self._solutions]
         near = self._solutions[int(np.argmin(distances))] if distances else None
         if near and min(distances) <= _LINEAR:
             return near
-        sizes, position = u[:-1], float(np.clip(u[-1], 0, 1))
+        sizes = u[:-1]
         state = _at_or_inside(partial(self._solved, near.state if near else self._first, sizes, _TOLERANCE), position)
         # One step of Newton's method is the linearisation. Near the threshold the factor hardly changes, though, and
         # only a long and exact difference stands out from the rounding error.
@@ -321,10 +322,10 @@ class _Endemic(_Profiles):
             return np.asarray(_values(moved) - _values(state))
 
         columns = [change(sizes + step, position) / step for _ in sizes]
-        nudge = 1e-5 if position < 0.5 else -1e-5
-        is_close = near is not None and abs(near.u[-1] - position) < _SAME_GRADIENT and min(distances) < 0.03
+        nudge = math.copysign(min(1e-5, 1e-2 / weights[-1]), 0.5 - position)
+        is_close = near is not None and near.is_fresh and min(distances) < _SAME_GRADIENT
         columns.append(near.jacobian[:, -1] if near and is_close else change(sizes, position + nudge) / nudge)
-        self._solutions.append(_Solution(np.append(sizes, position), state, np.column_stack(columns)))
+        self._solutions.append(_Solution(np.append(sizes, position), state, np.column_stack(columns), not is_close))
         return self._solutions[-1]
 
     def residual(self, u: Array) -> tuple[Array, Array]:
@@ -334,11 +335,20 @@ class _Endemic(_Profiles):
     def shown(self, u: Array) -> Array:
         return self._solution(u).values(u)[None, 1:].clip(min=0)
 
+    def shown_at_boundary(self, u: Array) -> Array:
+        return self.families.disease_free.shown(u[-1:])
+
     def stability(self, u: Array) -> tuple[Spectrum, bool | None]:
         if (key := u.round(8).tobytes()) not in self._spectra:
             state = self._solution(u).state
             state = self.families.moved(state, float(u[-1])) if 0 < u[-1] < 1 else state
-            self._spectra[key] = self._spectrum(state, u[0] if self.support.any() else None)
+            spend(min(state.densities.size, 1600) ** 3 // 600)
+            found = spectrum_at(state, u[0] if self.support.any() else None)
+            # At a Hopf point itself it is rightly neither.
+            if found.undecided and not (np.abs(found.eigenvalues.real) < 1e-3 * np.abs(found.eigenvalues))[:1].any():
+                said = f"Stability is undecided on some or all of a branch, because {found.undecided}."
+                self.families.warnings.append(Diagnostic(Code.STABILITY_UNDECIDED, said))
+            self._spectra[key] = found.eigenvalues, found.stability.stable
         return self._spectra[key]
 
     def invasions(self, u: Array) -> dict[Block, float]:
