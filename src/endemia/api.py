@@ -39,7 +39,7 @@ from endemia.model.definition import Model as Model
 from endemia.report.analysis import analyse as analyse
 from endemia.report.explorer.serving import explore as explore
 from endemia.report.latex import to_latex as to_latex
-from endemia.stochastic.running import ensemble as ensemble
+from endemia.stochastic.ensemble import ensemble as ensemble
 from endemia.structure.interpretation import interpret as interpret
 from endemia.structure.proportions import proportions as proportions
 from endemia.systems.equilibrium import AgeAtInfection as AgeAtInfection

@@ -21,7 +21,7 @@ def runs(text, times, count=3000, **options):
 
 
 def assert_follows(sample, distribution):
-    """By the chi-squared test, on ten bins of about equal chance."""
+    """By the chi-squared test, on ten bins of about equal probability."""
     edges = np.unique(distribution.ppf(np.linspace(0.1, 0.9, 9)))
     expected = np.diff([0, *distribution.cdf(edges), 1]) * len(sample)
     seen = np.bincount(np.searchsorted(edges, sample), minlength=len(expected))
@@ -31,9 +31,9 @@ def assert_follows(sample, distribution):
 
 def test_sis_follows_its_master_equation():
     generator = np.diag([2 * i * (12 - i) / 12 for i in range(12)], 1) + np.diag(np.arange(1.0, 13), -1)
-    chances = expm(1.5 * (generator - np.diag(generator.sum(axis=1))))[2]
+    probabilities = expm(1.5 * (generator - np.diag(generator.sum(axis=1))))[2]
     sample = runs("state S = 10, I = 2; S -> I : 2 * S * I / 12; I -> S : I", [1.5])
-    assert_follows(sample["I"][:, 0], stats.rv_discrete(values=(range(13), chances)))
+    assert_follows(sample["I"][:, 0], stats.rv_discrete(values=(range(13), probabilities)))
     faded = stats.binomtest(int((sample["I"] == 0).sum()), sample.runs)
     assert sample.fade_out.probability == faded.statistic
     assert sample.fade_out.interval == pytest.approx(faded.proportion_ci(method="wilson"))
@@ -50,14 +50,14 @@ def test_competing_exits(method):
     one = runs("state I = 1, R = 0, D = 0; I -> R : I; I -> D : I", [1], 6000, method=method)
     shares = [one[name].mean() for name in "IRD"]
     assert shares == pytest.approx([0.1353, 0.4323, 0.4323], abs=0.015)
-    assert set(np.unique(one.heads)) == {0, 1}
+    assert set(np.unique(one.individuals)) == {0, 1}
 
 
-def test_leaping_gives_the_binomial_law_and_is_right_in_the_mean():
+def test_tau_leaping_gives_the_binomial_law_and_is_right_in_the_mean():
     many = runs("state I = 1000000, R = 0, D = 0; I -> R : I; I -> D : I", [1, 30], 400, method="leap")
     assert many["R"][:, 0].mean() == pytest.approx(1e6 * (1 - math.exp(-2)) / 2, rel=2e-4)
     assert many["R"][:, 0].std() == pytest.approx(495, rel=0.1)
-    assert many.heads.min() == 0
+    assert many.individuals.min() == 0
     assert (many["R"] + many["D"] + many["I"] == 1e6).all()
 
 
@@ -99,9 +99,11 @@ def test_when_fires_at_the_threshold(method):
     assert (sample["X"] == 50_000).all()
 
 
-@pytest.mark.parametrize(("stay", "survival"), [("2", 0.0), ("erlang(3, 2)", stats.gamma.sf(2.5, 3, scale=2 / 3))])
-def test_stays_with_a_competing_exit(stay, survival):
-    sample = runs(f"state X = 40, Y = 0; X -> Y : after {stay} as done; X -> : X / 4; at 1: X -> : X / 2", [1.99, 2.5])
+@pytest.mark.parametrize(("sojourn", "survival"), [("2", 0.0), ("erlang(3, 2)", stats.gamma.sf(2.5, 3, scale=2 / 3))])
+def test_stays_with_a_competing_exit(sojourn, survival):
+    sample = runs(
+        f"state X = 40, Y = 0; X -> Y : after {sojourn} as done; X -> : X / 4; at 1: X -> : X / 2", [1.99, 2.5]
+    )
     assert np.array_equal(sample["done"].sum(axis=1), sample["Y"][:, 1])
     if survival:
         assert_follows(sample["X"][:, 1], stats.binom(40, survival * math.exp(-2.5 / 4) / 2))
@@ -118,17 +120,17 @@ def test_a_queue_with_a_fixed_stay_holds_a_poisson_number():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("stay", "chance"),
+    ("sojourn", "probability"),
     [
         ("per capita 1", 0.5),
         ("after 1", brentq(lambda p: 1 - math.exp(-2 * p) - p, 0.1, 1)),
         ("after erlang(2, 1)", brentq(lambda p: 1 - (1 + p) ** -2 - p, 0.1, 1)),
     ],
 )
-def test_the_branching_process_and_the_runs_agree(stay, chance):
-    major = runs(SIR + stay, [100], 1500).major_outbreak
-    assert major.branching_process == pytest.approx(chance, abs=1e-3)
-    assert major.probability == pytest.approx(chance, abs=0.035)
+def test_the_branching_process_and_the_runs_agree(sojourn, probability):
+    major = runs(SIR + sojourn, [100], 1500).major_outbreak
+    assert major.branching_process == pytest.approx(probability, abs=1e-3)
+    assert major.probability == pytest.approx(probability, abs=0.035)
 
 
 def test_branching_with_a_vector_and_below_the_threshold():
@@ -141,7 +143,7 @@ def test_branching_with_a_vector_and_below_the_threshold():
     assert runs(SIR + "I * (1 + cos(t))", [0], 1).major_outbreak.branching_process is None
 
 
-def test_leaping_matches_exact_runs_of_an_epidemic():
+def test_tau_leaping_matches_exact_runs_of_an_epidemic():
     text = SIR.replace("N = 1000", "N = 30000").replace("N - 1, I = 1", "N - 30, I = 30") + "I"
     exact, leaped = (runs(text, [6, 60], 400, method=method) for method in ("exact", "leap"))
     for column in (0, 1):
@@ -154,7 +156,7 @@ def test_a_seed_gives_the_same_runs_on_any_number_of_threads(method):
     first, second = (
         runs(SIR.replace("1000", "20000") + "I", [5, 50], n, method=method, workers=w) for n, w in ((20, 1), (30, 3))
     )
-    assert np.array_equal(first.heads, second.heads[:20])
+    assert np.array_equal(first.individuals, second.individuals[:20])
     assert len(np.unique(first["R"][:, 1])) > 5
 
 

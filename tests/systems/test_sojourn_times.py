@@ -15,7 +15,7 @@ from endemia import limits
 from endemia.diagnostics import Code
 from endemia.errors import InputError
 from endemia.model.system import system_of
-from endemia.stochastic.branching import major_outbreak_probability
+from endemia.stochastic.branching_process import major_outbreak_probability
 
 FIXED, ERLANG = "6", "erlang(3, 6)"
 BOTH = pytest.mark.parametrize("stay", [FIXED, ERLANG])

@@ -25,8 +25,7 @@ from endemia.io.tables.grids import Source
 from endemia.model.definition import Model
 from endemia.model.strata_summary import shortened
 from endemia.results import Result
-from endemia.stochastic.result import Ensemble
-from endemia.stochastic.running import ensemble
+from endemia.stochastic.ensemble import Ensemble, ensemble
 from endemia.structure.interpretation import interpretation
 from endemia.structure.proportions import proportions
 from endemia.systems.equilibrium import Equilibria

@@ -12,7 +12,7 @@ def load(topic: Topic, is_page: bool) -> None:
         case Topic.RUNS | Topic.ANALYSIS:
             from endemia.report import dynamics
         case Topic.STOCHASTIC:
-            pass
+            from endemia.report import ensemble
         case Topic.BIFURCATION:
             from endemia.report import bifurcation
         case Topic.EVALUATION:

@@ -1,24 +1,29 @@
-"""A model as moves of whole people, laid out for the compiled loops."""
+"""A model as reactions among whole individuals: which flows fire together, laid out for the compiled loops."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError, clash
 from endemia.ir import graph
-from endemia.ir.expression import calls_in
+from endemia.ir.expression import Expr, calls_in
 from endemia.ir.graph import ZERO, Node, constant_and_rest, replaced, without_factor
 from endemia.ir.operations import bounds_until, switches_in
 from endemia.kernels.gillespie import gillespie_kernel
 from endemia.kernels.pointwise import pointwise
 from endemia.kernels.problem import Problem
+from endemia.model.declarations import per_model
 from endemia.model.definition import Model
+from endemia.model.reactions import by_reaction
 from endemia.model.sojourn_times import acting_together
 from endemia.model.statements import Flow
+from endemia.model.system import system_of
+from endemia.numerics.tolerances import ROUNDING, WHOLE_NUMBER
 from endemia.prose import number
 from endemia.results import Array
 from endemia.stochastic import records as r
 from endemia.stochastic.records import NOBODY, Plan, Run
-from endemia.stochastic.stoichiometry import stoichiometry
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.events import Jump, jumps_of
 from endemia.structure.forcing import require_covered
@@ -28,19 +33,110 @@ from endemia.systems.integration.program import Schedule, named, switch_times, t
 
 _UNTIL, _PEOPLE = graph.parameter("#until"), graph.parameter("#people")
 _DRAWS = 1024
-_MOST_PEOPLE, _MOST_WAITING = 1e15, 2e7
+_MAX_PEOPLE, _MAX_QUEUED = 1e15, 2e7
 
 
-def _require_flows(model: Model) -> None:
-    dynamics = dynamics_of(model)
-    if model.is_discrete:
-        raise clash("a stochastic run", "'next'", "Write the model as flows.", model.updates[0].span)
-    for call in calls_in(model.formulas, "delay"):
-        if dynamics.system.lower(call.args[0]).has_state:
-            raise clash("a stochastic run", "delay()", "Write the wait as a flow with 'after'.", call.span)
-    if model.histories and dynamics.system.stays:
-        hint = "Remove the history: those in a stay at the start are then taken to have just entered."
-        raise clash("a stochastic run", "a history", hint, model.histories[0].span)
+@dataclass(frozen=True)
+class Stoichiometry:
+    volumes: Array  # of each state: 1 unless it is a concentration
+    flow_volumes: Array
+    counts: Array  # how many each flow moves when it fires; for a tally, on average
+    followers: dict[int, list[int]]  # by the leading flow of each reaction, whose rate stands for them all
+
+    @property
+    def leaders(self) -> list[int]:
+        """For each flow, the one that it fires with."""
+        led = {follower: leader for leader, followers in self.followers.items() for follower in followers}
+        return [led.get(at, at) for at in range(len(self.counts))]
+
+    @property
+    def frequencies(self) -> Array:
+        """Firings for each unit of a flow's rate: zero for a flow that follows another."""
+        leads = (np.array(self.leaders) == np.arange(len(self.counts))) & (self.counts > 0)
+        return np.asarray(np.divide(self.flow_volumes, self.counts, out=np.zeros(len(leads)), where=leads))
+
+
+@per_model
+def stoichiometry(model: Model) -> Stoichiometry:
+    _require_amounts(model)
+    volumes = np.ones(len(model.states))
+    for part in model.volumes:
+        volumes[model.state_names.index(part.name)] = _constant(model, part.formula, f"the volume of {part.name}")
+    by_name = dict(zip(model.state_names, volumes.tolist(), strict=True))
+    for flow in (*model.flows, *model.moves):
+        if flow.source and flow.target and by_name[flow.source] != by_name[flow.target]:
+            what = f"the flow '{flow.label}', which joins different volumes"
+            raise clash("a stochastic run", what, "Write the states as amounts, with no 'volume' line.", flow.span)
+    named: dict[str, float] = {}
+    for flow in (flow for flow in (*model.flows, *model.moves) if flow.name):
+        if named.setdefault(str(flow.name), volume := by_name[flow.source or str(flow.target)]) != volume:
+            what = f"the name '{flow.name}' for flows in different volumes"
+            raise clash("a stochastic run", what, "Give each a name of its own.", flow.span)
+    flow_volumes = np.array([by_name[flow.source or str(flow.target)] for flow in model.flows])
+    counts, followers = np.ones(len(model.flows)), {}
+    for members in by_reaction(model.flows):
+        if model.flows[members[0]].reaction is not None and (found := _counts(model, members)) is not None:
+            if len(set(flow_volumes[members])) > 1:
+                flow, hint = model.flows[members[0]], "Write the states as amounts, with no 'volume' line."
+                raise clash("a stochastic run", "a reaction that joins different volumes", hint, flow.span)
+            counts[members] = found
+            leader = _leader(model, members, found)
+            followers[leader] = [at for at in members if at != leader]
+    return Stoichiometry(volumes, flow_volumes, counts, followers)
+
+
+def _require_amounts(model: Model) -> None:
+    """A signed state that exchanges nothing with another is a changing rate or size, and cannot jump by one."""
+    linked = {
+        end
+        for flow in model.flows
+        if flow.reaction or (flow.source and flow.target)
+        for end in (flow.source, flow.target)
+    }
+    for name in (name for name in model.signed if name not in linked):
+        hint = f"Write {name} as a formula of t with 'let'. If it counts individuals, take it off the 'signed' line."
+        raise clash("a stochastic run", f"the signed state {name}", hint, model.declared[name].span)
+
+
+def _constant(model: Model, formula: Expr, what: str) -> float:
+    if dynamics_of(model).lower(formula).varies:
+        raise clash("a stochastic run", f"{what}, which changes", "Make it a constant.", formula.span)
+    return system_of(model).value_of(formula)
+
+
+def _counts(model: Model, members: list[int]) -> Array | None:
+    """None where the flows are alternatives for one individual, as in E -> 0.4 I + 0.6 A."""
+    system, flows = system_of(model), [model.flows[at] for at in members]
+    counts = np.array([_constant(model, flow.count, f"the stoichiometry of '{flow.label}'") for flow in flows])
+    is_whole = np.isclose(counts, counts.round(), ROUNDING, ROUNDING) & (counts >= 0)
+    has_one_source = flows[0].source is not None and len({flow.source for flow in flows}) == 1
+    if has_one_source and not is_whole.all() and (counts >= 0).all() and abs(counts.sum() - 1) < ROUNDING:
+        return None
+    for at in np.flatnonzero(~is_whole):
+        flow, (source, target) = flows[at], system.ends[members[at]]
+        is_tally = source is None and not system.needs[:, target].any() and 0 < counts[at] < np.inf
+        if not is_tally or (~is_whole).sum() > 1:
+            message = (
+                f"a stochastic run counts whole individuals, but each time its reaction fires, '{flow.label}' "
+                f"moves {number(counts[at], 10)}"
+            )
+            hint = "Write a reaction for each outcome, with whole numbers and with its share of the rate."
+            raise InputError("E234", message, hint, flow.span)
+    return np.where(is_whole, counts.round(), counts)
+
+
+def _leader(model: Model, members: list[int], counts: Array) -> int:
+    """Only the leading flow can take somebody from a stage of a sojourn, or put somebody into a queue."""
+    system = system_of(model)
+    staged, queued = (
+        {sojourn.state for sojourn in system.sojourn_times},
+        {sojourn.state for sojourn in system.sojourn_times if not sojourn.stages},
+    )
+    timed = [k for k, at in enumerate(members) if system.ends[at][0] in staged or system.ends[at][1] in queued]
+    if len(timed) > 1 or (timed and counts[timed[0]] != 1):
+        what = "a reaction that takes several individuals out of stays, or into fixed stays"
+        raise clash("a stochastic run", what, "Write the stay as a chain of states.", model.flows[members[0]].span)
+    return members[timed[0] if timed else int((counts > 0).argmax())]
 
 
 class Reactions:
@@ -54,7 +150,7 @@ class Reactions:
         self._stoichiometry = stoichiometry(model)
         self.start = self._whole_start()
         self._jumps = jumps_of(dynamics)
-        self._exits = [dynamics.origins.index(wait.stay.flow) for wait in dynamics.fixed_sojourns]
+        self._exits = [dynamics.origins.index(fixed.sojourn.flow) for fixed in dynamics.fixed_sojourns]
         self._scale = graph.ONE if model.population is None else _PEOPLE
         frequencies = self._stoichiometry.frequencies[dynamics.origins].tolist()
         rates = [
@@ -80,7 +176,7 @@ class Reactions:
             [value for *_, value in self._effects],
         )
         in_units = {
-            state: state / self._heads_in(owner)
+            state: state / self._individuals_in(owner)
             for state, owner in zip(dynamics.states, dynamics.owners, strict=True)
             if owner is not None
         }
@@ -88,7 +184,7 @@ class Reactions:
         self._functions = [
             pointwise(replaced(part, in_units), tuple(dynamics.states), parameters, True) for part in outputs
         ]
-        self._burst = None
+        self._kernel = None
         is_thinned = (self._counts % 1).any()
         if rates and not (
             intervals or is_thinned or dynamics.fixed_sojourns or any(part.has_time for part in self._conditions)
@@ -96,12 +192,12 @@ class Reactions:
             infected = np.flatnonzero(dynamics.spread(infection(model).infected)).tolist()
             moves = replaced(rates, in_units), tuple(dynamics.ends), replaced(self._conditions, in_units)
             together = tuple(zip(leaders, self._counts.tolist(), strict=True))
-            self._burst = gillespie_kernel(
+            self._kernel = gillespie_kernel(
                 *moves, together, tuple(infected), tuple(dynamics.states), (graph.TIME, *parameters)
             )
         self._sizes = [len(part) for part in outputs]
 
-    def _heads_in(self, state: int) -> Node:
+    def _individuals_in(self, state: int) -> Node:
         """How many individuals one unit of the model's state is."""
         return self._scale * graph.constant(float(self._stoichiometry.volumes[state]))
 
@@ -118,9 +214,11 @@ class Reactions:
     def _whole_start(self) -> Array:
         model, start = self.model, self.dynamics.setting().state.copy()
         exact = start[: len(model.states)] * self.people * self._stoichiometry.volumes
-        whole = np.floor(exact + 1e-9)
+        whole = np.floor(exact + WHOLE_NUMBER)
         for state, value, count in zip(model.states, exact, whole, strict=True):
-            if not 0 <= value < _MOST_PEOPLE or (model.population is None and value - count > 1e-9 * max(value, 1)):
+            if not 0 <= value < _MAX_PEOPLE or (
+                model.population is None and value - count > WHOLE_NUMBER * max(value, 1)
+            ):
                 hint = "Give whole numbers. If the model is in fractions, say of how many people: population 100000"
                 message = f"a stochastic run counts whole people, but {state.name} starts at {number(value, 10)}"
                 raise InputError("E234", message, hint, state.span)
@@ -130,9 +228,9 @@ class Reactions:
             if abs(value - count) > 0.05 * value + 1e-6:
                 message = f"{name} starts at {number(value, 3)} people, which is rounded to {count:.0f}."
                 self.warnings.append(Diagnostic(Code.START_ROUNDED, message))
-        if self.dynamics.fixed_sojourns and whole.sum() > _MOST_WAITING:
-            hint = "Use 'after erlang(...)', which leaping can follow."
-            raise clash("a fixed stay", f"a stochastic run of more than {_MOST_WAITING:,.0f} people", hint)
+        if self.dynamics.fixed_sojourns and whole.sum() > _MAX_QUEUED:
+            hint = "Use 'after erlang(...)', which tau-leaping can follow."
+            raise clash("a fixed stay", f"a stochastic run of more than {_MAX_QUEUED:,.0f} people", hint)
         start[: len(whole)] = whole
         return start
 
@@ -140,7 +238,7 @@ class Reactions:
         """Its kind, source, target and value."""
         action, position = jump.event.action, {state.name: at for at, state in enumerate(self.dynamics.states)}
         owner = self.dynamics.owners[position[next(filter(None, jump.event.states))]]
-        amount = jump.amount if owner is None else jump.amount * self._heads_in(owner)
+        amount = jump.amount if owner is None else jump.amount * self._individuals_in(owner)
         if not isinstance(action, Flow):
             return r.SETS, None, position[action.name], amount
         ends = position.get(action.source or ""), position.get(action.target or "")
@@ -149,12 +247,12 @@ class Reactions:
 
     def _schedule(self, times: Array) -> tuple[Array, Array]:
         setting, last = self.dynamics.setting(), float(times[-1])
-        timetable, slack = Schedule(self.dynamics, self._jumps, setting), time_slack(setting.time, last)
-        timetable.check_count(last)
+        schedule, slack = Schedule(self.dynamics, self._jumps, setting), time_slack(setting.time, last)
+        schedule.check_count(last)
         clock = Problem((), (), self.dynamics.parameters, watched=self._conditions)
         due = [(time, NOBODY) for time in switch_times(clock, setting.parameters, setting.time, last + slack)]
-        while (time := timetable.next_time) <= last + slack:
-            due += [(time, event) for event in timetable.take(time)]
+        while (time := schedule.next_time) <= last + slack:
+            due += [(time, event) for event in schedule.take(time)]
         due = [*sorted(due), (np.inf, NOBODY)]
         at, events = np.array([time for time, _ in due]), np.array([event for _, event in due], dtype=np.int64)
         # An output at the time of an event follows it, even if rounding has put it a hair before.
@@ -177,15 +275,15 @@ class Reactions:
             np.flatnonzero(structure.new_infections).tolist(),
         ]
         first_of = {
-            state: min(joint.sojourn.rows) for joint in dynamics.linked_fixed_sojourns for state in joint.sojourn.rows
+            state: min(joint.linked.rows) for joint in dynamics.linked_fixed_sojourns for state in joint.linked.rows
         }
         queued = [
-            wait.stay
-            for wait in dynamics.fixed_sojourns
-            if first_of.get(wait.stay.state, wait.stay.state) == wait.stay.state
+            fixed.sojourn
+            for fixed in dynamics.fixed_sojourns
+            if first_of.get(fixed.sojourn.state, fixed.sojourn.state) == fixed.sojourn.state
         ]
-        stay_of = {stay.state: at for at, stay in enumerate(queued)}
-        exit_of = {wait.stay.state: at for wait, at in zip(dynamics.fixed_sojourns, self._exits, strict=True)}
+        queue_of = {sojourn.state: at for at, sojourn in enumerate(queued)}
+        exit_of = {fixed.sojourn.state: at for fixed, at in zip(dynamics.fixed_sojourns, self._exits, strict=True)}
         together = acting_together(model)
         transfers = [*dynamics.transfers, *(len(model.flows) + at for run in together for at in run)]
         rates, bounds, amounts = (function.code.address for function in self._functions)
@@ -193,7 +291,7 @@ class Reactions:
             rates,
             bounds if self._sizes[1] else 0,
             amounts,
-            self._burst.address if self._burst else 0,
+            self._kernel.address if self._kernel else 0,
             may_leap,
             positions([source for source, _ in ends]),
             positions([target for _, target in ends]),
@@ -204,9 +302,9 @@ class Reactions:
             *self._schedule(times),
             positions(dynamics.owners),
             1.0 * dynamics.spread(structure.infected),
-            positions([stay_of.get(first_of.get(at, at)) for at in range(len(dynamics.states))]),
+            positions([queue_of.get(first_of.get(at, at)) for at in range(len(dynamics.states))]),
             positions([exit_of.get(at) for at in range(len(dynamics.states))]),
-            dynamics.constants([stay.length for stay in queued], dynamics.setting()),
+            dynamics.constants([sojourn.length for sojourn in queued], dynamics.setting()),
             np.isin(origins, transfers),
             np.isin(range(len(self._jumps)), [at for run in together for at in run[:-1]]),
             np.array([np.isin(origins, chosen) & np.array(leaves, dtype=bool) for chosen in counted], dtype=float),
@@ -228,7 +326,7 @@ class Reactions:
             np.ones(len(plan.whens)),
             np.zeros(len(plan.sources)),
             np.empty(_DRAWS),
-            np.zeros((len(plan.stay_lengths), 2), dtype=np.int64),
+            np.zeros((len(plan.sojourn_times), 2), dtype=np.int64),
             np.zeros(len(self.start)),
             outputs,
         )
@@ -247,3 +345,15 @@ class Reactions:
             if value < 0
             else failures.not_finite(dynamics, culprit, time)
         )
+
+
+def _require_flows(model: Model) -> None:
+    dynamics = dynamics_of(model)
+    if model.updates:
+        raise clash("a stochastic run", "'next'", "Write the model as flows.", model.updates[0].span)
+    for call in calls_in(model.formulas, "delay"):
+        if dynamics.system.lower(call.args[0]).has_state:
+            raise clash("a stochastic run", "delay()", "Write the wait as a flow with 'after'.", call.span)
+    if model.histories and dynamics.system.sojourn_times:
+        hint = "Remove the history: those in a stay at the start are then taken to have just entered."
+        raise clash("a stochastic run", "a history", hint, model.histories[0].span)

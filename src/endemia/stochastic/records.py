@@ -1,4 +1,4 @@
-"""What the compiled loops read and write."""
+"""The memory of stochastic runs: what the compiled loops read and write."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ class Plan(NamedTuple):
     rates: int  # gives each rate, then each `when` condition, then the gap of each switch
     bounds: int  # gives the most, then the least, of each rate up to a later time; 0 if no rate depends on the time
     amounts: int  # gives each event's amount, share or value
-    burst: int  # 0 where it cannot be used
+    kernel: int  # Gillespie steps for this model alone; 0 where that cannot be used
     may_leap: bool
     sources: Array  # this and the next are for each rate and then each event
     targets: Array
@@ -36,9 +36,9 @@ class Plan(NamedTuple):
     due_events: Array  # NOBODY where a condition merely needs looking at
     owners: Array  # the model's state that each state is a stage of
     infected: Array  # 1 for an infected state
-    stay_of: Array  # the fixed stay that each state is; strata between which people move share one
-    stay_exits: Array  # the rate that ends the fixed stay in each state
-    stay_lengths: Array
+    queue_of: Array  # the fixed sojourn that each state is; strata between which people move share one
+    sojourn_exits: Array  # the rate that ends the fixed sojourn in each state
+    sojourn_times: Array
     transfers: Array  # for each rate and then each event, whether a sojourn goes on through it
     goes_on: Array  # for each event, whether the next one acts together with it
     tallies: Array  # counts by rates and events
@@ -55,6 +55,6 @@ class Run(NamedTuple):
     were_true: Array
     fired: Array  # how many each rate and event has moved since the last output
     draws: Array  # exponential and uniform in turn
-    spans: Array  # for each fixed stay, where its queue begins and ends
+    spans: Array  # for each fixed sojourn, where its queue begins and ends
     on_the_way: Array  # to each state, while events act together
     outputs: Array  # states and counts by times

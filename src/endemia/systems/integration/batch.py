@@ -20,7 +20,7 @@ _LONGEST_RUN, _BETWEEN_PAUSES = 5_000_000, 5_000_000
 
 def fits_on_lanes(dynamics: Dynamics, program: Program) -> bool:
     """Events, fixed sojourns and histories need Python between steps."""
-    has_history = dynamics.system.stays and dynamics.model.histories
+    has_history = dynamics.system.sojourn_times and dynamics.model.histories
     return not (program.jumps or dynamics.fixed_sojourns or program.problem.delays or has_history)
 
 

@@ -23,19 +23,21 @@ class _Cohort:
 class Cohorts:
     """Those of one fixed sojourn. The methods that take a state change it in place."""
 
-    def __init__(self, dynamics: Dynamics, wait: FixedSojourn, setting: Setting) -> None:
-        self.wait, self._start = wait, setting.time
-        hazard = wait.hazard if wait.exposure is None else ZERO
-        self._length, self._hazard = dynamics.constants([wait.stay.length, hazard], setting).tolist()
+    def __init__(self, dynamics: Dynamics, fixed: FixedSojourn, setting: Setting) -> None:
+        self._fixed, self._start = fixed, setting.time
+        hazard = fixed.hazard if fixed.exposure is None else ZERO
+        self._length, self._hazard = dynamics.constants([fixed.sojourn.length, hazard], setting).tolist()
         self._waiting: deque[_Cohort] = deque()
         self._rounds = 0
-        name = dynamics.model.state_names[wait.stay.state]
+        name = dynamics.model.state_names[fixed.sojourn.state]
         # Where delay() spells out the exit, nothing says when those whom an event moves will leave.
         is_moved = any(name in event.states for event in dynamics.model.events)
-        self._is_recounted = wait.stay.is_declared or not (is_moved or hazard.varies)
+        self._is_recounted = fixed.sojourn.is_declared or not (is_moved or hazard.varies)
 
     def _exposure(self, time: float, state: Array) -> float:
-        return self._hazard * (time - self._start) if self.wait.exposure is None else float(state[self.wait.exposure])
+        return (
+            self._hazard * (time - self._start) if self._fixed.exposure is None else float(state[self._fixed.exposure])
+        )
 
     def _left(self, cohort: _Cohort, time: float, state: Array) -> float:
         return cohort.size * math.exp(cohort.exposure - self._exposure(time, state))
@@ -50,7 +52,7 @@ class Cohorts:
 
     @property
     def _next_exit(self) -> float:
-        return self._waiting[0].entry + self._length if self._waiting and self.wait.stay.is_declared else math.inf
+        return self._waiting[0].entry + self._length if self._waiting and self._fixed.sojourn.is_declared else math.inf
 
     @property
     def next_time(self) -> float:
@@ -61,15 +63,15 @@ class Cohorts:
 
     def release(self, time: float, slack: float, state: Array) -> list[tuple[int, float]]:
         """Take out those who are due. Returns the flow by which they leave, and how many they are."""
-        own, leaving = self.wait.stay.state, 0.0
+        own, leaving = self._fixed.sojourn.state, 0.0
         while self._next_exit <= time + slack:
             leaving += self._left(self._waiting.popleft(), time, state)
         state[own] = max(state[own] - leaving, 0) if leaving else state[own]
         if self._next_recount <= time + slack:
             self._rounds += 1
-            state[own] = state[self.wait.recent] + sum(self._left(cohort, time, state) for cohort in self._waiting)
-            state[self.wait.recent] = 0
-        return [(self.wait.stay.flow, leaving)]
+            state[own] = state[self._fixed.recent] + sum(self._left(cohort, time, state) for cohort in self._waiting)
+            state[self._fixed.recent] = 0
+        return [(self._fixed.sojourn.flow, leaving)]
 
 
 class _Products:
@@ -103,8 +105,8 @@ class JointCohorts:
     """
 
     def __init__(self, dynamics: Dynamics, joint: LinkedFixedSojourn, setting: Setting, state: Array) -> None:
-        self._joint, self._own = joint, list(joint.sojourn.rows)
-        recent, positions = {wait.stay.state: wait.recent for wait in dynamics.fixed_sojourns}, dynamics.positions
+        self._joint, self._own = joint, list(joint.linked.rows)
+        recent, positions = {fixed.sojourn.state: fixed.recent for fixed in dynamics.fixed_sojourns}, dynamics.positions
         self._recent = [recent[own] for own in self._own]
         self._length = float(dynamics.constants([joint.length], setting)[0])
         self._start, self._cut, self._rounds = setting.time, setting.time, 0
@@ -115,7 +117,7 @@ class JointCohorts:
             [positions[part] for part in parts if part in positions]
             for parts in (joint.through.values(), joint.lately.values(), joint.exposures)
         )
-        self._paths = tuple(np.transpose(joint.sojourn.paths))
+        self._paths = tuple(np.transpose(joint.linked.paths))
         if joint.lately:
             state[self._through] = LIFT
             self._spells.append(np.eye(len(self._own)))  # for the first rebuilding to drop
@@ -147,7 +149,7 @@ class JointCohorts:
             self.cut(time, state)
             self._entries.append(time)
             self._sizes = np.column_stack([self._sizes, np.zeros(len(self._own))])
-        self._sizes[self._joint.sojourn.rows[stratum], -1] += size
+        self._sizes[self._joint.linked.rows[stratum], -1] += size
 
     @property
     def _next_recount(self) -> float:
@@ -180,13 +182,13 @@ class JointCohorts:
             self._rounds += 1
             state[self._own] = state[self._recent] + spell @ self._sizes.sum(axis=1)
             state[self._recent] = 0
-        return [(stay.flow, size) for stay, size in zip(self._joint.sojourn.stays, leaving.tolist(), strict=True)]
+        return [(own.flow, size) for own, size in zip(self._joint.linked.times, leaving.tolist(), strict=True)]
 
 
 def cohorts_of(dynamics: Dynamics, setting: Setting, state: Array) -> dict[int, Cohorts | JointCohorts]:
     """By state. The strata of one sojourn share theirs."""
     found: dict[int, Cohorts | JointCohorts] = {}
     for joint in dynamics.linked_fixed_sojourns:
-        found |= dict.fromkeys(joint.sojourn.rows, JointCohorts(dynamics, joint, setting, state))
-    alone = (wait for wait in dynamics.fixed_sojourns if wait.stay.state not in found)
-    return found | {wait.stay.state: Cohorts(dynamics, wait, setting) for wait in alone}
+        found |= dict.fromkeys(joint.linked.rows, JointCohorts(dynamics, joint, setting, state))
+    alone = (fixed for fixed in dynamics.fixed_sojourns if fixed.sojourn.state not in found)
+    return found | {fixed.sojourn.state: Cohorts(dynamics, fixed, setting) for fixed in alone}

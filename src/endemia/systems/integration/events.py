@@ -43,7 +43,7 @@ class EventIntegrator(Integrator):
     ) -> None:
         others: dict[int, float] = {}
         warnings: list[Diagnostic] = []
-        if dynamics.system.stays and not is_cyclic:
+        if dynamics.system.sojourn_times and not is_cyclic:
             setting, others, warnings = start_with_history(dynamics, setting)
         super().__init__(dynamics, program.problem, times, setting, rtol, span)
         self.warnings += warnings

@@ -37,7 +37,9 @@ def raise_if_the_model_is_at_fault(dynamics: Dynamics, lanes: Lanes) -> None:
         series, step = lanes.series[: len(state), :, 0], lanes.slots[Slot.REFUSED_STEP, 0]
         polyval = np.polynomial.polynomial.polyval
         high = first_true(lambda theta: bool((polyval(theta, series.T) < lanes.floors[:, 0]).any()), 0.0, step)
-        raise_if_overdrawn(dynamics, lanes, time + high * lanes.slots[Slot.SCALE, 0], polyval(high, series.T))
+        raise_if_overdrawn(
+            dynamics, lanes, time + high * lanes.slots[Slot.SCALE, 0], np.asarray(polyval(high, series.T))
+        )
     else:
         _raise_if_not_finite(dynamics, lanes, time, np.maximum(state, lanes.lowest))
 

@@ -1,4 +1,4 @@
-"""A model as the plain functions that other solvers take."""
+"""A model's right-hand side and Jacobian as the plain functions that other ODE solvers take."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ from endemia.structure.forcing import require_covered
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Equations:
-    """dy/dt = f(t, y), from `y0` at `t0`. The later stages of an Erlang stay in E are named `E#1`, `E#2` and so on."""
+    """dy/dt = f(t, y), from `y0` at `t0`. Later stages of an Erlang sojourn in E are named `E#1`, `E#2` and so on."""
 
     model: Model
 
@@ -36,25 +36,47 @@ class Equations:
         return dynamics_of(self.model).setting().state.copy()
 
     def f(self, t: float, y: ArrayLike) -> Array:
-        """At one state, or at each column of `y`."""
-        return self._at(self._changes, t, y).T
+        """The right-hand side dy/dt, in the shape of `y`.
+
+        Parameters
+        ----------
+        t : float
+            The time, on the model's clock.
+        y : array_like
+            A row for each of `names`: one state, or a column for each of several.
+        """
+        return self._at(self._derivatives, t, y).T
 
     def jacobian(self, t: float, y: ArrayLike) -> Array:
-        """Exact. Row i holds the slopes of the rate of change of state i."""
-        slopes = self._at(self._slopes, t, y)
-        return slopes.reshape(*slopes.shape[:-1], len(self.names), len(self.names))
+        """The exact Jacobian: entry [i, j] is df_i/dy_j. Several states give a matrix each, along the first axis.
+
+        Parameters
+        ----------
+        t : float
+            The time, on the model's clock.
+        y : array_like
+            A row for each of `names`: one state, or a column for each of several.
+        """
+        entries = self._at(self._jacobian, t, y)
+        return entries.reshape(*entries.shape[:-1], len(self.names), len(self.names))
 
     def states(self, y: ArrayLike) -> dict[str, Array]:
-        """The model's own states in a solution, with the stages of each Erlang stay added up."""
+        """The model's own states in a solution, with the stages of each Erlang sojourn added up.
+
+        Parameters
+        ----------
+        y : array_like
+            A row for each of `names`, such as the `y` of what `solve_ivp` returns.
+        """
         return dict(zip(self.model.state_names, dynamics_of(self.model).folded(self._checked(y)), strict=True))
 
     @cached_property
-    def _changes(self) -> Pointwise:
+    def _derivatives(self) -> Pointwise:
         dynamics = dynamics_of(self.model)
         return pointwise(dynamics.derivatives, tuple(dynamics.states), dynamics.parameters)
 
     @cached_property
-    def _slopes(self) -> Pointwise:
+    def _jacobian(self) -> Pointwise:
         dynamics = dynamics_of(self.model)
         return pointwise(jacobian(dynamics.derivatives, dynamics.states), tuple(dynamics.states), dynamics.parameters)
 
@@ -81,7 +103,32 @@ class Equations:
 
 
 def for_scipy(model: Model) -> Equations:
-    """The right-hand side and its Jacobian, as `scipy.integrate.solve_ivp` takes them."""
+    """The right-hand side and its Jacobian, as `scipy.integrate.solve_ivp` takes them.
+
+    Parameters
+    ----------
+    model : Model
+        Ordinary differential equations. A map, or a model with events, delays, fixed sojourn times, or continuous age
+        or space, is refused with the reason.
+
+    Returns
+    -------
+    Equations
+        The functions `f(t, y)` and `jacobian(t, y)`, the initial conditions `t0` and `y0`, and the `names` of the rows.
+
+    Notes
+    -----
+    Both functions are compiled, and the Jacobian comes from automatic differentiation. Each stage of an Erlang sojourn
+    has a row of its own; `states(y)` adds them up.
+
+    Examples
+    --------
+    >>> from scipy.integrate import solve_ivp
+    >>> ode = endemia.for_scipy(endemia.load("sir"))
+    >>> solution = solve_ivp(ode.f, (ode.t0, 100), ode.y0, method="LSODA", jac=ode.jacobian)
+    >>> list(ode.states(solution.y))
+    ['S', 'I', 'R']
+    """
     if obstacle := _obstacle(model):
         message = f"this model cannot be written as dy/dt = f(t, y), because {obstacle}"
         raise InputError("E020", message, "Run it with endemia.simulate.")
@@ -98,6 +145,6 @@ def _obstacle(model: Model) -> str | None:
     dynamics = dynamics_of(model)
     if dynamics.delays or dynamics.fixed_sojourns:
         return "a delay or a fixed stay makes it depend on its past"
-    if dynamics.system.stays and model.histories:
+    if dynamics.system.sojourn_times and model.histories:
         return "a history places people within a stay"
     return None

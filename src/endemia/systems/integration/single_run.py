@@ -161,7 +161,7 @@ def trough_warnings(model: Model, times: Array, states: Array) -> list[Diagnosti
         return between, infected_at(between)
 
     def is_ended(after: int) -> bool:
-        """Whether the model itself ends this trough's infection, as an event or the end of a fixed stay can."""
+        """Whether the model itself ends this trough's infection, as an event or the end of a fixed sojourn can."""
         trough = infected[after + 1 :]
         trough = trough[: np.argmax(np.append(trough, np.inf) > infected[after])]
         if trough.all():

@@ -1,6 +1,6 @@
-"""One run from halt to halt: fixed stays, events and outputs.
+"""The event loop of one stochastic run: from halt to halt, with fixed sojourns, events and outputs.
 
-Each fixed stay has a row in `queues` with its people in order: the time at which each will leave, and the stratum
+Each fixed sojourn has a row in `queues` with its people in order: the time at which each will leave, and the stratum
 that each is in now. A time of NaN marks one who has left another way.
 """
 
@@ -14,8 +14,8 @@ from numba import njit
 
 from endemia.results import Array
 from endemia.stochastic import records as r
+from endemia.stochastic.gillespie import call, compiled, direct_method, evaluate, tau_leap
 from endemia.stochastic.records import NOBODY, Plan, Run
-from endemia.stochastic.steps import call, compiled, evaluate, exact_steps, leap
 from endemia.systems.integration.program import MAX_AT_ONCE
 
 _STEPS_BETWEEN_LEAPS = 100
@@ -33,10 +33,10 @@ def _has_any(state: Array, chosen: Array) -> bool:
 @compiled
 def _enqueue(plan: Plan, run: Run, queues: Array, state: int, count: int) -> Array:
     """Returns the queues, which may have had to grow."""
-    if state == NOBODY or plan.stay_of[state] == NOBODY:
+    if state == NOBODY or plan.queue_of[state] == NOBODY:
         return queues
-    stay = plan.stay_of[state]
-    if run.spans[stay, 1] + count > queues.shape[1]:
+    queue = plan.queue_of[state]
+    if run.spans[queue, 1] + count > queues.shape[1]:
         wider = np.empty((len(queues), 2 * (count + (run.spans[:, 1] - run.spans[:, 0]).max()) + 1000, 2))
         for row in range(len(queues)):
             first, last = run.spans[row, 0], run.spans[row, 1]
@@ -45,25 +45,25 @@ def _enqueue(plan: Plan, run: Run, queues: Array, state: int, count: int) -> Arr
                 wider[row, at - first, _STRATUM] = queues[row, at, _STRATUM]
             run.spans[row, 0], run.spans[row, 1] = 0, last - first
         queues = wider
-    for at in range(run.spans[stay, 1], run.spans[stay, 1] + count):
-        queues[stay, at, _EXIT], queues[stay, at, _STRATUM] = run.clock[r.TIME] + plan.stay_lengths[stay], state
-    run.spans[stay, 1] += count
+    for at in range(run.spans[queue, 1], run.spans[queue, 1] + count):
+        queues[queue, at, _EXIT], queues[queue, at, _STRATUM] = run.clock[r.TIME] + plan.sojourn_times[queue], state
+    run.spans[queue, 1] += count
     return queues
 
 
 @compiled
 def _take(random: np.random.Generator, plan: Plan, run: Run, queues: Array, flow: int, count: int) -> None:
-    """Choose at random whom a flow takes from a fixed stay. They leave its queue, or go on in another stratum."""
+    """Choose at random whom a flow takes from a fixed sojourn. They leave its queue, or go on in another stratum."""
     state, is_event = plan.sources[flow], flow >= len(plan.sources) - len(plan.kinds)
-    while count > 0 and state != NOBODY and plan.stay_of[state] != NOBODY:
-        stay = plan.stay_of[state]
-        at = run.spans[stay, 0] + int(random.random() * (run.spans[stay, 1] - run.spans[stay, 0]))
-        if queues[stay, at, _STRATUM] == state and not math.isnan(queues[stay, at, _EXIT]):
+    while count > 0 and state != NOBODY and plan.queue_of[state] != NOBODY:
+        queue = plan.queue_of[state]
+        at = run.spans[queue, 0] + int(random.random() * (run.spans[queue, 1] - run.spans[queue, 0]))
+        if queues[queue, at, _STRATUM] == state and not math.isnan(queues[queue, at, _EXIT]):
             count -= 1
             if not plan.transfers[flow]:
-                queues[stay, at, _EXIT] = math.nan
+                queues[queue, at, _EXIT] = math.nan
             else:  # below zero for one who is on the way
-                queues[stay, at, _STRATUM] = -1 - plan.targets[flow] if is_event else plan.targets[flow]
+                queues[queue, at, _STRATUM] = -1 - plan.targets[flow] if is_event else plan.targets[flow]
 
 
 @compiled
@@ -71,20 +71,20 @@ def _end_journeys(run: Run, queues: Array) -> None:
     for state in range(len(run.state)):
         run.state[state] += run.on_the_way[state]
         run.on_the_way[state] = 0
-    for stay in range(len(queues)):
-        for at in range(run.spans[stay, 0], run.spans[stay, 1]):
-            queues[stay, at, _STRATUM] = max(queues[stay, at, _STRATUM], -1 - queues[stay, at, _STRATUM])
+    for queue in range(len(queues)):
+        for at in range(run.spans[queue, 0], run.spans[queue, 1]):
+            queues[queue, at, _STRATUM] = max(queues[queue, at, _STRATUM], -1 - queues[queue, at, _STRATUM])
 
 
 @compiled
 def _next_exit(run: Run, queues: Array) -> tuple[float, int]:
     soonest, which = math.inf, NOBODY
-    for stay in range(len(queues)):
-        span = run.spans[stay]
-        while span[0] < span[1] and math.isnan(queues[stay, span[0], _EXIT]):
+    for queue in range(len(queues)):
+        span = run.spans[queue]
+        while span[0] < span[1] and math.isnan(queues[queue, span[0], _EXIT]):
             span[0] += 1
-        if span[0] < span[1] and queues[stay, span[0], _EXIT] < soonest:
-            soonest, which = queues[stay, span[0], _EXIT], stay
+        if span[0] < span[1] and queues[queue, span[0], _EXIT] < soonest:
+            soonest, which = queues[queue, span[0], _EXIT], queue
     return soonest, which
 
 
@@ -187,18 +187,18 @@ def _advance(random: np.random.Generator, plan: Plan, run: Run, queues: Array, s
     for state in range(len(run.state) if run.marks[r.STEPS] == 0 else 0):
         queues = _enqueue(plan, run, queues, state, int(run.state[state]))
     while run.marks[r.STEPS] < limit:
-        exit_time, stay = _next_exit(run, queues)
+        exit_time, queue = _next_exit(run, queues)
         is_exit = exit_time <= clock[r.TIME] + 1e-14 * abs(clock[r.TIME])
         if is_exit or len(plan.kinds):
-            was_sick, status = _has_any(run.state, plan.infected), r.GOING
+            was_infected, status = _has_any(run.state, plan.infected), r.GOING
             if is_exit:
-                stratum = int(queues[stay, run.spans[stay, 0], _STRATUM])
-                run.spans[stay, 0] += 1
+                stratum = int(queues[queue, run.spans[queue, 0], _STRATUM])
+                run.spans[queue, 0] += 1
                 run.state[stratum] -= 1
-                queues = _arrive(plan, run, queues, plan.stay_exits[stratum], one)
+                queues = _arrive(plan, run, queues, plan.sojourn_exits[stratum], one)
             else:
                 status, queues = _do_events(random, plan, run, queues)
-            if was_sick and not _has_any(run.state, plan.infected):
+            if was_infected and not _has_any(run.state, plan.infected):
                 clock[r.FADED_AT] = clock[r.TIME]
             if status != r.GOING:
                 return status, queues
@@ -211,14 +211,14 @@ def _advance(random: np.random.Generator, plan: Plan, run: Run, queues: Array, s
         halt = min(
             plan.times[run.marks[r.NEXT_OUTPUT]], plan.due_times[run.marks[r.NEXT_EVENT]], _next_exit(run, queues)[0]
         )
-        if plan.may_leap and leap(random, plan, run, halt):
+        if plan.may_leap and tau_leap(random, plan, run, halt):
             continue
-        status, touched = exact_steps(random, plan, run, halt, _STEPS_BETWEEN_LEAPS if plan.may_leap else steps)
+        status, touched = direct_method(random, plan, run, halt, _STEPS_BETWEEN_LEAPS if plan.may_leap else steps)
         if status != r.GOING:
             return status, queues
         if touched != NOBODY:
             source, target = plan.sources[touched], plan.targets[touched]
-            if source != NOBODY and plan.stay_of[source] != NOBODY:  # a call is dear, with so many arrays to hand over
+            if source != NOBODY and plan.queue_of[source] != NOBODY:  # a call is dear, with so many arrays to hand over
                 _take(random, plan, run, queues, touched, one)
             if not plan.transfers[touched]:
                 queues = _enqueue(plan, run, queues, target, one)
@@ -228,7 +228,8 @@ def _advance(random: np.random.Generator, plan: Plan, run: Run, queues: Array, s
 def _entry_point() -> Any:
     # Numba's cache notices changes to this file and to the closure, but not to the files that it calls.
     sources = zlib.crc32(
-        b"".join(path.read_bytes() for path in map(Path(__file__).with_name, ("steps.py", "records.py"))), MAX_AT_ONCE
+        b"".join(path.read_bytes() for path in map(Path(__file__).with_name, ("gillespie.py", "records.py"))),
+        MAX_AT_ONCE,
     )
 
     def advance(random: np.random.Generator, plan: Plan, run: Run, queues: Array, steps: int) -> tuple[int, Array]:

@@ -1,4 +1,4 @@
-"""Time passing in one run: exact steps, and leaps."""
+"""Gillespie's direct method, which is exact, and tau-leaping."""
 
 import math
 from typing import Any
@@ -68,7 +68,7 @@ def _bad_rate(run: Run, rates: int) -> bool:
 
 
 @compiled
-def _ceiling(plan: Plan, run: Run, rates: int) -> float:
+def _rate_bound(plan: Plan, run: Run, rates: int) -> float:
     """A total rate that cannot be passed before the window ends. The window narrows until little is wasted."""
     clock, time = run.clock, run.clock[r.TIME]
     if clock[r.WINDOW_END] <= time:
@@ -128,31 +128,31 @@ def _react_once(random: np.random.Generator, plan: Plan, run: Run, rate: int, ti
             run.marks[r.CULPRIT] = part
             return r.OVERDRAWN
         part = plan.next_part[part]
-    was_sick = (run.state * plan.infected).any()
+    was_infected = (run.state * plan.infected).any()
     _react(random, plan, run, rate, times)
-    if was_sick and not (run.state * plan.infected).any():
+    if was_infected and not (run.state * plan.infected).any():
         run.clock[r.FADED_AT] = time
     return r.GOING
 
 
 @compiled
-def exact_steps(random: np.random.Generator, plan: Plan, run: Run, halt: float, most: int) -> tuple[int, int]:
+def direct_method(random: np.random.Generator, plan: Plan, run: Run, halt: float, most: int) -> tuple[int, int]:
     """Gillespie's direct method, thinned where rates vary in time (Lewis and Shedler 1979).
 
-    It ends at `halt`, when a condition changes, or after a move into or out of a fixed stay. Returns the status, and
+    It ends at `halt`, when a condition changes, or after a move into or out of a fixed sojourn. Returns the status, and
     the rate of such a move.
     """
     state, shared, values, fired, clock = run.state, run.shared, run.values, run.fired, run.clock
-    sources, targets, infected, stay_of = plan.sources, plan.targets, plan.infected, plan.stay_of
-    rates, conditions, has_stays = len(sources) - len(plan.kinds), len(plan.whens), len(plan.stay_lengths) > 0
+    sources, targets, infected, queue_of = plan.sources, plan.targets, plan.infected, plan.queue_of
+    rates, conditions, has_queues = len(sources) - len(plan.kinds), len(plan.whens), len(plan.sojourn_times) > 0
     time, wait, uniform, draws = clock[r.TIME], clock[r.WAIT], clock[r.UNIFORM], run.draws
     status, touched, steps = r.GOING, NOBODY, 0
     while steps < most and touched == NOBODY:
-        if plan.burst:
+        if plan.kernel:
             first = clock[r.DRAWN]
             clock[r.TIME], clock[r.WAIT], clock[r.UNIFORM] = time, wait, uniform
             clock[r.HALT], clock[r.LAST_DRAW] = halt, min(len(draws), first + 2 * (most - steps))
-            call(plan.burst, (shared, state, clock, fired, draws, run.were_true))
+            call(plan.kernel, (shared, state, clock, fired, draws, run.were_true))
             time, wait, uniform = clock[r.TIME], clock[r.WAIT], clock[r.UNIFORM]
             steps += int(clock[r.DRAWN] - first) // 2
         steps += 1
@@ -173,7 +173,7 @@ def exact_steps(random: np.random.Generator, plan: Plan, run: Run, halt: float, 
         end = halt
         if plan.bounds:
             clock[r.TIME] = time
-            total = _ceiling(plan, run, rates)
+            total = _rate_bound(plan, run, rates)
             end = min(halt, clock[r.WINDOW_END])
         if wait >= total * (end - time):
             # What is left of the wait carries over, so that output times do not change the run.
@@ -208,7 +208,9 @@ def exact_steps(random: np.random.Generator, plan: Plan, run: Run, halt: float, 
             fired[chosen] += 1
             if source != NOBODY and infected[source] and state[source] == 0 and not (state * infected).any():
                 clock[r.FADED_AT] = time
-        if has_stays and ((source != NOBODY and stay_of[source] >= 0) or (target != NOBODY and stay_of[target] >= 0)):
+        if has_queues and (
+            (source != NOBODY and queue_of[source] >= 0) or (target != NOBODY and queue_of[target] >= 0)
+        ):
             touched = chosen
     clock[r.TIME], clock[r.WAIT], clock[r.UNIFORM] = time, wait, uniform
     run.marks[r.STEPS] += steps
@@ -231,8 +233,8 @@ def _is_short_enough(plan: Plan, run: Run, middle: Array, length: float) -> bool
 
 
 @compiled
-def leap(random: np.random.Generator, plan: Plan, run: Run, halt: float) -> bool:
-    """Many events at once, if that is accurate and worth it.
+def tau_leap(random: np.random.Generator, plan: Plan, run: Run, halt: float) -> bool:
+    """Tau-leaping: many events at once, if that is accurate and worth it.
 
     Those who leave a state are one binomial draw, shared among its exits, so no state can go negative. Rates are
     taken half way through, which makes the mean right to second order.
@@ -265,7 +267,7 @@ def leap(random: np.random.Generator, plan: Plan, run: Run, halt: float) -> bool
             break
         length /= 2
     # Of those not yet drawn from each state: how many they are, and how many of them are expected to be left over.
-    left, expected, was_sick = state.copy(), state.copy(), (state * plan.infected).any()
+    left, expected, was_infected = state.copy(), state.copy(), (state * plan.infected).any()
     for at in range(rates):
         source, mean = plan.sources[at], middle[at] * length
         moved = 0
@@ -290,6 +292,6 @@ def leap(random: np.random.Generator, plan: Plan, run: Run, halt: float) -> bool
             _react(random, plan, run, at, moved)
     run.clock[r.TIME] = halt if length == halt - run.clock[r.TIME] else run.clock[r.TIME] + length
     run.marks[r.STEPS] += 20
-    if was_sick and not (state * plan.infected).any():
+    if was_infected and not (state * plan.infected).any():
         run.clock[r.FADED_AT] = run.clock[r.TIME] - length / 2
     return True
