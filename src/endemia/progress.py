@@ -10,7 +10,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextvars import ContextVar
-from types import TracebackType
 
 _PATIENCE = 2.0  # seconds
 _WIDTH, _BAR = 78, 20
@@ -69,9 +68,7 @@ class Progress:
         sys.stderr.flush()
         self._due = time.monotonic() + (0.2 if self._is_showing else 5)
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._is_showing:
             sys.stderr.write(f"\r{'':<{_WIDTH}}\r")
 
@@ -92,7 +89,5 @@ class Bar:
         wait = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min" if left < 6000 else f"{left / 3600:.1f} h"
         self._line(f"[{'#' * filled:-<{_BAR}}] {done:,} of {self._total:,} {self._things}, {wait} left")
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self._line.__exit__(kind, error, trace)
+    def __exit__(self, *_: object) -> None:
+        self._line.__exit__()

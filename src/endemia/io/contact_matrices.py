@@ -25,7 +25,7 @@ from endemia.io.tables.age_labels import age_bounds, band_edges
 from endemia.io.tables.age_tables import edge_columns, names_age, sheet_among, title_of, with_bands
 from endemia.io.tables.cells import folded, is_number, is_total, is_units, scale_in
 from endemia.io.tables.grids import Grid, Source, grids
-from endemia.io.tables.selection import GivenWhere, where_of
+from endemia.io.tables.selection import GivenWhere
 from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import listed, some_of
@@ -110,7 +110,7 @@ def contacts(
     read, own_edges = _labelled(replace(read, matrix=read.matrix.T) if transpose else read, ages)
     notes = [*read.notes, *["Rows and columns were swapped."] * transpose]
     if _is_table(populations):
-        populations = read_populations(populations, column, where_of(where), decimal=decimal, encoding=encoding)
+        populations = read_populations(populations, column, where, decimal=decimal, encoding=encoding)
     elif column or where:
         hint = Hint("Add ", Flag("population", "FILE"), ".")
         raise InputError("E013", "a column and rows can be chosen only among populations", hint)

@@ -82,10 +82,6 @@ def life_table(
     Demography
         With `life_expectancy`, `survival(ages)` and `shares(edges)`. Its `notes` say how the table was read.
 
-    Notes
-    -----
-    The hazard is constant within each band, so survival at the table's own ages is exactly that of its qx or lx.
-
     Examples
     --------
     >>> women = endemia.life_table("life.csv", "female", growth=0.01)  # doctest: +SKIP

@@ -68,13 +68,13 @@ def read_populations(
     return Populations(labels, edges, tuple(values.tolist()), tuple(table.notes), tuple(table.warnings))
 
 
-def read_fertility(source: "Source | Mapping[str, float]", decimal: str | None = None) -> Fertility:
+def read_fertility(source: "Source | Mapping[str, float]") -> Fertility:
     """From a table, or from a mapping such as {"20-29": 0.1, "30-39": 0.08}."""
     if isinstance(source, Mapping):
         import pandas as pd
 
         source = pd.DataFrame({"age": list(map(str, source)), "fertility": list(source.values())})
-    table, at, rates, scale = _read_by_group(source, _FERTILITY_RATE, None, None, Choices(decimal=decimal))
+    table, at, rates, scale = _read_by_group(source, _FERTILITY_RATE, None, None, Choices())
     labels = table.column(at)
     if (bounds := age_bounds(labels)) is None:
         raise InputError("E301", f"{table.name} has no column of ages", "Call that column 'age'.")
