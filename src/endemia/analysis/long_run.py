@@ -21,6 +21,7 @@ from endemia.errors import ComputationError, EndemiaError, InputError
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.system import system_of
+from endemia.numerics.tolerances import DIED_OUT, EQUAL
 from endemia.prose import listed, number
 from endemia.results import Array, Mask
 from endemia.structure.flow_graph import inert, populations
@@ -297,7 +298,7 @@ def _limits(states: Array, factor: float = 1.01) -> Array:
 
 def _without_tallies(model: Model, states: Array) -> Array:
     """The mean of states by times."""
-    is_growing = inert(model) & (np.diff(states) >= 0).all(axis=1) & (states[:, -1] > states[:, 0] * (1 + 1e-9))
+    is_growing = inert(model) & (np.diff(states) >= 0).all(axis=1) & (states[:, -1] > states[:, 0] * (1 + EQUAL))
     return np.where(is_growing, np.nan, states.mean(axis=1))
 
 
@@ -318,7 +319,7 @@ def _recurring(after: AfterLastEvent, points: Equilibria) -> LongRun | None:
     states = poincare.dynamics.folded(orbit[1:].T)
     mean = _without_tallies(later, states)
     # A season can be over, and still be written in a rate.
-    is_flat = (np.ptp(states, axis=1) <= 1e-9 * np.abs(mean))[np.isfinite(mean)].all() and states.shape[1] > 1
+    is_flat = (np.ptp(states, axis=1) <= EQUAL * np.abs(mean))[np.isfinite(mean)].all() and states.shape[1] > 1
     period = found.cycle_length if found.kind == "cycle" and not is_flat else None
     is_absent = found.kind == "disease-free" and any(
         point.kind != "endemic" and point.stable is False for point in points
@@ -367,7 +368,7 @@ def _pattern(model: Model, run: Trajectory, may_be_irregular: bool) -> LongRun |
         return found.doubting(Code.LONG_RUN_UNBOUNDED, np.isinf(state).any() or is_unbounded)
     if (
         not is_unbounded
-        and level.max() < 1e-9 * system_of(model).size
+        and level.max() < DIED_OUT * system_of(model).size
         and level[-1] <= level[: len(level) // 2].max() / 2
     ):
         states = states * ~infected[:, None]  # the infection is gone, and the population may cycle by itself

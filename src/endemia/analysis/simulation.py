@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from endemia.analysis.equilibria import equilibria
 from endemia.model.definition import Model
 from endemia.model.system import system_of
-from endemia.numerics.tolerances import check_rtol
+from endemia.numerics.tolerances import DEFAULT_RTOL, check_rtol
 from endemia.structure.forcing import last_covered
 from endemia.structure.infection import infection
 from endemia.systems.equilibrium import Equilibria
@@ -18,10 +18,10 @@ from endemia.systems.integration.times import grid_times, output_times
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.profile import Profile
 from endemia.systems.protocol import Outbreak
-from endemia.systems.trajectory import RTOL, Trajectory, no_profile
+from endemia.systems.trajectory import Trajectory, no_profile
 
 
-def simulate(model: Model, times: ArrayLike, rtol: float = RTOL) -> Trajectory:
+def simulate(model: Model, times: ArrayLike, rtol: float = DEFAULT_RTOL) -> Trajectory:
     """Run a model from its initial conditions.
 
     Parameters

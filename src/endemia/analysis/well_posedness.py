@@ -13,6 +13,7 @@ from endemia.model.definition import Model
 from endemia.model.statements import Event, Flow
 from endemia.model.strata_summary import shortened
 from endemia.model.system import System, system_of
+from endemia.numerics.tolerances import ROUNDING
 from endemia.results import Array
 from endemia.structure.conservation import conservation_laws
 from endemia.structure.flow_graph import inert, populations
@@ -92,13 +93,13 @@ def _drains(system: System, at: int, states: Array, times: Array) -> list[str]:
         return []
     if system.model.is_discrete:
         following = states[:, at] + system.at([system.derivatives[at]], states, times, ABSORBING)[:, 0]
-        is_negative = (following < -1e-12 * system.size).any()
+        is_negative = (following < -ROUNDING * system.size).any()
         return [f"'next {system.model.state_names[at]}' is negative for some states."] * bool(is_negative)
     emptied = states * (np.arange(states.shape[1]) != at)
     changes = (
         np.nan_to_num(system.at(system.rates, emptied, times, ABSORBING), posinf=0, neginf=0) * system.stoichiometry[at]
     )
-    falling = changes.sum(axis=1) < -1e-12 * np.abs(changes).sum(axis=1)
+    falling = changes.sum(axis=1) < -ROUNDING * np.abs(changes).sum(axis=1)
     if not falling.any():
         return []
     flow, name = system.model.flows[int(changes[falling].min(axis=0).argmin())], system.model.state_names[at]
@@ -112,4 +113,4 @@ def _falls_when_large(system: System, group: list[int], states: Array, times: Ar
     with np.errstate(invalid="ignore", over="ignore"):
         changes = system.at(system.rates, large, times, ABSORBING) * system.stoichiometry[counted].sum(axis=0)
         changes = np.where(system.stoichiometry[counted].sum(axis=0) == 0, 0, changes)
-        return bool((changes.sum(axis=1) <= 1e-12 * np.abs(changes).sum(axis=1)).all())
+        return bool((changes.sum(axis=1) <= ROUNDING * np.abs(changes).sum(axis=1)).all())

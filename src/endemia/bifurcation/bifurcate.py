@@ -21,6 +21,7 @@ from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.model.validation import require
 from endemia.numerics.continuation import ContinuationPoint, vanishing
+from endemia.numerics.tolerances import LOCATED_THRESHOLD
 from endemia.progress import UNASKED, OutOfBudget, Progress, budget
 from endemia.prose import number
 from endemia.results import Array
@@ -250,7 +251,7 @@ def _point(families: Families, bifurcation: DetectedPoint) -> BifurcationPoint:
         period = 2 * math.pi * family.duration(u) / (float(np.angle(root)) if family.has_multipliers else root.imag)
     value = axis.value(bifurcation.position)
     number = r0_at(domain.given, **{axis.name: value})
-    is_off_threshold = is_transcritical and not family.is_endemic and abs(number - 1) > 1e-6
+    is_off_threshold = is_transcritical and not family.is_endemic and abs(number - 1) > LOCATED_THRESHOLD
     return BifurcationPoint(
         bifurcation.kind,
         value,

@@ -8,7 +8,7 @@ import numpy as np
 from endemia.bifurcation.bifurcation_points import DetectedPoint, Detector, Sample
 from endemia.diagnostics import Code, Diagnostic
 from endemia.numerics.continuation import ContinuationPoint, End, corrected, follow, lies_on, vanishing
-from endemia.numerics.tolerances import NEUTRAL_MULTIPLIER
+from endemia.numerics.tolerances import NEUTRAL_MULTIPLIER, SAME_STATE
 from endemia.progress import Progress
 from endemia.prose import listed
 from endemia.results import Array
@@ -143,7 +143,7 @@ class BranchSearch:
         if point is None or self._is_known(family, point.u, 1e-5):
             return
         phases = family.phases(point.u)[:, family.support]
-        if (is_back := np.isclose(phases[1:], phases[0], 1e-6, 0).all(axis=1)).any():
+        if (is_back := np.isclose(phases[1:], phases[0], SAME_STATE, 0).all(axis=1)).any():
             self._from_seed(family.like(family.support, 1 + int(is_back.argmax())), point.u)
             return
         if not family.is_at_rest(point.u):

@@ -11,6 +11,7 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.model.definition import Model
 from endemia.numerics.roots import root_in
+from endemia.numerics.tolerances import LOCATED_THRESHOLD
 from endemia.prose import number
 from endemia.systems.families.parameter_ranges import ParameterRange
 
@@ -79,7 +80,7 @@ def scanned_crossings(numbers: R0Along, warnings: list[Diagnostic]) -> list[tupl
         except ValueError:
             numbers.note_gap(positions[at], positions[at + 1])
             continue
-        if abs(excess(position)) > 1e-6:
+        if abs(excess(position)) > LOCATED_THRESHOLD:
             warnings.append(
                 Diagnostic(Code.R0_JUMPS, f"R0 jumps across 1 at {axis.name} = {number(axis.value(position), 6)}.")
             )

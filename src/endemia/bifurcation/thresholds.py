@@ -21,6 +21,7 @@ from endemia.errors import EndemiaError, InputError
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
 from endemia.model.system import system_of
+from endemia.numerics.tolerances import LOCATED_THRESHOLD
 from endemia.presentation import Topic
 from endemia.progress import UNASKED, OutOfBudget, Progress, budget
 from endemia.prose import number
@@ -37,7 +38,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_POINTS = 11
-_AT_ONE = 1e-6  # how near to 1 R0 must be at a transcritical point
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,7 +279,7 @@ def _threshold(families: Families, progress: Progress) -> Threshold:
     undecided = None if crossings else numbers.failure
     for position, why in search.losses:
         # Where R0 is above 1, the disease is not eliminated whatever became of the branch.
-        if not numbers(position) > 1 + _AT_ONE:
+        if not numbers(position) > 1 + LOCATED_THRESHOLD:
             elimination = None
             undecided = f"an endemic branch was lost at {axis.name} = {number(axis.value(position), 6)}: {why}"
     if value is not None and families.cycles_by_itself(np.array([value])):
@@ -322,7 +322,9 @@ def _threshold(families: Families, progress: Progress) -> Threshold:
 def _crossings(numbers: R0Along, search: BranchSearch, ends: list[float]) -> list[tuple[float, bool]]:
     """Each position at which R0 crosses 1, and whether it rises there."""
     candidates = {round(point.position, 9): point for point in search.thresholds}.values()
-    found = sorted((one.position, one.rises) for one in candidates if abs(numbers(one.position) - 1) < _AT_ONE)
+    found = sorted(
+        (one.position, one.rises) for one in candidates if abs(numbers(one.position) - 1) < LOCATED_THRESHOLD
+    )
     if found if math.isnan(sum(ends)) else len(found) % 2 == ((ends[0] > 1) != (ends[1] > 1)):
         return found
     # R0 is not taken on a branch that was followed: it jumps, or belongs to a cycle or a switch.

@@ -12,6 +12,7 @@ from endemia.demography.age_bands import checked_edges
 from endemia.demography.survival import Mortality, gauss
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
+from endemia.numerics.tolerances import WHOLE_NUMBER
 from endemia.presentation import Topic
 from endemia.prose import percent
 from endemia.results import Array, Result, fields_of, plain
@@ -209,4 +210,4 @@ def _round_bands(mortality: Mortality) -> tuple[float, ...]:
     last = float(mortality.age_at(math.log(100)))
     unit = 10.0 ** math.floor(math.log10(last / 22))
     width = next(step * unit for step in (1, 2, 5, 10) if last / (step * unit) <= 22)
-    return (*(round(width * at, 12) for at in range(math.ceil(last / width - 1e-9))), math.inf)
+    return (*(round(width * at, 12) for at in range(math.ceil(last / width - WHOLE_NUMBER))), math.inf)

@@ -11,6 +11,7 @@ from endemia.kernels.jit import Builder, Index, Int, MachineCode, Memory, Variab
 from endemia.kernels.map_stepper import MapStepper
 from endemia.kernels.problem import ORDER, ROW, Kernel, Problem, Slot, Status
 from endemia.kernels.taylor_stepper import PIECE_HEAD, PIECE_PER_TIME, TaylorStepper
+from endemia.numerics.tolerances import ROUNDING
 from endemia.progress import spend
 from endemia.results import Array
 
@@ -198,7 +199,7 @@ def _load(code: Builder, kernel: Kernel, lane: Memory, setting: Memory, shared: 
     for at in code.counting(0, states):
         lane[(at * ROW + kernel.table) * lanes] = setting[at + 1]
         size.value += abs(setting[at + 1]) * shared[at + len(BatchSlot)]
-    slack = (size.value > 0).choose(size.value, 1) * 1e-12
+    slack = (size.value > 0).choose(size.value, 1) * ROUNDING
     for at in code.counting(0, states):
         has_floor = (shared[at + len(BatchSlot)] > 0) & (setting[at + 1] >= 0)
         lane[(at + kernel.floors) * lanes] = has_floor.choose(-slack, -math.inf)

@@ -22,6 +22,7 @@ from endemia.model.lowering import dependency_order, lower
 from endemia.model.statements import Event, Flow
 from endemia.model.strata import split_name
 from endemia.numerics.digraphs import reaches, strong_components
+from endemia.numerics.tolerances import EQUAL, ROUNDING
 from endemia.results import Array, Mask
 
 Entries: TypeAlias = Mapping[tuple[int, int], Node]  # of a sparse matrix, by row and column
@@ -123,7 +124,7 @@ def lag_between(evaluator: Evaluator, causes: Sequence[int], flow: int, hazard: 
     for lag in [*lags, *(first - second for first in lags for second in lags)]:
         expected = earlier(cause, lag) * node("exp", -(hazard * lag))
         found, wanted, length = evaluator.at([rate, expected, lag], np.zeros((5, len(evaluator.states))), times).T
-        if length[0] > 0 and found.any() and np.allclose(found, wanted, rtol=1e-9, atol=0):
+        if length[0] > 0 and found.any() and np.allclose(found, wanted, rtol=EQUAL, atol=0):
             return lag
     return None
 
@@ -174,7 +175,7 @@ def require_alike(model: Declarations, linked: LinkedSojourn, lengths: Array) ->
     for sojourn, length in zip(linked.times, lengths, strict=True):
         if sojourn.stages != first.stages:
             unlike, hint = "stays of different shapes", "Give all of them one Erlang shape. Their means may differ."
-        elif sojourn.stages is None and not math.isclose(length, lengths[0], rel_tol=1e-12):
+        elif sojourn.stages is None and not math.isclose(length, lengths[0], rel_tol=ROUNDING):
             unlike = "fixed stays of different lengths"
             hint = "Give them one length, or use 'after erlang(SHAPE, MEAN)', whose mean may differ."
         else:

@@ -22,10 +22,13 @@ SAME_STATE = 1e-6  # two roots, or two points of a cycle: a double root is only 
 AT_REST = 1e-11  # a net rate of change, beside the flows that make it up
 DIED_OUT = 1e-9  # a population or an infection, beside what it was
 AT_THRESHOLD = 1e-9  # absolute: a reproduction number this near to 1 decides nothing
-NEUTRAL_MULTIPLIER = 1e-11  # absolute: nor does an eigenvalue of a map this near to the unit circle
+LOCATED_THRESHOLD = 1e-6  # absolute: how near to 1 it must be at a threshold that a search has located
+NO_GROWTH = 1e-8  # absolute: a population's growth rate, times its span of ages
+NEUTRAL_MULTIPLIER = 1e-11  # absolute: an eigenvalue of a map this near to the unit circle decides nothing
 REAL_EIGENVALUE = 1e-7  # its imaginary part: rounding splits a double eigenvalue by the root of the machine's precision
 
 # Newton's method on logarithms of states.
+CLOSED = 1e-10  # an orbit comes back, and a conserved total has its value
 NEWTON_STEP = 1e-7  # convergence is quadratic, so a step this short leaves only rounding error
 SOLVED_RESIDUAL = 1e-5  # a short step with a greater residual has found a least-squares minimum, and no root
 

@@ -8,6 +8,7 @@ import numpy as np
 from endemia import presentation
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.model.strata_summary import shortened, totals
+from endemia.numerics.tolerances import AT_THRESHOLD
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis, is_subthreshold_endemic
 from endemia.report.bifurcation import threshold_findings, type_number_text
@@ -61,7 +62,9 @@ def _invasion(analysis: Analysis) -> Iterator[str]:
         outcome = "can spread" if r0.value > 1 else "cannot spread from a few cases"
         if r0.value <= 1 < (r0.effective_at_start or 0):
             outcome += " in the long run, though it can from the model's starting values"
-        outcome = "is just on the threshold of spreading" if math.isclose(r0.value, 1, rel_tol=1e-9) else outcome
+        outcome = (
+            "is just on the threshold of spreading" if math.isclose(r0.value, 1, rel_tol=AT_THRESHOLD) else outcome
+        )
         yield f"The infection {outcome}: R0 is {number(r0.value)}."
         if r0.cycle_length:
             yield (

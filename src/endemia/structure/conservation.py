@@ -12,6 +12,7 @@ import numpy as np
 from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.ir.operations import switches_in
 from endemia.model.system import System
+from endemia.numerics.tolerances import EQUAL
 from endemia.results import Array, Mask
 from endemia.structure.flow_graph import counts_only, inert
 
@@ -46,7 +47,7 @@ class ConservationLaws:
 
     def unchanged_along(self, moves: Array) -> "ConservationLaws":
         """Only the totals that these rows of changes in the states keep as well."""
-        if np.allclose(self.totals @ moves.T, 0, atol=1e-9):
+        if np.allclose(self.totals @ moves.T, 0, atol=EQUAL):
             return self
         return _shared([self], moves, ~self.tallies, self.tallies)
 
@@ -101,7 +102,7 @@ def _shared(laws: list[ConservationLaws], moves: Array, included: Mask, unused: 
     """The totals of the `included` states that all the `laws` conserve, and that the `moves` do not change."""
     allowed = [np.linalg.svd(one.totals[:, included])[2][len(one.totals) :] for one in laws]
     changes = np.vstack([*allowed, moves[:, included], np.zeros((included.sum(),) * 2)])
-    return unchanged_by(changes, np.ones(included.sum()), included, unused, 1e-9)
+    return unchanged_by(changes, np.ones(included.sum()), included, unused, EQUAL)
 
 
 def _sampled_rates(system: System, empty: Mask, frozen: bool, factor: float = 1.0) -> Array:

@@ -19,6 +19,7 @@ from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.model.declarations import per_model, times_of
 from endemia.model.definition import Model
 from endemia.model.statements import Definition, Flow
+from endemia.numerics.tolerances import ROUNDING
 from endemia.prose import duration, listed, moment, number
 from endemia.structure.dynamics import Dynamics, Setting, dynamics_of
 from endemia.structure.events import Jump, jumps_of
@@ -136,7 +137,7 @@ def last_covered(model: Model) -> float:
 def require_covered(model: Model, start: float, stop: float) -> None:
     for lag, times in _series_ranges(model):
         low, high = times[0] + lag, times[-1] + lag
-        slack = 1e-12 * (abs(low) + abs(high))
+        slack = ROUNDING * (abs(low) + abs(high))
         if start < low - slack or stop > high + slack:
             series = next(series for series in model.series if times_of(model, series) == times)
             is_early = start < low - slack
@@ -228,7 +229,7 @@ class _PeriodFinder:
         elif part.op in ("add", "sub") and not part.has_state:
             drift = du + dv if part.op == "add" else du - dv
             size, net = np.abs(self._dynamics.constants(replaced([du, drift], {FROZEN: TIME}), self._setting))
-            if net > 1e-12 * size:
+            if net > ROUNDING * size:
                 self._drifts[part] = drift
         elif part.op == "neg":
             self._drifts[part] = -du

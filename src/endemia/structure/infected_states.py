@@ -11,6 +11,7 @@ import numpy as np
 from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.graph import Node
 from endemia.numerics.digraphs import reached, reaches, strong_components
+from endemia.numerics.tolerances import EQUAL, ROUNDING
 from endemia.results import Mask
 from endemia.structure.flow_graph import Probe
 from endemia.structure.transmission import CHOOSE_INFECTED, INFLOWS, Contact, Drivers, Evidence
@@ -210,7 +211,7 @@ class InfectedStates:
             back = np.flatnonzero(drivers.leaving(group) & drivers.entering(susceptible | group))
             per_head = drivers.alone[drivers.sources[back], back] / drivers.probe.amounts[drivers.sources[back]]
             for flow, rate in zip(back, per_head, strict=True):
-                found[flow] = 1 < group.sum() <= np.isclose(per_head, rate, 1e-12, 0).sum()
+                found[flow] = 1 < group.sum() <= np.isclose(per_head, rate, ROUNDING, 0).sum()
         return found
 
     def _has_own_susceptibles(self, contact: Contact, infected: Mask) -> bool:
@@ -223,7 +224,7 @@ class InfectedStates:
         own = next(group for group in self.groups if group[contact.target])
         rest = ~own | self.drivers.single[contact.driver]
         few, more = self.drivers.probe.values([self.system.rates[contact.flow]], np.array([rest, rest | own]))
-        return bool(more[0] < few[0] * (1 - 1e-12)) or self.drivers.implied_susceptibles(contact.flow) is not None
+        return bool(more[0] < few[0] * (1 - ROUNDING)) or self.drivers.implied_susceptibles(contact.flow) is not None
 
     def _warn_of_rivals(self, infected: Mask, sources: Mask, paths: Mask, believed: list[Contact]) -> None:
         driving = {c.driver for c in believed if c.target is not None and paths[c.target, c.driver]}
@@ -325,7 +326,7 @@ class _Predation:
         both = 1.0 * (drivers.single[prey] | drivers.single[predator])
         rows = np.array([both, both + drivers.single[prey], both + drivers.single[predator]])
         once, fuller, keener = drivers.probe.rates(rows)[:, contact.flow]
-        is_saturating = fuller < 2 * once * (1 - 1e-9) and np.isclose(keener, 2 * once, 1e-9, 0)
+        is_saturating = fuller < 2 * once * (1 - EQUAL) and np.isclose(keener, 2 * once, EQUAL, 0)
         is_a_host = any(c.source == predator and c.target != prey for c in taking)
         return bool(is_saturating or is_a_host or eats_the_ill or (ill & breeders).any())
 

@@ -11,6 +11,7 @@ from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.strata_summary import outlined
 from endemia.numerics.digraphs import reached
+from endemia.numerics.tolerances import LINEARITY, ROUNDING
 from endemia.prose import listed
 from endemia.results import Mask
 from endemia.structure.flow_graph import Probe
@@ -113,7 +114,7 @@ class _Inference:
         if model.new_infections:
             return np.array([flow.name in model.new_infections for flow in model.flows], dtype=bool)
         nobody, once, twice = drivers.probe.rates(np.where(infected, np.array([[0], [1], [2]]), 1.0))
-        is_linear = drivers.linear | (np.isclose(twice, 2 * once, 1e-11, 0) & drivers.entering(environment))
+        is_linear = drivers.linear | (np.isclose(twice, 2 * once, LINEARITY, 0) & drivers.entering(environment))
         produced = enters & is_linear & (drivers.sources < 0) & ~(self.system.stoichiometry < 0).any(axis=0)
         # Infected eggs and shed virus are both made in proportion to the infected, but only eggs join a population.
         caught = drivers.states(drivers.targets[enters & ~produced])
@@ -213,7 +214,7 @@ class _Inference:
         transmits = (by_contact & ~self.drivers.linear) | self.drivers.entering(environment)
         for probe in (Probe.of(self.system, generic=False), self.drivers.probe):
             with np.errstate(invalid="ignore"):
-                raises = probe.rates(~infected | self.drivers.single) > probe.rates(~infected) * (1 + 1e-12)
+                raises = probe.rates(~infected | self.drivers.single) > probe.rates(~infected) * (1 + ROUNDING)
             if (found := raises[:, transmits].any(axis=1) & infected & ~environment).any():
                 return np.asarray(found)
         return infected

@@ -24,6 +24,7 @@ from endemia.model.strata_summary import outlined, shortened
 from endemia.model.system import system_of
 from endemia.model.validation import require
 from endemia.numerics.digraphs import reached, strong_components
+from endemia.numerics.tolerances import EQUAL, ROUNDING
 from endemia.prose import listed
 from endemia.results import Array, Mask
 from endemia.structure.forcing import averaged
@@ -239,7 +240,7 @@ def _may_omit_the_recovered(model: Model, population: Population) -> bool:
     births = (drivers.sources < 0) & drivers.entering(own & ~infected)
     divisors = (part.args[1] for part in drivers.system.nodes if part.op == "div" and part.args[1].has_state)
     is_counted = {drivers.system.states[at] for at in np.flatnonzero(own)} <= set(in_order(divisors))
-    is_sooner = deaths[infected].max(initial=0) > deaths[own & ~infected].max(initial=0) * (1 + 1e-9)
+    is_sooner = deaths[infected].max(initial=0) > deaths[own & ~infected].max(initial=0) * (1 + EQUAL)
     return bool(is_sooner and not is_counted and drivers.empty[births].any())
 
 
@@ -454,7 +455,7 @@ class _Interpreter:
         for flow in np.flatnonzero(inflows & drivers.linear & system.needs[:, infected].all(axis=1)).tolist():
             gradient = jacobian([system.rates[flow]], [system.states[at] for at in infected])
             values = system.at(gradient, drivers.probe.amounts)
-            if values[0] < 0 and np.allclose(values, values[0], 1e-12, 0):
+            if values[0] < 0 and np.allclose(values, values[0], ROUNDING, 0):
                 gone = dict.fromkeys((system.states[at] for at in np.flatnonzero(group)), graph.ZERO)
                 return graph.replaced([system.rates[flow]], gone)[0] / -gradient[0]
         return None

@@ -21,6 +21,7 @@ from endemia.model.initial_conditions import time_value
 from endemia.model.lowering import needs_of, reachable
 from endemia.model.statements import Definition, Event, Flow, Parameter
 from endemia.model.system import System, system_of
+from endemia.numerics.tolerances import WHOLE_NUMBER
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.forcing import FROZEN, forcing, with_drift_frozen
@@ -131,7 +132,7 @@ def _next_time(system: System, event: Event, time: float) -> float:
     """When a recurring event first acts after that time."""
     period = time_value(system, event.trigger)
     first = system.start_time + period if event.first is None else time_value(system, event.first)
-    return first + period * max(math.floor((time - first) / period + 1e-9) + 1, 0)
+    return first + period * max(math.floor((time - first) / period + WHOLE_NUMBER) + 1, 0)
 
 
 def starting_at(model: Model, time: float, values: Mapping[str, float]) -> Model:

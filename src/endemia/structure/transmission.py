@@ -16,6 +16,7 @@ from endemia.model.definition import Model
 from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.numerics.digraphs import reached, reaches
+from endemia.numerics.tolerances import EQUAL, LINEARITY, ROUNDING
 from endemia.prose import listed
 from endemia.results import Array, Mask
 from endemia.structure.flow_graph import Probe, inert
@@ -72,8 +73,8 @@ class Drivers:
         together, doubled = self.probe.rates(np.ones(self.size)), self.probe.rates(np.full(self.size, 2.0))
         with np.errstate(invalid="ignore"):
             summed = self.empty + (self.alone - self.empty).sum(axis=0)
-            is_additive: Mask = np.isclose(together, summed, 1e-11, 0)
-            return np.asarray(is_additive & np.isclose(doubled + self.empty, 2 * together, 1e-11, 0))
+            is_additive: Mask = np.isclose(together, summed, LINEARITY, 0)
+            return np.asarray(is_additive & np.isclose(doubled + self.empty, 2 * together, LINEARITY, 0))
 
     def _true_ends(self) -> list[tuple[int | None, int | None]]:
         """Who really moves. A loss and an equal gain are one move, and a move that runs with its source empty is births
@@ -89,7 +90,7 @@ class Drivers:
                 ends[flow] = None, target
         gains = [flow for flow, (source, _) in enumerate(system.ends) if source is None and driven[flow]]
         for gain in sorted(gains, key=lambda flow: bool(self.inert[ends[flow][1]])):
-            alike = np.flatnonzero(np.isclose(self.samples, self.samples[:, [gain]], 1e-12, 0).all(axis=0)).tolist()
+            alike = np.flatnonzero(np.isclose(self.samples, self.samples[:, [gain]], ROUNDING, 0).all(axis=0)).tolist()
             if any(None not in ends[flow] for flow in alike):
                 continue  # it only counts a move that is there already
             for loss in alike:
@@ -115,7 +116,7 @@ class Drivers:
         losses = np.array([source is not None and target is None for source, target in self.ends])
         for flow, target in inflows:
             is_own = not (needs[flow] & ~reached(links, self.single[target])).any()
-            is_quadratic = math.isclose(twice[flow], 4 * once[flow], rel_tol=1e-11) and once[flow] > 0
+            is_quadratic = math.isclose(twice[flow], 4 * once[flow], rel_tol=LINEARITY) and once[flow] > 0
             if is_own and is_quadratic and not (self.proportional(flow) & losses).any():
                 self.ends[flow], found[target] = (None, None), True
         return found
@@ -125,9 +126,9 @@ class Drivers:
         deaths = [(flow, at) for flow, (at, target) in enumerate(self.system.ends) if at is not None and target is None]
         per_head = {flow: self.alone[at, flow] / self.probe.amounts[at] for flow, at in deaths}
         return bool(self.linear[loss]) and any(
-            math.isclose(rate, per_head[loss], rel_tol=1e-12)
+            math.isclose(rate, per_head[loss], rel_tol=ROUNDING)
             and self.parameters_of(flow) == self.parameters_of(loss) != set()
-            and not np.isclose(self.samples[:, gains], self.samples[:, [flow]], 1e-12, 0).all(axis=0).any()
+            and not np.isclose(self.samples[:, gains], self.samples[:, [flow]], ROUNDING, 0).all(axis=0).any()
             for flow, rate in per_head.items()
         )
 
@@ -189,7 +190,7 @@ class Drivers:
         """The flows whose rates are a constant times this one's."""
         with np.errstate(all="ignore"):
             ratios = self.samples / self.samples[:, [flow]]
-            return np.asarray(np.isclose(ratios, ratios[0], 1e-9, 0).all(axis=0) & (ratios[0] > 0))
+            return np.asarray(np.isclose(ratios, ratios[0], EQUAL, 0).all(axis=0) & (ratios[0] > 0))
 
     def implied_susceptibles(self, flow: int) -> tuple[Mask, Node] | None:
         """If an inflow has a factor such as N - I - R that holds its target: the states taken off there, and N."""
@@ -198,7 +199,7 @@ class Drivers:
             (gradient,) = gradients([factor], system.states)
             values = dict(zip(gradient, system.at(list(gradient.values()), self.probe.amounts), strict=True))
             if values.get(target, 0) < 0:
-                taken = [at for at, value in values.items() if np.isclose(value, values[target], 1e-9, 0)]
+                taken = [at for at, value in values.items() if np.isclose(value, values[target], EQUAL, 0)]
                 gone = dict.fromkeys((system.states[at] for at in taken), ZERO)
                 if gone.keys().isdisjoint(in_order([gradient[target]])):
                     return np.isin(range(self.size), taken), replaced([factor], gone)[0] / -gradient[target]
@@ -237,16 +238,16 @@ class Drivers:
         if unaided != 0 and target is not None:
             self.leads[source, target] = True
         evidence = Evidence.TRANSFER if unaided == 0 else Evidence.RAISED_TRANSFER
-        raised = with_each != 0 if unaided == 0 else with_each > unaided * (1 + 1e-12)
+        raised = with_each != 0 if unaided == 0 else with_each > unaided * (1 + ROUNDING)
         if unaided != 0 and target is not None and raised.any():  # a share that only shifts between exits is no contact
             exits = (self.sources == source) & (self.alone[source] != 0)
-            raised &= ~np.isclose(with_source[:, exits].sum(axis=1), self.alone[source, exits].sum(), 1e-12, 0)
+            raised &= ~np.isclose(with_source[:, exits].sum(axis=1), self.alone[source, exits].sum(), ROUNDING, 0)
         for driver in np.flatnonzero(raised & ~self.single[source]).tolist():
             self.contacts.append(Contact(flow, source, target, driver, evidence))
 
     def _read_inflow(self, flow: int, target: int) -> None:
         rates = self.alone[:, flow]
-        producers = ~np.isclose(rates, self.empty[flow], 1e-12, 0) & ~(rates < self.empty[flow])
+        producers = ~np.isclose(rates, self.empty[flow], ROUNDING, 0) & ~(rates < self.empty[flow])
         self.leads[producers, target] = True
         if self.empty[flow] != 0:
             return
@@ -274,7 +275,7 @@ class Drivers:
     def _is_crowded(self) -> Mask:
         # With a total that is never emptied, P^2 / N passes for linear.
         once, twice = self.probe.rates(np.array([[1.0], [2.0]]) * ~self.probe.divisors)
-        is_linear = self.linear & np.isclose(twice + self.empty, 2 * once, 1e-11, 0)
+        is_linear = self.linear & np.isclose(twice + self.empty, 2 * once, LINEARITY, 0)
         crowded = np.isin(range(self.size), self.sources[~is_linear & (self.targets < 0)])
         return reached(self.moves(np.ones_like(self.linear)).T, crowded)
 

@@ -13,6 +13,7 @@ import numpy as np
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
 from endemia.numerics.digraphs import reached, reaches
+from endemia.numerics.tolerances import EQUAL, ROUNDING
 from endemia.results import Array, Mask
 from endemia.structure.flow_graph import Probe
 from endemia.structure.infection import infection
@@ -46,7 +47,7 @@ def who_infects_whom(model: Model, groups: Sequence[Mask]) -> Mask:
     probe, infected = Probe.of(drivers.system, generic=model.stratification is None), structure.infected
     members = np.array(groups)
     with np.errstate(invalid="ignore"):
-        raises = probe.rates(~infected | members) > probe.rates(~infected) * (1 + 1e-12)
+        raises = probe.rates(~infected | members) > probe.rates(~infected) * (1 + ROUNDING)
     transmits = structure.by_contact | drivers.entering(structure.environment)
     reaching = 1.0 * (raises & transmits) @ np.array([drivers.entering(group) for group in groups]).T > 0
     is_passage = np.asarray((members & structure.environment).any(axis=1))
@@ -141,7 +142,7 @@ def _biology(model: Model, group: Mask) -> _Biology:
     living = ~drivers.inert if deaths > 0 else np.ones_like(group)
     # A move at the rate at which the susceptible die is a death, and the birth that replaces it.
     per_head = rates / state[drivers.sources]
-    moves = drivers.moves(~structure.predation & ((per_head == 0) | ~np.isclose(per_head, 1 / lifespan, 1e-9, 0)))
+    moves = drivers.moves(~structure.predation & ((per_head == 0) | ~np.isclose(per_head, 1 / lifespan, EQUAL, 0)))
     after = moves[infected].any(axis=0) & ~structure.infected & living
     after |= moves[infected & structure.infectious].any(axis=0) & ~structure.infectious & living
     onward = reached(structure.moves & ~structure.susceptible[:, None] & ~structure.infected, after)

@@ -27,6 +27,7 @@ from endemia.ir.operations import switches_in
 from endemia.ir.symbolic_budget import TooHard, within_budget
 from endemia.model.sojourn_times import SojournTime
 from endemia.model.system import TRACE, System
+from endemia.numerics.tolerances import EMPTY_STATE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws
 from endemia.structure.infection import infection
@@ -123,7 +124,7 @@ def solved_state(locale: Neighbourhood, kept: ConservationLaws, returning: Array
     def solve() -> None:
         for symbol, formula in _solutions(locale.formulas(equations, {}), to_sympy(unknowns), locale.values):
             found, expected = value_of(formula, locale.values), locale.values[symbol.name]
-            if math.isclose(found, expected, rel_tol=1e-7, abs_tol=1e-14 * system.size):
+            if math.isclose(found, expected, rel_tol=1e-7, abs_tol=EMPTY_STATE * system.size):
                 solved[graph.state(symbol.name)] = formula
 
     if unknowns:

@@ -14,6 +14,7 @@ from endemia.ir.symbolic_budget import CALLS, TooHard, within_budget
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.numerics.digraphs import reached, strong_components
+from endemia.numerics.tolerances import FORMULA_AGREES, NEGLIGIBLE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws
 from endemia.structure.infection import infection
@@ -69,12 +70,12 @@ def _derive(model: Model, free: Numbers, dropped: list[str]) -> Derivation | Non
     if matrices is None:
         return None
     for rows, numbers in zip(matrices, (free.F, free.V), strict=True):
-        if not np.allclose(_numbers(rows, locale.values), numbers, rtol=1e-8, atol=0):
+        if not np.allclose(_numbers(rows, locale.values), numbers, rtol=FORMULA_AGREES, atol=0):
             return None
     formula = None
     if value is not None and math.isfinite(value):
         formula = locale.written_out(within_budget(lambda: _radius(*matrices, locale.values), 2 * CALLS))
-        if formula is not None and not math.isclose(value_of(formula, model.values), value, rel_tol=1e-8):
+        if formula is not None and not math.isclose(value_of(formula, model.values), value, rel_tol=FORMULA_AGREES):
             formula = None
     F, V = ([list(map(locale.written_out, row)) for row in rows] for rows in matrices)
     return Derivation({part.name: locale.written_out(solved) for part, solved in state.items()}, F, V, formula)
@@ -133,7 +134,7 @@ def _lumped(F: Rows, V: Rows, values: dict[str, float]) -> tuple[Rows, Rows]:
     sets = [list(range(len(F)))]
     while len(sets) < len(F):
         sums = np.array([sample[members].sum(axis=0) for sample in samples for members in sets])
-        noise = 1e-13 * np.array([np.abs(sample[members]).sum(axis=0) for sample in samples for members in sets])
+        noise = NEGLIGIBLE * np.array([np.abs(sample[members]).sum(axis=0) for sample in samples for members in sets])
         alike = (np.abs(sums[:, :, None] - sums[:, None]) <= noise[:, :, None] + noise[:, None]).all(axis=0)
         finer = [
             [members[at] for at in part]

@@ -11,6 +11,7 @@ from endemia.diagnostics import Diagnostic
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.system import system_of
+from endemia.numerics.tolerances import DEFAULT_RTOL
 from endemia.results import Array
 from endemia.structure.cautions import cautions
 from endemia.structure.dynamics import dynamics_of
@@ -31,7 +32,7 @@ from endemia.systems.steady.characteristic_roots import characteristic_roots, li
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.equilibria import fixed_points, nearby_fixed_points
 from endemia.systems.steady.next_generation import NextGenerationMatrix, at_a_steady_state, effective_numbers
-from endemia.systems.trajectory import RTOL, Trajectory, output_names
+from endemia.systems.trajectory import Trajectory, output_names
 
 _OVERVIEW_STEPS = 1200
 _NO_INFECTION = "no infection was found in this model; if it has one, add an 'infected' line"
@@ -95,7 +96,7 @@ class OrdinaryEquations:
 
     def overview(self, until: float) -> Trajectory:
         step = self._whole_step((until - system_of(self.model).start_time) / _OVERVIEW_STEPS)
-        return self.simulate(even_times(self.model, until, step), RTOL)
+        return self.simulate(even_times(self.model, until, step), DEFAULT_RTOL)
 
     def _whole_step(self, step: float) -> float:
         return step

@@ -15,6 +15,7 @@ from endemia.model.definition import Model
 from endemia.model.strata_summary import totals
 from endemia.model.system import system_of
 from endemia.numerics.eigenvalues import RouthHurwitz, Spectrum, Stability
+from endemia.numerics.tolerances import EQUAL
 from endemia.prose import number
 from endemia.results import Array, Result, fields_of
 from endemia.structure.conservation import conservation_laws
@@ -216,7 +217,7 @@ class Equilibrium:
         free = disease_free(self.model)
         if (
             free.state is not None
-            and np.allclose(state[free.moving], free.state[free.moving], 1e-9, 0)
+            and np.allclose(state[free.moving], free.state[free.moving], EQUAL, 0)
             and self.kind != "endemic"
         ):
             solved = solved_state(locale := Neighbourhood(system, state, free.empty), free.kept, free.returning)

@@ -10,6 +10,7 @@ from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError, suggest
 from endemia.model.definition import Model
 from endemia.numerics.radau_mesh import Mesh
+from endemia.numerics.tolerances import ROUNDING, WHOLE_NUMBER
 from endemia.presentation import Topic
 from endemia.prose import listed, number
 from endemia.results import Array, Result, plain
@@ -46,8 +47,8 @@ class Profile(Result):
         if self.mesh.order == 1:
             return self.mesh.nodes
         low, high = self.mesh.edges[0], self._last(1e-6)
-        per_unit = 10.0 ** -np.floor(np.log10((high - low) / 200) + 1e-9)
-        return np.append(low + np.arange(np.ceil((high - low) * per_unit * (1 - 1e-12))) / per_unit, high)
+        per_unit = 10.0 ** -np.floor(np.log10((high - low) / 200) + WHOLE_NUMBER)
+        return np.append(low + np.arange(np.ceil((high - low) * per_unit * (1 - ROUNDING))) / per_unit, high)
 
     @property
     def drawn_places(self) -> Array:

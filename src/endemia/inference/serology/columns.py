@@ -14,6 +14,7 @@ from endemia.errors import InputError, clash
 from endemia.io.tables.age_tables import age_unit, names_age, names_weight
 from endemia.io.tables.cells import MARKS, ErrorValue, folded, is_missing, is_number, number_in
 from endemia.io.tables.table import Table
+from endemia.numerics.tolerances import WHOLE_NUMBER
 from endemia.prose import number, some_of
 from endemia.results import Array
 
@@ -103,7 +104,7 @@ def _counts(table: Table, at: int) -> Array:
         hint = "Give the number of people in each row, and name that column with --tested."
         raise InputError("E315", f"'{table.heading(at)}' in {table.name} is not a number of people", hint)
     values = table.numbers(at)
-    for row in np.flatnonzero((values < 0) | (np.abs(values - np.round(values)) > 1e-9))[:1]:
+    for row in np.flatnonzero((values < 0) | (np.abs(values - np.round(values)) > WHOLE_NUMBER))[:1]:
         raise table.refusal(row, at, "is not a number of people", "Give counts, not shares or percentages.", "E315")
     return np.round(values)
 

@@ -28,6 +28,7 @@ from endemia.io.tables.timeline import CYCLES, Timeline, timeline, warn_of_rival
 from endemia.ir.expression import Number
 from endemia.model.definition import Model
 from endemia.model.system import system_of
+from endemia.numerics.tolerances import WHOLE_NUMBER
 from endemia.prose import number
 from endemia.results import Array
 from endemia.units import DAYS_IN
@@ -136,7 +137,7 @@ class Clock:
         if self.is_dated and length.amount * DAYS_IN[unit] > 1000 * DAYS_IN["years"]:
             raise InputError("E013", "this interval is too long for a table of dates", "Give one under 1000 years.")
         months = length.amount * {"months": 1, "years": 12}.get(unit, 0)
-        if self.is_dated and months >= 1 and abs(months - round(months)) < 1e-9:
+        if self.is_dated and months >= 1 and abs(months - round(months)) < WHOLE_NUMBER:
             return Step.of_months(round(months))
         ratio = DAYS_IN[unit] / DAYS_IN[self.unit]
         return Step(length.amount * ratio.numerator / ratio.denominator)

@@ -17,6 +17,7 @@ from endemia.errors import EndemiaError
 from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula
 from endemia.numerics.eigenvalues import Stability
+from endemia.numerics.tolerances import COARSE_RTOL
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Pairing, Subject
 from endemia.results import Array
 from endemia.systems.equilibrium import Equilibria, Linearisation
@@ -27,7 +28,7 @@ from endemia.systems.trajectory import Trajectory
 
 T = TypeVar("T")
 
-_POINTS, _RTOL = 800, 1e-8
+_POINTS = 800
 # Equilibria that take more seconds than this, or are in more states, would hold up the sliders.
 _LONGEST_WAIT, _MOST_AT_ONCE = 0.5, 10
 LATER = "They are sought when the sliders rest…"
@@ -147,7 +148,7 @@ def simulated(model: Model, until: float) -> Parts:
 
 def _run(model: Model, until: float) -> Trajectory:
     even_times(model, until)  # refuses an end that is not after the start
-    return simulate(model, grid_times(model, until, _POINTS), _RTOL)
+    return simulate(model, grid_times(model, until, _POINTS), COARSE_RTOL)
 
 
 def _nullclines(run: Trajectory | str | None, points: Equilibria | str) -> Nullclines | None:

@@ -9,6 +9,7 @@ from endemia.errors import InputError
 from endemia.ir.graph import Node, in_order
 from endemia.ir.interpreter import evaluate
 from endemia.ir.operations import PIECEWISE_CONSTANT
+from endemia.numerics.tolerances import ROUNDING
 from endemia.results import Array
 
 _SAMPLES, _HALVINGS, _MOST = 4096, 52, 20_000
@@ -41,7 +42,7 @@ def jumps_in(formulas: Iterable[Node], inputs: Callable[[Array], Mapping[Node, A
         found = np.union1d(found, _changes(sides, samples[:-1], samples[1:]))
     # Bisection ends a rounding error away from the number that was written.
     found = np.unique([float(f"{place:.13g}") for place in found])
-    margin = 1e-12 * (high - low)
+    margin = ROUNDING * (high - low)
     return np.asarray(found[(found > low + margin) & (found < high - margin)])
 
 

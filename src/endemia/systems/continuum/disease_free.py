@@ -11,6 +11,7 @@ from endemia.model.definition import Model
 from endemia.numerics.digraphs import reached
 from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.numerics.roots import secant
+from endemia.numerics.tolerances import DIED_OUT, EQUAL, NO_GROWTH
 from endemia.prose import number
 from endemia.results import Array, Mask
 from endemia.structure.flow_graph import populations, transfers
@@ -50,7 +51,7 @@ def _guess(equations: Equations, mesh: Mesh) -> MeshState:
         raise NoSteadyState.because(
             f"nobody is born. Births are written like 'at age {equations.low:g}: -> S : 1000'", True
         )
-    are_given = np.allclose(once.sum(), twice.sum(), 1e-9, 0)
+    are_given = np.allclose(once.sum(), twice.sum(), EQUAL, 0)
     return relaxed(MeshState(balance, everyone, strength=0.0, total=None if are_given else start or 1.0), 3, rows)
 
 
@@ -92,7 +93,7 @@ def _approached(state: MeshState, rows: Mask) -> MeshState:
     balance, folding = state.balance, state.balance.equations.folding[:, rows]
     assert isinstance(balance, InPlace)
     own, doubled = (replace(state, densities=k * state.densities).jacobian_times(state.densities)[rows] for k in (1, 2))
-    if np.abs(own - doubled).max() <= 1e-9 * np.abs(own).max():  # linear, so there is one root
+    if np.abs(own - doubled).max() <= EQUAL * np.abs(own).max():  # linear, so there is one root
         return state
     pace, peaks = balance.holding_rate, np.zeros(len(folding))
     for _ in range(200):
@@ -124,7 +125,7 @@ def uninfected(model: Model) -> MeshState:
         state = solved(_approached(state, rows), rows=rows) if rows.any() else state
         for group in map(list, populations(equations.model.at_a_point)):
             before, after = ((equations.folding @ part)[group].sum() for part in (healthy, state.densities))
-            if before and after < 1e-9 * before and equations.structure.susceptible[group].any():
+            if before and after < DIED_OUT * before and equations.structure.susceptible[group].any():
                 raise NoSteadyState.because("without the disease, a population dies out or grows without limit", True)
         return replace(state, balance=balance)
     state = solved(_guess(equations, age_mesh(equations, oldest_age(equations))), rows=rows)
@@ -150,6 +151,6 @@ def _sized(state: MeshState, total: float) -> MeshState:
 
     if not is_growing(replace(state, growth=growth_at(math.log(1.1)) - state.growth)):
         return state
-    if secant(growth_at, (0.0, state.growth), math.log(1.1), 60, residual=1e-8 / span, radius=1).converged:
+    if secant(growth_at, (0.0, state.growth), math.log(1.1), 60, residual=NO_GROWTH / span, radius=1).converged:
         return solved(replace(other, growth=0.0, total=None), rows=rows)
     raise NoSteadyState.because(f"the population keeps changing, by about {number(other.growth)} for each person", True)

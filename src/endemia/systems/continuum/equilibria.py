@@ -9,6 +9,7 @@ import numpy as np
 from endemia.diagnostics import Code, Diagnostic
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
+from endemia.numerics.tolerances import AT_THRESHOLD, EQUAL, ROUNDING
 from endemia.prose import listed
 from endemia.results import Array
 from endemia.systems.continuum.disease_free import uninfected
@@ -62,7 +63,7 @@ def other_strains(model: Model, endemic: list[MeshState]) -> list[Diagnostic]:
     found, infected = list[Diagnostic](), equations_of(model).structure.infected
     for state in endemic[-1:]:
         peaks = np.abs(state.states).max(axis=1)
-        if absent := np.array(model.state_names)[infected & (peaks < 1e-12 * peaks.max())].tolist():
+        if absent := np.array(model.state_names)[infected & (peaks < ROUNDING * peaks.max())].tolist():
             said = f"Only the infection with the greatest R0 was followed: states with {listed(absent)} were not."
             found.append(Diagnostic(Code.ONE_STRAIN_FOLLOWED, said))
     return found
@@ -71,7 +72,7 @@ def other_strains(model: Model, endemic: list[MeshState]) -> list[Diagnostic]:
 def scales_freely(state: MeshState) -> bool:
     """Whether twice as many people have twice the flows, as they must if shares are to stay steady while they grow."""
     once, twice = (state.balance.residual(factor * state.densities, state.growth, state.strength) for factor in (1, 2))
-    return bool((np.abs(twice - 2 * once).max(axis=1) <= 1e-9 * np.abs(state.densities).max(axis=1) + 1e-300).all())
+    return bool((np.abs(twice - 2 * once).max(axis=1) <= EQUAL * np.abs(state.densities).max(axis=1) + 1e-300).all())
 
 
 def described(state: MeshState) -> Equilibrium:
@@ -130,7 +131,7 @@ def _linearised(densities: Densities, growth: float, is_endemic: bool) -> Linear
     if is_endemic or first.value is None:
         return spectrum_at(_taken_up(densities, growth))
     rates = [] if (rate := first.growth_rate()) is None else [rate - growth]
-    return linearisation(None if abs(first.value - 1) < 1e-9 else first.value < 1, rates, "R0 is 1")
+    return linearisation(None if abs(first.value - 1) < AT_THRESHOLD else first.value < 1, rates, "R0 is 1")
 
 
 def force_by_age(point: Equilibrium) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from endemia.diagnostics import Diagnostic
 from endemia.model.definition import Model
+from endemia.numerics.tolerances import DEFAULT_RTOL
 from endemia.results import Array
 from endemia.structure.flow_graph import populations
 from endemia.structure.forcing import is_forced
@@ -32,7 +33,7 @@ from endemia.systems.integration.last_event import require_limits
 from endemia.systems.integration.times import grid_times
 from endemia.systems.next_generation import NextGeneration
 from endemia.systems.protocol import AfterLastEvent, Outbreak, Wave, undecided
-from endemia.systems.trajectory import RTOL, Trajectory
+from endemia.systems.trajectory import Trajectory
 
 
 class PartialEquations:
@@ -65,7 +66,7 @@ class PartialEquations:
     @cached_property
     def output_names(self) -> tuple[str, ...]:
         """A `let` that differs from place to place may have no total."""
-        return self.simulate(np.array([self._start]), RTOL).names
+        return self.simulate(np.array([self._start]), DEFAULT_RTOL).names
 
     @property
     def cautions(self) -> tuple[Diagnostic, ...]:

@@ -20,7 +20,7 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 from endemia.errors import ComputationError, InputError
 from endemia.numerics.newton import AT_ROOT, Outcome, Step, newton
 from endemia.numerics.radau_mesh import Mesh
-from endemia.numerics.tolerances import NEGLIGIBLE
+from endemia.numerics.tolerances import NEGLIGIBLE, NO_GROWTH
 from endemia.results import Array, Mask
 from endemia.systems.continuum.complex_step import COMPLEX_STEP
 from endemia.systems.continuum.equations import Equations
@@ -150,7 +150,7 @@ class InPlace(SteadyEquations):
         amounts = np.nan_to_num(rates.flows.amounts(self.time, samples))
         moves = folding @ rates.flows.matrix * (~rates.flows.is_new | (self._healthy is None))
         changes = product(moves, amounts)
-        changes[np.abs(changes) < 1e-13 * product(np.abs(moves), np.abs(amounts))] = 0  # rounding error
+        changes[np.abs(changes) < NEGLIGIBLE * product(np.abs(moves), np.abs(amounts))] = 0  # rounding error
         changes = changes.reshape(len(folding), -1).T
         speed = float(np.abs(changes).max() / (samples.max() or 1)) or 1.0
         square = np.linalg.qr(changes, mode="r")
@@ -347,4 +347,4 @@ def settled(state: MeshState, rows: Mask | None = None) -> MeshState:
 
 
 def is_growing(state: MeshState) -> bool:
-    return not math.isclose(state.growth * np.ptp(state.balance.mesh.edges), 0, abs_tol=1e-8)
+    return not math.isclose(state.growth * np.ptp(state.balance.mesh.edges), 0, abs_tol=NO_GROWTH)

@@ -13,6 +13,7 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
+from endemia.numerics.tolerances import ROUNDING
 from endemia.prose import number
 from endemia.results import Array
 from endemia.structure.interpretation import Population
@@ -142,7 +143,7 @@ def contributions(model: Model) -> dict[str, dict[str, Contribution]]:
     states = equations.folding[equations.structure.infected]
     cases = states @ _new_cases(free, first.cases)
     importance, caused = np.zeros((2, len(states)))
-    is_entry = cases > 1e-12 * cases.max()
+    is_entry = cases > ROUNDING * cases.max()
     for at in np.flatnonzero(is_entry):
         low, high = (invasion_of(free, weights=1 + way * _NUDGE * states[at]).number for way in (-1, 1))
         importance[at] = (high - low) / (2 * _NUDGE * first.number)

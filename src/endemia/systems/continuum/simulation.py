@@ -14,6 +14,7 @@ from endemia.model.continuum import constant_value
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.numerics.radau_mesh import Mesh
+from endemia.numerics.tolerances import DEFAULT_RTOL, EQUAL
 from endemia.progress import Progress
 from endemia.prose import listed, number, percent
 from endemia.results import Array
@@ -27,7 +28,7 @@ from endemia.systems.continuum.rates import Rates, profile_of
 from endemia.systems.continuum.time_stepping import Characteristics, MethodOfLines, Record
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.profile import Profile
-from endemia.systems.trajectory import RTOL, Solution, Trajectory
+from endemia.systems.trajectory import Solution, Trajectory
 
 _USUAL = {"age": 1e-4, "space": 1e-3, "clock": 1e-4}  # the error aimed at
 _METHODS = {"age": "cohorts along characteristics", "space": "finite volumes", "clock": "Galerkin stages"}
@@ -76,7 +77,7 @@ class MeshSolution(Solution):
             return super().profile(time)
         kept = self.record.kept
         at = len(self.times) - 1 if time is None else min(kept, key=lambda at: abs(self.times[at] - time))
-        if time is not None and not math.isclose(self.times[at], time, rel_tol=1e-9, abs_tol=1e-12):
+        if time is not None and not math.isclose(self.times[at], time, rel_tol=EQUAL, abs_tol=1e-12):
             hint = f"The nearest is at {number(self.times[at], 10)}. A run with few output times keeps them all."
             raise InputError("E010", f"the run kept no profile at {number(time, 10)}", hint)
         mesh, densities = kept[at]
@@ -94,7 +95,7 @@ def integrate(model: Model, times: Array, rtol: float) -> Trajectory:
     equations = equations_of(model)
     kind, start = equations.continuum.kind, equations.system.start_time
     require_covered(model.at_a_point, start, float(times[-1]))
-    goal = _USUAL[kind] if rtol == RTOL else rtol
+    goal = _USUAL[kind] if rtol == DEFAULT_RTOL else rtol
     mesh, halvings = _first_cells(equations), 0
     has_kernel = any(hasattr(one, "op") for one in equations.integrals.kinds)
     most_cells = _MOST_WITH_A_KERNEL if has_kernel else _MOST_CELLS
@@ -107,12 +108,12 @@ def integrate(model: Model, times: Array, rtol: float) -> Trajectory:
             # Second order makes the finer run's error a third of the difference, but not between whole steps.
             is_regular = kind == "space" or (kind == "age" and are_multiples(times - start, 2 * mesh.widths[0]).all())
             error = _difference(coarse, fine) / (3 if is_regular else 1)
-            is_spent = fine.work > _MOST_WORK * (1 if rtol == RTOL else 8) or len(mesh.nodes) > most_cells
+            is_spent = fine.work > _MOST_WORK * (1 if rtol == DEFAULT_RTOL else 8) or len(mesh.nodes) > most_cells
             if error <= goal or is_spent or (kind == "clock" and halvings == 3):
                 break
     warnings = [*continuum_cautions(model), *_moved(equations, mesh)]
     warnings += start_warnings(model) if equations.continuum.starts_steady else []
-    if error > (10 * goal if rtol == RTOL else goal):
+    if error > (10 * goal if rtol == DEFAULT_RTOL else goal):
         warnings.append(
             Diagnostic(
                 Code.COARSE_CELLS,
@@ -219,7 +220,7 @@ def common_step(lengths: Iterable[float], least: float) -> float | None:
     step = None
     for length in (float(length) for length in lengths if length >= least):
         ratio = Fraction(length / (step or length)).limit_denominator(int((step or length) / least))
-        if math.isclose(ratio, length / (step or length), rel_tol=1e-9):
+        if math.isclose(ratio, length / (step or length), rel_tol=EQUAL):
             step = (step or length) / ratio.denominator
     return step
 

@@ -16,6 +16,7 @@ from endemia.ir.graph import TIME
 from endemia.model.initial_conditions import time_value
 from endemia.model.statements import Event
 from endemia.numerics.radau_mesh import Mesh
+from endemia.numerics.tolerances import WHOLE_NUMBER
 from endemia.progress import Progress
 from endemia.prose import moment
 from endemia.results import Array
@@ -35,7 +36,7 @@ def timetable(equations: Equations, end: float) -> list[tuple[float, Event | Non
         first = period = time_value(system, event.trigger)
         if event.kind == "every":
             first = start + period if event.first is None else time_value(system, event.first)
-        count = math.floor((end - first) / period + 1e-9) + 1 if event.kind == "every" else 1
+        count = math.floor((end - first) / period + WHOLE_NUMBER) + 1 if event.kind == "every" else 1
         if count > MOST_STOPS:
             raise InputError("E246", "this event acts too often", "Write it as a flow.", event.span)
         found += [(min(time, end), event) for time in first + period * np.arange(count) if start <= time <= end + 1e-9]
@@ -288,7 +289,7 @@ class Characteristics(TimeStepper):
         return RK45(derivatives, self.time, self.values, end, rtol=self.rtol, atol=atol, first_step=first)
 
     def pauses(self, end: float) -> Array:
-        if (count := math.floor((end - self.start) / self.width + 1e-9)) > MOST_STOPS:
+        if (count := math.floor((end - self.start) / self.width + WHOLE_NUMBER)) > MOST_STOPS:
             raise InputError("E246", "this run is too long for the steps of age", "End it sooner.")
         return np.minimum(self.start + self.width * np.arange(1, count + 1), end)
 

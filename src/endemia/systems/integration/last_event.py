@@ -11,6 +11,7 @@ from endemia.ir.interpreter import evaluate
 from endemia.ir.operations import switches_in
 from endemia.model.definition import Model
 from endemia.model.system import system_of
+from endemia.numerics.tolerances import DEFAULT_RTOL, ROUNDING
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.flow_graph import inert
@@ -27,7 +28,6 @@ from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.outbreak import quick_time
 from endemia.systems.integration.program import program_of
 from endemia.systems.protocol import AfterLastEvent, undecided
-from endemia.systems.trajectory import RTOL
 
 _ROUNDS, _FIRINGS_A_ROUND = 16, 200
 
@@ -45,7 +45,7 @@ class _Run:
         program = program_of(self.dynamics)
         self.conditions = [jump.condition for jump in program.jumps if jump.condition]
         self.course = EventIntegrator(
-            self.dynamics, program, np.empty(0), self.dynamics.setting(), RTOL, quick_time(system_of(model))
+            self.dynamics, program, np.empty(0), self.dynamics.setting(), DEFAULT_RTOL, quick_time(system_of(model))
         )
         self.firings: list[tuple[float, Array]] = []
         self.filled = self.course.state > 0
@@ -109,7 +109,7 @@ def run_past_events(model: Model, settling_time: Callable[[Model], float]) -> Af
     run.go(run.course.time)
     for _ in range(_ROUNDS):
         end, limit = last_change(whole, run.values())
-        if math.isfinite(end) and end > run.course.time + 1e-12 * abs(end):
+        if math.isfinite(end) and end > run.course.time + ROUNDING * abs(end):
             run.go(end)
             continue
         if math.isinf(limit) and (first := last_timed_event(whole)) > run.course.time:

@@ -15,6 +15,7 @@ from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.system import System, system_of
 from endemia.numerics.digraphs import reached
+from endemia.numerics.tolerances import DIED_OUT, EMPTY_STATE, EQUAL, ROUNDING
 from endemia.prose import moment
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
@@ -63,10 +64,10 @@ def outbreak(model: Model) -> Outbreak | None:
                 peak, peak_time = float(run.state[infectious].sum()), run.time
         state = dynamics.folded(run.state)
         most = max(most, peak, before[structure.infected].sum())
-        settled = np.abs(state - before) <= 1e-12 * system.size
-        rising_again = (state > before * (1 + 1e-9))[structure.infected].any()
+        settled = np.abs(state - before) <= ROUNDING * system.size
+        rising_again = (state > before * (1 + EQUAL))[structure.infected].any()
         # Little changes in a short time, whatever is to come: those still infected must have had the time to act.
-        is_idle = state[structure.infected].sum() <= 1e-9 * most or (span >= slow and stop == start + span)
+        is_idle = state[structure.infected].sum() <= DIED_OUT * most or (span >= slow and stop == start + span)
         is_quiet = settled[structure.infected].all() and is_idle and not rising_again and run.time > last_change
         quiet = quiet + 1 if is_quiet else 0
         if quiet and (settled.all() or quiet > _DOUBLINGS_AFTER_THE_END):
@@ -75,13 +76,13 @@ def outbreak(model: Model) -> Outbreak | None:
             break
     when = moment(run.time, model.time_unit)
     cause = f"a table ends at {when}, before it is over" if stop == last_covered(model) else f"it is not over by {when}"
-    final = np.where(settled & (quiet > 0), np.where(np.abs(state) < 1e-14 * system.size, 0, state), math.nan)
+    final = np.where(settled & (quiet > 0), np.where(np.abs(state) < EMPTY_STATE * system.size, 0, state), math.nan)
     counts = run.lanes.values[len(dynamics.states) :, 0].tolist()
     shares = [count / size if size > 0 and quiet else None for count, (_, size) in zip(counts, counted, strict=True)]
     return Outbreak(
         tuple(np.array(model.state_names)[spreaders].tolist()),
         peak,
-        peak_time if run.state[infectious].sum() < peak * (1 - 1e-9) else None,
+        peak_time if run.state[infectious].sum() < peak * (1 - EQUAL) else None,
         dict(zip(model.state_names, final.tolist(), strict=True)),
         shares[0],
         {name: share for name, share in zip(strata, shares[1:], strict=False) if share is not None},
@@ -155,7 +156,7 @@ def time_scales(model: Model, settings: Array) -> tuple[Array, Array, Array]:
     rates, nudged = (rows([system.rates[at] for at in flows], states + k * nudge * infected[:, None]) for k in (0, 1))
     with np.errstate(all="ignore"):
         gains = np.abs(nudged - rates)
-        scales = np.where(np.isfinite(gains) & (gains > 1e-12 * np.abs(rates)), nudge / gains, np.nan)
+        scales = np.where(np.isfinite(gains) & (gains > ROUNDING * np.abs(rates)), nudge / gains, np.nan)
     slow = np.fmax.reduce(scales, axis=0, initial=np.nan)
     fast = np.fmin.reduce(scales[changes[:, flows].sum(axis=0) != 0], axis=0, initial=np.nan)
     slow = np.where(np.isnan(slow), 1.0, slow)

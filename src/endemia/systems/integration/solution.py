@@ -11,6 +11,7 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.ir.graph import in_order
 from endemia.model.definition import Model
+from endemia.numerics.tolerances import DEFAULT_RTOL
 from endemia.prose import listed, moment
 from endemia.results import Array
 from endemia.structure.cautions import cautions
@@ -18,10 +19,10 @@ from endemia.structure.dynamics import dynamics_of
 from endemia.structure.interpretation import Population
 from endemia.systems.integration.program import program_of, whole_program
 from endemia.systems.integration.single_run import integrate, trough_warnings
-from endemia.systems.trajectory import RTOL, Solution, Trajectory, output_names
+from endemia.systems.trajectory import Solution, Trajectory, output_names
 
 
-def solve(model: Model, times: Array, rtol: float = RTOL) -> Trajectory:
+def solve(model: Model, times: Array, rtol: float = DEFAULT_RTOL) -> Trajectory:
     dynamics = dynamics_of(model)
     if (count := len(times) * len(output_names(model))) > limits.OUTPUT_NUMBERS:
         message = f"the run would have {count:,} numbers, and the limit is {limits.OUTPUT_NUMBERS:,}"

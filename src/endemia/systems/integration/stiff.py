@@ -19,6 +19,7 @@ from endemia.kernels.problem import Problem, Slot, Status
 from endemia.kernels.taylor_stepper import SMALLEST
 from endemia.numerics import digraphs
 from endemia.numerics.roots import first_true
+from endemia.numerics.tolerances import ROUNDING
 from endemia.prose import moment
 from endemia.results import Array
 from endemia.structure.dynamics import Dynamics
@@ -103,7 +104,7 @@ class StiffSolver:
         start, state = self._slots[Slot.TIME], self._state.copy()
         clock = max(abs(start), abs(end))
         margin = min(1e-10 * clock, (end - start) / 4)
-        if end - start < 1e-12 * clock:
+        if end - start < ROUNDING * clock:
             yield lambda times: np.outer(state, np.ones_like(times)), end
             return
 

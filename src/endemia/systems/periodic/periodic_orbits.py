@@ -11,7 +11,7 @@ from endemia.errors import ComputationError
 from endemia.numerics.digraphs import strong_components
 from endemia.numerics.eigenvalues import Spectrum, largest_first, multiplier_stability
 from endemia.numerics.newton import AT_ROOT, Step, least_squares_step, newton
-from endemia.numerics.tolerances import NEGLIGIBLE, NEWTON_STEP, SAME_STATE, SOLVED_RESIDUAL
+from endemia.numerics.tolerances import CLOSED, EQUAL, NEGLIGIBLE, NEWTON_STEP, SAME_STATE, SOLVED_RESIDUAL
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws, conservation_laws, unchanged_by
 from endemia.structure.flow_graph import counts_only, inert
@@ -43,7 +43,7 @@ def poincare_conservation(poincare: PoincareMap, empty: Mask | None = None) -> C
     )
     ends = np.array([poincare.orbit(sample, 1, has_disease)[-1] for sample in samples])
     scale = np.maximum(np.abs(ends).max(axis=0), scale)[kept]
-    return unchanged_by((ends - samples)[:, kept] / scale, scale, kept, dynamics.spread(inert(shape)) & filled, 1e-9)
+    return unchanged_by((ends - samples)[:, kept] / scale, scale, kept, dynamics.spread(inert(shape)) & filled, EQUAL)
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def closed_orbit(poincare: PoincareMap, guess: Array, kept: ConservationLaws, to
         if not (orbit[-1, moving] > 0).all() or np.allclose(orbit[:, moving], state[moving], SAME_STATE, 0):
             return None  # it has left the cycle, or found the equilibrium inside it
         residual = _shooting_residual(state, orbit[-1], moving, kept, totals)
-        if np.abs(residual).max() < 1e-10:
+        if np.abs(residual).max() < CLOSED:
             return AT_ROOT
         monodromy = poincare.monodromy(state, 1, moving, False)[rows] * state / orbit[-1, rows, None]
         poincare.period *= 1 + 1e-7
@@ -176,7 +176,7 @@ def closed_orbit(poincare: PoincareMap, guess: Array, kept: ConservationLaws, to
 
 
 def _is_closed(state: Array, end: Array, moving: Mask, kept: ConservationLaws, totals: Array) -> bool:
-    return np.allclose(end[moving], state[moving], 1e-10, 0) and np.allclose(kept.totals @ state, totals, 1e-10, 0)
+    return np.allclose(end[moving], state[moving], CLOSED, 0) and np.allclose(kept.totals @ state, totals, CLOSED, 0)
 
 
 def _shortest(poincare: PoincareMap, state: Array, periods: int, kept: ConservationLaws) -> Cycle:

@@ -28,7 +28,7 @@ from endemia.numerics.eigenvalues import (
     stability,
 )
 from endemia.numerics.newton import Outcome, Rows, Step, newton, newton_batch, solve_each
-from endemia.numerics.tolerances import REAL_EIGENVALUE
+from endemia.numerics.tolerances import EQUAL, REAL_EIGENVALUE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import LIFT, START, Dynamics, LinkedFixedSojourn, Setting, dynamics_of
@@ -118,7 +118,7 @@ def require_settled_totals(model: Model) -> None:
     inputs[TIME] = np.float64(dynamics.setting().time)
     rates = np.nan_to_num([rate + np.zeros(20) for rate in evaluate(dynamics.rates, inputs, ABSORBING)])
     changes = conservation_laws(dynamics.system).totals @ dynamics.fold @ dynamics.stoichiometry
-    if (np.abs(changes @ rates) > 1e-9 * np.abs(changes) @ np.abs(rates)).any():
+    if (np.abs(changes @ rates) > EQUAL * np.abs(changes) @ np.abs(rates)).any():
         hint = "Give those who are waiting a state of their own, and let them leave it with 'after'."
         raise clash(
             "R0 and steady states", "a delay() that makes the size of the population depend on its history", hint

@@ -11,6 +11,7 @@ from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.numerics.digraphs import reaches
 from endemia.numerics.eigenvalues import Stability, routh_hurwitz, spectrum, stability
+from endemia.numerics.tolerances import EMPTY_STATE, EQUAL, ROUNDING, SAME_STATE
 from endemia.results import Array
 from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import dynamics_of
@@ -75,7 +76,7 @@ def _located(vector_field: VectorField) -> tuple[ConservationLaws, list[tuple[Ar
     if fewer is kept:
         return kept, points, complete
     start = kept.totals @ system.start_state
-    own = [point for point in points if np.allclose(kept.totals @ point[0], start, 1e-9, 1e-12 * system.size)]
+    own = [point for point in points if np.allclose(kept.totals @ point[0], start, EQUAL, ROUNDING * system.size)]
     wider, is_proven = locate(vector_field, fewer)
     if all(state[infected].any() for state, _ in own) or not any(state[infected].any() for state, _ in wider):
         return fewer, wider, is_proven
@@ -107,7 +108,7 @@ def _is_overfull(point: Equilibrium) -> bool:
     sized = [one for one in interpretation(model).affected if one.size is not None] if point.kind == "endemic" else []
     sizes = system_of(model).at([one.size for one in sized if one.size], state)
     listed = [state[one.members & ~inert(model)].sum() for one in sized]
-    return bool((listed > sizes * (1 + 1e-9)).any())
+    return bool((listed > sizes * (1 + EQUAL)).any())
 
 
 def described(vector_field: VectorField, kept: ConservationLaws, state: Array, is_isolated: bool = True) -> Equilibrium:
@@ -234,7 +235,7 @@ def _invaded(field: VectorField, free: Array) -> list[Array]:
 
 def _is_a_trace(field: VectorField, kept: ConservationLaws, point: Array, free: Array | None) -> bool:
     """At R0 = 1, Newton's method creeps towards the disease-free state, and rounding error stops it just short."""
-    if free is None or np.abs(point - free)[~kept.tallies].max() > 1e-6 * free.sum():
+    if free is None or np.abs(point - free)[~kept.tallies].max() > SAME_STATE * free.sum():
         return False
     return field.is_at_rest((point + free) / 2, ~kept.tallies)
 
@@ -245,10 +246,10 @@ def _is_feasible(field: VectorField, kept: ConservationLaws, point: Array) -> bo
 
 def _same(field: VectorField, kept: ConservationLaws, first: Array, second: Array) -> bool:
     def agree(rtol: float) -> bool:
-        return bool(np.isclose(first, second, rtol=rtol, atol=1e-14 * np.abs(first).max())[~kept.tallies].all())
+        return bool(np.isclose(first, second, rtol=rtol, atol=EMPTY_STATE * np.abs(first).max())[~kept.tallies].all())
 
     # Near a bifurcation, rounding error leaves an equilibrium less sharply placed.
-    return agree(1e-6) or (agree(1e-2) and field.is_at_rest((first + second) / 2, ~kept.tallies))
+    return agree(SAME_STATE) or (agree(1e-2) and field.is_at_rest((first + second) / 2, ~kept.tallies))
 
 
 def _is_singular(field: VectorField, kept: ConservationLaws, point: Array) -> bool:

@@ -18,6 +18,7 @@ from endemia.model.strata_summary import shortened
 from endemia.model.system import system_of
 from endemia.numerics.digraphs import reached, reaches, strong_components
 from endemia.numerics.eigenvalues import spectrum
+from endemia.numerics.tolerances import AT_THRESHOLD, EQUAL, NEGLIGIBLE, ROUNDING
 from endemia.prose import listed, number
 from endemia.results import Array, Mask
 from endemia.structure.dynamics import dynamics_of
@@ -101,7 +102,7 @@ class NextGenerationMatrix:
         K = self.within(self.F) @ self.durations
         (values, rights), (others, lefts) = np.linalg.eig(K), np.linalg.eig(K.T)
         right, left = np.abs(rights[:, values.real.argmax()]), np.abs(lefts[:, others.real.argmax()])
-        if np.isclose(values, values.real.max(), rtol=1e-9, atol=0).sum() > 1:
+        if np.isclose(values, values.real.max(), rtol=EQUAL, atol=0).sum() > 1:
             return cases + np.nan, importance + np.nan
         cases[self.active], importance[self.active] = right / right.sum(), left * right / (left @ right)
         return cases, importance
@@ -112,7 +113,7 @@ class NextGenerationMatrix:
         F, V = (matrices[:, active][:, :, active] for matrices in (self.F, self.V))
         if not active.any():
             return np.zeros(len(F))
-        ends = np.linalg.eigvals(V).real.min(axis=1) > 1e-12 * np.abs(V).max(axis=(1, 2))
+        ends = np.linalg.eigvals(V).real.min(axis=1) > ROUNDING * np.abs(V).max(axis=(1, 2))
         for at in np.flatnonzero(~ends):  # a very fast stage can hide a slow way out
             ends[at] = (spectrum(V[at], np.abs(V[at])).real > 0).all()
         radii = np.where(F.any(axis=(1, 2)), math.inf, 0.0)
@@ -155,7 +156,7 @@ def stops_growth(generations: NextGenerationMatrix, removable: Array, threshold:
         np.linalg.eigvals(generations.within(generations.F - immune * removable) - V).real.max()
         for immune in (threshold - step, threshold + step)
     )
-    noise = 1e-12 * np.abs(V).max()
+    noise = ROUNDING * np.abs(V).max()
     return bool(below > -noise and above < noise)
 
 
@@ -256,13 +257,13 @@ def _judged(result: AtASteadyState, growth_rate: Callable[[NextGenerationMatrix]
     result = replace(result, F=matrix.F, V=matrix.V, rate=growth)
     if runs_backwards(model, matrix):
         return replace(result, reason=BACKWARDS)
-    if model.is_discrete and (np.diag(matrix.V) > 1 + 1e-12).any():
+    if model.is_discrete and (np.diag(matrix.V) > 1 + ROUNDING).any():
         reason = "more leave an infected state in one step than are in it, so F and V mean nothing"
         return replace(result, reason=reason)
     if math.isinf(value):
         names = listed(np.array(model.state_names)[infection(model).infected][matrix.active])
         return result.infinite(f"infection in {names} never ends (V has no positive inverse)")
-    if (growth > 0) != (value > 1) and abs(value - 1) > 1e-9:
+    if (growth > 0) != (value > 1) and abs(value - 1) > AT_THRESHOLD:
         return result.refuted(f"the matrices give {number(value)}, but infection grows at the rate {number(growth)}")
     return replace(result, status="finite", value=value)
 
@@ -280,7 +281,7 @@ def checked_outside(result: G, shape: Model, flow_jacobian: Array) -> G:
         return result
     system, infected, free = system_of(shape), infection(shape).infected, disease_free(shape)
     jacobian = system.stoichiometry @ np.nan_to_num(flow_jacobian, posinf=0, neginf=0)
-    leads = (1e-13 * np.abs(jacobian).max() < jacobian.T) & free.empty & free.empty[:, None]
+    leads = (NEGLIGIBLE * np.abs(jacobian).max() < jacobian.T) & free.empty & free.empty[:, None]
     names = np.array(shape.state_names)
     if (missed := reached(leads, infected) & reached(leads.T, infected) & ~infected).any():
         cause = (
@@ -311,7 +312,9 @@ def runs_backwards(model: Model, generations: NextGenerationMatrix) -> bool:
     F, V = generations.F, generations.V.copy()
     for sojourn in system_of(model).coupled:  # the exit from one stratum weighs the others with either sign
         V[:, np.isin(np.flatnonzero(infection(model).infected), list(sojourn.rows))] = 0
-    return bool((-1e-13 * np.abs(F).max() > F).any() or (V - np.diag(np.diag(V)) > 1e-13 * np.abs(V).max()).any())
+    return bool(
+        (-NEGLIGIBLE * np.abs(F).max() > F).any() or (V - np.diag(np.diag(V)) > NEGLIGIBLE * np.abs(V).max()).any()
+    )
 
 
 def invasion_numbers(field: VectorField, state: Array) -> dict[str, float]:

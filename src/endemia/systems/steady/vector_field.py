@@ -11,7 +11,7 @@ from endemia.ir.operations import switches_in
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.model.system import System
 from endemia.numerics.newton import Outcome, Step, equilibrated, least_squares_step, newton
-from endemia.numerics.tolerances import AT_REST, NEGLIGIBLE
+from endemia.numerics.tolerances import AT_REST, CLOSED, NEGLIGIBLE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws
 
@@ -133,7 +133,7 @@ class VectorField:
         if found.outcome == Outcome.UNDEFINED:
             return None
         state = found.point  # rounding error can keep the steps from shrinking further, so the flows decide
-        balanced = np.abs(kept.totals @ state - totals) <= 1e-10 * (np.abs(kept.totals) @ np.abs(state))
+        balanced = np.abs(kept.totals @ state - totals) <= CLOSED * (np.abs(kept.totals) @ np.abs(state))
         return state if balanced.all() and self.is_at_rest(state, rows) else None
 
 
