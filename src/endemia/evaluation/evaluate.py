@@ -18,7 +18,7 @@ from endemia.evaluation.job import Analysis, Evaluation, Job, Quantity, cause_of
 from endemia.evaluation.quantities import QUANTITIES, Labels, asked_of, quantities_named
 from endemia.evaluation.samples import OWN_VALUES, Samples, settable
 from endemia.evaluation.steady_states import LongRunAnalysis, ThresholdAnalysis, equilibrium_at_start
-from endemia.evaluation.trajectories import NOT_FINITE, OutbreakAnalysis, Runs, TrajectoryAnalysis
+from endemia.evaluation.trajectories import OutbreakAnalysis, Runs, TrajectoryAnalysis
 from endemia.ir import graph
 from endemia.ir.expression import calls_in
 from endemia.model.definition import Model
@@ -114,7 +114,7 @@ class Evaluator:
         shares_structure = not job.is_detailed and dynamical_system(model).is_compartmental
         shares_structure = shares_structure and (job.is_local or _keeps_its_structure(job))
         # It shows a value that spoils another, as 0 does 1 / a, with no need to build the set's model.
-        self._runs = Runs(model, job.names, job.rtol) if shares_structure and not job.is_local else None
+        self._runs = Runs(job) if shares_structure and not job.is_local else None
         self._analyses: dict[Analysis[Any], bool] = {}  # whether each takes batches
         for kind in _ANALYSES:
             if asked := asked_of(job, kind):
@@ -152,7 +152,7 @@ class Evaluator:
                 progress(f"{at:,} of {len(rows):,} sets of values")
                 self._singly(whole, at, rows[at], [analysis for analysis, sets in is_left.items() if sets[at]])
                 if not is_usable[at]:
-                    whole.errors.setdefault(at, cause_of(NOT_FINITE))
+                    whole.errors.setdefault(at, cause_of(None))
         errors, doubts = dict(sorted(whole.errors.items())), {k: sorted(v) for k, v in sorted(whole.doubts.items())}
         return Evaluation(whole.values, errors, doubts, whole.runs, whole.long_runs)
 

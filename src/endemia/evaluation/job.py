@@ -49,7 +49,7 @@ class Job:
     long_run: Callable[[Model], LongRun] | None = None  # by default, the endemic state after the last event
     infinity: float = math.inf  # what stands for a number that grows without limit
     is_local: bool = False  # the sets lie close to the model's own values, and so have its structure and its cycles
-    is_detailed: bool = False  # each set gets whole analyses, which are kept, and their errors are raised
+    is_detailed: bool = False  # each set gets whole analyses, which are kept, and what they raise is not caught
     key: uuid.UUID = field(default_factory=uuid.uuid4)
 
     def __eq__(self, other: object) -> bool:
@@ -123,9 +123,9 @@ class Analysis(ABC, Generic[T]):
     def require(model: Model, name: str, has_times: bool) -> None:
         """Refuse a quantity that no set could have."""
 
-    @abstractmethod
     def can_batch(self) -> bool:
         """Asked only if all the sets have the structure of the job's model."""
+        return True
 
     @abstractmethod
     def batched(self, rows: Array) -> tuple[Array, Evaluation]:
@@ -135,14 +135,9 @@ class Analysis(ABC, Generic[T]):
     def single(self, model: Model, changes: Mapping[str, float]) -> Evaluation:
         """`model` is the job's, with those changes."""
 
-    def _failures(self, errors: Mapping[int, EndemiaError]) -> dict[int, str]:
-        if errors and self.job.is_detailed:
-            raise errors[min(errors)]
-        return {at: cause_of(error) for at, error in errors.items()}
 
-
-def cause_of(error: EndemiaError) -> str:
-    return f"{error.code} {error.message}"
+def cause_of(error: EndemiaError | None) -> str:
+    return "E206 a value is not a finite number" if error is None else f"{error.code} {error.message}"
 
 
 def population_named(model: Model, state: str) -> Population:

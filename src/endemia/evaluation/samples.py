@@ -82,7 +82,7 @@ class Range:
 
 
 def settable(model: Model, names: Sequence[str]) -> dict[str, int]:
-    """Each parameter or state that varies, and the position of its name. A name of a group moves all its elements."""
+    """Each parameter or state that varies, and the position of its name. A name with strata moves all its elements."""
     known, found = model.parameter_names + model.state_names, dict[str, int]()
     if not names:
         raise InputError("E033", "nothing is varied", f"Vary one or more of {listed(by_base(known))}.")
@@ -144,8 +144,7 @@ def samples_of(
     if is_table and (kind != "grid" or samples):
         raise InputError("E033", "a table of sets is not sampled", "Leave out the design and the number of samples.")
     if is_table:
-        names, table, notes = _sets_in(model, vary, choices or Choices())
-        return Samples(names, table=table, notes=notes)
+        return _read(model, vary, choices or Choices())
     if not isinstance(vary, Mapping):
         hint = 'Give a mapping such as {"beta": [1, 2, 3]}, a DataFrame or a file name.'
         raise InputError("E033", f"what varies cannot be a {type(vary).__name__}", hint)
@@ -213,15 +212,16 @@ def _matched(
     return names, [at for at, name in enumerate(meant) if name], notes
 
 
-def _sets_in(model: Model, source: Source, choices: Choices) -> tuple[tuple[str, ...], Array, tuple[Diagnostic, ...]]:
-    """The names, the sets by names, and what was decided in reading them."""
+def _read(model: Model, source: Source, choices: Choices) -> Samples:
+    """A table with a column for each name. The notes say what was decided in reading it."""
     elements = model.parameter_names + model.state_names
     known = tuple(dict.fromkeys([*(name.partition("[")[0] for name in elements), *elements]))
     # Numbers need not be read as text, which is slow for a million.
     if not isinstance(source, str | os.PathLike) and len(source):
         names, columns, notes = _matched(list(map(str, source.columns)), known, "the table")
         if all(source.dtypes.iloc[at].kind in "fiu" for at in columns):
-            return names, np.ascontiguousarray(source.iloc[:, columns].to_numpy(float, na_value=np.nan)), notes
+            values = source.iloc[:, columns].to_numpy(float, na_value=np.nan)
+            return Samples(names, table=np.ascontiguousarray(values), notes=notes)
     scores = {
         grid: [sum(bool(_meant(cell, known)) for cell in cells) for cells in grid.rows[:_MOST_TITLES]] or [0]
         for grid in grids(source, choices.sheet, choices.encoding, known)
@@ -234,14 +234,14 @@ def _sets_in(model: Model, source: Source, choices: Choices) -> tuple[tuple[str,
     while last > 1 and _is_footnote(table.rows[last - 1], columns):
         last -= 1
     if last < len(table.rows):
-        notes += (
-            Diagnostic(Code.ROWS_NOT_SETS, f"Left out as totals or footnotes: the lines from {table.lines[last]} on."),
-        )
+        said = f"Left out as totals or footnotes: the lines from {table.lines[last]} on."
+        notes += (Diagnostic(Code.ROWS_NOT_SETS, said),)
     table = replace(table, rows=table.rows[:last], lines=table.lines[:last], every_row=table.rows[:last])
     values = np.column_stack([table.numbers(at) for at in columns])
     for row, at in np.argwhere(np.isnan(values))[:1].tolist():
         raise table.refusal(row, columns[at], "is a missing value", "Give every set a number in every column.")
-    return names, values, (*(Diagnostic(Code.TABLE_AS_READ, note) for note in table.notes), *table.warnings, *notes)
+    as_read = (Diagnostic(Code.TABLE_AS_READ, note) for note in table.notes)
+    return Samples(names, table=values, notes=(*as_read, *table.warnings, *notes))
 
 
 def _is_footnote(cells: tuple[str, ...], columns: list[int]) -> bool:

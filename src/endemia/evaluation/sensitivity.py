@@ -50,6 +50,7 @@ class Sensitivity(Result):
         return self.runs.design.names
 
     def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
         outputs = {
             label: {
                 name: {kind: {"value": table[at, 0], "interval": table[at, 1:]} for kind, table in kinds.items()}
@@ -85,7 +86,15 @@ class Sensitivity(Result):
         return {INDEX_NAMES[kind].capitalize(): table for kind, table in self.indices[label].items()}
 
     def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
-        """Bars for the indices of `output`, by default the first, on the axes `ax` or on a new figure."""
+        """Bars for the indices of one output.
+
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw on; by default those of a new figure.
+        output
+            The label of the output; by default the first.
+        """
         from endemia.plots.sweeps import index_bars
 
         label = output or next(iter(self.indices))
@@ -119,15 +128,14 @@ def sensitivity(
     model
         The model.
     vary
-        Parameters or initial conditions, each with `(low, high)`, `(low, high, "log")`, or None for its declared
-        bounds.
+        Names, each with `(low, high)`, `(low, high, "log")`, or None for its declared bounds.
     times
         The output times, for outputs that are taken from a run.
     outputs
         Labels as in `sweep`, each of one number for a set. By default "peak" and "final_size" if there are times, and
         otherwise the summaries that suit the model.
     method
-        "sobol" for first-order and total shares of the variance, or "prcc" for partial rank correlations.
+        "sobol" for shares of the variance, by Saltelli's design; "prcc" for rank correlations, on a Latin hypercube.
     samples
         "prcc" runs this many sets, and "sobol" this many times two more than the number of names.
     seed
@@ -139,17 +147,12 @@ def sensitivity(
     executor
         Any `concurrent.futures` executor, such as Dask's, in place of the threads.
     processes
-        Whether sets that cannot share the SIMD lanes may use all cores. A script then needs
-        `if __name__ == "__main__"`.
+        Whether sets that cannot share the SIMD lanes may use all cores. A script then needs a `__main__` guard.
 
     Returns
     -------
     Sensitivity
         The indices with their 95% intervals, and the sweep behind them.
-
-    Notes
-    -----
-    "sobol" is Saltelli's design, by SALib. "prcc" uses a Latin hypercube, and sees only monotone effects.
 
     Examples
     --------

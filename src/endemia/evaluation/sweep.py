@@ -107,6 +107,7 @@ class Sweep(Result):
         return text.getvalue()
 
     def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
         record = _record(self.layout.design, self.ranges, len(self.errors))
         return record | {"long_run": self.long_run, "columns": plain(self.columns()), **warning_keys(self.warnings)}
 
@@ -128,9 +129,14 @@ class Sweep(Result):
         return xr.Dataset(variables, layout.coordinates)
 
     def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
-        """One output, by default the first: its trajectories, a map over a grid of two names, or against one name.
+        """One output: its trajectories, a map over a grid of two names, or a curve against one.
 
-        `ax` is the Matplotlib axes to draw on, by default those of a new figure; `output` is the output's label.
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw on; by default those of a new figure.
+        output
+            The label of the output; by default the first.
         """
         from endemia.plots import sweeps
 
@@ -159,6 +165,7 @@ class SavedSweep(Result):
     warnings: tuple[Diagnostic, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
         record = _record(self.layout.design, self.ranges, self.failed)
         record |= {"long_run": self.sample.long_run}
         return record | {"file": str(self.path), "resumed": self.resumed, **warning_keys(self.warnings)}
@@ -171,7 +178,15 @@ class SavedSweep(Result):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
-        """As `Sweep.plot`, for some of the sets."""
+        """As `Sweep.plot`, for some of the sets.
+
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw on; by default those of a new figure.
+        output
+            The label of the output; by default the first.
+        """
         return self.sample.plot(ax, output)
 
 
@@ -211,6 +226,8 @@ def sweep(  # type: ignore[misc]
 ) -> Sweep | SavedSweep:
     """Run a model at many sets of values: trajectories at `times` or, without them, summaries such as R0.
 
+    Sets are integrated side by side, and their equilibria found together, wherever the model allows it.
+
     Parameters
     ----------
     model
@@ -239,8 +256,7 @@ def sweep(  # type: ignore[misc]
     executor
         Any `concurrent.futures` executor, such as Dask's, in place of the threads.
     processes
-        Whether sets that cannot share the SIMD lanes may use all cores. A script then needs
-        `if __name__ == "__main__"`.
+        Whether sets that cannot share the SIMD lanes may use all cores. A script then needs a `__main__` guard.
     sheet, decimal, encoding
         The sheet, decimal mark and code page of a table of sets, where they are not to be guessed.
 
@@ -248,11 +264,6 @@ def sweep(  # type: ignore[misc]
     -------
     Sweep, or with `out` SavedSweep
         `runs[label]` has the sets along its first axis. A set that fails has NaN, and `runs.errors` says why.
-
-    Notes
-    -----
-    Sets are integrated side by side, and their equilibria are found together by Newton's method. A set that fails a
-    check, or whose model has events, delays or continuous age, is analysed by itself.
 
     Examples
     --------

@@ -64,6 +64,7 @@ class Policy(Result):
         return {self.axis.name: self.values, self.outcome: self.outcomes, f"{self.outcome} ratio": self.ratios}
 
     def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
         found = fields_of(self, "outcome values outcomes ratios harmful worst worst_ratio break_even warnings")
         return {"parameter": self.axis.name, "long_run": "endemic"} | found
 
@@ -85,6 +86,8 @@ class Policy(Result):
 def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
     """An outcome in the endemic state as one control varies, and the range in which the control makes it worse.
 
+    The baseline is the outcome at the lower end. The ends of harm, and the worst value, are found by Brent's methods.
+
     Parameters
     ----------
     model
@@ -100,10 +103,6 @@ def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
     -------
     Policy
         The outcome at each value, the `harmful` ranges, the `worst` value and the one at which harm ends.
-
-    Notes
-    -----
-    The baseline is the outcome at the lower end. The ends of harm, and the worst value, are found by Brent's methods.
 
     Examples
     --------

@@ -98,6 +98,7 @@ class Comparison(Result):
         return {outcome.name: outcome for outcome in self.outcomes}[name]
 
     def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
         about = {"from": self.since, "until": self.until, "long_run": self.long_run}
         return about | {"scenarios": plain(self.outcomes), **warning_keys(self.warnings)}
 

@@ -129,9 +129,8 @@ class ParameterSets:
         from scipy.optimize.elementwise import find_root
 
         def excess(immune: Array, sets: Rows) -> Array:
-            return (
-                NextGenerationMatrix(many.F[sets] - immune[:, None, None] * removable[sets], many.V[sets]).radii() - 1
-            )
+            lessened = many.F[sets] - immune[:, None, None] * removable[sets]
+            return NextGenerationMatrix(lessened, many.V[sets]).radii() - 1
 
         every = np.arange(len(jacobians))
         found = np.select([many.radii() <= 1, excess(np.ones(len(every)), every) > 0], [0, np.inf], np.nan)
@@ -152,7 +151,7 @@ class ParameterSets:
         totals, unsure = starts @ laws.totals.T, nowhere.copy()
         waiting, guesses = np.arange(len(values)), dict[int, Array]()
         is_unstable, first_seen = nowhere.copy(), dict[int, Array]()
-        # A few sets go first from many places, so that the rest can start from an answer.
+        # A few sets go first from many starts, so that the rest can start from an answer.
         for attempt in range(2 + _RANDOM_ROUNDS):
             for number, face in enumerate(self._faces):
                 among = np.arange(len(values)) if seeks_rivals and attempt == 0 else waiting
@@ -162,35 +161,23 @@ class ParameterSets:
                 hits = dict(search_face(system, laws, face, flows, totals[rows], guess, attempt)) if len(among) else {}
                 if not hits:
                     continue
-                rows = rows[list(hits)]
-                states, jacobians, is_good = self._refined(
-                    settings[rows], np.array(list(hits.values())), face, laws, totals[rows]
-                )
+                rows, states = rows[list(hits)], np.array(list(hits.values()))
                 unsure[rows] = True
-                rows, states = rows[is_good], states[is_good]
+                states, jacobians, is_good = self._refined(settings[rows], states, face, laws, totals[rows])
                 rates = self._spectra(jacobians[is_good], laws, ~laws.tallies)
                 # A real root that does not decay makes it a saddle.
-                is_good = ~(
-                    (rates.imag == 0) & (rates.real > -ROUNDING * np.abs(rates).max(axis=1, keepdims=True))
-                ).any(1)
-                is_oscillating = (rates.imag > REAL_EIGENVALUE * np.abs(rates)) & (rates.imag != np.pi)
-                leading = np.take_along_axis(
-                    rates, np.where(is_oscillating, rates.real, -np.inf).argmax(axis=1)[:, None], 1
-                )
-                frequencies = np.where(is_oscillating.any(axis=1), leading[:, 0].imag, np.nan)
-                found[rows[is_good]] = np.where(laws.tallies, np.nan, states)[is_good]
-                periods[rows[is_good]] = 2 * np.pi / frequencies[is_good]
-                is_unstable[rows[is_good]] = (rates[is_good].real > 0).any(axis=1)
-                for row, state in (
-                    zip(rows[is_good], states[is_good], strict=True) if seeks_rivals and attempt == 0 else ()
-                ):
-                    if not np.allclose(
-                        first_seen.setdefault(row, state)[~laws.tallies], state[~laws.tallies], SAME_STATE, 0
-                    ):
-                        return found, periods, nowhere, nowhere
-                if is_good.any():
-                    guesses[number] = states[is_good][0]
-                waiting = np.setdiff1d(waiting, rows[is_good])
+                noise = ROUNDING * np.abs(rates).max(axis=1, keepdims=True)
+                lasts = ~((rates.imag == 0) & (rates.real > -noise)).any(axis=1)
+                rows, states, rates = rows[is_good][lasts], states[is_good][lasts], rates[lasts]
+                found[rows], periods[rows] = np.where(laws.tallies, np.nan, states), _periods(rates)
+                is_unstable[rows] = (rates.real > 0).any(axis=1)
+                if seeks_rivals and attempt == 0:
+                    for row, state in zip(rows, states[:, ~laws.tallies], strict=True):
+                        if not np.allclose(first_seen.setdefault(row, state), state, SAME_STATE, 0):
+                            return found, periods, nowhere, nowhere
+                if len(rows):
+                    guesses[number] = states[0]
+                waiting = np.setdiff1d(waiting, rows)
         return found, periods, ~(unsure & np.isin(np.arange(len(values)), waiting)), is_unstable
 
     def _flows_of(self, settings: Array, states: Array, rows: Array) -> tuple[Array, Array]:
@@ -200,3 +187,10 @@ class ParameterSets:
     def _faces(self) -> list[Mask]:
         infected = infection(self.model).infected
         return [face for face in faces(self._system, conservation_laws(self._system)) if face[infected].any()]
+
+
+def _periods(rates: Array) -> Array:
+    """Of the least damped waves, for each row of growth rates. A map that merely alternates has none."""
+    is_wave = (rates.imag > REAL_EIGENVALUE * np.abs(rates)) & (rates.imag != np.pi)
+    leading = rates[np.arange(len(rates)), np.where(is_wave, rates.real, -np.inf).argmax(axis=1)]
+    return np.asarray(2 * np.pi / np.where(is_wave.any(axis=1), leading.imag, np.nan))

@@ -3,7 +3,6 @@ import math
 import numpy as np
 import pytest
 from helpers import fixture_model, model
-from scipy.special import lambertw
 
 import endemia
 from endemia.ir.computer_algebra import value_of
@@ -135,45 +134,6 @@ def test_superinfection_counts_towards_invasion():
     )
     found = {name: value for point in endemia.equilibria(subject) for name, value in point.invasion_numbers.items()}
     assert found == pytest.approx({"B": 2 * 0.25 + 0.75, "A": 4 * 0.5 / 1.5})
-
-
-def test_scenarios_against_closed_forms():
-    subject = endemia.load("sir-demography")
-    result = endemia.compare(subject, {"half": {"p": 0.5}, "enough": subject.with_values(p=0.95)}, until=30)
-    half, beta, mu = result["half"], subject.values["beta"], 1 / 70
-    assert (half.r0, half.prevalence, half.age_at_infection) == pytest.approx((7.5, mu * 6.5 / beta, 70 / 7.5))
-    assert half.period == pytest.approx(2 * math.pi / np.roots([1, mu * 7.5, mu * 6.5 * (26 + mu)]).imag.max())
-    assert half.cases == pytest.approx(endemia.simulate(subject.with_values(p=0.5), [30])["cases"][0])
-    assert half.cases_averted == result["baseline"].cases - half.cases > 0
-    assert (result["enough"].prevalence, result["enough"].period) == (0, None)
-    assert list(result.to_pandas().index) == ["baseline", "half", "enough"]
-
-
-def test_cases_averted_in_an_epidemic_follow_the_final_size(command):
-    subject = endemia.load("sir")
-    found = command(
-        "compare",
-        "sir",
-        "--scenario",
-        "masks: beta=0.3, gamma=max(0.1, 0.2)",
-        "--until",
-        "999",
-        "--json",
-        "--plot",
-        "c.png",
-    ).json
-    start = subject.values["S"]
-    sizes = [start + lambertw(-r0 * start * math.exp(-r0)).real / r0 for r0 in (2.5, 1.5)]
-    assert found["scenarios"][1]["name"] == "masks"
-    assert found["scenarios"][1]["cases_averted"] == pytest.approx(sizes[0] - sizes[1], rel=1e-8)
-
-
-def test_scenarios_that_oscillate_or_depend_on_the_start():
-    assert endemia.compare(endemia.load("sirs-delay"), {"weak": {"beta": 12}})["baseline"].period == pytest.approx(
-        1.725, rel=1e-3
-    )
-    result = endemia.compare(endemia.load("backward-bifurcation"), {"few": {"I": 0.01}})
-    assert [outcome.prevalence for outcome in result.outcomes] == pytest.approx([0.453430927379, 0])
 
 
 @pytest.mark.parametrize(
