@@ -49,4 +49,4 @@ def test_a_periodic_mesh_integrates_interpolates_and_differentiates_a_wave():
     wave = np.sin(2 * np.pi * mesh.times)[:, None]
     assert mesh.weights @ wave**2 == pytest.approx(0.5, rel=1e-12)
     assert mesh.values(wave, times)[:, 0] == pytest.approx(np.sin(2 * np.pi * times), abs=1e-7)
-    assert mesh.slopes(wave)[:, 0] == pytest.approx(2 * np.pi * np.cos(2 * np.pi * mesh.times), abs=1e-4)
+    assert mesh.derivatives(wave)[:, 0] == pytest.approx(2 * np.pi * np.cos(2 * np.pi * mesh.times), abs=1e-4)

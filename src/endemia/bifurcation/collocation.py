@@ -74,7 +74,7 @@ class Linearised:
         by_delay = slopes[..., moving:width] * rising[:, None] / period
         by_period = by_delay @ lags + values * (np.arange(values.shape[1]) < moving)
         by_scalars = np.dstack([slopes[..., width:-1], slopes[..., -1] - by_delay @ lag_slopes, by_period])
-        left = np.hstack([mesh.slopes(functions[:, :moving]), functions[:, moving:]])
+        left = np.hstack([mesh.derivatives(functions[:, :moving]), functions[:, moving:]])
         self.residual = np.concatenate([(left - values[:, :width]).ravel(), mesh.weights @ values[:, width:]])
         self._border = np.vstack(
             [
@@ -158,7 +158,7 @@ class Linearised:
 def solved(equations: PeriodicEquations, guess: Orbit, normal: Array) -> tuple[Orbit, Array, Linearised] | None:
     """Newton's method in the plane through the guess, and in phase with it. Also gives the way on."""
     mesh = guess.mesh
-    phase = np.append((mesh.weights[:, None] * mesh.slopes(guess.functions)).ravel(), 0 * guess.scalars)
+    phase = np.append((mesh.weights[:, None] * mesh.derivatives(guess.functions)).ravel(), 0 * guess.scalars)
     conditions = np.array([phase / np.abs(phase).max(), normal])
     latest: list[tuple[Array, Linearised]] = []
 

@@ -10,7 +10,8 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 
 from endemia.ir.graph import Node, in_order, node
-from endemia.kernels.jit import Builder, Real, Variable
+from endemia.kernels.jit import Builder, Memory, Real, Variable
+from endemia.kernels.problem import ORDER
 
 # Each constant is a sum whose early parts are so short that their products with a whole number are exact.
 _LOG_2 = float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")
@@ -56,13 +57,13 @@ def _segment(u: Real, knots: tuple[float, ...]) -> Real:
     return position
 
 
-def _series(x: Real, coefficients: Sequence[float]) -> Real:
-    """Even and odd terms run side by side, which halves the wait."""
+def polynomial(row: Memory | Sequence[float], x: Real, first: int = 0, last: int = ORDER) -> Real:
+    """The sum of row[k] x^(k - first), by Horner's rule. Even and odd terms run side by side, which halves the wait."""
     square, halves = x * x, []
-    for parity in (0, 1):
+    for parity in (first, first + 1):
         total = x.code.zero
-        for coefficient in reversed(coefficients[parity::2]):
-            total = total * square + coefficient
+        for k in reversed(range(parity, last + 1 if isinstance(row, Memory) else len(row), 2)):
+            total = total * square + row[k]
         halves.append(total)
     return halves[0] + x * halves[1]
 
@@ -90,7 +91,7 @@ def _reduced(x: Real, unit: Sequence[float]) -> tuple[Real, Real]:
 def _exponential(x: Real) -> tuple[Real, Real, Real]:
     """exp(x); then 2^k and exp(r) - 1, where x = k log 2 + r."""
     k, r = _reduced(x.at_least(-746.0).at_most(710.0), _LOG_2)
-    rest = r + r * r * _series(r, [1 / math.factorial(n) for n in range(2, 14)])
+    rest = r + r * r * polynomial([1 / math.factorial(n) for n in range(2, 14)], r)
     # In two factors, since 2^k can be out of range where the result is not.
     half = (k * 0.5).apply("floor")
     first, second = _power_of_two(half), _power_of_two(k - half)
@@ -116,7 +117,7 @@ def _log(x: Real) -> Real:
     f = is_high.choose(mantissa * 0.5, mantissa) - 1
     # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
     s = f / (f + 2)
-    tail = s * s * _series(s * s, [2 / n for n in range(3, 23, 2)])
+    tail = s * s * polynomial([2 / n for n in range(3, 23, 2)], s * s)
     found = k * _LOG_2[0] + (f + (k * _LOG_2[1] - s * (f - tail)))
     return (x > 0).choose((x < math.inf).choose(found, x), x.equals(0).choose(-math.inf, math.nan))
 
@@ -124,8 +125,8 @@ def _log(x: Real) -> Real:
 def _sin_and_cos(x: Real) -> tuple[Real, Real]:
     k, r = _reduced(x, _QUARTER_TURN)
     square = r * r
-    odd = r - r * square * _series(square, [(-1) ** n / math.factorial(2 * n + 3) for n in range(8)])
-    even = 1 - square * _series(square, [(-1) ** n / math.factorial(2 * n + 2) for n in range(8)])
+    odd = r - r * square * polynomial([(-1) ** n / math.factorial(2 * n + 3) for n in range(8)], square)
+    even = 1 - square * polynomial([(-1) ** n / math.factorial(2 * n + 2) for n in range(8)], square)
     quarter = k - (k * 0.25).apply("floor") * 4
     is_swapped = abs(quarter - 2).equals(1)
     sine, cosine = is_swapped.choose(even, odd), is_swapped.choose(odd, even)

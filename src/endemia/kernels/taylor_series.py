@@ -218,15 +218,3 @@ class ScalarSeries:
         if isinstance(k, int):
             return self._scale if k == 1 else self._code.zero
         return self._code.real(k).equals(1).choose(self._scale, 0)
-
-
-def polynomial(row: Memory, theta: Real, first: int = 0, last: int = ORDER) -> Real:
-    """The sum of row[k] theta^(k - first). Even and odd terms run side by side, which halves the wait."""
-    square = theta * theta
-    halves = []
-    for parity in (first, first + 1):
-        total = theta.code.zero
-        for k in reversed(range(parity, last + 1, 2)):
-            total = total * square + row[k]
-        halves.append(total)
-    return halves[0] + theta * halves[1]

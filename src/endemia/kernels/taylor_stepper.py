@@ -7,11 +7,11 @@ the series' scale.
 import math
 
 from endemia.ir.graph import TIME, Node
-from endemia.kernels.arithmetic import emit_values
+from endemia.kernels.arithmetic import emit_values, polynomial
 from endemia.kernels.array_series import ArraySeries
 from endemia.kernels.jit import Builder, Flag, Int, MachineCode, Memory, Real, Variable
 from endemia.kernels.problem import ORDER, ROW, Kernel, Problem, Slot, Status
-from endemia.kernels.taylor_series import ScalarSeries, polynomial
+from endemia.kernels.taylor_series import ScalarSeries
 
 _LONGEST_SCALE = 1e60  # where nothing flows, the scale grows at every step, and would overflow
 # Below this, a value is taken as zero and its error is no longer controlled.

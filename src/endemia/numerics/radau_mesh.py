@@ -120,7 +120,7 @@ class PeriodicMesh(Mesh):
         indices, weights, _ = self.stencil(times)
         return np.asarray(np.einsum("tn,tnf->tf", weights, functions[indices % len(self.times)]))
 
-    def slopes(self, functions: Array) -> Array:
+    def derivatives(self, functions: Array) -> Array:
         return np.asarray(np.einsum("tn,tnf->tf", self.own[2], functions[self.own[0]]))
 
     def adapted(self, functions: Array) -> tuple["PeriodicMesh", bool]:

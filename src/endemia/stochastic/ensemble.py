@@ -239,11 +239,6 @@ def ensemble(
     Ensemble
         `result["I"]` is runs by times. It has the probabilities of fade-out and of a major outbreak too.
 
-    Notes
-    -----
-    Each flow's rate is the propensity of a reaction. Rates that vary in time are thinned against bounds, so "exact"
-    stays exact. A leap changes no state by more than 2%, and gives way to exact steps where it would hold few events.
-
     Examples
     --------
     >>> model = endemia.load("boarding-school")

@@ -115,11 +115,7 @@ def for_scipy(model: Model) -> Equations:
     -------
     Equations
         The functions `f(t, y)` and `jacobian(t, y)`, the initial conditions `t0` and `y0`, and the `names` of the rows.
-
-    Notes
-    -----
-    Both functions are compiled, and the Jacobian comes from automatic differentiation. Each stage of an Erlang sojourn
-    has a row of its own; `states(y)` adds them up.
+        Both are compiled, and the Jacobian is exact, by automatic differentiation.
 
     Examples
     --------
