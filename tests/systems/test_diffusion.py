@@ -10,8 +10,8 @@ import endemia
 from endemia.analysis.reproduction_number import r0_value
 from endemia.numerics.radau_mesh import Mesh
 from endemia.systems.continuum.equations import equations_of
+from endemia.systems.continuum.reaction_diffusion import linear_wave
 from endemia.systems.continuum.simulation import march
-from endemia.systems.continuum.travelling_waves import linear_wave
 
 REFERENCE = json.loads((DATA / "reference-values.json").read_text("utf-8"))["models"]["reaction-diffusion"][0]
 LINE = "space x 0 to 100; state S = 1, I = if(x < 2, 0.1, 0); "

@@ -197,7 +197,7 @@ def _with_diffusion(model: Model, axis: ParameterRange, branch: Branch, search: 
     """A branch of one place, with its stability in the space of `model`."""
     stable = list(branch.stable)
     for at in (at for at in range(len(stable)) if stable[at] and not search.families.is_periodic):
-        from endemia.systems.continuum.uniform import turing_mode
+        from endemia.systems.continuum.reaction_diffusion import turing_mode
 
         there = model.with_values(**{axis.name: branch.values[at]})
         stable[at] = not turing_mode(there, {name: column[at] for name, column in branch.states.items()})

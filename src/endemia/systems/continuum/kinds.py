@@ -25,9 +25,15 @@ from endemia.systems.continuum.endemic_branch import followed
 from endemia.systems.continuum.equations import continuum_cautions, equations_of, start_cautions
 from endemia.systems.continuum.equilibria import described, solver_state, steady_profiles
 from endemia.systems.continuum.next_generation import next_generation
+from endemia.systems.continuum.reaction_diffusion import (
+    linear_wave,
+    local_next_generation,
+    room_ahead,
+    uniform_model,
+    wave_of,
+    with_diffusion,
+)
 from endemia.systems.continuum.simulation import integrate
-from endemia.systems.continuum.travelling_waves import linear_wave, local_next_generation, room_ahead, wave_of
-from endemia.systems.continuum.uniform import uniform_model, with_diffusion
 from endemia.systems.equilibrium import Equilibria, Equilibrium
 from endemia.systems.integration.last_event import require_limits
 from endemia.systems.integration.times import grid_times

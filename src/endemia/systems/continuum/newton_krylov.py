@@ -215,8 +215,6 @@ class MeshState:
             at.balance.residual(base + 1j * COMPLEX_STEP * direction, at.growth, at.strength).imag / COMPLEX_STEP
         )
 
-    slope = jacobian_times
-
     def near_inverse(self, rows: Mask | None = None) -> Callable[[Array], Array]:
         matrix = self.balance.near_jacobian(self.densities, self.growth, self.strength).tocsr()
         if rows is not None:

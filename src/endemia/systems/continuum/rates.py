@@ -108,8 +108,6 @@ class Rates:
         amounts = self.flows.amounts(time, stepped, is_local=True)
         return np.asarray(self.local(amounts, stepped, strength).imag / COMPLEX_STEP)
 
-    slopes = jacobian
-
     @cached_property
     def start(self) -> Array:
         """The starting values, as means over each panel: a narrow seed of cases is not missed."""

@@ -206,7 +206,7 @@ class CycleFamily(Family):
         poincare, state = self._poincare(u), self.state(u)
         if not self.is_endemic:
             return poincare.invasion(state, self.periods)
-        matrix = poincare.slopes(state, self.periods, self._absent)[np.ix_(self._absent, self._absent)]
+        matrix = poincare.monodromy(state, self.periods, self._absent)[np.ix_(self._absent, self._absent)]
         return np.where(np.abs(matrix) < 1e-14 * np.abs(matrix).max(axis=0), 0, matrix), np.zeros(len(matrix))
 
     def invasions(self, u: Array) -> dict[Block, float]:

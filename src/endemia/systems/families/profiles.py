@@ -24,7 +24,7 @@ from endemia.results import Array, Mask
 from endemia.systems.continuum.disease_free import age_mesh, oldest_age, uninfected
 from endemia.systems.continuum.endemic_branch import branch, imposed_state
 from endemia.systems.continuum.equations import continuum_cautions, equations_of
-from endemia.systems.continuum.equilibria import other_strains, scales_freely
+from endemia.systems.continuum.equilibria import of_size, other_strains, scales_freely, spectrum_at
 from endemia.systems.continuum.newton_krylov import (
     AlongAge,
     MeshState,
@@ -35,7 +35,6 @@ from endemia.systems.continuum.newton_krylov import (
     solved,
 )
 from endemia.systems.continuum.next_generation import Invasion, invasion_of, is_imported, next_generation
-from endemia.systems.continuum.spectrum import of_size, spectrum_at
 from endemia.systems.families.family import Block, Families, Family, Seed, no_regime_map
 from endemia.systems.families.parameter_ranges import ParameterDomain
 

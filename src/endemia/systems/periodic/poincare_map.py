@@ -179,8 +179,6 @@ class PoincareMap:
             matrix[:, at] = self.carried(state, 1.0 * (np.arange(len(state)) == at), periods, has_disease)
         return matrix
 
-    slopes = monodromy
-
     def _large_monodromy(self, state: Array, periods: int, among: Mask, has_disease: bool) -> Array:
         """A disturbance of one state would creep along a chain of bands in tiny steps, so each rides on a broad one."""
         sizes = np.where(state != 0, np.abs(state), 1e-3 * self.dynamics.system.size) * among
