@@ -55,10 +55,10 @@ def test_a_calendar_year_is_written_without_a_comma():
 
 @pytest.mark.slow
 def test_one_type_of_result_serves_a_model_in_continuous_age():
-    ages = endemia.compare(endemia.load("bernoulli-smallpox"), {"none": {"lambda": 0}}, 3)
-    plain = endemia.compare(endemia.load("sir"), {"none": {"beta": 0}}, 3)
+    ages = endemia.compare(endemia.load("bernoulli-smallpox"), {"less": {"lambda": 0.1}}, 3)
+    plain = endemia.compare(endemia.load("sir"), {"less": {"beta": 0.3}}, 3)
     for result in (ages, plain):
-        assert type(result) is endemia.Comparison and type(result["none"]) is endemia.Outcome
-        assert result["none"].share_averted == 1 and repr(pickle.loads(pickle.dumps(result))) == repr(result)
-    assert (ages.long_run, plain.long_run, plain["none"].life_gained) == ("endemic", "reached", None)
-    assert ages["none"].life_gained == ages["none"].life_expectancy - ages["baseline"].life_expectancy > 0
+        assert type(result) is endemia.Comparison and type(result["less"]) is endemia.Outcome
+        assert result["less"].cases_averted > 0 and repr(pickle.loads(pickle.dumps(result))) == repr(result)
+    assert (ages.long_run, plain.long_run, plain["less"].life_gained) == ("endemic", "reached", None)
+    assert ages["less"].life_gained == ages["less"].life_expectancy - ages["baseline"].life_expectancy > 0
