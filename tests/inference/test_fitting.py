@@ -50,8 +50,8 @@ def test_sensitivities_agree_with_differences(subject, names, formulas, times):
         np.array([subject.values[name] for name in names]),
     )
 
-    def found(values, with_slopes):
-        prediction = Prediction(predictor, windows, np.empty((len(times), 0)), len(values), with_slopes)
+    def found(values, with_sensitivities):
+        prediction = Prediction(predictor, windows, np.empty((len(times), 0)), len(values), with_sensitivities)
         prediction.values[:] = values
         prediction.run(len(values))
         return prediction.found
@@ -339,7 +339,7 @@ RISING = pd.DataFrame({"t": range(1, 11), "y": [1, 2, 3, 5, 5, 6, 8, 8, 7, 9], "
 
 def test_searches_from_the_best_fit_do_not_count_as_starts_that_reached_it():
     fit = endemia.fit(model(LINE), RISING, observe={"y": "x"}, estimate=["a", "b", "c"])
-    assert len(fit.intervals.optimum.ends.costs) > 8
+    assert len(fit.intervals.optimum.searches.costs) > 8
     assert "8 of 8 starts" in fit.summary()
 
 
@@ -367,7 +367,7 @@ def test_what_may_be_cumulative(law, rows, held_out, is_warned):
 
 @pytest.mark.parametrize(("flags", "words"), [("--workers 0", "out of range"), ("--save-end end.epi", "a stay")])
 def test_what_cannot_be_done_is_refused_before_the_search(command, tmp_path, monkeypatch, flags, words):
-    monkeypatch.setattr("endemia.inference.timeseries.fitting.search", None)
+    monkeypatch.setattr("endemia.inference.timeseries.fitting.maximise", None)
     (tmp_path / "a.epi").write_text("param a = 1\nstate x = 0\n-> x : a\nx -> : after 20\nestimate a")
     RISING.to_csv(tmp_path / "a.csv", index=False)
     outcome = command("fit", "a.epi", "a.csv", "--observe", "y=x", *flags.split())

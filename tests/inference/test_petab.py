@@ -9,7 +9,6 @@ from sbml_files import by_roadrunner
 from scipy import optimize, stats
 
 import endemia
-from endemia.inference.petab.likelihood import Likelihood
 
 KEYS = ["observableId", "simulationConditionId", "time"]
 INDEX = """format_version: 1
@@ -93,9 +92,11 @@ def test_problems_without_a_table_run_as_in_roadrunner(folder):
 def test_the_likelihood_and_its_gradient(scale, noise, tmp_path):
     problem, values = endemia.petab(written(tmp_path, scale, noise)), np.array([1, 0.5, 5, 2.0])
     assert problem.nominal().log_likelihood == pytest.approx(by_hand(values, scale, noise), rel=1e-9)
-    likelihood = Likelihood(problem.conditions, problem.terms, problem.values, list(problem.values))
+    likelihood = problem._likelihood(list(problem.values), np.tile([0, np.inf], (4, 1)))
     slopes = optimize.approx_fprime(values, by_hand, 1e-7, scale, noise)
-    assert likelihood.at(values).table[0, 1:5] == pytest.approx(-slopes, rel=1e-5)
+    point = likelihood.transform.points(values)
+    gradient = likelihood.derivatives(point[None])[1][0] / likelihood.transform.jacobian(point)
+    assert gradient == pytest.approx(-slopes, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """PEtab's pre-equilibration, steady-state measurements and format 2. All measurements are synthetic."""
 
+import math
 import pickle
 import warnings
 
@@ -11,8 +12,8 @@ from sbml_files import event, initial, parameter, reaction, rule, sbml
 from scipy import optimize, stats
 
 import endemia
-from endemia.inference.petab.likelihood import Likelihood
-from endemia.inference.petab.priors import prior_of
+from endemia.inference.petab.likelihood import prior_of
+from endemia.inference.priors import Posterior, Prior
 from endemia.io.sbml.exporting import to_sbml
 
 TIMES = np.array([0, 0.5, 1, 2, 4, 8])
@@ -84,16 +85,22 @@ def logistic(before, after, g, n, times):
     return rest / (1 + (rest / start - 1) * np.exp(-(after - g) * times))
 
 
-def assert_gradient_agrees_with_differences(problem, priors=()):
+def assert_gradient_agrees_with_differences(problem, **priors):
     names, values = list(problem.values), np.array(list(problem.values.values()))
-    likelihood = Likelihood(problem.conditions, problem.terms, problem.values, names, priors)
-    steps = np.diag(1e-5 * values)
-    differences = (likelihood.costs(values + steps) - likelihood.costs(values - steps)) / (2e-5 * values)
-    found = likelihood.at(values).table[0]
+    likelihood = problem._likelihood(names, np.tile([0, np.inf], (len(names), 1)))
+    density = Posterior(likelihood, [priors.get(name, Prior("uniform", 0, np.inf)) for name in names])
+    steps, point = np.diag(1e-5 * values), density.transform.points(values)
+    differences = (density.costs(values + steps) - density.costs(values - steps)) / (2e-5 * values)
+    (cost,), (gradient,), _ = density.derivatives(point[None])
     assert np.abs(differences).min() > 1e-3
-    np.testing.assert_allclose(found[1 : 1 + len(names)], differences, rtol=2e-5)
+    np.testing.assert_allclose(gradient / density.transform.jacobian(point), differences, rtol=2e-5)
     if not priors:
-        assert found[0] == pytest.approx(-problem.nominal().log_likelihood, rel=1e-9)
+        constant = sum(
+            math.log(2 if "laplace" in term.family else math.sqrt(2 * math.pi)) + math.log(y) * ("log" in term.family)
+            for term in problem.terms
+            for y in np.maximum(term.measured, 1e-300)
+        )
+        assert cost + constant == pytest.approx(-problem.nominal().log_likelihood, rel=1e-9)
 
 
 def upgraded(path, folder):
@@ -367,7 +374,7 @@ def test_a_fit_finds_the_mode_under_each_prior(prior, tmp_path):
     values = [part.estimate for part in problem.fit(starts=1).parameters.values()]
     best = optimize.minimize(cost, [0.5, 0.8], method="Nelder-Mead", tol=1e-9)
     assert values == pytest.approx(best.x, rel=1e-4)
-    assert_gradient_agrees_with_differences(problem, [prior_of("speed", problem.tables.parameters.loc["speed"], 2)])
+    assert_gradient_agrees_with_differences(problem, speed=prior_of("speed", problem.tables.parameters.loc["speed"], 2))
 
 
 def test_the_command_fits_format_2(command, tmp_path):

@@ -13,7 +13,7 @@ from scipy import integrate, optimize, stats
 
 import endemia
 from endemia.inference.serology.catalytic import Catalytic, Farrington, Piecewise, Polynomial
-from endemia.inference.serology.likelihood import Likelihood
+from endemia.inference.serology.likelihood import CatalyticLikelihood
 from endemia.inference.serology.survey import Survey, read_survey
 
 FOLDER = SHARED / "serology"
@@ -81,7 +81,7 @@ def test_the_published_constant_forces(command):
 def test_the_published_curves_are_matched_or_bettered(name, shape, values, tolerance):
     fit = endemia.serology(FOLDER / f"{name}.csv", **shape)
     assert fit.values == pytest.approx(values, rel=tolerance)
-    assert fit.goodness.deviance <= Likelihood(fit.model, fit.survey).deviance(np.array(values))
+    assert fit.goodness.deviance <= CatalyticLikelihood(fit.model, fit.survey).deviance(np.array(values))
 
 
 @needs_data
@@ -176,7 +176,7 @@ def test_intervals_cover_the_truth_and_a_true_shape_is_seldom_rejected():
 def test_the_interval_of_a_derived_quantity_matches_a_walk_round_the_likelihood_region():
     shares = -np.expm1(-Piecewise((10.0,)).cumulative(np.array([0.2, 0.004]), AGES))
     fit = endemia.serology(survey(shares, 40), breaks=[10], lifespan=75)
-    likelihood, limit = Likelihood(fit.model, fit.survey), stats.chi2.ppf(0.95, 1)
+    likelihood, limit = CatalyticLikelihood(fit.model, fit.survey), stats.chi2.ppf(0.95, 1)
     assert fit.forces[1].interval[0] == 0
 
     def edge(angle):
@@ -275,6 +275,6 @@ def test_the_report_stands_alone_and_keeps_text_as_text(command):
 def test_an_interval_whose_search_runs_out_is_undecided(monkeypatch):
     survey = pd.DataFrame({"age": [1, 3, 6, 10, 20], "pos": [5, 20, 45, 60, 85], "n": 100})
     assert "W563" not in [warning.code for warning in endemia.serology(survey, "polynomial").warnings]
-    monkeypatch.setattr("endemia.inference.serology.profiles._MOST_STEPS", 1)
-    monkeypatch.setattr("endemia.inference.serology.profiles._RESTARTS", 0)
+    monkeypatch.setattr("endemia.inference.profile_likelihood._MOST_STEPS", 1)
+    monkeypatch.setattr("endemia.inference.profile_likelihood._RESTARTS", 0)
     assert "W563" in [warning.code for warning in endemia.serology(survey, "polynomial").warnings]

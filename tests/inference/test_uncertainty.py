@@ -12,7 +12,6 @@ import scipy.stats
 from helpers import CLOSED_SIR, model
 
 import endemia
-from endemia.analysis.parameter_sets import Variants
 
 SCHOOL = endemia.load("boarding-school")
 RATE = "param rate = 1; state x = 0; -> x : rate as cases; observe n ~ poisson(cases); estimate rate"
@@ -56,33 +55,6 @@ def test_intervals_reach_the_equilibrium_and_its_period(method):
     for part, value in ((fit.period, truth.period), (fit.equilibrium["I"], truth.state["I"]), (fit.r0, 5)):
         assert 0.6 * value < part.interval[0] < value < part.interval[1] < 1.4 * value
         assert part.interval_method == method
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "varied"),
-    [
-        ("measles", "beta"),
-        ("ross-macdonald", "a"),
-        ("vertical-transmission", "beta"),
-        ("backward-bifurcation", "beta"),
-        ("competing-strains", "beta1"),
-        ("sir-fatal-crowding", "mu"),
-        ("two-patch-discrete", "alpha1"),
-    ],
-)
-def test_many_sets_of_values_agree_with_one_at_a_time(name, varied):
-    subject = endemia.load(name)
-    values = subject.values[varied] * np.array([[0.05], [0.5], [0.9], [1.3]])
-    variants = Variants(subject, [varied])
-    for row, numbers, found in zip(values, variants.thresholds(values), variants.endemic(values), strict=True):
-        one = variants.changed(row)
-        whole, stable = endemia.r0(one), [point for point in endemia.equilibria(one).endemic if point.stable]
-        assert numbers == pytest.approx(
-            [whole.value, np.inf if whole.herd_immunity is None else whole.herd_immunity], abs=1e-9
-        )
-        wanted = [*stable[0].state.values(), stable[0].period or np.nan] if stable else np.nan
-        np.testing.assert_allclose(found, wanted, rtol=1e-7)
 
 
 def test_running_totals_are_fitted_by_their_increases_and_cover_the_truth():

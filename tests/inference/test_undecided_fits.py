@@ -29,8 +29,8 @@ def test_a_profile_that_runs_into_failures_has_not_found_that_there_is_no_limit(
 
 @pytest.mark.parametrize("family", ["poisson(new)", "negbin(new, 5)", "binomial(10, new / 10)"])
 def test_a_run_that_fails_has_no_likelihood(family):
-    objective = endemia.fit(model(EDGE.replace("poisson(new)", family)), COUNTS, starts=1).intervals.optimum.objective
-    assert np.isfinite(objective.costs(np.array([[0.0], [2], [3]]))).tolist() == [True, True, False]
+    likelihood = endemia.fit(model(EDGE.replace("poisson(new)", family)), COUNTS, starts=1).likelihood
+    assert np.isfinite(likelihood.costs(np.array([[0.0], [2], [3]]))).tolist() == [True, True, False]
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""95% intervals for the estimates and for anything that follows from them."""
+"""95% intervals for the estimates and for what follows from them: Wald's, and the percentiles of draws."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,9 +13,8 @@ from endemia.inference.maximum_likelihood import Optimum
 from endemia.results import Array
 
 # Rows of values to rows of numbers, with NaN for one that does not exist there.
-Derived: TypeAlias = Callable[[Array], Array]
-_NUDGE = 1e-5
-_SCATTER = 4000
+Quantity: TypeAlias = Callable[[Array], Array]
+_SAMPLES = 4000
 
 
 def evenly(length: int, most: int) -> NDArray[np.int_]:
@@ -31,7 +30,17 @@ class Limits:
     error: Array
     low: Array
     high: Array
-    slopes: Array  # numbers by estimates
+    gradients: Array  # numbers by estimates
+
+
+@dataclass(frozen=True)
+class Band:
+    """A curve with its pointwise 95% confidence limits, which are NaN where the data do not determine it."""
+
+    times: Array
+    value: Array
+    low: Array
+    high: Array
 
 
 class Intervals:
@@ -41,55 +50,51 @@ class Intervals:
 
     def __init__(self, optimum: Optimum) -> None:
         self.optimum, self.values = optimum, optimum.values
-        self.judge = optimum  # of what the data determine
+        self.reference = optimum  # by which to judge what the data determine
+        self.better: Array | None = None  # a point that beats the optimum, if one turned up
         self.warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def covariance(self) -> Array:
-        return self.optimum.uncertainty.covariance
+        return self.optimum.covariance.matrix
 
     def of_estimates(self) -> Limits:
         optimum = self.optimum
-        found = self._wald(self.values, np.eye(len(self.values)))
-        if optimum.is_spread.any():
-            # A spread's likelihood is far more nearly symmetric in its logarithm.
-            logged = optimum.is_spread & (found.value > 0)
+        found = self._wald(self.values, optimum.standard_errors, np.eye(len(self.values)))
+        if optimum.is_dispersion.any():
+            # A dispersion's likelihood is far more nearly symmetric in its logarithm.
+            logged = optimum.is_dispersion & (found.value > 0)
             factor = np.exp(np.minimum((found.high - found.value) / np.where(logged, found.value, np.inf), 500))
             low, high = np.where(logged, [found.value / factor, found.value * factor], [found.low, found.high])
             return replace(found, low=low, high=high)
         return found
 
-    def of(self, quantity: Derived, slopes: Array | None = None, is_slow: bool = False) -> Limits:
-        """`slopes` saves finding them by differences."""
-        if slopes is not None:
-            return self._wald(quantity(self.values[None])[0], slopes)
-        values, (low, high) = self.values, self.optimum.space.limits.T
-        steps = np.diag(_NUDGE * np.maximum(np.abs(values), self.optimum.space.scale))
-        above, below = np.minimum(values + steps, high), np.maximum(values - steps, low)
-        found, size = quantity(np.vstack([values, above, below])), len(values)
-        with np.errstate(invalid="ignore"):
-            return self._wald(found[0], (found[1 : 1 + size] - found[1 + size :]).T / np.diag(above - below))
+    def of(self, quantity: Quantity, gradients: Array | None = None, is_slow: bool = False) -> Limits:
+        """`gradients` saves finding them by differences."""
+        if gradients is None:
+            value, gradients = self.optimum.transform.differences(quantity, self.values)
+        else:
+            value = quantity(self.values[None])[0]
+        return self._wald(value, self.optimum.covariance.standard_error(gradients), gradients)
 
-    def _wald(self, value: Array, slopes: Array) -> Limits:
-        uncertainty = self.optimum.uncertainty
-        error = uncertainty.standard_error(slopes)
-        reach = np.where(np.isfinite(error), uncertainty.quantile * error, np.nan)
-        return Limits(value, error, value - reach, value + reach, slopes)
+    def _wald(self, value: Array, error: Array, gradients: Array) -> Limits:
+        half_width = np.where(np.isfinite(error), self.optimum.quantile * error, np.nan)
+        return Limits(value, error, value - half_width, value + half_width, gradients)
 
-    def scatter(self, quantity: Derived, slopes: Array, random: np.random.Generator) -> Array:
+    def samples(self, quantity: Quantity, gradients: Array, random: np.random.Generator) -> Array:
         """Rows of plausible numbers. Here they are linear in the estimates, or their logarithms are."""
         optimum, value = self.optimum, quantity(self.values[None])[0]
-        steps = optimum.uncertainty.deviations(_SCATTER, random)
-        if optimum.freedom is not None:
-            steps *= np.sqrt(optimum.freedom / random.chisquare(optimum.freedom, (_SCATTER, 1)))
-        changes, error = steps @ slopes.T, optimum.uncertainty.standard_error(slopes)
+        steps = optimum.covariance.deviations(_SAMPLES, random)
+        if optimum.degrees_of_freedom is not None:
+            steps *= np.sqrt(optimum.degrees_of_freedom / random.chisquare(optimum.degrees_of_freedom, (_SAMPLES, 1)))
+        changes, error = steps @ gradients.T, optimum.covariance.standard_error(gradients)
         with np.errstate(all="ignore"):
             is_logged = (value > 0) & (error < value)
-            scattered = np.where(is_logged, value * np.exp(changes / value), value + changes)
-        return np.where(np.isfinite(error), scattered, np.nan)
+            found = np.where(is_logged, value * np.exp(changes / value), value + changes)
+        return np.where(np.isfinite(error), found, np.nan)
 
 
-class Drawn(Intervals):
+class Percentiles(Intervals):
     """Quantiles over draws of the estimates. A posterior's draws also cover what the data leave free."""
 
     def __init__(self, optimum: Optimum, draws: Array, method: str, warnings: Sequence[Diagnostic] = ()) -> None:
@@ -105,8 +110,8 @@ class Drawn(Intervals):
     def of_estimates(self) -> Limits:
         return self._over(super().of_estimates(), self.draws)
 
-    def of(self, quantity: Derived, slopes: Array | None = None, is_slow: bool = False) -> Limits:
-        return self._over(super().of(quantity, slopes), quantity(self._some(200 if is_slow else 2000)))
+    def of(self, quantity: Quantity, gradients: Array | None = None, is_slow: bool = False) -> Limits:
+        return self._over(super().of(quantity, gradients), quantity(self._some(200 if is_slow else 2000)))
 
     def _some(self, count: int) -> Array:
         return self.draws[evenly(len(self.draws), count)]
@@ -119,26 +124,27 @@ class Drawn(Intervals):
         error = np.where(is_known, numbers.std(axis=0, ddof=1), np.inf)
         return replace(wald, error=error, low=low, high=np.where(high > 1e100, np.inf, high))
 
-    def scatter(self, quantity: Derived, slopes: Array, random: np.random.Generator) -> Array:
+    def samples(self, quantity: Quantity, gradients: Array, random: np.random.Generator) -> Array:
         numbers = quantity(self._some(2000))
-        is_free = np.isinf(self.optimum.uncertainty.standard_error(slopes)) & (self.method != "posterior")
-        return np.tile(np.where(is_free, np.nan, numbers), (math.ceil(_SCATTER / len(numbers)), 1))
+        is_free = np.isinf(self.optimum.covariance.standard_error(gradients)) & (self.method != "posterior")
+        return np.tile(np.where(is_free, np.nan, numbers), (math.ceil(_SAMPLES / len(numbers)), 1))
 
 
 class Widened(Intervals):
-    """For least squares on a running total. Each interval takes in that of the fit to the total's increases."""
+    """Wald intervals that are too narrow, each widened to take in that of another fit, whose errors are independent."""
 
-    def __init__(self, optimum: Optimum, honest: Intervals) -> None:
+    def __init__(self, optimum: Optimum, other: Intervals) -> None:
         super().__init__(optimum)
-        self._honest, self.judge, self.method, self.warnings = honest, honest.optimum, honest.method, honest.warnings
+        self._other, self.reference, self.method, self.warnings = other, other.optimum, other.method, other.warnings
+        self.better = other.better
 
     def of_estimates(self) -> Limits:
-        return self._joined(super().of_estimates(), self._honest.of_estimates())
+        return self._joined(super().of_estimates(), self._other.of_estimates())
 
-    def of(self, quantity: Derived, slopes: Array | None = None, is_slow: bool = False) -> Limits:
-        return self._joined(super().of(quantity, slopes), self._honest.of(quantity, None, is_slow))
+    def of(self, quantity: Quantity, gradients: Array | None = None, is_slow: bool = False) -> Limits:
+        return self._joined(super().of(quantity, gradients), self._other.of(quantity, None, is_slow))
 
     @staticmethod
-    def _joined(own: Limits, honest: Limits) -> Limits:
-        low, high = np.minimum(own.low, honest.low), np.maximum(own.high, honest.high)
-        return replace(own, low=low, high=high, slopes=honest.slopes)
+    def _joined(own: Limits, other: Limits) -> Limits:
+        low, high = np.minimum(own.low, other.low), np.maximum(own.high, other.high)
+        return replace(own, low=low, high=high, gradients=other.gradients)

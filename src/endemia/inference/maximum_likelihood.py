@@ -1,143 +1,166 @@
-"""The best values, and how sharply the likelihood falls away from them."""
+"""Maximum likelihood: the optimum of a log density, and the covariance that its curvature implies."""
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import chain
+from functools import cache, cached_property
 
 import numpy as np
 
-from endemia.errors import ComputationError
-from endemia.inference.families import size_curvature
-from endemia.inference.multistart import Descent, Ends
-from endemia.inference.space import Space
-from endemia.inference.timeseries.likelihood import Objective
-from endemia.inference.uncertainty import Uncertainty
-from endemia.kernels.pointwise import pointwise
-from endemia.kernels.scoring import FIRST, MEASURED, SECOND
+from endemia.inference.density import Density, Information, ParameterTransform
+from endemia.inference.multistart import TOLERANCE, LocalSearch, Searches, multi_start
+from endemia.progress import Progress
 from endemia.results import Array, Mask
+from endemia.workers import Workers
+
+# With the columns at unit length, a singular value below this is the integrator's error and not information.
+_FLAT = 1e-7
+
+
+def maximise(
+    density: Density, starts: int | None, seed: int = 0, workers: Workers | None = None, tolerance: float = TOLERANCE
+) -> "Optimum":
+    """With priors in the density, this is the posterior's mode. With one start, only its own guesses are tried."""
+    return Optimum.of(density, multi_start(density, starts, seed, workers, tolerance))
+
+
+@cache
+def quantile(level: float, degrees_of_freedom: int | None = None) -> float:
+    """Student's, or the normal distribution's where the dispersion is known."""
+    from scipy.special import ndtri, stdtrit
+
+    return float(ndtri(level) if degrees_of_freedom is None else stdtrit(degrees_of_freedom, level))
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The inverse of the Fisher information, within the directions that the data determine."""
+
+    root: Array
+    flat: Array  # rows: directions in which the fit does not change, in units of `scale`
+    scale: Array
+
+    @staticmethod
+    def of(information_root: Array, inflation: float) -> "Covariance":
+        lengths = np.sqrt(np.square(information_root).sum(axis=0))
+        scale = 1 / np.where(lengths > 0, lengths, 1)
+        rows = information_root * scale
+        if (missing := len(scale) - len(rows)) > 0:
+            rows = np.pad(rows, [(0, missing), (0, 0)])
+        _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
+        firm = int(np.count_nonzero(strengths > _FLAT))
+        root = math.sqrt(inflation) * (directions[:firm] / strengths[:firm, None] * scale)
+        return Covariance(root, directions[firm:], scale)
+
+    @property
+    def matrix(self) -> Array:
+        return np.asarray(self.root.T @ self.root)
+
+    def deviations(self, count: int, random: np.random.Generator) -> Array:
+        return np.asarray(random.standard_normal((count, len(self.root))) @ self.root)
+
+    def standard_error(self, gradients: Array) -> Array:
+        """Of quantities with these gradients (the delta method). Infinite for one that the data leave free."""
+        with np.errstate(invalid="ignore"):
+            error: Array = np.sqrt(np.square(gradients @ self.root.T).sum(axis=-1))
+            if len(self.flat):
+                scaled = gradients * self.scale
+                is_free = np.linalg.norm(scaled @ self.flat.T, axis=-1) > 1e-4 * np.linalg.norm(scaled, axis=-1)
+                return np.where(is_free, math.inf, error)
+        return error
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    objective: Objective
-    space: Space
-    ends: Ends
+    density: Density
+    searches: Searches
     point: Array
     values: Array
-    cost: float
-    found: Array  # rows by series by the two arguments, with any shared standard deviation filled in
-    jacobian: Array  # its square is the information
-    rss: float  # NaN unless it is least squares
-    is_spread: Mask  # the estimates that only say how scattered the data are
-    freedom: int | None  # None if that scatter is known
-    uncertainty: Uncertainty
+    information: Information
+    degrees_of_freedom: int | None  # of the residuals; None if their dispersion is known
+    # Of variances, because a dispersion that is estimated from the fit's own residuals comes out too small.
+    inflation: float
+    covariance: Covariance
+    standard_errors: Array
+
+    @staticmethod
+    def of(density: Density, searches: Searches, point: Array | None = None) -> "Optimum":
+        """At the best end of the searches, unless another point is given."""
+        point = searches.points[searches.best] if point is None else point
+        values = density.transform.values(point)
+        information, degrees, inflation = density.information(values), None, 1.0
+        if (dispersions := int(np.count_nonzero(information.is_dispersion))) or information.has_pooled_variance:
+            degrees = max(density.count - len(values) + dispersions, 1)
+            inflation = density.count / degrees
+        covariance = Covariance.of(information.root, inflation)
+        errors = covariance.standard_error(np.eye(len(values)))
+        return Optimum(density, searches, point, values, information, degrees, inflation, covariance, errors)
+
+    def with_searches(self, more: Searches) -> "Optimum":
+        return Optimum.of(self.density, Searches.joined([self.searches, more]))
 
     @property
-    def at_bound(self) -> Mask:
-        return np.asarray((self.values[:, None] == self.space.limits).any(axis=1))
+    def transform(self) -> ParameterTransform:
+        return self.density.transform
 
     @property
-    def inflation(self) -> float:
-        """Of variances, because a scatter that is estimated from the fit's own residuals comes out too small."""
-        return 1.0 if self.freedom is None else self.objective.count / self.freedom
+    def cost(self) -> float:
+        return self.information.cost
 
     @property
-    def threshold(self) -> float:
-        """How far the log-likelihood falls at the ends of a 95% interval. It is exact for a linear model."""
-        return self._fall(self.uncertainty.quantile)
+    def is_dispersion(self) -> Mask:
+        return self.information.is_dispersion
 
-    def _fall(self, quantile: float) -> float:
-        square = quantile**2
-        return square / 2 if self.freedom is None else self.objective.count / 2 * math.log1p(square / self.freedom)
+    @property
+    def quantile(self) -> float:
+        """Standard errors to each side of a 95% interval."""
+        return quantile(0.975, self.degrees_of_freedom)
+
+    @property
+    def half_widths(self) -> Array:
+        """Of the Wald intervals."""
+        return self.quantile * self.standard_errors
+
+    def likelihood_drop(self, level: float = 0.975) -> float:
+        """How far the log-likelihood falls at that upper limit of an interval. It is exact for a linear model."""
+        degrees = self.degrees_of_freedom
+        square = quantile(level, degrees) ** 2
+        return square / 2 if degrees is None else self.density.count / 2 * math.log1p(square / degrees)
 
     @cached_property
-    def reaches(self) -> Array:
-        """Half the width of each Wald interval."""
-        return self.uncertainty.quantile * self.uncertainty.standard_error(np.eye(len(self.values)))
+    def nearby(self) -> LocalSearch:
+        return LocalSearch(self.density, self.density.step_limit_near(self.values), 1e-6, 200)
 
     @cached_property
-    def walked(self) -> Array:
+    def ridge(self) -> Array:
         """Values within the 99% region, with each estimate moved up to 3000-fold each way and the others refitted."""
-        from scipy.special import ndtri, stdtrit
-
-        space, size = self.space, len(self.values)
-        worst = self.cost + self._fall(ndtri(0.995) if self.freedom is None else stdtrit(self.freedom, 0.995))
-        # A spread is left out, since counts that are nearly Poisson would pass for a ridge.
-        pinned = np.tile(np.eye(size, dtype=bool)[~self.is_spread], (2, 1))
+        worst = self.cost + self.likelihood_drop(0.995)
+        # A dispersion is left out, since counts that are nearly Poisson would pass for a ridge.
+        pinned = np.tile(np.eye(len(self.values), dtype=bool)[~self.is_dispersion], (2, 1))
         signs = np.repeat([1, -1], len(pinned) // 2)
         points = previous = np.tile(self.point, (len(pinned), 1))
-        descend, reached = replace(self.descend, tolerance=1e-3, most_steps=60), [self.point[None]]
-        # In short steps at first, since a ridge can be narrow and curved.
-        for length in (0.1, 0.3, 0.7, 1.2, 1.7, 2, 2):
-            if not len(points):
-                break
-            ends = descend.onward(points, previous, pinned, length * signs)
-            points, previous, signs, pinned = (
-                part[ends.costs <= worst] for part in (ends.points, points, signs, pinned)
-            )
-            reached.append(points)
-        return space.values(np.vstack(reached))
+        search, reached = replace(self.nearby, tolerance=1e-3, max_steps=60), [self.point[None]]
+        with Progress() as progress:
+            # In short steps at first, since a ridge can be narrow and curved.
+            for length in (0.1, 0.3, 0.7, 1.2, 1.7, 2, 2):
+                if not len(points):
+                    break
+                progress("Checking what the data determine")
+                ends = search.profile_step(points, previous, pinned, length * signs)
+                fits = ends.costs <= worst
+                points, previous, signs, pinned = ends.points[fits], points[fits], signs[fits], pinned[fits]
+                reached.append(points)
+        return self.transform.values(np.vstack(reached))
 
     @cached_property
     def rivals(self) -> Array:
         """Values that fit about as well, far outside the Wald intervals: at other optima, or out on a plateau."""
-        if len(self.ends.costs) == 1:
+        if len(self.searches.costs) == 1:
             return np.empty((0, len(self.values)))
-        others = self.space.values(self.ends.points[self.ends.costs <= self.cost + self.threshold])
+        others = self.transform.values(self.searches.points[self.searches.costs <= self.cost + self.likelihood_drop()])
+        rounding = 1e-6 * np.abs(self.values)
         return np.vstack(
             [
-                found[(np.abs(found - self.values) > times * self.reaches + 1e-6 * np.abs(self.values)).any(axis=1)]
-                for found, times in ((others, 2), (self.walked, 5))
+                found[(np.abs(found - self.values) > times * self.half_widths + rounding).any(axis=1)]
+                for found, times in ((others, 2), (self.ridge, 5))
             ]
         )
-
-    @cached_property
-    def descend(self) -> Descent:
-        """For searches nearby."""
-        return Descent(self.objective, self.space, self.objective.patience_near(self.values), 1e-6, 200)
-
-
-def optimum(objective: Objective, space: Space, ends: Ends, point: Array | None = None) -> Optimum:
-    """At the best of the ends, unless another point is given."""
-    point = ends.points[ends.best] if point is None else point
-    values = space.values(point)
-    scores = objective.at(values)
-    if not math.isfinite(scores.table[0, 0]):
-        hint = "Look for a logarithm of zero or an argument out of its range, or start from other values with --set."
-        cause = next(filter(None, scores.prediction.batch.errors.values()), None)
-        raise cause or ComputationError("E405", "the data have no finite likelihood at any values tried", hint)
-    size, series, cost = len(values), len(objective.series), float(scores.table[0, 0])
-    both = scores.prediction.found[0].reshape(size, -1, 2, series, 2)
-    found, slopes = both[0, :, 0].copy(), both[:, :, 1]
-    blocks, rss = _roots(objective, found, slopes)
-    is_spread = np.zeros(size, dtype=bool)
-    if math.isnan(rss):
-        moves = (slopes[:, objective.present.T] != 0).any(axis=1)
-        is_spread = moves[:, 1] & ~moves[:, 0]
-        for k, part in enumerate(objective.series):
-            is_spread &= part.distribution != "binomial" or ~slopes[:, objective.present[k], k, 1].any(axis=1)
-    freedom = objective.count - size + int(is_spread.sum()) if objective.pool[0] or is_spread.any() else None
-    jacobian = np.vstack(blocks)
-    uncertainty = Uncertainty.of(jacobian, 1.0 if freedom is None else objective.count / freedom, freedom)
-    return Optimum(objective, space, ends, point, values, cost, found, jacobian, rss, is_spread, freedom, uncertainty)
-
-
-def _roots(objective: Objective, found: Array, slopes: Array) -> tuple[list[Array], float]:
-    """The rows of the Jacobian, and the sum of squares. It fills in the shared standard deviation."""
-    blocks, squares = [], 0.0
-    for k, (series, terms) in enumerate(zip(objective.series, objective.terms, strict=True)):
-        rows = objective.present[k]
-        points = np.column_stack([objective.measured[k, rows], found[rows, k]])
-        values = pointwise((terms.cost, *chain(*terms.roots)), (MEASURED, FIRST, SECOND), ())(0, points, np.empty(0))
-        if series.distribution == "negbin":
-            exact, rough = size_curvature(*points.T).sum(), values[:, -1] @ values[:, -1]
-            values[:, -1] *= math.sqrt(exact / rough) if exact > 0 < rough else 1
-        squares += 2 * values[:, 0].sum() * series.is_pooled
-        roots = values[:, 1:].reshape(len(points), len(terms.roots), 2)
-        blocks.append(np.einsum("rka,pra->rkp", roots, slopes[:, rows, k]).reshape(-1, len(slopes)))
-    for k, series in enumerate(objective.series):
-        if series.is_pooled:
-            found[:, k, 1] = deviation = math.sqrt((squares + objective.pool[1]) / max(objective.pool[0], 1))
-            blocks[k] /= deviation
-    return blocks, float(squares) if objective.pool[0] == objective.count else math.nan

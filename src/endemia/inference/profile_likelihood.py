@@ -1,45 +1,74 @@
-"""Profile-likelihood intervals: the range of a number over all the values that fit about as well as the best."""
+"""Profile likelihood: the range of a number over all the values that fit about as well as the best."""
 
 import math
 import warnings
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.inference.intervals import Derived, Intervals, Limits, evenly
+from endemia.inference.intervals import Intervals, Limits, Quantity, evenly
 from endemia.inference.maximum_likelihood import Optimum
-from endemia.inference.multistart import SAME_COST
+from endemia.inference.multistart import SAME_COST, LocalSearch
 from endemia.progress import Progress
 from endemia.prose import listed
 from endemia.results import Array, Mask
 
+_TOLERANCE = 1e-4  # of the end of an interval, in standard errors
 _ROUNDS = 60
-_FAR = 7  # on the search's scale: about a thousandfold
+_FAR = 7  # on the transformed scale: about a thousandfold
 _MOST_DIRECTIONS = 40
+_MOST_STEPS, _RESTARTS = 20, 5  # of the search for the extreme of a derived number
+_REACH = 2  # of each such search, on the transformed scale
+_LEAST_CURVATURE = 0.25  # keeps a step in a flat direction finite
+_MOST_TAKEOVERS = 3
 
 
-class Profiled(Intervals):
-    """`better` is a point that beats the optimum, if one turned up."""
+@dataclass(frozen=True)
+class Ranges:
+    """The least and the greatest of some numbers, within the likelihood region."""
+
+    low: Array
+    high: Array
+    highest_at: Array  # a point for each number
+    is_decided: Mask  # False where the range is only known to be at least so wide
+    points: Array  # all that were looked at
+
+
+def profiled(optimum: Optimum, tolerance: float = _TOLERANCE) -> "ProfileLikelihood":
+    """A profile can stumble on a better fit, which then takes over."""
+    found = ProfileLikelihood(optimum, tolerance)
+    for _ in range(_MOST_TAKEOVERS):
+        if found.better is None:
+            break
+        further = LocalSearch(optimum.density)(found.better[None]).as_followers()
+        found = ProfileLikelihood(found.optimum.with_searches(further), tolerance)
+    return found
+
+
+class ProfileLikelihood(Intervals):
+    """`is_decided` says for each estimate whether both ends of its interval were found."""
 
     method = "profile"
 
-    def __init__(self, optimum: Optimum) -> None:
+    def __init__(self, optimum: Optimum, tolerance: float = _TOLERANCE) -> None:
         super().__init__(optimum)
-        self.better: Array | None = None
-        self._level = math.sqrt(2 * optimum.threshold)
-        size, space = len(self.values), optimum.space
-        self._errors = np.minimum(optimum.uncertainty.standard_error(np.diag(1 / space.stretch(optimum.point))), 1)
+        self._tolerance, self._search = tolerance, replace(optimum.nearby, tolerance=tolerance / 100)
+        self.is_decided = np.ones(len(self.values), dtype=bool)
+        self._level = math.sqrt(2 * optimum.likelihood_drop())
+        size, transform = len(self.values), optimum.transform
+        self._errors = np.minimum(optimum.covariance.standard_error(np.diag(1 / transform.jacobian(optimum.point))), 1)
         self._pinned = np.tile(np.eye(size, dtype=bool), (2, 1))
         self._inside = [optimum.point[None]]
         with Progress() as progress:
             ends, is_open = self._ends(progress)
-        reached = space.values(ends)[self._pinned]
-        self._low, self._high = np.where(is_open, space.limits.T.ravel(), reached).reshape(2, size)
+        reached = transform.values(ends)[self._pinned]
+        self._low, self._high = np.where(is_open, transform.limits.T.ravel(), reached).reshape(2, size)
         self._is_open = is_open
-        # One estimate's profile can get further along a ridge than another's own did.
-        inside = space.values(np.vstack(self._inside))
-        self._low, self._high = np.minimum(self._low, inside.min(axis=0)), np.maximum(self._high, inside.max(axis=0))
 
     def _heights(self, costs: Array) -> Array:
         """The signed root of the deviance, which is close to linear in the distance."""
@@ -47,17 +76,17 @@ class Profiled(Intervals):
 
     def _ends(self, progress: Progress) -> tuple[Array, Mask]:
         """Each estimate is walked down and up, with the others refitted, until the fit is just too poor."""
-        optimum, space, pinned = self.optimum, self.optimum.space, self._pinned
+        optimum, transform, pinned = self.optimum, self.optimum.transform, self._pinned
         signs = np.repeat([-1, 1], len(self.values))
-        room = np.concatenate([optimum.point - space.low, space.high - optimum.point])
-        bracket = _Bracket(self._level, room, self._level * np.tile(self._errors, 2))
+        room = np.concatenate([optimum.point - transform.low, transform.high - optimum.point])
+        bracket = _Bracket(self._level, self._tolerance, room, self._level * np.tile(self._errors, 2))
         inner, previous = np.tile(optimum.point, (2, len(pinned), 1))
         for done in range(_ROUNDS):
             if not (going := np.flatnonzero(bracket.is_going)).size:
                 break
             progress(f"Profiles: {len(pinned) - len(going)} of {len(pinned)} ends found, after {done} rounds")
             moves = (bracket.trial - bracket.near) * signs
-            ends = optimum.descend.onward(inner[going], previous[going], pinned[going], moves[going])
+            ends = self._search.profile_step(inner[going], previous[going], pinned[going], moves[going])
             if ends.costs.min() < optimum.cost - SAME_COST:
                 self.better = ends.points[ends.costs.argmin()]
             fits = bracket.update(going, self._heights(ends.costs))
@@ -71,7 +100,8 @@ class Profiled(Intervals):
             (is_blocked, "the model cannot be run further out"),
             (bracket.is_going, "it was not reached"),
         ):
-            names = np.tile(optimum.objective.names, 2)[stopped]
+            self.is_decided &= ~stopped.reshape(2, -1).any(axis=0)
+            names = np.tile(optimum.density.names, 2)[stopped]
             if ends_of := [
                 f"the {'upper' if sign > 0 else 'lower'} limit of {name}"
                 for name, sign in zip(names, signs[stopped], strict=True)
@@ -81,98 +111,148 @@ class Profiled(Intervals):
         return inner, is_open
 
     def of_estimates(self) -> Limits:
-        wald = Intervals.of_estimates(self)
+        # Another search can get further along a ridge than an estimate's own profile did.
+        wald, inside = super().of_estimates(), self.optimum.transform.values(np.vstack(self._inside))
+        low, high = np.minimum(self._low, inside.min(axis=0)), np.maximum(self._high, inside.max(axis=0))
         # A value that is free at the optimum may still be limited further off.
-        error = np.where(np.isinf(wald.error), (self._high - self._low) / (2 * self._level), wald.error)
-        return replace(wald, error=error, low=self._low, high=self._high)
+        error = np.where(np.isinf(wald.error), (high - low) / (2 * self._level), wald.error)
+        return replace(wald, error=error, low=low, high=high)
 
-    def of(self, quantity: Derived, slopes: Array | None = None, is_slow: bool = False) -> Limits:
-        """The range over points on the edge of the region; each extreme of a few numbers is then refined."""
-        wald, optimum, space = super().of(quantity, slopes), self.optimum, self.optimum.space
-        usable = np.flatnonzero(np.isfinite(wald.error) & (wald.error > 0))
-        chosen = usable[evenly(len(usable), _MOST_DIRECTIONS)]
-        directions = wald.slopes[chosen] @ optimum.uncertainty.covariance / wald.error[chosen, None]
+    def of(self, quantity: Quantity, gradients: Array | None = None, is_slow: bool = False) -> Limits:
+        """For a curve, which comes with its gradients, or for many numbers, the extremes are not refined."""
+        wald = super().of(quantity, gradients)
+        is_refined = gradients is None and len(wald.value) <= _MOST_DIRECTIONS
+        found = self._ranges(quantity, wald, np.flatnonzero(np.isfinite(wald.error) & is_refined).tolist())
+        low, high = np.where(np.isinf(wald.error), np.nan, [found.low, found.high])
+        if gradients is None and self._is_open.any():
+            # At the edge of the search, a number that is still rising has no upper limit.
+            is_far = (np.abs(found.highest_at - self.optimum.point) > 12).any(axis=1)
+            high = np.where(is_far & (found.high > 100 * np.abs(wald.value)), np.inf, high)
+        return replace(wald, low=low, high=high)
+
+    def ranges(self, quantity: Quantity) -> Ranges:
+        """Of every number, even one that the curvature leaves free. What it finds of the region serves later calls."""
+        wald = super().of(quantity)
+        found = self._ranges(quantity, wald, range(len(wald.value)))
+        self._inside = [found.points]
+        return found
+
+    def _ranges(self, quantity: Quantity, wald: Limits, refined: Iterable[int]) -> Ranges:
+        """Over the estimates' own profiles and other points on the edge of the region, and then by a search."""
+        transform, is_usable = self.optimum.transform, np.isfinite(wald.error) & (wald.error > 0)
+        chosen = np.flatnonzero(is_usable)[evenly(int(is_usable.sum()), _MOST_DIRECTIONS)]
+        directions = wald.gradients[chosen] @ self.optimum.covariance.matrix / wald.error[chosen, None]
         points = np.unique(np.vstack([*self._inside, self._edge(np.vstack([directions, -directions]))]), axis=0)
-        numbers = quantity(space.values(points))
-        ends = []
-        for sign in (-1, 1):
-            signed = np.where(np.isnan(numbers), -np.inf, sign * numbers)
-            best = signed.max(axis=0)
-            for at in usable.tolist() if slopes is None and len(wald.value) <= _MOST_DIRECTIONS else ():
-                start = points[signed[:, at].argmax()]
-                best[at] = max(best[at], self._furthest(quantity, at, sign / wald.error[at], start) * wald.error[at])
-            ends.append(np.where(np.isinf(wald.error), np.nan, sign * best))
-        # At the edge of the search, a number that is still rising has no upper limit.
-        is_far = (np.abs(points - optimum.point) > 12).any(axis=1)
-        is_endless = self._is_open.any() and (np.where(is_far[:, None], numbers, 0) > 100 * np.abs(wald.value)).any(0)
-        return replace(wald, low=ends[0], high=np.where(is_endless & (slopes is None), np.inf, ends[1]))
+        numbers = quantity(transform.values(points))
+        is_decided = np.ones_like(is_usable)
+        for at, sign in product(refined, (-1, 1)):
+            rises = np.nan_to_num(sign * (numbers[:, at] - wald.value[at]), nan=0, posinf=math.inf)
+            if 0 < (unit := rises.max()) < math.inf:
+                place, has_converged = self._extreme(quantity, at, sign * self._level / unit, points[rises.argmax()])
+                points, numbers = (
+                    np.vstack([points, place]),
+                    np.vstack([numbers, quantity(transform.values(place[None]))]),
+                )
+                is_decided[at] &= has_converged
+        lowest, highest = np.where(np.isnan(numbers), -np.inf, [-numbers, numbers])
+        return Ranges(-lowest.max(axis=0), highest.max(axis=0), points[highest.argmax(axis=0)], is_decided, points)
 
     def _edge(self, directions: Array) -> Array:
         """Where lines from the optimum leave the region, which may be straight in the values or in their logarithms."""
-        optimum, space, count = self.optimum, self.optimum.space, 2 * len(directions)
+        optimum, transform, count = self.optimum, self.optimum.transform, 2 * len(directions)
 
         def along(distances: Array) -> Array:
             plain, logged = distances.reshape(2, -1, 1) * directions
-            points = [space.points(optimum.values + plain), optimum.point + logged / space.stretch(optimum.point)]
-            return np.asarray(np.clip(np.vstack(points), space.low, space.high))
+            points = [
+                transform.points(optimum.values + plain),
+                optimum.point + logged / transform.jacobian(optimum.point),
+            ]
+            return transform.clipped(np.vstack(points))
 
-        bracket = _Bracket(self._level, np.full(count, 50.0), np.full(count, self._level))
+        bracket = _Bracket(self._level, self._tolerance, np.full(count, 50.0), np.full(count, self._level))
         for _ in range(_ROUNDS):
             if not (going := np.flatnonzero(bracket.is_going)).size:
                 break
-            costs = optimum.objective.costs(space.values(along(bracket.trial)[going]), optimum.descend.patience)
+            costs = optimum.density.costs(transform.values(along(bracket.trial)[going]), self._search.step_limit)
             bracket.update(going, self._heights(costs))
         return along(bracket.near)
 
-    def _furthest(self, quantity: Derived, at: int, weight: float, start: Array) -> float:
-        """The most that `weight` times one number can be within the region."""
-        from scipy.optimize import minimize
+    def _extreme(self, quantity: Quantity, at: int, weight: float, start: Array) -> tuple[Array, bool]:
+        """The point in the region at which `weight` times one number is greatest, and whether that has converged."""
+        best, reached = (-math.inf, start), -math.inf
 
-        optimum, space, unit = self.optimum, self.optimum.space, np.maximum(self._errors, 1e-9)
-        best = -math.inf
-
-        def value(x: Array) -> tuple[float, Array]:
-            steps = np.diag(np.where(x * unit + 1e-6 > space.high, -1e-6, 1e-6))
-            numbers = weight * quantity(space.values(np.vstack([x * unit, x * unit + steps])))[:, at]
+        def objective(point: Array, is_inside: bool) -> tuple[float, Array]:
             nonlocal best
-            if room(x) > -1e-4 and math.isfinite(numbers[0]):
-                best = max(best, float(numbers[0]))
+            steps = np.diag(np.where(point + 1e-6 > self.optimum.transform.high, -1e-6, 1e-6))
+            numbers = weight * quantity(self.optimum.transform.values(np.vstack([point, point + steps])))[:, at]
+            if is_inside and best[0] < numbers[0] < math.inf:
+                best = float(numbers[0]), point
             numbers = np.nan_to_num(numbers, posinf=0, neginf=0)
-            return -numbers[0], -(numbers[1:] - numbers[0]) / np.diag(steps) * unit
+            return numbers[0], (numbers[1:] - numbers[0]) / np.diag(steps)
 
-        def room(x: Array) -> float:
-            cost = optimum.objective.costs(space.values(x * unit)[None], optimum.descend.patience)[0]
-            return max(optimum.cost + optimum.threshold - float(cost), -1e6)
+        for _ in range(1 + _RESTARTS):
+            start, most, is_finished = self._climb(objective, start)
+            # Out of steps, it may be creeping along a ridge, or only circling the end.
+            if is_finished or abs(most - reached) <= 10 * self._tolerance:
+                return best[1], True
+            reached = most
+        return best[1], False
 
-        def room_slopes(x: Array) -> Array:
-            gradient = optimum.objective.at(space.values(x * unit)).table[0, 1 : 1 + len(x)]
-            return np.asarray(-np.nan_to_num(gradient) * space.stretch(x * unit) * unit)
+    def _climb(
+        self, objective: Callable[[Array, bool], tuple[float, Array]], start: Array
+    ) -> tuple[Array, float, bool]:
+        """Up the objective within the region, by SLSQP: where it got to, how high, and whether that is the top."""
+        from scipy.optimize import LinearConstraint, minimize
 
-        bounds = np.column_stack([np.maximum(space.low, start - 2), np.minimum(space.high, start + 2)]) / unit[:, None]
-        constraint = {"type": "ineq", "fun": room, "jac": room_slopes}
+        density, transform, step_limit = self.optimum.density, self.optimum.transform, self._search.step_limit
+        worst_cost = self.optimum.cost + self.optimum.likelihood_drop()
+        # Along these axes the region is nearly a sphere, as SLSQP first supposes.
+        sizes, directions = np.linalg.eigh(np.nan_to_num(density.derivatives(start[None], step_limit)[2][0]))
+        axes = directions / np.sqrt(np.maximum(sizes, 0) + _LEAST_CURVATURE)
+
+        def point(z: ArrayLike) -> Array:
+            return transform.clipped(start + axes @ z)
+
+        @lru_cache(maxsize=1)
+        def room(*z: float) -> float:
+            return max(worst_cost - float(density.costs(transform.values(point(z))[None], step_limit)[0]), -1e6)
+
+        def room_gradient(z: Array) -> Array:
+            return np.asarray(-np.nan_to_num(density.derivatives(point(z)[None], step_limit)[1][0]) @ axes)
+
+        def descent(z: Array) -> tuple[float, Array]:
+            value, gradient = objective(point(z), room(*z) > -self._tolerance)
+            return -value, -gradient @ axes
+
+        bounds = LinearConstraint(axes, *np.clip([transform.low - start, transform.high - start], -_REACH, _REACH))
+        constraints = [{"type": "ineq", "fun": lambda z: room(*z), "jac": room_gradient}, bounds]
+        options = {"maxiter": _MOST_STEPS, "ftol": self._tolerance / 10}
         with warnings.catch_warnings(action="ignore"):
-            options = {"maxiter": 20, "ftol": 1e-5}
-            minimize(value, start / unit, jac=True, bounds=bounds, constraints=constraint, options=options)
-        return best
+            found = minimize(descent, np.zeros(len(start)), jac=True, constraints=constraints, options=options)
+        moved = np.nan_to_num(found.x)
+        return point(moved), -found.fun, found.success and np.abs(axes @ moved).max() < 0.999 * _REACH
 
 
 class _Bracket:
-    """Many searches for the distance at which a rising height reaches a level, by interpolation."""
+    """Many searches for the distance at which a rising height reaches a level, by interpolation.
 
-    def __init__(self, level: float, room: Array, first: Array) -> None:
-        self._level, self._room = level, room
+    SciPy's would not do: a height is a refit that starts from the last one inside, and may have to be tried again.
+    """
+
+    def __init__(self, level: float, tolerance: float, room: Array, first: Array) -> None:
+        self._level, self._tolerance, self._room = level, tolerance, room
         self.near, self.near_height = np.zeros(len(room)), np.zeros(len(room))
         self.far, self.far_height = np.full(len(room), np.inf), np.full(len(room), np.inf)
         self.trial, self.is_found = np.minimum(np.minimum(first, 2), room), np.zeros(len(room), dtype=bool)
 
     @property
     def is_going(self) -> Mask:
-        is_closed = self.far - self.near < np.where(np.isinf(self.far_height), 0.05, 1e-5) * self.near
+        is_closed = self.far - self.near < np.where(np.isinf(self.far_height), 0.05, self._tolerance / 10) * self.near
         return np.asarray(~self.is_found & ~is_closed & (self.near < self._room - 1e-9))
 
     def update(self, going: Array, heights: Array) -> Mask:
         """Takes the heights at the trials, and says which are within the level."""
-        self.is_found[going] = np.abs(heights - self._level) < 1e-4
+        self.is_found[going] = np.abs(heights - self._level) < self._tolerance
         fits = (heights < self._level) | self.is_found[going]
         self.near[going[fits]], self.near_height[going[fits]] = self.trial[going[fits]], heights[fits]
         self.far[going[~fits]], self.far_height[going[~fits]] = self.trial[going[~fits]], heights[~fits]

@@ -1,4 +1,4 @@
-"""The output times of a run, and which of them each row of each series adds up."""
+"""Forward sensitivities: what a model expects in each row of data, and its derivatives in the estimates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,10 +18,13 @@ from endemia.kernels.observing import observer
 from endemia.kernels.pointwise import pointwise
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
+from endemia.numerics.tolerances import DEFAULT_RTOL
 from endemia.results import Array
 from endemia.structure.dynamics import Delay, dynamics_of
 from endemia.systems.integration.batch import Batch, fits_on_lanes
 from endemia.systems.integration.program import Program, named, program_of, whole_program
+
+_DIFFERENCE_STEP = 1e-5
 
 
 class Windows:
@@ -40,10 +43,6 @@ class Windows:
     def at(cls, times: Array) -> "Windows":
         """For values at rising times, with nothing counted."""
         return cls(np.column_stack([times, times, times])[None])
-
-
-_RTOL = 1e-10
-_NUDGE = 1e-5
 
 
 class _Block(NamedTuple):
@@ -117,24 +116,33 @@ class Predictor:
     def _has_moving_jumps(self) -> bool:
         """If the estimates move the time of a jump, the sensitivities jump too, which their equations would miss."""
         dynamics, program, model = self.dynamics, self._plain.program, self.dynamics.model
-        steps = [] if model.is_discrete else [s for s in switches_in(program.problem.slopes) if s.op != "kink"]
+        steps = [] if model.is_discrete else [s for s in switches_in(program.problem.integrands) if s.op != "kink"]
         timings = [part for jump in program.jumps for part in (jump.first, jump.period) if part]
-        # Python, and no graph, places a history's people, ends fixed stays and counts those whom an event moves.
+        # Python, and no graph, places a history's people, ends fixed sojourns and counts those whom an event moves.
         is_by_hand = bool(dynamics.fixed_sojourns or (dynamics.system.stays and model.histories))
         is_by_hand = is_by_hand or any(at >= len(model.flows) for counted in program.tallied for at in counted)
         is_by_state = any(step.has_state for step in steps) or any(jump.condition for jump in program.jumps)
         return bool(is_by_hand or is_by_state or self._is_moved([*steps, *timings, *(d.lag for d in dynamics.delays)]))
 
-    def plan(self, with_slopes: bool) -> _Plan:
-        return self._plain if not with_slopes else self._with_sensitivities if self.is_exact else self._nudged
+    def plan(self, with_sensitivities: bool) -> _Plan:
+        return (
+            self._plain
+            if not with_sensitivities
+            else self._with_sensitivities
+            if self.is_exact
+            else self._with_differences
+        )
 
     @cached_property
-    def _nudged(self) -> _Plan:
+    def _with_differences(self) -> _Plan:
         setup = list(self._plain.setup)
         for free in self.free:
             # At zero, which may be a bound, only upwards.
             size = larger(free, -free)
-            up, down = select(node("above", size), size, constant(_NUDGE)) * _NUDGE, size * _NUDGE
+            up, down = (
+                select(node("above", size), size, constant(_DIFFERENCE_STEP)) * _DIFFERENCE_STEP,
+                size * _DIFFERENCE_STEP,
+            )
             setup += [part for to in (free + up, free - down) for part in replaced(self._plain.setup, {free: to})]
         return replace(self._plain, setup=tuple(setup), runs=1 + 2 * len(self.free))
 
@@ -144,8 +152,8 @@ class Predictor:
         starts, values = setup[: len(own.states)], setup[len(own.states) :]
         moved = {part: value for part, value in zip(own.parameters, values, strict=True) if self._is_moved([part])}
         inputs = (*own.states, *moved, *own.delayed, *own.counts, *own.totals, *own.shown)
-        slope = {part: node(part.op, name=f"#slope of {part.name}") for part in inputs}
-        change = _Block(*(tangents(parts, slope) for parts in own._replace(parameters=tuple(moved))))
+        tangent = {part: node(part.op, name=f"#slope of {part.name}") for part in inputs}
+        change = _Block(*(tangents(parts, tangent) for parts in own._replace(parameters=tuple(moved))))
         both = _Block(*(first + second for first, second in zip(own, change, strict=True)))
         lags = [delay.lag for delay in program.problem.delays] * 2
         problem = replace(
@@ -157,7 +165,7 @@ class Predictor:
             shown=both.lets,
             delays=tuple(map(Delay, both.delayed, both.recorded, lags)),
         )
-        jumps = tuple(replace(jump, after=jump.after + tangents(jump.after, slope)) for jump in program.jumps)
+        jumps = tuple(replace(jump, after=jump.after + tangents(jump.after, tangent)) for jump in program.jumps)
         settings = [
             (start, *starts, *jacobian(starts, [free]), *values, *jacobian(list(moved.values()), [free]))
             for free in self.free
@@ -168,17 +176,21 @@ class Predictor:
 class Prediction:
     """Memory for `size` sets of `values`. One thread may use it at a time.
 
-    `found` is sets by estimates by rows by the formulas and then their slopes; without slopes, sets by 1 by rows by
-    formulas. `known` is rows by the predictor's columns.
+    `found` is sets by estimates by rows by the formulas and then their sensitivities; without those, sets by 1 by
+    rows by formulas. `known` is rows by the predictor's columns.
     """
 
-    def __init__(self, predictor: Predictor, windows: Windows, known: Array, size: int, with_slopes: bool) -> None:
-        plan, count, rows = predictor.plan(with_slopes), len(predictor.free), windows.rows.shape[1]
+    def __init__(
+        self, predictor: Predictor, windows: Windows, known: Array, size: int, with_sensitivities: bool
+    ) -> None:
+        plan, count, rows = predictor.plan(with_sensitivities), len(predictor.free), windows.rows.shape[1]
         block, self._runs = plan.block, plan.runs
         self.values = np.empty((size, count))
-        self.batch = Batch(predictor.dynamics, plan.program, windows.grid, _RTOL, size * plan.runs, predictor.start)
+        self.batch = Batch(
+            predictor.dynamics, plan.program, windows.grid, DEFAULT_RTOL, size * plan.runs, predictor.start
+        )
         self._raw = self.found = np.empty((size, plan.runs, rows, len(block.formulas)))
-        if with_slopes and not predictor.is_exact:
+        if with_sensitivities and not predictor.is_exact:
             self.found = np.empty((size, count, rows, 2 * len(block.formulas)))
         self._rows = [np.hstack([schedule, known]) for schedule in windows.rows]
         # A series has two formulas. One with intervals of its own is observed again, from the same runs.
@@ -194,9 +206,9 @@ class Prediction:
         self._observe_with = address(self.batch.outputs), settings, address(self._rows[0]), address(self._raw)
         self._sizes = len(windows.grid), rows
 
-    def run(self, count: int, patience: int | None = None) -> None:
+    def run(self, count: int, step_limit: int | None = None) -> None:
         self._set_up.call(*self._set_up_with, count)
-        self.batch.run(count * self._runs, patience)
+        self.batch.run(count * self._runs, step_limit)
         self._observe.call(*self._observe_with, *self._sizes, count * self._runs)
         for rows, is_own in self._others:
             arrays = *self._observe_with[:2], address(rows), address(self._spare)
@@ -206,5 +218,5 @@ class Prediction:
             raw, sizes = self._raw[:count], np.abs(self.values[:count, :, None, None])
             self.found[:count, ..., : raw.shape[-1]] = raw[:, :1]
             with np.errstate(all="ignore"):
-                steps = np.where(sizes > 0, 2 * sizes, _NUDGE) * _NUDGE
+                steps = np.where(sizes > 0, 2 * sizes, _DIFFERENCE_STEP) * _DIFFERENCE_STEP
                 self.found[:count, ..., raw.shape[-1] :] = (raw[:, 1::2] - raw[:, 2::2]) / steps

@@ -1,4 +1,4 @@
-"""Code that turns runs into what they expect in each row of data."""
+"""The observation model's arguments in each row of data, from the outputs of runs."""
 
 from functools import lru_cache
 

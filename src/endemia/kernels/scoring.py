@@ -1,4 +1,7 @@
-"""Code that adds up a negative log-likelihood, its gradient and its information matrix over the rows of data."""
+"""A negative log-likelihood, its gradient and its information matrix, added up over the rows of data.
+
+The code is emitted for a model's own `observe` lines, from the graphs in `inference.families`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,8 +20,9 @@ class Terms:
     """One row's part, as graphs of the measured value and the distribution's two arguments."""
 
     cost: Node
-    slopes: tuple[Node, ...]  # of the cost, in each argument
-    roots: tuple[tuple[Node, Node], ...]  # the information about the arguments is the sum of their outer products
+    gradient: tuple[Node, ...]  # of the cost, in the arguments
+    roots: tuple[tuple[Node, Node], ...]  # the curvature to step by is the sum of their outer products
+    information_roots: tuple[tuple[Node, Node], ...]  # the same for the Fisher information
     is_pooled: bool  # it shares an unknown variance, and `cost` is half the squared residual
 
 
@@ -26,8 +30,8 @@ class Terms:
 def scorer(series: tuple[Terms, ...], size: int) -> MachineCode:
     """`call(found, measured, which, pool, scores, rows, stride, count)` gives the cost, gradient and information.
 
-    `found` is problems by `size` estimates by rows by the arguments and then their slopes; with no estimates, it has
-    only the arguments. Problem i has the data at `which[i] * stride`. `pool` is the number of values that share a
+    `found` is problems by `size` estimates by rows by the arguments and then their sensitivities; with no estimates, it
+    has only the arguments. Problem i has the data at `which[i] * stride`. `pool` is the number of values that share a
     variance, and the least sum of squares that they can have.
     """
     code = Builder()
@@ -64,22 +68,24 @@ def _add(
     code: Builder,
     terms: Terms,
     values: dict[Node, Real],
-    slopes: Memory,
+    sensitivities: Memory,
     gap: Index,
     size: int,
     sums: Memory,
     spare: Memory,
 ) -> None:
     def along(weights: tuple[Node, ...], estimate: Index) -> Real:
-        return values[weights[0]] * slopes[estimate * gap] + values[weights[1]] * slopes[estimate * gap + 1]
+        return (
+            values[weights[0]] * sensitivities[estimate * gap] + values[weights[1]] * sensitivities[estimate * gap + 1]
+        )
 
     emit_values(code, [terms.cost], values)
     sums[0] += values[terms.cost]
     if not size:
         return
-    emit_values(code, [*terms.slopes, *(part for root in terms.roots for part in root)], values)
+    emit_values(code, [*terms.gradient, *(part for root in terms.roots for part in root)], values)
     for i in code.counting(0, size):
-        sums[i + 1] += along(terms.slopes, i)
+        sums[i + 1] += along(terms.gradient, i)
     for root in terms.roots:
         for i in code.counting(0, size):
             spare[i] = along(root, i)

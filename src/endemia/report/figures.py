@@ -6,7 +6,6 @@ import numpy as np
 
 from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber, rt_at_every
-from endemia.inference.drawing import along, draw
 from endemia.inference.timeseries.result import Fit
 from endemia.model.system import system_of
 from endemia.plots import canvas, stability, time_series
@@ -186,8 +185,8 @@ def fits(fit: Fit) -> list[Picture]:
     for at, check in enumerate(fit.residual_checks):
         drawing = canvas.figure(height=4.2)
         top, bottom = drawing.subplots(2, 1, sharex=True, height_ratios=(3, 1))
-        draw(fit, top, [at]).set_xlabel("")
-        time_series.residuals(bottom, along(fit, fit.data.times), check.residuals, fit.model.time_unit, colour=at)
+        fit.plot(top, [at]).set_xlabel("")
+        time_series.residuals(bottom, fit.data.on_axis(fit.data.times), check.residuals, fit.model.time_unit, colour=at)
         caption = (
             f"The data for {check.series} (circles), and the fitted curve with its 95% band, which is for the curve "
             "and not for single values. "

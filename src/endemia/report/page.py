@@ -7,12 +7,11 @@ from typing import Any
 
 from endemia import presentation, prose
 from endemia.errors import InputError
-from endemia.inference import telling
 from endemia.language.writer import event_text, observation_text, to_text
 from endemia.model.definition import Model
 from endemia.model.strata_summary import as_written, outlined, shortened, tabulated, totals
 from endemia.model.system import system_of
-from endemia.report import figures, formulas, strata
+from endemia.report import figures, fit, formulas, strata
 from endemia.report.analysis import Analysis
 from endemia.report.equations import Equations
 from endemia.report.findings import (
@@ -68,7 +67,7 @@ def _page(analysis: Analysis) -> str:
         figures=figures,
         strata=strata,
         written=as_written(analysis.model)[0],
-        telling=telling,
+        telling=fit,
         text=to_text(analysis.model),
         rescaled=_rescaled_text(analysis.model),
         attractor=attractor_of(analysis),

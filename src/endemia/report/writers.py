@@ -18,13 +18,11 @@ def load(topic: Topic, is_page: bool) -> None:
         case Topic.EVALUATION:
             from endemia.report import sweeps
         case Topic.FITS:
-            pass
+            from endemia.report import fit
         case Topic.PETAB:
-            pass
-        case Topic.SEROLOGY if is_page:
-            pass
+            from endemia.report import petab
         case Topic.SEROLOGY:
-            pass
+            from endemia.report import serosurvey
         case Topic.INTERVENTIONS:
             from endemia.report import interventions
         case Topic.DEMOGRAPHY:

@@ -1,20 +1,19 @@
-"""The negative log-likelihood of a PEtab problem, in the form that `inference.search` works on."""
+"""The likelihood of a PEtab problem as a log density, and the priors in its parameter table."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from types import SimpleNamespace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from endemia.errors import EndemiaError
-from endemia.inference.costing import Costing, patience_after
+from endemia.inference.density import Information, LogDensity, ParameterTransform
+from endemia.inference.families import Observations, ObservationWorkspace, information_in
 from endemia.inference.petab.conditions import Condition
-from endemia.inference.petab.measurements import Term
-from endemia.inference.petab.priors import Prior
+from endemia.inference.petab.measurements import Term, cell_of
 from endemia.inference.petab.simulation import Runs, Simulator
+from endemia.inference.petab.tables import beyond, faulty
+from endemia.inference.priors import Prior
 from endemia.io.sbml.mathml import TIME
 from endemia.ir import graph
 from endemia.ir.derivatives import jacobian
@@ -22,51 +21,21 @@ from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
 from endemia.results import Array
+from endemia.systems.integration.batch import Batch
 
-_AT_ONCE = 32
-
-
-@dataclass(frozen=True)
-class Found:
-    """A term at several sets of values: sets by rows, and for the slopes sets by rows by estimates."""
-
-    term: Term
-    expected: Array
-    spread: Array
-    expected_slopes: Array
-    spread_slopes: Array
-
-    @property
-    def errors(self) -> Array:
-        return np.asarray((self.term.scaled(self.expected) - self.term.scaled(self.term.measured)) / self.spread)
-
-    @property
-    def costs(self) -> Array:
-        term, errors = self.term, self.errors
-        shape = np.abs(errors) + math.log(2) if term.is_laplace else (errors**2 + math.log(2 * math.pi)) / 2
-        return np.asarray(shape + np.log(self.spread / term.stretch(term.measured)))
-
-    @property
-    def roots(self) -> tuple[Array, Array]:
-        """Their squares are the information that lies in the expected values, and in the spreads."""
-        return (
-            self.expected_slopes * (self.term.stretch(self.expected) / self.spread)[..., None],
-            self.spread_slopes / self.spread[..., None] * (1 if self.term.is_laplace else math.sqrt(2)),
-        )
-
-    def for_search(self) -> tuple[Array, Array]:
-        """The gradient, and the root of a curvature to step by."""
-        errors, (first, second) = self.errors[..., None], self.roots
-        if self.term.is_laplace:  # by reweighting, since an absolute error has no curvature of its own
-            gradient = np.sign(errors) * first + (1 - np.abs(errors)) * second
-            first = first / np.sqrt(np.maximum(np.abs(errors), 1e-8))
-        else:
-            gradient = errors * first + (1 - errors**2) * second / math.sqrt(2)
-        return gradient.sum(axis=1), np.concatenate([first, second], axis=1)
+_LOG_BASES = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}
+# How many numbers each prior takes. Format 1 spells log-normal as logNormal, and so on.
+_COUNTS = dict.fromkeys(("uniform", "normal", "laplace", "cauchy", "gamma"), 2)
+_COUNTS |= dict.fromkeys(("loguniform", "lognormal", "loglaplace"), 2)
+_COUNTS |= dict.fromkeys(("chisquare", "exponential", "rayleigh"), 1)
+_LARGEST_LOGARITHM = 700
 
 
-class Likelihood(Costing["Scores"]):
+class PetabLikelihood(LogDensity["_Experiments"]):
     """`values` has every parameter of the table, and `names` are those that are estimated."""
+
+    batch_size = 32
+    hint = "Look for a spread that is not positive, or the logarithm of zero; or start elsewhere with --set."
 
     def __init__(
         self,
@@ -74,118 +43,132 @@ class Likelihood(Costing["Scores"]):
         terms: Sequence[Term],
         values: Mapping[str, float],
         names: Sequence[str],
-        priors: Sequence[Prior] = (),
+        transform: ParameterTransform,
     ) -> None:
-        super().__init__(_AT_ONCE)
-        self.conditions, self.terms, self.values, self.names = conditions, terms, values, tuple(names)
-        self.priors, self.count = priors, sum(len(term.rows) for term in terms)
+        super().__init__(names, transform, sum(len(term.rows) for term in terms))
+        self.conditions, self.terms, self.values = conditions, terms, values
         self.times = {
             key: np.unique(np.concatenate([term.times for term in terms if term.condition == key]))
             for key, part in conditions.items()
             if part.quantities
         }
         self.simulators = {key: Simulator(conditions[key], names, times) for key, times in self.times.items()}
-        self.predictor = SimpleNamespace(is_on_lanes=all(part.is_on_lanes for part in self.simulators.values()))
+        self.is_quick = all(part.is_on_lanes for part in self.simulators.values())
         self.graphs = [_graphs(term) for term in terms]
-        self.report: Callable[[], None] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Likelihood, (self.conditions, self.terms, self.values, self.names, self.priors)
+        return PetabLikelihood, (self.conditions, self.terms, self.values, self.names, self.transform)
 
-    @contextmanager
-    def reporting(self, report: Callable[[], None]) -> Iterator[None]:
-        """`report` is called at every evaluation meanwhile."""
-        self.report = report
-        try:
-            yield
-        finally:
-            self.report = None
+    def new_workspace(self, size: int, with_gradient: bool) -> "_Experiments":
+        return _Experiments(self, size, with_gradient)
 
-    def _new_scores(self, size: int, with_slopes: bool) -> "Scores":
-        return Scores(self, size, with_slopes)
+    def information(self, values: Array) -> Information:
+        work = self.workspace(1, True)
+        cost = self.finite_cost(work, values)
+        return information_in(work.observations, cost)
 
-    def at(self, values: Array, with_slopes: bool = True) -> "Scores":
-        scores = Scores(self, 1, with_slopes)
-        scores.values[0] = values
-        scores.run(1)
-        return scores
-
-    def patience_near(self, values: Array) -> int | None:
-        return patience_after([batch for run in self.at(values).runs.values() for batch in run.batches])
+    def observations(self, values: Array) -> Sequence[Observations]:
+        """For each term, at one set of values, even if they have no likelihood."""
+        work = self.new_workspace(1, False)
+        work.values[0] = values
+        work.run(1)
+        if work.failure:
+            raise work.failure
+        return work.observations
 
 
 def _graphs(term: Term) -> tuple[list[str], tuple[graph.Node, ...]]:
-    """The names that it uses; then the expected value and the spread, and the slopes of both in each name."""
+    """The names that it uses; then the family's two arguments, and the derivatives of both in each name."""
     names = term.names
     scope = {name: graph.state(name) for name in names}
-    both = [lower(formula, scope, Model()) for formula in (term.expected, term.spread)]
-    return names, (*both, *(slope for name in names for slope in jacobian(both, [scope[name]])))
+    both = [lower(formula, scope, Model()) for formula in (term.expected, term.dispersion)]
+    return names, (*both, *(part for name in names for part in jacobian(both, [scope[name]])))
 
 
-class Scores:
-    """A row of `table` is the cost, its gradient and the information matrix at that row of `values`."""
+class _Experiments(ObservationWorkspace):
+    def __init__(self, likelihood: PetabLikelihood, size: int, with_gradient: bool) -> None:
+        super().__init__(np.zeros((size, len(likelihood.names))), with_gradient)
+        simulators, self._likelihood = likelihood.simulators.items(), likelihood
+        self._runs = {key: Runs(simulator, size, with_gradient) for key, simulator in simulators}
+        self._columns = {key: [*map(likelihood.names.index, simulator.free)] for key, simulator in simulators}
 
-    def __init__(self, likelihood: Likelihood, size: int, with_slopes: bool) -> None:
-        self._likelihood, self._slopes = likelihood, len(likelihood.names) * with_slopes
-        self.values, self.which = np.zeros((size, len(likelihood.names))), np.zeros(size)
-        self.table = np.zeros((size + 2, 1 + self._slopes + self._slopes**2))
-        self.prediction = self  # where a search puts its values
-        self.found: list[Found] = []
-        self.runs = {key: Runs(simulator, size, with_slopes) for key, simulator in likelihood.simulators.items()}
+    @property
+    def batches(self) -> Sequence[Batch]:
+        return [batch for run in self._runs.values() for batch in run.batches]
 
     @property
     def failure(self) -> EndemiaError | None:
-        return next(filter(None, (run.failure for run in self.runs.values())), None)
+        return next(filter(None, (run.failure for run in self._runs.values())), None)
 
-    def run(self, count: int, patience: int | None = None, measured: None = None) -> None:
-        likelihood, size, table = self._likelihood, self._slopes, self.table[:count]
-        for key, run in self.runs.items():
-            with np.errstate(all="ignore"):
-                run.run(self.values[:count, self._columns(key)], patience)
-        if likelihood.report:
-            likelihood.report()
-        table[:] = 0
-        with np.errstate(all="ignore"):
-            self.found = list(self._terms(count))
-            table[:, 0] = sum(part.costs.sum(axis=1) for part in self.found)
-            if size:
-                gradients, roots = zip(*(part.for_search() for part in self.found), strict=True)
-                root = np.concatenate(roots, axis=1)
-                table[:, 1 : 1 + size] = sum(gradients)
-                table[:, 1 + size :] = (root.transpose(0, 2, 1) @ root).reshape(count, len(likelihood.names) ** 2)
-            for prior in likelihood.priors:
-                at = likelihood.names.index(prior.name)
-                cost, slope, curvature, _ = prior.at(self.values[:count, at])
-                table[:, 0] += cost
-                if size:
-                    table[:, 1 + at] += slope
-                    table[:, 1 + size + at * (size + 1)] += curvature
-        table[~np.isfinite(table).all(axis=1), 0] = np.inf
-
-    def _columns(self, condition: str) -> list[int]:
-        return [self._likelihood.names.index(name) for name in self._likelihood.simulators[condition].free]
-
-    def _terms(self, count: int) -> Iterator[Found]:
-        likelihood = self._likelihood
+    def observe(self, values: Array, step_limit: int | None) -> list[Observations]:
+        for key, run in self._runs.items():
+            run.run(values[:, self._columns[key]], step_limit)
+        likelihood, size, found = self._likelihood, self.gradient.shape[1], []
         for term, (names, graphs) in zip(likelihood.terms, likelihood.graphs, strict=True):
-            shape, inputs = (count, len(term.times)), [self._input(term, name, count) for name in names]
+            shape, inputs = (len(values), len(term.times)), [self._input(term, name, values) for name in names]
             known = {graph.state(name): value for name, (value, _, _) in zip(names, inputs, strict=True)}
-            numbers = [np.broadcast_to(part, shape) for part in evaluate(graphs if self._slopes else graphs[:2], known)]
-            slopes = np.zeros((2, *shape, self._slopes))
-            for at, (_, columns, changes) in enumerate(inputs if self._slopes else ()):
+            numbers = [np.broadcast_to(part, shape) for part in evaluate(graphs if size else graphs[:2], known)]
+            sensitivities = np.zeros((2, *shape, size))
+            for at, (_, columns, changes) in enumerate(inputs if size else ()):
                 for side in (0, 1):
                     if columns and graphs[2 + 2 * at + side] is not graph.ZERO:
-                        slopes[side][..., columns] += numbers[2 + 2 * at + side][..., None] * changes
-            yield Found(term, numbers[0], numbers[1], slopes[0], slopes[1])
+                        sensitivities[side][..., columns] += numbers[2 + 2 * at + side][..., None] * changes
+            found.append(Observations(term.family, term.measured, numbers[0], numbers[1], sensitivities))
+        return found
 
-    def _input(self, term: Term, name: str, count: int) -> tuple[Any, list[int], Any]:
-        """A name's values, the estimates that move it, and its slopes in those."""
+    def _input(self, term: Term, name: str, values: Array) -> tuple[Array, list[int], Array | float]:
+        """A name's values, the estimates that move it, and its derivatives in those."""
         likelihood, key = self._likelihood, term.condition
         if name in (quantities := list(likelihood.conditions[key].quantities)):
             at, rows = quantities.index(name), np.searchsorted(likelihood.times[key], term.times)
-            run, columns = self.runs[key], self._columns(key) if self._slopes else []
-            return run.found[:, rows, at], columns, columns and run.slopes[:, rows, at]
+            run, columns = self._runs[key], self._columns[key] if self.gradient.size else []
+            return run.found[:, rows, at], columns, run.sensitivities[:, rows, at] if columns else 0.0
         if name in likelihood.names:
-            return self.values[:count, [likelihood.names.index(name)]], [likelihood.names.index(name)], 1.0
+            columns = [likelihood.names.index(name)]
+            return values[:, columns], columns, 1.0
         fixed = term.times if name == TIME.name else term.numbers.get(name, likelihood.values.get(name))
-        return np.asarray(fixed, dtype=float), [], None
+        return np.asarray(fixed, dtype=float), [], 0.0
+
+
+def prior_of(name: str, row: Any, version: int) -> Prior:
+    """From a row of the parameter table, in either format."""
+    columns = (
+        ("objectivePriorType", "objectivePriorParameters") if version == 1 else ("priorDistribution", "priorParameters")
+    )
+    given, cell = (
+        cell_of(row, columns[0], "parameterScaleUniform" if version == 1 else "uniform"),
+        cell_of(row, columns[1]),
+    )
+    is_scaled = version == 1 and given.startswith("parameterScale")
+    kind = (given.removeprefix("parameterScale") if is_scaled else given).lower().replace("-", "")
+    if kind not in _COUNTS:
+        raise beyond(f"the {given} prior of '{name}'", "Choose one of those that the format lists.")
+    if kind == "uniform" and not cell:
+        return Prior("uniform", -math.inf, math.inf)
+    try:
+        numbers = [float(part) for part in cell.split(";")]
+    except ValueError:
+        numbers = []
+    if len(numbers) != _COUNTS[kind] or not (np.isfinite(numbers).all() or "uniform" in kind):
+        wanted = "one number" if _COUNTS[kind] == 1 else "two numbers, with a semicolon between"
+        raise faulty(f"the prior of '{name}' needs {wanted}")
+    first, last = numbers[0], numbers[-1]
+    base = _LOG_BASES[row["parameterScale"]] if is_scaled else 0.0
+    if kind == "uniform":
+        low, high = (math.exp(min(end * base, _LARGEST_LOGARITHM)) if base else end for end in numbers)
+        return Prior(kind, low, high)
+    if not last > 0 or (kind in ("gamma", "loguniform") and not first > 0):
+        fault = "spread" if first > 0 or last <= 0 else "first number"
+        raise faulty(f"the prior of '{name}' must have a positive {fault}")
+    if kind in ("lognormal", "loglaplace") or (base and kind in ("normal", "laplace")):
+        if abs(location := first * (base or 1)) > _LARGEST_LOGARITHM:
+            raise faulty(f"the prior of '{name}' is centred on {first:g}", "Give the mean of the logarithm.")
+        return Prior(f"log{kind.removeprefix('log')}", math.exp(location), last * (base or 1), bool(base))
+    match kind:
+        case "gamma":
+            return Prior(kind, first, 1 / last)
+        case "chisquare":
+            return Prior("gamma", first / 2, 0.5)
+        case "exponential":
+            return Prior(kind, 1 / first)
+    return Prior(kind, first, last)

@@ -1,4 +1,4 @@
-"""The rows of a PEtab problem's tables, as formulas for what is expected and for its spread."""
+"""A PEtab problem's measurements and observables, as formulas for the two arguments of an observation family."""
 
 import math
 import re
@@ -20,7 +20,6 @@ from endemia.results import Array
 _ALIASES = {"log": "ln", "pow": "power", "ceil": "ceiling"}
 _MOST_PARTS, _MOST_NESTED = 20_000, 20
 _BASES = {"log10": 10, "log2": 2}
-_DIVISORS = {"log": 1.0, "log10": math.log(10)}
 _Overrides: TypeAlias = tuple[tuple[str, Expr | None], ...]  # None for a number, which may differ from row to row
 
 
@@ -30,9 +29,8 @@ class Term:
 
     condition: str
     expected: Expr
-    spread: Expr
-    scale: str  # lin, log or log10: where the noise is added
-    is_laplace: bool
+    dispersion: Expr  # the standard deviation or Laplace's scale, of the value or its natural logarithm
+    family: str
     rows: Array  # in the measurement table
     times: Array
     measured: Array
@@ -40,14 +38,9 @@ class Term:
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys(name.name for formula in (self.expected, self.spread) for name in names_in(formula)))
-
-    def scaled(self, values: Array) -> Array:
-        return values if self.scale == "lin" else np.log(values) / _DIVISORS[self.scale]
-
-    def stretch(self, values: Array) -> Array:
-        """The slope of `scaled`."""
-        return np.ones_like(values) if self.scale == "lin" else 1 / (values * _DIVISORS[self.scale])
+        return list(
+            dict.fromkeys(name.name for formula in (self.expected, self.dispersion) for name in names_in(formula))
+        )
 
 
 def value_of(cell: str, known: Collection[str], place: str) -> Expr:
@@ -132,7 +125,9 @@ def measured_terms(
         columns = np.array([numbers for _, numbers in members]).T
         numbers_by_name = dict(zip([name for name, value in key if value is None], columns, strict=True))
         term = _term(tables, symbols, experiment, observable, dict(key), rows, numbers_by_name)
-        yield replace(term, expected=substitute(term.expected, renamed), spread=substitute(term.spread, renamed))
+        yield replace(
+            term, expected=substitute(term.expected, renamed), dispersion=substitute(term.dispersion, renamed)
+        )
 
 
 def _parts(cell: str) -> list[str]:
@@ -165,8 +160,10 @@ def _term(
     numbers: dict[str, Array],
 ) -> Term:
     about = tables.observables.loc[observable]
-    expected, spread = (_written_out(tables, symbols, observable, key) for key in ("observableFormula", "noiseFormula"))
-    used = {name.name for formula in (expected, spread) for name in names_in(formula)}
+    expected, dispersion = (
+        _written_out(tables, symbols, observable, key) for key in ("observableFormula", "noiseFormula")
+    )
+    used = {name.name for formula in (expected, dispersion) for name in names_in(formula)}
     meanings: dict[str, Expr] = {"time": TIME, "t": TIME, "pi": Number(math.pi), "true": Number(1), "false": Number(0)}
     meanings = {name: value for name, value in meanings.items() if name not in symbols}
     for name in sorted(used - {*symbols, *meanings, *given}):
@@ -177,7 +174,7 @@ def _term(
     scale, noise = cell_of(about, "observableTransformation", "lin"), cell_of(about, "noiseDistribution", "normal")
     if tables.version > 1 and "-" in noise:
         scale, _, noise = noise.partition("-")
-    if scale not in ("lin", *_DIVISORS) or noise not in ("normal", "laplace"):
+    if scale not in ("lin", "log", "log10") or noise not in ("normal", "laplace"):
         choices = "and lin, log or log10" if tables.version == 1 else "or log-normal or log-laplace"
         raise faulty(f"'{observable}' has {noise} noise on the scale {scale}", f"Choose normal or laplace, {choices}.")
     times, measured = (tables.measurements[column].to_numpy(float)[rows] for column in ("time", "measurement"))
@@ -185,5 +182,8 @@ def _term(
         raise faulty(
             f"measurement {rows[measured.argmin()] + 1} is not positive, but '{observable}' takes its logarithm"
         )
-    expected, spread = substitute(expected, meanings), substitute(spread, meanings)
-    return Term(condition, expected, spread, scale, noise == "laplace", rows, times, measured, numbers)
+    expected, dispersion = substitute(expected, meanings), substitute(dispersion, meanings)
+    dispersion = dispersion * math.log(10) if scale == "log10" else dispersion
+    return Term(
+        condition, expected, dispersion, noise if scale == "lin" else f"log{noise}", rows, times, measured, numbers
+    )

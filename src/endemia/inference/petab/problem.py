@@ -1,53 +1,80 @@
-"""A PEtab problem: a model, the conditions that it was observed under, and what to estimate."""
+"""`petab`: a PEtab problem, which is a model, its experiments and what to estimate; and its fit."""
 
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from endemia.errors import ComputationError, InputError
-from endemia.inference.estimates import estimates
+from endemia import presentation
+from endemia.analysis.reproduction_number import r0
+from endemia.diagnostics import Code, Diagnostic
+from endemia.errors import EndemiaError, InputError
+from endemia.files import write_atomically
+from endemia.inference.density import ParameterTransform
+from endemia.inference.derived import quantities
+from endemia.inference.estimates import Estimate, derived_estimates, estimates
+from endemia.inference.families import Observations, standardised
 from endemia.inference.intervals import Intervals
-from endemia.inference.maximum_likelihood import Optimum
-from endemia.inference.multistart import Ends, search
+from endemia.inference.maximum_likelihood import maximise
 from endemia.inference.petab.conditions import Condition, Experiment, Setting, aliases_of, experiments_of
-from endemia.inference.petab.likelihood import Likelihood, Scores
+from endemia.inference.petab.likelihood import PetabLikelihood, prior_of
 from endemia.inference.petab.measurements import Term, cell_of, measured_terms
-from endemia.inference.petab.priors import Prior, prior_of
-from endemia.inference.petab.result import PetabFit, fit_of
-from endemia.inference.petab.scattering import Box
-from endemia.inference.petab.simulation import model_at
+from endemia.inference.petab.simulation import SteadyStateRuns, model_at, preequilibration
 from endemia.inference.petab.tables import Tables, faulty, read_tables
-from endemia.inference.profile_likelihood import Profiled
-from endemia.inference.space import Space
-from endemia.inference.timeseries.likelihood import Objective
-from endemia.inference.uncertainty import Uncertainty
-from endemia.io.model_files import with_infected
+from endemia.inference.priors import Posterior, Prior
+from endemia.inference.profile_likelihood import ProfileLikelihood
+from endemia.io.model_files import convert, with_infected
 from endemia.io.sbml.importing import Sbml, read_sbml
 from endemia.ir.expression import Name
 from endemia.model.definition import Model
 from endemia.model.validation import require
-from endemia.progress import Progress
+from endemia.prose import listed
+from endemia.results import Array, Result
+from endemia.structure.forcing import long_run_warnings
+from endemia.structure.infection import infection
 from endemia.workers import Workers, require_whole
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 _WIDE = 100  # bounds this many times apart are searched on a logarithmic scale
 
 
-def petab(path: str | os.PathLike[str], infected: Sequence[str] = ()) -> "Problem":
-    """The PEtab problem of that YAML file."""
+def petab(path: str | os.PathLike[str], infected: Sequence[str] = ()) -> "PetabProblem":
+    """Read a parameter estimation problem in the PEtab format, version 1 or 2.
+
+    Parameters
+    ----------
+    path : path
+        The problem's YAML file, which names its SBML model and its tables. They must lie beside it.
+    infected : list of str, optional
+        The infected species, if they are not found rightly from the reactions. They matter only for R0.
+
+    Returns
+    -------
+    PetabProblem
+        With `fit()`, `nominal()`, `model(condition)` and `with_values(...)`.
+
+    Examples
+    --------
+    >>> found = endemia.petab("problem.yaml").fit(starts=20)  # doctest: +SKIP
+    >>> found.parameters, found.log_likelihood, found.r0  # doctest: +SKIP
+    """
     tables = read_tables(Path(path))
     values = {str(name): _nominal(row) for name, row in tables.parameters.iterrows()}
     for name in (name for name, value in values.items() if not math.isfinite(value)):
         raise faulty(f"the parameter '{name}' has no nominal value")
-    problem = Problem(tables, read_sbml(tables.sbml), values, infected)
+    problem = PetabProblem(tables, read_sbml(tables.sbml), values, infected)
     if not problem.conditions:
         raise faulty(f"{path} has no measurements", "Check its measurement table.")
     return problem
@@ -69,8 +96,8 @@ def _is_logged(row: Any) -> bool:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
-    """`values` are the nominal ones, on a linear scale."""
+class PetabProblem:
+    """A model, the experiments that it was measured in, and what to estimate. `values` are nominal, and linear."""
 
     tables: Tables
     sbml: Sbml
@@ -119,15 +146,28 @@ class Problem:
         return replace(found, model=with_infected(found.model, self.infected))
 
     def model(self, condition: str) -> Model:
-        """Under one condition or experiment, at the nominal values, starting from any pre-equilibration."""
+        """The model at the nominal values, starting from any pre-equilibration.
+
+        Parameters
+        ----------
+        condition : str
+            The id of a condition, or in format 2 of an experiment.
+        """
         require(Name(condition), list(self._experiments[0]), "a condition")
         return model_at(self._condition(condition), {})
 
-    def models_at(self, values: Mapping[str, float]) -> dict[str, Model]:
+    def _models_at(self, values: Mapping[str, float]) -> dict[str, Model]:
+        """For each condition that has measurements, with these in place of some nominal values."""
         return {key: model_at(part, dict(values)) for key, part in self.conditions.items()}
 
-    def with_values(self, /, **values: float | str) -> "Problem":
-        """With other nominal values, which is where a fit starts and what it leaves the fixed parameters at."""
+    def with_values(self, /, **values: float | str) -> "PetabProblem":
+        """The problem with other nominal values, which is where a fit starts and what it leaves the fixed ones at.
+
+        Parameters
+        ----------
+        **values : float
+            By their ids in the parameter table, on a linear scale.
+        """
         numbers = {}
         for name, value in values.items():
             require(Name(name), self.values, "in the parameter table")
@@ -139,12 +179,10 @@ class Problem:
                 raise InputError("E206", f"the value of {name} cannot be {value!r}", "Give one finite number.")
         return replace(self, values=self.values | numbers) if numbers else self
 
-    def nominal(self) -> PetabFit:
+    def nominal(self) -> "PetabFit":
         """The model beside the measurements at the nominal values, with nothing estimated."""
-        scores = Likelihood(self.conditions, self.terms, self.values, ()).at(np.empty(0), with_slopes=False)
-        if scores.failure:
-            raise scores.failure
-        return fit_of(self, scores.found, None, {})
+        likelihood = self._likelihood((), np.empty((0, 2)))
+        return _result(self, likelihood.observations(np.empty(0)), None, False)
 
     def fit(
         self,
@@ -156,8 +194,31 @@ class Problem:
         seed: int = 0,
         workers: int | None = None,
         executor: Executor | None = None,
-    ) -> PetabFit:
-        """The arguments are those of `endemia.fit`. `estimate` and `bounds` take the place of the table's."""
+    ) -> "PetabFit":
+        """Estimate the parameters by maximum likelihood, or with the table's priors as the posterior's mode.
+
+        Parameters
+        ----------
+        estimate : list of str, optional
+            The parameters to estimate, in place of those that the table marks.
+        bounds : dict, optional
+            The lowest and highest value of some estimates, in place of the table's.
+        intervals : {"wald", "profile"}
+            Whether the 95% intervals are from the Fisher information, or by profile likelihood.
+        starts : int, optional
+            The number of local searches; 1 starts only from the nominal values. By default, until they find little new.
+        seed : int
+            Of the random starts, which fill the bounds on each parameter's own scale.
+        workers : int, optional
+            The number of threads; 1 by default.
+        executor : concurrent.futures.Executor, optional
+            To use in place of threads.
+
+        Returns
+        -------
+        PetabFit
+            The `parameters` with their intervals, and the `models` and `r0` of each condition.
+        """
         require(Name(intervals), ("wald", "profile"), "a kind of interval for a PEtab problem")
         require_whole(1, starts=starts)
         require_whole(0, seed=seed)
@@ -168,25 +229,25 @@ class Problem:
         if not names:
             raise InputError("E304", "the parameter table estimates nothing", "Use --estimate a,b, or --nominal.")
         limits, priors = self._limits_and_priors(names, bounds or {})
-        likelihood = Likelihood(self.conditions, self.terms, self.values, names, priors)
-        if likelihood.count + len(priors) <= len(names):
+        posterior = Posterior(likelihood := self._likelihood(names, limits), priors)
+        if likelihood.count + len(posterior.informative) <= len(names):
             message = f"{likelihood.count} measured values are too few to estimate {len(names)}"
             raise InputError("E304", message, "Estimate fewer, with --estimate.")
-        is_logged = np.array([_is_logged(table.loc[name]) for name in names])
-        space = Box.of(np.array([self.values[name] for name in names]), limits, is_logged)
         # Threads gain nothing, since Python adds up the terms.
-        helpers = Workers(1 if workers is None else workers, executor)
-        ends = search(cast(Objective, likelihood), space, starts, seed, helpers)
-        scores = likelihood.at(space.values(ends.points[ends.best]))
-        best = _optimum(likelihood, space, ends, scores)
-        with Progress() as progress, likelihood.reporting(lambda: progress("Checking what the data determine")):
-            found = Profiled(best) if intervals == "profile" else Intervals(best)
-            parameters = estimates(found)
-            return fit_of(self, scores.found, found, parameters)
+        best = maximise(posterior, starts, seed, Workers(1 if workers is None else workers, executor))
+        found = ProfileLikelihood(best) if intervals == "profile" else Intervals(best)
+        return _result(self, likelihood.observations(best.values), found, bool(posterior.informative))
+
+    def _likelihood(self, names: Sequence[str], limits: Array) -> PetabLikelihood:
+        """PEtab's bounds are meant to be searched throughout, on each parameter's own scale."""
+        is_logged = np.array([_is_logged(self.tables.parameters.loc[name]) for name in names], dtype=bool)
+        transform = ParameterTransform.around(np.array([self.values[name] for name in names]), limits)
+        transform = replace(transform.logarithmic(is_logged), fills_bounds=True)
+        return PetabLikelihood(self.conditions, self.terms, self.values, names, transform)
 
     def _limits_and_priors(
         self, names: Sequence[str], bounds: Mapping[str, tuple[float, float]]
-    ) -> tuple[np.ndarray, list[Prior]]:
+    ) -> tuple[Array, list[Prior]]:
         for name in bounds:
             require(Name(name), names, "estimated")
         limits, priors = [], []
@@ -196,9 +257,8 @@ class Problem:
             low, high = bounds.get(name, (row.get("lowerBound", math.nan), row.get("upperBound", math.nan)))
             low = (0 if self.values[name] >= 0 else -math.inf) if math.isnan(low) else low
             high = math.inf if math.isnan(high) else high
-            prior = prior_of(name, row, self.tables.version)
-            priors += [] if prior.is_flat else [prior]
-            low, high = max(low, prior.limits[0]), min(high, prior.limits[1])
+            priors.append(prior := prior_of(name, row, self.tables.version))
+            low, high = max(low, prior.support[0]), min(high, prior.support[1])
             if not low < high:
                 raise InputError("E211", f"the bounds of '{name}' leave no room", "Write the lower bound first.")
             limits.append((low, high))
@@ -211,31 +271,189 @@ class Problem:
         return f"<PEtab problem {self.tables.files[0].name}: {sizes}; conditions {', '.join(self.conditions)}>"
 
 
-def _optimum(likelihood: Likelihood, space: Space, ends: Ends, scores: Scores) -> Optimum:
-    if not math.isfinite(cost := float(scores.table[0, 0])):
-        hint = "Look for a spread that is not positive, or the logarithm of zero; or start elsewhere with --set."
-        raise scores.failure or ComputationError("E405", "the data have no finite likelihood at any values tried", hint)
-    roots = [part.roots for part in scores.found]
-    moves = [np.vstack([pair[side][0] for pair in roots]).any(axis=0) for side in (0, 1)]
-    of_priors = np.zeros((len(likelihood.priors), len(likelihood.names)))
-    for row, prior in zip(of_priors, likelihood.priors, strict=True):
-        at = likelihood.names.index(prior.name)
-        row[at] = math.sqrt(prior.at(scores.values[:1, at])[3][0])
-    jacobian = np.vstack([*(root[0] for pair in roots for root in pair), of_priors])
-    is_spread = np.asarray(moves[1] & ~moves[0])
-    freedom = max(likelihood.count - int((~is_spread).sum()), 1) if is_spread.any() else None
-    uncertainty = Uncertainty.of(jacobian, 1.0 if freedom is None else likelihood.count / freedom, freedom)
-    return Optimum(
-        objective=cast(Objective, likelihood),
-        space=space,
-        ends=ends,
-        point=ends.points[ends.best],
-        values=scores.values[0],
-        cost=cost,
-        found=np.empty(0),
-        jacobian=jacobian,
-        rss=math.nan,
-        is_spread=is_spread,
-        freedom=freedom,
-        uncertainty=uncertainty,
+@dataclass(frozen=True, repr=False, eq=False)
+class PetabFit(Result):
+    """A PEtab problem's model beside its measurements, at the estimates or at the nominal values."""
+
+    topic = presentation.Topic.PETAB
+    problem: PetabProblem
+    observations: Sequence[Observations]  # for each of the problem's terms
+    intervals: Intervals | None  # None at the nominal values
+    has_priors: bool
+    parameters: dict[str, Estimate]
+    r0: dict[str, Estimate | None]  # by condition
+    undecided: tuple[Diagnostic, ...] = ()  # why an R0 is None
+
+    @cached_property
+    def models(self) -> dict[str, Model]:
+        """For each condition that has measurements, ready for any other function."""
+        return self.problem._models_at({name: part.estimate for name, part in self.parameters.items()})
+
+    @property
+    def log_likelihood(self) -> float:
+        """Without any priors."""
+        return sum(part.log_likelihood for part in self.observations)
+
+    @property
+    def chi2(self) -> float:
+        """The sum of the squared residuals, in units of the noise."""
+        with np.errstate(all="ignore"):
+            return float(np.square(self.to_pandas()["residual"].to_numpy()).sum())
+
+    @property
+    def aic(self) -> float:
+        return 2 * (len(self.parameters) - self.log_likelihood) if self.intervals else math.nan
+
+    @cached_property
+    def warnings(self) -> tuple[Diagnostic, ...]:  # type: ignore[override]
+        frozen = (
+            warning for name, model in self.models.items() if self.r0[name] for warning in long_run_warnings(model)
+        )
+        readings = (warning for part in self.problem.conditions.values() for warning in part.warnings)
+        return tuple(dict.fromkeys([*readings, *self._doubts(), *self.undecided, *frozen]))
+
+    def _doubts(self) -> Iterator[Diagnostic]:
+        if not math.isfinite(self.log_likelihood):
+            message = "The likelihood is not finite: a spread is not positive, or an expected value has no logarithm."
+            yield Diagnostic(Code.LIKELIHOOD_NOT_FINITE, message)
+        if self.intervals is None:
+            return
+        if vague := [name for name, part in self.parameters.items() if not part.identifiable]:
+            message = f"The data do not determine {listed(vague)}: very different values fit about as well."
+            yield Diagnostic(Code.NOT_IDENTIFIABLE, message)
+        if stuck := [name for name, part in self.parameters.items() if part.at_bound]:
+            yield Diagnostic(
+                Code.ESTIMATE_ON_BOUND, f"On a bound, so that the intervals are only rough: {listed(stuck)}."
+            )
+        ends, mend = self.intervals.optimum.searches, "Try more starts with --starts."
+        if not ends.converged[ends.best]:
+            message = f"The search stopped before it settled, so a better fit may exist. {mend}"
+            yield Diagnostic(Code.SEARCH_NOT_CONVERGED, message)
+        elif ends.starts > 1 and ends.agreeing == 1:
+            yield Diagnostic(
+                Code.OPTIMUM_FOUND_ONCE, f"Only one start reached this fit, so a better one may exist. {mend}"
+            )
+        if self.intervals.better is not None:
+            yield Diagnostic(Code.BETTER_FIT_SEEN, f"A profile came upon a better fit than this one. {mend}")
+        yield from self.intervals.warnings
+        if runs := [name for name, errors in self._residuals() if _is_correlated(errors)]:
+            message = (
+                f"Neighbouring residuals of {listed(dict.fromkeys(runs))} are alike, as they are for running totals. "
+                "PEtab takes them to be independent, so the intervals are too narrow."
+            )
+            yield Diagnostic(Code.AUTOCORRELATED_RESIDUALS, message)
+
+    def _residuals(self) -> Iterator[tuple[str, Array]]:
+        for (_, name), rows in self._labelled().groupby(["condition", "observableId"], sort=False):
+            yield str(name), rows.sort_values("time")["residual"].to_numpy()
+
+    def _labelled(self) -> pd.DataFrame:
+        return self.to_pandas().assign(condition=self.problem.measured_in)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The measurement table, with the model's `simulation` and the `residual` in units of the noise."""
+        table = self.problem.tables.measurements.copy()
+        columns = np.empty((2, len(table)))
+        for term, part in zip(self.problem.terms, self.observations, strict=True):
+            columns[:, term.rows] = (
+                part.first[0],
+                standardised(part.family, part.measured, part.first[0], part.second[0]),
+            )
+        return table.assign(simulation=columns[0], residual=columns[1])
+
+    def save(self, path: str | os.PathLike[str]) -> list[Path]:
+        """Write the model with its estimates, and return the files written.
+
+        Parameters
+        ----------
+        path : path
+            A `.epi` or SBML file. If there are several conditions, each adds its id to the name.
+        """
+        path, written = Path(path), []
+        for name, model in self.models.items():
+            suffix = re.sub(r"\W", "_", name)
+            written.append(path if len(self.models) == 1 else path.with_stem(f"{path.stem}-{suffix}"))
+            convert(model, written[-1])
+        return written
+
+    def save_table(self, path: str | os.PathLike[str]) -> None:
+        """Write PEtab's simulation table: the measurement table with the model's values in place of the measured.
+
+        Parameters
+        ----------
+        path : path
+            Its columns are separated by tabs if its name ends in `.tsv`, and otherwise by commas.
+        """
+        table = self.to_pandas().drop(columns=["measurement", "residual"])
+        # The cells are a stranger's, and a spreadsheet would take these for formulas.
+        table = table.replace(r"^(?=[=@]|[-+](?![\d.;eE+-]*$))", "'", regex=True)
+        table = table.rename(columns=lambda title: title.lstrip("=@+-"))
+        separator = "\t" if Path(path).suffix.lower() == ".tsv" else ","
+        write_atomically(Path(path), table.to_csv(sep=separator, index=False, lineterminator="\n"))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `endemia fit --json` prints. Its `r0` has a value only if there is one condition."""
+        return presentation.record(self)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from endemia.plots.measurements import together
+
+        return together(ax, self._labelled(), self.problem.sbml.time_unit)
+
+    def figure(self) -> "Figure":
+        """Like `plot`, but with a panel for each observable and condition."""
+        from endemia.plots.measurements import panels
+
+        return panels(self._labelled(), self.problem.sbml.time_unit)
+
+
+def _result(
+    problem: PetabProblem, observations: Sequence[Observations], intervals: Intervals | None, has_priors: bool
+) -> PetabFit:
+    """With R0 under each condition. Where a model has infection but no finite R0, a warning says why."""
+    numbers: dict[str, Estimate | None] = {}
+    parameters, undecided = estimates(intervals) if intervals else {}, []
+    for name, model in problem._models_at({name: part.estimate for name, part in parameters.items()}).items():
+        try:
+            own, numbers[name] = r0(model), None
+            reason = own.reason if infection(model).infected.any() else ""
+            if own.status == "finite" and own.value is not None:
+                numbers[name], reason = _r0(own.value, model, problem.conditions[name], intervals, parameters), ""
+        except EndemiaError as error:
+            numbers[name], reason = None, error.message if infection(model).infected.any() else ""
+        if reason:
+            undecided.append(
+                Diagnostic(Code.CONSEQUENCE_UNDECIDED, f"R0 in {name} is not given: {reason.rstrip('.')}.")
+            )
+    return PetabFit(problem, observations, intervals, has_priors, parameters, numbers, tuple(undecided))
+
+
+def _r0(
+    value: float, model: Model, condition: Condition, intervals: Intervals | None, parameters: dict[str, Estimate]
+) -> Estimate | None:
+    own, earlier = (
+        {name: at for at, name in enumerate(parameters) if part and name in part.parameters}
+        for part in (condition, condition.before)
     )
+    if not (intervals and (own or earlier)):
+        return Estimate(value, None, None, True, interval_method="none")
+    # The size of the population, and so R0, may depend on the estimates through the pre-equilibration.
+    names = [*own, *(condition.before.quantities if condition.before and earlier else ())]
+    r0_at, is_slow = quantities(model, names, ["r0"])
+    steady = preequilibration(condition, list(earlier)) if earlier else None
+
+    def at_each(values: Array) -> Array:
+        inputs = values[:, list(own.values())]
+        if steady:
+            carried, _ = SteadyStateRuns(steady, len(values), with_sensitivities=False).run(
+                values[:, list(earlier.values())]
+            )
+            inputs = np.hstack([inputs, carried])
+        return r0_at(inputs)
+
+    return derived_estimates(intervals, parameters.values(), at_each, np.array([math.inf]), is_slow)[0]
+
+
+def _is_correlated(errors: Array) -> bool:
+    """Beyond what independent errors would show about once in 700 times."""
+    return bool(len(errors) >= 10 and errors[1:] @ errors[:-1] > 3 / math.sqrt(len(errors)) * (errors @ errors))

@@ -1,6 +1,7 @@
-"""The steady state that a run comes to, with its sensitivities.
+"""A PEtab experiment at many sets of values, with sensitivities: its pre-equilibration, run and steady state.
 
-It is found by running on, since with a conservation law or several stable states only the path says which it is.
+A steady state is found by running on, and not by Newton's method, since with a conservation law or several stable
+states only the path says which it is.
 """
 
 from collections.abc import Iterable, Sequence
@@ -24,14 +25,14 @@ from endemia.structure.dynamics import dynamics_of
 from endemia.structure.events import jumps_of
 from endemia.systems.integration.batch import Batch
 
-_STILL, _NOISE, _VANISHED = 1e-8, 1e-10, 1e-12  # as shares of a value; the last, of its peak
+_STEADY, _NOISE, _VANISHED = 1e-8, 1e-10, 1e-12  # as shares of a value; the last, of its peak
 _MOST_LEVELS, _MOST_CYCLING = 28, 5  # each level runs four times as long as the one before
 # Shares of a run: enough early times to see each peak, then its second quarter, and then its second half.
 _SHARES = np.concatenate([[0], 0.5 ** np.arange(40, 2, -1), np.linspace(0.25, 1, 25)])
 _EARLIER, _LATER = slice(-25, -16), slice(-17, None)
 
 
-def upstream(model: Model, formulas: Iterable[Expr]) -> set[Node]:
+def _upstream(model: Model, formulas: Iterable[Expr]) -> set[Node]:
     """The states and parameters that can affect these formulas during a run."""
     dynamics = dynamics_of(model)
     jumps, position = jumps_of(dynamics), {state: at for at, state in enumerate(dynamics.states)}
@@ -45,11 +46,13 @@ def upstream(model: Model, formulas: Iterable[Expr]) -> set[Node]:
     return found
 
 
-def values_and_slopes(run: Prediction, count: int, formulas: int) -> tuple[Array, Array]:
-    """Sets by times by formulas; and the same by free values, of which there are none without slopes."""
+def _split(run: Prediction, count: int, formulas: int) -> tuple[Array, Array]:
+    """Sets by times by formulas; and the same by free values, of which there are none without sensitivities."""
     found = run.found[:count]
-    slopes = found[..., formulas:].transpose(0, 2, 3, 1)
-    return found[:, 0, :, :formulas], slopes if slopes.shape[2] else np.empty((count, found.shape[2], formulas, 0))
+    sensitivities = found[..., formulas:].transpose(0, 2, 3, 1)
+    return found[:, 0, :, :formulas], sensitivities if sensitivities.shape[2] else np.empty(
+        (count, found.shape[2], formulas, 0)
+    )
 
 
 class SteadyState:
@@ -58,7 +61,7 @@ class SteadyState:
     def __init__(
         self, model: Model, free: Sequence[str], formulas: Sequence[Expr], needed: Iterable[Expr], place: str
     ) -> None:
-        dynamics, used = dynamics_of(model), upstream(model, needed)
+        dynamics, used = dynamics_of(model), _upstream(model, needed)
         self.watched = [state.name for state in dynamics.states if state in used and state.name in model.declared]
         self.predictor = Predictor(model, free, [*formulas, *map(Name, self.watched)])
         self.size, self.place, self.start = len(formulas), place, dynamics.setting().time
@@ -66,13 +69,13 @@ class SteadyState:
         self._changes = replaced(_times_of_change(model, used, place), setup)
         system = dynamics.system
         with np.errstate(all="ignore"):
-            slopes = np.abs(system.at(jacobian(system.derivatives, system.states), system.start_state))
-        self.first_length = 16 / (slopes[np.isfinite(slopes)].max(initial=0) or 1)
+            rates = np.abs(system.at(jacobian(system.derivatives, system.states), system.start_state))
+        self.first_length = 16 / (rates[np.isfinite(rates)].max(initial=0) or 1)
         self._own = np.array([[system.start_values[name] for name in free]])
 
     def skip_ahead(self) -> None:
         """Begin with nearly as long a run as the model's own values need."""
-        trial = Settling(self, 1, with_slopes=False)
+        trial = SteadyStateRuns(self, 1, with_sensitivities=False)
         trial.run(self._own)
         if trial.failure is None:
             self.first_length *= 4.0 ** max(len(trial.batches) - 3, 0)
@@ -97,12 +100,12 @@ def _times_of_change(model: Model, used: set[Node], place: str) -> list[Node]:
     return [*(-gap / speed for gap, speed in zip(gaps, speeds, strict=True)), *(j.first for j in jumps if j.first)]
 
 
-class Settling:
+class SteadyStateRuns:
     """Memory for `size` sets of values. One thread may use it at a time."""
 
-    def __init__(self, steady: SteadyState, size: int, with_slopes: bool) -> None:
+    def __init__(self, steady: SteadyState, size: int, with_sensitivities: bool) -> None:
         self._steady, self._size = steady, size
-        self._slopes = len(steady.predictor.free) * with_slopes
+        self._free_count = len(steady.predictor.free) * with_sensitivities
         self._levels: list[Prediction] = []
         self.failure: EndemiaError | None = None
 
@@ -110,40 +113,40 @@ class Settling:
     def batches(self) -> list[Batch]:
         return [level.batch for level in self._levels]
 
-    def run(self, values: Array, patience: int | None = None) -> tuple[Array, Array]:
+    def run(self, values: Array, step_limit: int | None = None) -> tuple[Array, Array]:
         """Sets by formulas, and the same by free values. Both are NaN where there is no steady state."""
         steady, self.failure = self._steady, None
         found = np.full((len(values), steady.size), np.nan)
-        slopes = np.full((*found.shape, self._slopes), np.nan)
+        sensitivities = np.full((*found.shape, self._free_count), np.nan)
         going, last_change = np.arange(len(values)), steady.last_change(values)
         cycling, previous = np.zeros(len(values)), np.zeros(len(values))
         for level in range(_MOST_LEVELS):
             length = steady.first_length * 4.0**level
             if level == len(self._levels):
                 windows, known = Windows.at(steady.start + length * _SHARES), np.empty((len(_SHARES), 0))
-                self._levels.append(Prediction(steady.predictor, windows, known, self._size, self._slopes > 0))
+                self._levels.append(Prediction(steady.predictor, windows, known, self._size, self._free_count > 0))
             run = self._levels[level]
             run.values[: len(going)] = values[going]
-            run.run(len(going), patience)
-            course, changes = values_and_slopes(run, len(going), steady.size + len(steady.watched))
+            run.run(len(going), step_limit)
+            course, changes = _split(run, len(going), steady.size + len(steady.watched))
             with np.errstate(all="ignore"):
-                has_vanished, is_still, swings = _judged(course, steady.size)
+                has_vanished, is_steady, swings = _steadiness(course, steady.size)
             is_free = last_change[going] <= steady.start + length / 4
-            is_still &= is_free
-            remains = ~has_vanished[is_still, : steady.size]
-            found[going[is_still]] = np.where(remains, course[is_still, -1, : steady.size], 0)
-            slopes[going[is_still]] = np.where(remains[..., None], changes[is_still, -1, : steady.size], 0)
+            is_steady &= is_free
+            remains = ~has_vanished[is_steady, : steady.size]
+            found[going[is_steady]] = np.where(remains, course[is_steady, -1, : steady.size], 0)
+            sensitivities[going[is_steady]] = np.where(remains[..., None], changes[is_steady, -1, : steady.size], 0)
             cycling[going] = (cycling[going] + 1) * (swings > previous[going] / 2) * is_free
             previous[going] = swings
             is_lost = ~np.isfinite(course[..., steady.size :]).all(axis=(1, 2))
-            is_hopeless = ~is_still & (is_lost | (cycling[going] > _MOST_CYCLING) | (level == _MOST_LEVELS - 1))
+            is_hopeless = ~is_steady & (is_lost | (cycling[going] > _MOST_CYCLING) | (level == _MOST_LEVELS - 1))
             if is_hopeless.any():
-                self.failure = self._unsettled(run, course[is_hopeless.argmax()], steady.start + length)
-            if not len(going := going[~is_still & ~is_hopeless]):
+                self.failure = self._why_unsteady(run, course[is_hopeless.argmax()], steady.start + length)
+            if not len(going := going[~is_steady & ~is_hopeless]):
                 break
-        return found, slopes
+        return found, sensitivities
 
-    def _unsettled(self, run: Prediction, course: Array, time: float) -> EndemiaError:
+    def _why_unsteady(self, run: Prediction, course: Array, time: float) -> EndemiaError:
         steady = self._steady
         if error := next(filter(None, run.batch.errors.values()), None):
             return ComputationError("E405", f"no steady state was found in {steady.place}: {error.message}", error.hint)
@@ -156,7 +159,7 @@ class Settling:
         return ComputationError("E405", message, hint)
 
 
-def _judged(course: Array, first: int) -> tuple[Mask, Mask, Array]:
+def _steadiness(course: Array, first: int) -> tuple[Mask, Mask, Array]:
     """Which columns have died away, whether those from `first` on are all at rest, and how far any of those swings."""
     peaks, ends = np.abs(course).max(axis=1), np.abs(course[:, -1])
     # What is left of a decay would seed an outbreak, at a time that depended only on when the run was stopped.
@@ -166,16 +169,16 @@ def _judged(course: Array, first: int) -> tuple[Mask, Mask, Array]:
         np.where(has_vanished, 0, span / ends)[:, first:].max(axis=1, initial=0) for span in (earlier, later)
     )
     # A slow drift is small too, but it grows with the window.
-    is_still = (now <= _STILL) & (now <= np.maximum(before, _NOISE))
-    is_swinging = (np.abs(np.diff(course[:, _LATER], axis=1)).sum(axis=1) > 2.5 * later) & (later > _STILL * peaks)
-    return has_vanished, is_still, np.where(is_swinging, later / peaks, 0)[:, first:].max(axis=1, initial=0)
+    is_steady = (now <= _STEADY) & (now <= np.maximum(before, _NOISE))
+    is_swinging = (np.abs(np.diff(course[:, _LATER], axis=1)).sum(axis=1) > 2.5 * later) & (later > _STEADY * peaks)
+    return has_vanished, is_steady, np.where(is_swinging, later / peaks, 0)[:, first:].max(axis=1, initial=0)
 
 
 def preequilibration(condition: Condition, names: Sequence[str]) -> SteadyState:
     """It gives the parameters that the condition's model takes over, as functions of those `names`."""
     assert condition.before is not None
     dynamics, carried = dynamics_of(condition.model), condition.before.quantities
-    used, setup = upstream(condition.model, condition.quantities.values()), dynamics.setup(list(carried))
+    used, setup = _upstream(condition.model, condition.quantities.values()), dynamics.setup(list(carried))
     inputs = zip((*dynamics.states, *dynamics.parameters), setup[1:], strict=True)
     needed = {part.name for part in in_order([start for part, start in inputs if part in used])}
     return SteadyState(
@@ -193,10 +196,10 @@ def model_at(condition: Condition, values: dict[str, float]) -> Model:
     if condition.before is None:
         return model
     names = [name for name in values if name in condition.before.parameters]
-    settling = Settling(preequilibration(condition, names), 1, with_slopes=False)
-    found, _ = settling.run(np.array([[values[name] for name in names]]))
-    if settling.failure:
-        raise settling.failure
+    runs = SteadyStateRuns(preequilibration(condition, names), 1, with_sensitivities=False)
+    found, _ = runs.run(np.array([[values[name] for name in names]]))
+    if runs.failure:
+        raise runs.failure
     return model.with_values(**dict(zip(condition.before.quantities, found[0].tolist(), strict=True)))
 
 
@@ -225,19 +228,19 @@ class Simulator:
 
 
 class Runs:
-    """Memory for `size` sets of values. `found` is sets by times by quantities, and `slopes` that by free values."""
+    """For `size` sets of values. `found` is sets by times by quantities; `sensitivities` is that by free values."""
 
-    def __init__(self, simulator: Simulator, size: int, with_slopes: bool) -> None:
-        self._simulator, self._with_slopes = simulator, with_slopes and bool(simulator.free)
+    def __init__(self, simulator: Simulator, size: int, with_sensitivities: bool) -> None:
+        self._simulator, self._with_sensitivities = simulator, with_sensitivities and bool(simulator.free)
         self._before, self._after = (
-            Settling(steady, size, self._with_slopes) if steady else None
+            SteadyStateRuns(steady, size, self._with_sensitivities) if steady else None
             for steady in (simulator.before, simulator.after)
         )
         self._during = None
         if during := simulator.during:
             windows, known = Windows.at(simulator.times), np.empty((len(simulator.times), 0))
-            self._during = Prediction(during, windows, known, size, self._with_slopes and bool(during.free))
-        self.found = self.slopes = np.empty(0)
+            self._during = Prediction(during, windows, known, size, self._with_sensitivities and bool(during.free))
+        self.found = self.sensitivities = np.empty(0)
 
     @property
     def batches(self) -> list[Batch]:
@@ -250,25 +253,25 @@ class Runs:
         first, last = (part.failure if part else None for part in (self._before, self._after))
         return next(filter(None, [first, *during, last]), None)
 
-    def run(self, values: Array, patience: int | None) -> None:
+    def run(self, values: Array, step_limit: int | None) -> None:
         simulator, own = self._simulator, len(self._simulator.own)
         inputs, parts = values[:, :own], []
         if self._before:
-            carried, onward = self._before.run(values[:, simulator.earlier], patience)
+            carried, onward = self._before.run(values[:, simulator.earlier], step_limit)
             inputs = np.hstack([inputs, carried])
         if self._during:
             self._during.values[: len(values)] = inputs
-            self._during.run(len(values), patience)
-            parts.append(values_and_slopes(self._during, len(values), simulator.size))
+            self._during.run(len(values), step_limit)
+            parts.append(_split(self._during, len(values), simulator.size))
         if self._after:
-            found, slopes = self._after.run(inputs, patience)
-            parts.append((found[:, None], slopes[:, None]))
-        self.found, self.slopes = parts[0] if len(parts) == 1 else map(np.hstack, zip(*parts, strict=True))
+            found, sensitivities = self._after.run(inputs, step_limit)
+            parts.append((found[:, None], sensitivities[:, None]))
+        self.found, self.sensitivities = parts[0] if len(parts) == 1 else map(np.hstack, zip(*parts, strict=True))
         if self._before:
             self.found = np.where(np.isfinite(carried.sum(axis=1))[:, None, None], self.found, np.nan)
-        if self._before and self._with_slopes:
-            direct, self.slopes = self.slopes, np.zeros((*self.found.shape, len(simulator.free)))
-            self.slopes[..., :own] = direct[..., :own]
+        if self._before and self._with_sensitivities:
+            direct, self.sensitivities = self.sensitivities, np.zeros((*self.found.shape, len(simulator.free)))
+            self.sensitivities[..., :own] = direct[..., :own]
             # An outbreak from a start of exactly zero can overflow, yet no estimate moves that start.
             moves = np.count_nonzero(onward, axis=2)[:, None, None] > 0
-            self.slopes[..., simulator.earlier] += np.where(moves, direct[..., own:], 0) @ onward[:, None]
+            self.sensitivities[..., simulator.earlier] += np.where(moves, direct[..., own:], 0) @ onward[:, None]

@@ -1,86 +1,54 @@
-"""A model's transmission, chosen so that its steady force of infection explains a serosurvey."""
+"""Calibration of a model to a serosurvey: its transmission, chosen to match the force of infection by age, or R0."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
 
 import numpy as np
-from scipy import optimize, special
 
 from endemia.analysis.long_run import EndemicStates
 from endemia.analysis.reproduction_number import r0_value
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError
-from endemia.inference.serology.catalytic import Piecewise
-from endemia.inference.serology.community import MEANINGS
-from endemia.inference.serology.estimates import Estimate
-from endemia.inference.serology.likelihood import Likelihood
-from endemia.inference.serology.model_force import has_age, has_births, stepped_force
-from endemia.inference.serology.result import Serology
+from endemia.inference.density import ParameterTransform
+from endemia.inference.estimates import Estimate
+from endemia.inference.maximum_likelihood import maximise
+from endemia.inference.serology.catalytic import Catalytic, Piecewise
+from endemia.inference.serology.likelihood import BandAverages, Goodness, SurveyLikelihood
+from endemia.inference.serology.survey import Survey
 from endemia.ir.expression import Name
+from endemia.model.continuum import year_of
 from endemia.model.definition import Model
+from endemia.model.strata import split_name
+from endemia.model.system import system_of
 from endemia.model.validation import require
+from endemia.numerics.newton import AT_ROOT, Step, newton
 from endemia.progress import Progress
-from endemia.prose import listed, number, wrapped
-from endemia.results import Array, Result, fields_of
+from endemia.prose import listed, number
+from endemia.results import Array
+from endemia.structure.infection import infection
+from endemia.systems.continuum.equilibria import force_by_age
+from endemia.systems.equilibrium import Equilibrium
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-
-_Z, _NUDGE = 1.959964, 1e-4
-_BY_FORCE = "the model's steady force of infection, by binomial likelihood"
-_BY_R0 = "R0, as the model has no births and so no steady state"
+_RANGE = 1e9  # of each parameter, to either side of its first guess
+_LOOSE = 1.5  # a standard error of the logarithm, beyond which the survey is said not to determine a parameter
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Calibration(Result):
-    """`model` has the estimates. Intervals are 95%, and cover only the survey's sampling error."""
+@dataclass(frozen=True)
+class ForceMatch:
+    """The estimates, and the piecewise force of infection that the model has at them."""
 
-    model: Model
     parameters: dict[str, Estimate]
     r0: Estimate
-    matched: str
-    deviance: float | None
-    degrees_of_freedom: int | None
-    fit: Serology  # with the model's force of infection, where that is what was matched
+    catalytic: Catalytic
+    forces: Array
+    negative: Array  # each row's expected share of negative tests
+    goodness: Goodness
     warnings: tuple[Diagnostic, ...]
 
-    @property
-    def interval_method(self) -> str:
-        return "Wald, on the logarithm" if self.matched == _BY_FORCE else "profile likelihood"
 
-    def summary(self) -> str:
-        lines = [f"It matches {self.matched}."]
-        for name, one in [*self.parameters.items(), ("R0", self.r0)]:
-            lines.append(f"{name} = {number(one.value)} (95%: {' to '.join(map(number, one.interval))})")
-        if self.deviance is not None:
-            lines.append(f"The deviance is {number(self.deviance)} on {self.degrees_of_freedom} degrees of freedom.")
-        return "\n".join(
-            [f"Calibration of {self.model.title or 'the model'}", *(wrapped(line, "  ") for line in lines)]
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "parameters": {
-                name: {"estimate": one.value, **fields_of(one, "interval")} for name, one in self.parameters.items()
-            },
-            "r0": fields_of(self.r0, "value interval"),
-            **fields_of(self, "matched interval_method deviance degrees_of_freedom warnings"),
-        }
-
-    def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        rows = {name: (one.value, *one.interval) for name, one in self.parameters.items()}
-        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "low", "high"])
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        return self.fit.plot(ax)
-
-
-def calibrate(fit: Serology, model: Model, given: Sequence[str]) -> Calibration:
+def calibrated_names(model: Model, given: Sequence[str]) -> list[str]:
     names = list(dict.fromkeys(model.elements(*given)))
     if not names or not has_age(model):
         message = "a survey calibrates named parameters of a model with age"
@@ -90,114 +58,145 @@ def calibrate(fit: Serology, model: Model, given: Sequence[str]) -> Calibration:
         require(Name(name), model.parameter_names, "a parameter")
         if not model.values[name] > 0:
             raise InputError("E248", f"'{name}' must start above 0 to be calibrated", "Give it a rough value.")
-    if not has_births(model):
-        return _by_r0(fit, model, names)
+    return names
+
+
+def match_r0(model: Model, name: str, wanted: Estimate) -> Estimate:
+    """The values of that parameter that give the model this R0, and the ends of its interval."""
+    value, *ends = (
+        model.values[name] * _factor_for(model, [name], one, 1e-10) if math.isfinite(one) else math.inf
+        for one in (wanted.value, wanted.low, wanted.high)
+    )
+    return replace(wanted, estimate=value, interval=(min(ends), max(ends)))
+
+
+def match_force(
+    model: Model, names: list[str], antibodies: Catalytic, survey: Survey, rough_r0: float | None
+) -> ForceMatch:
+    """By maximum likelihood. `antibodies` says how they are gained, lost and tested for; its shape is not used."""
     # Any start with an endemic state will do.
-    factor = _factor_for(model, names, max(fit.r0 or 6, 1.5), 0.02)
-    return _by_force(fit, model, names, np.log([factor * model.values[name] for name in names]))
+    guess = _factor_for(model, names, max(rough_r0 or 6, 1.5), 0.02) * np.array([model.values[name] for name in names])
+    with Progress() as progress:
+        likelihood = _ModelLikelihood(model, names, guess, antibodies, survey, progress)
+        best = maximise(likelihood, 1)
+        if not best.searches.converged[0]:
+            raise ComputationError("E405", "the calibration does not converge", likelihood.hint)
+        r0_at = partial(np.apply_along_axis, lambda values: [_r0_with(model, names, values)], 1)
+        (r0,), gradients = best.transform.differences(r0_at, best.values, likelihood.difference_step)
+    on_logarithm = partial(_wald_on_logarithm, best.quantile)
+    parameters = dict(zip(names, map(on_logarithm, best.values.tolist(), best.standard_errors.tolist()), strict=True))
+    warnings = list(likelihood.steady_states.warnings)
+    if loose := [name for name, one in parameters.items() if not one.identifiable]:
+        message = f"The survey does not determine {listed(loose)}. Calibrate fewer parameters."
+        warnings.append(Diagnostic(Code.SURVEY_UNINFORMATIVE, message))
+    number_of = on_logarithm(float(r0), float(best.covariance.standard_error(gradients)[0]))
+    fitted = *likelihood.force(best.values), likelihood.negative(best.values), likelihood.goodness(best.values)
+    return ForceMatch(parameters, number_of, *fitted, tuple(warnings))
+
+
+class _ModelLikelihood(SurveyLikelihood):
+    """The estimates are a model's parameters, and the force of infection is that of its endemic state."""
+
+    difference_step = 1e-4  # a steady state has fewer good digits than a formula
+    hint = "Calibrate fewer parameters."
+
+    def __init__(
+        self,
+        model: Model,
+        names: Sequence[str],
+        guess: Array,
+        antibodies: Catalytic,
+        survey: Survey,
+        progress: Callable[[str], None],
+    ) -> None:
+        transform = ParameterTransform.with_scale(guess, np.outer(guess, [1 / _RANGE, _RANGE]), guess / _RANGE)
+        super().__init__(survey, names, transform)
+        self.steady_states, self._antibodies, self._progress = EndemicStates(model), antibodies, progress
+        self._forces: dict[tuple[float, ...], tuple[Catalytic, Array]] = {}
+
+    def force(self, values: Array) -> tuple[Catalytic, Array]:
+        """As a piecewise catalytic model, and its values."""
+        if (key := tuple(values.tolist())) not in self._forces:
+            self._progress(f"Calibrating: {listed(map(number, key))}")
+            point = self.steady_states(dict(zip(self.names, key, strict=True)))
+            cuts, forces = _stepped_force(point, float(self.survey.upper.max()))
+            self._forces[key] = replace(self._antibodies, shape=Piecewise(cuts, "piecewise")), forces
+        return self._forces[key]
+
+    def negative(self, values: Array) -> Array:
+        catalytic, forces = self.force(values)
+        return BandAverages(self.survey, catalytic.shape.kinks).negative(catalytic, forces)
+
+
+def _wald_on_logarithm(quantile: float, value: float, error: float) -> Estimate:
+    factor = math.exp(quantile * error / value) if error < 50 * value else math.inf
+    return Estimate(value, error, (value / factor, value * factor), error <= _LOOSE * value)
 
 
 def _r0_with(model: Model, names: list[str], values: Array) -> float:
-    changed = model.with_values(**dict(zip(names, values.tolist(), strict=True)))
-    return r0_value(changed) or math.nan
+    return r0_value(model.with_values(**dict(zip(names, values.tolist(), strict=True)))) or math.nan
 
 
 def _factor_for(model: Model, names: list[str], wanted: float, tolerance: float) -> float:
-    """By which to multiply the parameters for that R0."""
+    """By which to multiply the parameters for that R0. Newton's method works on the logarithms of both."""
     values = np.array([model.values[name] for name in names])
 
-    def gap(power: float) -> float:
-        return math.log(_r0_with(model, names, values * math.exp(power)) / wanted or math.nan)
+    def gap(power: Array) -> float:
+        return math.log(_r0_with(model, names, values * np.exp(power)) / wanted or math.nan)
 
-    near, near_gap, step = 0.0, gap(0.0), 0.1
-    for _ in range(30):
-        if abs(near_gap) < tolerance:
-            return math.exp(near)
-        if not math.isfinite(far_gap := gap(near + step)) or not abs(far_gap - near_gap) > 1e-9 * abs(step):
-            break
-        near, near_gap, step = near + step, far_gap, float(np.clip(step * far_gap / (near_gap - far_gap), -5, 5))
-    message = f"no value of {listed(names)} gives the model an R0 of {number(wanted)}"
-    raise InputError("E248", message, "Choose a parameter that scales transmission, in a model whose R0 is defined.")
+    def step_at(power: Array) -> Step | None:
+        if abs(here := gap(power)) < tolerance:
+            return AT_ROOT
+        elasticity = (gap(power + 0.01) - here) / 0.01
+        return Step(np.array([-here / elasticity])) if abs(elasticity) > 1e-9 else None
 
-
-def _by_r0(fit: Serology, model: Model, names: list[str]) -> Calibration:
-    if fit.reproduction is None or len(names) > 1:
-        hint = "Name one parameter, and give the survey --lifespan or --life-table; or give the model births."
-        raise InputError("E248", "a model without births can only be given the survey's R0", hint)
-    (name,), wanted = names, fit.reproduction
-    value, *ends = (
-        model.values[name] * _factor_for(model, names, one, 1e-10) if math.isfinite(one) else math.inf
-        for one in (wanted.value, *wanted.interval)
-    )
-    message = f"That R0 assumes that {MEANINGS[fit.mixing]}, which may not be how the model mixes."
-    warning = Diagnostic(Code.MIXING_ASSUMED, message)
-    estimates = {name: Estimate(value, (min(ends), max(ends)))}
-    return Calibration(model.with_values(**{name: value}), estimates, wanted, _BY_R0, None, None, fit, (warning,))
+    if not (found := newton(step_at, np.zeros(1), 30, radius=5)).converged:
+        message = f"no value of {listed(names)} gives the model an R0 of {number(wanted)}"
+        hint = "Choose a parameter that scales transmission, in a model whose R0 is defined."
+        raise InputError("E248", message, hint)
+    return math.exp(found.point[0])
 
 
-def _by_force(fit: Serology, model: Model, names: list[str], start: Array) -> Calibration:
-    settling, oldest = EndemicStates(model), float(fit.survey.upper.max())
-    _, maternal, reversion = fit.model.split(fit.values)
-
-    def predicted(logs: Array) -> tuple[Likelihood, Array]:
-        progress(f"Calibrating: {listed(map(number, np.exp(logs)))}")
-        cuts, forces = stepped_force(settling(dict(zip(names, np.exp(logs).tolist(), strict=True))), oldest)
-        catalytic = replace(fit.model, shape=Piecewise(cuts, "piecewise"), maternal=maternal, seroreversion=reversion)
-        return Likelihood(catalytic, fit.survey), forces
-
-    def slopes(function: Any, logs: Array) -> Array:
-        return np.asarray(optimize.approx_fprime(logs, function, _NUDGE)).reshape(-1, len(logs))
-
-    def residuals(logs: Array) -> Array:
-        likelihood, forces = predicted(logs)
-        return likelihood.residuals(forces)
-
-    with Progress() as progress:
-        found = optimize.least_squares(
-            lambda step: residuals(start + step),
-            0 * start,
-            lambda step: slopes(residuals, start + step),
-            xtol=1e-7,
-            max_nfev=80,
-        )
-        if found.status <= 0:
-            raise ComputationError("E405", "the calibration does not converge", "Calibrate fewer parameters.")
-        likelihood, forces = predicted(logs := start + found.x)
-        rise = slopes(lambda logs: math.log(_r0_with(model, names, np.exp(logs))), logs)[0]
-    # A direction that the survey does not see gets a huge variance, where a pseudo-inverse would give it none.
-    covariance = np.linalg.inv(found.jac.T @ found.jac + 1e-9 * np.eye(len(names)))
-    spreads = np.sqrt(np.diag(covariance))
-    estimates = {name: _estimate(log, spread) for name, log, spread in zip(names, logs, spreads, strict=True)}
-    number_of = _estimate(math.log(_r0_with(model, names, np.exp(logs))), math.sqrt(rise @ covariance @ rise))
-    deviance, freedom = likelihood.deviance(forces), len(fit.survey.tested) - len(names)
-    warnings = list(settling.warnings)
-    if loose := [name for name, spread in zip(names, spreads, strict=True) if spread > 1.5]:
-        warnings.append(
-            Diagnostic(
-                Code.SURVEY_UNINFORMATIVE, f"The survey does not determine {listed(loose)}. Calibrate fewer parameters."
-            )
-        )
-    if _misfits(fit, likelihood, forces, len(names)):
-        warnings.append(
-            Diagnostic(
-                Code.CALIBRATION_REJECTED,
-                f"The model does not fit the survey: its deviance is {number(deviance)}, against "
-                f"{number(fit.goodness.deviance)} for the {fit.model.shape.name} shape. The intervals are then too "
-                "narrow. Look at its mixing, and switch off any vaccination that came after the survey.",
-            )
-        )
-    shown = replace(fit, model=likelihood.model, values=forces, fitted=1 - likelihood.negative(forces))
-    calibrated = model.with_values(**{name: one.value for name, one in estimates.items()})
-    return Calibration(calibrated, estimates, number_of, _BY_FORCE, deviance, freedom, shown, tuple(warnings))
+def _bands(model: Model) -> tuple[tuple[float, ...], dict[int, int]]:
+    """The edges of the age bands, and the band of each susceptible state that has one."""
+    edges, found = tuple[float, ...](), {}
+    for at in np.flatnonzero(infection(model).susceptible).tolist() if model.stratification else ():
+        assert model.stratification is not None
+        base, labels = split_name(model.state_names[at])
+        for group, label in zip(model.stratification.axes.get(base, ()), labels, strict=True):
+            if group.edges and edges in ((), group.edges):
+                edges, found[at] = group.edges, group.positions[label]
+    return edges, found
 
 
-def _estimate(log: float, spread: float) -> Estimate:
-    reach = _Z * spread if spread < 50 else math.inf
-    return Estimate(math.exp(log), (math.exp(log - reach), math.exp(log + reach)))
+def has_age(model: Model) -> bool:
+    return model.continuum.kind == "age" if model.continuum else bool(_bands(model)[1])
 
 
-def _misfits(fit: Serology, likelihood: Likelihood, forces: Array, count: int) -> bool:
-    """By Pearson's test, or because the survey's own shape does far better."""
-    chance = likelihood.misfit(forces, estimated=count)[2]
-    lost, more = likelihood.deviance(forces) - fit.goodness.deviance, max(len(fit.values) - count, 1)
-    return (chance is not None and chance < 0.01) or special.chdtrc(more, max(lost, 0)) < 0.001
+def _stepped_force(point: Equilibrium, oldest: float) -> tuple[tuple[float, ...], Array]:
+    """The ages up to `oldest` at which it changes, and its value from birth and from each of them."""
+    if point.model.time_unit is None:
+        raise InputError("E204", "a survey is in years, so the model needs a unit of time", "Add: time years")
+    year = year_of(point.model)
+    if point.profile is not None:
+        # Each node stands for a stretch as long as its weight, so the sum over a panel is the exact integral.
+        mesh = point.profile.mesh
+        edges, forces = (mesh.edges[0] + np.append(0, np.cumsum(mesh.weights))) / year, force_by_age(point)
+    else:
+        edges, forces = _by_band(point)
+    if edges[0] > 0:
+        raise InputError("E248", f"the model's ages start at {edges[0]:g}", "A survey needs them from birth.")
+    cuts = edges[1:-1][edges[1:-1] < oldest]
+    return tuple(cuts.tolist()), np.maximum(forces[: len(cuts) + 1] * year, 1e-12)
+
+
+def _by_band(point: Equilibrium) -> tuple[Array, Array]:
+    model, system = point.model, system_of(point.model)
+    (edges, bands), state = _bands(model), np.nan_to_num(list(point.state.values()))
+    state[list(bands)] = np.maximum(state[list(bands)], 1e-30 * state.max())
+    rates, cases = system.at(system.rates, state), np.zeros(len(edges) - 1)
+    for flow, source in infection(model).taken_from.items():
+        if source in bands:
+            cases[bands[source]] += rates[flow]
+    people = np.bincount(list(bands.values()), state[list(bands)], len(cases))
+    return np.array(edges), cases / np.maximum(people, 1e-300)

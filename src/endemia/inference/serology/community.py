@@ -1,4 +1,4 @@
-"""What a force of infection implies in a stable population: the mean age at infection, and R0."""
+"""R0 and the mean age at infection that a force of infection implies, in a stable population."""
 
 import math
 from collections.abc import Callable

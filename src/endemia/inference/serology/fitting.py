@@ -1,8 +1,11 @@
-"""From a serosurvey to the force of infection, the mean age at infection, R0 and the critical coverage."""
+"""`serology`: from a serosurvey to the force of infection, the mean age at infection, R0 and the critical coverage."""
 
 import math
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,21 +13,28 @@ import numpy as np
 from endemia.demography.contacts import Contacts
 from endemia.demography.mortality_laws import TypeI, as_mortality
 from endemia.demography.survival import Mortality
-from endemia.errors import InputError, clash, flags_spelt
-from endemia.inference.serology import cautions
+from endemia.diagnostics import Code, Diagnostic
+from endemia.errors import ComputationError, InputError, clash, flags_spelt
+from endemia.inference.estimates import Estimate
+from endemia.inference.maximum_likelihood import maximise
+from endemia.inference.multistart import SAME_COST
+from endemia.inference.profile_likelihood import ProfileLikelihood, profiled
 from endemia.inference.serology.catalytic import HIGHEST, Catalytic, Piecewise, Setting, shape_of
 from endemia.inference.serology.community import MIXING, Community
-from endemia.inference.serology.estimates import Estimate, Goodness
-from endemia.inference.serology.likelihood import Likelihood
-from endemia.inference.serology.profiles import Profiler
+from endemia.inference.serology.likelihood import CatalyticLikelihood, Goodness
 from endemia.inference.serology.result import Serology
 from endemia.inference.serology.survey import Survey, read_survey
 from endemia.io.contact_matrices import contacts as read_contacts
 from endemia.io.life_tables import read_life_table
-from endemia.prose import listed
+from endemia.prose import listed, number, percent
 from endemia.results import Array
 
 _SHOWN_AGES = (1, 2, 5, 10, 15, 20, 30, 40, 60, 80)
+# An evaluation is cheap and nearly exact, so these are tighter than for a model that must be integrated.
+_FIT_TOLERANCE, _PROFILE_TOLERANCE = 1e-14, 1e-6
+_REJECTED = 0.01  # a p-value
+_MOST_UNSEEN = 0.1  # the share of infections that may be at ages beyond the survey
+_MOST_APART = 1.25  # between the R0 of different assumptions about mixing
 
 
 def serology(
@@ -44,54 +54,84 @@ def serology(
     mixing: str | None = None,
     **reading: Any,
 ) -> Serology:
-    """Fits a force of infection by binomial maximum likelihood, with profile-likelihood intervals.
+    """Estimate the force of infection from a survey of antibodies by age, with a catalytic model.
 
-    `shape` is constant, piecewise (with `breaks`), polynomial (with `degree`) or farrington. `maternal` is the mean
-    years of protection at birth and `seroreversion` a yearly rate; either may be "fit". R0 needs `lifespan`, the age
-    at which all die, or `life_table`: a file, or the result of `life_table` or `mortality`. `contacts` is a file or
-    the result of `contacts`. The other keywords say how to read the survey, as for `read_survey`.
+    Ages are in years, and rates are per year.
+
+    Parameters
+    ----------
+    survey : path or DataFrame
+        Counts by age or band, a frequency table, or one row a person.
+    shape : {"constant", "piecewise", "polynomial", "farrington"}, optional
+        How the force changes with age. By default it is constant, unless `breaks` or `degree` is given.
+    breaks : list of float, optional
+        The ages at which a piecewise force changes.
+    degree : int, optional
+        Of a polynomial force, from 1 to 4.
+    maternal : float or "fit"
+        The mean years for which newborns are protected by maternal antibodies.
+    seroreversion : float or "fit"
+        The rate at which antibodies, and immunity with them, are lost.
+    sensitivity, specificity : float
+        Of the test, as known shares.
+    life_table : path, DataFrame or mortality, optional
+        A life table, or the result of `life_table` or `mortality`. R0 needs this or `lifespan`.
+    lifespan : float, optional
+        The age at which everyone dies.
+    growth : float
+        The population's growth rate.
+    contacts : path, DataFrame or Contacts, optional
+        A contact matrix in age bands from birth, to which transmission is proportional.
+    mixing : {"uniform", "susceptibility", "proportionate"}, optional
+        What R0 assumes about who infects whom, if there is no contact matrix; by default, "uniform".
+    **reading
+        How to read the survey. `age`, `positive`, `tested`, `count` and `weights` name columns; `where` chooses rows;
+        `sheet`, `decimal` and `encoding` are the sheet, the decimal mark and the code page; with `completed_years`,
+        age 5 means from 5 up to 6; and `oldest` is where an open band such as 60+ ends.
+
+    Returns
+    -------
+    Serology
+        The force of infection, the mean age at infection, R0 and the critical coverage, each with its 95% interval.
+
+    Notes
+    -----
+    The fit is by binomial maximum likelihood, with prevalence averaged over each band. Every interval is by profile
+    likelihood.
+
+    Examples
+    --------
+    >>> found = endemia.serology("survey.csv", breaks=[5, 15], maternal=0.5, lifespan=75)  # doctest: +SKIP
+    >>> found.force_of_infection, found.r0, found.r0_interval  # doctest: +SKIP
     """
     rows = survey if isinstance(survey, Survey) else read_survey(survey, **reading)
     form = shape_of(shape, breaks, degree, float(rows.upper.max()))
     model = Catalytic(form, maternal, seroreversion, sensitivity, specificity)
     community, mixing = _community(model, _mortality(life_table, lifespan), growth, contacts, mixing)
-    cautions.refuse_if_uninformative(rows, model)
-    likelihood = Likelihood(model, rows)
-    best = likelihood.best()
-    negative_from = cautions.negative_from(model, best, rows)
-    ages = _force_ages(model, rows)
-    quantities: dict[Any, Callable[[Array], float]] = {
-        item.name: lambda values, at=at: float(values[at])  # type: ignore[misc]
-        for at, item in enumerate(model.parameters)
-    }
-    for age in ages:
-        quantities[age] = lambda values, age=age: float(model.force(values, np.array(age)))  # type: ignore[misc]
+    _refuse_if_uninformative(rows, model)
+    likelihood = CatalyticLikelihood(model, rows)
+    profile = profiled(maximise(likelihood, 1, tolerance=_FIT_TOLERANCE), _PROFILE_TOLERANCE)
+    if not profile.optimum.searches.converged[profile.optimum.searches.best]:
+        raise ComputationError("E405", "the fit does not converge", likelihood.hint)
+    best, found = profile.values, _Estimates(profile)
+    ages, negative_from = _force_ages(model, rows), _negative_from(model, best, rows)
+    forces, names = [], [f"the force at age {age:g}" for age in ages]
+    if not isinstance(form, Piecewise):
+        forces = found.of(partial(model.force, ages=np.array(ages)), *names, highest=HIGHEST)
+    mean_age = r0 = None
     if community and negative_from is None:
-        quantities |= {"mean age": community.mean_age, "r0": community.r0(mixing)}
+        (mean_age,), (r0,) = found.of(community.mean_age, "mean age"), found.of(community.r0(mixing), "R0")
     elif form.name == "constant" and best[0] > 0:
-        quantities["mean age"] = lambda values: 1 / max(values[0], 1e-300) + model.protection(values)
-    profiler = Profiler(likelihood, best)
-    undecided = []
-    for key, quantity in quantities.items():
-        is_parameter_again = isinstance(form, Piecewise) and key in ages
-        if not (is_parameter_again or profiler.explore(quantity)):
-            undecided.append(f"the force at age {key:g}" if key in ages else "R0" if key == "r0" else key)
-    found = {key: Estimate(quantity(best), profiler.interval(quantity)) for key, quantity in quantities.items()}
-    if "r0" in found and profiler.is_capped(quantities["r0"]):
-        found["r0"] = _unbounded(found["r0"], 0)
-    parameters = _parameters(likelihood, best, found)
-    forces = [_unbounded(found[age], HIGHEST) for age in ages]
-    is_varied = community and "r0" in found and (form.name != "constant" or community.contacts)
+        (mean_age,) = found.of(lambda values: 1 / max(values[0], 1e-300) + model.protection(values), "mean age")
+    parameters = found.parameters()
+    is_varied = community and r0 and (form.name != "constant" or community.contacts)
     ways = [*MIXING, *["contacts"] * (mixing == "contacts")] if is_varied else []
-    others = {way: community.r0(way)(best) for way in ways if community}
-    goodness = Goodness(
-        likelihood.log_likelihood(best), profiler.least, len(rows.tested), len(best), *likelihood.misfit(best)
-    )
+    others, goodness = {way: community.r0(way)(best) for way in ways if community}, likelihood.goodness(best)
     warnings = [
         *rows.warnings,
-        *cautions.of_intervals(undecided),
-        *cautions.of_fit(rows, model, goodness, parameters, negative_from),
-        *(cautions.of_community(community, rows, best, others, mixing) if community and "r0" in found else ()),
+        *found.warnings,
+        *_fit_warnings(rows, model, goodness, parameters, negative_from),
+        *(_community_warnings(community, rows, best, others, mixing) if community and r0 else ()),
     ]
     return Serology(
         survey=rows,
@@ -100,15 +140,73 @@ def serology(
         fitted=1 - likelihood.negative(best),
         parameters=parameters,
         force_ages=ages,
-        forces=tuple(forces),
+        forces=tuple(forces or parameters.values())[: len(ages)],
         goodness=goodness,
         community=community,
         mixing=mixing,
-        mean_age=found.get("mean age"),
-        reproduction=found.get("r0"),
+        mean_age=mean_age,
+        reproduction=r0,
         r0_by_mixing=others,
         warnings=tuple(warnings),
     )
+
+
+class _Estimates:
+    """With intervals by profile likelihood. One that reaches the end of the search has no upper limit."""
+
+    def __init__(self, profile: ProfileLikelihood) -> None:
+        self._profile, self._optimum = profile, profile.optimum
+        self._undecided = [*compress(profile.optimum.density.names, ~profile.is_decided)]
+
+    def parameters(self) -> dict[str, Estimate]:
+        optimum, limits, (least, most) = self._optimum, self._profile.of_estimates(), self._optimum.transform.limits.T
+        # At a bound the estimate is not normal, and only the interval means anything.
+        is_regular = (optimum.values > least) & (
+            np.linalg.cond(optimum.information.root * optimum.transform.scale) < 1e6
+        )
+        errors, highs = np.where(is_regular, optimum.standard_errors, np.nan), _unbounded(limits.high, most)
+        found, at_bound = (
+            _estimates(optimum.values, errors, limits.low, highs),
+            (optimum.values == [least, most]).any(0),
+        )
+        return {name: replace(found[at], at_bound=bool(at_bound[at])) for at, name in enumerate(optimum.density.names)}
+
+    def of(self, function: Callable[[Array], Array | float], *names: str, highest: float = math.inf) -> list[Estimate]:
+        """Of a function of one set of values. `highest` is as good as infinite."""
+
+        def quantity(values: Array) -> Array:
+            return np.array([function(row) for row in values]).reshape(len(values), len(names))
+
+        optimum, found = self._optimum, self._profile.ranges(quantity)
+        self._undecided += compress(names, ~found.is_decided)
+        # A number may be greatest where a parameter's search had to stop, and go on rising in fits that are as good.
+        ends, most = optimum.transform.values(found.highest_at), optimum.transform.limits[:, 1]
+        beyond = np.where(ends >= 0.999 * most, 10 * ends, ends)
+        is_open = np.diag(quantity(beyond)) > found.high + 1e-6 * np.abs(found.high)
+        is_open &= optimum.density.costs(beyond) < optimum.cost + optimum.likelihood_drop() + SAME_COST
+        highs = np.where(is_open, np.inf, _unbounded(found.high, highest))
+        return _estimates(quantity(optimum.values[None])[0], np.full(len(names), np.nan), found.low, highs)
+
+    @property
+    def warnings(self) -> list[Diagnostic]:
+        if not self._undecided:
+            return []
+        message = (
+            f"The interval of {listed(self._undecided)} is undecided, because the search for its ends did not "
+            "converge. It is at least as wide as shown."
+        )
+        return [Diagnostic(Code.SURVEY_INTERVAL_UNDECIDED, message)]
+
+
+def _unbounded(highs: Array, highest: Array | float) -> Array:
+    return np.where(highs >= 0.999 * highest, np.inf, highs)
+
+
+def _estimates(values: Array, errors: Array, lows: Array, highs: Array) -> list[Estimate]:
+    return [
+        Estimate(value, error, (low, high), math.isfinite(high), interval_method="profile")
+        for value, error, low, high in np.column_stack([values, errors, lows, highs]).tolist()
+    ]
 
 
 def _is_table(source: Any) -> bool:
@@ -151,19 +249,90 @@ def _force_ages(model: Catalytic, survey: Survey) -> tuple[float, ...]:
     return (*(float(age) for age in _SHOWN_AGES if age < 0.9 * oldest), oldest)
 
 
-def _unbounded(estimate: Estimate, highest: float) -> Estimate:
-    """An interval that reaches the end of the search has no upper limit."""
-    low, high = estimate.interval
-    return Estimate(estimate.value, (low, math.inf if high >= 0.999 * highest else high), estimate.standard_error)
+def _refuse_if_uninformative(survey: Survey, model: Catalytic) -> None:
+    positive, count = survey.positive.sum(), len(model.parameters)
+    if positive in (0, survey.tested.sum()):
+        message = f"{'everyone' if positive else 'nobody'} in {survey.name} is positive"
+        raise InputError("E316", message, "A force of infection needs both results. Check the columns that were read.")
+    if count > len(survey.tested):
+        message = f"{count} parameters cannot be fitted to {len(survey.tested)} ages or bands"
+        raise InputError("E316", message, "Choose a simpler shape, or give finer bands.")
 
 
-def _parameters(likelihood: Likelihood, best: Array, found: dict[Any, Estimate]) -> dict[str, Estimate]:
-    information, (scale, low, _) = likelihood.information(best), likelihood.box
-    errors = np.full(len(best), math.nan)
-    if np.linalg.cond(information) < 1e12:
-        # At a bound the estimate is not normal, and only the interval means anything.
-        errors = np.where(best > low, scale * np.sqrt(np.abs(np.diag(np.linalg.inv(information)))), math.nan)
-    return {
-        item.name: _unbounded(Estimate(found[item.name].value, found[item.name].interval, float(error)), item.high)
-        for item, error in zip(likelihood.model.parameters, errors, strict=True)
-    }
+def _negative_from(model: Catalytic, values: Array, survey: Survey) -> float | None:
+    ages = np.linspace(0, survey.upper.max(), 2001)
+    below = ages[model.force(values, ages) < -1e-9]
+    return float(below[0]) if len(below) else None
+
+
+def _fit_warnings(
+    survey: Survey, model: Catalytic, goodness: Goodness, parameters: dict[str, Estimate], negative: float | None
+) -> list[Diagnostic]:
+    found = []
+    if goodness.p_value is None:
+        found.append(
+            Diagnostic(Code.SHAPE_UNTESTED, "The survey has too few ages or people to test whether this shape fits.")
+        )
+    elif goodness.p_value < _REJECTED:
+        infants = (survey.lower < 1) & (2 * survey.positive > survey.tested)
+        others = ["another --shape", *["--seroreversion"] * (not model.seroreversion)]
+        others += ["--maternal, as most infants are positive"] * bool(infants.any() and not model.maternal)
+        found.append(
+            Diagnostic(
+                Code.SHAPE_REJECTED,
+                f"The {model.shape.name} shape does not fit (p {goodness.p_text}), so the estimates may be biased and "
+                f"their intervals are too narrow. Try {listed(others, 'or')}. After an epidemic or vaccination, "
+                "prevalence by age does not show a steady force at all.",
+            )
+        )
+    if negative is not None:
+        found.append(
+            Diagnostic(
+                Code.NEGATIVE_FORCE,
+                f"The fitted force of infection is negative at age {number(negative, 3)}, which is impossible, so no "
+                "mean age or R0 is given. A piecewise or farrington shape cannot be negative.",
+            )
+        )
+    if loose := [name for name, estimate in parameters.items() if math.isinf(estimate.high)]:
+        found.append(
+            Diagnostic(
+                Code.SURVEY_UNINFORMATIVE,
+                f"The survey sets no upper limit on {listed(loose)}, so the estimate means little. Fit fewer.",
+            )
+        )
+    return found
+
+
+def _community_warnings(
+    community: Community, survey: Survey, values: Array, r0s: dict[str, float], mixing: str
+) -> list[Diagnostic]:
+    found = [*community.mortality.warnings, *(community.contacts.warnings if community.contacts else ())]
+    oldest = float(survey.upper.max())
+    if oldest > 1.5 * community.mortality.oldest:
+        found.append(
+            Diagnostic(
+                Code.SURVEY_OUTLIVES_TABLE,
+                f"The survey reaches age {oldest:g}, but nobody is taken to outlive {community.mortality.oldest:g}.",
+            )
+        )
+    ages, cases = community.first_infections(values)
+    if (unseen := cases[ages > oldest].sum() / cases.sum()) > _MOST_UNSEEN:
+        found.append(
+            Diagnostic(
+                Code.FORCE_EXTRAPOLATED,
+                f"{percent(unseen)} of infections would be at ages above the survey's oldest, {oldest:g}, so the mean "
+                "age and R0 rest on extending the force beyond the data.",
+            )
+        )
+    if r0s and max(r0s.values()) > _MOST_APART * min(r0s.values()):
+        found.append(
+            Diagnostic(
+                Code.MIXING_ASSUMED,
+                "R0 depends on who infects whom, which a survey cannot show: it runs from "
+                f"{number(min(r0s.values()), 3)} to {number(max(r0s.values()), 3)} under other assumptions. Its "
+                "interval leaves that out."
+                + " A contact matrix (--contacts) narrows the choice."
+                * (mixing != "contacts"),
+            )
+        )
+    return found

@@ -86,6 +86,13 @@ class Data:
         ends = self.reporting[series].at(self.places if times is None else self.clock.places(times))
         return self.clock.times(np.column_stack(ends))
 
+    def on_axis(self, times: Array) -> Array:
+        """Some of the model's times as a plot shows them: as dates, if the table had them."""
+        if not self.dates:
+            return times
+        seconds = (self.clock.places(times) - self.places[0]) * 86400
+        return np.asarray(np.datetime64(self.dates[0], "s") + np.round(seconds).astype("timedelta64[s]"))
+
     def refusal(self, row: int, message: str, hint: str) -> InputError:
         span = self.table.span(row, 0)
         return InputError("E302", message, hint, replace(span, width=len(span.text)))

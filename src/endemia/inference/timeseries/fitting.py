@@ -1,4 +1,4 @@
-"""From a model, a table and the user's choices to what the search needs."""
+"""`fit`: from a model, a table and the user's choices to the likelihood, its optimum and the intervals."""
 
 import contextlib
 import datetime
@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +15,14 @@ from endemia.errors import InputError, suggest
 from endemia.inference.bootstrap import DRAWS, bootstrapped
 from endemia.inference.estimates import estimates
 from endemia.inference.intervals import Intervals, Widened
-from endemia.inference.maximum_likelihood import Optimum, optimum
-from endemia.inference.mcmc import sampled
-from endemia.inference.multistart import Descent, Ends, search
+from endemia.inference.maximum_likelihood import Optimum, maximise
+from endemia.inference.mcmc import sample_posterior
+from endemia.inference.multistart import multi_start
 from endemia.inference.priors import priors_of
-from endemia.inference.profile_likelihood import Profiled
-from endemia.inference.space import Space
-from endemia.inference.timeseries.checks import compared, is_poor
+from endemia.inference.profile_likelihood import profiled
+from endemia.inference.timeseries.checks import is_poor
 from endemia.inference.timeseries.data import name_of, read_data
-from endemia.inference.timeseries.likelihood import Objective
+from endemia.inference.timeseries.likelihood import Bounds, TimeSeriesLikelihood
 from endemia.inference.timeseries.result import Fit
 from endemia.io.tables.cells import folded
 from endemia.io.tables.grids import Source
@@ -33,7 +33,6 @@ from endemia.model.declarations import BUILT_IN
 from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula
 from endemia.model.statements import Observation
-from endemia.model.system import system_of
 from endemia.model.validation import check_observation, require, with_columns_quoted
 from endemia.prose import listed, number
 from endemia.structure.forcing import require_covered
@@ -41,15 +40,176 @@ from endemia.systems.integration.times import time_on_the_clock
 from endemia.workers import Workers, require_whole
 
 _LARGEST_KEPT = 1_000_000  # bytes
+_METHODS = ("wald", "profile", "bootstrap")
 
 
 @dataclass(frozen=True)
-class Request:
+class _Request:
     observations: tuple[Observation, ...]
     names: tuple[str, ...]
     where: Where | None
     flags: Settings
     held_out: int
+
+
+def fit(
+    model: Model,
+    data: "Source | None" = None,
+    *,
+    estimate: Sequence[str] | None = None,
+    observe: Mapping[str, Formula] | None = None,
+    time: str | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    where: GivenWhere | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    weeks: str | None = None,
+    season_start: str | int | None = None,
+    encoding: str | None = None,
+    time_unit: str | None = None,
+    interval: str | float | datetime.timedelta | None = None,
+    labels: str | None = None,
+    absent: str | None = None,
+    zero: str | None = None,
+    intervals: str = "wald",
+    bayes: bool = False,
+    draws: int | None = None,
+    starts: int | None = None,
+    hold_out: int = 0,
+    forecast: float | str | datetime.date | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> Fit:
+    """Estimate parameters or initial conditions of a model from time series, by maximum likelihood or by MCMC.
+
+    What the model's `observe`, `estimate` and `data` lines say is used where an argument is not given.
+
+    Parameters
+    ----------
+    model : Model
+        Its values are the first guess, and set the scale of each estimate.
+    data : path or DataFrame, optional
+        A CSV or Excel table; by default, the model's own.
+    estimate : list of str, optional
+        The parameters, and the states whose initial conditions, to estimate.
+    observe : dict, optional
+        For each column, the formula that it measures, by least squares. It replaces the model's `observe` lines.
+    time : str, optional
+        The column of times, or several, as in "year,week".
+    bounds : dict, optional
+        The lowest and highest value of some estimates, in place of those declared.
+    where : dict, str or list of str, optional
+        For some columns, the value or the range "LOW:HIGH" of the rows to keep, as in "region=North".
+    sheet : str, optional
+        The sheet of a workbook.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    dates : {"dmy", "mdy"}, optional
+        The order of the parts of a date.
+    weeks : {"iso", "cdc"}, optional
+        How the weeks of a year are numbered.
+    season_start : str or int, optional
+        The month in which a season such as 2019-20 begins, by name or number.
+    encoding : str, optional
+        The code page of a text file.
+    time_unit : str, optional
+        The unit of the numbers in the column of times, such as "weeks", if not that of its header or of the model.
+    interval : str, float or timedelta, optional
+        The observation interval that a count covers: a length, such as 7 or "1 week"; "previous", for the time since
+        the row before; or "previous-value", for the time since the last row that has a value.
+    labels : {"start", "middle", "end"}, optional
+        Which part of its interval a row's time is.
+    absent : {"zero", "missing"}, optional
+        Whether rows that are left out had no cases, or are not known.
+    zero : str, optional
+        The mark of a cell that means no cases, such as "-", or "empty".
+    intervals : {"wald", "profile", "bootstrap"}
+        How the 95% intervals are found: from the Fisher information, by profile likelihood, or by refitting.
+    bayes : bool
+        Whether to sample the posterior by MCMC instead, with the model's priors.
+    draws : int, optional
+        The number of bootstrap refits (1000 by default), or of the sampler's steps (by default, until it converges).
+    starts : int, optional
+        The number of local searches; 1 starts only from the model's values. By default, until they find little new.
+    hold_out : int
+        How many of the last rows to leave out, and test the forecast on.
+    forecast : float, str or date, optional
+        The time or date to forecast up to.
+    seed : int
+        Of the random starts, the bootstrap and the sampler.
+    workers : int, optional
+        The number of threads; by default, one for each core. It does not change the result.
+    executor : concurrent.futures.Executor, optional
+        To use in place of threads.
+
+    Returns
+    -------
+    Fit
+        The `parameters` with their intervals, the fitted `model`, and what follows from it, such as `r0`.
+
+    Notes
+    -----
+    The search is Fisher scoring in a trust region, from many starts, with gradients from forward sensitivities.
+
+    Examples
+    --------
+    >>> found = endemia.fit(endemia.load("boarding-school"), estimate=["beta", "gamma"])
+    >>> round(found.r0.estimate, 2)
+    3.78
+    """
+    _check(intervals, bayes, draws, starts, hold_out, seed)
+    layout = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates, "weeks": weeks}
+    flags = settings_of(
+        {
+            **layout,
+            "time": time,
+            "time_unit": time_unit,
+            "season_start": season_start,
+            "interval": interval,
+            "labels": labels,
+            "absent": absent,
+            "zero": zero,
+        }
+    )
+    if not (observations := observations_for(model, observe)):
+        hint = "Use --observe COLUMN=EXPR, or add a line such as: observe cases ~ normal(I)"
+        raise InputError("E304", "nothing says what the data measure", hint)
+    request = _Request(observations, _names(model, estimate), where_of(where), flags, hold_out)
+    limits = {element: ends for name, ends in (bounds or {}).items() for element in model.elements(name)}
+    likelihood = _likelihood(model, data, request, limits)
+    until = None if forecast is None else _forecast_end(likelihood, forecast)
+    priors = priors_of(likelihood.model, likelihood.names, likelihood.transform.limits) if bayes else ()
+    # Threads gain nothing where Python drives each run.
+    pool = Workers(1 if workers is None and not likelihood.is_quick else workers, executor)
+    best = _best(likelihood, starts, seed, pool)
+    independent = best
+    if not bayes and (increases := likelihood.by_increases):
+        independent = _best(increases, starts, seed, pool)
+    found: Intervals
+    if bayes:
+        found = sample_posterior(best, priors, draws, seed)
+    elif intervals == "bootstrap":
+        found = bootstrapped(independent, draws or DRAWS, seed, pool)
+    else:
+        found = profiled(independent) if intervals == "profile" else Intervals(independent)
+    if independent is not best:
+        found = Widened(best, found)
+    return Fit(likelihood, estimates(found), found, until)
+
+
+def fit_rivals(
+    model: Model, found: Fit, rivals: Mapping[str, Model], data: "Source | None", **options: Any
+) -> dict[str, Fit]:
+    """Other models, fitted to the table that `model` was, read in the same way. `options` are those of `fit`."""
+    data, options["where"], _ = table_for(model, data, options.get("where"), ())
+    options |= {key: value for key, value in model.reading if key not in OF_A_FILE} | dict(found.data.settings)
+    fits = {}
+    for label, rival in rivals.items():
+        options["estimate"] = rival.estimate or list(found.parameters)
+        fits[label] = fit(replace(rival, observations=read_as_in(model, rival.observations)), data, **options)
+    return fits
 
 
 def observations_for(model: Model, observe: Mapping[str, Formula] | None) -> tuple[Observation, ...]:
@@ -84,9 +244,7 @@ def table_for(
     return source, dict(where or {}), flags
 
 
-def prepared(
-    model: Model, data: "Source | None", request: Request, bounds: Mapping[str, tuple[float, float]]
-) -> tuple[Objective, Space]:
+def _likelihood(model: Model, data: "Source | None", request: _Request, bounds: Bounds) -> TimeSeriesLikelihood:
     """Reading a small table takes longer than fitting it, so a model keeps its last until the file changes."""
     if data is None and model.data is None:
         raise InputError(
@@ -95,10 +253,10 @@ def prepared(
     source, where, flags = table_for(model, data, request.where, request.flags)
     request = replace(request, where=where, flags=flags)
     key = _content(source), request, dict(bounds)
-    kept = model.derived.get(prepared)
+    kept = model.derived.get(_likelihood)
     if key[0] is None or kept is None or kept[0] != key:
-        kept = model.derived[prepared] = key, _read(model, source, request, bounds)
-    found: tuple[Objective, Space] = kept[1]
+        kept = model.derived[_likelihood] = key, _read(model, source, request, bounds)
+    found: TimeSeriesLikelihood = kept[1]
     return found
 
 
@@ -111,9 +269,7 @@ def _content(source: Source) -> tuple[str, bytes] | None:
     return None
 
 
-def _read(
-    model: Model, source: Source, request: Request, bounds: Mapping[str, tuple[float, float]]
-) -> tuple[Objective, Space]:
+def _read(model: Model, source: Source, request: _Request, bounds: Bounds) -> TimeSeriesLikelihood:
     names, observations = request.names, tuple(with_columns_quoted(model, part) for part in request.observations)
     for name, (low, high) in bounds.items():
         require(Name(name), names, "being estimated")
@@ -123,120 +279,7 @@ def _read(
     model, rows = read_data(model, source, observations, request.where, request.flags)
     if request.held_out >= len(rows.times):
         raise InputError("E304", f"all {len(rows.times)} rows would be held out", "Hold out fewer.")
-    limits = np.array([bounds.get(name) or system_of(model).bounds(name) for name in names], dtype=float)
-    space = Space.around(np.array([model.values[name] for name in names]), limits)
-    return Objective(model, names, observations, rows, request.held_out), space
-
-
-_METHODS = ("wald", "profile", "bootstrap")
-_MOST_RESTARTS = 3
-
-
-def fit(
-    model: Model,
-    data: "Source | None" = None,
-    *,
-    estimate: Sequence[str] | None = None,
-    observe: Mapping[str, Formula] | None = None,
-    time: str | None = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
-    where: GivenWhere | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    dates: str | None = None,
-    weeks: str | None = None,
-    season_start: str | int | None = None,
-    encoding: str | None = None,
-    time_unit: str | None = None,
-    interval: str | float | datetime.timedelta | None = None,
-    labels: str | None = None,
-    absent: str | None = None,
-    zero: str | None = None,
-    intervals: str = "wald",
-    bayes: bool = False,
-    draws: int | None = None,
-    starts: int | None = None,
-    hold_out: int = 0,
-    forecast: float | str | datetime.date | None = None,
-    seed: int = 0,
-    workers: int | None = None,
-    executor: Executor | None = None,
-) -> Fit:
-    """Estimate parameters or starting values of `model` from `data`, by maximum likelihood or by MCMC.
-
-    `data` is a file or a DataFrame; by default, the model's own. What the model's lines say is used where an argument
-    is not given.
-
-    What to fit:
-        estimate: the names of the parameters and states.
-        observe: for each column, the formula that it measures, by least squares.
-        bounds: the lowest and highest value of some estimates.
-
-    How the table is read:
-        time: the column of times, or several, as in "year,week".
-        time_unit: the unit of the numbers in it, such as "weeks", if not that of its header or of the model.
-        where: for some columns, the value or the range "LOW:HIGH" of the rows to keep. It is a mapping, a text such as
-            "region=North", or a list of such texts.
-        sheet, encoding: the sheet of a workbook; the code page of a text file.
-        decimal, dates, weeks: "." or ","; "dmy" or "mdy"; "iso" or "cdc".
-        season_start: the month in which a season such as 2019-20 begins, by name or number.
-        interval: what a count covers. It is a length, such as 7 or "1 week"; "previous", for the time since the row
-            before; or "previous-value", for the time since the last row that has a value.
-        labels: whether a row's time is the "start", the "middle" or the "end" of its interval.
-        absent: "zero" if rows that are left out had no cases, or "missing" if they are not known.
-        zero: the mark of a cell that means no cases, such as "-", or "empty".
-
-    The method:
-        intervals: "wald", "profile" or "bootstrap", for the 95% intervals.
-        bayes: whether to sample the posterior instead, with the model's priors.
-        draws: the number of bootstrap refits, or of the sampler's steps.
-        starts: the number of searches; 1 starts only from the model's values.
-        hold_out: how many of the last rows to leave out, and test on.
-        forecast: the time or date to forecast up to.
-        seed, workers, executor: the seed of the random numbers; the number of threads, or an executor in their place.
-
-    The result has the `parameters` with their intervals, the fitted `model`, and what follows from it:
-
-        fit(load("boarding-school"), estimate=["beta", "gamma"]).r0
-    """
-    _check(intervals, bayes, draws, starts, hold_out, seed)
-    layout = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates, "weeks": weeks}
-    flags = settings_of(
-        {
-            **layout,
-            "time": time,
-            "time_unit": time_unit,
-            "season_start": season_start,
-            "interval": interval,
-            "labels": labels,
-            "absent": absent,
-            "zero": zero,
-        }
-    )
-    if not (observations := observations_for(model, observe)):
-        hint = "Use --observe COLUMN=EXPR, or add a line such as: observe cases ~ normal(I)"
-        raise InputError("E304", "nothing says what the data measure", hint)
-    request = Request(observations, _names(model, estimate), where_of(where), flags, hold_out)
-    limits = {element: ends for name, ends in (bounds or {}).items() for element in model.elements(name)}
-    objective, space = prepared(model, data, request, limits)
-    until = None if forecast is None else _forecast_end(objective, forecast)
-    laws = priors_of(objective.model, objective.names, space.limits) if bayes else ()
-    # Threads gain nothing where Python drives each run.
-    helpers = Workers(1 if workers is None and not objective.predictor.is_on_lanes else workers, executor)
-    best = _best(objective, space, starts, seed, helpers)
-    honest = best
-    if not bayes and (increases := objective.by_increases):
-        honest = _best(increases, space, starts, seed, helpers)
-    found: Intervals
-    if bayes:
-        found = sampled(best, laws, draws, seed)
-    elif intervals == "bootstrap":
-        found = bootstrapped(honest, draws or DRAWS, seed, helpers)
-    else:
-        found = _profiled(honest) if intervals == "profile" else Intervals(honest)
-    if honest is not best:
-        found = Widened(best, found)
-    return Fit(estimates(found), found, until)
+    return TimeSeriesLikelihood(model, names, observations, rows, bounds, request.held_out)
 
 
 def _check(intervals: str, bayes: bool, draws: int | None, starts: int | None, hold_out: int, seed: int) -> None:
@@ -254,34 +297,21 @@ def _check(intervals: str, bayes: bool, draws: int | None, starts: int | None, h
     require_whole(0, hold_out=hold_out, seed=seed)
 
 
-def _best(objective: Objective, space: Space, starts: int | None, seed: int, workers: Workers) -> Optimum:
+def _best(likelihood: TimeSeriesLikelihood, starts: int | None, seed: int, workers: Workers) -> Optimum:
     """Starts can all agree on a plateau, such as that of no epidemic, so a poor fit gets a wider search."""
-    best = optimum(objective, space, search(objective, space, starts, seed, workers))
-    if starts is None and any(is_poor(*parts) for parts in compared(best)):
-        further = search(objective, space, 32 if objective.predictor.is_on_lanes else 9, seed + 1, workers)
-        return optimum(objective, space, Ends.joined([best.ends, further]))
+    best = maximise(likelihood, starts, seed, workers)
+    if starts is None and any(map(is_poor, likelihood.fitted(best.values).observations)):
+        return best.with_searches(multi_start(likelihood, 32 if likelihood.is_quick else 9, seed + 1, workers))
     return best
 
 
-def _profiled(best: Optimum) -> Profiled:
-    """A profile can stumble on a better fit, which then takes over."""
-    found = Profiled(best)
-    for _ in range(_MOST_RESTARTS):
-        if found.better is None:
-            break
-        further = Descent(best.objective, best.space, None)(found.better[None]).as_followers()
-        best = optimum(best.objective, best.space, Ends.joined([best.ends, further]))
-        found = Profiled(best)
-    return found
-
-
-def _forecast_end(objective: Objective, given: float | str | datetime.date) -> float:
-    data, until = objective.data, time_on_the_clock(objective.model, given, "--forecast")
+def _forecast_end(likelihood: TimeSeriesLikelihood, given: float | str | datetime.date) -> float:
+    data, until = likelihood.data, time_on_the_clock(likelihood.model, given, "--forecast")
     if not 0 < (until - data.times[-1]) / data.interval <= 5000:
         hint = "Give a time on the model's clock, or a date, up to 5000 reporting intervals after the last row."
         raise InputError("E010", f"cannot forecast to {given}: the data end at {number(data.times[-1], 8)}", hint)
     ends = [data.intervals(at, np.array([until]))[0, 1] for at in range(len(data.reporting))]
-    require_covered(objective.model, data.times[-1], max(ends))
+    require_covered(likelihood.model, data.times[-1], max(ends))
     return until
 
 

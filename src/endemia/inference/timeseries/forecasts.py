@@ -1,4 +1,4 @@
-"""What the fitted model expects of each series, and where single values should fall."""
+"""Forecasts: what the fitted model expects of each series, prediction intervals, and tests on held-out rows."""
 
 import datetime
 import math
@@ -8,22 +8,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from endemia.inference.families import centre, drawn, log_density
-from endemia.inference.intervals import Intervals
+from endemia.inference.families import centre, log_probability, random_values
+from endemia.inference.intervals import Band, Intervals
+from endemia.inference.timeseries.likelihood import TimeSeriesLikelihood
 from endemia.results import Array
 from endemia.systems.integration.times import output_times
 
 _AT_ONCE = 200
-
-
-@dataclass(frozen=True)
-class Band:
-    """A curve with its pointwise 95% confidence limits, which are NaN where the data do not determine it."""
-
-    times: Array
-    value: Array
-    low: Array
-    high: Array
 
 
 @dataclass(frozen=True)
@@ -52,31 +43,31 @@ class Validation:
 class Expectations:
     """At the rows' times, or at other `times` in any order."""
 
-    def __init__(self, intervals: Intervals, times: ArrayLike | None = None) -> None:
-        self._intervals, self._objective = intervals, intervals.optimum.objective
+    def __init__(self, likelihood: TimeSeriesLikelihood, intervals: Intervals, times: ArrayLike | None = None) -> None:
+        self._intervals, self._likelihood = intervals, likelihood
         self._are_rows = times is None
-        self.times = self._objective.data.times
+        self.times = self._likelihood.data.times
         if times is not None:
             self.times = np.array(times, dtype=float, ndmin=1)
-            output_times(self._objective.model, np.sort(self.times))
+            output_times(self._likelihood.model, np.sort(self.times))
         both = self._found(intervals.values[None], True)[0].reshape(len(intervals.values), len(self.times), 2, -1, 2)
-        self._values, self._slopes = both[0, :, 0], np.moveaxis(both[:, :, 1], 0, -1)
+        self._values, self._sensitivities = both[0, :, 0], np.moveaxis(both[:, :, 1], 0, -1)
 
-    def _found(self, values: Array, with_slopes: bool) -> Array:
-        objective, series = self._objective, self._objective.series
-        data, count = objective.data, len(self.times)
+    def _found(self, values: Array, with_sensitivities: bool) -> Array:
+        likelihood, series = self._likelihood, self._likelihood.series
+        data, count = likelihood.data, len(self.times)
         differenced = [k for k, part in enumerate(series) if part.totalled is not None]
         earlier = [self._earlier(k) for k in differenced]
         rising, back = np.unique(
-            np.concatenate([self.times, *earlier, *[data.times] * objective.skips_gaps]), return_inverse=True
+            np.concatenate([self.times, *earlier, *[data.times] * likelihood.skips_gaps]), return_inverse=True
         )
-        prediction = objective.prediction(len(values), with_slopes, None if self._are_rows else rising)
+        prediction = likelihood.prediction(len(values), with_sensitivities, None if self._are_rows else rising)
         prediction.values[:] = values
         prediction.run(len(values))
-        if with_slopes and (error := next(filter(None, prediction.batch.errors.values()), None)):
+        if with_sensitivities and (error := next(filter(None, prediction.batch.errors.values()), None)):
             raise error
         if self._are_rows:
-            objective.increases(prediction.found)
+            likelihood.increases(prediction.found)
             return prediction.found
         found = prediction.found[:, :, back[:count]]
         for block, k in enumerate(differenced, 1):
@@ -86,7 +77,7 @@ class Expectations:
 
     def _earlier(self, series: int) -> Array:
         """The times whose own intervals end where those of `times` begin."""
-        data = self._objective.data
+        data = self._likelihood.data
         part, opens = data.reporting[series], data.clock.places(data.intervals(series, self.times)[:, 0])
         opens = opens - part.shift
         if part.labels == "end":
@@ -105,47 +96,52 @@ class Expectations:
         return np.hstack(
             [
                 centre(part.distribution, found[..., k, 0], found[..., k, 1])
-                for k, part in enumerate(self._objective.series)
+                for k, part in enumerate(self._likelihood.series)
             ]
         )
 
     @cached_property
     def bands(self) -> list[Band]:
-        slopes = [
-            (self._slopes[:, k] * self._values[:, k, ::-1, None]).sum(axis=1)
+        sensitivities = [
+            (self._sensitivities[:, k] * self._values[:, k, ::-1, None]).sum(axis=1)
             if series.distribution == "binomial"
-            else self._slopes[:, k, 0]
-            for k, series in enumerate(self._objective.series)
+            else self._sensitivities[:, k, 0]
+            for k, series in enumerate(self._likelihood.series)
         ]
-        limits = self._intervals.of(self._centres, np.vstack(slopes))
-        rows = zip(*(part.reshape(len(slopes), -1) for part in (limits.value, limits.low, limits.high)), strict=True)
+        limits = self._intervals.of(self._centres, np.vstack(sensitivities))
+        rows = zip(
+            *(part.reshape(len(sensitivities), -1) for part in (limits.value, limits.low, limits.high)), strict=True
+        )
         return [
             Band(self.times, value, np.maximum(low, 0 if (value >= 0).all() else -np.inf), high)
             for value, low, high in rows
         ]
 
     @cached_property
-    def _scatter(self) -> Array:
+    def _samples(self) -> Array:
         """Plausible arguments, with the shared standard deviation and its own uncertainty filled in."""
         optimum, random = self._intervals.optimum, np.random.default_rng(0)
-        slopes = self._slopes.reshape(-1, self._slopes.shape[-1])
-        found = self._intervals.scatter(lambda values: self._arguments(values).reshape(len(values), -1), slopes, random)
+        sensitivities = self._sensitivities.reshape(-1, self._sensitivities.shape[-1])
+        found = self._intervals.samples(
+            lambda values: self._arguments(values).reshape(len(values), -1), sensitivities, random
+        )
         found = found.reshape(len(found), *self._values.shape)
-        for k, series in enumerate(self._objective.series):
-            if series.is_pooled and optimum.freedom:
-                chance = random.chisquare(optimum.freedom, (len(found), 1))
-                found[..., k, 1] = optimum.found[0, k, 1] * np.sqrt(self._objective.count / chance)
-            elif series.distribution != "binomial":  # a spread that is all but free, as for counts that are Poisson
+        deviations = self._likelihood.fitted(optimum.values).arguments[0, :, 1]
+        for k, series in enumerate(self._likelihood.series):
+            if series.is_pooled and optimum.degrees_of_freedom:
+                chi_squared = random.chisquare(optimum.degrees_of_freedom, (len(found), 1))
+                found[..., k, 1] = deviations[k] * np.sqrt(self._likelihood.count / chi_squared)
+            elif series.distribution != "binomial":  # a dispersion that is all but free, as for counts that are Poisson
                 found[..., k, 1] = np.where(found[..., k, 1] > 0, found[..., k, 1], self._values[:, k, 1])
         return found
 
     @cached_property
     def forecasts(self) -> list[Forecast]:
         random, found = np.random.default_rng(1), []
-        data, rows = self._objective.data, None if self._are_rows else self.times
+        data, rows = self._likelihood.data, None if self._are_rows else self.times
         dates = data.clock.dates(data.clock.places(self.times))
-        for k, (series, band) in enumerate(zip(self._objective.series, self.bands, strict=True)):
-            values = drawn(series.distribution, self._scatter[..., k, 0], self._scatter[..., k, 1], random)
+        for k, (series, band) in enumerate(zip(self._likelihood.series, self.bands, strict=True)):
+            values = random_values(series.distribution, self._samples[..., k, 0], self._samples[..., k, 1], random)
             is_missing = np.isnan(values)
             ends = np.quantile(np.where(is_missing, band.value, values), [0.025, 0.975], axis=0, method="inverted_cdf")
             low, high = np.where(is_missing.mean(axis=0) < 0.025, ends, np.nan)
@@ -157,14 +153,14 @@ class Expectations:
     def validation(self) -> list[Validation]:
         from scipy.special import logsumexp
 
-        objective, found = self._objective, []
-        for k, (series, forecast) in enumerate(zip(objective.series, self.forecasts, strict=True)):
-            if not (rows := ~np.isnan(series.values) & ~objective.present[k]).any():
+        likelihood, found = self._likelihood, []
+        for k, (series, forecast) in enumerate(zip(likelihood.series, self.forecasts, strict=True)):
+            if not (rows := ~np.isnan(series.values) & ~likelihood.present[k]).any():
                 continue
-            measured, arguments = series.values[rows], self._scatter[:, rows, k]
+            measured, arguments = series.values[rows], self._samples[:, rows, k]
             errors = measured - forecast.value[rows]
             covered = (forecast.prediction_low[rows] <= measured) & (measured <= forecast.prediction_high[rows])
-            densities = log_density(series.distribution, measured, arguments[..., 0], arguments[..., 1])
+            densities = log_probability(series.distribution, measured, arguments[..., 0], arguments[..., 1])
             score = logsumexp(np.where(np.isnan(densities), -np.inf, densities), axis=0) - math.log(len(densities))
             rmse, mean = math.sqrt(np.mean(errors**2)), float(errors.mean())
             found.append(Validation(series.name, len(errors), rmse, mean, int(covered.sum()), float(score.mean())))

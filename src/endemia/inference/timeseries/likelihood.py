@@ -1,14 +1,16 @@
-"""The negative log-likelihood of the data, for many sets of values at once."""
+"""The likelihood of time series, as a log density: a model's `observe` lines, compiled for many values at once."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from endemia.errors import InputError
-from endemia.inference.costing import Costing, patience_after
-from endemia.inference.families import terms
+from endemia.inference.density import Information, LogDensity, ParameterTransform, Workspace
+from endemia.inference.families import Observations, information_in, random_values, standardised, terms
 from endemia.inference.sensitivities import Prediction, Predictor, Windows
 from endemia.inference.timeseries.data import Data, is_running_total, observed
 from endemia.inference.timeseries.observation_intervals import uncovered_gaps
@@ -21,12 +23,23 @@ from endemia.model.statements import Observation
 from endemia.model.system import system_of
 from endemia.results import Array
 from endemia.structure.forcing import require_covered
+from endemia.systems.integration.batch import Batch
 from endemia.systems.integration.times import output_times
 
-_AT_ONCE = 256
+Bounds: TypeAlias = Mapping[str, tuple[float, float]]
 
 
-class Objective(Costing["Scores"]):
+@dataclass(frozen=True)
+class Fitted:
+    """The data beside the model, at one set of values."""
+
+    cost: float
+    arguments: Array  # rows by series by the two arguments, with any shared standard deviation filled in
+    observations: list[Observations]  # for each series, in the rows that are fitted
+    rss: float  # NaN unless it is least squares
+
+
+class TimeSeriesLikelihood(LogDensity["_Scores"]):
     """The last `held_out` rows are left out of it."""
 
     def __init__(
@@ -35,11 +48,11 @@ class Objective(Costing["Scores"]):
         names: Sequence[str],
         observations: Sequence[Observation],
         data: Data,
+        bounds: Bounds | None = None,
         held_out: int = 0,
         by_increases: bool = False,
     ) -> None:
-        super().__init__(_AT_ONCE)
-        self.model, self.names, self.observations, self.data = model, tuple(names), tuple(observations), data
+        self.model, self.observations, self.data, self._bounds = model, tuple(observations), data, dict(bounds or {})
         self.held_out, self._by_increases = held_out, by_increases
         self.series = [observed(*pair, data, by_increases) for pair in zip(observations, data.measured, strict=True)]
         formulas = [arg for part in observations for arg in (*part.args, Number(1))[:2]]
@@ -47,23 +60,30 @@ class Objective(Costing["Scores"]):
         self.measured = np.array([series.values for series in self.series])
         self.measured[:, len(data.times) - held_out :] = np.nan
         self.present = ~np.isnan(self.measured)
-        self.count = int(self.present.sum())
+        limits = np.array([self._bounds.get(name) or system_of(model).bounds(name) for name in names], dtype=float)
+        transform = ParameterTransform.around(np.array([model.values[name] for name in names]), limits.reshape(-1, 2))
+        super().__init__(names, transform, int(self.present.sum()))
+        self.is_quick = self.predictor.is_on_lanes
         self.terms = tuple(terms(series.distribution, series.is_pooled) for series in self.series)
-        self.pooled = self.present & np.array([[series.is_pooled] for series in self.series])
+        pooled = self.present & np.array([[series.is_pooled] for series in self.series])
         sizes = np.where([[series.distribution == "lognormal"] for series in self.series], 1, self.measured)
         # Residuals below a billionth of the data are the integrator's error.
-        self.pool = np.array([self.pooled.sum(), max(1e-18 * np.sum(sizes[self.pooled] ** 2), 1e-200)])
+        self.pool = np.array([pooled.sum(), max(1e-18 * np.sum(sizes[pooled] ** 2), 1e-200)])
         self._check()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Objective, (self.model, self.names, self.observations, self.data, self.held_out, self._by_increases)
+        return TimeSeriesLikelihood, (*self._definition, self._by_increases)
+
+    @property
+    def _definition(self) -> tuple[Model, Sequence[str], Sequence[Observation], Data, Bounds, int]:
+        return self.model, self.names, self.observations, self.data, self._bounds, self.held_out
 
     @cached_property
-    def by_increases(self) -> "Objective | None":
+    def by_increases(self) -> "TimeSeriesLikelihood | None":
         """The same with independent errors, if least squares is being used on a running total."""
         if not any(series.is_summed for series in self.series) or self.count <= len(self.names) + len(self.series):
             return None
-        return Objective(self.model, self.names, self.observations, self.data, self.held_out, by_increases=True)
+        return TimeSeriesLikelihood(*self._definition, by_increases=True)
 
     def _check(self) -> None:
         data, start = self.data, system_of(self.model).start_time
@@ -92,7 +112,49 @@ class Objective(Costing["Scores"]):
                 hint = "Move it to the model's side; put a column's name in quotes."
                 raise InputError("E304", message, hint, name.span)
 
-    def prediction(self, size: int, with_slopes: bool, times: Array | None = None) -> Prediction:
+    def new_workspace(self, size: int, with_gradient: bool) -> "_Scores":
+        return _Scores(self, size, with_gradient)
+
+    def information(self, values: Array) -> Information:
+        fitted = self.fitted(values)
+        return information_in(fitted.observations, fitted.cost)
+
+    def fitted(self, values: Array) -> Fitted:
+        """At one set of values."""
+        work = self.workspace(1, True)
+        cost = self.finite_cost(work, values)
+        both = work.prediction.found[0].reshape(len(values), -1, 2, len(self.series), 2)
+        arguments, sensitivities = both[0, :, 0].copy(), both[:, :, 1].transpose(2, 3, 1, 0)
+        pooled, squares = [k for k, series in enumerate(self.series) if series.is_pooled], 0.0
+        for k in pooled:
+            measured, expected = self.measured[k, self.present[k]], arguments[self.present[k], k, 0]
+            errors = np.log(measured / expected) if self.series[k].distribution == "lognormal" else measured - expected
+            squares += float(errors @ errors)
+        for k in pooled:
+            arguments[:, k, 1] = math.sqrt((squares + self.pool[1]) / max(self.pool[0], 1))
+        observations = []
+        for k, (series, rows) in enumerate(zip(self.series, self.present, strict=True)):
+            (first, second), own = arguments[rows, k].T[:, None], sensitivities[k][:, None, rows]
+            observations.append(
+                Observations(series.distribution, self.measured[k, rows], first, second, own, series.is_pooled)
+            )
+        return Fitted(cost, arguments, observations, squares if self.pool[0] == self.count else math.nan)
+
+    def replicated(self, values: Array, count: int, random: np.random.Generator) -> Workspace:
+        measured = np.full((count, *self.measured.shape), np.nan)
+        for k, part in enumerate(self.fitted(values).observations):
+            first, second = np.broadcast_to([part.first, part.second], (2, count, len(part.measured)))
+            if part.is_pooled and len(part.measured):
+                # Least squares supposes no shape for the errors, so they are drawn from the residuals themselves.
+                errors = standardised(part.family, part.measured, first[0], second[0])
+                noise = second * random.choice(errors, first.shape) * random.choice([-1, 1], first.shape)
+                drawn = first * np.exp(noise) if part.family == "lognormal" else first + noise
+            else:
+                drawn = random_values(part.family, first, second, random)
+            measured[:, k, self.present[k]] = drawn
+        return _Scores(self, count, True, measured)
+
+    def prediction(self, size: int, with_sensitivities: bool, times: Array | None = None) -> Prediction:
         """At the rows, or at other rising times."""
         data = self.data
         at = data.times if times is None else times
@@ -100,7 +162,7 @@ class Objective(Costing["Scores"]):
         known = np.empty((len(at), len(data.columns)))
         for k, column in enumerate(data.columns.values()):
             known[:, k] = np.interp(at, data.times[~np.isnan(column)], column[~np.isnan(column)])
-        return Prediction(self.predictor, windows, known, size, with_slopes)
+        return Prediction(self.predictor, windows, known, size, with_sensitivities)
 
     def _spans(self, series: int, times: Array | None) -> Array:
         """A total that the table gives is from the model's start. A total of its counts is over their intervals."""
@@ -118,22 +180,6 @@ class Objective(Costing["Scores"]):
         pairs = zip(self.observations, self.data.reporting, strict=True)
         return any(is_running_total(line.measured) and len(uncovered_gaps(part)) for line, part in pairs)
 
-    def _new_scores(self, size: int, with_slopes: bool) -> "Scores":
-        return Scores(self, size, with_slopes)
-
-    def at(self, values: Array) -> "Scores":
-        """With slopes, at one set of values. It holds until this thread's next call."""
-        scores = self.scores(1, True)
-        scores.prediction.values[0] = values
-        scores.run(1)
-        return scores
-
-    def patience_near(self, values: Array) -> int | None:
-        scores = Scores(self, 1, True)
-        scores.prediction.values[0] = values
-        scores.run(1)
-        return patience_after([scores.prediction.batch])
-
     def increases(self, found: Array) -> None:
         """Turn running totals at the rows into their increases, in place."""
         for k, series in enumerate(self.series):
@@ -142,22 +188,26 @@ class Objective(Costing["Scores"]):
                 totals[..., rows[1:], :] = np.diff(totals[..., rows, :], axis=-2)
 
 
-class Scores:
-    """A row of `table` is the cost, its gradient and the information matrix at that row of `prediction.values`."""
+class _Scores(Workspace):
+    """With `replicates`, each row of values is scored against the data at its place in `self.replicates`."""
 
-    def __init__(self, objective: Objective, size: int, with_slopes: bool) -> None:
-        self._objective, self.prediction = objective, objective.prediction(size, with_slopes)
-        count = len(objective.names) * with_slopes
-        self.table, self.which = np.empty((size + 2, 1 + count + count**2)), np.zeros(size)
-        self._score = scorer(objective.terms, count)
-        self._has_totals = any(series.totalled is not None for series in objective.series)
-        self._found, self._own = address(self.prediction.found), address(objective.measured)
-        self._rest = *map(address, (self.which, objective.pool, self.table)), len(objective.data.times)
+    def __init__(
+        self, likelihood: "TimeSeriesLikelihood", size: int, with_gradient: bool, replicates: Array | None = None
+    ) -> None:
+        self._likelihood, self.prediction = likelihood, likelihood.prediction(size, with_gradient)
+        super().__init__(self.prediction.values, with_gradient)
+        self._score = scorer(likelihood.terms, self.gradient.shape[1])
+        self._has_totals = any(series.totalled is not None for series in likelihood.series)
+        self._measured, stride = (likelihood.measured, 0) if replicates is None else (replicates, replicates[0].size)
+        arrays = self.prediction.found, self._measured, self.replicates, likelihood.pool, self.table
+        self._arguments = *map(address, arrays), len(likelihood.data.times), stride
 
-    def run(self, count: int, patience: int | None = None, measured: Array | None = None) -> None:
-        """With `measured`, each set of values has other data: those at its position in `which`."""
-        self.prediction.run(count, patience)
+    def run(self, count: int, step_limit: int | None = None) -> None:
+        self.prediction.run(count, step_limit)
         if self._has_totals:
-            self._objective.increases(self.prediction.found[:count])
-        data, stride = (self._own, 0) if measured is None else (address(measured), measured[0].size)
-        self._score.call(self._found, data, *self._rest, stride, count)
+            self._likelihood.increases(self.prediction.found[:count])
+        self._score.call(*self._arguments, count)
+
+    @property
+    def batches(self) -> Sequence[Batch]:
+        return [self.prediction.batch]

@@ -16,7 +16,7 @@ from endemia.errors import EndemiaError, InputError
 from endemia.inference.families import centre
 from endemia.inference.timeseries.data import Data, read_data
 from endemia.inference.timeseries.fitting import observations_for, table_for
-from endemia.inference.timeseries.likelihood import Objective
+from endemia.inference.timeseries.likelihood import TimeSeriesLikelihood
 from endemia.io.tables import grids
 from endemia.io.tables.selection import GivenWhere, where_of
 from endemia.io.tables.settings import OF_A_TABLE, Given, settings_of
@@ -59,7 +59,7 @@ class Overlay:
 
     def beside(self, model: Model) -> list[Pairing]:
         """Through a fit's own machinery, so that intervals, totals and reporting mean what they do there."""
-        objective, rows = Objective(model, (), self.observations, self.data), self.data.times
+        objective, rows = TimeSeriesLikelihood(model, (), self.observations, self.data), self.data.times
         is_by_row = objective.predictor.uses_intervals or any(one.totalled is not None for one in objective.series)
         times = None
         if not (is_by_row or self.data.columns or len(rows) >= _POINTS):

@@ -1,4 +1,4 @@
-"""Measurements as points, and the model at their times as a line."""
+"""A PEtab problem's measurements as points, and the model at their times as a line."""
 
 import math
 from typing import Any

@@ -1,28 +1,28 @@
-"""A fit in words, and as JSON."""
+"""A fit to time series, and a ranking of fits, in words and as JSON."""
 
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from endemia import presentation
+from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import EndemiaError
 from endemia.inference.derived import undecided
+from endemia.inference.estimates import Estimate
 from endemia.inference.intervals import evenly
-from endemia.inference.mcmc import Posterior
+from endemia.inference.mcmc import Chains
 from endemia.inference.timeseries.data import is_running_total, name_of
-from endemia.inference.uncertainty import Estimate
+from endemia.inference.timeseries.result import Fit, Ranking
 from endemia.model.system import system_of
 from endemia.prose import moment, number, wrapped
 from endemia.results import fields_of, plain
 from endemia.structure.infection import infection
 
-if TYPE_CHECKING:
-    from endemia.inference.timeseries.result import Fit
-
-METHODS = {
+_METHODS = {
     "wald": "Wald intervals",
     "profile": "profile-likelihood intervals",
     "bootstrap": "bootstrap intervals",
@@ -30,7 +30,7 @@ METHODS = {
 }
 
 
-def consequences_of(fit: "Fit") -> dict[str, Estimate]:
+def consequences_of(fit: Fit) -> dict[str, Estimate]:
     """By the names that a reader sees."""
     unit = f" ({fit.model.time_unit})" if fit.model.time_unit else ""
     # A parameter may be called R0 too, and need not be the same number.
@@ -39,7 +39,7 @@ def consequences_of(fit: "Fit") -> dict[str, Estimate]:
     return {name: part for name, part in (found | {f"period{unit}": fit.period}).items() if part}
 
 
-def heading(fit: "Fit") -> str:
+def heading(fit: Fit) -> str:
     count = fit.measured_count
     if fit.interval_method == "posterior":
         return f"Bayesian fit to {count} values"
@@ -48,17 +48,17 @@ def heading(fit: "Fit") -> str:
     return f"Least squares on {count} values: residual sum of squares {number(fit.rss, 5)}, AIC {fit.aic:.2f}"
 
 
-def remarks(fit: "Fit") -> Iterator[str]:
-    ends, objective = fit.intervals.optimum.ends, fit.intervals.optimum.objective
+def remarks(fit: Fit) -> Iterator[str]:
+    ends = fit.intervals.optimum.searches
     search = f" {ends.agreeing} of {ends.starts} starts reached the best fit." * (ends.starts > 1)
-    yield f"These are {METHODS[fit.interval_method]}.{search}"
-    if fit.why_no_r0:
-        yield fit.why_no_r0
-    for series in objective.series:
+    yield f"These are {_METHODS[fit.interval_method]}.{search}"
+    if fit.lacks_finite_r0:
+        yield f"R0 is {r0(fit.model).status}: {r0(fit.model).reason}."
+    for series in fit.likelihood.series:
         if series.totalled is not None:
             base = "" if is_running_total(series.observation.measured) else ", from its first row on"
             yield f"A running total was fitted as the {series.name} between rows{base}."
-    if isinstance(fit.intervals, Posterior):
+    if isinstance(fit.intervals, Chains):
         for name, found in fit.intervals.diagnostics.items():
             yield (
                 f"{name}: R-hat {found['r_hat']:.3f}, effective sample size {found['effective_sample_size']:,.0f}. "
@@ -71,7 +71,8 @@ def remarks(fit: "Fit") -> Iterator[str]:
         )
 
 
-def fit_summary(fit: "Fit") -> str:
+@presentation.summary.register
+def fit_summary(fit: Fit) -> str:
     rows = [*fit.parameters.items(), *consequences_of(fit).items()]
     width = max(len(name) for name, _ in rows)
     lines = [wrapped(" ".join(fit.data.notes)), heading(fit), *(f"  {name:<{width}} = {part}" for name, part in rows)]
@@ -86,15 +87,27 @@ def fit_summary(fit: "Fit") -> str:
     return "\n".join(lines)
 
 
+@presentation.summary.register
+def ranking_summary(ranking: Ranking) -> str:
+    width = max(len(rank.name) for rank in ranking.ranks)
+    rows = [
+        f"  {rank.name:<{width}}  AIC {rank.aic:.2f} (+{rank.difference:.2f}), weight {rank.weight:.3f}, "
+        f"{rank.estimated} estimated"
+        for rank in ranking.ranks
+    ]
+    return "\n".join(["Models by AIC, the best first; a difference below 2 says little", *rows])
+
+
 def derived_record(part: Estimate | None, method: str = "wald") -> dict[str, Any]:
     """Of a number that follows from the estimates, or that does not exist."""
     found = plain(part or Estimate(math.nan, None, None, False, interval_method=method))
     return {"value": found["estimate"]} | {key: found[key] for key in found if key not in ("estimate", "at_bound")}
 
 
-def fit_record(fit: "Fit") -> dict[str, Any]:
+@presentation.record.register
+def fit_record(fit: Fit) -> dict[str, Any]:
     intervals, derived = fit.intervals, partial(derived_record, method=fit.interval_method)
-    sampling = plain(intervals.diagnostics) if isinstance(intervals, Posterior) else {}
+    sampling = plain(intervals.diagnostics) if isinstance(intervals, Chains) else {}
     rt, failures = _rt_record(fit)
     return {
         "parameters": {name: plain(part) | sampling.get(name, {}) for name, part in fit.parameters.items()},
@@ -102,14 +115,14 @@ def fit_record(fit: "Fit") -> dict[str, Any]:
         "equilibrium": {name: derived(part) for name, part in fit.equilibrium.items()} or None,
         "rt": rt,
         "data": {"rows": len(fit.data.times), **fields_of(fit.data, "times dates notes"), **_intervals_record(fit)},
-        "search": intervals.optimum.ends.record(),
+        "search": intervals.optimum.searches.record(),
         **fields_of(fit, "covariance rss log_likelihood aic aicc measured_count gradient_method interval_method"),
         **fields_of(fit, "combinations residual_checks validation forecasts"),
         **warning_keys([*fit.warnings, *failures]),
     }
 
 
-def _intervals_record(fit: "Fit") -> dict[str, Any]:
+def _intervals_record(fit: Fit) -> dict[str, Any]:
     """Nothing is counted before the model's start. A row with no value has no interval if that would overlap."""
     data, start, series = fit.data, system_of(fit.model).start_time, []
     for at, (line, part) in enumerate(zip(fit.observations, data.reporting, strict=True)):
@@ -121,7 +134,7 @@ def _intervals_record(fit: "Fit") -> dict[str, Any]:
     return {"intervals": first["intervals"], "series": series}
 
 
-def _rt_record(fit: "Fit") -> tuple[dict[str, Any] | None, list[Diagnostic]]:
+def _rt_record(fit: Fit) -> tuple[dict[str, Any] | None, list[Diagnostic]]:
     try:
         has_infection = infection(fit.model).infected.any()
         return fields_of(fit.rt(fit.data.times), "value low high") if has_infection else None, []
