@@ -1,6 +1,7 @@
 import http.client
 import json
 import pickle
+import re
 import socket
 import subprocess
 import sys
@@ -225,10 +226,10 @@ def test_a_model_in_continuous_age_is_explored(browser):
         type_in(page, "beta", "20.2")
         expect(page.locator(".r0")).to_have_text("10")
         expect(page.locator(".age")).to_have_text("5 years")  # 1 / (force + death rate), with a force of 0.18
-        expect(page.locator(".equilibria tr").last).to_contain_text("endemicstable5000")
+        expect(page.locator(".equilibria tr").last).to_contain_text(re.compile(r"endemicstable\s+5000"))
         (ages, *_), (susceptible, *_) = drawn(page, "profile", "xs"), drawn(page, "profile", "ys")
         assert susceptible == pytest.approx(1000 * np.exp(-0.2 * np.array(ages)), abs=1e-3)
-        expect(page.locator(".infected .caption")).to_have_text("")
+        expect(page.locator(".infected p.caption")).to_have_text("")
         (times,), (infected,) = drawn(page, "infected", "xs"), drawn(page, "infected", "ys")
         totals = model(
             "state X = 49500, Y = 500; -> X : 1000; X -> : X / 50; X -> Y : 20.2 * X * Y / 50000; Y -> : 2.02 * Y"

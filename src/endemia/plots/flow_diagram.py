@@ -64,7 +64,7 @@ def flow_diagram(
     for arrow, choices in sorted(zip(arrows, spots, strict=True), key=lambda pair: len(pair[1])):
         # Beside the middle of another arrow, it would be read as that one's label.
         middles = ((other[0][0] + other[1][0]) / 2 for other in spots if other[1:] and other is not choices)
-        corners = _write(ax, arrow, choices, [*taken, *(middle + [[-0.25], [0.25]] for middle in middles)])
+        corners = _write(ax, arrow, choices, [*taken, *(middle + np.array([[-0.25], [0.25]]) for middle in middles)])
         extent += list(corners)
         taken += [corners] * bool(arrow.label)
     low, high = np.min(extent, axis=0), np.max(extent, axis=0)

@@ -43,13 +43,15 @@ def time_course_figure(times: Array, series: Mapping[str, Array], unit: str | No
     return drawing
 
 
+def beyond_noise(low: float, high: float, error: float) -> tuple[float, float]:
+    """The ends of an axis on which a run at rest is not magnified until its relative `error` looks like waves."""
+    middle, least = (low + high) / 2, 20 * min(error, 0.01) * max(abs(low), abs(high))
+    return min(low, middle - least), max(high, middle + least)
+
+
 def hide_noise(drawing: Figure, error: float) -> None:
-    """A run that stays at rest is not magnified until its relative `error` looks like waves."""
     for ax in (ax for ax in drawing.axes if ax.lines):
-        low, high = ax.get_ylim()
-        middle, least = (low + high) / 2, 20 * min(error, 0.01) * max(abs(low), abs(high))
-        if high - low < 2 * least:
-            ax.set_ylim(middle - least, middle + least)
+        ax.set_ylim(*beyond_noise(*ax.get_ylim(), error))
 
 
 def panels(names: list[str], unit: str | None) -> tuple[Figure, list[Axes]]:

@@ -98,7 +98,7 @@ class Equations:
         return sojourn(flow) if flow.is_sojourn else typeset(self.total_rate(flow))
 
     def initial_condition(self, state: Definition) -> Expr:
-        return Text("steady") if self._statements.starts_steady else self.formula(state.formula)
+        return Text("steady state") if self._statements.starts_steady else self.formula(state.formula)
 
     def total_rate(self, flow: Flow) -> Expr:
         """Of all in its source, whatever their clocks say."""
@@ -151,7 +151,7 @@ class Equations:
     @property
     def undrawn(self) -> str:
         """A sentence on the terms that are no flows, for the caption of a flow diagram."""
-        terms = ["deaths with age"] * bool(self._statements.deaths) + ["diffusion"] * bool(self.diffusion)
+        terms = ["the mortality"] * bool(self._statements.deaths) + ["the diffusion"] * bool(self.diffusion)
         return f" It leaves out {listed(terms)}." * bool(terms)
 
     def balances(self) -> list[Equation]:

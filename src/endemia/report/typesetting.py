@@ -161,9 +161,8 @@ def applied(function: Typeset, argument: Typeset) -> Typeset:
 def symbol(name: str) -> Typeset:
     """`beta_h[old,young]` is a beta with three subscripts. Labels are words, so they stay upright."""
     if name.endswith("′"):
-        stem = symbol(name.rstrip("′"))
-        primes = name[len(name.rstrip("′")) :]
-        return Typeset(stem.latex + "'" * len(primes), f"<msup>{stem.mathml}<mo>{primes}</mo></msup>")
+        base, primes = symbol(name.rstrip("′")), name.count("′")
+        return Typeset(base.latex + "'" * primes, f"<msup>{base.mathml}<mo>{'′' * primes}</mo></msup>")
     indexed, indices = _INDEXED.fullmatch(name), []
     stem = indexed[1] if indexed else name
     if found := _SUBSCRIPTED.fullmatch(stem):

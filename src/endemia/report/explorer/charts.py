@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 from bokeh.layouts import column
-from bokeh.models import ColumnDataSource, CustomJSTickFormatter, DataRange1d, GlyphRenderer, PlainText
+from bokeh.models import ColumnDataSource, CustomJSTickFormatter, DataRange1d, PlainText
 from bokeh.models.annotations.geometry import Span
+from bokeh.models.renderers.glyph_renderer import GlyphRenderer
 from bokeh.plotting import figure
 
 from endemia.bifurcation.diagram import Diagram
@@ -14,6 +15,7 @@ from endemia.diagnostics import Diagnostic
 from endemia.plots.age_and_space import magnified
 from endemia.plots.branches import stretches
 from endemia.plots.canvas import COLOURS, FAINT, INK, colour
+from endemia.plots.time_series import beyond_noise
 from endemia.prose import listed
 from endemia.report.explorer.feed import Feed, Text
 from endemia.report.explorer.frames import Frame
@@ -24,6 +26,7 @@ from endemia.systems.profile import axis_label
 
 _DASHES = {True: [], False: [9, 5], None: [2, 4]}
 _WAITING = "It is run when the sliders rest…"
+_LEAST_ERROR = 1e-4  # that is taken for noise in a run on a mesh
 _FADED = 0.2  # the opacity of lines that are out of date
 _KINDS = {"disease-free": colour(0), "endemic": colour(1), "limit cycle": colour(2)}
 # Short enough not to overlap in a narrow chart, with all the digits that tell neighbouring ticks apart.
@@ -62,6 +65,14 @@ class Chart:
             self.heading.div, self.plot, self.caption.div, sizing_mode="stretch_width", css_classes=[key]
         )
         self._labels: tuple[str, str] | None = None
+        self._corners = self.source(f"corners of {key}", "x", "y")
+        self.plot.scatter("x", "y", source=self._corners, alpha=0)
+
+    def hide_noise(self, across: Array, up: Array, error: float | None, is_time: bool = False) -> None:
+        """Two points that are not drawn hold the axes open. A run on a mesh at rest would otherwise show its error."""
+        if error is not None:
+            x = (across[0], across[-1]) if is_time else beyond_noise(across.min(), across.max(), error + _LEAST_ERROR)
+            self.fill(self._corners, x=np.array(x), y=np.array(beyond_noise(up.min(), up.max(), error + _LEAST_ERROR)))
 
     def label(self, across: str, up: str) -> None:
         if self._labels != (across, up):
@@ -132,12 +143,13 @@ class TimeCourse(Chart):
             self.caption.say(_WAITING)
             return
         if isinstance(run, str) or not names:
-            self.empty(self._lines)
+            self.empty(self._lines, self._corners)
             absent = "None is chosen." if own else "The model has none."
             self.caption.say(run if isinstance(run, str) else absent)
             return
         levels = [run.states[subject.sums[name]].sum(axis=0) for name in shown]
         self.fill(self._lines, xs=[run.times] * len(shown), ys=levels, colour=list(COLOURS[: len(shown)]))
+        self.hide_noise(run.times, np.array(levels), run.error, is_time=True)
         covered = {at for name in shown for at in subject.sums[name]}
         hidden = len({at for name in own for at in subject.sums[name]} - covered)
         self.caption.say(f"Not drawn: {hidden} more. A chart holds {MOST_LINES} lines." * bool(hidden))
@@ -198,11 +210,14 @@ class PhasePlane(Chart):
             return
         x, y = (frame.run.states[places].sum(axis=0) for places in (across, up))
         self.fill(self._path, x=x, y=y)
-        marks = _marks(frame.equilibria, across, up)
+        self.hide_noise(x, y, frame.run.error)
+        # Equilibria that are the same at every place are densities, and the run is of totals.
+        marks = _marks("" if self._subject.system.homogeneous else frame.equilibria, across, up)
         # One that is far away, as the disease-free state often is, would shrink the run to a dot.
         is_near = np.logical_and(*(_is_near(marks[key], path) for key, path in (("x", x), ("y", y))))
         self.fill(self._equilibria, **{key: np.asarray(values)[is_near].tolist() for key, values in marks.items()})
         caption = "Equilibria are filled if stable" + ("." if is_near.all() else "; some lie outside this view.")
+        caption = "Totals over all places." if self._subject.system.homogeneous else caption
         if (still := frame.nullclines) and still.plane == plane:
             self.fill(
                 self._nullclines, xs=[line[:, 0] for line in still.lines], ys=[line[:, 1] for line in still.lines]

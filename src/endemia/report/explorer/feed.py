@@ -65,8 +65,12 @@ class Feed:
 
 @cache
 def _parts() -> Any:
-    filters = {"attractor": attractor_text, "is_of_an_operator": is_of_an_operator}
-    return template("explorer.html", symbol=lambda name: symbol(name).html(), **filters).module
+    return template(
+        "explorer.html",
+        symbol=lambda name: symbol(name).html(),
+        attractor=attractor_text,
+        is_of_an_operator=is_of_an_operator,
+    ).module
 
 
 class Text:

@@ -40,6 +40,7 @@ class Explorer:
                 time.sleep(0.2)  # on Windows, Ctrl-C does not end a wait for a thread
 
     def stop(self) -> None:
+        """Stop the server and its worker processes."""
         self._server.stop()
         self._services.close()
 

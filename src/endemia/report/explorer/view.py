@@ -175,14 +175,15 @@ class View:
             Text(feed, "equilibria"),
             Text(feed, "warnings"),
         )
-        self._courses = [TimeCourse(feed, subject, side) for side in (True, False)]
+        self._courses: list[ProfileChart | TimeCourse] = [TimeCourse(feed, subject, side) for side in (True, False)]
+        if subject.system.has_profiles:
+            self._courses.insert(0, ProfileChart(feed, subject))
         self._phase, self.bifurcation = PhasePlane(feed, subject), Bifurcation(feed, subject)
         count = len(subject.overlay.observations) if subject.overlay else 0
         self._data = [DataChart(feed, subject, at) for at in range(min(count, _MOST_SERIES))]
         if count > _MOST_SERIES:
             self._data[0].heading.say(f"Data ({_MOST_SERIES} of {count} series)")
-        self._profiles = [ProfileChart(feed, subject)] if subject.system.has_profiles else []
-        charts: list[Chart] = [*self._data, *self._profiles, *self._courses, self._phase, self.bifurcation]
+        charts: list[Chart] = [*self._data, *self._courses, self._phase, self.bifurcation]
         across = 2 if len(charts) <= 4 else 3
         cells: list[Any] = [(chart.layout, *divmod(at, across)) for at, chart in enumerate(charts)]
         widths: Any = ["minmax(0, 1fr)"] * across
@@ -206,9 +207,11 @@ class View:
     def show(self, frame: Frame) -> None:
         self._frame, chosen = frame, [self._drawn.labels[at] for at in sorted(self._drawn.active)]
         self._numbers.say(frame)
-        self._equilibria.say(frame, {name: self._subject.sums[name] for name in chosen})
+        self._equilibria.say(
+            frame, {name: self._subject.sums[name] for name in chosen}, bool(self._subject.system.homogeneous)
+        )
         self._warnings.say(frame.warnings)
-        for course in (*self._profiles, *self._courses):
+        for course in self._courses:
             course.show(frame, chosen)
         self._phase.show(frame, (self._plane[0].value, self._plane[1].value))
         for chart in self._data:
