@@ -27,7 +27,7 @@ from endemia.prose import number
 from endemia.results import Array
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
-from endemia.systems.families.family import Families, Family, OrbitSample, no_regime_map
+from endemia.systems.families.family import Families, Family, OrbitSample
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange, Vary, ranges_of
 from endemia.systems.kinds import dynamical_system
 
@@ -40,7 +40,7 @@ _CRITICALITIES: dict[bool | None, Literal["supercritical", "subcritical"]] = {
 
 
 def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycles: bool = True) -> Diagram | RegimeMap:
-    """The bifurcation diagram over one parameter range, or the map of regimes over two.
+    """The bifurcation diagram over one parameter range, or the map of regimes over two, by continuation.
 
     Parameters
     ----------
@@ -63,11 +63,6 @@ def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycle
         period-doubling points. For two, the curves of those points and the regime in each region between them. What
         could not be followed is among the `warnings`.
 
-    Notes
-    -----
-    Branches are followed by pseudo-arclength continuation, from the disease-free state, from every bifurcation point
-    and from searches over the range. Bifurcation points are the zeros of test functions along them.
-
     Examples
     --------
     >>> diagram = endemia.bifurcate(endemia.load("backward-bifurcation"), {"beta": (2, 6)})
@@ -80,11 +75,7 @@ def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycle
         require(Name(name), model.state_names, "a state")
     if len(domain.axes) == 1:
         return trace_diagram(domain, shown, cycles, ORBITS * cycles)
-    if dynamical_system(model).homogeneous is not None:  # the curves of Turing's instability would be missing
-        raise no_regime_map("in space")
-    families = families_of(domain)
-    families.require_diagram()
-    return regime_map(families)
+    return regime_map(_complete_families(domain))
 
 
 def default_diagram(model: Model) -> Diagram | str | None:
@@ -94,7 +85,7 @@ def default_diagram(model: Model) -> Diagram | str | None:
     """
     point, number = model.at_a_point, r0(model)
     system = system_of(point)
-    if not number.infected or system.is_large:
+    if not number.infected or system.is_large or dynamical_system(model).diagram_refusal(1):
         return None
     new = infection(point).new_infections
     in_new, elsewhere = (
@@ -118,13 +109,11 @@ def default_diagram(model: Model) -> Diagram | str | None:
     ratio = math.exp(np.clip(-math.log(number.value) / elasticity, -5, 5)) if elasticity and number.value else 1
     low, high = system.bounds(name)
     axis = ParameterRange(name, max(low, value * min(ratio, 1) / 4), min(high, value * max(ratio, 1) * 1.6))
+    if not axis.low < axis.high:
+        return None
     try:
         with budget(UNASKED):
-            return (
-                trace_diagram(ParameterDomain(model, [axis]), orbits=ORBITS // 4, longest_cycle=2)
-                if axis.low < axis.high
-                else None
-            )
+            return trace_diagram(ParameterDomain(model, [axis]), orbits=ORBITS // 4, longest_cycle=2)
     except (EndemiaError, OutOfBudget) as error:  # the rest of a report stands without it
         return error.message
 
@@ -137,8 +126,7 @@ def trace_diagram(
     longest_cycle: int = 8,
 ) -> Diagram:
     """`orbits` is the number of values in the orbit diagram, and `longest_cycle` is in periods."""
-    whole, families = domain.given, families_of(domain)
-    families.require_diagram()
+    whole, families = domain.given, _complete_families(domain)
     domain, system = families.domain, dynamical_system(families.domain.model)
     (axis,), shown = domain.axes, shown or shown_states(domain.model)
     with Progress() as progress:
@@ -173,6 +161,13 @@ def trace_diagram(
     )
 
 
+def _complete_families(domain: ParameterDomain) -> Families:
+    for model in (domain.given, domain.model):
+        if refusal := dynamical_system(model).diagram_refusal(len(domain.axes)):
+            raise refusal
+    return families_of(domain)
+
+
 def shown_states(model: Model) -> tuple[str, ...]:
     """The infectious hosts."""
     return tuple(np.array(model.state_names)[interpretation(model).hosts.infectious].tolist()) or model.state_names[:1]
@@ -197,10 +192,8 @@ def _with_diffusion(model: Model, axis: ParameterRange, branch: Branch, search: 
     """A branch of one place, with its stability in the space of `model`."""
     stable = list(branch.stable)
     for at in (at for at in range(len(stable)) if stable[at] and not search.families.is_periodic):
-        from endemia.systems.continuum.reaction_diffusion import turing_mode
-
-        there = model.with_values(**{axis.name: branch.values[at]})
-        stable[at] = not turing_mode(there, {name: column[at] for name, column in branch.states.items()})
+        system = dynamical_system(model.with_values(**{axis.name: branch.values[at]}))
+        stable[at] = not system.forms_pattern({name: column[at] for name, column in branch.states.items()})
     if len(broken := branch.values[np.array(stable) != np.array(branch.stable)]):
         said = (
             f"From about {axis.name} = {number(broken.min())} to {number(broken.max())}, the {branch.kind} state would "

@@ -21,17 +21,6 @@ from endemia.systems.protocol import proportions_warning
 _MOST_BRANCHES = 60
 
 
-def _of_its_kind(domain: ParameterDomain) -> Families:
-    from endemia.systems.families.cycles import CycleFamilies
-    from endemia.systems.families.equilibria import EquilibriumFamilies
-
-    if (system := dynamical_system(domain.model)).is_compartmental:
-        return CycleFamilies(domain, EquilibriumFamilies) if system.is_periodic else EquilibriumFamilies(domain)
-    from endemia.systems.families.profiles import ProfileFamilies
-
-    return ProfileFamilies(domain)
-
-
 def families_of(domain: ParameterDomain) -> Families:
     """In uniform space they are those of any one place; and those of the proportions, if only these settle."""
     own, generic = dynamical_system(domain.given), dynamical_system(domain.model)
@@ -39,9 +28,9 @@ def families_of(domain: ParameterDomain) -> Families:
     if own.homogeneous is not None and generic.homogeneous is not None:
         return families_of(ParameterDomain(own.homogeneous, domain.axes))
     if generic.proportions is None or (shares := diluted(domain.given)) is None:
-        return _of_its_kind(domain)
+        return generic.families(domain)
     in_shares = ParameterDomain(shares, domain.axes)
-    families = _of_its_kind(in_shares)
+    families = dynamical_system(in_shares.model).families(in_shares)
     families.warnings.insert(0, proportions_warning(domain.model))
     return families
 

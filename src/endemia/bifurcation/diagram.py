@@ -100,6 +100,7 @@ class Diagram(Result):
         return presentation.findings(self)
 
     def to_dict(self) -> dict[str, Any]:
+        """What `endemia bifurcate --json` prints."""
         return {
             "parameter": self.axis.name,
             "range": [self.axis.low, self.axis.high],

@@ -83,7 +83,13 @@ class RegimeMap(Result):
     warnings: tuple[Diagnostic, ...] = field(default=())
 
     def regime_at(self, **values: float) -> str:
-        """The regime at the two values, given by name, to 1/400 of each range."""
+        """The regime at a point, to 1/400 of each range.
+
+        Parameters
+        ----------
+        **values
+            Of both parameters, by name.
+        """
         column, row = (min(max(int(axis.position(values[axis.name]) * _CELLS), 0), _CELLS - 1) for axis in self.axes)
         return self.regions[int(self.cells[row, column])].regime
 
@@ -93,6 +99,7 @@ class RegimeMap(Result):
         return centres, np.array([region.regime for region in self.regions])[self.cells[chosen, chosen]]
 
     def to_dict(self) -> dict[str, Any]:
+        """What `endemia bifurcate --json` prints for two ranges."""
         centres, regimes = self._grid(8)
         return {
             "parameters": [axis.name for axis in self.axes],
@@ -102,6 +109,7 @@ class RegimeMap(Result):
         }
 
     def to_xarray(self) -> "xr.DataArray":
+        """The regime in each cell, over both parameters."""
         import xarray as xr
 
         centres, regimes = self._grid(1)

@@ -131,10 +131,12 @@ class Threshold(Result):
         return presentation.findings(self)[0]
 
     def brief_dict(self) -> dict[str, Any]:
+        """What `endemia analyse --json` prints of it."""
         about = {"parameter": self.axis.name, "range": [self.axis.low, self.axis.high], "formula": self.formula_text}
         return about | fields_of(self, "value elimination safe crossings r0_at_ends simple_rule conclusion undecided")
 
     def to_dict(self) -> dict[str, Any]:
+        """What `endemia threshold --json` prints."""
         return self.brief_dict() | fields_of(self, "breakpoint type_numbers invasions curve warnings")
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -153,7 +155,7 @@ class Threshold(Result):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the curve if there is one, and otherwise R0 over the range, on `ax` or on a new figure."""
+        # The curve if there is one, and otherwise R0 over the range.
         from endemia.plots import branches
 
         if (curve := self.curve) is not None:
@@ -191,11 +193,6 @@ def threshold(model: Model, vary: Vary) -> Threshold:
         With `value`, `elimination` and the `safe` side of them; a `formula` where there is a short one; the `curve`
         over a second range; and `undecided`, which says why if a computation failed.
 
-    Notes
-    -----
-    The threshold is the transcritical point of the disease-free branch, checked by computing R0 there. Elimination is
-    the far end of the endemic branches on its safe side: a saddle-node, if the bifurcation is backward.
-
     Examples
     --------
     >>> round(endemia.threshold(endemia.load("measles"), "p").value, 4)
@@ -224,8 +221,8 @@ def bounded_thresholds(model: Model) -> dict[str, Threshold | str]:
     bounds = system_of(model.at_a_point).bounds
     axes = [ParameterRange(name, *bounds(name)) for names in bounded if len(names) <= 3 for name in names]
     found: dict[str, Threshold | str] = {}
-    for axis in (axis for axis in axes if math.isfinite(axis.high - axis.low) and r0(model).infected):
-        if len(found) >= (most := (0 if system_of(model).is_large else math.inf) if system.is_compartmental else 4):
+    for axis in (axis for axis in axes if math.isfinite(axis.high - axis.low) and interpretation(model).infected):
+        if len(found) >= (most := system.most_unasked_thresholds):
             found[axis.name] = (
                 f"only {most} are sought unasked" if most else "it is not sought unasked in so large a model"
             )

@@ -20,6 +20,10 @@ from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.proportions import diluted
 from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.families.cycles import CycleFamilies
+from endemia.systems.families.equilibria import EquilibriumFamilies
+from endemia.systems.families.family import Families
+from endemia.systems.families.parameter_ranges import ParameterDomain
 from endemia.systems.integration.last_event import run_past_events
 from endemia.systems.integration.outbreak import outbreak
 from endemia.systems.integration.solution import solve
@@ -91,6 +95,10 @@ class OrdinaryEquations:
     def start_cautions(self) -> tuple[Diagnostic, ...]:
         return long_run_warnings(self.model)
 
+    @property
+    def most_unasked_thresholds(self) -> float:
+        return 0 if system_of(self.model).is_large else math.inf
+
     def simulate(self, times: Array, rtol: float) -> Trajectory:
         return solve(self.model, times, rtol)
 
@@ -137,6 +145,15 @@ class OrdinaryEquations:
         if self.has_steps or self.is_periodic or self.proportions or not (is_plain and self.can_persist):
             return None
         return nearby_fixed_points(self.model, before, (self.next_generation().value or 0) > 1)
+
+    def forms_pattern(self, state: dict[str, float]) -> bool:
+        return False
+
+    def families(self, domain: ParameterDomain) -> Families:
+        return CycleFamilies(domain, EquilibriumFamilies) if self.is_periodic else EquilibriumFamilies(domain)
+
+    def diagram_refusal(self, ranges: int) -> None:
+        return None
 
     def followed(self, near: Equilibrium) -> None:
         return None

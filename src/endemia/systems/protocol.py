@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import ComputationError
+from endemia.errors import ComputationError, InputError
 from endemia.model.definition import Model
 from endemia.model.strata_summary import shortened
 from endemia.prose import listed, number
 from endemia.results import Array, Mask
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.families.family import Families
+from endemia.systems.families.parameter_ranges import ParameterDomain
 from endemia.systems.next_generation import NextGeneration
 from endemia.systems.trajectory import Trajectory
 
@@ -137,6 +139,10 @@ class DynamicalSystem(Protocol):
     def start_cautions(self) -> tuple[Diagnostic, ...]:
         """What R0 and the steady states leave out, by taking the model as at its start."""
 
+    @property
+    def most_unasked_thresholds(self) -> float:
+        """How many an analysis seeks by itself."""
+
     def simulate(self, times: Array, rtol: float) -> Trajectory: ...
 
     def overview(self, until: float) -> Trajectory:
@@ -155,6 +161,15 @@ class DynamicalSystem(Protocol):
 
     def nearby_steady_states(self, before: Equilibria) -> Equilibria | None:
         """By Newton's method from those at nearby values, so some may be missed. None where that does not apply."""
+
+    def forms_pattern(self, state: dict[str, float]) -> bool:
+        """Whether diffusion upsets that steady state of `homogeneous` (Turing's instability)."""
+
+    def families(self, domain: ParameterDomain) -> Families:
+        """Its steady states or cycles as curves for continuation, over a domain whose generic model it is."""
+
+    def diagram_refusal(self, ranges: int) -> InputError | None:
+        """Why those are too incomplete for a bifurcation diagram over so many parameter ranges, if they are."""
 
     def followed(self, near: Equilibrium) -> Equilibrium | None:
         """The endemic state that continues one at nearby values, where that is quicker than a search, and succeeds."""

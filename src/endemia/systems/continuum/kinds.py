@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from endemia.diagnostics import Diagnostic
+from endemia.errors import InputError
 from endemia.model.definition import Model
 from endemia.numerics.tolerances import DEFAULT_RTOL
 from endemia.results import Array
@@ -29,12 +30,16 @@ from endemia.systems.continuum.reaction_diffusion import (
     linear_wave,
     local_next_generation,
     room_ahead,
+    turing_mode,
     uniform_model,
     wave_of,
     with_diffusion,
 )
 from endemia.systems.continuum.simulation import integrate
 from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.families.family import Families
+from endemia.systems.families.parameter_ranges import ParameterDomain
+from endemia.systems.families.profiles import ProfileFamilies
 from endemia.systems.integration.last_event import require_limits
 from endemia.systems.integration.times import grid_times
 from endemia.systems.next_generation import NextGeneration
@@ -47,6 +52,7 @@ class PartialEquations:
 
     is_compartmental, has_profiles, proportions = False, True, None
     is_age_structured = has_steps = has_memory = has_delays = has_phase_plane = False
+    most_unasked_thresholds = 4
     _overview_outputs, _overview_error = 301, 2e-3
 
     def __init__(self, model: Model) -> None:
@@ -120,6 +126,17 @@ class PartialEquations:
         found = [self.followed(point) for point in before.endemic if point.densities]
         return Equilibria(self.model, tuple(filter(None, found)), False, ()) if found and all(found) else None
 
+    def forms_pattern(self, state: dict[str, float]) -> bool:
+        return turing_mode(self.model, state) is not None
+
+    def families(self, domain: ParameterDomain) -> Families:
+        return ProfileFamilies(domain)
+
+    def diagram_refusal(self, ranges: int) -> InputError | None:
+        message = f"a map of regimes cannot be made for a model {equations_of(self.model).continuum.description}"
+        hint = "Give one --vary, and change the other with --set. 'threshold' takes two, and gives the curve of R0 = 1."
+        return InputError("E240", message, hint) if ranges > 1 else None
+
     def followed(self, near: Equilibrium) -> Equilibrium | None:
         state = followed(self.model, solver_state(near))
         return None if state is None else described(state)
@@ -150,6 +167,12 @@ class ReactionDiffusion(PartialEquations):
     @property
     def homogeneous(self) -> Model | None:
         return uniform_model(self.model)
+
+    def diagram_refusal(self, ranges: int) -> InputError | None:
+        if self.homogeneous is not None:
+            return super().diagram_refusal(ranges)
+        message = "a bifurcation diagram cannot be made for a model in space whose places differ"
+        return InputError("E240", message, "Use 'threshold' or 'sweep', or write the places as groups.")
 
     def _duration(self) -> float:
         equations, speed = equations_of(self.model), linear_wave(self.model).speed

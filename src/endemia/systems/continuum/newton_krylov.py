@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,16 @@ def _blocks(jacobian: Array) -> Any:
     return sparse.csr_array((jacobian[row, column, at], places), shape=(size, size))
 
 
+@lru_cache(2)
+def _stencils(mesh: Mesh, count: int) -> tuple[Any, Any]:
+    """The differences and integrals within panels, for so many rows. Continuation keeps to one mesh."""
+    rows = sparse.eye_array(count)
+    handing_on = sparse.kron(sparse.eye_array(len(mesh.widths), k=-1), np.eye(mesh.order)[[-1] * mesh.order])
+    steps = sparse.kron(sparse.eye_array(len(mesh.nodes)) - handing_on, rows, "csr")
+    steps.eliminate_zeros()
+    return steps, sparse.kron(sparse.kron(sparse.diags_array(mesh.widths), mesh.rule.partial), rows, "csr")
+
+
 class AlongAge(SteadyEquations):
     """Radau collocation from birth onwards: each value is its panel's first, plus the integral of the rates."""
 
@@ -106,16 +116,8 @@ class AlongAge(SteadyEquations):
         gained = self.inertia(self._local(densities, growth, strength))
         return np.asarray(densities - np.repeat(firsts, self.mesh.order, axis=-1) - gained)
 
-    @cached_property
-    def _stencils(self) -> tuple[Any, Any]:
-        mesh, rows = self.mesh, sparse.eye_array(len(self.equations.rows))
-        handing_on = sparse.kron(sparse.eye_array(len(mesh.widths), k=-1), np.eye(mesh.order)[[-1] * mesh.order])
-        steps = sparse.kron(sparse.eye_array(len(mesh.nodes)) - handing_on, rows, "csr")
-        steps.eliminate_zeros()
-        return steps, sparse.kron(sparse.kron(sparse.diags_array(mesh.widths), mesh.rule.partial), rows, "csr")
-
     def near_jacobian(self, densities: Array, growth: float, strength: float) -> Any:
-        steps, integrating = self._stencils
+        steps, integrating = _stencils(self.mesh, len(self.equations.rows))
         return steps - integrating @ _blocks(self._local_jacobian(densities, growth, strength))
 
 

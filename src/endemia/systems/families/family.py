@@ -8,7 +8,6 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 
 from endemia.diagnostics import Diagnostic
-from endemia.errors import InputError
 from endemia.numerics.continuation import StepSizes
 from endemia.numerics.eigenvalues import Spectrum
 from endemia.progress import Progress
@@ -174,17 +173,9 @@ class Families(ABC):
         """The warning to give at a Hopf point, if its limit cycles cannot be followed."""
         return None
 
-    def require_diagram(self) -> None:  # noqa: B027
-        """Raises if they are too incomplete for a diagram, though enough for a threshold."""
-
     def family_like(self, other: Family) -> Family:
         """That of a line across the domain, as a family over the whole plane."""
         raise NotImplementedError
-
-
-def no_regime_map(description: str) -> InputError:
-    hint = "Give one --vary, and change the other with --set. 'threshold' takes two, and gives the curve of R0 = 1."
-    return InputError("E240", f"a map of regimes cannot be made for a model {description}", hint)
 
 
 def leading_vector(matrix: Array) -> Array:

@@ -14,7 +14,8 @@ from functools import cache, cached_property, lru_cache, partial
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import EndemiaError, InputError
+from endemia.errors import EndemiaError
+from endemia.model.definition import Model
 from endemia.numerics.continuation import StepSizes
 from endemia.numerics.eigenvalues import Spectrum
 from endemia.numerics.radau_mesh import Mesh
@@ -35,12 +36,12 @@ from endemia.systems.continuum.newton_krylov import (
     solved,
 )
 from endemia.systems.continuum.next_generation import Invasion, invasion_of, is_imported, next_generation
-from endemia.systems.families.family import Block, Families, Family, Seed, no_regime_map
+from endemia.systems.families.family import Block, Families, Family, Seed
 from endemia.systems.families.parameter_ranges import ParameterDomain
 
 _INFECTED: Block = (0,)  # the one state that continuation sees
 _TOLERANCE = 1e-10  # of Newton's method for a profile
-_INSET = 1e-6  # from an end of the range at which the model degenerates
+_ENDS = 1e-6, 1 - 1e-6  # just inside the range, since a model often degenerates at its ends
 _LINEAR = 1e-5  # within this distance of a solved point, its gradient is as good as another solution
 _SAME_GRADIENT = 1e-2  # within this distance, the derivative in the parameter is good enough to use again
 _ANCHORS = 8  # parts of the range, in each of which endless ages are cut at one age
@@ -52,21 +53,12 @@ class ProfileFamilies(Families):
 
     def __init__(self, domain: ParameterDomain) -> None:
         super().__init__(domain)
-        self.equations = equations_of(domain.model)
+        self.equations, self._middle = equations_of(domain.model), float(domain.middle[0])
         self.warnings += continuum_cautions(domain.model)
         self.model_at = lru_cache(64)(lambda position: domain.model_at(np.array([position])))
         self.balance_at = lru_cache(8)(self._balance_at)
         self._oldest_age = cache(lambda anchor: oldest_age(equations_of(self.model_at(_inside(anchor / _ANCHORS)))))
         self.disease_free = _DiseaseFree(self)
-
-    def require_diagram(self) -> None:
-        continuum = self.equations.continuum
-        if len(self.domain.axes) > 1:
-            raise no_regime_map(continuum.description)
-        if continuum.kind == "space":
-            message = "a bifurcation diagram cannot be made for a model in space whose places differ"
-            hint = "Use 'threshold' or 'sweep', or write the places as groups."
-            raise InputError("E240", message, hint)
 
     @property
     def without_limit_cycles(self) -> Diagnostic:
@@ -88,10 +80,6 @@ class ProfileFamilies(Families):
                 self.warnings.append(Diagnostic(Code.BRANCHES_LEFT_OUT, said))
             return None
 
-    @property
-    def _middle(self) -> float:
-        return float(self.domain.middle[0])
-
     @cached_property
     def has_r0(self) -> bool:
         if (operator := next_generation(self.domain.model)).value is None:
@@ -109,28 +97,27 @@ class ProfileFamilies(Families):
         if self._uninfected is None:
             return []
         if is_imported(self._uninfected):
-            return self._imposed()
-        positions = [*thresholds, *(() if is_brief and thresholds else (_INSET, 1 - _INSET))]
-        positions += [] if is_brief or thresholds else [self._middle]
+            positions = [self._middle]
+        elif not (self.equations.can_persist and self.has_r0):
+            positions = []
+        elif is_brief:
+            positions = [*thresholds] or [end for end in _ENDS if self.disease_free.r0(end) < 1]
+        else:
+            positions = [*(thresholds or [self._middle]), *_ENDS]
         found = list[Seed]()
-        for position in positions if self.equations.can_persist and self.has_r0 else ():
+        for position in positions:
             try:
-                if not is_brief or position in thresholds or self.disease_free.r0(position) < 1:
-                    found += self._endemic_seeds(position, position in thresholds)
+                states = self._endemic_states(self.model_at(position), position, position in thresholds)
+                found += [_Endemic(self, state).seed(position) for state in states]
             except EndemiaError as error:
                 self.failures.append((position, error.message))
         return found
 
-    def _imposed(self) -> list[Seed]:
-        try:
-            return [_Endemic(self, imposed_state(self.domain.model)).seed(self._middle)]
-        except NoSteadyState as error:
-            self.failures.append((self._middle, error.reason))
-            return []
-
-    def _endemic_seeds(self, position: float, is_threshold: bool) -> list[Seed]:
-        spend(40 * _WORK * uninfected(self.model_at(position)).densities.size)
-        scaled = branch(self.model_at(position))
+    def _endemic_states(self, model: Model, position: float, is_threshold: bool) -> list[MeshState]:
+        spend(40 * _WORK * uninfected(model).densities.size)
+        if is_imported(uninfected(model)):
+            return [imposed_state(model)]
+        scaled = branch(model)
         if scaled.stopped:
             self.failures.append((position, scaled.stopped))
         if is_threshold and (scaled.weakest is None or scaled.weakest is scaled.points[0]):
@@ -139,7 +126,7 @@ class ProfileFamilies(Families):
         if other_strains(self.domain.model, states):
             said = "Strains were followed one at a time, where each is the strongest. Their coexistence was not."
             self.warnings.append(Diagnostic(Code.ONE_STRAIN_FOLLOWED, said))
-        return [_Endemic(self, state).seed(position) for state in states[-1 if is_threshold else 0 :]]
+        return states[-1:] if is_threshold else states
 
     def _mesh_at(self, position: float) -> Mesh:
         """Totals need no refinement, since collocation conserves people even across a layer that it cannot resolve."""
@@ -155,14 +142,14 @@ class ProfileFamilies(Families):
     def _common_mesh(self) -> Mesh | None:
         """If the parameter does not move it. Laying out a mesh costs more than solving on it."""
         try:
-            ends = [equations_of(self.model_at(position)) for position in (_INSET, self._middle, 1 - _INSET)]
+            ends = [equations_of(self.model_at(position)) for position in (self._middle, *_ENDS)]
             tops = [oldest_age(equations) for equations in ends]
             marks = [np.r_[one.low, one.marks(top), top] for one, top in zip(ends, tops, strict=True)]
         except EndemiaError:
             return None
         if not all(np.array_equal(marks[0], other) for other in marks[1:]):
             return None
-        return age_mesh(ends[1], tops[1]) if ends[1].continuum.kind == "age" else self._mesh_at(self._middle)
+        return age_mesh(ends[0], tops[0]) if ends[0].continuum.kind == "age" else self._mesh_at(self._middle)
 
     def _balance_at(self, position: float) -> SteadyEquations:
         kind = type(uninfected(self.domain.model).balance)
@@ -302,14 +289,12 @@ class _Endemic(_Profiles):
     def _solution(self, u: Array) -> _Solution:
         # A short way along a wide range can be a large part of the parameter's value.
         (axis,), position = self.domain.axes, float(np.clip(u[-1], 0, 1))
-        weights = np.append(
-            np.ones(len(u) - 1), np.clip(axis.derivative(position) / (abs(axis.value(position)) + 1e-300), 1, 1e6)
-        )
+        stretch = np.clip(axis.derivative(position) / max(abs(axis.value(position)), 1e-100), 1, 1e6)
+        sizes, weights = u[:-1], np.append(np.ones(len(u) - 1), stretch)
         distances = [np.abs(weights * (one.u - u)).max() for one in self._solutions]
         near = self._solutions[int(np.argmin(distances))] if distances else None
         if near and min(distances) <= _LINEAR:
             return near
-        sizes = u[:-1]
         state = _at_or_inside(partial(self._solved, near.state if near else self._first, sizes, _TOLERANCE), position)
         # One step of Newton's method is the linearisation. Near the threshold the factor hardly changes, though, and
         # only a long and exact difference stands out from the rounding error.
@@ -321,7 +306,7 @@ class _Endemic(_Profiles):
             return np.asarray(_values(moved) - _values(state))
 
         columns = [change(sizes + step, position) / step for _ in sizes]
-        nudge = math.copysign(min(1e-5, 1e-2 / weights[-1]), 0.5 - position)
+        nudge = math.copysign(min(1e-5, 1e-2 / stretch), 0.5 - position)
         is_close = near is not None and near.is_fresh and min(distances) < _SAME_GRADIENT
         columns.append(near.jacobian[:, -1] if near and is_close else change(sizes, position + nudge) / nudge)
         self._solutions.append(_Solution(np.append(sizes, position), state, np.column_stack(columns), not is_close))
@@ -371,7 +356,7 @@ def _values(state: MeshState) -> Array:
 
 
 def _inside(position: float) -> float:
-    return min(max(position, _INSET), 1 - _INSET)
+    return float(np.clip(position, *_ENDS))
 
 
 def _at_or_inside(solve: Callable[[float], MeshState], position: float) -> MeshState:
