@@ -26,7 +26,7 @@ class PeriodicEquations:
         domain, dynamics = family.domain, family.families.dynamics
         self._domain, self._dynamics = domain, dynamics
         point, hazards, _ = steady_point(domain.model, family.state(u), family.setting(u))
-        exposures = [wait.exposure for wait in dynamics.fixed_sojourns if wait.exposure is not None]
+        exposures = [fixed.exposure for fixed in dynamics.fixed_sojourns if fixed.exposure is not None]
         self._people = np.flatnonzero(dynamics.spread(family.support)).tolist()
         moving, size = self._people + exposures, len(dynamics.states)
         self.differential, self.delays = len(moving), len(dynamics.delays)
@@ -57,13 +57,13 @@ class PeriodicEquations:
                 )
                 changes |= {at: changes[at] + slacks[-1] * float(weights[at]) for at in self._people}
                 neutral.append(ZERO)
-        for wait in (wait for wait in dynamics.fixed_sojourns if wait.stay.state in self._people):
-            at, hazard, length = wait.stay.state, wait.hazard, wait.stay.length
+        for fixed in (fixed for fixed in dynamics.fixed_sojourns if fixed.sojourn.state in self._people):
+            at, hazard, length = fixed.sojourn.state, fixed.hazard, fixed.sojourn.length
             neutral.append(hazard)
-            if wait.exposure is None:
-                stay = select(node("above", hazard), -node("expm1", -(hazard * length)) / hazard, length)
+            if fixed.exposure is None:
+                mean_time = select(node("above", hazard), -node("expm1", -(hazard * length)) / hazard, length)
                 slacks.append(graph.state(f"#slack {len(slacks)}"))
-                means.append((dynamics.states[at] - dynamics.inflow(at) * stay) / domain.system.size)
+                means.append((dynamics.states[at] - dynamics.inflow(at) * mean_time) / domain.system.size)
                 changes[at] += slacks[-1]
         recorded = [
             node("log", d.recorded) if logged else d.recorded
@@ -83,7 +83,7 @@ class PeriodicEquations:
         self.rest = np.array([*np.log(point[self._people]), *[0] * len(exposures), *delayed])
         self.rest_slacks = np.zeros(len(slacks))
         self.rest_slacks[: len(exposures)] = [
-            hazards[wait.stay.state] for wait in dynamics.fixed_sojourns if wait.exposure is not None
+            hazards[fixed.sojourn.state] for fixed in dynamics.fixed_sojourns if fixed.exposure is not None
         ]
 
     def at(self, moving: Array, delayed: Array, slacks: Array, position: float) -> tuple[Array, Array, Array]:

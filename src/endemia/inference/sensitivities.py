@@ -119,7 +119,7 @@ class Predictor:
         steps = [] if model.is_discrete else [s for s in switches_in(program.problem.integrands) if s.op != "kink"]
         timings = [part for jump in program.jumps for part in (jump.first, jump.period) if part]
         # Python, and no graph, places a history's people, ends fixed sojourns and counts those whom an event moves.
-        is_by_hand = bool(dynamics.fixed_sojourns or (dynamics.system.stays and model.histories))
+        is_by_hand = bool(dynamics.fixed_sojourns or (dynamics.system.sojourn_times and model.histories))
         is_by_hand = is_by_hand or any(at >= len(model.flows) for counted in program.tallied for at in counted)
         is_by_state = any(step.has_state for step in steps) or any(jump.condition for jump in program.jumps)
         return bool(is_by_hand or is_by_state or self._is_moved([*steps, *timings, *(d.lag for d in dynamics.delays)]))

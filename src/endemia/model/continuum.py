@@ -3,12 +3,10 @@
 Here are their ordinary model at one point, the numbers in their statements, and their validation.
 """
 
-import functools
-import importlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING
 
 from endemia.errors import InputError, Span, clash, suggest
 from endemia.ir.expression import Call, Expr, Name, Number, Text, as_expr, calls_in, rewrite, walk
@@ -22,9 +20,6 @@ from endemia.units import DAYS_IN
 if TYPE_CHECKING:
     from endemia.demography.survival import Mortality
 
-
-P = ParamSpec("P")
-T = TypeVar("T")
 _NEEDS = {"age": "age 0 to 100", "space": "space x 0 to 400"}
 
 
@@ -177,26 +172,6 @@ def validate_continuum(model: Declarations, continuum: Continuum) -> None:
     validate(at_a_point(model))
     _check_reach(model, continuum)
     _check_numbers(model, continuum)
-
-
-def or_on_a_continuum(home: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Hands a model with a continuum to the function of the same name in the module `home`.
-
-    That module builds on this function's own layer, so it cannot be imported from there.
-    """
-
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        @functools.wraps(function)
-        def choose(*args: P.args, **keywords: P.kwargs) -> T:
-            model: Any = args[0] if args else keywords.get("model")
-            if getattr(model, "continuum", None) is None:
-                return function(*args, **keywords)
-            result: T = getattr(importlib.import_module(f"endemia.{home}"), function.__name__)(*args, **keywords)
-            return result
-
-        return choose
-
-    return decorate
 
 
 def _check_statements(model: Declarations, continuum: Continuum) -> None:

@@ -64,10 +64,6 @@ class LinkedSojourn:
     def stages(self) -> int | None:
         return self.times[0].stages
 
-    @property
-    def stays(self) -> tuple[SojournTime, ...]:
-        return self.times
-
     @cached_property
     def rows(self) -> dict[int, int]:
         """By state."""

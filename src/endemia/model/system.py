@@ -31,11 +31,11 @@ class System(Evaluator):
 
     def __init__(self, model: Model) -> None:
         if model.continuum is not None:  # every analysis of ordinary models starts here
-            able = "simulate, profile, analyse, threshold, compare, policy and sweep"
+            able = "simulate, profile, analyse, threshold, bifurcate, compare, policy, sweep and explore"
             hint = f"It works with {able}. For the rest, write it in groups."
             raise InputError("E240", f"this cannot be done for a model {model.continuum.description}", hint)
         super().__init__(model)
-        self.probes: dict[bool, Any] = {}  # kept for `Probe.of`
+        self.probes: dict[bool, Any] = {}  # cached for `Probe.of`
 
     @cached_property
     def rates(self) -> tuple[Node, ...]:
@@ -91,10 +91,6 @@ class System(Evaluator):
     @cached_property
     def sojourn_times(self) -> list[SojournTime]:
         return sojourn_times_of(self)
-
-    @property
-    def stays(self) -> list[SojournTime]:
-        return self.sojourn_times
 
     @cached_property
     def linked_sojourns(self) -> list[LinkedSojourn]:

@@ -51,10 +51,6 @@ class FixedSojourn:
     recent: int  # the state that holds those who have flowed in since it was last emptied
     exposure: int | None  # the state that integrates a hazard which varies
 
-    @property
-    def stay(self) -> SojournTime:
-        return self.sojourn
-
 
 @dataclass(frozen=True, eq=False)
 class LinkedFixedSojourn:
@@ -70,10 +66,6 @@ class LinkedFixedSojourn:
     through: Entries  # the probability of being in the row now, having entered the column a sojourn time ago
     lately: Entries  # the same since these states were last reset; empty while nothing varies
     exposures: tuple[Node, ...]  # each stratum's hazard, integrated since then
-
-    @property
-    def sojourn(self) -> LinkedSojourn:
-        return self.linked
 
     @property
     def length(self) -> Node:

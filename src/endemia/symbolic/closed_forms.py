@@ -46,29 +46,32 @@ class Neighbourhood:
         self._fixed |= {graph.parameter(name): graph.ZERO for name in dropped}
         self._fixed[graph.TIME] = self.setup["t"]
         self._survivals: dict[Symbolic, Symbolic] = {}
-        for stay in system.stays:
-            if not stay.hazard.has_state:
-                self._abbreviate(stay)
+        for sojourn in system.sojourn_times:
+            if not sojourn.hazard.has_state:
+                self._abbreviate(sojourn)
         # The exits of a sojourn through several strata are a matrix function, which has no short formula.
         self._has_no_formula = False
-        for sojourn in system.coupled:
-            exits, states = [system.rates[stay.flow] for stay in sojourn.stays], list(sojourn.rows)
+        for linked in system.coupled:
+            exits, states = [system.rates[sojourn.flow] for sojourn in linked.times], list(linked.rows)
             if empty[states].all() and not infection(system.model).infected[states].any():
                 self._fixed |= dict.fromkeys(exits, graph.ZERO)
             else:
                 self._has_no_formula = True
         self._zeros = [part for part, is_empty in zip(system.states, empty, strict=True) if is_empty]
 
-    def _abbreviate(self, stay: SojournTime) -> None:
-        """The chance of getting through a stay is one symbol during the algebra, which would multiply it out."""
-        hazard, length = replaced([stay.hazard, stay.length], self._fixed)
+    def _abbreviate(self, sojourn: SojournTime) -> None:
+        """The probability of completing a sojourn is one symbol during the algebra, which would multiply it out."""
+        hazard, length = replaced([sojourn.hazard, sojourn.length], self._fixed)
         if hazard is graph.ZERO:
-            self._fixed[stay.steady_rate] = graph.ONE / length
+            self._fixed[sojourn.steady_rate] = graph.ONE / length
             return
-        chance, (risk,) = graph.parameter(f"#through {stay.state}"), to_sympy([hazard * length])
-        formula = sympy.exp(-risk) if stay.stages is None else (1 + risk / stay.stages) ** -stay.stages
-        self._survivals[sympy.Symbol(chance.name)], self.values[chance.name] = formula, value_of(formula, self.values)
-        self._fixed[stay.steady_rate] = hazard * chance / (graph.ONE - chance)
+        probability, (risk,) = graph.parameter(f"#through {sojourn.state}"), to_sympy([hazard * length])
+        formula = sympy.exp(-risk) if sojourn.stages is None else (1 + risk / sojourn.stages) ** -sojourn.stages
+        self._survivals[sympy.Symbol(probability.name)], self.values[probability.name] = (
+            formula,
+            value_of(formula, self.values),
+        )
+        self._fixed[sojourn.steady_rate] = hazard * probability / (graph.ONE - probability)
 
     def written_out(self, formula: Symbolic) -> Symbolic:
         return formula.xreplace(self._survivals) if self._survivals and formula is not None else formula

@@ -109,7 +109,7 @@ def _compiled(model: Model) -> Pointwise:
 def require_settled_totals(model: Model) -> None:
     """A total that only steady states conserve takes its value from the history, which no constraint here describes."""
     dynamics = dynamics_of(with_recurring_events(model))
-    # Declared stays with no history lose nobody, and those in them at the start have just entered.
+    # Declared sojourns with no history lose nobody, and those in them at the start have just entered.
     if not dynamics.delays or not (model.histories or calls_in(model.formulas, "delay")):
         return
     variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
@@ -140,18 +140,18 @@ def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, d
     )
     point, hazards = np.zeros(size + len(dynamics.delays)), {}
     point[: len(state)] = inside
-    for stay in dynamics.system.stays:
-        hazards[stay.state], length = map(float, evaluate([stay.hazard, stay.length], inputs))
-        shares = (1 + hazards[stay.state] * length / (stay.stages or 1)) ** -np.arange(stay.stages or 1.0)
-        point[dynamics.stages[stay.state]] = inside[stay.state] * shares / shares.sum()
-    for sojourn in dynamics.system.linked_sojourns:
-        _place_strata(dynamics, sojourn, inputs, point)
+    for sojourn in dynamics.system.sojourn_times:
+        hazards[sojourn.state], length = map(float, evaluate([sojourn.hazard, sojourn.length], inputs))
+        shares = (1 + hazards[sojourn.state] * length / (sojourn.stages or 1)) ** -np.arange(sojourn.stages or 1.0)
+        point[dynamics.stages[sojourn.state]] = inside[sojourn.state] * shares / shares.sum()
+    for linked in dynamics.system.linked_sojourns:
+        _place_strata(dynamics, linked, inputs, point)
     lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
     # An exposure keeps growing. It is taken as zero now, and so as less than that a lag ago.
     drifts = {
-        dynamics.states[wait.exposure]: hazards[wait.stay.state]
-        for wait in dynamics.fixed_sojourns
-        if wait.exposure is not None
+        dynamics.states[fixed.exposure]: hazards[fixed.sojourn.state]
+        for fixed in dynamics.fixed_sojourns
+        if fixed.exposure is not None
     }
     for _ in range(len(lags) + 1):
         values = _compiled(model)(setting.time, point, parameters)
@@ -159,20 +159,20 @@ def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, d
     return point, hazards, values[len(lags) :].reshape(len(point), -1)
 
 
-def _place_strata(dynamics: Dynamics, sojourn: LinkedSojourn, inputs: dict[Node, Any], point: Array) -> None:
-    """Fill in the stages of a sojourn, or its chances of getting through where those are states."""
+def _place_strata(dynamics: Dynamics, linked: LinkedSojourn, inputs: dict[Node, Any], point: Array) -> None:
+    """Fill in the stages of a sojourn, or its transition probabilities where those are states."""
     from scipy.linalg import expm
 
-    size, states = len(sojourn.stays), [dynamics.system.states[state] for state in sojourn.rows]
-    generator = dense(sojourn.generator, evaluate(list(sojourn.generator.values()), inputs), size)
-    lengths = np.array(evaluate([stay.length for stay in sojourn.stays], inputs), dtype=float)
-    if sojourn.stages:
-        speeds = np.diag(sojourn.stages / lengths)
+    size, states = len(linked.times), [dynamics.system.states[state] for state in linked.rows]
+    generator = dense(linked.generator, evaluate(list(linked.generator.values()), inputs), size)
+    lengths = np.array(evaluate([sojourn.length for sojourn in linked.times], inputs), dtype=float)
+    if linked.stages:
+        speeds = np.diag(linked.stages / lengths)
         onward = np.linalg.solve(speeds - generator, speeds)
-        powers = np.array([np.linalg.matrix_power(onward, stage) for stage in range(sojourn.stages)])
+        powers = np.array([np.linalg.matrix_power(onward, stage) for stage in range(linked.stages)])
         first = np.linalg.solve(powers.sum(axis=0), [inputs[state] for state in states])
-        point[[dynamics.stages[state] for state in sojourn.rows]] = (powers @ first).T
-    for joint in (joint for joint in dynamics.linked_fixed_sojourns if joint.sojourn is sojourn and joint.lately):
+        point[[dynamics.stages[state] for state in linked.rows]] = (powers @ first).T
+    for joint in (joint for joint in dynamics.linked_fixed_sojourns if joint.linked is linked and joint.lately):
         chances, positions = expm(generator * lengths[0]), dynamics.positions
         for entry, state in joint.through.items():
             point[positions[state]] = chances[entry] + LIFT
@@ -191,7 +191,7 @@ def _distributed(
     inputs = dict(
         zip((*variables, *dynamics.parameters, TIME), [*point, *setting.parameters, setting.time], strict=True)
     )
-    size, (ages, weights) = len(joint.sojourn.stays), _gauss()
+    size, (ages, weights) = len(joint.linked.times), _gauss()
     length, *rates = evaluate([joint.length, *joint.generator.values()], inputs)
     since = expm(dense(joint.generator, rates, size) * (length * ages)[:, None, None])
     effects = np.zeros((len(matrix), size, size))
@@ -214,14 +214,14 @@ def linearised(
     setting, size = setting or dynamics.setting(), len(dynamics.states)
     point, hazards, matrix = steady_point(model, state, setting)
     lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
-    exposures = [wait.exposure for wait in dynamics.fixed_sojourns if wait.exposure is not None]
+    exposures = [fixed.exposure for fixed in dynamics.fixed_sojourns if fixed.exposure is not None]
     matrix = np.where(np.abs(matrix) < 1e-60 * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
     joints = [
         joint for joint in dynamics.linked_fixed_sojourns if any(rate.has_state for rate in joint.generator.values())
     ]
     distributed = tuple(_distributed(dynamics, joint, setting, point, matrix) for joint in joints if kept is not None)
     whole = CharacteristicMatrix(matrix, np.concatenate([np.full(size, np.nan), lags]), (), distributed)
-    waiting = np.isin(range(size), [wait.stay.state for wait in dynamics.fixed_sojourns])
+    waiting = np.isin(range(size), [fixed.sojourn.state for fixed in dynamics.fixed_sojourns])
     if kept is None:
         chosen, zeros = dynamics.spread(infection(model).infected), 0
         chosen &= waiting | matrix[np.append(chosen, lags > 0), :size].any(axis=0)
@@ -233,9 +233,13 @@ def linearised(
     spurious = [0j] * zeros
     for joint in dynamics.linked_fixed_sojourns:
         # The equations of its recent arrivals are the generator and their inflow, which does not depend on them.
-        own = [w.recent for w in dynamics.fixed_sojourns if w.stay.state in joint.sojourn.rows and chosen[w.stay.state]]
+        own = [
+            w.recent
+            for w in dynamics.fixed_sojourns
+            if w.sojourn.state in joint.linked.rows and chosen[w.sojourn.state]
+        ]
         spurious += list(spectrum(matrix[np.ix_(own, own)]))
-        waiting[list(joint.sojourn.rows)] = False
+        waiting[list(joint.linked.rows)] = False
     spurious += [-hazards[at] for at in np.flatnonzero(waiting & chosen).tolist()]
     return whole.within(np.append(chosen, lags > 0), tuple(spurious))
 

@@ -1,4 +1,4 @@
-"""The next-generation matrix F V^-1 (van den Driessche and Watmough 2002), at the disease-free equilibrium or any state."""
+"""The next-generation matrix F V^-1 (van den Driessche and Watmough 2002), at the disease-free state or any other."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -203,8 +203,10 @@ class AtASteadyState(NextGeneration):
         # With the original's structure: a nudge that breaks an exact balance must not remove the disease-free state.
         try:
             system = system_of(model)
-            nearby = VectorField(system_of(model.with_values(**changes)) if system.stays else system.changed(changes))
-        except InputError:  # the shape of a stay must be whole
+            nearby = VectorField(
+                system_of(model.with_values(**changes)) if system.sojourn_times else system.changed(changes)
+            )
+        except InputError:  # the shape of an Erlang sojourn time must be whole
             return math.nan
         state = disease_free(model).followed_to(nearby.system)
         return (
@@ -212,7 +214,7 @@ class AtASteadyState(NextGeneration):
         )
 
     def radius_of_first(self, flows: int) -> float | None:
-        if system_of(self.model).stays:
+        if system_of(self.model).sojourn_times:
             return None
         is_counted = np.arange(len(self.model.flows)) < flows
         return NextGenerationMatrix.of(self.model, _disease_free_jacobian(self.model) * is_counted[:, None]).radius()
@@ -230,7 +232,7 @@ class AtASteadyState(NextGeneration):
 def at_a_steady_state(model: Model, growth_rate: Callable[[NextGenerationMatrix], float]) -> NextGeneration:
     require_settled_totals(model)
     system = system_of(model)
-    if any(infection(model).new_infections[list(sojourn.transfers)].any() for sojourn in system.coupled):
+    if any(infection(model).new_infections[list(linked.transfers)].any() for linked in system.coupled):
         raise clash("R0", "infection as a move between strata during a stay", "Give the infected a state of their own.")
     if (free := disease_free(model)).state is None:
         return NextGeneration(model, reason=free.why_none)
@@ -240,7 +242,7 @@ def at_a_steady_state(model: Model, growth_rate: Callable[[NextGenerationMatrix]
     result = AtASteadyState(
         model,
         disease_free=dict(zip(model.state_names, free.state.tolist(), strict=True)),
-        assumptions=(stays,) * bool(system.stays),
+        assumptions=(stays,) * bool(system.sojourn_times),
         size_assumption=size_assumption(model) if free.depends_on_start else None,
     )
     return checked_outside(_judged(result, growth_rate), model, _disease_free_jacobian(model))
@@ -310,8 +312,8 @@ def size_assumption(model: Model) -> str:
 
 def runs_backwards(model: Model, generations: NextGenerationMatrix) -> bool:
     F, V = generations.F, generations.V.copy()
-    for sojourn in system_of(model).coupled:  # the exit from one stratum weighs the others with either sign
-        V[:, np.isin(np.flatnonzero(infection(model).infected), list(sojourn.rows))] = 0
+    for linked in system_of(model).coupled:  # the exit from one stratum weighs the others with either sign
+        V[:, np.isin(np.flatnonzero(infection(model).infected), list(linked.rows))] = 0
     return bool(
         (-NEGLIGIBLE * np.abs(F).max() > F).any() or (V - np.diag(np.diag(V)) > NEGLIGIBLE * np.abs(V).max()).any()
     )
@@ -366,8 +368,8 @@ def effective_numbers(model: Model, times: Array, states: Array, parameters: Arr
     jacobian = np.zeros((len(times), flows, len(infected)))
     # Beside imports, the few cases' own part is lost in rounding; their derivative is then the same thing.
     jacobian[..., infected] = np.where((np.abs(caused) < 1e-7 * np.abs(imported))[..., None], first, per_head)
-    for sojourn in (sojourn for sojourn in system.coupled if infected[list(sojourn.rows)].any()):
+    for linked in (linked for linked in system.coupled if infected[list(linked.rows)].any()):
         inputs = dict(zip((TIME, *system.states, *system.parameters), [times, *present.T, *parameters.T], strict=True))
-        exits = [stay.flow for stay in sojourn.stays]
-        jacobian[np.ix_(range(len(times)), exits, list(sojourn.rows))] = exits_per_head(system, sojourn, inputs)
+        exits = [sojourn.flow for sojourn in linked.times]
+        jacobian[np.ix_(range(len(times)), exits, list(linked.rows))] = exits_per_head(system, linked, inputs)
     return NextGenerationMatrix.of(model, jacobian).radii()
