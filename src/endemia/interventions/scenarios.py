@@ -259,8 +259,12 @@ def _outcome(name: str, model: Model, own: Evaluation, baseline: Evaluation) -> 
             for one in reading.affected
         ),
         life_expectancy=life,
-        life_gained=life - life_before if life and life_before else None,
+        life_gained=_gain(life, life_before) if life and life_before else None,
     )
+
+
+def _gain(after: float, before: float) -> float:
+    return 0.0 if math.isclose(after, before, rel_tol=ROUNDING) else after - before
 
 
 def _warnings(models: Mapping[str, Model], evaluations: Mapping[str, Evaluation]) -> tuple[Diagnostic, ...]:
