@@ -71,10 +71,6 @@ class Problem:
     def integrands(self) -> tuple[Node, ...]:
         return self.derivatives + self.counted
 
-    @property
-    def slopes(self) -> tuple[Node, ...]:
-        return self.integrands
-
     @cached_property
     def formulas(self) -> tuple[Node, ...]:
         return (*self.integrands, *self.watched, *self.shown, *(delay.recorded for delay in self.delays))
