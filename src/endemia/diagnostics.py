@@ -203,7 +203,13 @@ class Diagnostic(str):
         return str(self)
 
     def reworded(self, message: str) -> "Diagnostic":
-        """The same warning in other words, as with the name of its scenario in front."""
+        """The same warning in other words, as with the name of its scenario in front.
+
+        Parameters
+        ----------
+        message : str
+            The whole of the new text.
+        """
         return Diagnostic(self.code, message)
 
 

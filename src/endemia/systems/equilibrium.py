@@ -235,6 +235,7 @@ class Equilibrium:
         return ", ".join(f"{name} grows" if math.isnan(x) else f"{name} = {number(x)}" for name, x in shown.items())
 
     def to_dict(self) -> dict[str, Any]:
+        """As it is in the JSON of the `analyse` command."""
         more = "outputs growth_rate births life_expectancy force_of_infection mean_age_at_infection"
         return fields_of(self, f"kind state stable undecided eigenvalues period {more}")
 

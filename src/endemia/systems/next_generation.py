@@ -48,10 +48,23 @@ class SpectralRadius:
     warnings: tuple[Diagnostic, ...] = ()
 
     def infinite(self, reason: str) -> Self:
+        """The same with an infinite value.
+
+        Parameters
+        ----------
+        reason : str
+            Why, as a clause that can follow "because".
+        """
         return replace(self, status="infinite", value=math.inf, reason=reason)
 
     def refuted(self, reason: str) -> Self:
-        """With no number, since two calculations disagree."""
+        """With no number, since two calculations disagree.
+
+        Parameters
+        ----------
+        reason : str
+            How they do, as a clause that can follow "because".
+        """
         reason = f"{reason}. {CHECK_THE_READING}"
         warning = Diagnostic(Code.FAILED_CHECK, f"R0 is not given, because {reason}.")
         return replace(self, status="undefined", value=None, reason=reason, warnings=(*self.warnings, warning))

@@ -62,7 +62,15 @@ class Profile(Result):
         return float(self.mesh.edges[occupied // self.mesh.order + 1] if self.axis == "age" else self.mesh.edges[-1])
 
     def at(self, name: str, places: ArrayLike) -> Array:
-        """At an age at which people move, the value just after the move."""
+        """A density at any ages or places. At an age at which people move, it is the value just after the move.
+
+        Parameters
+        ----------
+        name : str
+            A state, a `let` or a named flow.
+        places : array_like
+            Within the extent of the model.
+        """
         if name not in self.curves:
             hint = suggest(name, self.curves, f"It has {listed(self.curves)}.")
             raise InputError("E201", f"the profile has no '{name}'", hint)
@@ -79,7 +87,15 @@ class Profile(Result):
         return self.places if name == self.axis else self.at(name, self.places)
 
     def total(self, name: str, low: float = -np.inf, high: float = np.inf) -> float:
-        """The integral over some ages or places, or over all."""
+        """The integral of a density.
+
+        Parameters
+        ----------
+        name : str
+            A state, a `let` or a named flow.
+        low, high : float
+            The ages or places between which it is taken; by default, all.
+        """
         self.at(name, [])
         if not low <= high:
             raise InputError("E011", f"cannot sum from {low} to {high}", "Give the lower end first.")
@@ -88,9 +104,11 @@ class Profile(Result):
         return float(self.mesh.interpolated(self.curves[name], part.nodes) @ part.weights) if len(edges) > 1 else 0.0
 
     def columns(self) -> dict[str, Array]:
+        """The ages or places, and every density at them."""
         return {name: self[name] for name in (self.axis, *self.curves)}
 
     def to_dict(self) -> dict[str, Any]:
+        """The JSON of the `profile` command."""
         return {"time": self.time, "columns": plain(self.columns()), **warning_keys(self.warnings)}
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -99,6 +117,15 @@ class Profile(Result):
         return pd.DataFrame(self.columns()).set_index(self.axis)
 
     def plot(self, ax: "Axes | None" = None, names: "list[str] | None" = None) -> "Axes":
+        """Draw the densities against age or place.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, on a new figure.
+        names : list of str, optional
+            What to draw; by default, the states.
+        """
         from endemia.plots.age_and_space import density_curves
 
         places = self.drawn_places

@@ -149,9 +149,11 @@ class Trajectory(Result):
         return self.solution.profile(time)
 
     def columns(self) -> dict[str, Array]:
+        """The times, every output, and the dates if the model starts on one."""
         return {name: self[name] for name in ("t", *self.names)} | date_column(self.model, self.times)
 
     def to_dict(self) -> dict[str, Any]:
+        """How the run was made, and its warnings. The numbers are in `columns`."""
         return fields_of(self, f"methods {'error' * (self.error is not None)} warnings")
 
     def to_pandas(self) -> "pd.DataFrame":
