@@ -1,6 +1,5 @@
 """The `fit` command, for a model with a table or for a PEtab problem."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +10,6 @@ from endemia.cli import options, output
 from endemia.cli.options import FitOptions, ModelOptions, TableOptions, flag
 from endemia.cli.output import MODEL, PICTURE, check
 from endemia.errors import InputError
-from endemia.files import write_atomically
 
 _SAVING, _PETAB = "Saving", "PEtab"
 _ONLY_PETAB = {"nominal", "out"}
@@ -49,9 +47,8 @@ def fit(
     out: Annotated[Path | None, flag("FILE", "Write the simulation table, as .tsv or .csv.", _PETAB)] = None,
 ) -> None:
     """Estimate parameters from data, with intervals, checks and forecasts."""
-    from endemia.inference.timeseries.fitting import read_as_in, table_for
+    from endemia.inference.timeseries.fitting import fit_rivals
     from endemia.io.model_files import is_petab
-    from endemia.io.tables.settings import OF_A_FILE
     from endemia.results import plain
 
     _refuse_unused(context, is_petab(name))
@@ -74,16 +71,7 @@ def fit(
     others = {other: ModelOptions(other, start=start).load() for other in versus or ()}
     with options.executor_at(scheduler) as arguments["executor"]:
         result = endemia.fit(model, data, **arguments)
-        # The others are fitted to the same table, read in the same way.
-        own = "bounds", "intervals", "bayes", "draws", "forecast"
-        shared = {key: value for key, value in arguments.items() if key not in own}
-        shared["data"], shared["where"], _ = table_for(model, data, shared["where"], ())
-        shared |= {key: value for key, value in model.reading if key not in OF_A_FILE} | dict(result.data.settings)
-        fits = {}
-        for label, other in others.items():
-            shared["estimate"] = other.estimate or list(result.parameters)
-            rival = replace(other, observations=read_as_in(model, other.observations))
-            fits[label] = endemia.fit(rival, **shared)
+        fits = fit_rivals(model, result, others, data, **arguments)
     ranking = result.versus(fits) if fits else None
     for target, at_end in ((save, False), (save_end, True)):
         if target:
@@ -114,14 +102,7 @@ def _fit_petab(
     check([(plot, PICTURE), (out, (".tsv", ".csv")), (save, MODEL)], *problem.tables.files)
     result = problem.nominal() if searching is None else problem.fit(**searching)
     if out:
-        table = result.to_pandas().drop(columns=["measurement", "residual"])
-        # The cells are a stranger's, and a spreadsheet would take these for formulas.
-        table = table.replace(r"^(?=[=@]|[-+](?![\d.;eE+-]*$))", "'", regex=True).rename(
-            columns=lambda title: title.lstrip("=@+-")
-        )
-        write_atomically(
-            out, table.to_csv(sep="\t" if out.suffix.lower() == ".tsv" else ",", index=False, lineterminator="\n")
-        )
+        result.save_table(out)
     output.save_figure(result.figure, plot)
     output.wrote(out, *(result.save(save) if save else ()))
     output.deliver(result, as_json)

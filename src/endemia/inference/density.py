@@ -218,7 +218,7 @@ class LogDensity(ABC, Generic[W]):
         self, points: Array, step_limit: int | None = None, work: Workspace | None = None
     ) -> tuple[Array, Array, Array]:
         """For each row of points: the cost, and its gradient and curvature on the transformed scale."""
-        count, scale = len(points), self.transform.scale
+        count, scale = len(points), self.transform.scale[None]
         work = work or self.workspace(count, True)
         np.multiply(scale, np.sinh(points), out=work.values[:count])
         work.run(count, step_limit)

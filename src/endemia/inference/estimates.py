@@ -83,7 +83,7 @@ def estimates(intervals: Intervals) -> dict[str, Estimate]:
         *optimum.transform.limits.T,
     )
     found = {}
-    for at, (value, error, low, high, best, half_width, least, most) in enumerate(np.transpose(columns).tolist()):
+    for at, (value, error, low, high, best, half_width, least, most) in enumerate(np.array(columns).T.tolist()):
         others = reference.rivals[:, at].tolist()
         is_known = math.isfinite(half_width) and not _is_vague(best, half_width, least, most)
         if intervals.method == "profile":

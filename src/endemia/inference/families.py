@@ -155,7 +155,9 @@ class Observations:
 
     def _chained(self, weights: Array) -> Array:
         """From pairs of weights on the arguments to weights on the estimates: sets by pairs by rows by estimates."""
-        return np.asarray(np.einsum("kasr,asrp->skrp", weights.reshape(-1, 2, *self.first.shape), self.sensitivities))
+        return np.asarray(
+            np.einsum("kasr,asrp->skrp", weights.reshape(len(weights) // 2, 2, *self.first.shape), self.sensitivities)
+        )
 
     @property
     def log_likelihood(self) -> float:

@@ -36,7 +36,7 @@ class Searches:
     @property
     def best(self) -> int:
         """The first of the best, so that on a ridge the estimates stay near the user's own guess."""
-        return int(np.argmax(self.costs <= self.costs.min() + 1e-4))
+        return int((self.costs <= self.costs.min() + 1e-4).argmax()) if len(self.costs) > 1 else 0
 
     @property
     def starts(self) -> int:

@@ -147,7 +147,8 @@ class ProfileLikelihood(Intervals):
         is_decided = np.ones_like(is_usable)
         for at, sign in product(refined, (-1, 1)):
             rises = np.nan_to_num(sign * (numbers[:, at] - wald.value[at]), nan=0, posinf=math.inf)
-            if 0 < (unit := rises.max()) < math.inf:
+            # Beside a bound, none of the points so far need lie on this side of the estimate.
+            if 0 < (unit := max(rises.max(), 1e-3 * np.fmin(wald.error[at], np.ptp(rises)))) < math.inf:
                 place, has_converged = self._extreme(quantity, at, sign * self._level / unit, points[rises.argmax()])
                 points, numbers = (
                     np.vstack([points, place]),

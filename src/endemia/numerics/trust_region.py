@@ -10,6 +10,7 @@ calls makes a step over the whole batch four times as dear for a single start, w
 import math
 from collections.abc import Callable
 from functools import cache
+from operator import sub
 from types import ModuleType
 from typing import TypeAlias
 
@@ -20,6 +21,8 @@ from endemia.results import Array, Mask
 
 # From rows of points, and the searches that they belong to, to the costs, gradients and positive semidefinite Hessians.
 Objective: TypeAlias = Callable[[Array, list[int]], tuple[Array, Array, Array]]
+# Minus a step within the radius, its gain to first order and its damping; and the gain of the undamped step.
+_Step: TypeAlias = tuple[list[float], float, float, float]
 
 ON_BOUND = 1e-9  # absolute
 _LARGEST_RADIUS, _SHORTEST_STEP = 4.0, 1e-13
@@ -45,10 +48,9 @@ def minimise(
             if not going:
                 break
             costs, gradients, hessians = objective(np.array([searches[at].trial for at in going]), going)
-            found = zip(going, costs.tolist(), gradients, hessians * inflation + damping, strict=True)
-            going = [
-                at for at, cost, gradient, hessian in found if searches[at].step(cost, gradient, hessian, tolerance)
-            ]
+            hessians = hessians * inflation + damping
+            found = enumerate(zip(going, costs.tolist(), strict=True))
+            going = [at for k, (at, cost) in found if searches[at].step(cost, gradients[k], hessians[k], tolerance)]
     converged = np.ones(len(searches), dtype=bool)
     converged[going] = False
     return np.array([one.point for one in searches]), np.array([one.cost for one in searches]), converged
@@ -57,7 +59,8 @@ def minimise(
 @cache
 def _regularisation(size: int) -> tuple[Array, Array]:
     """A factor and a term that make a semidefinite matrix definite, in spite of rounding."""
-    return 1 + ROUNDING * np.eye(size), _LEAST_DAMPING * np.eye(size)
+    identity = np.eye(size)[None]  # shaped as a batch of one, since NumPy is quickest when it need not broadcast
+    return 1 + ROUNDING * identity, _LEAST_DAMPING * identity
 
 
 @cache
@@ -76,6 +79,7 @@ class _Search:
         self.point, self.trial, self.cost = start, start, math.inf
         self._low, self._high = low, high
         self._radius, self._length, self._predicted = 1.0, 0.0, 0.0  # the last two are of the step to the trial
+        self._clearance = 0.0  # no bound is nearer than this
         self._landmark, self._steps_since = math.inf, 0  # the cost when it last made headway
 
     def step(self, cost: float, gradient: Array, hessian: Array, tolerance: float) -> bool:
@@ -83,6 +87,7 @@ class _Search:
         gain, predicted = self.cost - cost, self._predicted
         if gain > -ROUNDING:
             self.point, self.cost, self._gradient, self._hessian = self.trial, cost, gradient, hessian
+            self._clearance -= self._length
         elif self.cost == math.inf or (predicted < 1e-8 and gain > -1e-6):  # the loss is only noise
             return False
         if not gain > 0.2 * predicted - ROUNDING:
@@ -98,49 +103,54 @@ class _Search:
 
     def _propose(self) -> float:
         """Chooses the trial point. Returns what a full Newton step in the free coordinates would gain."""
-        point, low, high = self.point, self._low, self._high
-        on_bound = [i for i, x in enumerate(point) if not low[i] + ON_BOUND < x < high[i] - ON_BOUND]
-        active = [i for i in on_bound if self._is_blocked(i, -self._gradient[i])]
-        while True:
-            step, descent, damping, possible = self._constrained_step(active)
-            if not (blocked := [i for i in on_bound if self._is_blocked(i, step[i])]):
-                break
-            active += blocked
-        length, share = math.hypot(*step), 1.0
-        self.trial = [x + move for x, move in zip(point, step, strict=True)]
-        if crossed := [i for i, x in enumerate(self.trial) if not low[i] <= x <= high[i] and step[i]]:
-            # It stops at the first bound that it meets.
-            room = min(abs(((high if step[i] > 0 else low)[i] - point[i]) / step[i]) for i in crossed)
-            share = min(max(room, ROUNDING) * (1 + ROUNDING), 1)
-            self.trial = np.clip(np.add(point, share * np.array(step)), low, high).tolist()
+        if self._clearance <= self._radius:
+            self._clearance = min(*map(sub, self.point, self._low), *map(sub, self._high, self.point)) - ON_BOUND
+        if self._clearance <= 0:
+            back, descent, damping, possible = self._step_on_bounds()
+        else:
+            back, descent, damping, possible = self._damped_step(self._gradient, self._hessian)
+        length, self.trial = math.hypot(*back), [*map(sub, self.point, back)]
+        share = self._stop_at_first_bound(back) if length > self._clearance else 1
         self._length = share * length
-        self._predicted = share * descent - share**2 * (descent - damping * length * length) / 2
+        self._predicted = share * descent - share * share * (descent - damping * length * length) / 2
         return possible
 
-    def _is_blocked(self, i: int, direction: float) -> bool:
-        if direction < 0:
-            return self.point[i] <= self._low[i] + ON_BOUND
-        return direction > 0 and self.point[i] >= self._high[i] - ON_BOUND
+    def _stop_at_first_bound(self, back: list[float]) -> float:
+        """Returns the share of the step that is left."""
+        point, low, high = self.point, self._low, self._high
+        if not (crossed := [i for i, x in enumerate(self.trial) if not low[i] <= x <= high[i] and back[i]]):
+            return 1
+        room = min(abs(((low if back[i] > 0 else high)[i] - point[i]) / back[i]) for i in crossed)
+        share = min(max(room, ROUNDING) * (1 + ROUNDING), 1)
+        self.trial = np.clip(np.subtract(point, share * np.array(back)), low, high).tolist()
+        return share
 
-    def _constrained_step(self, active: list[int]) -> tuple[list[float], float, float, float]:
-        """The step within the radius, its gain to first order and its damping; and the gain of the undamped step."""
-        gradient, hessian, lapack = self._gradient, self._hessian, _lapack()
-        if active:
-            gradient, hessian = gradient.copy(), hessian.copy()
-            for i in active:
+    def _step_on_bounds(self) -> _Step:
+        """The active set is the coordinates that the gradient, or then the step, would push through their bounds."""
+        sides = [(i, 1) for i, x in enumerate(self.point) if x <= self._low[i] + ON_BOUND]
+        sides += [(i, -1) for i, x in enumerate(self.point) if x >= self._high[i] - ON_BOUND]
+        gradient, hessian = self._gradient.copy(), self._hessian.copy()
+        blocked = [i for i, side in sides if side * gradient[i] > 0]
+        while True:
+            for i in blocked:
                 gradient[i] = hessian[i] = hessian[:, i] = 0
                 hessian[i, i] = 1
-        _, solution, has_failed = lapack.dposv(hessian, gradient)
-        step, descent = [-x for x in solution.tolist()], float(gradient.dot(solution))
-        if has_failed or not math.isfinite(descent):  # the derivatives have overflowed
-            return [0.0] * len(step), 0, 0, 0
-        length = math.hypot(*step)
+            step = self._damped_step(gradient, hessian)
+            if not (blocked := [i for i, side in sides if side * step[0][i] > 0]):
+                return step
+
+    def _damped_step(self, gradient: Array, hessian: Array) -> _Step:
+        _, solution, has_failed = _lapack().dposv(hessian, gradient)
+        back, descent = solution.tolist(), float(gradient.dot(solution))
+        if has_failed or not descent < math.inf:  # the derivatives have overflowed
+            return [0.0] * len(back), 0, 0, 0
+        length = math.hypot(*back)
         possible = (descent + _LEAST_DAMPING * length * length) / 2
         if length <= self._radius:
-            return step, descent, _LEAST_DAMPING, possible
-        damping = self._damping(gradient, hessian)
-        solution = lapack.dposv(hessian + (damping / _LEAST_DAMPING - 1) * _regularisation(len(step))[1], gradient)[1]
-        return [-x for x in solution.tolist()], float(gradient.dot(solution)), damping, possible
+            return back, descent, _LEAST_DAMPING, possible
+        damping, least = self._damping(gradient, hessian), _regularisation(len(back))[1][0]
+        solution = _lapack().dposv(hessian + (damping / _LEAST_DAMPING - 1) * least, gradient)[1]
+        return solution.tolist(), float(gradient.dot(solution)), damping, possible
 
     def _damping(self, gradient: Array, hessian: Array) -> float:
         """The least with which the step fits the radius. Along the Hessian's eigenvectors, a trial needs no solving."""

@@ -40,6 +40,7 @@ from endemia.systems.integration.times import time_on_the_clock
 from endemia.workers import Workers, require_whole
 
 _LARGEST_KEPT = 1_000_000  # bytes
+_NOT_FOR_RIVALS = ("bounds", "intervals", "bayes", "draws", "forecast")
 _METHODS = ("wald", "profile", "bootstrap")
 
 
@@ -203,6 +204,7 @@ def fit_rivals(
     model: Model, found: Fit, rivals: Mapping[str, Model], data: "Source | None", **options: Any
 ) -> dict[str, Fit]:
     """Other models, fitted to the table that `model` was, read in the same way. `options` are those of `fit`."""
+    options = {key: value for key, value in options.items() if key not in _NOT_FOR_RIVALS}
     data, options["where"], _ = table_for(model, data, options.get("where"), ())
     options |= {key: value for key, value in model.reading if key not in OF_A_FILE} | dict(found.data.settings)
     fits = {}
