@@ -11,7 +11,7 @@ from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.bifurcation_points import DetectedPoint, Sample
 from endemia.bifurcation.branches import BranchSearch, Path, families_of
 from endemia.bifurcation.diagram import BifurcationPoint, Branch, Diagram, LimitCycles, OrbitDiagram
-from endemia.bifurcation.r0_crossings import R0Along, checked_r0, r0_at, scanned_crossings
+from endemia.bifurcation.r0_crossings import R0Along, r0_at, scanned_crossings
 from endemia.bifurcation.regimes import RegimeMap, regime_map
 from endemia.diagnostics import Code
 from endemia.errors import EndemiaError
@@ -212,12 +212,7 @@ def _invasions_of_a_cycle(search: BranchSearch, progress: Progress) -> list[Bifu
     positions = [domain.middle, *(np.array([end]) for end in (1e-6, 1 - 1e-6) if is_born)]
     if not any(map(search.families.cycles_by_itself, positions)):
         return []
-
-    def at_value(value: float) -> float | None:
-        progress(f"R0 at {axis.name} = {number(value)}")
-        return checked_r0(domain.given, axis.name, value)
-
-    numbers = R0Along(axis, at_value)
+    numbers = R0Along(search.families, progress)
     for position, _ in scanned_crossings(numbers, search.warnings):
         there = r0(domain.model_at(np.array([position])))
         if there.cycle_length and there.disease_free:

@@ -10,9 +10,8 @@ import numpy as np
 
 from endemia.bifurcation.bifurcation_points import DetectedPoint
 from endemia.bifurcation.branches import BranchSearch
-from endemia.bifurcation.collocation import Linearised, Orbit, solved
+from endemia.bifurcation.collocation import Linearised, Orbit, PeriodicEquations, solved
 from endemia.bifurcation.diagram import LimitCycles
-from endemia.bifurcation.periodic_equations import PeriodicEquations
 from endemia.diagnostics import Code
 from endemia.numerics.radau_mesh import PeriodicMesh
 from endemia.progress import OutOfBudget, Progress

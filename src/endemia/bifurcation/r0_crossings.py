@@ -1,8 +1,7 @@
 """Where R0 itself crosses 1 along a range, whatever branches there are."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,34 +11,26 @@ from endemia.errors import ComputationError, EndemiaError
 from endemia.model.definition import Model
 from endemia.numerics.roots import root_in
 from endemia.numerics.tolerances import LOCATED_THRESHOLD
+from endemia.progress import Progress
 from endemia.prose import number
-from endemia.systems.families.parameter_ranges import ParameterRange
-
-if TYPE_CHECKING:
-    pass
-
-INSET = 1e-9  # from the ends of a range, at which a model often degenerates
-
-
-def checked_r0(model: Model, name: str, value: float) -> float | None:
-    """None where there is none. It raises where two calculations of it disagree."""
-    changed = model.with_values(**{name: value})
-    found = r0_value(changed)
-    if found is None and any(warning.code is Code.FAILED_CHECK for warning in r0(changed).warnings):
-        raise ComputationError("E214", r0(changed).reason, "'analyse' says more.")
-    return found
+from endemia.systems.families.family import Families
 
 
 class R0Along:
-    """R0 at a position on an axis, or NaN. `failure` says why, if that was not for want of an R0."""
+    """R0 at a position in a range, or NaN. `failure` says why, if that was not for want of an R0."""
 
-    def __init__(self, axis: ParameterRange, at_value: Callable[[float], float | None]) -> None:
-        self.axis, self._at_value = axis, at_value
+    def __init__(self, families: Families, progress: Progress) -> None:
+        (self.axis,), self._model, self._progress = families.domain.axes, families.domain.given, progress
+        self.inner_ends = families.inset, 1 - families.inset
         self.failure: str | None = None
 
     def __call__(self, position: float) -> float:
+        self._progress(f"R0 at {self.axis.name} = {number(self.axis.value(position))}")
         try:
-            found = self._at_value(self.axis.value(position))
+            model = self._model.with_values(**{self.axis.name: self.axis.value(position)})
+            found = r0_value(model)
+            if found is None and any(warning.code is Code.FAILED_CHECK for warning in r0(model).warnings):
+                raise ComputationError("E214", r0(model).reason, "'analyse' says more.")
         except EndemiaError as error:
             if 0 < position < 1 and not self.failure:  # an end is tried again from inside
                 self.failure = (
@@ -69,16 +60,15 @@ def scanned_crossings(numbers: R0Along, warnings: list[Diagnostic]) -> list[tupl
     def excess(position: float) -> float:
         return min(numbers(position), 1e100) - 1
 
-    positions = np.linspace(INSET, 1 - INSET, 17)
-    above = [excess(position) for position in positions]
-    found = list[tuple[float, bool]]()
-    for at in (
-        at for at in range(16) if (above[at] > 0) != (above[at + 1] > 0) and not math.isnan(above[at] + above[at + 1])
-    ):
+    positions = np.linspace(*numbers.inner_ends, 17)
+    above, found = [excess(position) for position in positions], list[tuple[float, bool]]()
+    for (low, before), (high, after) in pairwise(zip(positions, above, strict=True)):
+        if (before > 0) == (after > 0) or math.isnan(before + after):
+            continue
         try:
-            found.append((position := root_in(excess, positions[at], positions[at + 1], 1e-13), above[at + 1] > 0))
+            found.append((position := root_in(excess, low, high, 1e-13), after > 0))
         except ValueError:
-            numbers.note_gap(positions[at], positions[at + 1])
+            numbers.note_gap(low, high)
             continue
         if abs(excess(position)) > LOCATED_THRESHOLD:
             warnings.append(

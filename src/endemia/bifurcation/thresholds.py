@@ -14,8 +14,8 @@ from endemia import presentation
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import TypeNumber, r0
 from endemia.bifurcation.branches import BranchSearch, families_of
-from endemia.bifurcation.pulses import FreeCycleTests, is_pulsed, pulse_share
-from endemia.bifurcation.r0_crossings import INSET, R0Along, checked_r0, r0_at, scanned_crossings, undecided_warnings
+from endemia.bifurcation.pulse_thresholds import FreeCycleTests, is_pulsed, pulse_share
+from endemia.bifurcation.r0_crossings import R0Along, r0_at, scanned_crossings, undecided_warnings
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
 from endemia.model.definition import Model
@@ -235,29 +235,21 @@ def bounded_thresholds(model: Model) -> dict[str, Threshold | str]:
     return found
 
 
-def _require_infected(model: Model) -> None:
-    structure = infection(dynamical_system(model).skeleton)
-    if structure.infected.any():
-        return
-    if structure.new_infections.any():
-        raise InputError(
-            "E214", "this model has no R0, so it has no threshold", f"R0 is undefined: {r0(model).reason}."
-        )
-    message = "this model has no infected states, so it has no threshold"
-    raise InputError("E214", message, "Add a line such as: infected I")
-
-
 def _threshold(families: Families, progress: Progress) -> Threshold:
     domain = families.domain
     model, (axis,), system = domain.given, domain.axes, dynamical_system(domain.model)
-    _require_infected(domain.model)
+    if not (interpretation(domain.model).infected or infection(system.skeleton).new_infections.any()):
+        message = "this model has no infected states, so it has no threshold"
+        raise InputError("E214", message, "Add a line such as: infected I")
+    numbers = R0Along(families, progress)
+    ends = [numbers(0), numbers(1)]
+    inner = [end if 0 < end < math.inf else numbers(at) for end, at in zip(ends, numbers.inner_ends, strict=True)]
+    # Compartments are searched for every endemic state, whereas a mesh needs R0 to find them by.
+    is_searched = system.is_compartmental and interpretation(domain.model).infected
+    if not is_searched and np.isnan(inner).all() and system.next_generation().value is None and not numbers.failure:
+        hint = f"R0 is undefined: {r0(domain.model).reason}."
+        raise InputError("E214", "this model has no R0, so it has no threshold", hint)
     search = BranchSearch(families, progress, is_brief=True)
-    numbers = R0Along(axis, lambda value: checked_r0(model, axis.name, value))
-    ends = [numbers(position) for position in (0, 1)]
-    inner = [
-        numbers(position) if not 0 < end < math.inf else end
-        for end, position in zip(ends, (INSET, 1 - INSET), strict=True)
-    ]
     crossings = _crossings(numbers, search, inner)
     own = axis.position(min(max(model.values[axis.name], axis.low), axis.high))
     covered = _merged([path.extent for path in search.paths if path.family.is_endemic])

@@ -141,6 +141,7 @@ class Families(ABC):
     is_periodic: ClassVar[bool] = False  # whether they are cycles of a forced model, seen once a period
     longest_cycle: ClassVar[int] = 8  # periods
     slices: ClassVar[tuple[float, ...]] = (0.02, 0.26, 0.5, 0.74, 0.98)  # the lines across a plane that seed its curves
+    inset: ClassVar[float] = 1e-9  # from the ends of a range, at which a model often degenerates
     most_r0_samples: ClassVar[int] = 81  # for a picture of R0 over a range
 
     def __init__(self, domain: ParameterDomain) -> None:

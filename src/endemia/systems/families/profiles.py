@@ -49,7 +49,7 @@ _WORK = 20  # of one solution, for each unknown
 
 
 class ProfileFamilies(Families):
-    most_r0_samples = 13
+    inset, most_r0_samples = _ENDS[0], 13
 
     def __init__(self, domain: ParameterDomain) -> None:
         super().__init__(domain)

@@ -1,4 +1,4 @@
-"""Thresholds of a forced model by root-finding on its disease-free cycle, for curves and for the simple rule."""
+"""Thresholds of a pulsed or seasonal model on its disease-free cycle: by Floquet theory, and by the simple rule."""
 
 import math
 from collections.abc import Mapping
@@ -12,6 +12,7 @@ from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
 from endemia.model.statements import Flow
 from endemia.model.system import system_of
+from endemia.numerics.roots import root_in
 from endemia.structure.forcing import forcing
 from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange
 from endemia.systems.periodic.next_generation import disease_free_cycle
@@ -71,7 +72,6 @@ class FreeCycleTests:
 
         It is NaN if there is none, or if that is undecided for the reason beside it.
         """
-        from scipy.optimize import brentq
 
         def test(position: float) -> float:
             return self._test({**others, axis.name: axis.value(position)}, is_simple)
@@ -87,7 +87,7 @@ class FreeCycleTests:
             has_gap |= math.isnan(below + above)
             if below * above <= 0:
                 try:
-                    return axis.value(brentq(test, low, high, xtol=1e-13)), None
+                    return axis.value(root_in(test, low, high, 1e-13)), None
                 except ValueError:  # it fails somewhere between
                     has_gap = True
         return math.nan, self._failure or "a test is not a number" if has_gap else None
