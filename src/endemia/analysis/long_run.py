@@ -94,7 +94,7 @@ class LongRun:
 def reached(model: Model) -> LongRun:
     """Where runs are too dear to follow to their end, it is the endemic state, or unknown if no infection can last."""
     system = dynamical_system(model)
-    if system.is_compartmental:
+    if system.has_kernels:
         return _attempted(model, "reached", _reached)
     return endemic(model) if system.can_persist else LongRun.unknown(model, "endemic")
 
@@ -104,8 +104,8 @@ def endemic(model: Model, with_period: bool = True) -> LongRun:
 
     On a mesh the period and the stability take most of the time, so they can be left out.
     """
-    is_compartmental = dynamical_system(model).is_compartmental
-    return _attempted(model, "endemic", _endemic if is_compartmental else partial(_most_infected, with_period))
+    has_kernels = dynamical_system(model).has_kernels
+    return _attempted(model, "endemic", _endemic if has_kernels else partial(_most_infected, with_period))
 
 
 class EndemicStates:
@@ -118,7 +118,7 @@ class EndemicStates:
     def __call__(self, values: dict[str, float]) -> Equilibrium:
         model = self.model.with_values(**values)
         system, hint = dynamical_system(model), "Switch off any seasonal forcing or pulses, and give it births."
-        if system.is_periodic and (not system.is_compartmental or is_forced(after_last_event(model).model)):
+        if system.is_periodic and (not system.has_kernels or is_forced(after_last_event(model).model)):
             raise InputError("E247", "this model has no steady state", hint)
         if self._last and (point := dynamical_system(after_last_event(model).model).followed(self._last)):
             self._last = point

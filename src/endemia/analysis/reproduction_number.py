@@ -209,7 +209,7 @@ def r0(model: Model) -> ReproductionNumber:
 def r0_value(model: Model) -> float | None:
     """The value alone, which is far quicker on a mesh. None where there is none; it raises if that is undecided."""
     system = dynamical_system(model)
-    found = r0(model) if system.is_compartmental or system.homogeneous else system.next_generation()
+    found = r0(model) if system.has_kernels or system.homogeneous else system.next_generation()
     if found.failure:
         raise found.failure
     return found.value

@@ -79,7 +79,7 @@ class Threshold(Result):
     @cached_property
     def formula(self) -> Any:
         """A SymPy expression in the other parameters that gives `value`, or None if there is no short one."""
-        if self.value is None or not dynamical_system(self.model).is_compartmental:
+        if self.value is None or not dynamical_system(self.model).has_kernels:
             return None
         from endemia.bifurcation.threshold_formula import threshold_formula
 
@@ -96,7 +96,7 @@ class Threshold(Result):
     @property
     def _equilibria(self) -> list[Equilibrium]:
         """On a mesh they are costly, and could add nothing unless an endemic state outlasts the threshold."""
-        is_needed = dynamical_system(self.model).is_compartmental or self.elimination != self.value
+        is_needed = dynamical_system(self.model).has_kernels or self.elimination != self.value
         return list(equilibria(self.model)) if is_needed or self.is_endemic_throughout else []
 
     @property
@@ -109,7 +109,7 @@ class Threshold(Result):
     @property
     def type_numbers(self) -> tuple[TypeNumber, ...]:
         """For control aimed at one host, where there are several; at the model's own values."""
-        return r0(self.model).type_numbers if dynamical_system(self.model).is_compartmental else ()
+        return r0(self.model).type_numbers if dynamical_system(self.model).has_kernels else ()
 
     @property
     def invasions(self) -> list[dict[str, Any]]:
@@ -245,7 +245,7 @@ def _threshold(families: Families, progress: Progress) -> Threshold:
     ends = [numbers(0), numbers(1)]
     inner = [end if 0 < end < math.inf else numbers(at) for end, at in zip(ends, numbers.inner_ends, strict=True)]
     # Compartments are searched for every endemic state, whereas a mesh needs R0 to find them by.
-    is_searched = system.is_compartmental and interpretation(domain.model).infected
+    is_searched = system.has_kernels and interpretation(domain.model).infected
     if not is_searched and np.isnan(inner).all() and system.next_generation().value is None and not numbers.failure:
         hint = f"R0 is undefined: {r0(domain.model).reason}."
         raise InputError("E214", "this model has no R0, so it has no threshold", hint)

@@ -111,7 +111,7 @@ class Evaluator:
 
     def __init__(self, job: Job) -> None:
         self.job, model = job, job.model
-        shares_structure = not job.is_detailed and dynamical_system(model).is_compartmental
+        shares_structure = not job.is_detailed and dynamical_system(model).has_kernels
         shares_structure = shares_structure and (job.is_local or _keeps_its_structure(job))
         # It shows a value that spoils another, as 0 does 1 / a, with no need to build the set's model.
         self._runs = Runs(job) if shares_structure and not job.is_local else None

@@ -100,8 +100,8 @@ def _usual(model: Model, has_times: bool) -> Sequence[str | Quantity]:
     system = dynamical_system(model)
     if has_times:
         return [Quantity(name, PATH, (name,)) for name in system.output_names]
-    if not system.is_compartmental:
-        return ("r0", "prevalence") if system.is_age_structured else ("r0",)
+    if not system.has_kernels:
+        return ("r0", "prevalence") if system.has_life_expectancy else ("r0",)
     try:
         has_r0 = r0(model).value is not None or not infection(model).infected.any()
     except EndemiaError:
@@ -121,7 +121,7 @@ def _named(model: Model, label: str, has_times: bool) -> list[Quantity]:
     if label == "cases" and label not in own:
         return [_of_a_population(model, label, name, "", has_times)]
     if not call and takes in ("model", "population") and not (has_times and label in own):
-        if QUANTITIES[name].needs_age and not dynamical_system(model).is_age_structured:
+        if QUANTITIES[name].needs_age and not dynamical_system(model).has_life_expectancy:
             raise InputError("E034", f"'{name}' needs continuous age", "Add a line such as 'age 0 to 100'.")
         QUANTITIES[name].analysis.require(model, name, has_times)
         return [Quantity(label, name)]
@@ -148,7 +148,7 @@ def _of_outputs(model: Model, label: str, name: str, argument: str, has_times: b
     own = dynamical_system(model).output_names
     elements = model.elements(summed[1] if summed else argument)
     if elements == ["rt"] and "rt" not in own and analysis is TrajectoryAnalysis:
-        if not dynamical_system(model).is_compartmental or not interpretation(model).infected:
+        if not dynamical_system(model).has_kernels or not interpretation(model).infected:
             hint = "It needs infected states, and no continuous age, space or clocks."
             raise InputError("E034", "this model has no 'rt'", hint)
         elements = [RT]

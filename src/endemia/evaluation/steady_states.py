@@ -110,7 +110,7 @@ class ThresholdAnalysis(Analysis[Thresholds]):
     def _follows_its_cycle(self) -> bool:
         """Close to the model's own values, the disease-free cycle need not be sought afresh."""
         model = self.job.model
-        if not self.job.is_local or not dynamical_system(model).is_compartmental or not has_disease_free_cycle(model):
+        if not self.job.is_local or not dynamical_system(model).has_kernels or not has_disease_free_cycle(model):
             return False
         return r0(model).status == "finite" and not r0(model).in_proportions
 
@@ -119,7 +119,7 @@ class LongRunAnalysis(Analysis[LongRuns]):
     @staticmethod
     def require(model: Model, name: str, has_times: bool) -> None:
         require_infection(model, name)
-        if (system := dynamical_system(model)).is_compartmental and not system.can_persist and not _reopens(model):
+        if (system := dynamical_system(model)).has_kernels and not system.can_persist and not _reopens(model):
             hint = "Ask for peak, final_size or attack_rate."
             raise InputError("E034", f"the outbreak uses up its susceptibles, so there is no endemic '{name}'", hint)
 

@@ -175,7 +175,7 @@ class TrajectoryAnalysis(_Integration[Trajectories]):
     def single(self, model: Model, changes: Mapping[str, float]) -> Evaluation:
         job, times = self.job, self.job.times
         assert times is not None
-        if job.is_detailed or not dynamical_system(model).is_compartmental:
+        if job.is_detailed or not dynamical_system(model).has_kernels:
             return self._of_a_whole_run(simulate(model, times, job.rtol if job.is_detailed else DEFAULT_RTOL))
         # Where the start has moved, the times may no longer suit.
         output_times(model, times.clip(min=min(system_of(model).start_time, times[-1])))
@@ -199,7 +199,7 @@ class OutbreakAnalysis(_Integration[Mapping[str, OutbreakMeasures]]):
 
     @staticmethod
     def require(model: Model, name: str, has_times: bool) -> None:
-        if not (system := dynamical_system(model)).is_compartmental:
+        if not (system := dynamical_system(model)).has_kernels:
             hint = "Give output times (--until), and take max() of a state or total() of a named flow."
             raise InputError("E034", f"a model with age, space or clocks has no summary '{name}'", hint)
         require_infection(model, name)
@@ -274,7 +274,7 @@ class OutbreakAnalysis(_Integration[Mapping[str, OutbreakMeasures]]):
 
 
 def require_infection(model: Model, name: str) -> None:
-    if dynamical_system(model).is_compartmental and not infection(model).infected.any():
+    if dynamical_system(model).has_kernels and not infection(model).infected.any():
         hint = "Name the infected states with 'infected', or give output times (--until) and choose other outputs."
         raise InputError("E034", f"no infection was found in the model, so it has no '{name}'", hint)
 

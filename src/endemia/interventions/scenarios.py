@@ -112,7 +112,7 @@ class Comparison(Result):
         from endemia.plots.time_series import time_course
 
         times, model = self.runs[0].times, self.runs[0].model
-        if dynamical_system(model).is_compartmental:
+        if dynamical_system(model).has_kernels:
             label = " + ".join(shown_states(model))
             curves = [sum((run[name] for name in shown_states(run.model)), np.zeros(1)) for run in self.runs]
         else:  # an infection that is imposed from outside has cases, but nobody infectious
@@ -161,7 +161,7 @@ def compare(
     models = _scenario_models(model, scenarios)
     window = _window(model, models.values(), since, until)
     first, last = window.tolist()
-    times = grid_times(model, last, _OUTPUTS if dynamical_system(model).is_compartmental else _OUTPUTS_ON_A_MESH)
+    times = grid_times(model, last, _OUTPUTS if dynamical_system(model).has_kernels else _OUTPUTS_ON_A_MESH)
     times = np.sort(np.append(times[~np.isclose(times, first, ROUNDING, 0)], first))
     found = {
         name: evaluate(
@@ -195,7 +195,7 @@ def _scenario_models(model: Model, scenarios: Scenarios) -> dict[str, Model]:
 def _frame(model: Model) -> tuple[object, ...]:
     """Delays, steps and seasons can differ between scenarios, but not what the states are densities over."""
     system = dynamical_system(model)
-    return system_of(model.at_a_point).start_time, model.time_unit, system.is_compartmental or type(system)
+    return system_of(model.at_a_point).start_time, model.time_unit, system.has_kernels or type(system)
 
 
 def _window(model: Model, scenarios: Iterable[Model], since: Moment | None, until: Moment | None) -> Array:

@@ -179,7 +179,7 @@ def analyse(
     if as_proportions:
         model = proportions(model)
     system, number, points = dynamical_system(model), r0(model), equilibria(model)
-    posed = well_posedness(model) if system.is_compartmental else None
+    posed = well_posedness(model) if system.has_kernels else None
     # A run of whole profiles takes seconds, and only the speed of a wave is measured in it.
     is_deferred = system.has_profiles and system.wave(None) is None
     outbreak, run, failures = None, None, []

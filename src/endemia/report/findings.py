@@ -90,7 +90,7 @@ def _invasion(analysis: Analysis) -> Iterator[str]:
 
 def is_of_an_operator(r0: ReproductionNumber) -> bool:
     """Whether it was found over continuous age, space or a clock, and so has neither matrices nor a cycle."""
-    return not dynamical_system(r0.model).is_compartmental
+    return not dynamical_system(r0.model).has_kernels
 
 
 def has_herd_immunity(r0: ReproductionNumber) -> bool:

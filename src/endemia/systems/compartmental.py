@@ -19,7 +19,7 @@ from endemia.structure.forcing import averaged, is_forced, long_run_warnings, re
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.proportions import diluted
-from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.equilibrium import Equilibria
 from endemia.systems.families.cycles import CycleFamilies
 from endemia.systems.families.equilibria import EquilibriumFamilies
 from endemia.systems.families.family import Families
@@ -31,7 +31,7 @@ from endemia.systems.integration.times import even_times
 from endemia.systems.next_generation import NextGeneration
 from endemia.systems.periodic.equilibria import with_cycles
 from endemia.systems.periodic.next_generation import disease_free_cycle, has_disease_free_cycle, on_a_cycle
-from endemia.systems.protocol import AfterLastEvent, Outbreak
+from endemia.systems.protocol import AfterLastEvent, DynamicalSystem, Outbreak
 from endemia.systems.steady.characteristic_roots import characteristic_roots, linearised
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.equilibria import fixed_points, nearby_fixed_points
@@ -42,26 +42,14 @@ _OVERVIEW_STEPS = 1200
 _NO_INFECTION = "no infection was found in this model; if it has one, add an 'infected' line"
 
 
-class OrdinaryEquations:
-    """A `DynamicalSystem`. With seasons or pulses, cycles of the Poincaré map take the place of steady states."""
+class OrdinaryEquations(DynamicalSystem):
+    """With seasons or pulses, cycles of the Poincaré map take the place of steady states."""
 
-    is_compartmental, has_profiles, homogeneous = True, False, None
-    is_age_structured = has_steps = has_memory = False
+    has_kernels = True
 
     def __init__(self, model: Model) -> None:
-        self.model = model
-
-    @property
-    def is_periodic(self) -> bool:
-        return is_forced(self.model)
-
-    @property
-    def can_persist(self) -> bool:
-        return infection(averaged(self.model)).is_replenished
-
-    @property
-    def has_delays(self) -> bool:
-        return bool(dynamics_of(self.model).delays)
+        self.model, self.has_delays = model, bool(dynamics_of(model).delays)
+        self.most_unasked_thresholds = 0 if system_of(model).is_large else math.inf
 
     @property
     def has_phase_plane(self) -> bool:
@@ -95,22 +83,12 @@ class OrdinaryEquations:
     def start_cautions(self) -> tuple[Diagnostic, ...]:
         return long_run_warnings(self.model)
 
-    @property
-    def most_unasked_thresholds(self) -> float:
-        return 0 if system_of(self.model).is_large else math.inf
-
     def simulate(self, times: Array, rtol: float) -> Trajectory:
         return solve(self.model, times, rtol)
 
     def overview(self, until: float) -> Trajectory:
-        step = self._whole_step((until - system_of(self.model).start_time) / _OVERVIEW_STEPS)
-        return self.simulate(even_times(self.model, until, step), DEFAULT_RTOL)
-
-    def _whole_step(self, step: float) -> float:
-        return step
-
-    def horizon(self) -> None:
-        return None
+        step = (until - system_of(self.model).start_time) / _OVERVIEW_STEPS
+        return self.simulate(even_times(self.model, until, math.ceil(step) if self.has_steps else step), DEFAULT_RTOL)
 
     def next_generation(self) -> NextGeneration:
         return self._next_generation
@@ -137,32 +115,17 @@ class OrdinaryEquations:
     def _unforced_states(self) -> Equilibria:
         return fixed_points(self.model)
 
-    def with_diffusion(self, local: Equilibria) -> Equilibria:
-        return local
-
     def nearby_steady_states(self, before: Equilibria) -> Equilibria | None:
         is_plain = all(point.is_isolated and not (point.cycle_length or point.is_on_a_switch) for point in before)
         if self.has_steps or self.is_periodic or self.proportions or not (is_plain and self.can_persist):
             return None
         return nearby_fixed_points(self.model, before, (self.next_generation().value or 0) > 1)
 
-    def forms_pattern(self, state: dict[str, float]) -> bool:
-        return False
-
     def families(self, domain: ParameterDomain) -> Families:
         return CycleFamilies(domain, EquilibriumFamilies) if self.is_periodic else EquilibriumFamilies(domain)
 
-    def diagram_refusal(self, ranges: int) -> None:
-        return None
-
-    def followed(self, near: Equilibrium) -> None:
-        return None
-
     def outbreak(self) -> Outbreak | None:
         return outbreak(self.model)
-
-    def wave(self, run: Trajectory | None) -> None:
-        return None
 
     def after_last_event(self, settling_time: Callable[[Model], float]) -> AfterLastEvent:
         return run_past_events(self.model, settling_time)
@@ -185,9 +148,6 @@ class DiscreteMap(OrdinaryEquations):
     """In steps of one unit of time. It can cycle without being forced."""
 
     has_steps = True
-
-    def _whole_step(self, step: float) -> float:
-        return math.ceil(step)
 
     def _growth_rate(self, matrix: NextGenerationMatrix) -> float:
         return math.log(max(1 + matrix.growth_rate, 1e-300))

@@ -1,5 +1,6 @@
 """What every kind of model gives to the analyses. `kinds.dynamical_system` chooses the kind."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
@@ -10,6 +11,8 @@ from endemia.model.definition import Model
 from endemia.model.strata_summary import shortened
 from endemia.prose import listed, number
 from endemia.results import Array, Mask
+from endemia.structure.forcing import averaged, is_forced
+from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibria, Equilibrium
 from endemia.systems.families.family import Families
@@ -75,111 +78,115 @@ def undecided(reason: str) -> ComputationError:
 
 
 class DynamicalSystem(Protocol):
-    """A model as ordinary or delay equations, a map, or partial differential equations in age, space or a clock."""
+    """A model as ordinary or delay equations, a map, or partial differential equations in age, space or a clock.
+
+    The kinds inherit from it. Each gives what is abstract, and has none of the rest unless it says so.
+    """
+
+    model: Model
+    has_kernels: bool = False  # whether runs are compiled: they then go in batches, and can be followed to their end
+    has_profiles: bool = False  # whether its states are densities over age or space
+    has_life_expectancy: bool = False
+    has_steps: bool = False  # whether time is discrete
+    has_memory: bool = False  # whether the past matters, through delays or sojourn times that are not exponential
+    has_delays: bool = False  # whether the spectrum is of a characteristic equation with infinitely many roots
+    most_unasked_thresholds: float  # that an analysis seeks by itself
 
     @property
-    def model(self) -> Model: ...
-
-    @property
-    def is_compartmental(self) -> bool:
-        """Whether a few numbers are its whole state: it then has compiled kernels, and long runs are cheap."""
-
-    @property
-    def is_age_structured(self) -> bool:
-        """Whether its states are densities over age, so that it has a life expectancy."""
-
-    @property
-    def is_periodic(self) -> bool:
-        """Whether seasons or repeated events force it, so that it has cycles in place of steady states."""
-
-    @property
-    def can_persist(self) -> bool:
-        """Whether new susceptibles keep coming for an infection to live on."""
-
-    @property
-    def has_profiles(self) -> bool:
-        """Whether its states are densities over age or space."""
-
-    @property
-    def has_steps(self) -> bool:
-        """Whether time is discrete."""
-
-    @property
-    def has_memory(self) -> bool:
-        """Whether the states' own past matters, through delays or sojourn times that are not exponential."""
-
-    @property
-    def has_delays(self) -> bool:
-        """Whether the spectrum is of a characteristic equation with infinitely many roots."""
-
-    @property
-    def has_phase_plane(self) -> bool:
-        """Whether the present state alone settles the motion, as nullclines and the Routh-Hurwitz conditions need."""
-
-    @property
+    @abstractmethod
     def skeleton(self) -> Model:
         """An autonomous compartmental model whose flows show who can go where. Its numbers are never results."""
 
     @property
     def homogeneous(self) -> Model | None:
         """The model of any one place, if it is in space and all places are alike."""
+        return None
 
     @property
     def proportions(self) -> Model | None:
         """The model in shares, under the same names, if only those settle without the disease."""
+        return None
 
     @property
+    def is_periodic(self) -> bool:
+        """Whether seasons or repeated events force it, so that cycles take the place of steady states."""
+        return is_forced(self.model.at_a_point)
+
+    @property
+    def can_persist(self) -> bool:
+        """Whether new susceptibles keep coming for an infection to live on."""
+        return infection(averaged(self.model)).is_replenished
+
+    @property
+    def has_phase_plane(self) -> bool:
+        """Whether the present state alone settles the motion, as nullclines and the Routh-Hurwitz conditions need."""
+        return False
+
+    @property
+    @abstractmethod
     def output_names(self) -> tuple[str, ...]: ...
 
     @property
+    @abstractmethod
     def cautions(self) -> tuple[Diagnostic, ...]:
         """What to know before believing any of its numbers."""
 
     @property
+    @abstractmethod
     def start_cautions(self) -> tuple[Diagnostic, ...]:
         """What R0 and the steady states leave out, by taking the model as at its start."""
 
-    @property
-    def most_unasked_thresholds(self) -> float:
-        """How many an analysis seeks by itself."""
-
+    @abstractmethod
     def simulate(self, times: Array, rtol: float) -> Trajectory: ...
 
+    @abstractmethod
     def overview(self, until: float) -> Trajectory:
         """A run with the outputs and the accuracy that a picture needs."""
 
     def horizon(self) -> float | None:
         """When such a run should end. None if that follows from the equilibria and their spectra."""
+        return None
 
+    @abstractmethod
     def next_generation(self) -> NextGeneration: ...
 
+    @abstractmethod
     def steady_states(self) -> Equilibria:
         """Disease-free first, each with its spectrum."""
 
-    def with_diffusion(self, local: Equilibria) -> Equilibria:
-        """The equilibria of `homogeneous`, with their stability in space."""
-
+    @abstractmethod
     def nearby_steady_states(self, before: Equilibria) -> Equilibria | None:
         """By Newton's method from those at nearby values, so some may be missed. None where that does not apply."""
 
+    def followed(self, near: Equilibrium) -> Equilibrium | None:
+        """The endemic state that continues one at nearby values, where that is quicker than a search, and succeeds."""
+        return None
+
+    def with_diffusion(self, local: Equilibria) -> Equilibria:
+        """The equilibria of `homogeneous`, with their stability in space."""
+        return local
+
     def forms_pattern(self, state: dict[str, float]) -> bool:
         """Whether diffusion upsets that steady state of `homogeneous` (Turing's instability)."""
+        return False
 
+    @abstractmethod
     def families(self, domain: ParameterDomain) -> Families:
         """Its steady states or cycles as curves for continuation, over a domain whose generic model it is."""
 
     def diagram_refusal(self, ranges: int) -> InputError | None:
         """Why those are too incomplete for a bifurcation diagram over so many parameter ranges, if they are."""
-
-    def followed(self, near: Equilibrium) -> Equilibrium | None:
-        """The endemic state that continues one at nearby values, where that is quicker than a search, and succeeds."""
+        return None
 
     def outbreak(self) -> Outbreak | None:
         """None unless it is a closed epidemic, with infection at the start or brought in."""
+        return None
 
     def wave(self, run: Trajectory | None) -> Wave | None:
         """None unless it is in space. The speed of the front is measured in the run, if there is one."""
+        return None
 
+    @abstractmethod
     def after_last_event(self, settling_time: Callable[[Model], float]) -> AfterLastEvent:
         """It raises if that is undecided. `settling_time` is how long a model takes to near its attractor."""
 

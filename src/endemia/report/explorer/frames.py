@@ -81,7 +81,7 @@ class Frames:
         self._subject, system = subject, subject.system
         self.last: Equilibria | None = None
         self._changes, self._model = dict[str, Formula](), subject.model
-        self._is_slow = len(subject.model.states) > _MOST_AT_ONCE or not (system.is_compartmental or system.homogeneous)
+        self._is_slow = len(subject.model.states) > _MOST_AT_ONCE or not (system.has_kernels or system.homogeneous)
         self._is_warm = False  # the first search also loads and compiles
 
     def at(self, changes: Mapping[str, Formula], until: Formula | None = None, is_resting: bool = False) -> Frame:
@@ -91,7 +91,7 @@ class Frames:
             self._model, self._changes = subject.model.with_values(**changes), dict(changes)
         model = self._model
         end = subject.until if until is None else time_on_the_clock(model, until, "the end")
-        run = attempt(lambda: _run(model, end)) if subject.system.is_compartmental else None
+        run = attempt(lambda: _run(model, end)) if subject.system.has_kernels else None
         near = None if is_resting and not self._is_slow else self._followed(model)
         points = self._all(model) if near is None else near
         if not isinstance(points, str):

@@ -202,7 +202,7 @@ class Subject:
         """
         model, weights = self.model, dict[str, float]()
         sizes = {used.name for state in model.states for used in names_in(state.formula)}
-        if not self.system.is_compartmental:
+        if not self.system.has_kernels:
             weights = {part.name: 1 for part in model.parameters if part.bounds}
         elif max(len(model.states), len(model.parameters)) <= MOST_FOR_DIAGRAM:
             with contextlib.suppress(EndemiaError):

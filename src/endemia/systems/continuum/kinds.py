@@ -43,25 +43,19 @@ from endemia.systems.families.profiles import ProfileFamilies
 from endemia.systems.integration.last_event import require_limits
 from endemia.systems.integration.times import grid_times
 from endemia.systems.next_generation import NextGeneration
-from endemia.systems.protocol import AfterLastEvent, Outbreak, Wave, undecided
+from endemia.systems.protocol import AfterLastEvent, DynamicalSystem, Outbreak, Wave, undecided
 from endemia.systems.trajectory import Trajectory
 
 
-class PartialEquations:
+class PartialEquations(DynamicalSystem):
     """What the three share: densities on a mesh, with runs too dear to be followed to their end."""
 
-    is_compartmental, has_profiles, proportions = False, True, None
-    is_age_structured = has_steps = has_memory = has_delays = has_phase_plane = False
-    most_unasked_thresholds = 4
+    has_profiles, most_unasked_thresholds = True, 4
     _overview_outputs, _overview_error = 301, 2e-3
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self._overviews: dict[float, Trajectory] = {}
-
-    @property
-    def is_periodic(self) -> bool:
-        return is_forced(self.skeleton)
 
     @property
     def can_persist(self) -> bool:
@@ -70,10 +64,6 @@ class PartialEquations:
     @property
     def skeleton(self) -> Model:
         return self.model.at_a_point
-
-    @property
-    def homogeneous(self) -> Model | None:
-        return None
 
     @cached_property
     def output_names(self) -> tuple[str, ...]:
@@ -119,15 +109,9 @@ class PartialEquations:
     def steady_states(self) -> Equilibria:
         return steady_profiles(self.model)
 
-    def with_diffusion(self, local: Equilibria) -> Equilibria:
-        return with_diffusion(self.model, local)
-
     def nearby_steady_states(self, before: Equilibria) -> Equilibria | None:
         found = [self.followed(point) for point in before.endemic if point.densities]
         return Equilibria(self.model, tuple(filter(None, found)), False, ()) if found and all(found) else None
-
-    def forms_pattern(self, state: dict[str, float]) -> bool:
-        return turing_mode(self.model, state) is not None
 
     def families(self, domain: ParameterDomain) -> Families:
         return ProfileFamilies(domain)
@@ -141,22 +125,12 @@ class PartialEquations:
         state = followed(self.model, solver_state(near))
         return None if state is None else described(state)
 
-    def outbreak(self) -> Outbreak | None:
-        return None
-
-    def wave(self, run: Trajectory | None) -> Wave | None:
-        return None
-
     def after_last_event(self, settling_time: Callable[[Model], float]) -> AfterLastEvent:
         return AfterLastEvent(_after_last_event(self.model), self.model, self._start, {}, np.zeros(0, dtype=bool))
 
 
 class AgeStructured(PartialEquations):
-    is_age_structured = True
-
-    @property
-    def can_persist(self) -> bool:
-        return True
+    has_life_expectancy = can_persist = True
 
     def _duration(self) -> float:
         equations = equations_of(self.model)
@@ -167,6 +141,12 @@ class ReactionDiffusion(PartialEquations):
     @property
     def homogeneous(self) -> Model | None:
         return uniform_model(self.model)
+
+    def with_diffusion(self, local: Equilibria) -> Equilibria:
+        return with_diffusion(self.model, local)
+
+    def forms_pattern(self, state: dict[str, float]) -> bool:
+        return turing_mode(self.model, state) is not None
 
     def diagram_refusal(self, ranges: int) -> InputError | None:
         if self.homogeneous is not None:
