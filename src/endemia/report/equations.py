@@ -63,7 +63,8 @@ class Equations:
         self._extent = extent = self._statements.extent
         clocks = self._statements.clocks
         self._clocks = {state: clock for clock in clocks for state in model.elements(clock.state)}
-        self._taken = {split_name(name)[0] for name in model.declared} | {clock.name for clock in clocks}
+        self._taken = {split_name(name)[0] for name in model.declared} | {*model.groups}
+        self._taken |= {clock.name for clock in clocks}
         self._ages = extent is not None and extent.kind == "age"
         self.axis = Name(self._unused("a", "age") if self._ages else extent.name if extent else "")
         self._here: dict[str, Expr] = {extent.name: self.axis} if extent else {}
@@ -316,7 +317,7 @@ class Equations:
 
     def _taken_at(self, function: Expr, variables: set[str], at: Point) -> Expr:
         own = [self._extent.own_name] if self._extent else []
-        names = [name for name in (*own, *self._here) if name in variables]
+        names = [name for name in (*own, *self._here) if name in variables and name in at]
         if all(at[name] == self._here.get(name) for name in names):
             return function
         return Call(APPLIED, (function, *(at[name] for name in names)))

@@ -1,6 +1,7 @@
 """The figures of an analysis's page, each with its caption. One that would show nothing is None."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,13 +9,14 @@ from endemia.analysis.phase_plane import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber, rt_at_every
 from endemia.inference.timeseries.result import Fit
 from endemia.model.system import system_of
+from endemia.numerics.eigenvalues import Spectrum
 from endemia.plots import canvas, stability, time_series
 from endemia.plots.age_and_space import density_map
 from endemia.plots.sweeps import elasticity_bars
 from endemia.report.analysis import Analysis
 from endemia.report.findings import attractor_of
 from endemia.report.templating import Picture, pictured
-from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.periodic.poincare_map import PoincareMap
 from endemia.systems.profile import axis_label
@@ -25,25 +27,8 @@ _THINNING = 6  # of the times at which Rt is worked out for a large model
 
 def elasticities(r0: ReproductionNumber) -> Picture | None:
     found = {name: value for name, value in r0.elasticities.items() if value}
-    if not found:
-        return None
-    drawing = canvas.figure(height=0.8 + 0.27 * len(found))
-    elasticity_bars(drawing.add_subplot(), found)
-    return Picture(
-        drawing, "Elasticities: which parameters matter most to R0. Those that are zero or have no effect are left out."
-    )
-
-
-def _spectra(points: Equilibria) -> Picture | None:
-    if not any(len(point.eigenvalues) for point in points):
-        return None
-    spectra = {f"{at}: {point.kind}": point.eigenvalues for at, point in enumerate(points, 1)}
-    stability.eigenvalue_plane((drawing := canvas.figure(6.4, 3.4)).add_subplot(), spectra, bool(points.attractor))
-    if points.attractor:
-        return Picture(
-            drawing, "The multipliers. A state is stable if all lie inside the circle. Any larger than 2 is drawn at 2."
-        )
-    return Picture(drawing, "The rightmost eigenvalues or roots. A state is stable if all lie left of the line.")
+    caption = "Elasticities: which parameters matter most to R0. Those that are zero or have no effect are left out."
+    return pictured(lambda ax: elasticity_bars(ax, found), caption, height=0.8 + 0.27 * len(found)) if found else None
 
 
 def long_run(analysis: Analysis) -> Picture | None:
@@ -59,11 +44,9 @@ def long_run(analysis: Analysis) -> Picture | None:
 def bifurcation(analysis: Analysis) -> Picture | None:
     if (found := analysis.diagram) is None:
         return None
-    found.plot((drawing := canvas.figure(height=4)).add_subplot())
     caption = f"The long-run states as {found.axis.name} changes, with all else as in the model."
-    return Picture(
-        drawing, caption + " Limit cycles are shown by their highest and lowest points." * bool(found.cycles)
-    )
+    caption += " Limit cycles are shown by their highest and lowest points." * bool(found.cycles)
+    return pictured(found.plot, caption, height=4)
 
 
 def ensemble_fans(analysis: Analysis) -> Picture | None:
@@ -74,33 +57,35 @@ def ensemble_fans(analysis: Analysis) -> Picture | None:
 
 
 def stability_chart(analysis: Analysis) -> Picture | None:
+    points = {f"{at}: {point.kind}": point for at, point in enumerate(analysis.equilibria, 1)}
     if not dynamical_system(analysis.model).has_phase_plane:
-        return _spectra(analysis.equilibria)
-    tests = {
-        f"{at}: {point.kind}": point.routh_hurwitz
-        for at, point in enumerate(analysis.equilibria, 1)
-        if point.routh_hurwitz
-    }
-    if not tests:
+        return _spectra(
+            {name: point.eigenvalues for name, point in points.items()}, bool(analysis.equilibria.attractor)
+        )
+    if not (tests := {name: point.routh_hurwitz for name, point in points.items() if point.routh_hurwitz}):
         return None
-    drawing = canvas.figure(5.6, 3.3)
     if len(next(iter(tests.values())).coefficients) == 2:
-        stability.trace_determinant(
-            drawing.add_subplot(), {name: (test.trace, test.determinant) for name, test in tests.items()}
+        plot, places = stability.trace_determinant, {name: (one.trace, one.determinant) for name, one in tests.items()}
+        caption = (
+            "Each equilibrium by the trace and determinant of its Jacobian. Those in the green quarter are stable."
         )
-        return Picture(
-            drawing,
-            "Each equilibrium by the trace and determinant of its Jacobian. Those in the green quarter are stable.",
-        )
-    places = {name: (math.prod(test.coefficients[:2]), test.coefficients[2]) for name, test in tests.items()}
-    stability.cubic_conditions(drawing.add_subplot(), places)
-    return Picture(
-        drawing,
-        (
+    else:
+        plot = stability.cubic_conditions
+        places = {name: (math.prod(one.coefficients[:2]), one.coefficients[2]) for name, one in tests.items()}
+        caption = (
             "The Routh-Hurwitz conditions, on scales that are logarithmic away from zero. An equilibrium in the "
             "green wedge is stable if its trace is negative."
-        ),
-    )
+        )
+    return pictured(lambda ax: plot(ax, places), caption, width=5.6)
+
+
+def _spectra(spectra: Mapping[str, Spectrum], are_multipliers: bool) -> Picture | None:
+    if not any(map(len, spectra.values())):
+        return None
+    caption = "The rightmost eigenvalues or roots. A state is stable if all lie left of the line."
+    if are_multipliers:
+        caption = "The multipliers. A state is stable if all lie inside the circle. Any larger than 2 is drawn at 2."
+    return pictured(lambda ax: stability.eigenvalue_plane(ax, spectra, are_multipliers), caption, width=6.4, height=3.4)
 
 
 def time_course(analysis: Analysis) -> Picture | None:
@@ -152,21 +137,18 @@ def effective_number(analysis: Analysis) -> Picture | None:
 
 def phase_portrait(analysis: Analysis) -> Picture | None:
     model = analysis.model
-    # Nullclines would mislead where the present state alone does not settle the motion.
     if (run := analysis.run) is None or not dynamical_system(model).has_phase_plane:
         return None
     if (model.stratification and len(model.states) > 2) or analysis.equilibria.in_proportions:
         return None
-    states_at = np.array([list(point.state.values()) for point in analysis.equilibria]).reshape(-1, len(model.states))
-    endemic = states_at[[point.kind == "endemic" for point in analysis.equilibria]]
-    view = phase_view(
-        model, np.vstack([run.states.T, endemic if len(endemic) and len(model.states) > 2 else states_at])
-    )
+    steady = np.array([list(point.state.values()) for point in analysis.equilibria]).reshape(-1, len(model.states))
+    endemic = steady[[point.kind == "endemic" for point in analysis.equilibria]]
+    view = phase_view(model, np.vstack([run.states.T, endemic if len(endemic) and len(model.states) > 2 else steady]))
     if view is None:
         return None
     shown, drawing = list(view.shown), canvas.figure(height=3.9 if len(view.shown) == 2 else 2.6)
     names = [model.state_names[at] for at in shown]
-    marks = [(rest[shown].tolist(), point.stable) for rest, point in zip(states_at, analysis.equilibria, strict=True)]
+    marks = [(state[shown].tolist(), point.stable) for state, point in zip(steady, analysis.equilibria, strict=True)]
     if len(shown) == 2:
         stability.phase_plane(drawing.add_subplot(), names, view.grids, view.changes, run.states[shown], marks)
         caption = (

@@ -100,6 +100,5 @@ def _outline(model: Model, equations: Equations) -> Picture | None:
         "Compartments, each standing for all its groups. Infected states and new infections are orange. Ageing and "
         "movement between groups are not drawn."
     )
-    return Picture(
-        flow_diagram(labels, infected, strong_components(edges | edges.T), arrows), caption + equations.undrawn
-    )
+    drawing = flow_diagram(labels, infected, strong_components(edges | edges.T), arrows)
+    return Picture(drawing, caption + equations.undrawn)

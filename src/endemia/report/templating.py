@@ -25,8 +25,8 @@ class Picture:
         return "data:image/svg+xml;base64," + base64.b64encode(canvas.image(self.drawing, "svg")).decode()
 
 
-def pictured(plot: Callable[[Axes], object], caption: str) -> Picture:
-    plot((drawing := canvas.figure()).add_subplot())
+def pictured(plot: Callable[[Axes], object], caption: str, **inches: float) -> Picture:
+    plot((drawing := canvas.figure(**inches)).add_subplot())
     return Picture(drawing, caption)
 
 
