@@ -11,7 +11,7 @@ from scipy import integrate, optimize
 import endemia
 from endemia.numerics.radau_mesh import Mesh
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.simulation import march
+from endemia.systems.continuum.simulation import run_on_mesh
 
 REFERENCE = json.loads((DATA / "reference-values.json").read_text("utf-8"))["models"]
 SIR = "time years; state S = 99, I = 1, R = 0; let N = S + I + R; I -> R : per capita 2; "
@@ -132,7 +132,7 @@ def test_halving_the_cells_shows_second_order():
 
     exact = integrate.quad(density, 0, 4, points=[1, 2])[0]
     runs = [
-        march(equations_of(subject), Mesh(np.linspace(0, 4, cells + 1), 1), np.array([6.0]), 1e-8, lambda _: None)
+        run_on_mesh(equations_of(subject), Mesh(np.linspace(0, 4, cells + 1), 1), np.array([6.0]), 1e-8, lambda _: None)
         for cells in (32, 64, 128)
     ]
     errors = np.abs([run.totals[0, 0] - exact for run in runs])

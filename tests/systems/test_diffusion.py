@@ -11,7 +11,7 @@ from endemia.analysis.reproduction_number import r0_value
 from endemia.numerics.radau_mesh import Mesh
 from endemia.systems.continuum.equations import equations_of
 from endemia.systems.continuum.reaction_diffusion import linear_wave
-from endemia.systems.continuum.simulation import march
+from endemia.systems.continuum.simulation import run_on_mesh
 
 REFERENCE = json.loads((DATA / "reference-values.json").read_text("utf-8"))["models"]["reaction-diffusion"][0]
 LINE = "space x 0 to 100; state S = 1, I = if(x < 2, 0.1, 0); "
@@ -34,9 +34,9 @@ def test_halving_the_cells_shows_second_order_and_loses_nobody():
     errors = []
     for cells in (20, 40):
         mesh = Mesh(np.linspace(0, math.pi, cells + 1), 1)
-        run = march(equations_of(subject), mesh, np.array([1.0]), 1e-8, lambda _: None)
+        run = run_on_mesh(equations_of(subject), mesh, np.array([1.0]), 1e-8, lambda _: None)
         means = 1 + math.exp(-2) * np.diff(np.sin(2 * mesh.edges)) / (2 * mesh.widths)
-        errors.append(np.abs(run.kept[0][1][0] - means).max())
+        errors.append(np.abs(run.snapshots[0][1][0] - means).max())
         assert run.totals[0, 0] == pytest.approx(math.pi, rel=1e-12)
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.05)
 

@@ -32,22 +32,22 @@ def phase_view(model: Model, marks: Array) -> PhaseView | None:
     cross exactly at the equilibria.
     """
     system = system_of(model)
-    kept = conservation_laws(system)
-    shown = _axes(model, kept, marks)
+    laws = conservation_laws(system)
+    shown = _axes(model, laws, marks)
     if not shown:
         return None
     ranges = [_range(marks[:, at]) for at in shown]
     grids = list(np.meshgrid(*(np.linspace(*ends, _POINTS if len(shown) == 2 else 400) for ends in ranges)))
     states = np.tile(np.nanmean(np.nan_to_num(marks), axis=0), (grids[0].size, 1))
     states[:, shown] = np.column_stack([grid.ravel() for grid in grids])
-    hidden = [at for at in np.flatnonzero(~kept.tallies).tolist() if at not in shown]
-    resting = _not_fixed_by_totals(kept, hidden)
+    hidden = [at for at in np.flatnonzero(~laws.tallies).tolist() if at not in shown]
+    resting = _not_fixed_by_totals(laws, hidden)
     field = VectorField(system)
 
     def step_at(points: Array, _: Rows) -> Step:
         rates, jacobian = field.flows(points)
-        residual = np.hstack([rates @ system.stoichiometry[resting].T, (points - system.start_state) @ kept.totals.T])
-        matrix = np.hstack([system.stoichiometry[resting] @ jacobian, np.tile(kept.totals, (len(points), 1, 1))])
+        residual = np.hstack([rates @ system.stoichiometry[resting].T, (points - system.start_state) @ laws.totals.T])
+        matrix = np.hstack([system.stoichiometry[resting] @ jacobian, np.tile(laws.totals, (len(points), 1, 1))])
         matrix, step = np.nan_to_num(matrix[..., hidden], posinf=0, neginf=0), np.zeros_like(points)
         step[:, hidden] = -solve_each(matrix, residual[..., None])[..., 0]
         return Step(step, np.abs(step).max(axis=1) <= SAME_STATE * np.abs(points + step).max(axis=1))
@@ -60,23 +60,23 @@ def phase_view(model: Model, marks: Array) -> PhaseView | None:
     return PhaseView(shown, grids, [column.reshape(grids[0].shape) for column in changes.T], not resting)
 
 
-def _axes(model: Model, kept: ConservationLaws, marks: Array) -> tuple[int, ...]:
+def _axes(model: Model, laws: ConservationLaws, marks: Array) -> tuple[int, ...]:
     structure = infection(model)
     varies = np.ptp(np.nan_to_num(marks), axis=0) > 0
-    usable = np.flatnonzero(~kept.tallies & varies).tolist()
+    usable = np.flatnonzero(~laws.tallies & varies).tolist()
     upward = sorted(usable, key=lambda at: (not structure.infectious[at], not structure.infected[at]))
     across = sorted(usable, key=lambda at: (not structure.susceptible[at], not structure.infectious[at]))
     for shown in [*((x, y) for y, x in itertools.product(upward, across) if x != y), *((y,) for y in upward)]:
-        hidden = ~kept.tallies & ~np.isin(range(len(varies)), shown)
-        if not len(kept.totals) or (hidden.any() and np.linalg.matrix_rank(kept.totals[:, hidden]) == len(kept.totals)):
+        hidden = ~laws.tallies & ~np.isin(range(len(varies)), shown)
+        if not len(laws.totals) or (hidden.any() and np.linalg.matrix_rank(laws.totals[:, hidden]) == len(laws.totals)):
             return shown
     return ()
 
 
-def _not_fixed_by_totals(kept: ConservationLaws, hidden: list[int]) -> list[int]:
+def _not_fixed_by_totals(laws: ConservationLaws, hidden: list[int]) -> list[int]:
     fixed: list[int] = []
     for at in reversed(hidden):
-        if len(fixed) < len(kept.totals) and np.linalg.matrix_rank(kept.totals[:, [*fixed, at]]) > len(fixed):
+        if len(fixed) < len(laws.totals) and np.linalg.matrix_rank(laws.totals[:, [*fixed, at]]) > len(fixed):
             fixed.append(at)
     return [at for at in hidden if at not in fixed]
 

@@ -135,7 +135,7 @@ class BranchSearch:
         if (is_back := np.isclose(phases[1:], phases[0], SAME_STATE, 0).all(axis=1)).any():
             self._from_seed(family.like(family.support, 1 + int(is_back.argmax())), point.u)
             return
-        if not family.is_at_rest(point.u):
+        if not family.is_steady(point.u):
             return
         if is_searched and _is_neutral(family, point.u):
             if family.is_endemic:

@@ -135,7 +135,7 @@ class Probe:
         running: Mask = self.rates(filled) != 0
         return running
 
-    def spread(self, filled: Mask) -> Mask:
+    def filled_from(self, filled: Mask) -> Mask:
         """Every state that gets filled, sooner or later, from these."""
         gains, losses = (1.0 * (sign * self._system.stoichiometry.T > 0) for sign in (1, -1))
         while True:

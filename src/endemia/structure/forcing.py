@@ -125,8 +125,8 @@ def long_run_warnings(model: Model) -> tuple[Diagnostic, ...]:
         which = "Some rates change without repeating" if is_forced(model) else "Rates change with time"
         found.append(Diagnostic(Code.RATES_FROZEN, f"{which}. R0 and the equilibria take them as they are at {start}."))
     if once := [f"'{event.label}'" for event in model.events if event.kind != "every"]:
-        said = f"R0 and the equilibria leave out the events that do not repeat: {listed(dict.fromkeys(once))}."
-        found.append(Diagnostic(Code.EVENTS_LEFT_OUT, said))
+        message = f"R0 and the equilibria leave out the events that do not repeat: {listed(dict.fromkeys(once))}."
+        found.append(Diagnostic(Code.EVENTS_LEFT_OUT, message))
     return tuple(found)
 
 

@@ -150,7 +150,7 @@ class InfectedStates:
         infected |= reached(paths & paths.T, entered)
         # Hosts that cannot grow without being there already, such as logistic ones, are not part of the disease.
         upstream = reached(edges.T, infected) & ~infected & ~sources
-        infected |= upstream & ~self.drivers.probe.spread(~(infected | upstream))
+        infected |= upstream & ~self.drivers.probe.filled_from(~(infected | upstream))
         self._warn_of_rivals(infected, sources, paths, believed)
         # With relapse switched off, the recovered are not infected, whatever the arrows say.
         running = Probe.of(self.system, generic=False).running(self.drivers.single)
@@ -177,13 +177,13 @@ class InfectedStates:
         entries = self.drivers.states(
             c.target for c in reaching if c.evidence == Evidence.TRANSFER or self._has_own_susceptibles(c, infected)
         )
-        found = entries & ~self.drivers.probe.spread(~(infected | entries))
+        found = entries & ~self.drivers.probe.filled_from(~(infected | entries))
         if not found.any():
             return found
         susceptible, onward = self.drivers.states(c.source for c in reaching), self.leads & self.moves
         born = self.drivers.states(self.drivers.targets[(self.drivers.sources < 0) & (self.drivers.targets >= 0)])
         susceptible &= reached(onward & ~susceptible[:, None], born) | (self.system.start_state > 0)
-        after = ~self.drivers.probe.spread(~(infected | reached(onward & ~susceptible, found)))
+        after = ~self.drivers.probe.filled_from(~(infected | reached(onward & ~susceptible, found)))
         onward = self.drivers.moves(~self.predation & ~self._replacements(after & ~infected, susceptible)) & onward
         # The recovered stay where they are, or become susceptible again.
         is_last = ~(onward & after).any(axis=1)

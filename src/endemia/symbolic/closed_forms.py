@@ -112,21 +112,21 @@ def _rational_limit(formula: Symbolic, few: Symbolic) -> Symbolic:
     return above / below if below != 0 else None
 
 
-def solved_state(locale: Neighbourhood, kept: ConservationLaws, returning: Array | None = None) -> dict[Node, Symbolic]:
+def solved_state(local: Neighbourhood, laws: ConservationLaws, returning: Array | None = None) -> dict[Node, Symbolic]:
     """As many states as the budget allows, as formulas of the parameters. Totals are the start's, after `returning`."""
-    system = locale.system
-    moving = ~locale.empty & ~kept.tallies
+    system = local.system
+    moving = ~local.empty & ~laws.tallies
     unknowns = [system.states[at] for at in np.flatnonzero(moving)]
-    starts = [locale.setup[name] for name in system.model.state_names]
-    equations = [system.derivatives[at] for at in np.flatnonzero(moving & kept.independent)]
-    for weights in kept.totals:
+    starts = [local.setup[name] for name in system.model.state_names]
+    equations = [system.derivatives[at] for at in np.flatnonzero(moving & laws.independent)]
+    for weights in laws.totals:
         at_start = weights if returning is None else weights @ returning
         equations.append(graph.weighted(weights, system.states) - graph.weighted(at_start, starts))
-    solved = dict.fromkeys((system.states[at] for at in np.flatnonzero(locale.empty)), sympy.S.Zero)
+    solved = dict.fromkeys((system.states[at] for at in np.flatnonzero(local.empty)), sympy.S.Zero)
 
     def solve() -> None:
-        for symbol, formula in _solutions(locale.formulas(equations, {}), to_sympy(unknowns), locale.values):
-            found, expected = value_of(formula, locale.values), locale.values[symbol.name]
+        for symbol, formula in _solutions(local.formulas(equations, {}), to_sympy(unknowns), local.values):
+            found, expected = value_of(formula, local.values), local.values[symbol.name]
             if math.isclose(found, expected, rel_tol=1e-7, abs_tol=EMPTY_STATE * system.size):
                 solved[graph.state(symbol.name)] = formula
 
@@ -163,20 +163,20 @@ def _solutions(
     steps = []
     while left:
         polynomials = [factor for factor in map(vanishing_factor, filter(None, polynomials)) if factor is not None]
-        choice = cheapest_linear(polynomials, left, lambda slope: imbalance(slope) > 1e-9)
+        choice = cheapest_linear(polynomials, left, lambda leading: imbalance(leading) > 1e-9)
         if choice is None:
             break
         polynomial, x = choice
-        rest, slope = coefficients(polynomial, x)
-        polynomials = [eliminated(other, x, slope, rest) for other in polynomials if other is not polynomial]
-        steps.append((x, slope, rest))
+        rest, leading = coefficients(polynomial, x)
+        polynomials = [eliminated(other, x, leading, rest) for other in polynomials if other is not polynomial]
+        steps.append((x, leading, rest))
         left.remove(x)
     if not left:
         yield from _back_substituted(field, steps, values)
     elif len(left) == 1 and polynomials and polynomials[0].degree(left[0]) == 2:
         solution = {field.symbols[left[0]]: _root(coefficients(polynomials[0], left[0]), point[left[0]], values)}
-        for x, slope, rest in reversed(steps):
-            solution[field.symbols[x]] = (-rest.as_expr() / slope.as_expr()).xreplace(solution)
+        for x, leading, rest in reversed(steps):
+            solution[field.symbols[x]] = (-rest.as_expr() / leading.as_expr()).xreplace(solution)
         yield from solution.items()
 
 

@@ -26,7 +26,7 @@ from endemia.structure.flow_graph import transfers
 _RATIONAL = ("add", "sub", "mul", "div", "neg")
 
 
-def exact_equilibria(system: System, kept: ConservationLaws) -> list[Array] | None:
+def exact_equilibria(system: System, laws: ConservationLaws) -> list[Array] | None:
     """All the isolated ones and a point on each continuum, or None if that cannot be proven within the budget."""
     if system.coupled:  # its exits are made with rounded poles, which would prove nothing
         return None
@@ -34,8 +34,8 @@ def exact_equilibria(system: System, kept: ConservationLaws) -> list[Array] | No
         return None
 
     def solve() -> list[Array]:
-        variables = np.flatnonzero(~kept.tallies).tolist()
-        equations, denominators = _equations(system, kept)
+        variables = np.flatnonzero(~laws.tallies).tolist()
+        equations, denominators = _equations(system, laws)
         case = _Case(equations, denominators, frozenset(variables), frozenset(), (), {})
         return [point for solved in _solved_cases(case) for point in _points(solved, system)]
 
@@ -62,7 +62,7 @@ def _exactly(outputs: list[Node], known: dict[Node, Symbolic]) -> list[Symbolic]
     return evaluate(outputs, known, arithmetic)
 
 
-def _equations(system: System, kept: ConservationLaws) -> tuple[list[Symbolic], list[Symbolic]]:
+def _equations(system: System, laws: ConservationLaws) -> tuple[list[Symbolic], list[Symbolic]]:
     fractions, *states = field([f"x{at}" for at in range(len(system.states))], QQ)
     setup = system.setup()
     at_start = dict(zip(setup, _exactly(list(setup.values()), {}), strict=True))
@@ -74,15 +74,15 @@ def _equations(system: System, kept: ConservationLaws) -> tuple[list[Symbolic], 
         # Factoring seeks primes above the coefficients, which takes seconds for the fractions of a long Erlang stay.
         known[part] = value if value.denominator < 10**60 else _rational(float(value))
     known |= dict(zip(system.states, states, strict=True))
-    balances = [system.derivatives[at] for at in np.flatnonzero(kept.independent)]
-    changes = _exactly([*_one_way_totals(system, kept), *balances], known)
+    balances = [system.derivatives[at] for at in np.flatnonzero(laws.independent)]
+    changes = _exactly([*_one_way_totals(system, laws), *balances], known)
     gains = [state - at_start[name] for state, name in zip(states, system.model.state_names, strict=True)]
-    totals = [sum(_rational(weight) * gain for weight, gain in zip(row, gains, strict=True)) for row in kept.totals]
+    totals = [sum(_rational(weight) * gain for weight, gain in zip(row, gains, strict=True)) for row in laws.totals]
     equations = [fractions(equation) for equation in changes + totals]
     return [equation.numer for equation in equations], [equation.denom for equation in equations]
 
 
-def _one_way_totals(system: System, kept: ConservationLaws) -> list[Node]:
+def _one_way_totals(system: System, laws: ConservationLaws) -> list[Node]:
     """The flows into sets of states that nothing leaves, such as the recovered of all patches.
 
     They follow from the other equations, but show at once that a closed epidemic has no endemic state.
@@ -90,7 +90,7 @@ def _one_way_totals(system: System, kept: ConservationLaws) -> list[Node]:
     found: list[Node] = []
     for block in map(list, strong_components(transfers(system.model))):
         changes = system.stoichiometry[block].sum(axis=0)
-        if len(block) > 1 and changes.any() and (changes >= 0).all() and not kept.tallies[block].any():
+        if len(block) > 1 and changes.any() and (changes >= 0).all() and not laws.tallies[block].any():
             found += net_changes(changes[None], system.rates)
     return found
 
@@ -104,10 +104,10 @@ class _Case:
     solved: tuple[tuple[int, Symbolic, Symbolic], ...]  # x, slope and rest, where slope * x + rest = 0
     factored: dict[Symbolic, list[Symbolic]]  # shared by all cases, since most equations pass to a branch unchanged
 
-    def solving(self, x: int, slope: Symbolic, rest: Symbolic) -> "_Case":
-        nonzero = [*self.nonzero, slope, *([rest] if x in self.positive else [])]
-        zero, nonzero = ([eliminated(part, x, slope, rest) for part in parts] for parts in (self.zero, nonzero))
-        solved = (*self.solved, (x, slope, rest))
+    def solving(self, x: int, leading: Symbolic, rest: Symbolic) -> "_Case":
+        nonzero = [*self.nonzero, leading, *([rest] if x in self.positive else [])]
+        zero, nonzero = ([eliminated(part, x, leading, rest) for part in parts] for parts in (self.zero, nonzero))
+        solved = (*self.solved, (x, leading, rest))
         return replace(self, zero=zero, nonzero=nonzero, unknown=self.unknown - {x}, solved=solved)
 
     def factors(self, polynomial: Symbolic) -> list[Symbolic]:
@@ -154,9 +154,9 @@ def _solved_cases(case: _Case) -> Iterator[_Case]:
         for at, factor in enumerate(forks[0]):
             yield from _solved_cases(replace(case, zero=[*others, factor], nonzero=case.nonzero + forks[0][:at]))
     elif choice := cheapest_linear(zero, sorted(case.unknown)):
-        rest, slope = coefficients(*choice)
-        yield from _solved_cases(case.solving(choice[1], slope, rest))
-        yield from _solved_cases(replace(case, zero=[slope, rest, *(part for part in zero if part is not choice[0])]))
+        rest, leading = coefficients(*choice)
+        yield from _solved_cases(case.solving(choice[1], leading, rest))
+        yield from _solved_cases(replace(case, zero=[leading, rest, *(part for part in zero if part is not choice[0])]))
     elif zero and len(case.unknown) > 1:
         raise TooHard
     elif len(zero) <= 1:  # two different irreducible polynomials share no root
@@ -191,8 +191,8 @@ def _completed(case: _Case, known: dict[int, Symbolic], system: System) -> Array
             QQ.zero,
         )
 
-    for x, slope, rest in reversed(case.solved):
-        if not (divisor := at_point(slope)):
+    for x, leading, rest in reversed(case.solved):
+        if not (divisor := at_point(leading)):
             return None
         values[x] = -at_point(rest) / divisor
     point = np.array([float(values[x]) for x in range(len(system.states))])

@@ -38,7 +38,7 @@ class Numbers:
 
     state: Array
     empty: Mask
-    kept: ConservationLaws
+    laws: ConservationLaws
     returning: Array
     F: Array
     V: Array
@@ -63,26 +63,26 @@ def _imports_infection(model: Model, state: Array, name: str) -> bool:
 
 def _derive(model: Model, free: Numbers, dropped: list[str]) -> Derivation | None:
     system, value = system_of(model), free.value
-    locale = Neighbourhood(system, free.state, free.empty, dropped)
-    state = solved_state(locale, free.kept, free.returning)
-    is_known = all(part in state for part, tally in zip(system.states, free.kept.tallies, strict=True) if not tally)
-    matrices = within_budget(lambda: _matrices(locale, state), 2 * CALLS) if is_known else None
+    local = Neighbourhood(system, free.state, free.empty, dropped)
+    state = solved_state(local, free.laws, free.returning)
+    is_known = all(part in state for part, tally in zip(system.states, free.laws.tallies, strict=True) if not tally)
+    matrices = within_budget(lambda: _matrices(local, state), 2 * CALLS) if is_known else None
     if matrices is None:
         return None
     for rows, numbers in zip(matrices, (free.F, free.V), strict=True):
-        if not np.allclose(_numbers(rows, locale.values), numbers, rtol=FORMULA_AGREES, atol=0):
+        if not np.allclose(_numbers(rows, local.values), numbers, rtol=FORMULA_AGREES, atol=0):
             return None
     formula = None
     if value is not None and math.isfinite(value):
-        formula = locale.written_out(within_budget(lambda: _radius(*matrices, locale.values), 2 * CALLS))
+        formula = local.written_out(within_budget(lambda: _radius(*matrices, local.values), 2 * CALLS))
         if formula is not None and not math.isclose(value_of(formula, model.values), value, rel_tol=FORMULA_AGREES):
             formula = None
-    F, V = ([list(map(locale.written_out, row)) for row in rows] for rows in matrices)
-    return Derivation({part.name: locale.written_out(solved) for part, solved in state.items()}, F, V, formula)
+    F, V = ([list(map(local.written_out, row)) for row in rows] for rows in matrices)
+    return Derivation({part.name: local.written_out(solved) for part, solved in state.items()}, F, V, formula)
 
 
-def _matrices(locale: Neighbourhood, state: dict[graph.Node, Symbolic]) -> tuple[Rows, Rows]:
-    system = locale.system
+def _matrices(local: Neighbourhood, state: dict[graph.Node, Symbolic]) -> tuple[Rows, Rows]:
+    system = local.system
     structure = infection(system.model)
     sick = [system.states[at] for at in np.flatnonzero(structure.infected)]
 
@@ -91,7 +91,7 @@ def _matrices(locale: Neighbourhood, state: dict[graph.Node, Symbolic]) -> tuple
             return graph.total(system.rates[flow] for flow in np.flatnonzero(chosen & flows))
 
         net = [summed(sign * row > 0) - summed(sign * row < 0) for row in system.stoichiometry[structure.infected]]
-        entries = [tidy(entry, locale.values) for entry in locale.formulas(jacobian(net, sick), state)]
+        entries = [tidy(entry, local.values) for entry in local.formulas(jacobian(net, sick), state)]
         return [entries[at : at + len(sick)] for at in range(0, len(entries), len(sick))]
 
     return linearised(structure.new_infections, 1), linearised(~structure.new_infections, -1)
@@ -108,9 +108,9 @@ def _radius(F: Rows, V: Rows, values: dict[str, float]) -> Symbolic:
     F, V = _lumped(F, V, values)
     # Only the states at which infection starts matter (Diekmann, Heesterbeek and Roberts 2010).
     entries = [at for at, row in enumerate(F) if any(row)]
-    stays = [[tidy(stay, values) for stay in _time_spent(V, entry)] for entry in entries]
+    sojourns = [[tidy(time, values) for time in _time_spent(V, entry)] for entry in entries]
     K = [
-        [tidy(sympy.Add(*(f * stay for f, stay in zip(F[i], column, strict=True))), values) for column in stays]
+        [tidy(sympy.Add(*(f * time for f, time in zip(F[i], column, strict=True))), values) for column in sojourns]
         for i in entries
     ]
     if any(length(entry) > _LONGEST for row in K for entry in row):

@@ -220,7 +220,7 @@ class Equilibrium:
             and np.allclose(state[free.moving], free.state[free.moving], EQUAL, 0)
             and self.kind != "endemic"
         ):
-            solved = solved_state(locale := Neighbourhood(system, state, free.empty), free.kept, free.returning)
+            solved = solved_state(locale := Neighbourhood(system, state, free.empty), free.laws, free.returning)
         else:
             solved = solved_state(locale := Neighbourhood(system, state, state == 0), conservation_laws(system))
         return {

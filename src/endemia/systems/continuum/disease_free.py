@@ -23,8 +23,8 @@ from endemia.systems.continuum.newton_krylov import (
     NoSteadyState,
     is_growing,
     relaxed,
-    settled,
     solved,
+    solved_adaptively,
 )
 
 ORDER, CELLS = 8, 1000
@@ -47,7 +47,7 @@ def _guess(equations: Equations, mesh: Mesh) -> MeshState:
     start = float(balance.total(balance.rates.start))
     everyone *= (start or 1.0) / (balance.total(everyone) or 1.0)
     once, twice = (sum(balance.passing(factor * everyone)[:1], np.zeros(1)) for factor in (1, 2))
-    if not balance.gates or balance.gates[0][0] or not np.any(once):
+    if not balance.age_events or balance.age_events[0][0] or not np.any(once):
         raise NoSteadyState.because(
             f"nobody is born. Births are written like 'at age {equations.low:g}: -> S : 1000'", True
         )
@@ -131,7 +131,7 @@ def uninfected(model: Model) -> MeshState:
     state = solved(_guess(equations, age_mesh(equations, oldest_age(equations))), rows=rows)
     if state.total is not None:
         state = _sized(state, state.total)
-    state = settled(state, rows)
+    state = solved_adaptively(state, rows)
     if equations.is_endless and last_age(state.balance.mesh, state.densities, 1e-9) is None:
         raise NoSteadyState.because("the population shrinks about as fast as its oldest members die", True)
     return state

@@ -20,7 +20,14 @@ from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.results import Array
 from endemia.systems.continuum.disease_free import age_mesh, oldest_age, uninfected
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.newton_krylov import AlongAge, MeshState, NoSteadyState, relaxed, settled, solved
+from endemia.systems.continuum.newton_krylov import (
+    AlongAge,
+    MeshState,
+    NoSteadyState,
+    relaxed,
+    solved,
+    solved_adaptively,
+)
 from endemia.systems.continuum.next_generation import invasion_of
 
 _FIRST, _STEP, _STRONGEST = 1e-8, math.log(2.5), 6.0
@@ -111,7 +118,7 @@ def branch(model: Model) -> Branch:
 
 def endemic_states(model: Model) -> list[MeshState]:
     mesh = uninfected(model).balance.mesh
-    return [settled(replace(state.on(mesh), strength=1.0)) for state in branch(model).crossings()]
+    return [solved_adaptively(replace(state.on(mesh), strength=1.0)) for state in branch(model).crossings()]
 
 
 def followed(model: Model, near: MeshState) -> MeshState | None:
@@ -126,7 +133,7 @@ def followed(model: Model, near: MeshState) -> MeshState | None:
     mesh = Mesh(edges_with(own.edges, mesh.edges), own.order) if own.order > 1 else own
     densities = near.balance.mesh.interpolated(near.densities, mesh.nodes)
     try:
-        found = settled(MeshState(type(near.balance)(equations, mesh), densities, near.growth, 1.0, total))
+        found = solved_adaptively(MeshState(type(near.balance)(equations, mesh), densities, near.growth, 1.0, total))
     except NoSteadyState:
         return None
     infected = found.balance.total(found.densities[equations.infected])
@@ -142,7 +149,7 @@ def imposed_state(model: Model) -> MeshState:
         before, state = state, relaxed(state, 2, np.ones(len(state.densities), dtype=bool))
         if (np.abs(state.states - before.states).max(axis=1) <= 0.02 * np.abs(state.states).max(axis=1)).all():
             break
-    state = settled(state)
+    state = solved_adaptively(state)
     if (state.states.min(axis=1) < -1e-6 * np.abs(state.states).max(axis=1)).any():
         raise NoSteadyState.because("the only one in reach has a negative state")
     return state

@@ -77,12 +77,12 @@ class Equations:
         self.channels = [
             one for flow, is_new in zip(model.flows, new, strict=False) for one in self._flow(flow, is_new)
         ]
-        gates = [event for event in model.events if event.kind == "at age"]
-        self.gates: dict[float, list[Channel]] = {}
-        for event, is_new in zip(gates, new[len(model.flows) :], strict=True):
+        age_events = [event for event in model.events if event.kind == "at age"]
+        self.age_events: dict[float, list[Channel]] = {}
+        for event, is_new in zip(age_events, new[len(model.flows) :], strict=True):
             assert isinstance(event.trigger, Expr)
             age = float(f"{constant_value(model, event.trigger):.13g}")
-            self.gates.setdefault(max(age, self.low), []).append(self._gate(event, age, is_new))
+            self.age_events.setdefault(max(age, self.low), []).append(self._age_event(event, age, is_new))
 
     def _block(self, name: str, first: int, halvings: int) -> Block:
         if name in self._clocks:
@@ -90,10 +90,10 @@ class Equations:
             since_start = smaller(TIME - self.system.start_time, constant(stages.times[-1]))
             times = (*map(constant, stages.times), since_start)
             return Block(range(first, first + len(times)), stages.moving, stages.entry, times, stages.mesh)
-        stay = next((flow for flow in self.model.flows if flow.is_sojourn and flow.source == name), None)
-        size = round(constant_value(self.model, stay.shape)) if stay and stay.shape is not None else 1
+        sojourn = next((flow for flow in self.model.flows if flow.is_sojourn and flow.source == name), None)
+        size = round(constant_value(self.model, sojourn.shape)) if sojourn and sojourn.shape is not None else 1
         onward = np.eye(size, k=-1) - np.diag(np.arange(size) < size - 1)
-        speed = size / constant_value(self.model, stay.rate) if stay else 0.0
+        speed = size / constant_value(self.model, sojourn.rate) if sojourn else 0.0
         return Block(range(first, first + size), speed * onward, np.eye(size)[0])
 
     def _keeps_time(self, flow: Flow) -> bool:
@@ -172,8 +172,8 @@ class Equations:
     @cached_property
     def cases_apart(self) -> dict[Population, frozenset[Flow]]:
         """The cases of each population, unless they are simply all the new infections."""
-        gates = [one.action for one in self.model.events if one.kind == "at age" and isinstance(one.action, Flow)]
-        affected, flows = interpretation(self.model).affected, [*self.model.flows, *gates]
+        age_events = [one.action for one in self.model.events if one.kind == "at age" and isinstance(one.action, Flow)]
+        affected, flows = interpretation(self.model).affected, [*self.model.flows, *age_events]
         if len(affected) == 1 and np.array_equal(affected[0].cases, self.structure.new_infections):
             return {}
         return {
@@ -188,14 +188,14 @@ class Equations:
         assert isinstance(event.action, Flow)
         return self._flow(event.action, is_new=False)[0]
 
-    def _gate(self, event: Event, age: float, is_new: bool) -> Channel:
+    def _age_event(self, event: Event, age: float, is_new: bool) -> Channel:
         """Its amount is a graph of those who reach the age: it takes in the earlier moves at the same age."""
         move, before = self.move(event), [ZERO if age <= self.low else row for row in self.rows]
-        for earlier in self.gates.get(max(age, self.low), ()):
+        for earlier in self.age_events.get(max(age, self.low), ()):
             before = [row + earlier.rate * change for row, change in zip(before, earlier.changes, strict=True)]
-        kept = {part: part for part in in_order([move.rate]) if part.op == "integral"}
+        integrals = {part: part for part in in_order([move.rate]) if part.op == "integral"}
         here = {part: constant(value) for part, value in self.fixed(np.float64(age)).items()}
-        (amount,) = replaced([move.rate], kept | here | dict(zip(self.rows, before, strict=True)))
+        (amount,) = replaced([move.rate], integrals | here | dict(zip(self.rows, before, strict=True)))
         return Channel(move.flow, amount, move.changes, is_new)
 
     @cached_property
@@ -248,7 +248,10 @@ class Equations:
 
     @cached_property
     def rates(self) -> list[Node]:
-        return [one.rate for one in (*self.channels, *(gate for gates in self.gates.values() for gate in gates))]
+        return [
+            one.rate
+            for one in (*self.channels, *(moves for age_events in self.age_events.values() for moves in age_events))
+        ]
 
     def marks(self, top: float, with_outputs: bool = True) -> Array:
         """Where a rate jumps or bends at the start, other than in a life table."""
@@ -257,7 +260,7 @@ class Equations:
         kinds = self.integrals.kinds
         formulas += [kind for kind in kinds if isinstance(kind, Node)]
         start = {TIME: self.system.start_time}
-        found = [list(self.gates), *(getattr(kind, "cuts", ()) for kind in kinds)]
+        found = [list(self.age_events), *(getattr(kind, "cuts", ()) for kind in kinds)]
         found += [jumps_in(formulas, lambda places: self.fixed(places) | start, self.low, top)]
         found += [jumps_in(formulas, lambda places: {OWN_PLACE: places}, self.low, top)]
         marks = np.unique(np.concatenate(found))

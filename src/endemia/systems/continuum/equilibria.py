@@ -59,18 +59,18 @@ def steady_profiles(model: Model) -> Equilibria:
                 elif len(states) == 1 and number > 1:
                     undecided = "R0 is above 1, yet no endemic steady state was found"
     except NoSteadyState as error:
-        said = f"{'an endemic' if states else 'a'} steady state was not found: {error.reason}"
+        message = f"{'an endemic' if states else 'a'} steady state was not found: {error.reason}"
         if error.is_certain:
-            warnings.append(Diagnostic(Code.NO_STEADY_PROFILE, f"{said[0].upper()}{said[1:]}."))
+            warnings.append(Diagnostic(Code.NO_STEADY_PROFILE, f"{message[0].upper()}{message[1:]}."))
         else:
-            undecided = said
+            undecided = message
     if undecided:
-        said = f"Which steady states there are is undecided, because {undecided}."
-        warnings.append(Diagnostic(Code.STEADY_STATE_UNDECIDED, said))
+        message = f"Which steady states there are is undecided, because {undecided}."
+        warnings.append(Diagnostic(Code.STEADY_STATE_UNDECIDED, message))
     lasting = [state for state in states if not is_growing(state) or scales_freely(state)]
     if len(lasting) < len(states):
-        said = "With infection the population keeps changing in size, and so do its shares: none is steady."
-        warnings.append(Diagnostic(Code.NO_STEADY_PROFILE, said))
+        message = "With infection the population keeps changing in size, and so do its shares: none is steady."
+        warnings.append(Diagnostic(Code.NO_STEADY_PROFILE, message))
     return Equilibria(model, tuple(map(described, lasting)), False, (), tuple(warnings), undecided=undecided)
 
 
@@ -79,8 +79,8 @@ def other_strains(model: Model, endemic: list[MeshState]) -> list[Diagnostic]:
     for state in endemic[-1:]:
         peaks = np.abs(state.states).max(axis=1)
         if absent := np.array(model.state_names)[infected & (peaks < ROUNDING * peaks.max())].tolist():
-            said = f"Only the infection with the greatest R0 was followed: states with {listed(absent)} were not."
-            found.append(Diagnostic(Code.ONE_STRAIN_FOLLOWED, said))
+            message = f"Only the infection with the greatest R0 was followed: states with {listed(absent)} were not."
+            found.append(Diagnostic(Code.ONE_STRAIN_FOLLOWED, message))
     return found
 
 
@@ -98,10 +98,10 @@ def described(state: MeshState) -> Equilibrium:
     flows = rates.flows.counting @ rates.flows.amounts(balance.time, densities) @ mesh.weights
     cases = balance.incidence(densities) * mesh.weights
     lived, entering = cases @ mesh.nodes, [0.0]
-    for (edge, gate), amounts in zip(balance.gates, balance.passing(densities), strict=True):
-        flows = flows + gate.counting @ amounts
-        lived += amounts[gate.is_new].sum() * mesh.edges[edge]
-        inflow = amounts[[channel.flow.source is None for channel in gate.channels]].sum()
+    for (edge, moves), amounts in zip(balance.age_events, balance.passing(densities), strict=True):
+        flows = flows + moves.counting @ amounts
+        lived += amounts[moves.is_new].sum() * mesh.edges[edge]
+        inflow = amounts[[channel.flow.source is None for channel in moves.channels]].sum()
         entering = [*entering, inflow] if edge else [inflow]
     *named, incidence = flows.tolist()
     has_age = equations.continuum.kind == "age"

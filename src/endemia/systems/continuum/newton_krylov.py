@@ -72,14 +72,14 @@ class SteadyEquations(ABC):
         return np.asarray(flows.amounts(self.time, densities)[flows.is_new].sum(axis=0))
 
     @cached_property
-    def gates(self) -> list[tuple[int, Channels]]:
+    def age_events(self) -> list[tuple[int, Channels]]:
         """The moves at each edge of the mesh that has any. Edge 0 is birth."""
-        return [(int(np.abs(self.mesh.edges - age).argmin()), gate) for age, gate in self.rates.gates]
+        return [(int(np.abs(self.mesh.edges - age).argmin()), moves) for age, moves in self.rates.age_events]
 
     def passing(self, densities: Array) -> list[Array]:
         """The amounts of each gate's moves."""
         order = self.mesh.order
-        return [gate.amounts(self.time, densities)[..., max(edge * order - 1, 0)] for edge, gate in self.gates]
+        return [moves.amounts(self.time, densities)[..., max(edge * order - 1, 0)] for edge, moves in self.age_events]
 
 
 def _blocks(jacobian: Array) -> Any:
@@ -111,8 +111,8 @@ class AlongAge(SteadyEquations):
         ends = self.mesh.by_panel(densities)[..., -1]
         firsts = np.zeros(ends.shape, np.result_type(ends, strength))
         firsts[..., 1:] = ends[..., :-1]
-        for (edge, gate), amounts in zip(self.gates, self.passing(densities), strict=True):
-            firsts[..., edge] += gate.changes(amounts, strength)
+        for (edge, moves), amounts in zip(self.age_events, self.passing(densities), strict=True):
+            firsts[..., edge] += moves.changes(amounts, strength)
         gained = self.inertia(self._local(densities, growth, strength))
         return np.asarray(densities - np.repeat(firsts, self.mesh.order, axis=-1) - gained)
 
@@ -138,7 +138,7 @@ class InPlace(SteadyEquations):
 
     @cached_property
     def _conserved(self) -> tuple[Array, Array, float]:
-        """What undoes a change in the totals that are kept as a whole, or in each cell; and a typical rate."""
+        """What undoes a change in the totals that are conserved as a whole, or in each cell; and a typical rate."""
         rates, folding = self.rates, self.equations.folding
         shape = (folding.shape[1], 3 * len(folding) + 3, len(self.mesh.nodes))
         samples = np.random.default_rng(0).uniform(0.05, 0.1, shape) * (rates.start.max() or 1) / folding.shape[1]
@@ -156,11 +156,11 @@ class InPlace(SteadyEquations):
         changes = changes.reshape(len(folding), -1).T
         speed = float(np.abs(changes).max() / (samples.max() or 1)) or 1.0
         square = np.linalg.qr(changes, mode="r")
-        spreading = np.diag(folding @ rates.diffusion > 0) * (np.abs(square).max() or 1)
-        whole, local = (null_space(matrix, 1e-11) for matrix in (square, np.vstack([square, spreading])))
+        diffusing = np.diag(folding @ rates.diffusion > 0) * (np.abs(square).max() or 1)
+        whole, local = (null_space(matrix, 1e-11) for matrix in (square, np.vstack([square, diffusing])))
         # The infected rows keep their own equations, which R0 is taken from.
         free = ~self.equations.infected & (self._fading == 0)
-        whole, local = (np.linalg.pinv(kept * free, 1e-9) @ kept for kept in (whole.T @ folding, local.T @ folding))
+        whole, local = (np.linalg.pinv(laws * free, 1e-9) @ laws for laws in (whole.T @ folding, local.T @ folding))
         return whole * free[:, None], local * free[:, None], speed
 
     def residual(self, densities: Array, growth: Any, strength: Any) -> Array:
@@ -169,7 +169,7 @@ class InPlace(SteadyEquations):
         moved = densities - (start if densities.ndim == 2 else start[:, None])
         mean = moved.mean(axis=-1, keepdims=True)
         held = product(whole, mean) + product(local, moved - mean)
-        return np.asarray(speed * held - self._local(densities, growth, strength) - self.rates.spreading(densities))
+        return np.asarray(speed * held - self._local(densities, growth, strength) - self.rates.diffusing(densities))
 
     @property
     def holding_rate(self) -> float:
@@ -220,8 +220,8 @@ class MeshState:
     def near_inverse(self, rows: Mask | None = None) -> Callable[[Array], Array]:
         matrix = self.balance.near_jacobian(self.densities, self.growth, self.strength).tocsr()
         if rows is not None:
-            kept = np.tile(rows, self.densities.shape[1])
-            matrix = matrix[kept][:, kept]
+            chosen = np.tile(rows, self.densities.shape[1])
+            matrix = matrix[chosen][:, chosen]
         try:
             factors = splu(matrix.tocsc(), permc_spec="NATURAL")
         except RuntimeError:
@@ -320,7 +320,7 @@ def solved(
     return state_at(found.point)
 
 
-def resolved(state: MeshState, solve: Callable[[MeshState], tuple[MeshState, Array]]) -> MeshState:
+def refined(state: MeshState, solve: Callable[[MeshState], tuple[MeshState, Array]]) -> MeshState:
     """Splits panels of age until the curves that `solve` gives are smooth on each."""
     while True:
         state, curves = solve(state)
@@ -336,14 +336,14 @@ def resolved(state: MeshState, solve: Callable[[MeshState], tuple[MeshState, Arr
         state = state.on(mesh.split(rough, (0.15, 0.45)))
 
 
-def settled(state: MeshState, rows: Mask | None = None) -> MeshState:
+def solved_adaptively(state: MeshState, rows: Mask | None = None) -> MeshState:
     def solve(guess: MeshState) -> tuple[MeshState, Array]:
         found = solved(guess, rows=rows)
         peaks = found.balance.equations.folding.T @ np.abs(found.states).max(axis=1)
         found = replace(found, densities=found.densities * (peaks >= NEGLIGIBLE * peaks.max())[:, None])
         return found, found.states
 
-    return resolved(state, solve)
+    return refined(state, solve)
 
 
 def is_growing(state: MeshState) -> bool:

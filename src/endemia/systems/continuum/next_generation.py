@@ -20,7 +20,7 @@ from endemia.structure.interpretation import Population
 from endemia.systems.continuum.complex_step import COMPLEX_STEP
 from endemia.systems.continuum.disease_free import uninfected
 from endemia.systems.continuum.equations import equations_of
-from endemia.systems.continuum.newton_krylov import InPlace, MeshState, NoSteadyState, is_growing, krylov, resolved
+from endemia.systems.continuum.newton_krylov import InPlace, MeshState, NoSteadyState, is_growing, krylov, refined
 from endemia.systems.next_generation import Contribution, NextGeneration, by_member
 
 UNBOUNDED = 1e7
@@ -96,7 +96,7 @@ def invasion(model: Model) -> Invasion:
         found.append(invasion_of(free))
         return free, equations_of(model).folding @ found[-1].cases
 
-    resolved(uninfected(model), solve)
+    refined(uninfected(model), solve)
     return found[-1]
 
 
@@ -156,8 +156,8 @@ def _new_cases(free: MeshState, infected: Array) -> Array:
     """Into each row, from these few infected, over all ages or places."""
     balance, flows, stepped = free.balance, free.balance.rates.flows, free.densities + 1j * COMPLEX_STEP * infected
     found = flows.matrix @ (flows.is_new * (flows.amounts(balance.time, stepped) @ balance.mesh.weights))
-    for (_, gate), amounts in zip(balance.gates, balance.passing(stepped), strict=True):
-        found = found + gate.matrix @ (gate.is_new * amounts)
+    for (_, moves), amounts in zip(balance.age_events, balance.passing(stepped), strict=True):
+        found = found + moves.matrix @ (moves.is_new * amounts)
     return np.asarray(found.imag / COMPLEX_STEP)
 
 
@@ -172,7 +172,7 @@ class OnAMesh(NextGeneration):
         """If it is evenly spread, and all infection is by contact in one host."""
         equations = equations_of(self.model)
         is_one_host = len({one.flow.source for one in equations.channels if one.is_new}) == 1
-        is_all_by_contact = not any(one.is_new for gate in equations.gates.values() for one in gate)
+        is_all_by_contact = not any(one.is_new for moves in equations.age_events.values() for one in moves)
         return max(0.0, 1 - 1 / max(self.value or 0, 1)) if is_one_host and is_all_by_contact else None
 
     def contributions(self) -> dict[str, dict[str, Contribution]]:
@@ -212,11 +212,11 @@ def next_generation(model: Model) -> NextGeneration:
         larger = invasion_of(replace(free, densities=2 * free.densities))
         if not math.isclose(larger.number, first.number, rel_tol=1e-7):
             return replace(result, reason="it changes as the population grows; divide transmission by integral(N)")
-        said = (
+        message = (
             f"The population grows at the rate {number(free.growth)}, and each case is discounted by that: R0 is "
             "above 1 if the infected share can grow."
         )
-        result = replace(result, assumptions=(said,))
+        result = replace(result, assumptions=(message,))
     if first.number > UNBOUNDED:
         return result.infinite("a case infects others without limit")
     if first.number < 0 or (first.number and (equations.folding @ first.cases).min() < -1e-3 * first.cases.max()):

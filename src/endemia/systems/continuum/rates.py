@@ -68,10 +68,10 @@ class Rates:
         return self.mesh.weights if self.filling is None else self.mesh.weights * self.filling
 
     @cached_property
-    def gates(self) -> list[tuple[float, Channels]]:
+    def age_events(self) -> list[tuple[float, Channels]]:
         """Each age at which people move, and the moves."""
-        gates = sorted(self.equations.gates.items())
-        return [(age, Channels(self, channels)) for age, channels in gates if age < self.mesh.edges[-1]]
+        age_events = sorted(self.equations.age_events.items())
+        return [(age, Channels(self, channels)) for age, channels in age_events if age < self.mesh.edges[-1]]
 
     @cached_property
     def hazard(self) -> Array | None:
@@ -97,7 +97,7 @@ class Rates:
             changes += product(self.equations.moving, densities)
         return changes if self.hazard is None else changes - self.hazard * densities
 
-    def spreading(self, densities: Array) -> Array:
+    def diffusing(self, densities: Array) -> Array:
         """Second differences between equal cells, with no flux through either end."""
         flux = np.diff(densities, prepend=densities[..., :1], append=densities[..., -1:])
         return np.asarray((np.diff(flux).T * self.diffusion).T / self.mesh.widths[0] ** 2)

@@ -45,7 +45,7 @@ class MeshSolution(Solution):
     times: Array
     mesh: Mesh
     record: Record
-    said: tuple[Diagnostic, ...]
+    message: tuple[Diagnostic, ...]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -57,7 +57,7 @@ class MeshSolution(Solution):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return self.said
+        return self.message
 
     def output(self, name: str) -> Array:
         return np.asarray(self.record.totals[self.names.index(name)])
@@ -75,19 +75,19 @@ class MeshSolution(Solution):
     def profile(self, time: float | None) -> Profile:
         if (equations := equations_of(self.model)).continuum.extent is None:
             return super().profile(time)
-        kept = self.record.kept
-        at = len(self.times) - 1 if time is None else min(kept, key=lambda at: abs(self.times[at] - time))
+        snapshots = self.record.snapshots
+        at = len(self.times) - 1 if time is None else min(snapshots, key=lambda at: abs(self.times[at] - time))
         if time is not None and not math.isclose(self.times[at], time, rel_tol=EQUAL, abs_tol=1e-12):
             hint = f"The nearest is at {number(self.times[at], 10)}. A run with few output times keeps them all."
             raise InputError("E010", f"the run kept no profile at {number(time, 10)}", hint)
-        mesh, densities = kept[at]
+        mesh, densities = snapshots[at]
         return profile_of(Rates(equations, mesh), densities, float(self.times[at]), self.warnings)
 
     def densities(self, states: Sequence[str]) -> tuple[Array, Array, Array]:
         rows = equations_of(self.model).folding[[self.model.state_names.index(name) for name in states]].sum(axis=0)
-        kept, nodes = self.record.kept, self.mesh.nodes
-        found = [mesh.interpolated(rows @ densities, nodes) for mesh, densities in kept.values()]
-        return self.times[list(kept)], nodes, np.array(found)
+        snapshots, nodes = self.record.snapshots, self.mesh.nodes
+        found = [mesh.interpolated(rows @ densities, nodes) for mesh, densities in snapshots.values()]
+        return self.times[list(snapshots)], nodes, np.array(found)
 
 
 def integrate(model: Model, times: Array, rtol: float) -> Trajectory:
@@ -100,11 +100,11 @@ def integrate(model: Model, times: Array, rtol: float) -> Trajectory:
     has_kernel = any(hasattr(one, "op") for one in equations.integrals.kinds)
     most_cells = _MOST_WITH_A_KERNEL if has_kernel else _MOST_CELLS
     with Progress() as progress:
-        fine = march(equations, mesh, times, goal, progress)
+        fine = run_on_mesh(equations, mesh, times, goal, progress)
         while True:
             halvings += 1
             mesh, equations = (mesh, Equations(model, halvings)) if kind == "clock" else (halved(mesh), equations)
-            coarse, fine = fine, march(equations, mesh, times, goal, progress)
+            coarse, fine = fine, run_on_mesh(equations, mesh, times, goal, progress)
             # Second order makes the finer run's error a third of the difference, but not between whole steps.
             is_regular = kind == "space" or (kind == "age" and are_multiples(times - start, 2 * mesh.widths[0]).all())
             error = _difference(coarse, fine) / (3 if is_regular else 1)
@@ -125,7 +125,7 @@ def integrate(model: Model, times: Array, rtol: float) -> Trajectory:
     return Trajectory(model, times, solution, (_METHODS[kind],), rtol, error)
 
 
-def march(equations: Equations, mesh: Mesh, times: Array, goal: float, progress: Progress) -> Record:
+def run_on_mesh(equations: Equations, mesh: Mesh, times: Array, goal: float, progress: Progress) -> Record:
     rates = Rates(equations, mesh)
     densities = steady_start(rates) if equations.continuum.starts_steady else rates.start
     method = Characteristics if equations.continuum.kind == "age" else MethodOfLines
@@ -148,12 +148,12 @@ def _moved(equations: Equations, mesh: Mesh) -> list[Diagnostic]:
     if equations.continuum.kind != "age":
         return []
     ages = np.array(
-        [*equations.gates, *equations.marks(mesh.edges[-1]), *[equations.high] * (not equations.is_endless)]
+        [*equations.age_events, *equations.marks(mesh.edges[-1]), *[equations.high] * (not equations.is_endless)]
     )
     missed = np.unique(ages[~are_multiples(ages - equations.low, mesh.widths[0])])
-    said = f"In the run, ages move in steps of {number(mesh.widths[0])}, so what happens at"
-    said = f"{said} {listed(map(number, missed[:5]))} is moved to the nearest step."
-    return [Diagnostic(Code.AGES_MOVED, said)] if len(missed) else []
+    message = f"In the run, ages move in steps of {number(mesh.widths[0])}, so what happens at"
+    message = f"{message} {listed(map(number, missed[:5]))} is moved to the nearest step."
+    return [Diagnostic(Code.AGES_MOVED, message)] if len(missed) else []
 
 
 @per_model
@@ -229,7 +229,7 @@ def age_cells(equations: Equations, top: float) -> Mesh:
     """The coarsest worth running: a width is also the step in time. Edges fall where something happens, if they can."""
     low, span = equations.low, top - equations.low
     ends = [] if equations.is_endless else [span]
-    lengths = [*(age - low for age in equations.gates), *ends, *(equations.marks(top) - low)]
+    lengths = [*(age - low for age in equations.age_events), *ends, *(equations.marks(top) - low)]
     lengths += [equations.year] if ends else []  # outputs and changes of policy tend to fall on whole years
     step = common_step(lengths, span / _MOST_TO_FIT / (1 + equations.is_endless))
     step = step or equations.year * 2 ** math.ceil(math.log2(span / equations.year))

@@ -24,7 +24,7 @@ from endemia.systems.continuum.discontinuities import jumps_in
 from endemia.systems.continuum.equations import Equations
 from endemia.systems.continuum.rates import Channels, Outputs, Rates
 
-_MOST_KEPT = 4_000_000  # numbers in profiles
+_MOST_STORED = 4_000_000  # numbers in profiles
 MOST_STOPS = 1_000_000
 
 
@@ -49,7 +49,7 @@ def timetable(equations: Equations, end: float) -> list[tuple[float, Event | Non
 class Record:
     names: tuple[str, ...]
     totals: Array  # names by times, then cases and new infections. A flow is counted since the previous time
-    kept: dict[int, tuple[Mesh, Array]]  # the densities at some of the times, by position
+    snapshots: dict[int, tuple[Mesh, Array]]  # the densities at some of the times, by position
     work: float
 
 
@@ -61,7 +61,7 @@ class TimeStepper(ABC):
         self.time = self.start = self.equations.system.start_time
         self.step: float | None = None
         self._outputs, self._calls = Outputs(cells), 0
-        self._times, self._totals, self._kept = np.empty(0), list[Array](), dict[int, tuple[Mesh, Array]]()
+        self._times, self._totals, self._snapshots = np.empty(0), list[Array](), dict[int, tuple[Mesh, Array]]()
 
     @abstractmethod
     def unpacked(self, time: float, values: Array) -> tuple[Array, Array]:
@@ -112,13 +112,13 @@ class TimeStepper(ABC):
         totals, counted = np.array(self._totals).T, len(self._outputs.names)
         totals[counted:] = np.diff(totals[counted:], prepend=0)
         work = self._calls * (self.values.size + 200.0 * max(len(self.equations.rows), 20))  # each row has an overhead
-        return Record((*self._outputs.names, *model.flow_names), totals, self._kept, work)
+        return Record((*self._outputs.names, *model.flow_names), totals, self._snapshots, work)
 
     def _record(self, values: Array) -> None:
         at, count = len(self._totals), len(self._times)
         densities, counts = self.unpacked(time := float(self._times[at]), values)
-        if at % math.ceil(count * values.size / _MOST_KEPT) == 0 or at == count - 1:
-            self._kept[at] = self.snapshot(densities)
+        if at % math.ceil(count * values.size / _MOST_STORED) == 0 or at == count - 1:
+            self._snapshots[at] = self.snapshot(densities)
         self._totals.append(np.append(self._outputs(time, self.in_cells(densities)), counts))
 
     def _advance(self, end: float) -> None:
@@ -196,7 +196,7 @@ class MethodOfLines(TimeStepper):
     def transport(self, time: float, densities: Array) -> Array:
         if not self.equations.continuum.diffusion:
             return np.zeros(1)
-        return self.packed(self.rates.spreading(densities), self._uncounted)
+        return self.packed(self.rates.diffusing(densities), self._uncounted)
 
     def solver(self, derivatives: Any, end: float, peaks: Array) -> Any:
         cells = len(self.rates.mesh.nodes)
@@ -244,7 +244,9 @@ class Characteristics(TimeStepper):
         self._steps, self._share = 0, 0.0
         self._held = np.ones(len(mesh.nodes))  # from a density to its value
         rates = Rates(equations, mesh, np.ones(len(mesh.nodes)))
-        self._gates = [(int(np.searchsorted(mesh.edges, nearest(np.array(age)))), gate) for age, gate in rates.gates]
+        self._age_events = [
+            (int(np.searchsorted(mesh.edges, nearest(np.array(age)))), moves) for age, moves in rates.age_events
+        ]
         self._shape, self._counts = (len(densities), len(mesh.nodes)), len(rates.flows.counting)
         super().__init__(rates, fixed, self._values(densities, np.zeros(self._counts)), rtol)
 
@@ -273,10 +275,10 @@ class Characteristics(TimeStepper):
         rows, counts = self._parts(values)
         rows[:, self._passed[1:]] = densities[:, self._waiting[:-1]]
         reaching = densities
-        for edge, gate in self._gates:
-            amounts = gate.amounts(time, reaching)[:, max(edge - 1, 0)]
-            rows[:, edge] += gate.matrix @ amounts
-            counts += gate.counting @ amounts
+        for edge, moves in self._age_events:
+            amounts = moves.amounts(time, reaching)[:, max(edge - 1, 0)]
+            rows[:, edge] += moves.matrix @ amounts
+            counts += moves.counting @ amounts
             if edge:  # a later age may be as near to this edge
                 reaching = reaching.copy()
                 reaching[:, edge - 1] = rows[:, edge]

@@ -39,7 +39,7 @@ class PoincareMaps:
 
     def __init__(self, domain: ParameterDomain, steady: Callable[[Mask], Family] | None = None) -> None:
         self.domain, self.middle, self.steady = domain, PoincareMap(domain.model), steady
-        self.kept = poincare_conservation(self.middle)
+        self.laws = poincare_conservation(self.middle)
         self._last = (domain.middle.tobytes(), self.middle)
 
     def at(self, positions: Array) -> PoincareMap:
@@ -48,7 +48,7 @@ class PoincareMaps:
         return self._last[1]
 
     def seed(self, cycle: Cycle, positions: Array) -> Seed:
-        family = CycleFamily(self, (cycle.states[0] > 0) & ~self.kept.tallies, cycle.periods)
+        family = CycleFamily(self, (cycle.states[0] > 0) & ~self.laws.tallies, cycle.periods)
         return family, family.point(cycle.states[0], positions)
 
     def orbit_samples(self, count: int, progress: Progress) -> list[OrbitSample]:
@@ -71,12 +71,12 @@ class PoincareMaps:
 
     def _attractor(self, positions: Array, last: Array | None) -> tuple[Array, Cycle | None, str]:
         """Its states once a period, the cycle if it is one, and the reason if there are no states."""
-        poincare, totals = self.at(positions), self.kept.totals
-        reached = attractor(poincare, poincare.setting.state, self.kept, is_brief=True)
+        poincare, totals = self.at(positions), self.laws.totals
+        reached = attractor(poincare, poincare.setting.state, self.laws, is_brief=True)
         cycle = reached.cycle or _slowly_approached(self, poincare, reached)
         is_same_size = last is not None and np.allclose(totals @ last, totals @ poincare.setting.state)
         if not cycle and reached.kind == "unsettled" and last is not None and is_same_size:
-            reached = attractor(poincare, last, self.kept, is_brief=True)
+            reached = attractor(poincare, last, self.laws, is_brief=True)
             cycle = reached.cycle or _slowly_approached(self, poincare, reached)
         if cycle:
             return cycle.states, cycle, ""
@@ -102,8 +102,8 @@ class CycleFamilies(Families):
         free = disease_free_cycle(self.domain.model) if self._maps.middle.infected.any() else None
         if free is None or free.cycle is None:
             return []
-        state, totals = free.cycle.states[0], (free.kept.totals, free.kept.totals @ free.returning)
-        family = CycleFamily(self._maps, (state > 0) & ~self._maps.kept.tallies, free.cycle.periods, totals)
+        state, totals = free.cycle.states[0], (free.laws.totals, free.laws.totals @ free.returning)
+        family = CycleFamily(self._maps, (state > 0) & ~self._maps.laws.tallies, free.cycle.periods, totals)
         return [(family, family.point(state, self.domain.middle))]
 
     def further_seeds(self, thresholds: Sequence[float], is_brief: bool) -> list[Seed]:
@@ -118,7 +118,7 @@ class CycleFamilies(Families):
                 taken.add(key)
                 state = maps.middle.dynamics.unfolded(steady.state(u), maps.middle.setting.state)
                 poincare = maps.at(u[-1:])
-                cycle = cycle_near(poincare, state, 1, maps.kept, maps.kept.totals @ poincare.setting.state)
+                cycle = cycle_near(poincare, state, 1, maps.laws, maps.laws.totals @ poincare.setting.state)
                 if cycle is not None:
                     found.append(maps.seed(cycle, u[-1:]))
         return found
@@ -140,7 +140,7 @@ class CycleFamily(Family):
     ) -> None:
         super().__init__(maps.domain, support, maps.middle.infected, has_multipliers=True)
         self.maps, self.periods = maps, periods
-        self.totals = totals or (maps.kept.totals, maps.kept.totals)
+        self.totals = totals or (maps.laws.totals, maps.laws.totals)
         self._has_disease = self.is_endemic or not self.infected.any()
         self._absent = ~support & self.infected
         self._fixed_monodromy: Array | None = None
@@ -187,19 +187,19 @@ class CycleFamily(Family):
         ]
         return np.asarray(np.reshape(columns, (-1, len(state))).T[self.support] / state[self.support, None])
 
-    def is_at_rest(self, u: Array) -> bool:
+    def is_steady(self, u: Array) -> bool:
         end = self._poincare(u).orbit(self.state(u), self.periods, self._has_disease)[-1]
-        return not end[~self.support & ~self.maps.kept.tallies].any() and not self._is_lost_in_rounding(u)
+        return not end[~self.support & ~self.maps.laws.tallies].any() and not self._is_lost_in_rounding(u)
 
     def phases(self, u: Array) -> Array:
         return self._poincare(u).orbit(self.state(u), self.periods, self._has_disease)[:-1]
 
     def shown(self, u: Array) -> Array:
         dynamics = self.maps.middle.dynamics
-        return np.where(dynamics.folded(1.0 * self.maps.kept.tallies), np.nan, dynamics.folded(self.phases(u).T).T)
+        return np.where(dynamics.folded(1.0 * self.maps.laws.tallies), np.nan, dynamics.folded(self.phases(u).T).T)
 
     def stability(self, u: Array) -> tuple[Spectrum, bool | None]:
-        values = multipliers(self._poincare(u), Cycle(self.phases(u), self._has_disease), self.maps.kept)
+        values = multipliers(self._poincare(u), Cycle(self.phases(u), self._has_disease), self.maps.laws)
         return values, is_stable(values)
 
     def _invaders(self, u: Array) -> tuple[Array, Array]:
@@ -238,7 +238,7 @@ class CycleFamily(Family):
         own = np.isin(np.flatnonzero(self._absent), block)
         state[list(block)] = amount * leading_vector(matrix[np.ix_(own, own)] * np.exp(logs[own] - logs[own].max()))
         end = self._poincare(u).orbit(state, self.periods)[-1]
-        return np.where((state > 0) | self.maps.kept.tallies, state, end)
+        return np.where((state > 0) | self.maps.laws.tallies, state, end)
 
     def like(self, support: Mask, periods: int) -> Family:
         if periods == 1 and self.maps.steady is not None:
@@ -250,14 +250,14 @@ def _slowly_approached(maps: PoincareMaps, poincare: PoincareMap, reached: Attra
     """Next to a bifurcation, a transient outlasts any run, and would smear the picture."""
     if reached.kind != "unsettled":
         return None
-    kept, totals = maps.kept, maps.kept.totals @ poincare.setting.state
+    laws, totals = maps.laws, maps.laws.totals @ poincare.setting.state
     for state, periods in (
         (reached.state, 1),
         (reached.state * ~poincare.infected, 1),
         (reached.state, 2),
         (reached.state, 4),
     ):
-        cycle = cycle_near(poincare, state, periods, kept, totals)
-        if cycle and is_stable(multipliers(poincare, cycle, kept)) is not False:
+        cycle = cycle_near(poincare, state, periods, laws, totals)
+        if cycle and is_stable(multipliers(poincare, cycle, laws)) is not False:
             return cycle
     return None

@@ -27,7 +27,7 @@ from endemia.systems.steady.characteristic_roots import (
     CharacteristicMatrix,
     linear_stability,
     linearised,
-    require_settled_totals,
+    require_conserved_totals,
     root_near,
 )
 from endemia.systems.steady.disease_free import disease_free
@@ -43,8 +43,8 @@ class EquilibriumFamilies(Families):
         super().__init__(domain)
         system = domain.system
         require_covered(domain.model, system.start_time, system.start_time)
-        require_settled_totals(domain.model)
-        self.kept = conserved_in_both(system, system_of(domain.model_at(1 - domain.middle / 2)))
+        require_conserved_totals(domain.model)
+        self.laws = conserved_in_both(system, system_of(domain.model_at(1 - domain.middle / 2)))
         self.dynamics = dynamics_of(with_recurring_events(domain.model))
         setup = system.setup(domain.free)
         rates = replaced(system.rates, {part: setup[part.name] for part in system.parameters} | {TIME: setup["t"]})
@@ -77,18 +77,18 @@ class EquilibriumFamilies(Families):
         if free.state is None or not infection(self.domain.model).infected.any() or (free.state < 0).any():
             return []
         family = EquilibriumFamily(
-            self, (free.state > 0) & ~self.kept.tallies, (free.kept.totals, free.kept.totals @ free.returning)
+            self, (free.state > 0) & ~self.laws.tallies, (free.laws.totals, free.laws.totals @ free.returning)
         )
         return [(family, family.point(free.state, self.domain.middle))]
 
     def searched_seeds(self) -> list[Seed]:
         """Each search is at its own position in the range, so that even a small closed branch is likely to be met."""
         domain, size, (axis,) = self.domain, len(self.domain.system.states), self.domain.axes
-        all_faces, found = faces(domain.system, self.kept), list[Seed]()
+        all_faces, found = faces(domain.system, self.laws), list[Seed]()
         count = fewer_when_large(_SEARCHES if len(all_faces) <= 4 else _SEARCHES // 3, domain.system, least=6)
         positions = (np.arange(count) * 0.6180339887 + 0.5) % 1
         values = np.array([[axis.value(position)] for position in positions])
-        totals = self.at(np.ones((count, size)), values)[2] @ self.kept.totals.T
+        totals = self.at(np.ones((count, size)), values)[2] @ self.laws.totals.T
 
         def flows(states: Array, searches: Array) -> tuple[Array, Array]:
             rates, gradients, *_ = self.at(np.maximum(states, TRACE * domain.system.size), values[searches])
@@ -98,7 +98,7 @@ class EquilibriumFamilies(Families):
             family = EquilibriumFamily(self, face)
             found += [
                 (family, family.point(state, positions[[at]]))
-                for at, state in search_face(domain.system, self.kept, face, flows, totals)
+                for at, state in search_face(domain.system, self.laws, face, flows, totals)
             ]
         return found
 
@@ -120,9 +120,9 @@ class EquilibriumFamily(Family):
         model = families.domain.model
         super().__init__(families.domain, support, infection(model).infected, model.is_discrete)
         self.families, self._size = families, len(support)
-        self.totals = totals or (families.kept.totals, families.kept.totals)
+        self.totals = totals or (families.laws.totals, families.laws.totals)
         self._changes = families.domain.system.stoichiometry
-        self._absent = ~support & ~families.kept.tallies
+        self._absent = ~support & ~families.laws.tallies
 
     def _evaluated(self, u: Array) -> tuple[Array, Array, Array, Array]:
         values = np.array(list(self.domain.changes(u[-self.axes :]).values()))
@@ -151,7 +151,7 @@ class EquilibriumFamily(Family):
         noise = np.where(self._absent & self._absent[:, None] & ~np.eye(self._size, dtype=bool), 1e-14, 1e-60)
         return np.where(np.abs(matrix) < noise * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
 
-    def is_at_rest(self, u: Array) -> bool:
+    def is_steady(self, u: Array) -> bool:
         gains = np.abs(self._changes[self._absent] @ np.nan_to_num(self._evaluated(u)[0]))
         return bool((gains < 1e-50 * self.domain.system.size).all()) and not self._is_lost_in_rounding(u)
 
@@ -167,21 +167,21 @@ class EquilibriumFamily(Family):
         return self.families.dynamics.setting(self.domain.changes(u[-self.axes :].clip(1e-9, 1 - 1e-9)))
 
     def stability(self, u: Array) -> tuple[Spectrum, bool | None]:
-        matrix = self.families.kept.reduced(self.jacobian(u))
+        matrix = self.families.laws.reduced(self.jacobian(u))
         if self._is_singular(u) or not np.isfinite(matrix).all():
             return np.empty(0, dtype=complex), None
         setting = self.setting(u) if self.families.dynamics.has_memory else None
         spend(len(matrix) ** 2 + (2000 * len(matrix) if self.families.dynamics.delays else 0))
-        values, verdict = linear_stability(self.domain.model, self.families.kept, self.state(u), matrix, setting)
-        return values, verdict.stable
+        values, classified = linear_stability(self.domain.model, self.families.laws, self.state(u), matrix, setting)
+        return values, classified.stable
 
     def root_near(self, u: Array, guess: complex) -> complex:
         """By Newton's method, which keeps a real part that a list of eigenvalues would round to zero."""
         if self.has_multipliers:
             return super().root_near(u, guess)
         if self.families.dynamics.has_memory:
-            return root_near(linearised(self.domain.model, self.state(u), self.families.kept, self.setting(u)), guess)
-        matrix = self.families.kept.reduced(self.jacobian(u))
+            return root_near(linearised(self.domain.model, self.state(u), self.families.laws, self.setting(u)), guess)
+        matrix = self.families.laws.reduced(self.jacobian(u))
         return root_near(CharacteristicMatrix(matrix, np.full(len(matrix), np.nan), ()), super().root_near(u, guess))
 
     def invasions(self, u: Array) -> dict[Block, float]:
@@ -211,7 +211,7 @@ class EquilibriumFamily(Family):
         return np.asarray(np.eye(len(x)) + self.jacobian(u)[np.ix_(self.support, self.support)] * x / x[:, None])
 
     def shown(self, u: Array) -> Array:
-        return np.where(self.families.kept.tallies, np.nan, self.phases(u))
+        return np.where(self.families.laws.tallies, np.nan, self.phases(u))
 
     def shown_at_boundary(self, u: Array) -> Array:
         return self.shown(u)

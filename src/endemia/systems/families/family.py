@@ -88,7 +88,7 @@ class Family(ABC):
         """As `shown`, at a point where some logarithms are minus infinity. None if that cannot be had."""
         return None
 
-    def is_at_rest(self, u: Array) -> bool:
+    def is_steady(self, u: Array) -> bool:
         """Whether the empty states really stay empty, and no steady gain or loss hides in the rounding error."""
         return True
 

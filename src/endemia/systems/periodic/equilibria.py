@@ -32,19 +32,19 @@ def with_cycles(points: Equilibria) -> Equilibria:
     """The fixed points, and after them the periodic orbits and the attractor that is reached from the start."""
     model, warnings = points.model, points.warnings
     poincare = PoincareMap(model)
-    kept = poincare_conservation(poincare)
-    reached = attractor(poincare, poincare.setting.state, kept)
-    orbits = [_described_cycle(poincare, kept, cycle) for cycle in _periodic_states(poincare, kept, reached)]
+    laws = poincare_conservation(poincare)
+    reached = attractor(poincare, poincare.setting.state, laws)
+    orbits = [_described_cycle(poincare, laws, cycle) for cycle in _periodic_states(poincare, laws, reached)]
     if reached.kind == "unsettled" and infection(averaged(model)).is_replenished:
         message = f"Where the model goes from its start is undecided, because {reached.reason}."
         warnings += (Diagnostic(Code.EQUILIBRIA_UNDECIDED, message),)
-    laws = tuple(total_text(model, weights) for weights in kept.totals[:, : len(model.states)])
+    laws = tuple(total_text(model, weights) for weights in laws.totals[:, : len(model.states)])
     return replace(points, found=(*points, *orbits), conserved=laws, warnings=warnings, attractor=reached)
 
 
-def _described_cycle(poincare: PoincareMap, kept: ConservationLaws, cycle: Cycle) -> Equilibrium:
-    model, values = poincare.model, multipliers(poincare, cycle, kept)
-    is_growing = kept.tallies & (
+def _described_cycle(poincare: PoincareMap, laws: ConservationLaws, cycle: Cycle) -> Equilibrium:
+    model, values = poincare.model, multipliers(poincare, cycle, laws)
+    is_growing = laws.tallies & (
         poincare.orbit(cycle.states[0], cycle.periods, cycle.has_disease)[-1] != cycle.states[0]
     )
     rows = np.where(poincare.dynamics.folded(1.0 * is_growing), np.nan, poincare.dynamics.folded(cycle.states.T).T)
@@ -61,23 +61,23 @@ def _described_cycle(poincare: PoincareMap, kept: ConservationLaws, cycle: Cycle
     )
 
 
-def _periodic_states(poincare: PoincareMap, kept: ConservationLaws, reached: Attractor) -> list[Cycle]:
+def _periodic_states(poincare: PoincareMap, laws: ConservationLaws, reached: Attractor) -> list[Cycle]:
     """Without forcing, only those longer than one step: the others are equilibria.
 
     Of a large model, unstable cycles are sought only if it reaches no stable one.
     """
-    model, totals = poincare.model, kept.totals @ poincare.setting.state
+    model, totals = poincare.model, laws.totals @ poincare.setting.state
     candidates = [
         disease_free_cycle(model).cycle if has_disease_free_cycle(model) and poincare.infected.any() else None
     ]
     if is_forced(model) and not (poincare.dynamics.system.is_large and reached.cycle):
-        candidates += [cycle_near(poincare, guess, 1, kept, totals) for guess in _guesses(poincare, reached)]
+        candidates += [cycle_near(poincare, guess, 1, laws, totals) for guess in _guesses(poincare, reached)]
     # Of a line of disease-free states, the one that R0 is taken at stands for all.
     candidates.append(reached.cycle if reached.kind != "disease-free" or not any(candidates[:1]) else None)
     found: list[Cycle] = []
     for cycle in filter(None, candidates):
         is_new = not any(
-            cycle.has_disease == other.has_disease and cycle.is_same(other, ~kept.tallies) for other in found
+            cycle.has_disease == other.has_disease and cycle.is_same(other, ~laws.tallies) for other in found
         )
         if is_new and (cycle.periods > 1 or is_forced(model)):
             found.append(cycle)

@@ -53,17 +53,17 @@ _SAMPLES, _LARGE_SAMPLES = 1461, 24
 class DiseaseFreeCycle:
     cycle: Cycle | None
     why_none: str
-    kept: ConservationLaws
+    laws: ConservationLaws
     returning: Array  # as for `DiseaseFree`, on the Poincaré map's states
     period: float | None = None  # of a limit cycle, which no forcing sets
 
     def followed_to(self, poincare: PoincareMap, guess: Cycle | None = None) -> Cycle | None:
         near = guess or self.cycle
         assert near is not None
-        totals = self.kept.totals @ self.returning @ poincare.setting.state
+        totals = self.laws.totals @ self.returning @ poincare.setting.state
         if self.period is not None:
-            return closed_orbit(poincare, near.states[0], self.kept, totals)
-        return cycle_near(poincare, near.states[0], near.periods, self.kept, totals)
+            return closed_orbit(poincare, near.states[0], self.laws, totals)
+        return cycle_near(poincare, near.states[0], near.periods, self.laws, totals)
 
 
 def has_disease_free_cycle(model: Model) -> bool:
@@ -74,7 +74,7 @@ def has_disease_free_cycle(model: Model) -> bool:
         return False
     free = disease_free(model)
     if not model.is_discrete:
-        return free.restless is not None
+        return free.oscillating is not None
     if free.state is None:
         return True
     jacobian = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.state))[
@@ -87,15 +87,15 @@ def has_disease_free_cycle(model: Model) -> bool:
 def disease_free_cycle(model: Model) -> DiseaseFreeCycle:
     shape = averaged(model)
     free, is_own = disease_free(shape), not (is_forced(model) or model.is_discrete)
-    poincare = PoincareMap(model, period=_pace(model) if is_own else None)
+    poincare = PoincareMap(model, period=_time_scale(model) if is_own else None)
     dynamics = poincare.dynamics
     returning = np.diag(1.0 * ~dynamics.holds_people)
     returning[: len(model.states)] += free.returning @ dynamics.fold
     start = returning @ poincare.setting.state
     try:
-        kept = poincare_conservation(poincare, dynamics.spread(free.empty))
+        laws = poincare_conservation(poincare, dynamics.spread(free.empty))
         cycle = (
-            limit_cycle(poincare, start, kept) if is_own else attractor(poincare, start, kept, has_disease=False).cycle
+            limit_cycle(poincare, start, laws) if is_own else attractor(poincare, start, laws, has_disease=False).cycle
         )
     except ComputationError as error:
         if not is_own:
@@ -108,14 +108,14 @@ def disease_free_cycle(model: Model) -> DiseaseFreeCycle:
         why_none = "the population settles into neither a steady state nor a cycle when there is no disease"
     else:
         why_none = dying_out(shape, dynamics.folded(start), np.asarray(dynamics.folded(cycle.states.T).any(axis=1)))
-    return DiseaseFreeCycle(None if why_none else cycle, why_none, kept, returning, poincare.period if is_own else None)
+    return DiseaseFreeCycle(None if why_none else cycle, why_none, laws, returning, poincare.period if is_own else None)
 
 
-def _pace(model: Model) -> float:
+def _time_scale(model: Model) -> float:
     """The time in which the uninfected population changes, as a first guess at the length of its cycle."""
     free = disease_free(model)
-    assert free.restless is not None
-    jacobian = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.restless))
+    assert free.oscillating is not None
+    jacobian = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.oscillating))
     return float(2 * math.pi / (np.abs(np.linalg.eigvals(jacobian[np.ix_(free.moving, free.moving)])).max() or 1))
 
 
@@ -319,7 +319,7 @@ def on_a_cycle(model: Model) -> NextGeneration:
         model,
         disease_free=dict(zip(model.state_names, poincare.dynamics.folded(free.cycle.states[0]).tolist(), strict=True)),
         cycle_length=poincare.period * free.cycle.periods,
-        size_assumption=size_assumption(shape) if len(free.kept.totals) else None,
+        size_assumption=size_assumption(shape) if len(free.laws.totals) else None,
     )
     mean = NextGenerationMatrix.of(shape, jacobian := mean_flow_jacobian(poincare, free.cycle))
     if not mean.is_finite or np.abs(mean.F).max() * poincare.period > 1e7:

@@ -33,17 +33,19 @@ def poincare_conservation(poincare: PoincareMap, empty: Mask | None = None) -> C
         return conservation_laws(dynamics.system, empty, frozen=False)
     start, has_disease = np.abs(poincare.setting.state), empty is None
     filled = dynamics.holds_people if empty is None else dynamics.holds_people & ~empty
-    kept = filled & ~dynamics.spread(counts_only(shape))
+    included = filled & ~dynamics.spread(counts_only(shape))
     random = np.random.default_rng(0)
     scale = np.maximum(start, 0.01 * start[dynamics.holds_people].max()) + (not start.any())
     samples = np.where(
         filled,
-        scale * random.uniform(0.3, 0.9, (kept.sum() + 4, len(start))),
+        scale * random.uniform(0.3, 0.9, (included.sum() + 4, len(start))),
         poincare.setting.state * ~dynamics.holds_people,
     )
     ends = np.array([poincare.orbit(sample, 1, has_disease)[-1] for sample in samples])
-    scale = np.maximum(np.abs(ends).max(axis=0), scale)[kept]
-    return unchanged_by((ends - samples)[:, kept] / scale, scale, kept, dynamics.spread(inert(shape)) & filled, EQUAL)
+    scale = np.maximum(np.abs(ends).max(axis=0), scale)[included]
+    return unchanged_by(
+        (ends - samples)[:, included] / scale, scale, included, dynamics.spread(inert(shape)) & filled, EQUAL
+    )
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Cycle:
 
 
 def cycle_near(
-    poincare: PoincareMap, guess: Array, periods: int, kept: ConservationLaws, totals: Array
+    poincare: PoincareMap, guess: Array, periods: int, laws: ConservationLaws, totals: Array
 ) -> Cycle | None:
     """Newton's method on the logarithms of the states, since those in a trough differ by orders of magnitude."""
     has_disease, is_large = bool(guess[poincare.infected].any()), poincare.dynamics.system.is_large
@@ -76,41 +78,41 @@ def cycle_near(
 
     def step_at(state: Array) -> Step | None:
         nonlocal before, longest, error, monodromy
-        end, moving = poincare.orbit(state, periods, has_disease)[-1], (state != 0) & ~kept.tallies
-        if (changing := ((end != 0) != moving) & ~kept.tallies).any():  # some have just been filled or emptied
+        end, moving = poincare.orbit(state, periods, has_disease)[-1], (state != 0) & ~laws.tallies
+        if (changing := ((end != 0) != moving) & ~laws.tallies).any():  # some have just been filled or emptied
             longest = math.inf
             return Step(np.empty(0), move=lambda _: np.where(changing, end, state))
-        rows = moving & kept.independent
+        rows = moving & laws.independent
         if not (np.sign(end[rows]) == np.sign(state[rows])).all():
             return None
-        if is_large and _is_closed(state, end, moving, kept, totals):
+        if is_large and _is_closed(state, end, moving, laws, totals):
             error = 0
             return AT_ROOT
         # Of a large model, the Jacobian is worked out afresh only when the steps stop shrinking fast.
         if not (is_large and longest < min(0.2 * before, 0.05)):
             monodromy = poincare.monodromy(state, periods, moving, has_disease)[rows] * state / end[rows, None]
-        residual = _shooting_residual(state, end, moving, kept, totals)
-        step = least_squares_step(_shooting_jacobian(state, monodromy, moving, kept), residual, rcond=1e-10)
+        residual = _shooting_residual(state, end, moving, laws, totals)
+        step = least_squares_step(_shooting_jacobian(state, monodromy, moving, laws), residual, rcond=1e-10)
         before, longest, error = longest, np.abs(step).max(initial=0), np.abs(residual).max(initial=0)
         return Step(step, longest < NEWTON_STEP or error < 1e-11, partial(_multiplied, state, moving))
 
     try:
         found = newton(step_at, guess, _NEWTON_STEPS, radius=1)
-        return _shortest(poincare, found.point, periods, kept) if found.converged and error < SOLVED_RESIDUAL else None
+        return _shortest(poincare, found.point, periods, laws) if found.converged and error < SOLVED_RESIDUAL else None
     except ComputationError:  # a step went where the model cannot be run
         return None
 
 
-def _shooting_residual(state: Array, end: Array, moving: Mask, kept: ConservationLaws, totals: Array) -> Array:
+def _shooting_residual(state: Array, end: Array, moving: Mask, laws: ConservationLaws, totals: Array) -> Array:
     """How far each state is from coming back, in logarithms, and each conserved total from its value."""
-    rows, sizes = moving & kept.independent, np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
-    return np.append(np.log(np.abs(end[rows])) - np.log(np.abs(state[rows])), (kept.totals @ state - totals) / sizes)
+    rows, sizes = moving & laws.independent, np.maximum(np.abs(laws.totals) @ np.abs(state), 1e-300)
+    return np.append(np.log(np.abs(end[rows])) - np.log(np.abs(state[rows])), (laws.totals @ state - totals) / sizes)
 
 
-def _shooting_jacobian(state: Array, monodromy: Array, moving: Mask, kept: ConservationLaws) -> Array:
+def _shooting_jacobian(state: Array, monodromy: Array, moving: Mask, laws: ConservationLaws) -> Array:
     """Of that residual in the logarithms of the `moving` states. `monodromy` is in logarithms too."""
-    rows, sizes = moving & kept.independent, np.maximum(np.abs(kept.totals) @ np.abs(state), 1e-300)
-    return np.vstack([monodromy - np.eye(len(state))[rows], kept.totals * state / sizes[:, None]])[:, moving]
+    rows, sizes = moving & laws.independent, np.maximum(np.abs(laws.totals) @ np.abs(state), 1e-300)
+    return np.vstack([monodromy - np.eye(len(state))[rows], laws.totals * state / sizes[:, None]])[:, moving]
 
 
 def _multiplied(point: Array, moving: Mask, step: Array) -> Array:
@@ -119,14 +121,14 @@ def _multiplied(point: Array, moving: Mask, step: Array) -> Array:
     return moved
 
 
-def limit_cycle(poincare: PoincareMap, start: Array, kept: ConservationLaws) -> Cycle | None:
+def limit_cycle(poincare: PoincareMap, start: Array, laws: ConservationLaws) -> Cycle | None:
     """The cycle that an unforced model settles into without the disease. The map's period becomes the cycle's."""
-    state, totals = start, kept.totals @ start
+    state, totals = start, laws.totals @ start
     try:
         for _ in range(_WIDENINGS):
             orbit = poincare.orbit(state, 100, False, 100)[5000:]
             state, times = orbit[-1], poincare.times(50, 100)
-            swings = np.ptp(orbit, axis=0) / np.maximum(orbit.max(axis=0), 1e-300) * ~kept.tallies
+            swings = np.ptp(orbit, axis=0) / np.maximum(orbit.max(axis=0), 1e-300) * ~laws.tallies
             level = orbit[:, swings.argmax()] - orbit[:, swings.argmax()].mean()
             rises = np.flatnonzero((level[:-1] < 0) & (level[1:] >= 0))
             if len(rises) > 2 * _MOST_LOOPS:
@@ -138,32 +140,32 @@ def limit_cycle(poincare: PoincareMap, start: Array, kept: ConservationLaws) -> 
         return None
     lengths = [float(times[rises[-1]] - times[rises[-1 - loops]]) for loops in range(1, _MOST_LOOPS + 1)]
     for poincare.period in lengths:
-        cycle = closed_orbit(poincare, orbit[rises[-1]], kept, totals)
-        if cycle and np.abs(multipliers(poincare, cycle, kept, of_disease=False)).max(initial=0) < 1 + 1e-5:
+        cycle = closed_orbit(poincare, orbit[rises[-1]], laws, totals)
+        if cycle and np.abs(multipliers(poincare, cycle, laws, of_disease=False)).max(initial=0) < 1 + 1e-5:
             return cycle
     return None
 
 
-def closed_orbit(poincare: PoincareMap, guess: Array, kept: ConservationLaws, totals: Array) -> Cycle | None:
+def closed_orbit(poincare: PoincareMap, guess: Array, laws: ConservationLaws, totals: Array) -> Cycle | None:
     """Shooting without the disease, with the map's period as one more unknown. Each step is the shortest, which
     fixes the phase.
     """
-    moving = (guess > 0) & ~kept.tallies
-    rows = moving & kept.independent
+    moving = (guess > 0) & ~laws.tallies
+    rows = moving & laws.independent
 
     def step_at(point: Array) -> Step | None:
         state, poincare.period = point[:-1], float(point[-1])
         orbit = poincare.orbit(state, 1, False, 8)
         if not (orbit[-1, moving] > 0).all() or np.allclose(orbit[:, moving], state[moving], SAME_STATE, 0):
             return None  # it has left the cycle, or found the equilibrium inside it
-        residual = _shooting_residual(state, orbit[-1], moving, kept, totals)
+        residual = _shooting_residual(state, orbit[-1], moving, laws, totals)
         if np.abs(residual).max() < CLOSED:
             return AT_ROOT
         monodromy = poincare.monodromy(state, 1, moving, False)[rows] * state / orbit[-1, rows, None]
         poincare.period *= 1 + 1e-7
         by_period = np.log(poincare.orbit(state, 1, False)[-1, rows] / orbit[-1, rows]) / 1e-7
         poincare.period = float(point[-1])
-        by_states = _shooting_jacobian(state, monodromy, moving, kept)
+        by_states = _shooting_jacobian(state, monodromy, moving, laws)
         jacobian = np.column_stack([by_states, np.append(by_period, np.zeros(len(totals)))])
         step = least_squares_step(jacobian, residual, rcond=1e-8)
         return Step(step, move=partial(_multiplied, point, np.append(moving, True)))
@@ -175,14 +177,14 @@ def closed_orbit(poincare: PoincareMap, guess: Array, kept: ConservationLaws, to
     return Cycle(found.point[None, :-1], False) if found.converged else None
 
 
-def _is_closed(state: Array, end: Array, moving: Mask, kept: ConservationLaws, totals: Array) -> bool:
-    return np.allclose(end[moving], state[moving], CLOSED, 0) and np.allclose(kept.totals @ state, totals, CLOSED, 0)
+def _is_closed(state: Array, end: Array, moving: Mask, laws: ConservationLaws, totals: Array) -> bool:
+    return np.allclose(end[moving], state[moving], CLOSED, 0) and np.allclose(laws.totals @ state, totals, CLOSED, 0)
 
 
-def _shortest(poincare: PoincareMap, state: Array, periods: int, kept: ConservationLaws) -> Cycle:
+def _shortest(poincare: PoincareMap, state: Array, periods: int, laws: ConservationLaws) -> Cycle:
     has_disease = bool(state[poincare.infected].any())
     states = poincare.orbit(state, periods, has_disease)
-    is_back = np.isclose(states[1:], state, rtol=SAME_STATE, atol=0)[:, ~kept.tallies].all(axis=1)
+    is_back = np.isclose(states[1:], state, rtol=SAME_STATE, atol=0)[:, ~laws.tallies].all(axis=1)
     return Cycle(states[: 1 + int(is_back.argmax()) if is_back.any() else periods], has_disease)
 
 
@@ -206,19 +208,19 @@ def log_invasions(matrix: Array, logs: Array) -> dict[tuple[int, ...], float]:
     }
 
 
-def multipliers(poincare: PoincareMap, cycle: Cycle, kept: ConservationLaws, of_disease: bool = True) -> Spectrum:
+def multipliers(poincare: PoincareMap, cycle: Cycle, laws: ConservationLaws, of_disease: bool = True) -> Spectrum:
     """Largest first, without those of conserved totals. One too small to tell from rounding error is zero.
 
     Of a large model without the disease, only the largest of the infected states' is given.
     """
     state, apart = cycle.states[0], poincare.infected & (not cycle.has_disease)
-    matrix = poincare.monodromy(state, cycle.periods, ~kept.tallies & ~apart, cycle.has_disease)
+    matrix = poincare.monodromy(state, cycle.periods, ~laws.tallies & ~apart, cycle.has_disease)
     # A parameter that is set anew in every period remembers nothing.
     counted = ~apart & (poincare.dynamics.holds_people | matrix.any(axis=1))
     found = [
-        value for _, values, _ in block_multipliers(matrix[np.ix_(*[counted & ~kept.tallies] * 2)]) for value in values
+        value for _, values, _ in block_multipliers(matrix[np.ix_(*[counted & ~laws.tallies] * 2)]) for value in values
     ]
-    for _ in range(int(kept.totals[:, counted].any(axis=1).sum())):
+    for _ in range(int(laws.totals[:, counted].any(axis=1).sum())):
         found.remove(min(found, key=lambda value: abs(value - 1)))
     if apart.any() and of_disease:
         if poincare.dynamics.system.is_large and (
@@ -255,10 +257,10 @@ class Attractor:
 
 
 def attractor(
-    poincare: PoincareMap, start: Array, kept: ConservationLaws, has_disease: bool = True, is_brief: bool = False
+    poincare: PoincareMap, start: Array, laws: ConservationLaws, has_disease: bool = True, is_brief: bool = False
 ) -> Attractor:
     """With `is_brief`, it gives up sooner and finds no Lyapunov exponent."""
-    state, totals, moving = start, kept.totals @ start, ~kept.tallies
+    state, totals, moving = start, laws.totals @ start, ~laws.tallies
     for length in _ROUNDS:
         is_last = (
             length == _ROUNDS[-1]
@@ -277,10 +279,10 @@ def attractor(
             and poincare.infected.any()
             and not (start[poincare.infected].any() or orbit[:, poincare.infected].any())
         ):
-            return attractor(poincare, start, kept, has_disease=False)
+            return attractor(poincare, start, laws, has_disease=False)
         # Of a large model, a few hundred more periods cost less than one step of Newton's method.
         near = 0.05 if is_last else 1e-11 if poincare.dynamics.system.is_large and length < _ROUNDS[2] else 1e-3
-        if cycle := _approached(poincare, orbit, kept, totals, has_disease, near):
+        if cycle := _approached(poincare, orbit, laws, totals, has_disease, near):
             return Attractor("cycle" if cycle.has_disease else "disease-free", poincare.period, cycle.states[0], cycle)
         if is_last:
             break
@@ -316,18 +318,18 @@ def _repeats(orbit: Array, near: float) -> list[int]:
 
 
 def _approached(
-    poincare: PoincareMap, orbit: Array, kept: ConservationLaws, totals: Array, has_disease: bool, near: float
+    poincare: PoincareMap, orbit: Array, laws: ConservationLaws, totals: Array, has_disease: bool, near: float
 ) -> Cycle | None:
-    fading = _fading(orbit) & ~kept.tallies
-    alive = ~fading & ~kept.tallies
+    fading = _fading(orbit) & ~laws.tallies
+    alive = ~fading & ~laws.tallies
     end = np.where(fading, 0, orbit[-1])
     for periods in _repeats(orbit[:, alive], near)[:3]:
-        cycle = cycle_near(poincare, end, periods, kept, totals)
+        cycle = cycle_near(poincare, end, periods, laws, totals)
         if cycle and cycle.distance(end, alive) < max(near, 1e-3):
             # A strain that is absent from the start never comes, however well it would do.
             absent = ~orbit.any(axis=0) & poincare.infected & cycle.has_disease
             if (
-                is_stable(multipliers(poincare, cycle, replace(kept, tallies=kept.tallies | absent), has_disease))
+                is_stable(multipliers(poincare, cycle, replace(laws, tallies=laws.tallies | absent), has_disease))
                 is not False
             ):
                 return cycle

@@ -47,8 +47,8 @@ class Distributed:
     weights: Array  # by Gauss point within the lag, row and line
 
     def within(self, chosen: Mask) -> "Distributed":
-        kept = chosen[self.lines]
-        return Distributed((np.cumsum(chosen) - 1)[self.lines[kept]], self.weights[:, chosen][..., kept])
+        inside = chosen[self.lines]
+        return Distributed((np.cumsum(chosen) - 1)[self.lines[inside]], self.weights[:, chosen][..., inside])
 
     def summed(self, factors: Array) -> Array:
         """For each row of factors on the Gauss points: rows by lines."""
@@ -106,7 +106,7 @@ def _compiled(model: Model) -> Pointwise:
 
 
 @per_model
-def require_settled_totals(model: Model) -> None:
+def require_conserved_totals(model: Model) -> None:
     """A total that only steady states conserve takes its value from the history, which no constraint here describes."""
     dynamics = dynamics_of(with_recurring_events(model))
     # Declared sojourns with no history lose nobody, and those in them at the start have just entered.
@@ -173,9 +173,9 @@ def _place_strata(dynamics: Dynamics, linked: LinkedSojourn, inputs: dict[Node, 
         first = np.linalg.solve(powers.sum(axis=0), [inputs[state] for state in states])
         point[[dynamics.stages[state] for state in linked.rows]] = (powers @ first).T
     for joint in (joint for joint in dynamics.linked_fixed_sojourns if joint.linked is linked and joint.lately):
-        chances, positions = expm(generator * lengths[0]), dynamics.positions
+        probabilities, positions = expm(generator * lengths[0]), dynamics.positions
         for entry, state in joint.through.items():
-            point[positions[state]] = chances[entry] + LIFT
+            point[positions[state]] = probabilities[entry] + LIFT
 
 
 def _distributed(
@@ -201,15 +201,15 @@ def _distributed(
     found, rows = np.zeros((len(ages), len(matrix), len(lines))), np.flatnonzero(effects.any(axis=(1, 2)))
     for (row, column), value in joint.before.items():
         if value.has_state:  # the points are symmetric, so reversing them gives L - s
-            chances = since[:, :, row, None] * since[::-1, None, column]
-            found[:, rows, lines.index(value)] += np.tensordot(chances, effects[rows], ((1, 2), (1, 2)))
+            probabilities = since[:, :, row, None] * since[::-1, None, column]
+            found[:, rows, lines.index(value)] += np.tensordot(probabilities, effects[rows], ((1, 2), (1, 2)))
     return Distributed(np.array([variables[value] for value in lines]), found * (length * weights)[:, None, None])
 
 
 def linearised(
-    model: Model, state: Array, kept: ConservationLaws | None, setting: Setting | None = None
+    model: Model, state: Array, laws: ConservationLaws | None, setting: Setting | None = None
 ) -> CharacteristicMatrix:
-    """About a steady state of the model. Without `kept`, only its infected states are taken, at a disease-free one."""
+    """About a steady state of the model. Without `laws`, only its infected states are taken, at a disease-free one."""
     dynamics = dynamics_of(with_recurring_events(model))
     setting, size = setting or dynamics.setting(), len(dynamics.states)
     point, hazards, matrix = steady_point(model, state, setting)
@@ -219,16 +219,16 @@ def linearised(
     joints = [
         joint for joint in dynamics.linked_fixed_sojourns if any(rate.has_state for rate in joint.generator.values())
     ]
-    distributed = tuple(_distributed(dynamics, joint, setting, point, matrix) for joint in joints if kept is not None)
+    distributed = tuple(_distributed(dynamics, joint, setting, point, matrix) for joint in joints if laws is not None)
     whole = CharacteristicMatrix(matrix, np.concatenate([np.full(size, np.nan), lags]), (), distributed)
     waiting = np.isin(range(size), [fixed.sojourn.state for fixed in dynamics.fixed_sojourns])
-    if kept is None:
+    if laws is None:
         chosen, zeros = dynamics.spread(infection(model).infected), 0
         chosen &= waiting | matrix[np.append(chosen, lags > 0), :size].any(axis=0)
     else:
         chosen, zeros = (
-            dynamics.spread(~kept.tallies) | np.isin(range(size), exposures),
-            len(kept.totals) + len(exposures),
+            dynamics.spread(~laws.tallies) | np.isin(range(size), exposures),
+            len(laws.totals) + len(exposures),
         )
     spurious = [0j] * zeros
     for joint in dynamics.linked_fixed_sojourns:
@@ -364,7 +364,7 @@ def _polished(part: CharacteristicMatrix, estimates: Array, spare: int) -> list[
 
 def linear_stability(
     model: Model,
-    kept: ConservationLaws,
+    laws: ConservationLaws,
     state: Array,
     matrix: Array,
     setting: Setting | None = None,
@@ -376,8 +376,8 @@ def linear_stability(
         return values, multiplier_stability(values)
     if not dynamics_of(model).has_memory:
         return (values := spectrum(matrix, gross)), stability(values)
-    values, is_sure = characteristic_roots(linearised(model, state, kept, setting))
-    verdict = stability(values)
-    return values, verdict if is_sure or not verdict.stable else Stability(
+    values, is_sure = characteristic_roots(linearised(model, state, laws, setting))
+    classified = stability(values)
+    return values, classified if is_sure or not classified.stable else Stability(
         None, "delay too long to resolve", None, None
     )

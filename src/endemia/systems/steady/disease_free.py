@@ -28,22 +28,22 @@ class DiseaseFree:
     why_none: str
     returning: Array  # takes the starting state to the one with everyone susceptible again
     empty: Mask  # the states that nothing fills without the disease
-    kept: ConservationLaws  # what is conserved without it
-    restless: Array | None = None  # a state that the population passes through, if it keeps moving within bounds
+    laws: ConservationLaws  # what is conserved without it
+    oscillating: Array | None = None  # a state that the population passes through, if it keeps moving within bounds
 
     @property
     def moving(self) -> Mask:
-        return ~self.empty & ~self.kept.tallies
+        return ~self.empty & ~self.laws.tallies
 
     @property
     def depends_on_start(self) -> bool:
-        return len(self.kept.totals) > 0
+        return len(self.laws.totals) > 0
 
     def followed_to(self, system: System) -> Array | None:
         """The same state for a model that differs only slightly in its values."""
         assert self.state is not None
-        totals = self.kept.totals @ self.returning @ system.start_state
-        return VectorField(system, without=self.empty).settle(self.state, self.moving, self.kept, totals)
+        totals = self.laws.totals @ self.returning @ system.start_state
+        return VectorField(system, without=self.empty).polished(self.state, self.moving, self.laws, totals)
 
 
 @per_model
@@ -52,24 +52,24 @@ def disease_free(model: Model) -> DiseaseFree:
     field, returning = VectorField(system), _returning(model)
     start = returning @ system.start_state
     empty = infected | ~_filled_without_disease(model, start != 0)
-    kept = conservation_laws(system, empty)
-    state, why_none, restless = None, "", None
+    laws = conservation_laws(system, empty)
+    state, why_none, oscillating = None, "", None
     if not _imports(field, start, infected):
-        rest = pseudo_equilibrium(model, start)
+        pseudo = pseudo_equilibrium(model, start)
         touching = [rate for rate, row in zip(system.rates, system.stoichiometry.T, strict=True) if row[infected].any()]
-        if rest is None:
-            state, why_none = _long_run(VectorField(system, without=empty), start, ~empty & ~kept.tallies, kept)
+        if pseudo is None:
+            state, why_none = _long_run(VectorField(system, without=empty), start, ~empty & ~laws.tallies, laws)
             if why_none:
-                state, restless = None, state
-        elif set(rest.switches).isdisjoint(in_order(touching)):
-            state = rest.state
+                state, oscillating = None, state
+        elif set(pseudo.switches).isdisjoint(in_order(touching)):
+            state = pseudo.state
         else:
             why_none = "the population comes to rest on a switch that also changes the infection"
     if imports := _imports(field, start if state is None else state, infected):
         state, why_none = None, f"infection arrives by {imports} even when nobody is infected"
     elif state is not None and (why_none := dying_out(model, start, state != 0)):
         state = None
-    return DiseaseFree(state, why_none, returning, empty, kept, None if imports else restless)
+    return DiseaseFree(state, why_none, returning, empty, laws, None if imports else oscillating)
 
 
 def dying_out(model: Model, start: Array, remains: Mask) -> str:
@@ -154,19 +154,19 @@ def _returning(model: Model) -> Array:
     return np.linalg.matrix_power(matrix, len(matrix))
 
 
-def _long_run(field: VectorField, start: Array, moving: Mask, kept: ConservationLaws) -> tuple[Array | None, str]:
+def _long_run(field: VectorField, start: Array, moving: Mask, laws: ConservationLaws) -> tuple[Array | None, str]:
     """Where the uninfected population goes from `start`. With a reason, it does not stay there."""
-    totals, state = kept.totals @ start, start
-    if field.is_at_rest(start, moving):
+    totals, state = laws.totals @ start, start
+    if field.is_steady(start, moving):
         return start, ""
-    free = kept.independent & moving
+    free = laws.independent & moving
 
     def rates_at(state: Array) -> np.ndarray:
         jacobian = np.nan_to_num(field.jacobian(state)) * moving * moving[:, None]
-        return spectrum(kept.reduced(jacobian)[np.ix_(free[kept.independent], free[kept.independent])])
+        return spectrum(laws.reduced(jacobian)[np.ix_(free[laws.independent], free[laws.independent])])
 
     def attractor_near(state: Array) -> Array | None:
-        found = field.settle(state, moving, kept, totals)
+        found = field.polished(state, moving, laws, totals)
         return found if found is not None and (found >= 0).all() and (rates_at(found).real <= 0).all() else None
 
     is_linear = (field.jacobian(start) == field.jacobian(2 * start + moving))[np.ix_(moving, moving)].all()

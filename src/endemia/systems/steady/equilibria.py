@@ -19,7 +19,7 @@ from endemia.structure.flow_graph import inert, populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import AgeAtInfection, Equilibria, Equilibrium, Linearisation
-from endemia.systems.steady.characteristic_roots import linear_stability, require_settled_totals
+from endemia.systems.steady.characteristic_roots import linear_stability, require_conserved_totals
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.newton_search import searched_equilibria
 from endemia.systems.steady.pseudo_equilibria import PseudoEquilibrium, pseudo_equilibrium
@@ -28,14 +28,14 @@ from endemia.systems.steady.vector_field import VectorField
 
 def fixed_points(model: Model) -> Equilibria:
     """With no state negative, and the totals of the initial conditions."""
-    require_settled_totals(model)
+    require_conserved_totals(model)
     vector_field = VectorField(system_of(model))
-    kept, points, complete = _located(vector_field)
-    found = [described(vector_field, kept, state, is_isolated) for state, is_isolated in points]
+    laws, points, complete = _located(vector_field)
+    found = [described(vector_field, laws, state, is_isolated) for state, is_isolated in points]
     found = [point for point in found if not _is_overfull(point)]
-    found += [_described_rest(model, kept, rest) for rest in _rests(model)]
+    found += [_described_pseudo(model, laws, pseudo) for pseudo in _pseudo_equilibria(model)]
     complete = complete and not model.signed  # negative values were not sought
-    laws = tuple(total_text(model, weights) for weights in kept.totals)
+    laws = tuple(total_text(model, weights) for weights in laws.totals)
     return Equilibria(model, tuple(found), complete, laws, tuple(_missed(model, found, complete)))
 
 
@@ -46,7 +46,9 @@ def nearby_fixed_points(model: Model, before: Equilibria, can_invade: bool) -> E
 
     def add(seeds: Iterable[Array]) -> None:
         for seed in map(np.nan_to_num, seeds):
-            state = field.settle(seed, ~laws.tallies & ((seed > 0) | ~infected), laws, laws.totals @ system.start_state)
+            state = field.polished(
+                seed, ~laws.tallies & ((seed > 0) | ~infected), laws, laws.totals @ system.start_state
+            )
             if state is None or not _is_feasible(field, laws, state):
                 continue
             if not any(_same(field, laws, state, other) for other in states):
@@ -68,19 +70,19 @@ def _located(vector_field: VectorField) -> tuple[ConservationLaws, list[tuple[Ar
     taken at need not have those totals. It is then no rival of the states that do. They lie on one line of equilibria
     with it, as at other values, unless the totals decide whether there is an endemic state.
     """
-    system, kept = vector_field.system, conservation_laws(vector_field.system)
-    points, complete = locate(vector_field, kept)
+    system, laws = vector_field.system, conservation_laws(vector_field.system)
+    points, complete = locate(vector_field, laws)
     if not (infected := infection(system.model).infected).any():
-        return kept, points, complete
-    fewer = kept.unchanged_along(disease_free(system.model).returning.T - np.eye(len(infected)))
-    if fewer is kept:
-        return kept, points, complete
-    start = kept.totals @ system.start_state
-    own = [point for point in points if np.allclose(kept.totals @ point[0], start, EQUAL, ROUNDING * system.size)]
+        return laws, points, complete
+    fewer = laws.unchanged_along(disease_free(system.model).returning.T - np.eye(len(infected)))
+    if fewer is laws:
+        return laws, points, complete
+    start = laws.totals @ system.start_state
+    own = [point for point in points if np.allclose(laws.totals @ point[0], start, EQUAL, ROUNDING * system.size)]
     wider, is_proven = locate(vector_field, fewer)
     if all(state[infected].any() for state, _ in own) or not any(state[infected].any() for state, _ in wider):
         return fewer, wider, is_proven
-    return kept, own, complete
+    return laws, own, complete
 
 
 def _missed(model: Model, found: list[Equilibrium], complete: bool) -> list[Diagnostic]:
@@ -111,26 +113,26 @@ def _is_overfull(point: Equilibrium) -> bool:
     return bool((listed > sizes * (1 + EQUAL)).any())
 
 
-def described(vector_field: VectorField, kept: ConservationLaws, state: Array, is_isolated: bool = True) -> Equilibrium:
+def described(vector_field: VectorField, laws: ConservationLaws, state: Array, is_isolated: bool = True) -> Equilibrium:
     model = vector_field.system.model
-    matrix = kept.reduced(vector_field.jacobian(state))
+    matrix = laws.reduced(vector_field.jacobian(state))
     is_smooth = bool(np.isfinite(matrix).all()) and (state.any() or np.isfinite(vector_field.flows(state)[1]).all())
     is_ordinary = not (model.is_discrete or dynamics_of(model).has_memory)
-    eigenvalues, verdict = np.empty(0, dtype=complex), Stability(None, "singular point", None, None)
+    eigenvalues, classified = np.empty(0, dtype=complex), Stability(None, "singular point", None, None)
     if is_smooth:
-        gross = kept.reduced_bound(vector_field.gross_jacobian(state))
-        eigenvalues, verdict = linear_stability(model, kept, state, matrix, gross=gross)
+        gross = laws.reduced_bound(vector_field.gross_jacobian(state))
+        eigenvalues, classified = linear_stability(model, laws, state, matrix, gross=gross)
     if not is_isolated:
         shape = "line" if (eigenvalues == model.is_discrete).sum() <= 1 else "surface"
-        verdict = replace(verdict, type=f"{shape} of equilibria")
-    is_endemic, growing = state[infection(model).infected].any(), kept.tallies & ~vector_field.resting(state)
+        classified = replace(classified, type=f"{shape} of equilibria")
+    is_endemic, growing = state[infection(model).infected].any(), laws.tallies & ~vector_field.balanced_states(state)
     ages = ages_at_infection(vector_field, state) if is_endemic and is_ordinary else ()
     of_hosts = [one for one in ages if one.susceptible[0] in interpretation(model).hosts.states]
     return Equilibrium(
         model,
         "endemic" if is_endemic else "disease-free",
         dict(zip(model.state_names, np.where(growing, np.nan, state).tolist(), strict=True)),
-        Linearisation(eigenvalues, verdict),
+        Linearisation(eigenvalues, classified),
         is_isolated=is_isolated,
         routh_hurwitz=routh_hurwitz(matrix) if is_smooth and is_ordinary else None,
         ages=ages,
@@ -138,26 +140,26 @@ def described(vector_field: VectorField, kept: ConservationLaws, state: Array, i
     )
 
 
-def _rests(model: Model) -> list[PseudoEquilibrium]:
+def _pseudo_equilibria(model: Model) -> list[PseudoEquilibrium]:
     start, infected = system_of(model).start_state, infection(model).infected
     free = pseudo_equilibrium(model, disease_free(model).returning @ start)
     reached = pseudo_equilibrium(model, start) if start[infected].any() else None
-    return [rest for rest in (free, reached if reached and reached.state[infected].any() else None) if rest]
+    return [pseudo for pseudo in (free, reached if reached and reached.state[infected].any() else None) if pseudo]
 
 
-def _described_rest(model: Model, kept: ConservationLaws, rest: PseudoEquilibrium) -> Equilibrium:
-    values = list(spectrum(kept.reduced(rest.jacobian)))
-    for _ in rest.switches:  # no disturbance across a switch lasts
+def _described_pseudo(model: Model, laws: ConservationLaws, pseudo: PseudoEquilibrium) -> Equilibrium:
+    values = list(spectrum(laws.reduced(pseudo.jacobian)))
+    for _ in pseudo.switches:  # no disturbance across a switch lasts
         values.remove(min(values, key=abs))
-    verdict, state = (
+    classified, state = (
         stability(np.array(values, dtype=complex)),
-        np.where(kept.tallies & rest.is_moving, np.nan, rest.state),
+        np.where(laws.tallies & pseudo.is_moving, np.nan, pseudo.state),
     )
     return Equilibrium(
         model,
-        "endemic" if rest.state[infection(model).infected].any() else "disease-free",
+        "endemic" if pseudo.state[infection(model).infected].any() else "disease-free",
         dict(zip(model.state_names, state.tolist(), strict=True)),
-        Linearisation(np.array(values, dtype=complex), replace(verdict, type=f"{verdict.type} on a switch")),
+        Linearisation(np.array(values, dtype=complex), replace(classified, type=f"{classified.type} on a switch")),
         is_on_a_switch=True,
     )
 
@@ -175,47 +177,47 @@ def total_text(model: Model, weights: Array) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
-def locate(field: VectorField, kept: ConservationLaws, exactly: bool = True) -> tuple[list[tuple[Array, bool]], bool]:
+def locate(field: VectorField, laws: ConservationLaws, exactly: bool = True) -> tuple[list[tuple[Array, bool]], bool]:
     """Each equilibrium with whether it is isolated, and whether the list is proven complete."""
     system = field.system
     infected = infection(system.model).infected
-    totals = kept.totals @ system.start_state
+    totals = laws.totals @ system.start_state
     exact = None
     if exactly and not system.is_large:
         from endemia.symbolic.exact_equilibria import exact_equilibria
 
-        exact = exact_equilibria(system, kept)
+        exact = exact_equilibria(system, laws)
     free = disease_free(system.model).state if infected.any() else None
-    points = _verified(field, kept, exact or [])
+    points = _verified(field, laws, exact or [])
     if not (complete := exact is not None and len(points) == len(exact)):
-        found = _verified(field, kept, searched_equilibria(field, kept))
-        points += [point for point in found if not _is_a_trace(field, kept, point, free)]
+        found = _verified(field, laws, searched_equilibria(field, laws))
+        points += [point for point in found if not _is_a_trace(field, laws, point, free)]
         if free is not None and not any(point[infected].any() for point in points):
-            found = _verified(field, kept, _invaded(field, free))
-            points += [point for point in found if point[infected].any() and not _is_a_trace(field, kept, point, free)]
+            found = _verified(field, laws, _invaded(field, free))
+            points += [point for point in found if point[infected].any() and not _is_a_trace(field, laws, point, free)]
     # Where rates divide by the population, its extinction is no root of their numerators.
-    if not totals.any() and _is_feasible(field, kept, nobody := np.zeros(len(infected))):
+    if not totals.any() and _is_feasible(field, laws, nobody := np.zeros(len(infected))):
         points.append(nobody)
     points.sort(key=lambda point: -np.count_nonzero(point))
-    if free is not None and _is_feasible(field, kept, free):
+    if free is not None and _is_feasible(field, laws, free):
         points.insert(0, free)
     listed: list[tuple[Array, bool]] = []
     for point in points:
-        if any(_same(field, kept, point, other) for other, _ in listed):
+        if any(_same(field, laws, point, other) for other, _ in listed):
             continue
         lines = [
             other for other, is_isolated in listed if not is_isolated and other[infected].any() == point[infected].any()
         ]
         may_be_on_a_line = any(((point > 0) <= (line > 0))[infected].all() for line in lines)
-        if not (may_be_on_a_line and _is_singular(field, kept, point)):
-            listed.append((point, not _has_neighbours(field, kept, point)))
+        if not (may_be_on_a_line and _is_singular(field, laws, point)):
+            listed.append((point, not _has_neighbours(field, laws, point)))
     return sorted(listed, key=lambda pair: float(pair[0][infected].sum())), complete
 
 
-def _verified(field: VectorField, kept: ConservationLaws, candidates: list[Array]) -> list[Array]:
-    totals = kept.totals @ field.system.start_state
-    polished = [field.settle(point, point > 0, kept, totals) for point in candidates]
-    return [point for point in polished if point is not None and _is_feasible(field, kept, point)]
+def _verified(field: VectorField, laws: ConservationLaws, candidates: list[Array]) -> list[Array]:
+    totals = laws.totals @ field.system.start_state
+    polished = [field.polished(point, point > 0, laws, totals) for point in candidates]
+    return [point for point in polished if point is not None and _is_feasible(field, laws, point)]
 
 
 def _invaded(field: VectorField, free: Array) -> list[Array]:
@@ -233,30 +235,30 @@ def _invaded(field: VectorField, free: Array) -> list[Array]:
     return [np.abs(free + share * free.sum() * shape) for share in (1e-1, 1e-3, 1e-5)]
 
 
-def _is_a_trace(field: VectorField, kept: ConservationLaws, point: Array, free: Array | None) -> bool:
+def _is_a_trace(field: VectorField, laws: ConservationLaws, point: Array, free: Array | None) -> bool:
     """At R0 = 1, Newton's method creeps towards the disease-free state, and rounding error stops it just short."""
-    if free is None or np.abs(point - free)[~kept.tallies].max() > SAME_STATE * free.sum():
+    if free is None or np.abs(point - free)[~laws.tallies].max() > SAME_STATE * free.sum():
         return False
-    return field.is_at_rest((point + free) / 2, ~kept.tallies)
+    return field.is_steady((point + free) / 2, ~laws.tallies)
 
 
-def _is_feasible(field: VectorField, kept: ConservationLaws, point: Array) -> bool:
-    return bool((point >= 0).all()) and field.is_at_rest(point, ~kept.tallies)
+def _is_feasible(field: VectorField, laws: ConservationLaws, point: Array) -> bool:
+    return bool((point >= 0).all()) and field.is_steady(point, ~laws.tallies)
 
 
-def _same(field: VectorField, kept: ConservationLaws, first: Array, second: Array) -> bool:
+def _same(field: VectorField, laws: ConservationLaws, first: Array, second: Array) -> bool:
     def agree(rtol: float) -> bool:
-        return bool(np.isclose(first, second, rtol=rtol, atol=EMPTY_STATE * np.abs(first).max())[~kept.tallies].all())
+        return bool(np.isclose(first, second, rtol=rtol, atol=EMPTY_STATE * np.abs(first).max())[~laws.tallies].all())
 
     # Near a bifurcation, rounding error leaves an equilibrium less sharply placed.
-    return agree(SAME_STATE) or (agree(1e-2) and field.is_at_rest((first + second) / 2, ~kept.tallies))
+    return agree(SAME_STATE) or (agree(1e-2) and field.is_steady((first + second) / 2, ~laws.tallies))
 
 
-def _is_singular(field: VectorField, kept: ConservationLaws, point: Array) -> bool:
-    matrix = kept.reduced(field.jacobian(point))
+def _is_singular(field: VectorField, laws: ConservationLaws, point: Array) -> bool:
+    matrix = laws.reduced(field.jacobian(point))
     if not (matrix.size and np.isfinite(matrix).all()):
         return False
-    if (spectrum(matrix, kept.reduced_bound(field.gross_jacobian(point))) == 0).any():
+    if (spectrum(matrix, laws.reduced_bound(field.gross_jacobian(point))) == 0).any():
         return True
     # Beside a second small eigenvalue, as near R0 = 1, rounding moves a zero one far more than it moves the rank.
     for axis in (0, 1):
@@ -264,21 +266,21 @@ def _is_singular(field: VectorField, kept: ConservationLaws, point: Array) -> bo
     return bool(np.linalg.matrix_rank(matrix) < len(matrix))
 
 
-def _has_neighbours(field: VectorField, kept: ConservationLaws, point: Array) -> bool:
+def _has_neighbours(field: VectorField, laws: ConservationLaws, point: Array) -> bool:
     """Whether Newton's method, started nearby, stops nearby but elsewhere. A bifurcation point is singular too."""
-    if not _is_singular(field, kept, point):
+    if not _is_singular(field, laws, point):
         return False
     model = field.system.model
     infected = infection(model).infected
-    moving = ~kept.tallies & (~infected | point[infected].any())
+    moving = ~laws.tallies & (~infected | point[infected].any())
     scale = np.zeros(len(point))
     for group in map(list, populations(model)):
         scale[group] = point[group].sum() or field.system.size
     random = np.random.default_rng(0)
     for _ in range(8):
         nearby = point + 1e-2 * np.where(point > 0, point, scale) * random.random(len(point)) * moving
-        other = field.settle(nearby, moving, kept, kept.totals @ point)
-        if other is not None and _is_feasible(field, kept, other) and _is_singular(field, kept, other):
+        other = field.polished(nearby, moving, laws, laws.totals @ point)
+        if other is not None and _is_feasible(field, laws, other) and _is_singular(field, laws, other):
             distance = np.abs((other - point) / np.where(point > 0, point, scale)).max()
             if 1e-4 < distance < 0.2:
                 return True
@@ -307,8 +309,10 @@ def ages_at_infection(field: VectorField, state: Array) -> tuple[AgeAtInfection,
             ages = []
             for dying in (0, deaths):
                 leaving = (np.diag(force + dying + moves.sum(axis=1)) - moves)[np.ix_(at_risk, at_risk)]
-                chance = np.linalg.solve(leaving, force[at_risk])
-                ages.append(float(births[at_risk] @ np.linalg.solve(leaving, chance) / (births[at_risk] @ chance)))
+                probability = np.linalg.solve(leaving, force[at_risk])
+                ages.append(
+                    float(births[at_risk] @ np.linalg.solve(leaving, probability) / (births[at_risk] @ probability))
+                )
             found.append(
                 AgeAtInfection(tuple(np.array(system.model.state_names)[at_risk & (force > 0)].tolist()), *ages)
             )

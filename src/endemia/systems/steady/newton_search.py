@@ -27,26 +27,26 @@ def fewer_when_large(starts: int, system: System, least: int) -> int:
     return max(int(starts * min(20 / len(system.states), 1) ** 2), least) if system.is_large else starts
 
 
-def searched_equilibria(field: VectorField, kept: ConservationLaws) -> list[Array]:
+def searched_equilibria(field: VectorField, laws: ConservationLaws) -> list[Array]:
     """Rough candidates, with few repeats."""
     system, found = field.system, {}
     starts = fewer_when_large(_STARTS, system, least=3)
-    totals = np.tile(kept.totals @ system.start_state, (starts, 1))
-    for face in faces(system, kept):
-        for _, state in search_face(system, kept, face, lambda states, _: field.flows(states), totals):
+    totals = np.tile(laws.totals @ system.start_state, (starts, 1))
+    for face in faces(system, laws):
+        for _, state in search_face(system, laws, face, lambda states, _: field.flows(states), totals):
             found[face.tobytes(), np.round(np.log(state[face]), 3).tobytes()] = state
     return list(found.values())
 
 
-def faces(system: System, kept: ConservationLaws) -> list[Mask]:
+def faces(system: System, laws: ConservationLaws) -> list[Mask]:
     """The sets of states that can be filled while the rest stay empty."""
     probe, size = Probe.of(system, generic=False), len(system.states)
-    seen = {face.tobytes(): face for face in probe.spread(np.array([[False] * size, [True] * size]))}
+    seen = {face.tobytes(): face for face in probe.filled_from(np.array([[False] * size, [True] * size]))}
     seeds, most = np.eye(size, dtype=bool), _MOST_FACES
     if system.is_large:
         # The whole uninfected population, and one seed for each separate cycle of infection.
         infected, most = infection(system.model).infected, _MOST_LARGE_FACES
-        healthy = probe.spread(~infected & (system.start_state > 0)) & ~infected
+        healthy = probe.filled_from(~infected & (system.start_state > 0)) & ~infected
         links = (np.abs(system.stoichiometry) @ system.needs > 0) & infected & infected[:, None]
         seeds = np.array(
             [healthy, *(healthy | seeds[block[0]] for block in strong_components(links) if infected[block[0]])]
@@ -55,7 +55,7 @@ def faces(system: System, kept: ConservationLaws) -> list[Mask]:
     pending, enough, batch = list(seen.values()), (2 if system.is_large else 40) * most, 1 if system.is_large else 64
     while pending and len(seen) < enough:
         some, pending = np.array(pending[:batch]), pending[batch:]
-        for widened in probe.spread((some[:, None] | seeds).reshape(-1, size)).reshape(len(some), -1, size):
+        for widened in probe.filled_from((some[:, None] | seeds).reshape(-1, size)).reshape(len(some), -1, size):
             for wider in widened if len(seen) < enough else ():
                 if wider.tobytes() not in seen:
                     pending.append(seen.setdefault(wider.tobytes(), wider))
@@ -65,14 +65,14 @@ def faces(system: System, kept: ConservationLaws) -> list[Mask]:
     for some in np.split(found, range(batch, len(found), batch)):
         filled = (some[:, None] * np.logspace(-3, 3, 7)[:, None]).reshape(-1, size)
         changes = (np.nan_to_num(probe.rates(filled)) @ system.stoichiometry.T).reshape(len(some), -1, size)
-        for face in some[~(never_entered & (changes < 0).all(axis=1)).any(axis=1)] & ~kept.tallies:
+        for face in some[~(never_entered & (changes < 0).all(axis=1)).any(axis=1)] & ~laws.tallies:
             viable[face.tobytes()] = face
     return list(viable.values())[:most]
 
 
 def search_face(
     system: System,
-    kept: ConservationLaws,
+    laws: ConservationLaws,
     face: Mask,
     flows: Flows,
     totals: Array,
@@ -96,17 +96,17 @@ def search_face(
         states = np.zeros((len(logs), len(face)))
         states[:, face] = np.exp(logs)
         rates, by_state = flows(states, starts)
-        residual, matrix = _log_balance(system, kept, face, states, (rates, by_state), totals[starts], cushion[starts])
+        residual, matrix = _log_balance(system, laws, face, states, (rates, by_state), totals[starts], cushion[starts])
         alive = np.isfinite(residual).all(axis=1) & np.isfinite(matrix).all(axis=(1, 2))
         alive &= np.abs(logs - typical).max(axis=1) < 60
         matrix, step = matrix[alive], np.full(logs.shape, np.nan)
         normal = matrix.mT @ matrix + 1e-13 * np.eye(face.sum()) * (1 + (matrix**2).sum(axis=(1, 2)))[:, None, None]
         step[alive] = -np.linalg.solve(normal, matrix.mT @ residual[alive, :, None])[..., 0]
         done = (np.abs(step).max(axis=1) < 1e-4) & (np.abs(residual).max(axis=1, initial=0) < 1e-8)
-        if (is_rest := done.copy()).any():  # judged here, where the flows are at hand
+        if (is_root := done.copy()).any():  # judged here, where the flows are at hand
             there = states[done], rates[done], by_state[done]
-            is_rest[done] = balanced_at_every_scale(system, face, *there) & ~unfelt(system, infected, *there)
-        found.extend(zip(starts[is_rest].tolist(), states[is_rest], strict=True))
+            is_root[done] = balanced_at_every_scale(system, face, *there) & ~unfelt(system, infected, *there)
+        found.extend(zip(starts[is_root].tolist(), states[is_root], strict=True))
         return Step(step, done)
 
     newton_batch(step_at, logs, _STEPS, radius=3)
@@ -115,7 +115,7 @@ def search_face(
 
 def _log_balance(
     system: System,
-    kept: ConservationLaws,
+    laws: ConservationLaws,
     face: Mask,
     states: Array,
     flows: tuple[Array, Array],
@@ -127,7 +127,7 @@ def _log_balance(
     Products of states are linear in these terms, and a state that sinks to zero is no solution. The cushion, added to
     both sides, keeps the ratio finite for a state whose one flow changes sign.
     """
-    (rates, by_state), rows = flows, face & kept.independent
+    (rates, by_state), rows = flows, face & laws.independent
     with np.errstate(all="ignore"):
         by_state = by_state[..., face] * states[:, None, face]
         own = np.eye(len(face))[rows][:, face]
@@ -138,7 +138,7 @@ def _log_balance(
         for sign in (1, -1):
             chosen = sign * matrix * (sign * changes > 0)
             amount = chosen @ rates[..., None] + pad
-            total = np.maximum(sign * kept.totals, 0)
+            total = np.maximum(sign * laws.totals, 0)
             held = states @ total.T + np.maximum(-sign * totals, 0) + 1e-200
             level = np.concatenate([np.log(amount[..., 0]), np.log(held)], axis=1)
             gradient = [

@@ -25,7 +25,7 @@ from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population
 from endemia.systems.next_generation import CHECK_THE_READING, Contribution, NextGeneration, by_member
-from endemia.systems.steady.characteristic_roots import require_settled_totals
+from endemia.systems.steady.characteristic_roots import require_conserved_totals
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.vector_field import VectorField
 
@@ -226,23 +226,23 @@ class AtASteadyState(NextGeneration):
 
         free = disease_free(self.model)
         assert free.state is not None
-        return derive(self.model, Numbers(free.state, free.empty, free.kept, free.returning, self.F, self.V, value))
+        return derive(self.model, Numbers(free.state, free.empty, free.laws, free.returning, self.F, self.V, value))
 
 
 def at_a_steady_state(model: Model, growth_rate: Callable[[NextGenerationMatrix], float]) -> NextGeneration:
-    require_settled_totals(model)
+    require_conserved_totals(model)
     system = system_of(model)
     if any(infection(model).new_infections[list(linked.transfers)].any() for linked in system.coupled):
         raise clash("R0", "infection as a move between strata during a stay", "Give the infected a state of their own.")
     if (free := disease_free(model)).state is None:
         return NextGeneration(model, reason=free.why_none)
-    stays = "Each stay enters V as the constant rate at which as many get through it, and stay as long."
+    sojourns = "Each stay enters V as the constant rate at which as many get through it, and stay as long."
     if system.coupled:
-        stays += " Where people move during a stay, the inverse of V holds their exact time in each stratum."
+        sojourns += " Where people move during a stay, the inverse of V holds their exact time in each stratum."
     result = AtASteadyState(
         model,
         disease_free=dict(zip(model.state_names, free.state.tolist(), strict=True)),
-        assumptions=(stays,) * bool(system.sojourn_times),
+        assumptions=(sojourns,) * bool(system.sojourn_times),
         size_assumption=size_assumption(model) if free.depends_on_start else None,
     )
     return checked_outside(_judged(result, growth_rate), model, _disease_free_jacobian(model))

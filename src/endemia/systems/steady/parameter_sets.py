@@ -72,15 +72,15 @@ class ParameterSets:
             jacobians[sets] = own
             turnover = (np.abs(rates) + (np.abs(own) @ np.abs(points)[..., None])[..., 0]) @ np.abs(matrix.T)
             change, excess = rates @ matrix.T, points @ laws.totals.T - totals[sets]
-            is_at_rest = (np.abs(change) <= NEGLIGIBLE * turnover)[:, ~laws.tallies].all(axis=1)
-            is_at_rest &= (np.abs(excess) <= NEGLIGIBLE * np.abs(points) @ np.abs(laws.totals.T)).all(axis=1)
-            step = np.where(is_at_rest | np.isfinite(turnover).all(axis=1), 0, np.nan)[:, None] * np.ones_like(points)
-            if len(going := np.flatnonzero(~is_at_rest & (step[:, 0] == 0))) and moving.any():
+            is_steady = (np.abs(change) <= NEGLIGIBLE * turnover)[:, ~laws.tallies].all(axis=1)
+            is_steady &= (np.abs(excess) <= NEGLIGIBLE * np.abs(points) @ np.abs(laws.totals.T)).all(axis=1)
+            step = np.where(is_steady | np.isfinite(turnover).all(axis=1), 0, np.nan)[:, None] * np.ones_like(points)
+            if len(going := np.flatnonzero(~is_steady & (step[:, 0] == 0))) and moving.any():
                 left = np.hstack([matrix[rows] @ own[going], np.broadcast_to(held, (len(going), *held.shape))])
                 right = np.hstack([change[going][:, rows], excess[going][:, moving[laws.pivots]]])
                 step[np.ix_(going, np.flatnonzero(moving))] = -solve_each(left[..., moving], right[..., None])[..., 0]
             is_emptied = np.abs(points + step) < EMPTY_STATE * np.abs(points)
-            return Step(np.where(is_emptied, -points, step), is_at_rest)
+            return Step(np.where(is_emptied, -points, step), is_steady)
 
         found = newton_batch(step_at, states, _NEWTON_STEPS)
         is_sound = (found.point >= 0).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
@@ -97,10 +97,10 @@ class ParameterSets:
         """The disease-free states, the Jacobians there, and whether they passed the checks."""
         free, (settings, starts) = disease_free(self.model), self.settings(values)
         assert free.state is not None
-        totals = starts @ (free.kept.totals @ free.returning).T
+        totals = starts @ (free.laws.totals @ free.returning).T
         guess = np.tile(free.state, (len(values), 1))
-        states, jacobians, is_good = self._refined(settings, guess, free.moving, free.kept, totals)
-        is_good[is_good] = (self._spectra(jacobians[is_good], free.kept, free.moving).real < 0).all(axis=1)
+        states, jacobians, is_good = self._refined(settings, guess, free.moving, free.laws, totals)
+        is_good[is_good] = (self._spectra(jacobians[is_good], free.laws, free.moving).real < 0).all(axis=1)
         for group in map(list, populations(self.model)):  # one that dies out has no disease-free state
             is_good &= states[:, group].sum(axis=1) >= DIED_OUT * free.state[group].sum()
         # Whoever starts in a state that was taken to stay empty would be left out.

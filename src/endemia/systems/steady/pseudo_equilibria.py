@@ -51,22 +51,22 @@ def pseudo_equilibrium(model: Model, start: Array) -> PseudoEquilibrium | None:
             run.run_to(span * 3**doubling)
         except ComputationError:
             return None
-        if run.slides and (rest := _polished(model, problem, run.slides, run.state)):
-            return rest
-        if VectorField(system).is_at_rest(run.state, np.ones(len(start), dtype=bool)):
+        if run.slides and (pseudo := _polished(model, problem, run.slides, run.state)):
+            return pseudo
+        if VectorField(system).is_steady(run.state, np.ones(len(start), dtype=bool)):
             return None
     return None
 
 
 def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess: Array) -> PseudoEquilibrium | None:
     system, size = system_of(model), len(guess)
-    kept = conservation_laws(system)
+    laws = conservation_laws(system)
     balances = (*sliding(problem, switches).derivatives, *(switch.args[0] for switch in switches))
     forces = tuple(
         push for at, switch in enumerate(switches) for push in approach_speeds(sliding(problem, switches[:at]), switch)
     )
     compiled = pointwise((*balances, *forces, *jacobian(balances, system.states)), system.states, system.parameters)
-    rows, moving = np.append(kept.independent, [True] * len(switches)), (guess != 0) & ~kept.tallies
+    rows, moving = np.append(laws.independent, [True] * len(switches)), (guess != 0) & ~laws.tallies
     scale, found = np.abs(guess)[moving], None
 
     def step_at(state: Array) -> Step | None:
@@ -78,8 +78,8 @@ def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess:
         if not (np.isfinite(values).all() and np.isfinite(partials).all()):
             return None
         matrix, residual = equilibrated(
-            np.vstack([partials[rows], kept.totals])[:, moving] * scale,
-            np.concatenate([values[rows], kept.totals @ (state - guess)]),
+            np.vstack([partials[rows], laws.totals])[:, moving] * scale,
+            np.concatenate([values[rows], laws.totals @ (state - guess)]),
         )
         step = least_squares_step(matrix, residual, rcond=1e-13)
         if not np.abs(step).max(initial=0) < ROUNDING:

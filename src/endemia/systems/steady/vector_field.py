@@ -92,16 +92,16 @@ class VectorField:
         touches = np.abs(self.system.stoichiometry)
         return np.asarray(touches @ partials + np.diag(touches @ rates / np.where(state > 0, state, np.inf)))
 
-    def is_at_rest(self, state: Array, among: Mask) -> bool:
+    def is_steady(self, state: Array, among: Mask) -> bool:
         rates, partials = self._absorbed_flows(state)
         return bool(
-            self._resting(state, rates, partials)[among].all()
+            self._balanced(state, rates, partials)[among].all()
             and balanced_at_every_scale(self.system, among, state[None], rates[None], partials[None])[0]
         )
 
-    def resting(self, state: Array) -> Mask:
+    def balanced_states(self, state: Array) -> Mask:
         """Whether what changes each state is rounding error beside the flows that make it up."""
-        return self._resting(state, *self._absorbed_flows(state))
+        return self._balanced(state, *self._absorbed_flows(state))
 
     def _absorbed_flows(self, state: Array) -> tuple[Array, Array]:
         rates, partials = self.flows_from_inside(state)
@@ -109,23 +109,23 @@ class VectorField:
             rates = np.where(np.isnan(rates), self.system.at(self.system.rates, state, self.time, ABSORBING), rates)
         return rates, partials
 
-    def _resting(self, state: Array, rates: Array, partials: Array) -> Mask:
+    def _balanced(self, state: Array, rates: Array, partials: Array) -> Mask:
         turnover = np.abs(self.system.stoichiometry) @ np.nan_to_num(
             np.abs(rates) + np.nan_to_num(np.abs(partials), posinf=0) @ np.abs(state), posinf=0
         )
         return np.asarray(np.abs(self.net(rates)) <= AT_REST * turnover)
 
-    def settle(self, guess: Array, moving: Mask, kept: ConservationLaws, totals: Array) -> Array | None:
+    def polished(self, guess: Array, moving: Mask, laws: ConservationLaws, totals: Array) -> Array | None:
         """Newton's method on the `moving` states. On a line of equilibria it goes to the nearest."""
-        rows = kept.independent & moving
+        rows = laws.independent & moving
 
         def step_at(state: Array) -> Step | None:
             if not np.abs(state).max() < 1e100:
                 return None
             rates, partials = self.flows_from_inside(state)
-            residual = np.concatenate([self.net(rates)[rows], kept.totals @ state - totals])
+            residual = np.concatenate([self.net(rates)[rows], laws.totals @ state - totals])
             scale = np.where(state == 0, 1e-3 * self.system.size, np.abs(state))[moving]
-            matrix = np.vstack([self.net(partials)[rows], kept.totals])[:, moving] * scale
+            matrix = np.vstack([self.net(partials)[rows], laws.totals])[:, moving] * scale
             step = least_squares_step(*equilibrated(matrix, residual), rcond=1e-14)
             return Step(step, move=partial(stepped, state, moving, scale))
 
@@ -133,8 +133,8 @@ class VectorField:
         if found.outcome == Outcome.UNDEFINED:
             return None
         state = found.point  # rounding error can keep the steps from shrinking further, so the flows decide
-        balanced = np.abs(kept.totals @ state - totals) <= CLOSED * (np.abs(kept.totals) @ np.abs(state))
-        return state if balanced.all() and self.is_at_rest(state, rows) else None
+        balanced = np.abs(laws.totals @ state - totals) <= CLOSED * (np.abs(laws.totals) @ np.abs(state))
+        return state if balanced.all() and self.is_steady(state, rows) else None
 
 
 def stepped(state: Array, moving: Mask, scale: Array, step: Array) -> Array:
@@ -182,10 +182,10 @@ def _clusters_balance(matrix: Array, joins: Array, rates: Array, sizes: Array) -
     changes, cluster = matrix.copy(), np.arange(len(matrix))
     sources, targets = matrix.argmin(axis=0), matrix.argmax(axis=0)
     for flow in joins[np.argsort(-sizes[joins], kind="stable")]:
-        kept, merged = cluster[sources[flow]], cluster[targets[flow]]
-        if kept != merged and sizes[flow] > 0:
-            cluster[cluster == merged] = kept
-            changes[kept] += changes[merged]
-            if abs(changes[kept] @ rates) > _IMBALANCE * (np.abs(changes[kept]) @ sizes):
+        into, merged = cluster[sources[flow]], cluster[targets[flow]]
+        if into != merged and sizes[flow] > 0:
+            cluster[cluster == merged] = into
+            changes[into] += changes[merged]
+            if abs(changes[into] @ rates) > _IMBALANCE * (np.abs(changes[into]) @ sizes):
                 return False
     return True
