@@ -40,9 +40,11 @@ class ParameterTransform:
     fills_bounds: bool = False
 
     @classmethod
-    def with_scale(cls, guess: Array, limits: Array, scale: Array) -> "ParameterTransform":
-        """It is linear for values below `scale`, and logarithmic above."""
-        ends = np.arcsinh(np.where(np.isinf(limits.T), np.sign(limits.T) * _FURTHEST * scale, limits.T) / scale)
+    def with_scale(
+        cls, guess: Array, limits: Array, scale: Array, furthest: Array | float = _FURTHEST
+    ) -> "ParameterTransform":
+        """It is linear for values below `scale`, and logarithmic above. `furthest` stands in for an infinite limit."""
+        ends = np.arcsinh(np.where(np.isinf(limits.T), np.sign(limits.T) * furthest, limits.T) / scale)
         return cls(guess, limits, scale, *ends)
 
     @classmethod
@@ -54,8 +56,7 @@ class ParameterTransform:
         scale = np.where((low < 0) & (high > 0), unit, _LINEAR_BELOW * unit)
         # On a bound such as 0, a model can be too degenerate to say which way is better.
         guess = np.where(guess == low, low + 1e-3 * unit, np.where(guess == high, high - 1e-3 * unit, guess))
-        ends = np.arcsinh(np.where(np.isinf(limits.T), np.sign(limits.T) * _FURTHEST * unit, limits.T) / scale)
-        return cls(guess.clip(low, high), limits, scale, *ends)
+        return cls.with_scale(guess.clip(low, high), limits, scale, _FURTHEST * unit)
 
     def logarithmic(self, chosen: Mask) -> "ParameterTransform":
         """With those values on a logarithmic scale all the way between their bounds, if the bounds allow one."""

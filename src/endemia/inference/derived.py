@@ -13,7 +13,7 @@ from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError
 from endemia.evaluation.evaluate import local_evaluator
-from endemia.inference.estimates import Estimate, derived_estimates
+from endemia.inference.estimates import Derived, Estimate, derived_estimates
 from endemia.inference.intervals import Band, Intervals, Quantity
 from endemia.model.definition import Model
 from endemia.structure.infection import infection
@@ -31,15 +31,17 @@ def quantities(model: Model, names: Sequence[str], labels: Sequence[str]) -> tup
     return (lambda values: evaluator(values).table), not evaluator.is_batched
 
 
-def thresholds(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> list[Estimate | None]:
+def thresholds(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> Derived:
     """R0 and the critical coverage."""
     if r0(model).status != "finite":
-        return [None, None]
+        return Derived([None, None])
     quantity, is_slow = quantities(model, intervals.optimum.density.names, ["r0", "herd_immunity"])
-    number, coverage = derived_estimates(intervals, parameters, quantity, np.array([math.inf, 1]), is_slow)
+    (number, coverage), warnings = derived_estimates(
+        "R0", intervals, parameters, quantity, np.array([math.inf, 1]), is_slow
+    )
     if number and coverage and coverage.interval == (0, 0):
         coverage = _when_none_is_needed(coverage, number, intervals, quantity)
-    return [number, coverage]
+    return Derived([number, coverage], warnings)
 
 
 def _when_none_is_needed(coverage: Estimate, number: Estimate, intervals: Intervals, quantity: Quantity) -> Estimate:
@@ -56,18 +58,20 @@ def _when_none_is_needed(coverage: Estimate, number: Estimate, intervals: Interv
     return replace(coverage, standard_error=needed / optimum.quantile, interval=(0.0, min(needed, 1.0)))
 
 
-def endemic_state(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> list[Estimate | None]:
+def endemic_state(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> Derived:
     """Each state, then the period of the waves that lead there."""
     system, labels = dynamical_system(model), [*(f"equilibrium({name})" for name in model.state_names), "period"]
     if system.is_periodic or not system.can_persist:
-        return [None] * len(labels)
+        return Derived([None] * len(labels))
     quantity, is_slow = quantities(model, intervals.optimum.density.names, labels)
     if np.nansum(quantity(intervals.values[None])[0, :-1][infection(model).infected]) > 0:
-        return derived_estimates(intervals, parameters, quantity, np.full(len(labels), np.inf), is_slow)
+        return derived_estimates(
+            "the endemic state", intervals, parameters, quantity, np.full(len(labels), np.inf), is_slow
+        )
     if (r0(model).value or 0) > 1 and not (points := equilibria(model)).endemic and not points.complete:
         hint = "A long run shows where the model goes."
         raise ComputationError("E405", "the infection can invade, but the search found no endemic state", hint)
-    return [None] * len(labels)
+    return Derived([None] * len(labels))
 
 
 def effective_number(model: Model, intervals: Intervals, times: ArrayLike) -> Band:

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from endemia.diagnostics import Code, Diagnostic
 from endemia.inference.intervals import Intervals, Quantity, evenly
 from endemia.inference.maximum_likelihood import Optimum
 from endemia.ir.expression import Name, formula_text, product_of, signed_sum
@@ -71,6 +73,11 @@ class Estimate:
         )
 
 
+class Derived(NamedTuple):
+    estimates: list[Estimate | None]  # None for a number that does not exist at the estimates
+    warnings: tuple[Diagnostic, ...] = ()
+
+
 def estimates(intervals: Intervals) -> dict[str, Estimate]:
     optimum, reference, limits = intervals.optimum, intervals.reference, intervals.of_estimates()
     columns = (
@@ -127,9 +134,9 @@ def _is_vague(value: float, half_width: float, least: float, most: float) -> boo
 
 
 def derived_estimates(
-    intervals: Intervals, parameters: Iterable[Estimate], quantity: Quantity, highest: Array, is_slow: bool
-) -> list[Estimate | None]:
-    """Of numbers from zero to `highest`. None for one that does not exist at the estimates."""
+    what: str, intervals: Intervals, parameters: Iterable[Estimate], quantity: Quantity, highest: Array, is_slow: bool
+) -> Derived:
+    """Of numbers from zero to `highest`."""
     reference, limits = intervals.reference, intervals.of(quantity, is_slow=is_slow)
     half_widths = reference.quantile * reference.covariance.standard_error(limits.gradients)
     vague = np.array([not part.identifiable for part in parameters]) & ~reference.is_dispersion
@@ -156,7 +163,8 @@ def derived_estimates(
         interval = (max(low, 0.0), min(high, most)) if is_given else None
         estimate = Estimate(value, error if is_given else None, interval, is_known, interval_method=intervals.method)
         found.append(estimate if math.isfinite(value) else None)
-    return found
+    message = f"The profile of {what} did not converge, so an interval may be wider than is shown."
+    return Derived(found, () if limits.is_decided else (Diagnostic(Code.PROFILE_UNDECIDED, message),))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from itertools import chain
 
 import numpy as np
 
-from endemia.inference.density import Information, Workspace
+from endemia.inference.density import Information, LogDensity, Workspace
 from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import ONE, ZERO, Node, constant, larger, node, select
 from endemia.ir.interpreter import evaluate
@@ -218,3 +218,10 @@ class ObservationWorkspace(Workspace):
             for part in self.observations:
                 part.add_to(self)
         self.cost[:count][~np.isfinite(self.table[:count]).all(axis=1)] = np.inf
+
+
+class ObservationLikelihood(LogDensity[ObservationWorkspace]):
+    def information(self, values: Array) -> Information:
+        work = self.workspace(1, True)
+        cost = self.finite_cost(work, values)
+        return information_in(work.observations, cost)

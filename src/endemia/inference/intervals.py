@@ -31,6 +31,7 @@ class Limits:
     low: Array
     high: Array
     gradients: Array  # numbers by estimates
+    is_decided: bool = True  # or else some interval is only known to be at least so wide
 
 
 @dataclass(frozen=True)
@@ -147,4 +148,4 @@ class Widened(Intervals):
     @staticmethod
     def _joined(own: Limits, other: Limits) -> Limits:
         low, high = np.minimum(own.low, other.low), np.maximum(own.high, other.high)
-        return replace(own, low=low, high=high, gradients=other.gradients)
+        return replace(own, low=low, high=high, gradients=other.gradients, is_decided=other.is_decided)

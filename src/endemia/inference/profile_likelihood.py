@@ -128,7 +128,7 @@ class ProfileLikelihood(Intervals):
             # At the edge of the search, a number that is still rising has no upper limit.
             is_far = (np.abs(found.highest_at - self.optimum.point) > 12).any(axis=1)
             high = np.where(is_far & (found.high > 100 * np.abs(wald.value)), np.inf, high)
-        return replace(wald, low=low, high=high)
+        return replace(wald, low=low, high=high, is_decided=bool(found.is_decided.all()))
 
     def ranges(self, quantity: Quantity) -> Ranges:
         """Of every number, even one that the curvature leaves free. What it finds of the region serves later calls."""

@@ -116,7 +116,8 @@ class Predictor:
     def _has_moving_jumps(self) -> bool:
         """If the estimates move the time of a jump, the sensitivities jump too, which their equations would miss."""
         dynamics, program, model = self.dynamics, self._plain.program, self.dynamics.model
-        steps = [] if model.is_discrete else [s for s in switches_in(program.problem.integrands) if s.op != "kink"]
+        switches = () if program.problem.is_map else switches_in(program.problem.integrands)
+        steps = [switch for switch in switches if switch.op != "kink"]
         timings = [part for jump in program.jumps for part in (jump.first, jump.period) if part]
         # Python, and no graph, places a history's people, ends fixed sojourns and counts those whom an event moves.
         is_by_hand = bool(dynamics.fixed_sojourns or (dynamics.system.sojourn_times and model.histories))
@@ -152,7 +153,7 @@ class Predictor:
         starts, values = setup[: len(own.states)], setup[len(own.states) :]
         moved = {part: value for part, value in zip(own.parameters, values, strict=True) if self._is_moved([part])}
         inputs = (*own.states, *moved, *own.delayed, *own.counts, *own.totals, *own.shown)
-        tangent = {part: node(part.op, name=f"#slope of {part.name}") for part in inputs}
+        tangent = {part: node(part.op, name=f"#tangent of {part.name}") for part in inputs}
         change = _Block(*(tangents(parts, tangent) for parts in own._replace(parameters=tuple(moved))))
         both = _Block(*(first + second for first, second in zip(own, change, strict=True)))
         lags = [delay.lag for delay in program.problem.delays] * 2

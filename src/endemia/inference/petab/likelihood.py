@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from endemia.errors import EndemiaError
-from endemia.inference.density import Information, LogDensity, ParameterTransform
-from endemia.inference.families import Observations, ObservationWorkspace, information_in
+from endemia.inference.density import ParameterTransform
+from endemia.inference.families import ObservationLikelihood, Observations, ObservationWorkspace
 from endemia.inference.petab.conditions import Condition
 from endemia.inference.petab.measurements import Term, cell_of
 from endemia.inference.petab.simulation import Runs, Simulator
@@ -31,7 +31,7 @@ _COUNTS |= dict.fromkeys(("chisquare", "exponential", "rayleigh"), 1)
 _LARGEST_LOGARITHM = 700
 
 
-class PetabLikelihood(LogDensity["_Experiments"]):
+class PetabLikelihood(ObservationLikelihood):
     """`values` has every parameter of the table, and `names` are those that are estimated."""
 
     batch_size = 32
@@ -59,13 +59,8 @@ class PetabLikelihood(LogDensity["_Experiments"]):
     def __reduce__(self) -> tuple[Any, ...]:
         return PetabLikelihood, (self.conditions, self.terms, self.values, self.names, self.transform)
 
-    def new_workspace(self, size: int, with_gradient: bool) -> "_Experiments":
+    def new_workspace(self, size: int, with_gradient: bool) -> ObservationWorkspace:
         return _Experiments(self, size, with_gradient)
-
-    def information(self, values: Array) -> Information:
-        work = self.workspace(1, True)
-        cost = self.finite_cost(work, values)
-        return information_in(work.observations, cost)
 
     def observations(self, values: Array) -> Sequence[Observations]:
         """For each term, at one set of values, even if they have no likelihood."""

@@ -20,7 +20,7 @@ from endemia.errors import EndemiaError, InputError
 from endemia.files import write_atomically
 from endemia.inference.density import ParameterTransform
 from endemia.inference.derived import quantities
-from endemia.inference.estimates import Estimate, derived_estimates, estimates
+from endemia.inference.estimates import Derived, Estimate, derived_estimates, estimates
 from endemia.inference.families import Observations, standardised
 from endemia.inference.intervals import Intervals
 from endemia.inference.maximum_likelihood import maximise
@@ -276,6 +276,7 @@ class PetabFit(Result):
     """A PEtab problem's model beside its measurements, at the estimates or at the nominal values."""
 
     topic = presentation.Topic.PETAB
+
     problem: PetabProblem
     observations: Sequence[Observations]  # for each of the problem's terms
     intervals: Intervals | None  # None at the nominal values
@@ -302,6 +303,7 @@ class PetabFit(Result):
 
     @property
     def aic(self) -> float:
+        """NaN at the nominal values."""
         return 2 * (len(self.parameters) - self.log_likelihood) if self.intervals else math.nan
 
     @cached_property
@@ -411,32 +413,31 @@ def _result(
     problem: PetabProblem, observations: Sequence[Observations], intervals: Intervals | None, has_priors: bool
 ) -> PetabFit:
     """With R0 under each condition. Where a model has infection but no finite R0, a warning says why."""
-    numbers: dict[str, Estimate | None] = {}
-    parameters, undecided = estimates(intervals) if intervals else {}, []
+    parameters = estimates(intervals) if intervals else {}
+    numbers, undecided = dict[str, Estimate | None](), list[Diagnostic]()
     for name, model in problem._models_at({name: part.estimate for name, part in parameters.items()}).items():
         try:
-            own, numbers[name] = r0(model), None
-            reason = own.reason if infection(model).infected.any() else ""
+            numbers[name], reason = None, (own := r0(model)).reason
             if own.status == "finite" and own.value is not None:
-                numbers[name], reason = _r0(own.value, model, problem.conditions[name], intervals, parameters), ""
+                found = _r0(own.value, model, problem.conditions[name], intervals, parameters)
+                numbers[name], reason, undecided = found.estimates[0], "", [*undecided, *found.warnings]
         except EndemiaError as error:
-            numbers[name], reason = None, error.message if infection(model).infected.any() else ""
-        if reason:
-            undecided.append(
-                Diagnostic(Code.CONSEQUENCE_UNDECIDED, f"R0 in {name} is not given: {reason.rstrip('.')}.")
-            )
+            numbers[name], reason = None, error.message
+        if reason and infection(model).infected.any():
+            message = f"R0 in {name} is not given: {reason.rstrip('.')}."
+            undecided.append(Diagnostic(Code.CONSEQUENCE_UNDECIDED, message))
     return PetabFit(problem, observations, intervals, has_priors, parameters, numbers, tuple(undecided))
 
 
 def _r0(
     value: float, model: Model, condition: Condition, intervals: Intervals | None, parameters: dict[str, Estimate]
-) -> Estimate | None:
+) -> Derived:
     own, earlier = (
         {name: at for at, name in enumerate(parameters) if part and name in part.parameters}
         for part in (condition, condition.before)
     )
     if not (intervals and (own or earlier)):
-        return Estimate(value, None, None, True, interval_method="none")
+        return Derived([Estimate(value, None, None, True, interval_method="none")])
     # The size of the population, and so R0, may depend on the estimates through the pre-equilibration.
     names = [*own, *(condition.before.quantities if condition.before and earlier else ())]
     r0_at, is_slow = quantities(model, names, ["r0"])
@@ -451,7 +452,8 @@ def _r0(
             inputs = np.hstack([inputs, carried])
         return r0_at(inputs)
 
-    return derived_estimates(intervals, parameters.values(), at_each, np.array([math.inf]), is_slow)[0]
+    what = f"R0 in {condition.name}"
+    return derived_estimates(what, intervals, parameters.values(), at_each, np.array([math.inf]), is_slow)
 
 
 def _is_correlated(errors: Array) -> bool:

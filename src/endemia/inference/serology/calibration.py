@@ -30,6 +30,7 @@ from endemia.results import Array
 from endemia.structure.infection import infection
 from endemia.systems.continuum.equilibria import force_by_age
 from endemia.systems.equilibrium import Equilibrium
+from endemia.systems.kinds import dynamical_system
 
 _RANGE = 1e9  # of each parameter, to either side of its first guess
 _LOOSE = 1.5  # a standard error of the logarithm, beyond which the survey is said not to determine a parameter
@@ -50,7 +51,7 @@ class ForceMatch:
 
 def calibrated_names(model: Model, given: Sequence[str]) -> list[str]:
     names = list(dict.fromkeys(model.elements(*given)))
-    if not names or not has_age(model):
+    if not names or not (dynamical_system(model).has_life_expectancy or _bands(model)[1]):
         message = "a survey calibrates named parameters of a model with age"
         hint = "Name one, such as beta, in a model with 'age 0 to 100' or a group of age bands."
         raise InputError("E248", message, hint)
@@ -167,10 +168,6 @@ def _bands(model: Model) -> tuple[tuple[float, ...], dict[int, int]]:
             if group.edges and edges in ((), group.edges):
                 edges, found[at] = group.edges, group.positions[label]
     return edges, found
-
-
-def has_age(model: Model) -> bool:
-    return model.continuum.kind == "age" if model.continuum else bool(_bands(model)[1])
 
 
 def _stepped_force(point: Equilibrium, oldest: float) -> tuple[tuple[float, ...], Array]:

@@ -128,7 +128,7 @@ def _counts_among(table: Table, at: int, tested: Array) -> Array:
 
 def _are_results(table: Table, at: int) -> bool:
     """Whether each cell could be one person's result."""
-    cells = {cells[at].casefold() for cells in table.rows if not is_missing(cells[at])} - set(_UNSURE)
+    cells = set(map(str.casefold, _filled(table, at))) - set(_UNSURE)
     is_result = [cell in _RESULTS or cell == "−" or number_in(cell, ".") in (0, 1) for cell in cells]
     return table.scale(at) == 1 and bool(cells) and all(is_result)
 
@@ -170,7 +170,7 @@ def outcomes(table: Table, ages: Collection[int], pos: int, tested: str | None, 
         return _people(table, pos)
     if all_at is not None and _are_results(table, pos):
         values = _numeric(table, [*ages, pos]).get(all_at)
-        is_worded = not any(is_number(cells[pos]) for cells in table.rows)
+        is_worded = not any(map(is_number, table.column(pos)))
         is_tabulated = values is not None and _is_tabulated(table, ages, pos, all_at, values)
         if (is_worded and tested is not None) or (is_tabulated and tested is None):
             return _frequencies(table, pos, all_at)
@@ -192,6 +192,10 @@ def _frequencies(table: Table, pos: int, at: int) -> Outcomes:
     return Outcomes(FREQUENCIES, people, people * _results(table, pos), [pos, at])
 
 
+def _filled(table: Table, at: int) -> set[str]:
+    return {cell for cell in table.column(at) if not is_missing(cell)}
+
+
 def _words(name: str) -> str:
     return folded(re.sub(r"(?<=[a-z])(?=[A-Z][a-zD])|\W", " ", name))
 
@@ -200,7 +204,7 @@ def _numeric(table: Table, but: Collection[int]) -> dict[int, Array]:
     """The other columns that hold only numbers, NaN where missing. They are only looked at, so nothing is refused."""
     found, has_comma = {}, table.choices.decimal == "," or (table.separator == ";" and not table.choices.decimal)
     for at in (at for at in range(len(table.header)) if at not in but):
-        filled = {cells[at] for cells in table.rows if not is_missing(cells[at])}
+        filled = _filled(table, at)
         for mark in sorted(MARKS, reverse=not has_comma):
             values = {cell: number_in(cell, mark) for cell in filled}
             if filled and None not in values.values():
@@ -310,7 +314,7 @@ def warn_of_unused(table: Table, found: Outcomes, but: Collection[int], count: s
     for at, name in enumerate(table.header):
         if at in but or at in found.read:
             continue
-        values, varies = unused.get(at), len({cells[at] for cells in table.rows if not is_missing(cells[at])}) > 1
+        values, varies = unused.get(at), len(_filled(table, at)) > 1
         if _VACCINATED.search(_words(name)) and varies:
             message = f"'{name}' is not used, so all antibodies are put down to infection."
             table.warn(Code.COLUMN_IGNORED, f"{message} Keep only the unvaccinated, as with --where COLUMN=VALUE.")

@@ -10,8 +10,14 @@ import numpy as np
 from scipy import special
 
 from endemia.demography.survival import gauss
-from endemia.inference.density import Information, LogDensity, ParameterTransform
-from endemia.inference.families import KNOWN_TRIALS, Observations, ObservationWorkspace, information_in, log_probability
+from endemia.inference.density import ParameterTransform
+from endemia.inference.families import (
+    KNOWN_TRIALS,
+    ObservationLikelihood,
+    Observations,
+    ObservationWorkspace,
+    log_probability,
+)
 from endemia.inference.serology.catalytic import MESH, Catalytic
 from endemia.inference.serology.survey import Survey
 from endemia.prose import number
@@ -20,7 +26,7 @@ from endemia.results import Array
 _MOST_GROUPS = 40  # in the test of fit; more would lose power
 
 
-class SurveyLikelihood(LogDensity["_Surveyed"]):
+class SurveyLikelihood(ObservationLikelihood):
     """Of any model of the share that tests negative, which is the share that keeps its digits at old ages."""
 
     is_quick = False
@@ -35,13 +41,8 @@ class SurveyLikelihood(LogDensity["_Surveyed"]):
     def negative(self, values: Array) -> Array:
         """Each row's expected share of negative tests, at one set of values."""
 
-    def new_workspace(self, size: int, with_gradient: bool) -> "_Surveyed":
+    def new_workspace(self, size: int, with_gradient: bool) -> ObservationWorkspace:
         return _Surveyed(self, size, with_gradient)
-
-    def information(self, values: Array) -> Information:
-        work = self.workspace(1, True)
-        cost = self.finite_cost(work, values)
-        return information_in(work.observations, cost)
 
     def deviance(self, values: Array) -> float:
         n, y, q = self.survey.tested, self.survey.positive, self.negative(values)

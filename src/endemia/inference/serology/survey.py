@@ -198,7 +198,7 @@ def _warn_of_titles(table: Table, pos: int, positives: Array) -> None:
 
 
 def _bounds(table: Table, at: int, until: int | None, units: float, completed_years: bool) -> Array:
-    labels = [cells[at] for cells in table.rows]
+    labels = table.column(at)
     if until is not None:
         table.warn_of_errors(until)
         labels = labels_between(table, at, until)

@@ -5,7 +5,7 @@ import datetime
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,15 +42,6 @@ from endemia.workers import Workers, require_whole
 _LARGEST_KEPT = 1_000_000  # bytes
 _NOT_FOR_RIVALS = ("bounds", "intervals", "bayes", "draws", "forecast")
 _METHODS = ("wald", "profile", "bootstrap")
-
-
-@dataclass(frozen=True)
-class _Request:
-    observations: tuple[Observation, ...]
-    names: tuple[str, ...]
-    where: Where | None
-    flags: Settings
-    held_out: int
 
 
 def fit(
@@ -161,25 +152,23 @@ def fit(
     3.78
     """
     _check(intervals, bayes, draws, starts, hold_out, seed)
-    layout = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates, "weeks": weeks}
-    flags = settings_of(
-        {
-            **layout,
-            "time": time,
-            "time_unit": time_unit,
-            "season_start": season_start,
-            "interval": interval,
-            "labels": labels,
-            "absent": absent,
-            "zero": zero,
-        }
-    )
+    layout = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates, "weeks": weeks, "time": time}
+    counts = {"interval": interval, "labels": labels, "absent": absent, "zero": zero}
+    flags = settings_of({**layout, "time_unit": time_unit, "season_start": season_start, **counts})
     if not (observations := observations_for(model, observe)):
         hint = "Use --observe COLUMN=EXPR, or add a line such as: observe cases ~ normal(I)"
         raise InputError("E304", "nothing says what the data measure", hint)
-    request = _Request(observations, _names(model, estimate), where_of(where), flags, hold_out)
+    names, rows = _names(model, estimate), where_of(where)
     limits = {element: ends for name, ends in (bounds or {}).items() for element in model.elements(name)}
-    likelihood = _likelihood(model, data, request, limits)
+    if data is None and model.data is None:
+        hint = 'Name a CSV or Excel file, or add a line: data "cases.csv"'
+        raise InputError("E304", "there are no data to fit", hint)
+    source, chosen, flags = table_for(model, data, rows, flags)
+    # Reading a small table takes longer than fitting it, so a model keeps its last until the file changes.
+    key, kept = (_content(source), chosen, flags, observations, names, limits, hold_out), model.derived.get(fit)
+    if key[0] is None or kept is None or kept[0] != key:
+        kept = model.derived[fit] = key, _likelihood(model, source, *key[1:])
+    likelihood: TimeSeriesLikelihood = kept[1]
     until = None if forecast is None else _forecast_end(likelihood, forecast)
     priors = priors_of(likelihood.model, likelihood.names, likelihood.transform.limits) if bayes else ()
     # Threads gain nothing where Python drives each run.
@@ -246,20 +235,26 @@ def table_for(
     return source, dict(where or {}), flags
 
 
-def _likelihood(model: Model, data: "Source | None", request: _Request, bounds: Bounds) -> TimeSeriesLikelihood:
-    """Reading a small table takes longer than fitting it, so a model keeps its last until the file changes."""
-    if data is None and model.data is None:
-        raise InputError(
-            "E304", "there are no data to fit", 'Name a CSV or Excel file, or add a line: data "cases.csv"'
-        )
-    source, where, flags = table_for(model, data, request.where, request.flags)
-    request = replace(request, where=where, flags=flags)
-    key = _content(source), request, dict(bounds)
-    kept = model.derived.get(_likelihood)
-    if key[0] is None or kept is None or kept[0] != key:
-        kept = model.derived[_likelihood] = key, _read(model, source, request, bounds)
-    found: TimeSeriesLikelihood = kept[1]
-    return found
+def _likelihood(
+    model: Model,
+    source: Source,
+    where: Where,
+    flags: Settings,
+    observations: Sequence[Observation],
+    names: Sequence[str],
+    bounds: Bounds,
+    held_out: int,
+) -> TimeSeriesLikelihood:
+    quoted = tuple(with_columns_quoted(model, part) for part in observations)
+    for name, (low, high) in bounds.items():
+        require(Name(name), names, "being estimated")
+        if not low < high:
+            message = f"the bounds of '{name}', {number(low)} and {number(high)}, leave no room"
+            raise InputError("E211", message, "Write the lower bound first.")
+    model, rows = read_data(model, source, quoted, where, flags)
+    if held_out >= len(rows.times):
+        raise InputError("E304", f"all {len(rows.times)} rows would be held out", "Hold out fewer.")
+    return TimeSeriesLikelihood(model, names, quoted, rows, bounds, held_out)
 
 
 def _content(source: Source) -> tuple[str, bytes] | None:
@@ -269,19 +264,6 @@ def _content(source: Source) -> tuple[str, bytes] | None:
             if file.seekable() and os.fstat(file.fileno()).st_size <= _LARGEST_KEPT:
                 return os.fspath(source), file.read()
     return None
-
-
-def _read(model: Model, source: Source, request: _Request, bounds: Bounds) -> TimeSeriesLikelihood:
-    names, observations = request.names, tuple(with_columns_quoted(model, part) for part in request.observations)
-    for name, (low, high) in bounds.items():
-        require(Name(name), names, "being estimated")
-        if not low < high:
-            message = f"the bounds of '{name}', {number(low)} and {number(high)}, leave no room"
-            raise InputError("E211", message, "Write the lower bound first.")
-    model, rows = read_data(model, source, observations, request.where, request.flags)
-    if request.held_out >= len(rows.times):
-        raise InputError("E304", f"all {len(rows.times)} rows would be held out", "Hold out fewer.")
-    return TimeSeriesLikelihood(model, names, observations, rows, bounds, request.held_out)
 
 
 def _check(intervals: str, bayes: bool, draws: int | None, starts: int | None, hold_out: int, seed: int) -> None:

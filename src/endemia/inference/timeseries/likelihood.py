@@ -25,6 +25,7 @@ from endemia.results import Array
 from endemia.structure.forcing import require_covered
 from endemia.systems.integration.batch import Batch
 from endemia.systems.integration.times import output_times
+from endemia.systems.kinds import dynamical_system
 
 Bounds: TypeAlias = Mapping[str, tuple[float, float]]
 
@@ -104,7 +105,7 @@ class TimeSeriesLikelihood(LogDensity["_Scores"]):
                         " If a row's time starts its interval, add --labels start; if it is within, --labels middle."
                     )
                 raise InputError("E303", message, hint)
-            if self.model.is_discrete:
+            if dynamical_system(self.model).has_steps:
                 output_times(self.model, np.unique(np.maximum(spans[present] if present.any() else start, start)))
         for name in (name for observation in self.observations for name in names_in(observation.measured)):
             if name.name in self.names and name.name in self.model.parameter_names:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
 from endemia.files import write_atomically
 from endemia.inference import derived
-from endemia.inference.estimates import Combination, Estimate, combinations
+from endemia.inference.estimates import Combination, Derived, Estimate, combinations
 from endemia.inference.intervals import Band, Intervals, Widened
 from endemia.inference.mcmc import Chains
 from endemia.inference.timeseries.checks import (
@@ -49,11 +49,6 @@ from endemia.systems.integration.times import grid_times
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-
-class _Derived(NamedTuple):
-    estimates: list[Estimate | None]
-    warnings: tuple[Diagnostic, ...] = ()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -162,21 +157,21 @@ class Fit(Result):
         found += [*validation_warnings(self.validation), *self._thresholds.warnings, *self._endemic.warnings]
         return tuple(dict.fromkeys([*found, *(r0(self.model).warnings if self.r0 else ())]))
 
-    def _derived(self, what: str, count: int, find: Callable[..., list[Estimate | None]]) -> _Derived:
+    def _derived(self, what: str, count: int, find: Callable[..., Derived]) -> Derived:
         """The fit stands even if what follows from it cannot be worked out."""
         try:
             if not infection(self.model).infected.any():
-                return _Derived([None] * count)
-            return _Derived(find(self.model, self.intervals, self.parameters.values()))
+                return Derived([None] * count)
+            return find(self.model, self.intervals, self.parameters.values())
         except EndemiaError as error:
-            return _Derived([None] * count, (derived.undecided(what, error),))
+            return Derived([None] * count, (derived.undecided(what, error),))
 
     @cached_property
-    def _thresholds(self) -> _Derived:
+    def _thresholds(self) -> Derived:
         return self._derived("R0", 2, derived.thresholds)
 
     @cached_property
-    def _endemic(self) -> _Derived:
+    def _endemic(self) -> Derived:
         return self._derived("The endemic state", len(self.model.states) + 1, derived.endemic_state)
 
     @property
@@ -308,14 +303,8 @@ class Fit(Result):
         import pandas as pd
 
         rows = {
-            name: (
-                part.estimate,
-                part.standard_error,
-                *(part.interval or (None, None)),
-                part.identifiable,
-                part.at_bound,
-            )
-            for name, part in self.parameters.items()
+            name: (one.estimate, one.standard_error, *(one.interval or (None, None)), one.identifiable, one.at_bound)
+            for name, one in self.parameters.items()
         }
         columns = ["estimate", "standard_error", "low", "high", "identifiable", "at_bound"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
