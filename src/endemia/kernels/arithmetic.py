@@ -98,10 +98,6 @@ def _exponential(x: Real) -> tuple[Real, Real, Real]:
     return (rest + 1) * first * second, first * second, rest
 
 
-def _exp(x: Real) -> Real:
-    return _exponential(x)[0]
-
-
 def _expm1(x: Real) -> Real:
     whole, scale, rest = _exponential(x)
     return (x > 40).choose(whole, scale * rest + (scale - 1))
@@ -152,4 +148,4 @@ _RULES: dict[str, Callable[..., Real]] = {
     "at_least": lambda gap: (gap >= 0).choose(1, 0),
     "select": lambda condition, then, otherwise: condition.differs(0).choose(then, otherwise),
 }
-_ACROSS_LANES = {"exp": _exp, "expm1": _expm1, "log": _log}
+_ACROSS_LANES: dict[str, Callable[[Real], Real]] = {"exp": lambda x: _exponential(x)[0], "expm1": _expm1, "log": _log}

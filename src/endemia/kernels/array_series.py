@@ -1,7 +1,8 @@
 """The Taylor series of a problem with many like parts, in code whose length does not depend on how many."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,7 +93,7 @@ class ArraySeries:
             problem, code, states = self._problem, access.code, Location(self._bundles.series.block, 0)
             size = len(problem.states)
             _exchange(access, table, 0, size, states, range(1), into_table=False)
-            for k in _orders(code):
+            for k in chain([0], code.counting(1, ORDER)):
                 self._order(access, table, k)
             _exchange(access, table, 0, size, states, range(1, ROW))
             _exchange(access, table, size, len(problem.counted), self._counts, range(1, ROW))
@@ -118,11 +119,6 @@ class ArraySeries:
                 [self._locations[integrand] for integrand in integrands], k, access.plane(target, k + 1), factor
             )
         access.copy(self._tabled, k, access.plane(self._others, k))
-
-
-def _orders(code: Builder) -> Iterator[Index]:
-    yield 0
-    yield from code.counting(1, ORDER)
 
 
 def _exchange(

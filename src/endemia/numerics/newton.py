@@ -65,32 +65,22 @@ def newton(
     A step is shortened until no entry exceeds `radius`. It gives up if a step is None or not finite, or is over
     `max_growth` times the one before.
     """
-    return _iterate(lambda point, _: step_at(point), start, max_steps, tolerance, radius, max_growth)
+    return newton_batch(lambda point, _: step_at(point), start, max_steps, tolerance, radius, max_growth)
 
 
 def newton_batch(
-    step_at: Callable[[Array, Rows], Step],
+    step_at: Callable[[Array, Rows], Step | None],
     starts: Array,
     max_steps: int,
     tolerance: float = 0.0,
     radius: float | Array = math.inf,
+    max_growth: float = math.inf,
 ) -> NewtonResult:
     """The same from each row of `starts`. `step_at` is given the points that are still going, and their rows."""
-    return _iterate(step_at, starts, max_steps, tolerance, radius, math.inf)
-
-
-def _iterate(
-    step_at: Callable[[Array, Rows], Step | None],
-    starts: Array,
-    max_steps: int,
-    tolerance: float,
-    radius: float | Array,
-    max_growth: float,
-) -> NewtonResult:
     points = np.array(starts, np.result_type(starts, float))
     outcomes = np.full(starts.shape[:-1], int(Outcome.EXHAUSTED))
     rows = np.arange(outcomes.size)  # of the starts that are still going
-    here, limit = points.copy(), math.inf
+    here, limit = points.copy(), np.array(math.inf)
     with np.errstate(all="ignore"):
         for _ in range(max_steps if len(rows) else 0):
             going = rows if starts.ndim > 1 else ...
@@ -100,6 +90,7 @@ def _iterate(
             is_going = is_sound & ~((size < tolerance) | step.is_last)
             taken = _shortened(step, radius, is_going)
             moved = step.move(taken) if step.move else here + taken
+            limit = np.fmin(max_growth * size, math.inf)  # no limit for infinity times zero
             if is_going.all():
                 points[going] = here = moved
             else:
@@ -109,9 +100,7 @@ def _iterate(
                 outcomes[going] = np.where(is_sound, success, failure)
                 if not is_going.any():
                     break
-                here, rows = moved[is_going], rows[is_going]
-            if max_growth < math.inf:
-                limit = max_growth * size
+                here, rows, limit = moved[is_going], rows[is_going], limit[is_going]
     return NewtonResult(points, outcomes)
 
 

@@ -74,7 +74,7 @@ class MajorOutbreak:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ensemble(Result):
-    """`runs["I"]` is runs by times, in the model's own units. With groups, it is runs by members by times."""
+    """`runs["I"]` is runs by times, in the model's own units. With strata, it is runs by strata by times."""
 
     topic = presentation.Topic.STOCHASTIC
 
@@ -86,7 +86,7 @@ class Ensemble(Result):
     people: float  # in one of the model's units
     method: str
     seed: int
-    warnings: tuple[Diagnostic, ...] = field(default=())
+    warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def runs(self) -> int:
@@ -112,10 +112,8 @@ class Ensemble(Result):
         if name in model.state_names:
             at = model.state_names.index(name)
             return np.asarray(self.individuals[:, dynamics.stages[at]].sum(axis=1) / units[at])
-        stages = (
-            self.individuals[:, : len(dynamics.states)]
-            / np.where(dynamics.holds_people, units @ dynamics.fold, 1)[:, None]
-        )
+        sizes = np.where(dynamics.holds_people, units @ dynamics.fold, 1)
+        stages = self.individuals[:, : len(dynamics.states)] / sizes[:, None]
         return dynamics.along(name, self.times, stages.swapaxes(0, 1))
 
     def quantiles(self, name: str, levels: Sequence[float] = LEVELS) -> Array:

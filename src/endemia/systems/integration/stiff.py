@@ -83,7 +83,8 @@ class StiffSolver:
             return
         self._record(lambda times: np.outer(self._state, np.ones_like(times)), self._slots[Slot.TIME])
         for taken, (curve, reached) in enumerate(self._steps(stop)):
-            reached = self._first_change(curve, reached)
+            if self._lanes.problem.watched:
+                reached = self._earliest(curve, reached, self._has_changed)
             self._record(curve, reached)
             if self._triggered() or taken == steps:
                 return
@@ -194,34 +195,24 @@ class StiffSolver:
         )
         self.warnings.append(Diagnostic(Code.SMALL_VALUES_INEXACT, message))
 
-    def _conditions(self, time: float, state: Array) -> Array:
-        return self._watched(time, state, self._parameters)
-
     def _triggered(self) -> bool:
         if not self._lanes.problem.watched:
             return False
-        before, now = self._lanes.watched[:, 0].copy(), self._conditions(self._slots[Slot.TIME], self._state)
+        before = self._lanes.watched[:, 0].copy()
+        now = self._watched(self._slots[Slot.TIME], self._state, self._parameters)
         self._lanes.watched[:, 0] = now
         if changed := bool((np.abs(now - before) > 0).any()):
             self._slots[Slot.STATUS] = Status.TRIGGERED
         return changed
 
-    def _first_change(self, curve: DenseOutput, reached: float) -> float:
-        if not self._lanes.problem.watched:
-            return reached
-        return self._earliest(
-            curve, reached, lambda *at: bool((self._conditions(*at) != self._lanes.watched[:, 0]).any())
-        )
+    def _has_changed(self, time: float, state: Array) -> bool:
+        return bool((self._watched(time, state, self._parameters) != self._lanes.watched[:, 0]).any())
 
     def _earliest(self, curve: DenseOutput, high: float, holds: Callable[[float, Array], bool]) -> float:
         def is_past(time: float) -> bool:
             return holds(time, curve(np.array([time]))[:, 0])
 
         return first_true(is_past, self._slots[Slot.TIME], high) if is_past(high) else high
-
-    def _blame_overdraft(self, curve: DenseOutput, reached: float) -> None:
-        time = self._earliest(curve, reached, lambda _, state: bool((state < self._lanes.floors[:, 0]).any()))
-        failures.raise_if_overdrawn(self._dynamics, self._lanes, time, curve(np.array([time]))[:, 0])
 
     def _record(self, curve: DenseOutput, reached: float) -> None:
         lanes, slots, size, width = self._lanes, self._slots, len(self._state), self._lanes.problem.width
@@ -230,7 +221,8 @@ class StiffSolver:
         edges = np.concatenate(([slots[Slot.TIME]], lanes.times[first:last], [reached]))
         states = curve(edges[1:])
         if (states[:, -1] < lanes.floors[:, 0]).any():
-            self._blame_overdraft(curve, reached)
+            time = self._earliest(curve, reached, lambda _, state: bool((state < lanes.floors[:, 0]).any()))
+            failures.raise_if_overdrawn(self._dynamics, lanes, time, curve(np.array([time]))[:, 0])
         lanes.outputs[0, :size, first:last] = states[:, :-1]
         if lanes.problem.shown:
             lanes.outputs[0, width:, first:last] = self._shown(
