@@ -8,7 +8,7 @@ from typer import Option
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import FitOptions, ModelOptions, StochasticOptions, TableOptions, flag
-from endemia.cli.output import PAGE, check
+from endemia.cli.output import PAGE
 
 
 def analyse(
@@ -29,8 +29,7 @@ def analyse(
     scheduler: options.Scheduler = None,
 ) -> None:
     """R0, equilibria and their stability; with data, a fit first."""
-    model = source.load()
-    check([(report, PAGE)], source.name, model, data)
+    model = source.load((report, PAGE), data=data)
     choices = fitting.arguments() | table.arguments()
     end = None if until is None else options.time_value(model, "--until", until)
     is_fitted = data or fitting.estimate or fitting.observe or (model.data and model.estimate)

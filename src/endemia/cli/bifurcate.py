@@ -7,7 +7,7 @@ from typer import Option
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, flag
-from endemia.cli.output import PICTURE, check
+from endemia.cli.output import PICTURE
 from endemia.errors import InputError
 
 
@@ -22,8 +22,7 @@ def bifurcate(
     as_json: options.Json = False,
 ) -> None:
     """Every branch of steady states over a range; over two ranges, the map of regimes."""
-    model, ranges = source.load(), options.ranges(vary)
-    check([(plot, PICTURE)], source.name, model)
+    model, ranges = source.load((plot, PICTURE)), options.ranges(vary)
     if len(ranges) > 1 and (against_r0 or show):
         raise InputError("E013", "--against-r0 and --show are for one --vary", "Leave them out for a map of regimes.")
     shown = model.elements(*options.names([show or ""]))

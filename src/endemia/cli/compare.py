@@ -8,7 +8,7 @@ from typer import Option
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, flag
-from endemia.cli.output import PICTURE, check
+from endemia.cli.output import PICTURE
 from endemia.errors import InputError
 from endemia.model.spelling import split_at
 
@@ -25,8 +25,7 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Scenarios side by side: R0, prevalence, cases averted, age at infection and period."""
-    model = source.load()
-    check([(plot, PICTURE)], source.name, model)
+    model = source.load((plot, PICTURE))
     result = endemia.compare(model, _scenarios(scenario, source), until, since=since)
     output.draw(result, plot)
     output.deliver(result, as_json)

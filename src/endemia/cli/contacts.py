@@ -27,9 +27,8 @@ def contacts(
     column: Annotated[str | None, flag("NAME", "The column of the table of populations.", READING)] = None,
     where: Annotated[list[str] | None, flag("COLUMN=VALUE", "Its rows. Repeatable.", READING)] = None,
     population_sheet: Annotated[str | None, flag("NAME", "Its sheet.", READING)] = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    *,
+    layout: options.FileOptions,
 ) -> None:
     """Check, regroup, balance, draw and write a contact matrix."""
     from endemia.io.populations import read_populations
@@ -41,7 +40,7 @@ def contacts(
     elif population:
         with options.flags_of_file("population", ["sheet"]):
             people = read_populations(
-                population, column, options.where(where), population_sheet, decimal, encoding=encoding
+                population, column, options.where(where), population_sheet, layout.decimal, encoding=layout.encoding
             )
     if (column or where or population_sheet) and (people is None or isinstance(people, list)):
         raise InputError("E013", "--column and --where are for a table of populations", "Add --population FILE.")
@@ -51,11 +50,9 @@ def contacts(
         edges=options.band_edges("--bands", bands),
         balance=balance,
         ages=options.numbers("--ages", ages),
-        sheet=sheet,
-        decimal=decimal,
-        encoding=encoding,
         convention=convention,
         transpose=transpose,
+        **vars(layout),
     )
     output.write_table(out, result.to_csv())
     output.draw(result, plot)

@@ -8,7 +8,6 @@ from typer import Argument
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions
-from endemia.cli.output import check
 
 
 def convert(
@@ -17,8 +16,7 @@ def convert(
     as_json: options.Json = False,
 ) -> None:
     """Write a model as a readable .epi file, or as SBML for other programs."""
-    model = source.load()
-    check([(out, ())], source.name, model)
+    model = source.load((out, ()))
     warnings = endemia.convert(model, out)
     if as_json:
         output.print_record(warnings, file=str(out))

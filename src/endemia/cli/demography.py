@@ -23,6 +23,7 @@ def demography(
     table: Annotated[
         str, Argument(metavar="TABLE", help="A life table, or type1, type2, gompertz-makeham, siler or weibull.")
     ],
+    *,
     settings: Annotated[list[str] | None, flag("NAME=VALUE", "A law's parameter. Repeatable.", None, "--set")] = None,
     bands: Annotated[str | None, flag("0,5,15", "Where the age bands start.")] = None,
     out: options.Out = None,
@@ -31,9 +32,7 @@ def demography(
     column: Annotated[str | None, flag("NAME", "A column, or a heading such as Females.", READING)] = None,
     measure: Annotated[str | None, flag("NAME", "What to read: qx, mx, lx, 1qx or nqx.", READING)] = None,
     where: options.Where = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    file: options.FileOptions,
     growth: Annotated[float | None, flag("RATE", "The population's growth a year: 0.02 for 2%.", _GROWTH)] = None,
     fertility: Annotated[Path | None, flag("FILE", "Births a woman a year, by age.", _GROWTH)] = None,
     female_share: Annotated[float | None, flag("SHARE", "Of those births; 0.488 by default.", _GROWTH)] = None,
@@ -45,8 +44,7 @@ def demography(
     from endemia.demography.mortality_laws import TypeII
 
     check([(out, TABLE), (plot, PICTURE)], table, fertility)
-    reading = {"column": column, "where": options.where(where), "sheet": sheet, "measure": measure}
-    reading |= {"decimal": decimal, "encoding": encoding}
+    reading = {"column": column, "where": options.where(where), "measure": measure, **vars(file)}
     edges = options.band_edges("--bands", bands)
     result = table_or_law(
         table, settings, reading, growth=growth, fertility=fertility, female_share=female_share, edges=edges
@@ -56,8 +54,8 @@ def demography(
         if not (force and recovery and 0 < force < math.inf and 0 < recovery < math.inf) or result.growth_rate:
             message = "an infection needs --force and --recovery, in a population of constant size"
             raise InputError("E013", message, "Give both as positive rates a year, without --growth or --fertility.")
-        fixed_sojourns = TypeII(1 / force), TypeII(1 / recovery)
-        infection = endemia.stable_population(result, *fixed_sojourns, 1000 if births is None else births)
+        exponential = TypeII(1 / force), TypeII(1 / recovery)
+        infection = endemia.stable_population(result, *exponential, 1000 if births is None else births)
     output.write_columns(out, result.columns())
     output.draw(infection or result, plot)
     output.deliver(result, as_json, infection=infection)

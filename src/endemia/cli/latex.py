@@ -8,7 +8,6 @@ from typer import Option
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, flag
-from endemia.cli.output import check
 from endemia.files import write_atomically
 
 
@@ -23,8 +22,7 @@ def latex(
     as_json: options.Json = False,
 ) -> None:
     """The model's equations and values, as LaTeX."""
-    model = source.load()
-    check([(out, ())], source.name, model)
+    model = source.load((out, ()))
     analysis = endemia.analyse(model) if results else None
     text = endemia.to_latex(analysis or model, rows=rows, document=document)
     warnings = analysis.warnings if analysis else ()

@@ -4,14 +4,15 @@ import functools
 import inspect
 import math
 import re
-from collections.abc import Callable, Container, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Container, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from endemia.cli.output import check
 from endemia.errors import Flag, InputError, flags_spelt
 from endemia.model.spelling import split_at
 
@@ -47,9 +48,6 @@ Out = Annotated[Path | None, flag("FILE.csv", "Write the table here.")]
 Report = Annotated[Path | None, flag("FILE.html", "Write the full report.")]
 
 Vary = Annotated[list[str], flag("NAME=LOW:HIGH", "A range; a name alone takes its declared bounds. Once or twice.")]
-Outputs = Annotated[list[str] | None, flag("A,B", _OUTPUTS, None, "--output", "--outputs")]
-Until = Annotated[str | None, flag("T", "When each run ends: a number, a date, or '2 years'.")]
-Since = Annotated[str | None, flag("T", "The first output time. total() and the like begin there.", None, "--from")]
 Step = Annotated[str | None, flag("DT", "The time between outputs.")]
 Rtol = Annotated[float, Option(help="The tolerance, relative to each state.")]
 Seed = Annotated[int | None, flag("K", "The same seed gives the same random numbers.")]
@@ -69,7 +67,8 @@ Encoding = Annotated[str | None, flag("NAME", "The code page of a file not in Un
 def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
     """Typer has no groups of options. Here an argument that is a dataclass stands for an option for each field."""
     own = inspect.signature(command).parameters
-    groups = {name: part.annotation for name, part in own.items() if is_dataclass(part.annotation)}
+    kinds = {name: part.annotation for name, part in own.items() if isinstance(part.annotation, type)}
+    groups = {name: kind for name, kind in kinds.items() if is_dataclass(kind)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)
@@ -90,11 +89,42 @@ class ModelOptions:
     start: Start = None
     infected: Infected = None
 
-    def load(self) -> "Model":
+    def load(self, *outputs: tuple[Path | None, Sequence[str]], data: Path | None = None) -> "Model":
+        """The command's `outputs` are checked at once, against the model's files and `data`."""
         from endemia.io.model_files import load
 
         model = load(self.name, names(self.infected)).with_values(**pairs("--set", "NAME=EXPR", self.settings))
-        return model if self.start is None else model.with_start(self.start)
+        model = model if self.start is None else model.with_start(self.start)
+        check(outputs, self.name, model, data)
+        return model
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    sheet: Sheet = None
+    decimal: Decimal = None
+    encoding: Encoding = None
+
+
+@dataclass(frozen=True)
+class QuantityOptions:
+    """What is worked out for each set of values."""
+
+    outputs: Annotated[list[str] | None, flag("A,B", _OUTPUTS, None, "--output", "--outputs")] = None
+    until: Annotated[str | None, flag("T", "When each run ends: a number, a date, or '2 years'.")] = None
+    since: Annotated[
+        str | None, flag("T", "The first output time. total() and the like begin there.", None, "--from")
+    ] = None
+    step: Step = None
+
+    def arguments(self, model: "Model") -> tuple["Array | None", list[str]]:
+        """The output times, of which there are none without --until, and the outputs."""
+        if self.until is not None:
+            return output_times(model, self.since, self.until, self.step), names(self.outputs)
+        if self.step is not None or self.since is not None:
+            option = "--from" if self.step is None else "--step"
+            raise InputError("E013", f"{option} needs --until", f"Say when the runs end, or leave out {option}.")
+        return None, names(self.outputs)
 
 
 @dataclass(frozen=True)
@@ -169,15 +199,10 @@ class StochasticOptions:
             raise InputError("E013", f"--{name} is for stochastic runs", "Add --stochastic, or leave it out.")
 
 
-@contextmanager
-def executor_at(scheduler: str | None) -> Iterator["Executor | None"]:
-    if scheduler is None:
-        yield None
-        return
+def executor_at(scheduler: str | None) -> AbstractContextManager["Executor | None"]:
     from endemia.workers import cluster
 
-    with cluster(scheduler) as executor:
-        yield executor
+    return cluster(scheduler)
 
 
 def flags_of_file(file: str, names: Container[str]) -> AbstractContextManager[None]:
@@ -295,11 +320,3 @@ def output_times(model: "Model", since: str | None, until: str, step: str | None
     end = time_value(model, "--until", until)
     first = None if since is None else float(window_times(model, time_value(model, "--from", since), end)[0])
     return even_times(model, end, spacing, first)
-
-
-def sweep_times(model: "Model", since: str | None, until: str | None, step: str | None) -> "Array | None":
-    """None without --until, when each set gives only summaries."""
-    if until is None and (step is not None or since is not None):
-        option = "--from" if step is None else "--step"
-        raise InputError("E013", f"{option} needs --until", f"Say when the runs end, or leave out {option}.")
-    return None if until is None else output_times(model, since, until, step)

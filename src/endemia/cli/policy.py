@@ -5,7 +5,7 @@ from typing import Annotated
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, flag
-from endemia.cli.output import PICTURE, TABLE, check
+from endemia.cli.output import PICTURE, TABLE
 
 
 def policy(
@@ -20,8 +20,7 @@ def policy(
     as_json: options.Json = False,
 ) -> None:
     """An outcome in the steady state against a control, and where the control does harm."""
-    model = ModelOptions(name, settings, None, infected).load()
-    check([(out, TABLE), (plot, PICTURE)], name, model)
+    model = ModelOptions(name, settings, None, infected).load((out, TABLE), (plot, PICTURE))
     found = endemia.policy(model, options.ranges(vary), outcome, points)
     output.write_columns(out, found.columns())
     output.draw(found, plot)

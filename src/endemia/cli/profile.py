@@ -4,7 +4,7 @@ from typing import Annotated
 
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, flag
-from endemia.cli.output import PICTURE, TABLE, check
+from endemia.cli.output import PICTURE, TABLE
 
 
 def profile(
@@ -18,8 +18,7 @@ def profile(
     """Densities over continuous age or space, as CSV."""
     from endemia.analysis import simulation
 
-    model = source.load()
-    check([(out, TABLE), (plot, PICTURE)], source.name, model)
+    model = source.load((out, TABLE), (plot, PICTURE))
     found = simulation.profile(model, None if at is None else options.time_value(model, "--at", at))
     output.draw(found, plot)
     output.write_columns(out, found.columns(), or_print=not as_json)

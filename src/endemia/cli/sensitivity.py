@@ -6,7 +6,7 @@ from typing import Annotated
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, flag
-from endemia.cli.output import PICTURE, TABLE, check
+from endemia.cli.output import PICTURE, TABLE
 
 
 def sensitivity(
@@ -15,10 +15,7 @@ def sensitivity(
     method: Annotated[str, flag("NAME", "sobol, or prcc for partial rank correlations.")] = "sobol",
     samples: Annotated[int, flag("N", "For sobol, sets are this times (names + 2).")] = 1024,
     seed: options.SampleSeed = 0,
-    outputs: options.Outputs = None,
-    until: options.Until = None,
-    since: options.Since = None,
-    step: options.Step = None,
+    quantities: options.QuantityOptions,
     out: Annotated[Path | None, flag("FILE.csv", "Write the indices.")] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
@@ -28,9 +25,8 @@ def sensitivity(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Which parameters matter most, over their whole ranges."""
-    model = source.load()
-    check([(out, TABLE), (plot, PICTURE)], source.name, model)
-    asked = options.sampled_ranges(vary), options.sweep_times(model, since, until, step), options.names(outputs)
+    model = source.load((out, TABLE), (plot, PICTURE))
+    asked = options.sampled_ranges(vary), *quantities.arguments(model)
     with options.executor_at(scheduler) as executor:
         found = endemia.sensitivity(
             model,

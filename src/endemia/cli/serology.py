@@ -1,5 +1,6 @@
 """The `serology` command."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,23 @@ from endemia.errors import InputError
 from endemia.files import write_atomically
 
 _SHAPE, _R0, _MODEL = "Force of infection and antibodies", "Mean age and R0", "Calibrating a model"
+
+
+@dataclass(frozen=True)
+class SurveyOptions:
+    age: Annotated[str | None, flag("COLUMN", "The ages or bands, or their edges as LOW,HIGH.", READING)] = None
+    positive: Annotated[str | None, flag("COLUMN", "The number positive, or each result.", READING)] = None
+    tested: Annotated[str | None, flag("COLUMN", "The number tested.", READING)] = None
+    count: Annotated[str | None, flag("COLUMN", "How many have each row's result, or 1.", READING)] = None
+    weights: Annotated[str | None, flag("COLUMN", "Survey weights, or 1 for none.", READING)] = None
+    completed_years: Annotated[
+        bool, Option("--completed-years", help="Age 5 means from 5 up to 6.", rich_help_panel=READING)
+    ] = False
+    oldest: Annotated[float | None, flag("AGE", "Where an open band such as 60+ ends.", READING)] = None
+    where: options.Where = None
+    sheet: options.Sheet = None
+    decimal: options.Decimal = None
+    encoding: options.Encoding = None
 
 
 def serology(
@@ -43,19 +61,8 @@ def serology(
     calibrate: Annotated[list[str] | None, flag("a,b", "The parameters of its transmission.", _MODEL)] = None,
     model_set: Annotated[list[str] | None, flag("NAME=EXPR", "Another of its values. Repeatable.", _MODEL)] = None,
     save: Annotated[Path | None, flag("FILE.epi", "Write the calibrated model.", _MODEL)] = None,
-    age: Annotated[str | None, flag("COLUMN", "The ages or bands, or their edges as LOW,HIGH.", READING)] = None,
-    positive: Annotated[str | None, flag("COLUMN", "The number positive, or each result.", READING)] = None,
-    tested: Annotated[str | None, flag("COLUMN", "The number tested.", READING)] = None,
-    count: Annotated[str | None, flag("COLUMN", "How many have each row's result, or 1.", READING)] = None,
-    weights: Annotated[str | None, flag("COLUMN", "Survey weights, or 1 for none.", READING)] = None,
-    completed_years: Annotated[
-        bool, Option("--completed-years", help="Age 5 means from 5 up to 6.", rich_help_panel=READING)
-    ] = False,
-    oldest: Annotated[float | None, flag("AGE", "Where an open band such as 60+ ends.", READING)] = None,
-    where: options.Where = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    *,
+    table: SurveyOptions,
 ) -> None:
     """The force of infection from a serosurvey; with a life table, R0 and the critical coverage."""
     if (model_name or calibrate or model_set or save) and not (model_name and calibrate):
@@ -67,7 +74,7 @@ def serology(
         raise InputError("E013", "--set and the --life flags are for a life table", "Add --life-table FILE.")
     with options.flags_of_file("life", reading):
         if life_table and Path(life_table).is_file():
-            reading = reading | {"encoding": encoding}
+            reading = reading | {"encoding": table.encoding}
         life = None if life_table is None else table_or_law(life_table, settings, reading)
     result = endemia.serology(
         survey,
@@ -83,17 +90,7 @@ def serology(
         growth=growth,
         contacts=matrix,
         mixing=mixing,
-        age=age,
-        positive=positive,
-        tested=tested,
-        count=count,
-        weights=weights,
-        where=options.where(where),
-        sheet=sheet,
-        decimal=decimal,
-        encoding=encoding,
-        completed_years=completed_years,
-        oldest=oldest,
+        **vars(table) | {"where": options.where(table.where)},
     )
     calibration = result.calibrate(model, *options.names(calibrate)) if model else None
     if save and calibration:

@@ -6,7 +6,7 @@ from typing import Annotated
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, StochasticOptions, flag
-from endemia.cli.output import PICTURE, TABLE, check
+from endemia.cli.output import PICTURE, TABLE
 
 
 def simulate(
@@ -26,8 +26,7 @@ def simulate(
     """The course over time, as CSV."""
     from endemia.results import plain
 
-    model = source.load()
-    check([(out, TABLE), (plot, PICTURE)], source.name, model)
+    model = source.load((out, TABLE), (plot, PICTURE))
     times = options.output_times(model, None, until, step)
     runs.refuse_unused(seed=seed, workers=workers, scheduler=scheduler)
     with options.executor_at(scheduler) as executor:

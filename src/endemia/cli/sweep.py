@@ -4,12 +4,10 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, flag
-from endemia.cli.output import PICTURE, check
+from endemia.cli.output import PICTURE
 from endemia.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,19 +20,16 @@ def sweep(
     *,
     vary: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME=LOW:HIGH:COUNT",
-            help="Or a list, NAME=1,2,5. Add :log for equal ratios. Repeatable; the names are crossed.",
+        flag(
+            "NAME=LOW:HIGH:COUNT",
+            "Or a list, NAME=1,2,5. Add :log for equal ratios. Repeatable; the names are crossed.",
         ),
     ] = None,
     design: Annotated[str, flag("NAME", "grid; or lhs or sobol, on ranges without a count.")] = "grid",
     samples: Annotated[int | None, flag("N", "Sets for lhs or sobol; 1024 by default.")] = None,
     seed: options.SampleSeed = 0,
     table: Annotated[Path | None, flag("FILE", "A CSV or Excel file with a set in each row.")] = None,
-    outputs: options.Outputs = None,
-    until: options.Until = None,
-    since: options.Since = None,
-    step: options.Step = None,
+    quantities: options.QuantityOptions,
     out: Annotated[Path | None, flag("FILE", "A .csv, .parquet or .nc file. An interrupted sweep resumes.")] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
@@ -42,31 +37,27 @@ def sweep(
     rtol: options.Rtol = 1e-8,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
+    file: options.FileOptions,
 ) -> None:
     """Many sets of values: a row of summaries for each or, with --until, a trajectory."""
-    model = source.load()
+    model = source.load((out, ()), (plot, PICTURE), data=table)
     if bool(vary) == bool(table):
         raise InputError("E013", "a sweep needs either --vary or --table", "For example: --vary beta=0.5:2:16")
-    check([(out, ()), (plot, PICTURE)], source.name, model, table)
-    if not table and (sheet or decimal or encoding):
-        raise InputError(
-            "E013", "--sheet, --decimal and --encoding say how to read a table", "Give one with --table FILE."
-        )
+    if not table and any(vars(file).values()):
+        message = "--sheet, --decimal and --encoding say how to read a table"
+        raise InputError("E013", message, "Give one with --table FILE.")
     sets: Any = table
     if vary and design == "grid":
         sets = {name: _axis(model, name, text) for name, text in options.varied(vary).items()}
     elif vary:
         sets = options.sampled_ranges(vary)
-    chosen: dict[str, Any] = {"design": design, "samples": samples, "seed": seed}
-    chosen |= {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-    times = options.sweep_times(model, since, until, step)
+    chosen: dict[str, Any] = {"design": design, "samples": samples, "seed": seed, "out": out, **vars(file)}
+    times, outputs = quantities.arguments(model)
     with options.executor_at(scheduler) as executor:
-        chosen |= {"out": out, "executor": executor, "processes": True}
         try:
-            runs = endemia.sweep(model, sets, times, options.names(outputs), rtol, workers, **chosen)
+            runs = endemia.sweep(
+                model, sets, times, outputs, rtol, workers, executor=executor, processes=True, **chosen
+            )
         except KeyboardInterrupt:
             if out:
                 output.note("Stopped. The same command goes on from here.")

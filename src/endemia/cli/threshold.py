@@ -3,7 +3,7 @@
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions
-from endemia.cli.output import PICTURE, check
+from endemia.cli.output import PICTURE
 
 
 def threshold(
@@ -14,8 +14,7 @@ def threshold(
     as_json: options.Json = False,
 ) -> None:
     """The value at which R0 = 1, and the value that eliminates the disease."""
-    model = source.load()
-    check([(plot, PICTURE)], source.name, model)
+    model = source.load((plot, PICTURE))
     result = endemia.threshold(model, options.ranges(vary))
     output.draw(result, plot)
     output.deliver(result, as_json)

@@ -2,9 +2,10 @@
 
 import datetime
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
+from typing import TypeVar
 
 from endemia.diagnostics import Code
 from endemia.errors import Flag, Hint, InputError
@@ -34,6 +35,8 @@ from endemia.io.tables.time_columns import (
     unit_named,
 )
 
+_T = TypeVar("_T")
+_NOT_A_DATE = "is not a date", "Write year-month-day: 1978-01-22."
 _SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
 _PART_OF_YEAR = re.compile(r"(q|qtr|quarter|t|h|s)? ?0?([1-4]|i{1,3}|iv)", re.I)
 CYCLES = {"weeks": 52, "months": 12}  # how many there are in most years
@@ -71,10 +74,8 @@ def timeline(table: Table, columns: tuple[int, ...], needs_days: bool = True) ->
     if len(columns) > 1 or week_in(table.rows[0][at]):
         return _weeks(table, columns, name, needs_days)
     if days_in(table.rows[0][at]) is not None:
-        days = [days_in(cells[at]) for cells in table.rows]
-        if None in days:
-            raise table.refusal(days.index(None), at, "is not a duration", "Write it like the first: 7 days.")
-        return Timeline([day or 0.0 for day in days], f"{name}, as durations", "days")
+        days = _each(table, at, map(days_in, table.column(at)), "is not a duration", "Write it like the first: 7 days.")
+        return Timeline(days, f"{name}, as durations", "days")
     if any(date_in(table.rows[0][at], order) for order in ORDERS):
         return _dates(table, at, name)
     if is_partial(table.rows[0][at]):
@@ -92,10 +93,8 @@ def timeline(table: Table, columns: tuple[int, ...], needs_days: bool = True) ->
             dates = [_SPREADSHEET_ZERO + datetime.timedelta(serial) for serial in numbers.tolist()]
             return Timeline(dates, f"{name}, as a spreadsheet's day numbers")
         packed = [date_in(re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", cells[at]), "dmy") for cells in table.rows]
-        if packed[0] and None in packed:
-            raise table.refusal(packed.index(None), at, "is not a date", "Write year-month-day: 1978-01-22.")
         if packed[0]:
-            return Timeline([date for date in packed if date], f"{name}, as dates")
+            return Timeline(_each(table, at, packed, *_NOT_A_DATE), f"{name}, as dates")
     unit = unit_named(table.units[at] if table.units else "") or unit_named(table.header[at])
     if counted_on := _unwrapped(numbers.tolist(), unit):
         return Timeline(counted_on, f"{name}, counted on past New Year", unit or "weeks", wraps=True)
@@ -119,6 +118,13 @@ def whole(cell: str) -> str:
     """A year, month or week that was saved as 3.0 is 3."""
     value = number_in(cell, ".")
     return str(int(value)) if value is not None and value % 1 == 0 else cell
+
+
+def _each(table: Table, at: int, read: Iterable[_T | None], fault: str, hint: str) -> list[_T]:
+    """What was read from each row. The first that could not be read is refused."""
+    if None in (found := list(read)):
+        raise table.refusal(found.index(None), at, fault, hint)
+    return [one for one in found if one is not None]
 
 
 def _unwrapped(numbers: list[float], unit: str | None) -> list[float] | None:
@@ -172,11 +178,9 @@ def _month_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> datetime.date
 
 
 def _months(table: Table, columns: tuple[int, ...], name: str) -> Timeline:
-    dates = [_month_of(cells, columns) for cells in table.rows]
-    if None in dates:
-        hint = "Write the year in full, and the month as 1 to 12 or by its English name."
-        raise table.refusal(dates.index(None), columns[-1], "makes no date with the rest of its row", hint)
-    lasts = [date for date in dates if date]
+    dates = (_month_of(cells, columns) for cells in table.rows)
+    hint = "Write the year in full, and the month as 1 to 12 or by its English name."
+    lasts = _each(table, columns[-1], dates, "makes no date with the rest of its row", hint)
     if len(columns) == 3:
         return Timeline(lasts, f"{name}, as dates")
     return Timeline(lasts, f"{name}, as months, each at its last day", firsts=[date.replace(day=1) for date in lasts])
@@ -215,13 +219,11 @@ def _days_of_years(table: Table, columns: tuple[int, ...], name: str) -> Timelin
 
 
 def _seasons(table: Table, at: int, name: str) -> Timeline:
-    years = [season_in(cells[at]) for cells in table.rows]
-    if None in years:
-        raise table.refusal(years.index(None), at, "is not a season", "Write it like the others: 2019-20.")
+    years = _each(table, at, map(season_in, table.column(at)), "is not a season", "Write it like the others: 2019-20.")
     if not (month := table.choices.season_start):
         hint = Hint("Say in which month its twelve months begin, as in: ", Flag("season-start", "July"))
         raise table.refusal(0, at, "is a season that runs from one year into the next", hint, "E303")
-    return _periods([month_start(year, month - 1) for year in years if year], 12, f"{name}, as seasons")
+    return _periods([month_start(year, month - 1) for year in years], 12, f"{name}, as seasons")
 
 
 def _either(words: str, flag: str, values: tuple[str, str]) -> Hint:
@@ -235,15 +237,13 @@ def _dates(table: Table, at: int, name: str) -> Timeline:
         o for o in ORDERS if counts[o] == max(counts.values())
     ]
     readings = [[date_in(row[at], order) for row in table.rows] for order in orders]
-    if None in readings[0]:
-        raise table.refusal(readings[0].index(None), at, "is not a date", "Write year-month-day: 1978-01-22.")
+    dates = _each(table, at, readings[0], *_NOT_A_DATE)
     # Nobody who puts the month first writes a date with points.
     if readings[0] != readings[-1] and table.rows[0][at].count(".") < 2:
         row = next(row for row, (first, second) in enumerate(zip(*readings, strict=True)) if first != second)
         raise table.refusal(row, at, "could have the day or the month first", _either("Say which: ", "dates", ORDERS))
     matters = any(date_in(row[at], "dmy") != date_in(row[at], "mdy") for row in table.rows)
     order = {"dmy": ", with the day first", "mdy": ", with the month first"}[orders[0]] * matters
-    dates = [date for date in readings[0] if date]
     if not table.choices.dates and _may_start_with_year(table.column(at), dates):
         hint = _either("Write the year in full, as in 2020-03-04. If it does come last, say ", "dates", ORDERS)
         raise table.refusal(0, at, "could have the year first or last", hint)
@@ -275,11 +275,9 @@ def _weeks(table: Table, columns: tuple[int, ...], name: str, needs_days: bool) 
         message = f"'{table.header[at]}' is read as weeks of the year, but neither its name nor its numbers say so."
         table.warn(Code.TIME_UNIT_IN_DOUBT, f"{message} {_NAME_THE_PERIOD}")
     readings = [[week and week_end(*week, system) for week in weeks] for system in systems]
-    if None in readings[0]:
-        hint = "Write weeks like 2020-W05. Only some years have a week 53, and not the same ones in ISO and CDC weeks."
-        fault = f"is no {systems[0].upper()} week"
-        raise table.refusal(readings[0].index(None), at, fault, _NAME_THE_PERIOD if is_doubtful else hint)
-    first, second = ([date for date in reading if date] for reading in (readings[0], readings[-1]))
+    hint = "Write weeks like 2020-W05. Only some years have a week 53, and not the same ones in ISO and CDC weeks."
+    first = _each(table, at, readings[0], f"is no {systems[0].upper()} week", _NAME_THE_PERIOD if is_doubtful else hint)
+    second = [date for date in readings[-1] if date]
     has_same_gaps = [b - a for a, b in pairwise(first)] == [b - a for a, b in pairwise(second)]
     if first != second and (needs_days or not has_same_gaps):
         if is_doubtful:
