@@ -71,7 +71,7 @@ def test_a_failed_search_on_a_continuum_is_not_an_elimination(monkeypatch):
 
 @pytest.mark.slow
 def test_a_report_on_a_continuum_names_the_threshold_that_failed(monkeypatch, tmp_path):
-    monkeypatch.setattr("endemia.systems.families.profiles.branch", fail)
+    monkeypatch.setattr("endemia.bifurcation.thresholds.BranchSearch", fail)
     analysis = endemia.analyse(model(CLOCKED), until=5)
     analysis.report(tmp_path / "report.html")
     assert "made to fail" in analysis.to_dict()["undecided_thresholds"]["beta"]

@@ -17,6 +17,7 @@ from endemia.diagnostics import Code
 from endemia.errors import EndemiaError
 from endemia.ir.expression import Name
 from endemia.ir.graph import in_order
+from endemia.ir.operations import switches_in
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.model.validation import require
@@ -93,6 +94,9 @@ def default_diagram(model: Model) -> Diagram | str | None:
         for side in (True, False)
     )
     names = [name for name in model.parameter_names if system.start_values[name] > 0]
+    if dynamical_system(model).has_profiles:  # a lifespan or the edge of a band makes a poor axis
+        edges = {part.name for part in in_order(switches_in(system.rates))}
+        names = [name for name in names if name in (in_new | elsewhere) - edges] or names
     if not names:
         return None
     # Of those that matter about as much, one that acts on transmission alone.

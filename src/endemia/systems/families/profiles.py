@@ -264,7 +264,7 @@ class _Solution:
 class _Endemic(_Profiles):
     """With a force of infection that is given and no infected states, its only coordinate is the position."""
 
-    steps = StepSizes(first=0.3, shortest=1e-5, longest=3.0, longest_along=0.05, longest_rise=0.15)
+    steps = StepSizes(first=0.5, shortest=1e-5, longest=1.3, longest_along=0.05, longest_rise=0.15)
     spectrum_stride = 4
 
     def __init__(self, families: ProfileFamilies, first: MeshState) -> None:
