@@ -121,6 +121,7 @@ def test_a_family_is_scipys(family, second, exact):
     assert log_probability(family, measured, np.full(3, 6.0), np.full(3, second)) == pytest.approx(exact(measured))
 
 
+@pytest.mark.slow
 def test_a_derived_number_beside_a_bound_is_profiled_on_both_sides():
     fit = endemia.fit(endemia.load("weekly-sir"), intervals="profile", starts=1)
     assert fit.parameters["gamma"].at_bound and fit.r0.low < 0.995 * fit.r0.estimate

@@ -154,9 +154,9 @@ class Observations:
         return found
 
     def _chained(self, weights: Array) -> Array:
-        """From pairs of weights on the arguments to weights on the estimates: sets by pairs by rows by estimates."""
+        """From pairs of weights on the arguments to weights on the estimates: sets by rows by pairs by estimates."""
         return np.asarray(
-            np.einsum("kasr,asrp->skrp", weights.reshape(len(weights) // 2, 2, *self.first.shape), self.sensitivities)
+            np.einsum("kasr,asrp->srkp", weights.reshape(len(weights) // 2, 2, *self.first.shape), self.sensitivities)
         )
 
     @property
@@ -172,8 +172,8 @@ class Observations:
         work.cost[:count] += found[0].sum(axis=1)
         if size:
             rows = self._chained(found[1:])
-            root = rows[:, 1:].reshape(count, -1, size)
-            work.gradient[:count] += rows[:, 0].sum(axis=1)
+            root = rows[:, :, 1:].reshape(count, -1, size)
+            work.gradient[:count] += rows[:, :, 0].sum(axis=1)
             work.curvature[:count] += root.transpose(0, 2, 1) @ root
 
     def information_root(self) -> Array:
