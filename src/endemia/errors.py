@@ -119,6 +119,15 @@ def flags_spelt(spell: Callable[[Flag], str | Flag | None], otherwise: str = "")
         raise InputError(error.code, message, hint, error.span) from None
 
 
+@contextmanager
+def errors_placed(span: Span | None) -> Iterator[None]:
+    """Errors that have no place of their own get this one."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.code, error.message, error.hint, error.span or span) from None
+
+
 def require_within(count: int, limit: int, things: str, hint: str, span: Span | None = None) -> None:
     """Refuses what is too large, before any work is spent on it."""
     if count > limit:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import sympy
 from sympy.polys.fields import sfield
 
-from endemia.ir.expression import ATOM, Call, Expr, Name, Number, apply, as_expr, formula_text, product_of, signed_sum
+from endemia.ir.expression import ATOM, Call, Expr, Name, Number, apply, as_expr, formula_text, ratio_of, signed_sum
 from endemia.ir.graph import Node, in_order
 from endemia.ir.interpreter import FLOATS, evaluate
 from endemia.ir.operations import RULES
@@ -80,18 +80,15 @@ def from_sympy(formula: Symbolic) -> Expr:
 
 def _sum(formula: Symbolic) -> Expr:
     terms = [_product(term) for term in formula.args]
-    return signed_sum(
-        sorted(terms, key=lambda term: (-term[0], not isinstance(term[1], Number), formula_text(term[1])))
-    )
+    terms.sort(key=lambda term: (-term[0], not isinstance(term[1], Number), formula_text(term[1])))
+    return signed_sum(terms)
 
 
 def _product(formula: Symbolic) -> tuple[int, Expr]:
     """The sign and the size of a product, spelt as on paper: (1 - p), never -(p - 1)."""
     coefficient, rest = formula.as_coeff_Mul()
     sign = -1 if coefficient < 0 else 1
-    powers = [
-        (factor.base, factor.exp) if factor.is_Pow else (factor, sympy.S.One) for factor in sympy.Mul.make_args(rest)
-    ]
+    powers = [factor.args if factor.is_Pow else (factor, sympy.S.One) for factor in sympy.Mul.make_args(rest)]
     powers = [(base, power) for base, power in powers if base != 1]
     turned = [at for at, (base, power) in enumerate(powers) if power.is_odd and _reads_backwards(base)]
     sides: tuple[list[Expr], list[Expr]] = ([], [])
@@ -104,7 +101,7 @@ def _product(formula: Symbolic) -> tuple[int, Expr]:
         above, below = ([Number(float(n))] * (n != 1) + side for n, side in ((size.p, above), (size.q, below)))
     else:
         above.insert(0, Number(float(size)))
-    return sign * (-1) ** len(turned), product_of(above) / product_of(below) if below else product_of(above)
+    return sign * (-1) ** len(turned), ratio_of(above, below)
 
 
 def _reads_backwards(base: Symbolic) -> bool:

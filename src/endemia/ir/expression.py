@@ -26,19 +26,17 @@ FUNCTIONS: dict[str, tuple[int, int | None]] = {
     "slope": (1, 1),
     "eigenvalue": (1, None),
 }
-_BINDING = {
-    "or": 1,
-    "and": 2,
-    "not": 3,
-    **dict.fromkeys(COMPARISONS, 4),
-    "+": 5,
-    "-": 5,
-    "*": 6,
-    "/": 6,
-    "neg": 7,
-    "^": 8,
-}
+_LOOSEST_FIRST = ("or",), ("and",), ("not",), COMPARISONS, ("+", "-"), ("*", "/"), ("neg",), ("^",)
+_BINDING = {operator: level for level, operators in enumerate(_LOOSEST_FIRST, 1) for operator in operators}
 ATOM = 9
+
+
+def _method(operator: str) -> Callable[[Expr, Operand], Expr]:
+    return lambda self, other: apply(operator, self, other)
+
+
+def _reflected(operator: str) -> Callable[[Expr, float], Expr]:
+    return lambda self, other: apply(operator, other, self)
 
 
 @dataclass(frozen=True)
@@ -47,50 +45,15 @@ class Expr:
 
     span: Span | None = field(default=None, compare=False, repr=False, kw_only=True)
 
-    def __add__(self, other: Operand) -> Expr:
-        return apply("+", self, other)
-
-    def __radd__(self, other: float) -> Expr:
-        return apply("+", other, self)
-
-    def __sub__(self, other: Operand) -> Expr:
-        return apply("-", self, other)
-
-    def __rsub__(self, other: float) -> Expr:
-        return apply("-", other, self)
-
-    def __mul__(self, other: Operand) -> Expr:
-        return apply("*", self, other)
-
-    def __rmul__(self, other: float) -> Expr:
-        return apply("*", other, self)
-
-    def __truediv__(self, other: Operand) -> Expr:
-        return apply("/", self, other)
-
-    def __rtruediv__(self, other: float) -> Expr:
-        return apply("/", other, self)
-
-    def __pow__(self, other: Operand) -> Expr:
-        return apply("^", self, other)
-
-    def __rpow__(self, other: float) -> Expr:
-        return apply("^", other, self)
+    __add__, __radd__ = _method("+"), _reflected("+")
+    __sub__, __rsub__ = _method("-"), _reflected("-")
+    __mul__, __rmul__ = _method("*"), _reflected("*")
+    __truediv__, __rtruediv__ = _method("/"), _reflected("/")
+    __pow__, __rpow__ = _method("^"), _reflected("^")
+    __lt__, __le__, __gt__, __ge__ = _method("<"), _method("<="), _method(">"), _method(">=")
 
     def __neg__(self) -> Expr:
         return apply("neg", self)
-
-    def __lt__(self, other: Operand) -> Expr:
-        return apply("<", self, other)
-
-    def __le__(self, other: Operand) -> Expr:
-        return apply("<=", self, other)
-
-    def __gt__(self, other: Operand) -> Expr:
-        return apply(">", self, other)
-
-    def __ge__(self, other: Operand) -> Expr:
-        return apply(">=", self, other)
 
     def __bool__(self) -> bool:
         # Python's own min(), max() and `if` would otherwise pick a branch once, silently.
@@ -185,6 +148,10 @@ def product_of(factors: Iterable[Expr]) -> Expr:
     return reduce(Expr.__mul__, list(factors) or [Number(1)])
 
 
+def ratio_of(above: Sequence[Expr], below: Sequence[Expr]) -> Expr:
+    return product_of(above) / product_of(below) if below else product_of(above)
+
+
 def walk(expr: Expr) -> Iterator[Expr]:
     pending = [expr]
     while pending:
@@ -236,15 +203,11 @@ def signed_terms(expr: Expr, sign: int = 1) -> list[tuple[int, Expr]]:
 
 
 def signed_sum(terms: Iterable[tuple[int, Expr]]) -> Expr:
-    total: Expr | None = None
-    for sign, term in terms:
-        if total is not None:
-            total = total + term if sign > 0 else total - term
-        elif sign > 0:
-            total = term
-        else:
-            total = -term
-    return Number(0) if total is None else total
+    (sign, first), *rest = list(terms) or [(1, Number(0))]
+    total = first if sign > 0 else -first
+    for sign, term in rest:
+        total = total + term if sign > 0 else total - term
+    return total
 
 
 def binding(expr: Expr) -> int:
@@ -279,9 +242,7 @@ def _bare(expr: Expr) -> str:
         case Text(text):
             return f'"{text}"'
         case Call("series", (file, column, *rest)):
-            words = (
-                arg.text if isinstance(arg, Text) and arg.text in ("linear", "step") else _bare(arg) for arg in rest
-            )
+            words = (_bare(arg).strip('"') if arg in (Text("linear"), Text("step")) else _bare(arg) for arg in rest)
             return f"series({', '.join([_bare(file), _bare(column), *words])})"
         case Call(function, args):
             return f"{function}({', '.join(map(formula_text, args))})"

@@ -40,19 +40,16 @@ def precise(digits: int) -> Arithmetic:
     context = mpmath.MPContext()
     context.dps = digits
 
-    def real(function: Callable[..., Any]) -> Callable[..., Any]:
-        def guarded(*args: Any) -> Any:
-            try:
-                result = function(*args)
-            except ZeroDivisionError:
-                return context.nan
-            return result if isinstance(result, context.mpf) and abs(result) < 1e300 else context.nan
-
-        return guarded
+    def real(function: Callable[..., Any], *args: Any) -> Any:
+        try:
+            result = function(*args)
+        except ZeroDivisionError:
+            return context.nan
+        return result if isinstance(result, context.mpf) and abs(result) < 1e300 else context.nan
 
     return {
         **FLOATS,
-        **{name: real(getattr(context, rule.mpmath)) for name, rule in RULES.items() if rule.mpmath},
+        **{name: partial(real, getattr(context, rule.mpmath)) for name, rule in RULES.items() if rule.mpmath},
         "constant": context.mpf,
         "select": lambda condition, then, otherwise: then if condition else otherwise,
     }
@@ -62,17 +59,13 @@ def evaluate(outputs: Sequence[Node], inputs: Mapping[Node, Any], arithmetic: Ar
     """The outputs' values. An input may be an array, and may stand in for any node."""
     if len(inputs) > MANY_INPUTS and len(outputs) > _FEW_OUTPUTS and arithmetic["constant"] is np.float64:
         stand_ins = frozenset(part for part in inputs if part.args)
-        return list(_layers(tuple(outputs), stand_ins).evaluated(inputs, partial(applied, arithmetic)))
+        return list(_layers(tuple(outputs), stand_ins).evaluated(inputs, arithmetic))
     values = dict(inputs)
     with np.errstate(all="ignore"):
         for part in in_order(outputs, known=values):
             args = [values[arg] for arg in part.args] or [part.value]
             values[part] = _from_table(part, args[0], arithmetic) if part.table else arithmetic[part.op](*args)
     return [values[output] for output in outputs]
-
-
-def applied(arithmetic: Arithmetic, part: Node, *args: Any) -> Any:
-    return _from_table(part, args[0], arithmetic) if part.table else arithmetic[part.op](*args)
 
 
 def _from_table(part: Node, argument: Any, arithmetic: Arithmetic) -> Any:
@@ -116,7 +109,7 @@ class Layers:
         position = {part: at for at, part in enumerate(distinct)}
         self.order = np.array([position[part] for part in outputs], dtype=int)
 
-    def distinct(self, inputs: Array, apply: Callable[..., Any]) -> Array:
+    def distinct(self, inputs: Array, arithmetic: Arithmetic = FLOATS) -> Array:
         """The outputs without repeats, which `order` puts back. There is a column for each point."""
         found = np.empty((len(self._rows), inputs.shape[1]))
         width = max(_MOST_CELLS // self._size, 8)
@@ -127,11 +120,14 @@ class Layers:
                 values[: len(self._constants)] = self._constants[:, None]
                 values[len(self._constants) :][: len(some)] = some
                 for part, rows, args in self._steps:
-                    values[rows] = apply(part, *(values.take(arg, axis=0) for arg in args))
+                    given = [values.take(arg, axis=0) for arg in args]
+                    values[rows] = (
+                        _from_table(part, given[0], arithmetic) if part.table else arithmetic[part.op](*given)
+                    )
                 found[:, first : first + width] = values[self._rows]
         return found
 
-    def evaluated(self, inputs: Mapping[Node, Any], apply: Callable[..., Any]) -> Array:
+    def evaluated(self, inputs: Mapping[Node, Any], arithmetic: Arithmetic) -> Array:
         """A row for each output, in the shape that the inputs share."""
         given = [inputs[part] for part in self.inputs]
         arrays = {at: value for at, value in enumerate(given) if isinstance(value, np.ndarray) and value.ndim}
@@ -142,7 +138,7 @@ class Layers:
         table.T[:] = given
         for at, value in arrays.items():
             table[at] = value
-        found: Array = self.distinct(table.reshape(len(given), math.prod(shape)), apply)[self.order]
+        found: Array = self.distinct(table.reshape(len(given), math.prod(shape)), arithmetic)[self.order]
         return found.reshape(len(self.order), *shape)
 
 

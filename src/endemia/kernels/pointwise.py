@@ -1,11 +1,11 @@
 """Compiled functions of the time and the state: right-hand sides, Jacobians and the like."""
 
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from endemia.ir.graph import TIME, ZERO, Node, in_order
-from endemia.ir.interpreter import FLOATS, MANY_INPUTS, Layers, applied
+from endemia.ir.interpreter import MANY_INPUTS, Layers
 from endemia.kernels.arithmetic import emit_values
 from endemia.kernels.jit import Builder, MachineCode
 from endemia.progress import spend
@@ -52,7 +52,7 @@ class Pointwise:
         if self._layers:
             rows = points.reshape(-1, size)
             inputs = np.vstack([np.broadcast_to(shared[:, None], (len(shared), len(rows))), rows.T])[self._inputs]
-            found = self._layers.distinct(inputs, partial(applied, FLOATS))
+            found = self._layers.distinct(inputs)
             return found.T.take(self._layers.order, axis=1).reshape(*points.shape[:-1], len(self._outputs))
         results = np.zeros((*points.shape[:-1], len(self._outputs)))
         self.code.call(shared.ctypes.data, points.ctypes.data, results.ctypes.data, points.size // size)

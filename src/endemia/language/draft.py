@@ -37,6 +37,7 @@ from endemia.structure.histories import entered_before
 from endemia.units import DAYS_IN
 
 Moment: TypeAlias = Expr | datetime.date
+_PARTS = "parameters", "states", "lets", "flows", "updates", "histories", "volumes", "observations", "priors"
 
 
 class Draft:
@@ -133,27 +134,15 @@ class Draft:
             hint = "Write 'at TIME:', 'every PERIOD from TIME:' or 'when CONDITION:'."
             raise InputError("E101", f"'{kind}' cannot take this", hint, span)
         if any(isinstance(action, Flow) and action.is_sojourn for action in actions):
-            raise clash(
-                "an event", "'after'", "An event moves an amount at once. Give the stay a line of its own.", span
-            )
+            hint = "An event moves an amount at once. Give the stay a line of its own."
+            raise clash("an event", "'after'", hint, span)
         self._events += [Event(kind, trigger, action, first, note=note, span=span) for action in actions]
 
     def finish(self) -> Model:
         has_gates = any(event.kind == "at age" for event in self._events)
-        written = Model(
-            parameters=tuple(self.parameters),
-            states=tuple(self.states),
-            lets=tuple(self.lets),
-            flows=tuple(self.flows),
-            updates=tuple(self.updates),
-            events=tuple(self._events),
-            histories=tuple(self.histories),
-            volumes=tuple(self.volumes),
-            observations=tuple(self.observations),
-            priors=tuple(self.priors),
-            continuum=Continuum(**self._continuum) if self._continuum or has_gates else None,
-            **self.settings,
-        )
+        continuum = Continuum(**self._continuum) if self._continuum or has_gates else None
+        parts: dict[str, Any] = {key: tuple(getattr(self, key)) for key in _PARTS}
+        written = Model(continuum=continuum, events=tuple(self._events), **parts, **self.settings)
         if not self.groups and not self.movements:
             return _assembled(written, self.equations, self._flow_ends, self.lists)
         scalar = ExpandedStatements(self.groups, written, self.equations, self.movements)
@@ -219,9 +208,8 @@ def _check_equations(model: Model, equations: Sequence[Definition], updates: Seq
             message = f"'{equation.name}' already has {taken[equation.name]}"
             raise InputError("E213", message, "Give a state either flows or one equation.", equation.span)
         taken[equation.name] = "an equation"
-        for _, term in signed_terms(equation.formula):
-            if model.continuum is None:
-                check_formula(model, term.args[0] if isinstance(term, Labelled) else term)
+        for _, term in signed_terms(equation.formula) if model.continuum is None else ():
+            check_formula(model, term.args[0] if isinstance(term, Labelled) else term)
 
 
 def _unlabelled(part: Expr) -> Expr | None:

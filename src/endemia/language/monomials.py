@@ -13,18 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from endemia.ir.expression import (
-    Expr,
-    Labelled,
-    Name,
-    Number,
-    Operation,
-    as_expr,
-    calls_in,
-    product_of,
-    signed_sum,
-    signed_terms,
-)
+from endemia.ir.expression import Expr, Labelled, Name, Number, Operation, calls_in, ratio_of, signed_sum, signed_terms
 from endemia.ir.graph import TIME, Node, in_order
 from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.model.definition import Model
@@ -66,23 +55,31 @@ class Product:
     def inverse(self) -> "Product":
         return Product(self.sign, self.below, self.above)
 
+    def with_factor(self, at: int, other: "Product") -> "Product":
+        """With another product in place of a factor of the numerator."""
+        return replace(self, above=self.above[:at]) * other * Product(1, self.above[at + 1 :])
+
     @property
     def size(self) -> Expr:
         """The term without its sign."""
-        return product_of(self.above) / product_of(self.below) if self.below else product_of(self.above)
+        return ratio_of(self.above, self.below)
 
 
 class Algebra:
     """Compares and multiplies out the products of one model."""
 
     def __init__(self, model: Model) -> None:
-        self._system = system_of(model)
+        self.system = system_of(model)
         self._lets = model.let_formulas
         self._let_keys: dict[str, Hashable] = {}
         self._opened_lets: dict[str, Product] = {}
 
     def has_state(self, expr: Expr) -> bool:
-        return self._system.lower(expr).has_state
+        return self.system.lower(expr).has_state
+
+    def summands(self, factor: Expr) -> list[tuple[int, Expr]]:
+        """The signed terms of a factor, or of the formula that it names."""
+        return signed_terms(self._lets.get(factor.name, factor) if isinstance(factor, Name) else factor)
 
     def opened(self, product: Product) -> Product:
         """With small whole powers, and `let` names that stand for products, written out."""
@@ -142,26 +139,15 @@ class Algebra:
         """With its first bracket multiplied out. A share such as (1 - p) stays whole: split, it would invent a flow."""
         product = self.opened(product)
         for at, factor in enumerate(product.above):
-            if terms := self._summands(factor, alone=len(product.above) == 1):
-                before, after = replace(product, above=product.above[:at]), Product(1, product.above[at + 1 :])
-                return [self.signed(before * term * after) for term in terms]
+            terms = [Product.of(term, sign) for sign, term in self.summands(factor)]
+            if len(terms) == 1:
+                continue
+            # A head count, such as N = S + I + R or S = N - I.
+            is_count = isinstance(factor, Name) and all(len(term.above) <= 1 and not term.below for term in terms)
+            is_share = len({term.sign for term in terms}) > 1 and any(term.size == Number(1) for term in terms)
+            if not (is_count and len(product.above) > 1) and not (is_share and not self.has_state(factor)):
+                return [self.signed(product.with_factor(at, term)) for term in terms]
         return []
-
-    def _summands(self, factor: Expr, alone: bool) -> list[Product]:
-        named = isinstance(factor, Name) and factor.name in self._lets
-        formula = self._lets[factor.name] if isinstance(factor, Name) and named else factor
-        terms = [Product.of(term, sign) for sign, term in signed_terms(formula)]
-        if len(terms) == 1:
-            return []
-        if named and not alone and all(self._is_amount(term) for term in terms):
-            return []  # a head count, such as N = S + I + R or S = N - I
-        mixed = len({term.sign for term in terms}) > 1
-        is_share = mixed and not self.has_state(formula) and any(term.size == Number(1) for term in terms)
-        return [] if is_share else terms
-
-    @staticmethod
-    def _is_amount(term: Product) -> bool:
-        return len(term.above) <= 1 and not term.below
 
     def is_density_limited(self, product: Product) -> bool:
         """Whether this is an inflow like beta * y * (1 - x / K): contact with the rest, or logistic growth."""
@@ -190,11 +176,8 @@ class Algebra:
                     rest[1 - side].append(factor)
                 else:
                     return None
-        ratio = Product(1, tuple(rest[0]), tuple(rest[1])).size
-        return ratio if not self._system.lower(ratio).varies and 0 <= self.value(ratio) <= 1 else None
-
-    def value(self, expr: Expr) -> float:
-        return self._system.value_of(expr)
+        ratio = ratio_of(*rest)
+        return ratio if not self.system.lower(ratio).varies and 0 <= self.system.value_of(ratio) <= 1 else None
 
     def add_to_one(self, shares: list[Expr]) -> bool:
         """Whether the shares make a whole for all parameter values, not just the present ones."""
@@ -204,7 +187,7 @@ class Algebra:
             product = self.opened(pending.pop())
             sums = [at for at, factor in enumerate(product.above) if len(signed_terms(factor)) > 1]
             if sums and len(pending) < MAX_PIECES:
-                others = replace(product, above=product.above[: sums[0]] + product.above[sums[0] + 1 :])
+                others = product.with_factor(sums[0], Product(1))
                 pending += [others * Product.of(term, sign) for sign, term in signed_terms(product.above[sums[0]])]
             else:
                 coefficient, powers = self.key(product)
@@ -232,6 +215,15 @@ class Term:
         return [leaf for piece in self.pieces for leaf in piece.leaves] or [self]
 
 
+def terms_of(equations: Sequence[Definition]) -> list[Term]:
+    return [
+        Term(equation, Product.of(term, sign), term.head if isinstance(term, Labelled) else None)
+        for equation in equations
+        for sign, term in signed_terms(equation.formula)
+        if term != Number(0)
+    ]
+
+
 def quotient(monomial: Monomial, divisor: Monomial) -> Monomial | None:
     """None unless every factor of the divisor is there."""
     powers = dict(monomial)
@@ -242,98 +234,87 @@ def quotient(monomial: Monomial, divisor: Monomial) -> Monomial | None:
     return frozenset(item for item in powers.items() if item[1])
 
 
-class ExpandedEquations:
+class Expansion(Algebra):
     """The `terms` of some equations, with what is known of their atoms."""
 
     def __init__(self, model: Model, equations: Sequence[Definition]) -> None:
-        self.algebra, self.system = Algebra(model), system_of(model)
-        self._lets = model.let_formulas
+        super().__init__(model)
         self._numbers: dict[Hashable, int] = {}
         self._atoms: list[Expr] = []
         self._nodes: list[Node] = []
         self._needs: dict[tuple[int, str], bool] = {}
         self._values: dict[tuple[int, bool], Array] = {}
-        written = [
-            (equation, self.algebra.signed(Product.of(term, sign)), term.head if isinstance(term, Labelled) else None)
-            for equation in equations
-            for sign, term in signed_terms(equation.formula)
-            if term != Number(0)
-        ]
-        self._totals = self._head_counts([(equation.name, product) for equation, product, _ in written])
-        self.terms = [self._expanded(*term) for term in written]
+        self.terms = [replace(term, product=self.signed(term.product)) for term in terms_of(equations)]
+        self._totals = self._head_counts()
+        for term in self.terms:
+            self._expand(term)
 
-    def _head_counts(self, terms: list[tuple[str, Product]]) -> set[Hashable]:
+    def _head_counts(self) -> set[Hashable]:
         """Sums such as S + I + R that stand for a population: rates are divided by them, or births come of them."""
-        found, pending = set(), [(state, product, 0) for state, product in terms]
+        found, pending = set(), [(term.state, term.product, 0) for term in self.terms]
         for state, product, depth in pending:
-            product = self.algebra.opened(product)
-            found |= set(map(self.algebra.factor_key, product.below))
+            product = self.opened(product)
+            found |= set(map(self.factor_key, product.below))
             for factor in product.above:
-                summands = self._summands(factor)
+                summands = self.summands(factor)
                 if (1, Name(state)) in summands and all(sign > 0 and isinstance(x, Name) for sign, x in summands):
-                    found |= {self.algebra.factor_key(factor)} if product.sign > 0 else set()
+                    found |= {self.factor_key(factor)} if product.sign > 0 else set()
                 elif 1 < len(summands) <= _LONGEST_SUM and depth < 2:
                     pending += [(state, Product.of(term, sign * product.sign), depth + 1) for sign, term in summands]
         return found
 
-    def _summands(self, factor: Expr) -> list[tuple[int, Expr]]:
-        return signed_terms(self._lets.get(factor.name, factor) if isinstance(factor, Name) else factor)
-
-    def _expanded(self, equation: Definition, product: Product, name: str | None) -> Term:
-        pending = [Term(equation, product, name)]
+    def _expand(self, whole: Term) -> None:
+        pending = [whole]
         for term in pending:
             pieces = self._split(term.product) if len(pending) < 10 * MAX_PIECES else []
-            term.pieces = [Term(equation, piece, name) for piece in pieces]
+            term.pieces = [Term(whole.equation, piece, whole.name) for piece in pieces]
             pending += term.pieces
             if not pieces:
-                size, powers = self.algebra.powers(term.product)
+                size, powers = self.powers(term.product)
                 term.coefficient = size * term.product.sign
                 term.monomial = frozenset((self._number(key, atom), power) for key, (atom, power) in powers.items())
-        return pending[0]
 
     def _split(self, product: Product) -> list[Product]:
         """With one bracket multiplied out. Shares such as 1 - p come last, since they are best left whole."""
-        product = self.algebra.opened(product)
+        product = self.opened(product)
         sums = [at for at, factor in enumerate(product.above) if self._is_opened(factor, product)]
         if not sums:
             return []
         at = min(sums, key=lambda at: self.is_share(product.above[at]))
-        before, after = replace(product, above=product.above[:at]), Product(1, product.above[at + 1 :])
-        terms = [Product.of(term, sign) for sign, term in self._summands(product.above[at]) if term != Number(0)]
-        return [self.algebra.signed(before * term * after) for term in terms]
+        terms = [Product.of(term, sign) for sign, term in self.summands(product.above[at]) if term != Number(0)]
+        return [self.signed(product.with_factor(at, term)) for term in terms]
 
     def _is_opened(self, factor: Expr, product: Product) -> bool:
-        terms = self._summands(factor)
+        terms = self.summands(factor)
         if not 1 < len(terms) <= _LONGEST_SUM:
             return False
-        varying = list(filter(self.algebra.has_state, product.above))
-        if all(sign > 0 and isinstance(term, Name | Number) for sign, term in terms) and self.algebra.has_state(factor):
-            return self.algebra.factor_key(factor) not in self._totals
+        varying = list(filter(self.has_state, product.above))
+        if all(sign > 0 and isinstance(term, Name | Number) for sign, term in terms) and self.has_state(factor):
+            return self.factor_key(factor) not in self._totals
         if self._is_implied(factor) and (len(varying) > 1 or (isinstance(factor, Name) and len(product.above) > 1)):
             return False
         is_beside_implied = factor in varying and all(other is factor or self._is_implied(other) for other in varying)
         if (len(varying) == 1 or is_beside_implied) and (1, Number(1)) in terms:
             # Apart, neither term of 1 - exp(-x) would vanish with x.
-            nobody = dict.fromkeys(self.system.states, np.float64(0))
-            return not self.algebra.has_state(factor) or bool(self._sampled(factor, self._arbitrary | nobody).any())
+            return not self.has_state(factor) or bool(self._sampled(factor, self._empty).any())
         return True
 
     def _is_implied(self, factor: Expr) -> bool:
         """Whether it is the implied susceptible: what some states leave of a total, as N - I - R."""
-        terms = self._summands(factor)
+        terms = self.summands(factor)
         is_plain = all(isinstance(term, Name | Number) for _, term in terms)
         return is_plain and any(self.system.lower(term).op == "state" for sign, term in terms if sign < 0)
 
     def is_share(self, factor: Expr) -> bool:
         """Whether it is a difference from 1 that is a constant, or that stays between 0 and 1."""
-        terms = self._summands(factor)
+        terms = self.summands(factor)
         if (1, Number(1)) not in terms or all(sign > 0 for sign, _ in terms):
             return False
-        return not self.algebra.has_state(factor) or is_probability(self._sampled(factor, self._feasible))
+        return not self.has_state(factor) or is_probability(self._sampled(factor, self._feasible))
 
     def is_one_signed(self, term: Term) -> bool:
         """Whether it is plainly a gain or a loss, as (1 - p) * (a + b) is."""
-        product = self.algebra.opened(term.product)
+        product = self.opened(term.product)
         if all(not self._is_opened(factor, product) or self.is_share(factor) for factor in product.above):
             return True
         return all(piece.product.sign == term.product.sign and self.is_one_signed(piece) for piece in term.pieces)
@@ -370,7 +351,7 @@ class ExpandedEquations:
 
     def has_difference(self, monomial: Monomial) -> bool:
         """Whether a factor that was left whole has a name taken off it, as the implied susceptible N - I - R has."""
-        sums = (self._summands(self._atoms[atom]) for atom, power in self.state_part(monomial) if power > 0)
+        sums = (self.summands(self._atoms[atom]) for atom, power in self.state_part(monomial) if power > 0)
         return any(sign < 0 and isinstance(term, Name) for terms in sums for sign, term in terms)
 
     def is_cancelled_by(self, loss: Term, gain: Term) -> bool:
@@ -378,8 +359,7 @@ class ExpandedEquations:
         factor = quotient(gain.monomial, loss.monomial)
         if not factor or gain.coefficient != -loss.coefficient:
             return False
-        nobody = self._arbitrary | dict.fromkeys(self.system.states, np.float64(0))
-        return bool((self._sampled(self.formula({factor: Fraction(1)}), nobody) == 1).all())
+        return bool((self._sampled(self.formula({factor: Fraction(1)}), self._empty) == 1).all())
 
     def holds(self, monomial: Monomial, state: str) -> bool:
         """Whether it is raised by that state, as births mu * N are by S."""
@@ -405,7 +385,7 @@ class ExpandedEquations:
                 tuple(self._atoms[atom] for atom, power in sorted(monomial) for _ in range(way * power))
                 for way in (1, -1)
             )
-            return Product(1, (as_expr(float(size)),) * (size != 1) + above, below).size
+            return ratio_of((Number(float(size)),) * (size != 1) + above, below)
 
         terms = sorted(polynomial.items(), key=lambda item: (item[1] < 0, len(item[0])))
         return signed_sum((1 if size > 0 else -1, product(monomial, abs(size))) for monomial, size in terms if size)
@@ -423,6 +403,10 @@ class ExpandedEquations:
     def _arbitrary(self) -> dict[Node, Any]:
         inputs = (*self.system.states, *self.system.parameters, TIME)
         return dict(zip(inputs, np.random.default_rng(0).uniform(0.1, 0.9, (len(inputs), _SAMPLES)), strict=True))
+
+    @cached_property
+    def _empty(self) -> dict[Node, Any]:
+        return self._arbitrary | dict.fromkeys(self.system.states, np.float64(0))
 
 
 def polynomial_of(leaves: Iterable[Term], divisor: Monomial = frozenset()) -> Polynomial:

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import TypeAlias
 
 import numpy as np
@@ -17,15 +17,7 @@ import numpy as np
 from endemia.errors import InputError
 from endemia.ir.expression import Call, Expr, Name, Number, names_in, rewrite, signed_sum, substitute, sum_of
 from endemia.ir.graph import in_order
-from endemia.language.monomials import (
-    ExpandedEquations,
-    Monomial,
-    Product,
-    Term,
-    is_probability,
-    polynomial_of,
-    quotient,
-)
+from endemia.language.monomials import Expansion, Monomial, Product, Term, is_probability, polynomial_of, quotient
 from endemia.model.definition import Model
 from endemia.model.statements import INTEGRALS, Definition, Flow
 from endemia.numerics.digraphs import strong_components
@@ -60,7 +52,7 @@ def _continuum_flows(model: Model, equations: Sequence[Definition]) -> tuple[Flo
 
 class _Pairing:
     def __init__(self, model: Model, equations: Sequence[Definition]) -> None:
-        self.expansion = expansion = ExpandedEquations(model, equations)
+        self.expansion = expansion = Expansion(model, equations)
         self.origins: dict[Term, str] = {}  # of each monomial that is paired: the state that it comes from
         self.losses: dict[Term, list[Term]] = {}  # the loss that each such gain is part of
         self.remainders: list[Flow] = []
@@ -343,8 +335,8 @@ class _Pairing:
         pieces = [piece for term, origin in self._largest(terms) if origin is None for piece in self._plain(term)]
         crowding = [self._crowding(piece) for piece in pieces]
         links = np.zeros((len(pieces),) * 2, dtype=bool)
-        for (at, loss), (other, gain) in ((a, b) for a in enumerate(pieces) for b in enumerate(pieces)):
-            if loss.name == gain.name and at != other:
+        for (at, loss), (other, gain) in permutations(enumerate(pieces), 2):
+            if loss.name == gain.name:
                 is_pair = loss.product.sign < 0 < gain.product.sign and self._belong_together(loss, gain, terms)
                 links[at, other] = is_pair or not crowding[at][False].isdisjoint(crowding[other][True])
         for members in strong_components(links | links.T):
@@ -371,7 +363,7 @@ class _Pairing:
         # In (p b + beta (N - I)) I, infected births stand beside contact, and only contact can be made immune.
         births = [leaf for leaf in term.leaves if not expansion.has_difference(leaf.monomial)]
         is_mixed = 0 < len(births) < len(term.leaves) and all(leaf.coefficient > 0 for leaf in births)
-        if not is_mixed and (expansion.is_one_signed(term) or expansion.algebra.is_density_limited(term.product)):
+        if not is_mixed and (expansion.is_one_signed(term) or expansion.is_density_limited(term.product)):
             return [term]
         return [part for piece in term.pieces for part in self._plain(piece)]
 

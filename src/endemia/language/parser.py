@@ -11,20 +11,11 @@ from typing import Any
 from lark import Lark, Token, v_args
 
 from endemia import limits
-from endemia.errors import InputError, require_within, suggest
+from endemia.errors import InputError, errors_placed, require_within, suggest
 from endemia.io.tables.settings import OF_A_SERIES, OF_A_TABLE, Settings
 from endemia.ir.expression import Expr, Name, Number, Operation
 from endemia.language.draft import Draft, Moment
-from endemia.language.scanning import (
-    DATA_EXAMPLE,
-    GROUP_EXAMPLE,
-    OBSERVE_EXAMPLE,
-    Statement,
-    description,
-    read_group,
-    read_settings,
-    statements,
-)
+from endemia.language.scanning import DATA_EXAMPLE, Statement, description, read_group, read_settings, statements
 from endemia.language.strata_statements import Movement
 from endemia.model.definition import Model
 from endemia.model.formula_parser import FormulaReader, as_start, parser_of
@@ -33,6 +24,8 @@ from endemia.model.statements import Clock, Definition, Extent, Flow, Observatio
 from endemia.model.strata import NAME
 from endemia.model.validation import require_modest
 
+_GROUP_EXAMPLE = "group g = children, adults; group patch = 1 to 20; or group age = 16 bands from 0 to 80, 80+"
+_OBSERVE_EXAMPLE = 'observe cases ~ poisson(infections), interval 1 week, zero "-"'
 # The first word of a statement, its rule in the grammar, and an example for error messages.
 _WORDS = {
     "param": ("parameters", "param beta = 0.5, p = 0 in [0, 1]"),
@@ -53,7 +46,7 @@ _WORDS = {
     "hosts": ("listing", "hosts S_human, S_bird"),
     "vectors": ("listing", "vectors S_mosquito"),
     "signed": ("listing", "signed growth"),
-    "volume": ("volumes", "volume S, I, R : 10"),
+    "volume": ("per_state", "volume S, I, R : 10"),
     "observe": ("observe", "observe cases ~ normal(I)"),
     "prior": ("prior", "prior beta ~ lognormal(1.5, 0.5)"),
     "data": ("file", 'data "cases.csv"'),
@@ -64,17 +57,14 @@ _WORDS = {
     "age": ("ages", "age 0 to 100, or age 0 to inf"),
     "space": ("space", "space x 0 to 400"),
     "clock": ("clock", "clock tau since entering I up to 30 days"),
-    "diffusion": ("diffusion", "diffusion S, I : D"),
+    "diffusion": ("per_state", "diffusion S, I : D"),
     "mortality": ("mortality", 'mortality weibull(4, 80), or mortality life_table("life.csv", "females")'),
 }
 # Statements that are known by their shape, whatever their first word.
 _OUTSIDE_BRACKETS = rf"(?:{SUBSCRIPTS}|[^:='\"\[])*?"
+_REACTION = rf"(?={_OUTSIDE_BRACKETS}(->|→){_OUTSIDE_BRACKETS}:){_OUTSIDE_BRACKETS}([+*]|\b\d)"
 _SHAPES = (
-    (
-        rf"(?={_OUTSIDE_BRACKETS}(->|→){_OUTSIDE_BRACKETS}:){_OUTSIDE_BRACKETS}([+*]|\b\d)",
-        "reaction",
-        "S + I -> 2 I + cases : beta * S * I / N",
-    ),
+    (_REACTION, "reaction", "S + I -> 2 I + cases : beta * S * I / N"),
     (rf"({NAME}\s*(,\s*{NAME}\s*)*)?(->|→)", "flow", "S -> I : beta * S * I / N"),
     (rf"{NAME}\s*'", "equation", "I' = beta * S * I / N - gamma * I"),
     (rf"d{NAME}\s*/\s*dt\b", "leibniz", "dI/dt = beta * S * I / N - gamma * I"),
@@ -155,9 +145,8 @@ class _StatementReader(FormulaReader):
 
     def _group(self, line: str) -> None:
         if not (found := re.fullmatch(r"group\s+([^\W\d]\w*)\s*=(.*)", line, re.DOTALL)):
-            raise InputError(
-                "E101", "this group has no name or no members", f"Write it like: {GROUP_EXAMPLE}", self._whole
-            )
+            hint = f"Write it like: {_GROUP_EXAMPLE}"
+            raise InputError("E101", "this group has no name or no members", hint, self._whole)
         self._draft.groups.append(read_group(found[1], found[2], self._statement.note, self._whole))
 
     def ageing(self, _: Token, names: list[Name], group: Token | None) -> None:
@@ -176,12 +165,6 @@ class _StatementReader(FormulaReader):
     def clock(self, _: Token, name: Token, state: Token, longest: Expr) -> None:
         self._draft.add_to_continuum("clocks", (Clock(str(name), str(state), longest, **self._about(name)),))
 
-    def diffusion(self, _: Token, states: list[Name], rate: Expr) -> None:
-        note = self._statement.note
-        self._draft.add_to_continuum(
-            "diffusion", tuple(Definition(one.name, rate, note=note, span=one.span) for one in states)
-        )
-
     def mortality(self, word: Token, law: Expr) -> None:
         self._draft.add_mortality(law, **self._about(word))
 
@@ -193,10 +176,8 @@ class _StatementReader(FormulaReader):
         self._draft.add_events("at age", age, None, moves, self._statement.note, self._whole)
 
     def date(self, text: str) -> Expr | datetime.date:
-        try:
+        with errors_placed(self._whole):
             return as_start(str(text))
-        except InputError as error:
-            raise InputError(error.code, error.message, error.hint, self._whole) from None
 
     def _about(self, token: Token | None = None) -> dict[str, Any]:
         """The note and the span of a part: that of a token, or of the whole statement."""
@@ -217,9 +198,8 @@ class _StatementReader(FormulaReader):
 
     def definitions(self, word: Token, *definitions: Definition) -> None:
         draft = self._draft
-        {"state": draft.states, "let": draft.lets, "next": draft.updates, "history": draft.histories}[word].extend(
-            definitions
-        )
+        kinds = {"state": draft.states, "let": draft.lets, "next": draft.updates, "history": draft.histories}
+        kinds[word] += definitions
 
     def move(
         self, sources: list[Name] | None, target: Token | None, kind: Token | None, rate: Expr, name: Token | None
@@ -250,8 +230,12 @@ class _StatementReader(FormulaReader):
         whole = Flow(None, None, rate, bool(per_capita), name and str(name), **self._about())
         self._draft.add_reaction(reactants or [], products or [], whole)
 
-    def volumes(self, _: Token, states: list[Name], size: Expr) -> None:
-        self._draft.volumes += [Definition(one.name, size, note=self._statement.note, span=one.span) for one in states]
+    def per_state(self, word: Token, states: list[Name], formula: Expr) -> None:
+        parts = tuple(Definition(one.name, formula, note=self._statement.note, span=one.span) for one in states)
+        if word == "volume":
+            self._draft.volumes += parts
+        else:
+            self._draft.add_to_continuum("diffusion", parts)
 
     def settings(self, word: Token, *definitions: Definition) -> list[Definition]:
         if word != "set":
@@ -285,7 +269,7 @@ class _StatementReader(FormulaReader):
 
     def observe(self, _: Token, measured: Expr, distribution: Token, *rest: Any) -> None:
         *args, words = rest
-        reading = self._settings(words, OF_A_SERIES, OBSERVE_EXAMPLE)[0]
+        reading = self._settings(words, OF_A_SERIES, _OBSERVE_EXAMPLE)[0]
         about = self._about(distribution)
         self._draft.observations.append(Observation(measured, str(distribution), tuple(args), reading, **about))
 

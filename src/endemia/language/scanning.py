@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from endemia import limits
 from endemia.errors import InputError, Span, flags_spelt, suggest
@@ -13,10 +13,8 @@ from endemia.prose import listed
 
 _CODE = re.compile(r'(?:"[^"]*"|[^#])*')
 _TITLE = re.compile(r"\s*model(\s(?!\s*(->|→|,|'))|$)")
-GROUP_EXAMPLE = "group g = children, adults; group patch = 1 to 20; or group age = 16 bands from 0 to 80, 80+"
 _NUMBER = r"([0-9]{1,9}(?:\.[0-9]+)?)"
 DATA_EXAMPLE = 'data "cases.csv" where "region=North", time "date", labels start'
-OBSERVE_EXAMPLE = 'observe cases ~ poisson(infections), interval 1 week, zero "-"'
 _NAME = re.compile(r"[\s,]*([^\s,\"]+|\")\s*")
 _VALUE = re.compile(r'"([^"\n]*)"|([^\s,"]+)')
 _LENGTH = re.compile(rf"(?=[\d.]){LENGTH}(?![^\s,])|(?=[\d.])[^\s,]+")
@@ -102,7 +100,7 @@ def read_group(name: str, text: str, note: str = "", span: Span | None = None) -
     edges = list(group.ages(span))
     for at, (low, high) in exact.items():
         edges[at : at + 2] = low, high
-    return Group(name, group.labels, text, tuple(edges), note=note, span=span)
+    return replace(group, exact_edges=tuple(edges))
 
 
 def _label(item: str, span: Span | None) -> str:

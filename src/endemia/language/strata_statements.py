@@ -1,6 +1,5 @@
 """Strata written out as scalars, in statements: definitions, flows, ageing, movement and events, for every stratum."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -21,7 +20,6 @@ from endemia.model.strata import (
     Group,
     Indexing,
     OffTheEnd,
-    Range,
     Stratum,
     by_base,
     element_names,
@@ -66,10 +64,8 @@ class ExpandedStatements:
 
     def _require_modest(self, written: Model, equations: Sequence[Definition]) -> None:
         def count(part: Flow | Definition | Prior) -> int:
-            try:
-                return self._names.count(*(part.source, part.target) if isinstance(part, Flow) else (part.name,))
-            except InputError as error:
-                raise InputError(error.code, error.message, error.hint, part.span) from None
+            names = (part.source, part.target) if isinstance(part, Flow) else (part.name,)
+            return self._names.count(*names, span=part.span)
 
         def size(base: str) -> int:
             return prod(len(axis.labels) for axis in self._axes[base])
@@ -104,9 +100,7 @@ class ExpandedStatements:
 
     def _with_groups_of_formulas(self, written: Model) -> Model:
         """With S[g] and I[g], 'let N = S + I' is 'let N[g] = S + I'."""
-        kinds: dict[str, Sequence[Definition]] = {
-            key: getattr(written, key) for key in ("parameters", "states", "lets")
-        }
+        kinds = {key: getattr(written, key) for key in ("parameters", "states", "lets")}
         bare = {part.name: part for parts in kinds.values() for part in parts if "[" not in part.name}
         uses = {name: {used.name for used in names_in(part.formula)} & bare.keys() for name, part in bare.items()}
         names = {}
@@ -196,12 +190,7 @@ class ExpandedStatements:
         names, span = self._names, flow.span
         ends = [end for end in (flow.source, flow.target) if end]
         all_ends = [end for part in reaction or [flow] for end in (part.source, part.target)]
-        ranges: list[Range] = []
-        for own in (names.ranges(end, span) for end in all_ends if end):
-            ranges += (Counter(own) - Counter(ranges)).elements()
-        # In S[i in g] -> I, the bare name follows the index.
-        indexed = {whole.group.name for whole in ranges if whole.letter}
-        ranges = [whole for whole in ranges if whole.letter or whole.group.name not in indexed]
+        ranges = names.joint_ranges(all_ends, span)
         counted = max(reversed(ends), key=lambda end: len(names.subscripts(end, span)[1]))
         if flow.name and "[" not in flow.name:
             self._set_axes(flow.name, names.subscripts(counted, span)[1], span)
@@ -215,10 +204,8 @@ class ExpandedStatements:
                 labels = split_name(names.element(counted, stratum, span))[1]
                 name = flow.name if not flow.name or "[" in flow.name else joined_name(flow.name, labels)
                 stratum = self._with_fixed_members(stratum, *elements)
-                rate, shape = (
-                    names.formula(flow.rate, stratum),
-                    None if flow.shape is None else names.formula(flow.shape, stratum),
-                )
+                rate = names.formula(flow.rate, stratum)
+                shape = None if flow.shape is None else names.formula(flow.shape, stratum)
                 part = replace(flow, source=source, target=target, rate=rate, shape=shape, name=name)
                 if flow.reaction:
                     part = replace(part, reaction=f"{flow.reaction} {at}", count=names.formula(flow.count, stratum))

@@ -108,7 +108,7 @@ def _life_table(model: Model, deaths: Deaths) -> Deaths:
         raise InputError("E242", "life_table() cannot be used like this", f"Write it like: {_LIFE_TABLE}", call.span)
     file, column = given.names[0], next(iter(given.names[1:]), None)
     with errors_at(call, _LIFE_TABLE):
-        table = read_life_table(model.path_of(file), column, measure=given.measure, **given.reading)
+        table = read_life_table(model.path_of(file), column, **given.reading)
     return replace(deaths, table=table)
 
 

@@ -5,13 +5,14 @@ import os
 import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import starmap
 from pathlib import Path
 
 from endemia.ir.expression import Call, Expr, Name, Number, formula_text
 from endemia.language.scanning import settings_text
-from endemia.model.declarations import BUILT_IN
+from endemia.model.declarations import BUILT_IN, LISTS
 from endemia.model.definition import Model
-from endemia.model.reactions import Side, as_reaction, by_reaction
+from endemia.model.reactions import as_reaction, by_reaction
 from endemia.model.statements import Continuum, Definition, Event, Flow, Observation, Parameter, Part, Prior
 from endemia.model.strata_summary import as_written
 
@@ -51,29 +52,18 @@ def to_text(model: Model, folder: Path | None = None) -> str:
         "population": _optional(model.population),
         "period": _optional(model.period),
     }
-    choices = {
-        "infected": ", ".join(model.infected),
-        "new infections": ", ".join(model.new_infections),
-        "cases": ", ".join(model.cases),
-        "hosts": ", ".join(model.hosts),
-        "vectors": ", ".join(model.vectors),
-        "signed": ", ".join(model.signed),
-        "data": data_text(model),
-        "estimate": ", ".join(model.estimate),
-    }
+    choices = {key.replace("_", " "): ", ".join(getattr(model, key)) for key in LISTS if key != "estimate"}
+    choices |= {"data": data_text(model), "estimate": ", ".join(model.estimate)}
     blocks = [
         [f"# {line}" for line in textwrap.wrap(model.description, 86)] + _statements(heading),
         [_noted(f"group {group.name} = {group.text}", group) for group in groups],
         _continuum_lines(model.continuum) if model.continuum else [],
-        [_noted(_parameter(part), part) for part in model.parameters],
-        [_noted(_definition("state", part), part) for part in model.states]
-        + volume_lines(model.volumes)
-        + [_noted(_definition("let", part), part) for part in model.lets],
-        [_noted(_definition("next", part), part) for part in model.updates]
+        _definitions("param", model.parameters),
+        _definitions("state", model.states) + volume_lines(model.volumes) + _definitions("let", model.lets),
+        _definitions("next", model.updates)
         or [_noted(*line) for line in flow_lines(model.flows)]
         + [_noted(f"{part.name}' = {formula_text(part.formula)}", part) for part in equations],
-        [_noted(event_text(event), event) for event in model.events]
-        + [_noted(_definition("history", part), part) for part in model.histories],
+        [_noted(event_text(event), event) for event in model.events] + _definitions("history", model.histories),
         [_noted(f"observe {observation_text(part)}", part) for part in model.observations]
         + [_noted(f"prior {prior_text(part)}", part) for part in model.priors]
         + _statements(choices),
@@ -125,23 +115,20 @@ def volume_lines(volumes: Sequence[Definition]) -> list[str]:
 
 def flow_lines(flows: Sequence[Flow]) -> Iterator[tuple[str, Flow]]:
     """A line for each flow or reaction, with the flow that has its note."""
-
-    def side_text(side: Side) -> str:
-        return " + ".join(
-            state
-            if count == Number(1)
-            else f"{formula_text(count)} {state}"
-            if isinstance(count, Number) and not re.fullmatch(r"(hour|day|week|month|year)s?", state)
-            else formula_text(count * Name(state))
-            for state, count in side
-        )
-
     for members in by_reaction(flows):
         if (first := flows[members[0]]).reaction is None:
             yield _flow_text(first), first
         else:
             reactants, products, whole = as_reaction([flows[at] for at in members])
-            yield _flow_text(whole, f"{side_text(reactants)} -> {side_text(products)}".strip()), first
+            left, right = (" + ".join(starmap(_portion_text, side)) for side in (reactants, products))
+            yield _flow_text(whole, f"{left} -> {right}".strip()), first
+
+
+def _portion_text(state: str, count: Expr) -> str:
+    if count == Number(1):
+        return state
+    is_plain = isinstance(count, Number) and not re.fullmatch(r"(hour|day|week|month|year)s?", state)
+    return f"{formula_text(count)} {state}" if is_plain else formula_text(count * Name(state))
 
 
 def _flow_text(flow: Flow, arrow: str = "") -> str:
@@ -184,12 +171,13 @@ def _statements(by_word: Mapping[str, str | None]) -> list[str]:
 
 
 def _definition(word: str, part: Definition) -> str:
-    return f"{word} {part.name} = {formula_text(part.formula)}"
+    line = f"{word} {part.name} = {formula_text(part.formula)}"
+    bounds = part.bounds if isinstance(part, Parameter) else None
+    return f"{line} in [{', '.join(map(formula_text, bounds))}]" if bounds else line
 
 
-def _parameter(part: Parameter) -> str:
-    bounds = f" in [{', '.join(map(formula_text, part.bounds))}]" if part.bounds else ""
-    return _definition("param", part) + bounds
+def _definitions(word: str, parts: Sequence[Definition]) -> list[str]:
+    return [_noted(_definition(word, part), part) for part in parts]
 
 
 def _noted(line: str, part: Part) -> str:

@@ -4,12 +4,11 @@ Here are their ordinary model at one point, the numbers in their statements, and
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from endemia.errors import InputError, Span, clash, suggest
-from endemia.ir.expression import Call, Expr, Name, Number, Text, as_expr, calls_in, rewrite, walk
+from endemia.errors import InputError, clash, errors_placed, suggest
+from endemia.ir.expression import Call, Expr, Name, Number, Text, as_expr, calls_in, walk
 from endemia.model.declarations import Declarations, M, per_model, with_lets
 from endemia.model.initial_conditions import evaluator_of
 from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Continuum, Definition, Extent, Flow
@@ -46,29 +45,13 @@ def _localised(model: M, place: float | None = None) -> M:
         given[SURVIVAL_NAME] = _changing(Number(0.93))
     for at, clock in enumerate(model.continuum.clocks):
         given[clock.name] = _changing(model.formula(clock.longest) / (3.7 + at))
-
-    def local(formula: Expr) -> Expr:
-        return rewrite(
-            formula,
-            lambda part: (
-                _summand(part.with_children(tuple(map(local, part.children))))
-                if isinstance(part, Call) and part.head in INTEGRALS
-                else None
-            ),
-        )
-
-    def local_flow(flow: Flow) -> Flow:
-        return replace(flow, rate=local(flow.rate))
-
-    moves = [(event, local_flow(event.action)) for event in model.events if isinstance(event.action, Flow)]
+    moves = [(event, _local_flow(event.action)) for event in model.events if isinstance(event.action, Flow)]
+    lets = [replace(let, formula=_local(let.formula)) for let in model.lets]
     return replace(
         model,
         continuum=None,
-        lets=(
-            *(replace(let, formula=local(let.formula)) for let in model.lets),
-            *(Definition(name, formula) for name, formula in given.items()),
-        ),
-        flows=(*map(local_flow, model.flows), *(move for event, move in moves if event.kind == "at age")),
+        lets=(*lets, *(Definition(name, formula) for name, formula in given.items())),
+        flows=(*map(_local_flow, model.flows), *(move for event, move in moves if event.kind == "at age")),
         events=tuple(replace(event, action=move) for event, move in moves if event.kind != "at age"),
     )
 
@@ -77,15 +60,22 @@ def _changing(value: Expr) -> Expr:
     return Call("min", (Call("max", (Name("t"), value)), value))
 
 
-def _summand(call: Expr) -> Expr:
-    match call:
+def _local_flow(flow: Flow) -> Flow:
+    return replace(flow, rate=_local(flow.rate))
+
+
+def _local(formula: Expr) -> Expr:
+    """With each integral as its integrand."""
+    match formula := formula.with_children(tuple(map(_local, formula.children))):
         case Call("integral", (integrand, low, high)):
             return integrand + 0 * (high - low)  # so that the names in its limits are checked
         case Call("contacts", (_, met, everyone)):
             return met / everyone
         case Call("weighted", (state, weight)):
             return weight * state
-    return call.children[0]
+        case Call(head, (integrand, *_)) if head in INTEGRALS:
+            return integrand
+    return formula
 
 
 def constant_value(model: Declarations, formula: Expr) -> float:
@@ -114,10 +104,8 @@ def mortality_of(model: Declarations) -> "Mortality | None":
     if len(args) != len(law.parameters()):
         hint = f"Write: mortality {deaths.source.head}({', '.join(law.parameters())})"
         raise InputError("E312", f"{law.title} mortality takes {listed(law.parameters())}", hint, deaths.span)
-    try:
+    with errors_placed(deaths.span):
         return law(*(constant_value(model, arg) for arg in args))
-    except InputError as error:
-        raise InputError(error.code, error.message, error.hint, deaths.span) from None
 
 
 @per_model
@@ -188,24 +176,18 @@ def _check_statements(model: Declarations, continuum: Continuum) -> None:
         raise InputError("E241", "'start from equilibrium' needs age, space or a clock", hint)
     if continuum.kind == "space" and continuum.clocks:
         raise clash("space", "a clock", "Use 'after erlang(SHAPE, MEAN)' for the stay.", continuum.clocks[0].span)
-    subject = f"a model {continuum.description}"
-    for words, hint, span in _unsupported(model):
-        raise clash(subject, words, hint, span)
-
-
-def _unsupported(model: Declarations) -> Iterator[tuple[str, str, Span | None]]:
-    for part in model.updates:
-        yield "'next'", "Write it with flows, in continuous time.", part.span
-    for call in calls_in(model.formulas, "delay"):
-        yield "delay()", "Use a state of its own, left 'after erlang(SHAPE, MEAN)'.", call.span
-    for part in model.histories:
-        yield "'history'", "Leave it out.", part.span
-    for flow in (flow for flow in model.flows if flow.is_sojourn and flow.shape is None):
-        yield "a fixed stay", "Use 'after erlang(SHAPE, MEAN)', or move people 'at age'.", flow.span
-    for event in (event for event in model.events if event.kind == "when" or isinstance(event.action, Definition)):
-        yield "'when' or 'set'", "Write the change into the rate, as in if(t > 10, p, 0).", event.span
-    for observation in model.observations:
-        yield "'observe'", "Calibrate it to a serosurvey, or fit a model in groups.", observation.span
+    fixed = [flow for flow in model.flows if flow.is_sojourn and flow.shape is None]
+    setting = [event for event in model.events if event.kind == "when" or isinstance(event.action, Definition)]
+    for found, words, hint in (
+        (model.updates, "'next'", "Write it with flows, in continuous time."),
+        (calls_in(model.formulas, "delay"), "delay()", "Use a state of its own, left 'after erlang(SHAPE, MEAN)'."),
+        (model.histories, "'history'", "Leave it out."),
+        (fixed, "a fixed stay", "Use 'after erlang(SHAPE, MEAN)', or move people 'at age'."),
+        (setting, "'when' or 'set'", "Write the change into the rate, as in if(t > 10, p, 0)."),
+        (model.observations, "'observe'", "Calibrate it to a serosurvey, or fit a model in groups."),
+    ):
+        if found:
+            raise clash(f"a model {continuum.description}", words, hint, found[0].span)
 
 
 def _check_names(model: Declarations, continuum: Continuum) -> None:

@@ -95,11 +95,8 @@ class Declarations:
         return {name: group.labels for name, group in self.stratification.groups.items()} if self.stratification else {}
 
     def _expansion(self) -> StrataExpansion | None:
-        return (
-            StrataExpansion(self.stratification.groups, self.stratification.axes, self.path_of)
-            if self.stratification
-            else None
-        )
+        strata = self.stratification
+        return StrataExpansion(strata.groups, strata.axes, self.path_of) if strata else None
 
     def elements(self, *names: str) -> list[str]:
         """The names of the elements that some names stand for: I is I[children] and I[adults].

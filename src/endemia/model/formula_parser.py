@@ -9,7 +9,7 @@ from functools import cache, reduce
 from importlib import resources
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken, v_args
@@ -35,9 +35,6 @@ from endemia.ir.expression import (
 )
 from endemia.model.spelling import SLASHED_DATE, doubtful, plainly
 from endemia.model.strata import tidy_name
-
-if TYPE_CHECKING:
-    pass
 
 Formula: TypeAlias = Expr | float | str
 _OPERATORS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
@@ -128,22 +125,20 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
         hint = f"Write it like: {example}"
         if isinstance(error, UnexpectedToken) and error.token.type == "$END":
             end = self.place(error.token.end_line or 1, error.token.end_column or 1)
-            if error.accepts and "RPAR" in error.accepts:
-                return InputError("E102", "a bracket is never closed", "Add the missing ')'.", end)
-            if error.accepts and "RSQB" in error.accepts:
-                return InputError("E102", "a bracket is never closed", "Add the missing ']'.", end)
+            for token, bracket in (("RPAR", ")"), ("RSQB", "]")):
+                if token in (error.accepts or ()):
+                    return InputError("E102", "a bracket is never closed", f"Add the missing '{bracket}'.", end)
             return InputError("E101", "this stops before it is complete", hint, end)
         line = self._lines[error.line - 1]
         before, rest = line[: error.column - 1], line[error.column - 1 :]
-        word = re.match(r"[\w.]+|->|.?", rest)
-        assert word is not None
-        if re.fullmatch(r"(hour|day|week|month|year)s?", word[0]):
+        word = re.findall(r"[\w.]+|->|.?", rest)[0]
+        if re.fullmatch(r"(hour|day|week|month|year)s?", word):
             hint = "A unit follows a number or a bracket: 8 days, or (latent) days."
-        elif (re.search(r"\d,$", before) and word[0][:1].isdigit()) or re.match(r",\d", rest):
+        elif (re.search(r"\d,$", before) and word[:1].isdigit()) or re.match(r",\d", rest):
             hint = "Write numbers with a decimal point and no thousands separators: 0.5, 60000."
         elif re.match(r"[\w(]", rest) and re.search(r"[:=~].*[\w)]\s*$", before):
-            hint = f"If this is a product, write '*' before '{word[0]}'."
-        return InputError("E101", f"unexpected '{word[0]}'", hint, self.place(error.line, error.column, len(word[0])))
+            hint = f"If this is a product, write '*' before '{word}'."
+        return InputError("E101", f"unexpected '{word}'", hint, self.place(error.line, error.column, len(word)))
 
     def number(self, token: Token) -> Expr:
         if math.isinf(float(token)):

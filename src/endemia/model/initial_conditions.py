@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from endemia.ir import graph
-from endemia.ir.expression import Expr, Name, Number, Operation
+from endemia.ir.expression import Expr, Name, Number
 from endemia.ir.graph import TIME, Node, constant
 from endemia.ir.interpreter import FLOATS, Arithmetic, evaluate
 from endemia.model.declarations import Declarations, per_model, reused
@@ -18,6 +18,7 @@ from endemia.model.statements import Definition, Parameter
 from endemia.results import Array
 
 _MOST_LETS = 60
+_INFINITIES = {Name("inf"): math.inf, -Name("inf"): -math.inf}
 
 
 class Evaluator:
@@ -105,16 +106,12 @@ class Evaluator:
     def bounds(self, name: str) -> tuple[float, float]:
         """The range in which a parameter or an initial condition may be estimated."""
         if isinstance(parameter := self.model.declared.get(name), Parameter) and parameter.bounds:
-            low, high = (self.bound_value(bound) for bound in parameter.bounds)
+            low, high = map(self._bound_value, parameter.bounds)
             return low, high
         return (0.0 if self.start_values[name] >= 0 else -math.inf), math.inf
 
-    def bound_value(self, bound: Expr) -> float:
-        if isinstance(bound, Number):
-            return bound.value
-        if bound == Name("inf"):
-            return math.inf
-        return -math.inf if bound == Operation("neg", (Name("inf"),)) else self.value_of(bound)
+    def _bound_value(self, bound: Expr) -> float:
+        return bound.value if isinstance(bound, Number) else _INFINITIES.get(bound) or self.value_of(bound)
 
 
 @per_model
@@ -144,11 +141,10 @@ class _Setup:
 
     def __init__(self, model: Declarations) -> None:
         self._model = model
-        parts = (Definition("t", model.start if isinstance(model.start, Expr) else Number(0)),), model.parameters
-        self._needs = {
-            name: used for some in (*parts, model.states, model.lets) for name, used in needs_of(some).items()
-        }
-        self.definitions = dependency_order(*parts, model.states, model.lets)
+        start = Definition("t", model.start if isinstance(model.start, Expr) else Number(0))
+        parts = (start,), model.parameters, model.states, model.lets
+        self._needs = {name: used for some in parts for name, used in needs_of(some).items()}
+        self.definitions = dependency_order(*parts)
         if len(model.lets) > _MOST_LETS:
             moving = set(model.state_names)
             for part in self.definitions:
@@ -166,12 +162,10 @@ class _Setup:
 
     @cached_property
     def _fixed(self) -> dict[str, Node]:
-        scope: dict[str, Node] = {}
+        scope, model = dict[str, Node](), self._model
         for part in self.definitions:
             formula = part.formula
-            scope[part.name] = (
-                graph.constant(formula.value) if isinstance(formula, Number) else lower(formula, scope, self._model)
-            )
+            scope[part.name] = constant(formula.value) if isinstance(formula, Number) else lower(formula, scope, model)
         return scope
 
     def graphs(self, given: Mapping[str, Node]) -> dict[str, Node]:
@@ -184,7 +178,7 @@ class _Setup:
         return scope
 
     def values(self, changes: Mapping[str, float]) -> dict[str, float]:
-        scope = self.graphs({name: graph.constant(value) for name, value in changes.items()})
+        scope = self.graphs({name: constant(value) for name, value in changes.items()})
         computed = {name: part for name, part in scope.items() if part.args}
         found = {name: part.value for name, part in scope.items()}
         return found | dict(zip(computed, map(float, evaluate(list(computed.values()), {})), strict=True))

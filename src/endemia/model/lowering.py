@@ -126,12 +126,9 @@ def needs_of(definitions: Sequence[Definition]) -> dict[str, list[str]]:
     """The names that each uses. A series uses the time."""
 
     def needs(formula: Expr) -> list[str]:
-        used = [] if isinstance(formula, Number) else walk(formula)
-        return [
-            one.name if isinstance(one, Name) else "t"
-            for one in used
-            if isinstance(one, Name) or (isinstance(one, Call) and one.head == "series")
-        ]
+        parts = [] if isinstance(formula, Number) else walk(formula)
+        used = (one for one in parts if isinstance(one, Name) or (isinstance(one, Call) and one.head == "series"))
+        return [one.name if isinstance(one, Name) else "t" for one in used]
 
     parts = tuple(definitions)
     return reused("needs", [parts], lambda: {part.name: needs(part.formula) for part in parts})

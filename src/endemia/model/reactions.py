@@ -59,20 +59,10 @@ def reaction_flows(reactants: Side, products: Side, whole: Flow, key: str) -> li
     for at, (source, target, count) in enumerate(moves):
         per_capita = first is not None and source == first
         rate = whole.rate if per_capita else total
-        flows.append(
-            Flow(
-                source,
-                target,
-                rate if count == _ONE else count * rate,
-                per_capita,
-                name if count == _ONE else None,
-                reaction=None if is_plain else key,
-                count=count,
-                note="" if at else whole.note,
-                span=whole.span,
-            )
-        )
-        name = None if count == _ONE else name
+        flow = Flow(source, target, rate if count == _ONE else count * rate, per_capita, count=count, span=whole.span)
+        if count == _ONE:
+            flow, name = replace(flow, name=name), None
+        flows.append(replace(flow, reaction=None if is_plain else key, note="" if at else whole.note))
     return flows
 
 
@@ -100,13 +90,9 @@ def as_reaction(flows: Sequence[Flow]) -> tuple[Side, Side, Flow]:
                 amount, unit = _number_and_rest(flow.count)
                 amounts[end, unit] = amounts.get((end, unit), Fraction(0)) + amount
         sides.append([(end, _times(Number(float(amount)), unit)) for (end, unit), amount in amounts.items()])
-    first = flows[0]
-    match first.rate:
-        case rate if first.count == _ONE:
-            pass
-        case Operation("*", (count, rate)) if count == first.count:
-            pass
-        case _:
-            rate = first.rate / first.count
+    first, rate = flows[0], flows[0].rate
+    if first.count != _ONE:
+        is_multiple = isinstance(rate, Operation) and rate.head == "*" and rate.args[0] == first.count
+        rate = rate.children[1] if is_multiple else rate / first.count
     name = next((flow.name for flow in flows if flow.name), None)
     return sides[0], sides[1], replace(first, rate=rate, name=name, reaction=None, count=_ONE)

@@ -144,9 +144,8 @@ def linked_sojourns_of(evaluator: Evaluator, times: Sequence[SojournTime]) -> li
             source, target = ends[at]
             hazard = per_head(evaluator.lower(model.flows[at].total_rate), evaluator.states[source])
             generator[rows[target], rows[source]] = generator.get((rows[target], rows[source]), graph.ZERO) + hazard
-        found.append(
-            LinkedSojourn(tuple(time_in[state] for state in states), own, links[np.ix_(states, states)], generator)
-        )
+        own_times = tuple(time_in[state] for state in states)
+        found.append(LinkedSojourn(own_times, own, links[np.ix_(states, states)], generator))
     return found
 
 

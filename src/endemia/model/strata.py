@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -228,6 +229,15 @@ class Indexing:
                 self._require_axis(name, axis, whole.group, span)
                 found.append(whole)
         return found
+
+    def joint_ranges(self, names: Iterable[str | None], span: Span | None) -> list[Range]:
+        """What a line with all these names on its left runs over."""
+        found: list[Range] = []
+        for name in filter(None, names):
+            found += (Counter(self.ranges(name, span)) - Counter(found)).elements()
+        # In S[i in g] -> I, the bare name follows the index.
+        indexed = {whole.group.name for whole in found if whole.letter}
+        return [whole for whole in found if whole.letter or whole.group.name not in indexed]
 
     def element(self, name: str, stratum: Stratum, span: Span | None) -> str:
         """A name that is not declared comes back as it is."""

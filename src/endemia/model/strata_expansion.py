@@ -2,7 +2,6 @@
 
 import math
 import operator
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any, TypeAlias
 
 from endemia import limits
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError, require_within
+from endemia.errors import InputError, Span, require_within
 from endemia.ir.expression import Call, Expr, Items, Labelled, Name, Number, Operation, Summed, as_expr, balanced_sum
 from endemia.model.strata import Axes, Group, Indexing, Range, Stratum, joined_name
 from endemia.model.table_calls import READERS, StrataTables
@@ -53,13 +52,9 @@ class StrataExpansion(Indexing):
     def formula(self, expr: Expr, stratum: Stratum | None = None) -> Expr:
         return as_expr(self._visit(expr, stratum or Stratum()))
 
-    def count(self, *names: str | None) -> int:
+    def count(self, *names: str | None, span: Span | None = None) -> int:
         """How many elements a line with these names on its left has, at most."""
-        ranges = Counter[Range]()
-        for name in filter(None, names):
-            ranges |= Counter(self.ranges(name, None))
-        indexed = {whole.group for whole in ranges if whole.letter}
-        return math.prod(len(group.labels) for group, letter in ranges.elements() if letter or group not in indexed)
+        return math.prod(len(group.labels) for group, _ in self.joint_ranges(names, span))
 
     def operations(self, expr: Expr) -> int:
         """How many one element of a formula becomes."""
@@ -90,9 +85,6 @@ class StrataExpansion(Indexing):
             case Operation("<" | "<=" | ">" | ">=", (Name(index), Number(limit))) if index in stratum.indices:
                 if limit > len((group := stratum.indices[index][0]).labels):
                     self._warn_if_bands(index, group)
-                return self._folded(expr, stratum)
-            case Operation():
-                return self._folded(expr, stratum)
             case Items():
                 return self._visit(self._item(expr, stratum), stratum)
             case Summed(head, (term,)):
@@ -176,16 +168,12 @@ class StrataExpansion(Indexing):
             found += [whole for at, whole in enumerate(ranges) if ranges[: at + 1].count(whole) > found.count(whole)]
         return found
 
-    def _everywhere(self, expr: Expr, stratum: Stratum) -> tuple[list[Range], Stratum]:
-        ranges = self.left_open(expr)
-        return ranges, Stratum(
-            stratum.indices, {k: v for k, v in stratum.members.items() if Range(self.groups[k]) not in ranges}
-        )
-
     def _call(self, call: Call, stratum: Stratum) -> Folded:
         match call.head, call.args:
             case "sum", (term,):
-                return self._sum(term, *self._everywhere(term, stratum))
+                ranges = self.left_open(term)
+                others = {name: at for name, at in stratum.members.items() if Range(self.groups[name]) not in ranges}
+                return self._sum(term, ranges, Stratum(stratum.indices, others))
             case "total", (Call("sum", (Name() as flow,)),):
                 return self._visit(Call("sum", (call.with_children((flow,)),)), stratum)
             case "if", (condition, then, otherwise) if type(known := self._visit(condition, stratum)) is float:
@@ -224,11 +212,8 @@ class StrataExpansion(Indexing):
             raise InputError("E221", "balanced() cannot be used like this", hint, call.span)
         (group, row), (_, column) = stratum.path
         swap = {row: column, column: row}
-        mirror = Stratum(
-            {i: (g, swap[at]) for i, (g, at) in stratum.indices.items()},
-            {group.name: (column, row)},
-            stratum.path[::-1],
-        )
+        indices = {index: (axis, swap[at]) for index, (axis, at) in stratum.indices.items()}
+        mirror = Stratum(indices, {group.name: (column, row)}, stratum.path[::-1])
         own, other = (Name(joined_name(people, [group.labels[at]]), span=call.span) for at in (row, column))
         given = self.formula(matrix, stratum)
         return given if row == column else (given + self.formula(matrix, mirror) * other / own) / 2

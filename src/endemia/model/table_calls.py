@@ -7,14 +7,13 @@ together they would add a tenth to the time of a first run.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from endemia.diagnostics import Diagnostic
-from endemia.errors import Flag, Hint, InputError, flags_spelt
+from endemia.errors import Flag, Hint, InputError, errors_placed, flags_spelt
 from endemia.io.tables.cells import folded
 from endemia.ir.expression import Call, Expr, Number, Quantity, Text
 from endemia.model.strata import Group, Stratum
@@ -28,19 +27,9 @@ READERS = {
 }
 
 
-@dataclass(frozen=True)
-class Arguments:
+class Arguments(NamedTuple):
     names: list[str]  # the file, then any other file and column
-    where: dict[str, str]
-    sheet: str | None
-    decimal: str | None
-    measure: str | None
-    encoding: str | None
-
-    @property
-    def reading(self) -> dict[str, Any]:
-        """The keywords that every reader takes."""
-        return {"where": self.where, "sheet": self.sheet, "decimal": self.decimal, "encoding": self.encoding}
+    reading: dict[str, Any]  # the reader's keywords
 
 
 def arguments_of(call: Call) -> Arguments | None:
@@ -49,21 +38,16 @@ def arguments_of(call: Call) -> Arguments | None:
     where = {key.strip(): value.strip() for key, sign, value in (text.partition("=") for text in texts[1:]) if sign}
     if not texts or len(texts) < len(call.args) or not all(where.values()):
         return None
-    sheet, decimal, encoding = (where.pop(name, None) for name in ("sheet", "decimal", "encoding"))
-    measure = where.pop("measure", None) if call.head in ("mortality", "life_table") else None
-    return Arguments(
-        [texts[0], *(text for text in texts[1:] if "=" not in text)], where, sheet, decimal, measure, encoding
-    )
+    keywords = ["sheet", "decimal", "encoding"] + ["measure"] * (call.head in ("mortality", "life_table"))
+    reading = {name: where.pop(name, None) for name in keywords}
+    return Arguments([texts[0], *(text for text in texts[1:] if "=" not in text)], {**reading, "where": where})
 
 
 @contextmanager
 def errors_at(call: Call, example: str) -> Iterator[None]:
     """A reader's error, at the call and in its terms."""
-    try:
-        with flags_spelt(_as_argument, f"Write it like: {example}"):
-            yield
-    except InputError as error:
-        raise InputError(error.code, error.message, error.hint, error.span or call.span) from None
+    with errors_placed(call.span), flags_spelt(_as_argument, f"Write it like: {example}"):
+        yield
 
 
 def _as_argument(flag: Flag) -> str | None:
@@ -111,7 +95,7 @@ class StrataTables:
             return self._matrix(path, groups[0], self._path_of(second) if second else None, third, given)
         if call.head == "mortality":
             return self._death_rates(path, groups[0], second, given)
-        return _column(path, groups[0], second, given, call.head == "people", self._warnings)
+        return self._column(path, groups[0], second, given, call.head == "people")
 
     def _matrix(self, path: Path, group: Group, people: Path | None, column: str | None, given: Arguments) -> Array:
         from endemia.io.contact_matrices import contacts
@@ -130,7 +114,7 @@ class StrataTables:
         """Deaths over the years lived in each band, in the life table's own population."""
         from endemia.io.life_tables import life_table
 
-        table = life_table(path, column, measure=given.measure, **given.reading)
+        table = life_table(path, column, **given.reading)
         edges = np.array(group.ages(None))
         self._warnings += table.warnings
         alive = np.where(np.isfinite(edges), table.survival(np.minimum(edges, 1000)), 0)
@@ -140,20 +124,17 @@ class StrataTables:
             raise InputError("E313", message, "End the bands earlier.")
         return np.asarray(-np.diff(alive) / lived)
 
+    def _column(self, path: Path, group: Group, column: str | None, given: Arguments, are_people: bool) -> Array:
+        from endemia.io.populations import read_populations
 
-def _column(
-    path: Path, group: Group, column: str | None, given: Arguments, are_people: bool, warnings: list[Diagnostic]
-) -> Array:
-    from endemia.io.populations import read_populations
-
-    found = read_populations(path, column, are_people=are_people, **given.reading)
-    warnings += found.warnings
-    if found.edges and group.edges and not _same_bands(found.edges, group.edges):
-        if not are_people:
-            hint = "Head counts can be regrouped: read them with people(). Other values need the model's own bands."
-            raise InputError("E313", f"{path.name} has other bands than '{group.name}'", hint)
-        found = found.regrouped(group.edges)
-    return np.array(found.numbers)[_order(group, found.labels, found.edges, path.name)]
+        found = read_populations(path, column, are_people=are_people, **given.reading)
+        self._warnings += found.warnings
+        if found.edges and group.edges and not _same_bands(found.edges, group.edges):
+            if not are_people:
+                hint = "Head counts can be regrouped: read them with people(). Other values need the model's own bands."
+                raise InputError("E313", f"{path.name} has other bands than '{group.name}'", hint)
+            found = found.regrouped(group.edges)
+        return np.array(found.numbers)[_order(group, found.labels, found.edges, path.name)]
 
 
 def _same_bands(first: Sequence[float], second: Sequence[float]) -> bool:

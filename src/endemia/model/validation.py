@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from graphlib import CycleError
 
@@ -27,7 +27,7 @@ from endemia.ir.expression import (
 )
 from endemia.ir.graph import in_order
 from endemia.model.declarations import Declarations, with_lets
-from endemia.model.initial_conditions import Evaluator, evaluator_of, reset_parameters
+from endemia.model.initial_conditions import evaluator_of, reset_parameters
 from endemia.model.lowering import BUILT_IN_NAMES, dependency_order, needs_of
 from endemia.model.sojourn_times import linked_sojourns_of, require_alike, sojourn_times_of, transfers_of
 from endemia.model.statements import INTEGRALS, Definition, Flow, Observation, Prior, Series
@@ -35,8 +35,7 @@ from endemia.prose import listed, number
 
 # The least and the most arguments of each.
 DISTRIBUTIONS = {"normal": (1, 2), "lognormal": (1, 2), "poisson": (1, 1), "negbin": (2, 2), "binomial": (2, 2)}
-# How many arguments each takes.
-PRIORS = {"normal": 2, "lognormal": 2, "uniform": 2, "gamma": 2, "beta": 2, "exponential": 1}
+PRIORS = dict.fromkeys(("normal", "lognormal", "uniform", "gamma", "beta"), (2, 2)) | {"exponential": (1, 1)}
 # The argument that is usually a column of the data, and so needs no quotes there.
 _COLUMN_AT = {"binomial": 0, "normal": 1, "lognormal": 1}
 _MOST_STAGES = 100
@@ -50,7 +49,8 @@ def validate(model: Declarations) -> None:
     _check_unique(model)
     _require_one_each(model.volumes, "volumes", model.state_names, "a state")
     initial = [definition.formula for definition in (*model.parameters, *model.states, *model.volumes)]
-    for formula in (*initial, model.start, model.population, *model.formulas, *_timings(model)):
+    timings = [model.period, *(event.first for event in model.events), *(flow.shape for flow in model.flows)]
+    for formula in (*initial, model.start, model.population, *model.formulas, *timings):
         if isinstance(formula, Expr):
             check_formula(model, formula)
     for parameter in model.parameters:
@@ -148,14 +148,15 @@ def check_call(call: Call, declared: Collection[str] = ()) -> None:
 def check_for_fitting(model: Declarations) -> None:
     for observation in model.observations:
         check_observation(model, observation)
-    _check_priors(model)
+    _require_one_each(model.priors, "priors", model.parameter_names + model.state_names, "a parameter or a state")
+    for prior in model.priors:
+        _check_distribution(prior, PRIORS, "a distribution for a prior")
+        for arg in prior.args:
+            check_formula(model, arg)
 
 
 def check_observation(model: Declarations, observation: Observation) -> None:
-    require(Name(observation.distribution, span=observation.span), DISTRIBUTIONS, "a distribution")
-    _check_count(
-        observation.distribution, len(observation.args), DISTRIBUTIONS[observation.distribution], observation.span
-    )
+    _check_distribution(observation, DISTRIBUTIONS, "a distribution")
     for call in calls_in(observation.args, "delay"):
         raise InputError("E203", "delay() cannot stand here", "Name it with 'let', and observe that name.", call.span)
     for arg in with_columns_quoted(model, observation).args:
@@ -184,18 +185,13 @@ def _check_series(model: Declarations, call: Call) -> None:
             if all(series.key != Series.key_of(call) for series in model.series):
                 raise InputError("E203", "series() cannot stand here", "Name it with 'let' in the model.", call.span)
         case Call("series"):
-            raise InputError(
-                "E203", "series() takes a file and a column in quotes, then linear or step", hint, call.span
-            )
+            message = "series() takes a file and a column in quotes, then linear or step"
+            raise InputError("E203", message, hint, call.span)
 
 
-def _check_priors(model: Declarations) -> None:
-    _require_one_each(model.priors, "priors", model.parameter_names + model.state_names, "a parameter or a state")
-    for prior in model.priors:
-        require(Name(prior.distribution, span=prior.span), PRIORS, "a distribution for a prior")
-        _check_count(prior.distribution, len(prior.args), (PRIORS[prior.distribution],) * 2, prior.span)
-        for arg in prior.args:
-            check_formula(model, arg)
+def _check_distribution(part: Observation | Prior, known: Mapping[str, tuple[int, int]], kind: str) -> None:
+    require(Name(part.distribution, span=part.span), known, kind)
+    _check_count(part.distribution, len(part.args), known[part.distribution], part.span)
 
 
 def _check_count(function: str, given: int, allowed: tuple[int, int | None], span: Span | None) -> None:
@@ -229,7 +225,8 @@ def _check_order(model: Declarations) -> None:
         part = model.declared.get(cycle[0], model.start)
         raise InputError("E205", message, "Give one of them a number.", getattr(part, "span", None)) from None
     scope = evaluator_of(model).scope
-    for name in _names_in_constants(model):
+    constants = [formula for part in model.parameters for formula in (part.formula, *(part.bounds or ()))]
+    for name in (name for one in (*constants, model.start) if isinstance(one, Expr) for name in names_in(one)):
         if name.name == "t" or (name.name in scope and scope[name.name].varies):
             hint = "Use 'let' for a quantity that changes during a run, or write this with parameters and numbers."
             raise InputError("E209", f"this must be constant, but '{name.name}' changes", hint, name.span)
@@ -243,14 +240,6 @@ def _check_depth(model: Declarations) -> None:
         depths[let.name] = depth = depth_of(let.formula, depths)
         hint = "Make the chain of names that use each other shorter."
         require_within(depth, limits.DEPTH_WITH_NAMES, f"levels of nesting in '{let.name}'", hint, let.span)
-
-
-def _names_in_constants(model: Declarations) -> Iterable[Name]:
-    for parameter in model.parameters:
-        for formula in (parameter.formula, *(parameter.bounds or ())):
-            yield from names_in(formula)
-    if isinstance(model.start, Expr):
-        yield from names_in(model.start)
 
 
 def _check_values(model: Declarations) -> None:
@@ -273,31 +262,25 @@ def _check_values(model: Declarations) -> None:
             raise InputError("E211", message, "Write the lower bound first.", parameter.span)
 
 
-def _timings(model: Declarations) -> Iterator[Expr]:
-    for value in (model.period, *(event.first for event in model.events), *(flow.shape for flow in model.flows)):
-        if isinstance(value, Expr):
-            yield value
-
-
 def _check_timing(model: Declarations) -> None:
-    evaluator = evaluator_of(model)
     if model.period is not None:
-        _require_length(evaluator, model.period, "the period", model.period.span)
-    _check_events(evaluator)
-    _check_sojourn_times(evaluator)
+        _require_length(model, model.period, "the period", model.period.span)
+    _check_events(model)
+    _check_sojourn_times(model)
     for call in calls_in(model.formulas, "delay"):
         if model.is_discrete:
             raise clash("'next'", "delay()", "Keep the earlier value in a state of its own: next I1 = I", call.span)
-        _require_length(evaluator, call.args[1], "a delay", call.span, may_be_zero=True)
+        _require_length(model, call.args[1], "a delay", call.span, or_zero=True)
     _require_one_each(model.histories, "histories", model.state_names, "a state")
     for history in model.histories:
-        if evaluator.lower(history.formula).has_state:
+        if evaluator_of(model).lower(history.formula).has_state:
             hint = "Write it with t, parameters and numbers."
             raise InputError("E209", "a history cannot depend on the states", hint, history.span)
 
 
-def _constant(evaluator: Evaluator, formula: Expr, what: str, span: Span | None) -> float:
-    setup = evaluator.setup([*reset_parameters(evaluator.model)])
+def _constant(model: Declarations, formula: Expr, what: str, span: Span | None) -> float:
+    evaluator = evaluator_of(model)
+    setup = evaluator.setup(reset_parameters(model))
     needs = in_order(setup[name.name] for name in names_in(formula) if name.name in setup)
     if evaluator.lower(formula).varies or any(part.op == "parameter" for part in needs):
         hint = "Write it with numbers, and parameters that no event sets."
@@ -308,30 +291,26 @@ def _constant(evaluator: Evaluator, formula: Expr, what: str, span: Span | None)
     return value
 
 
-def _require_length(
-    evaluator: Evaluator, formula: Expr, what: str, span: Span | None, may_be_zero: bool = False
-) -> None:
-    value = _constant(evaluator, formula, what, span)
-    if value < 0 or (value == 0 and not may_be_zero):
+def _require_length(model: Declarations, formula: Expr, what: str, span: Span | None, or_zero: bool = False) -> None:
+    value = _constant(model, formula, what, span)
+    if value < 0 or (value == 0 and not or_zero):
         raise InputError("E206", f"{what} must be positive, but is {number(value)}", "Give a length of time.", span)
 
 
-def _check_events(evaluator: Evaluator) -> None:
-    model = evaluator.model
+def _check_events(model: Declarations) -> None:
+    settable = model.parameter_names + model.state_names
     for event in model.events:
         action = event.action
         if isinstance(action, Definition):
-            require(
-                Name(action.name, span=action.span), model.parameter_names + model.state_names, "a parameter or a state"
-            )
+            require(Name(action.name, span=action.span), settable, "a parameter or a state")
             if any(flow.is_sojourn and flow.source == action.name for flow in model.flows):
                 hint = f"Move people in or out instead, so that it is known how long they have been in {action.name}."
                 raise clash(f"'set {action.name}'", "its 'after'", hint, event.span)
         if event.kind == "every" and isinstance(event.trigger, Expr):
-            _require_length(evaluator, event.trigger, "an event's period", event.span)
+            _require_length(model, event.trigger, "an event's period", event.span)
         for time in (event.trigger if event.kind == "at" else None, event.first):
             if isinstance(time, Expr):
-                _constant(evaluator, time, "an event's time", event.span)
+                _constant(model, time, "an event's time", event.span)
             elif time is not None:
                 model.time_of(time, event.span)
         used = [action.rate if isinstance(action, Flow) else action.formula]
@@ -340,19 +319,19 @@ def _check_events(evaluator: Evaluator) -> None:
             raise clash("an event", "delay()", "Write its condition and amount with present values.", event.span)
 
 
-def _check_sojourn_times(evaluator: Evaluator) -> None:
-    sources = set()
-    for flow in (flow for flow in evaluator.model.flows if flow.is_sojourn):
+def _check_sojourn_times(model: Declarations) -> None:
+    evaluator, sources = evaluator_of(model), set()
+    for flow in (flow for flow in model.flows if flow.is_sojourn):
         if flow.source in sources:
             hint = f"Send people to two states in place of {flow.source}, and give each its own stay."
             raise clash(f"one stay in {flow.source}", "another", hint, flow.span)
         sources.add(flow.source)
-        _require_length(evaluator, flow.rate, "the length of a stay", flow.span)
+        _require_length(model, flow.rate, "the length of a stay", flow.span)
         if flow.shape is not None:
-            shape = _constant(evaluator, flow.shape, "the shape", flow.span)
+            shape = _constant(model, flow.shape, "the shape", flow.span)
             if not (shape.is_integer() and 1 <= shape <= _MOST_STAGES):
                 hint = f"Give a whole number from 1 to {_MOST_STAGES}, or leave out erlang() for a fixed stay."
                 raise InputError("E206", f"an Erlang stay cannot have the shape {number(shape, 8)}", hint, flow.span)
-    for linked in linked_sojourns_of(evaluator, sojourn_times_of(evaluator)) if transfers_of(evaluator.model) else ():
+    for linked in linked_sojourns_of(evaluator, sojourn_times_of(evaluator)) if transfers_of(model) else ():
         lengths = evaluator.at([sojourn.length for sojourn in linked.times], evaluator.start_state)
-        require_alike(evaluator.model, linked, lengths)
+        require_alike(model, linked, lengths)
