@@ -24,6 +24,7 @@ from endemia.inference.timeseries.result import Fit
 from endemia.io.tables.grids import Source
 from endemia.model.definition import Model
 from endemia.model.strata_summary import shortened
+from endemia.model.system import system_of
 from endemia.results import Result
 from endemia.stochastic.ensemble import Ensemble, ensemble
 from endemia.structure.interpretation import interpretation
@@ -176,6 +177,8 @@ def analyse(
     if data is not None or fitting.get("estimate") or fitting.get("observe") or (model.data and model.estimate):
         fitted = fit(model, data, **fitting)
         model = fitted.model
+    if as_proportions or stochastic:
+        system_of(model)  # both need compartments, and it refuses any other model before work is done
     if as_proportions:
         model = proportions(model)
     system, number, points = dynamical_system(model), r0(model), equilibria(model)

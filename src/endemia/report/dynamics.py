@@ -1,5 +1,7 @@
 """Runs, profiles, R0 and equilibria in a few lines each."""
 
+import math
+
 from endemia import presentation
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.analysis.well_posedness import WellPosedness
@@ -46,15 +48,25 @@ def _reproduction_number(r0: ReproductionNumber) -> str:
     return " = ".join(dict.fromkeys(filter(None, ["R0", r0.formula_text, number(r0.value)])))
 
 
+def state_text(point: Equilibrium) -> str:
+    shown = totals(point.state) if point.model.stratification else point.state
+    return ", ".join(f"{name} grows" if math.isnan(x) else f"{name} = {number(x)}" for name, x in shown.items())
+
+
+def assurance(points: Equilibria) -> str:
+    found = "proven complete" if points.complete else "found by search; there may be others"
+    return f"in proportions; {found}" if points.in_proportions else found
+
+
 @presentation.summary.register
 def _equilibrium(point: Equilibrium) -> str:
     """On a mesh the stability takes seconds, so it waits to be asked for."""
-    return f"{point.kind}, {'in all' if point.densities else point.type}: {point.state_text}"
+    return f"{point.kind}, {'in all' if point.densities else point.type}: {state_text(point)}"
 
 
 @presentation.summary.register
 def _equilibria(points: Equilibria) -> str:
-    return "\n".join([f"Equilibria ({points.assurance})", *(f"  {point!r}" for point in points)])
+    return "\n".join([f"Equilibria ({assurance(points)})", *(f"  {point!r}" for point in points)])
 
 
 @presentation.findings.register

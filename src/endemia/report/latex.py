@@ -14,6 +14,7 @@ from endemia.model.definition import Model
 from endemia.prose import listed, number
 from endemia.report import formulas
 from endemia.report.analysis import Analysis
+from endemia.report.dynamics import assurance
 from endemia.report.findings import is_of_an_operator
 from endemia.report.formulas import excerpt
 from endemia.report.typesetting import Typeset, latex_text, numeral, symbol
@@ -105,7 +106,7 @@ def _result(result: Result, rows: int) -> list[str]:
     names = {*model.parameter_names, *output_names(model), "t"} if isinstance(model, Model) else set()
     if not isinstance(result, Equilibria):
         return _table(result.to_pandas(), names, rows)
-    blocks = [latex_text(f"This list is {result.assurance}.")]
+    blocks = [latex_text(f"This list is {assurance(result)}.")]
     if len(result):
         blocks += _table(result.to_pandas().rename(index=lambda at: at + 1).T, names, rows)
     for at, point in enumerate(result, 1):

@@ -7,20 +7,9 @@ from endemia import presentation
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.model.strata_summary import shortened
 from endemia.prose import complex_number, duration, listed, number, percent, wrapped
+from endemia.report import findings
 from endemia.report.analysis import Analysis
-from endemia.report.findings import (
-    attractor_name,
-    attractor_of,
-    attractor_text,
-    control_findings,
-    has_herd_immunity,
-    is_of_an_operator,
-    outbreak_text,
-    profile_lines,
-    scope,
-    wave_lines,
-    waves_text,
-)
+from endemia.report.dynamics import assurance, state_text
 from endemia.report.interpretation import burden_lines, immunity_lines, reading_lines, reading_record
 from endemia.report.strata import contribution_lines, state_lines
 from endemia.results import fields_of, plain
@@ -32,18 +21,23 @@ _LONGEST_FORMULA, _MOST_HOSTS = 160, 20
 @presentation.summary.register
 def _summary(analysis: Analysis) -> str:
     """Blocks of a heading and indented lines."""
-    blocks = [[analysis.model.title], analysis.fit.summary().split("\n") if analysis.fit else [], list(_r0(analysis))]
-    if analysis.outbreak:
-        blocks.append(["Outbreak", f"  {outbreak_text(analysis.outbreak, analysis.model.time_unit)}"])
-    blocks.append(list(_equilibria(analysis)))
-    if wave := list(wave_lines(analysis.wave, analysis.model.time_unit)):
-        blocks.append(["Travelling wave", *(f"  {line}" for line in wave)])
-    if (reached := attractor_of(analysis)) and not analysis.outbreak:
-        blocks.append(["In the long run", f"  {attractor_text(reached, analysis.model.time_unit)}"])
-    if control := control_findings(analysis):
-        blocks.append(["Control", *(f"  {line}" for line in control)])
-    blocks.append(analysis.ensemble.summary().split("\n") if analysis.ensemble else [])
+    unit, outbreak, reached = analysis.model.time_unit, analysis.outbreak, findings.attractor_of(analysis)
+    blocks = [
+        [analysis.model.title],
+        analysis.fit.summary().split("\n") if analysis.fit else [],
+        list(_r0(analysis)),
+        _headed("Outbreak", [findings.outbreak_text(outbreak, unit)] if outbreak else []),
+        list(_equilibria(analysis)),
+        _headed("Travelling wave", list(findings.wave_lines(analysis.wave, unit))),
+        _headed("In the long run", [findings.attractor_text(reached, unit)] if reached and not outbreak else []),
+        _headed("Control", findings.control_findings(analysis)),
+        analysis.ensemble.summary().split("\n") if analysis.ensemble else [],
+    ]
     return "\n\n".join("\n".join(map(wrapped, block)) for block in blocks if any(block))
+
+
+def _headed(heading: str, lines: list[str]) -> list[str]:
+    return lines and [heading, *(f"  {line}" for line in lines)]
 
 
 def _r0(analysis: Analysis) -> Iterator[str]:
@@ -55,14 +49,14 @@ def _r0(analysis: Analysis) -> Iterator[str]:
         yield f"  {r0.assumptions[0]}"
     if r0.cycle_length:
         yield f"  This is the periodic R0, over a cycle of {duration(r0.cycle_length, analysis.model.time_unit)}."
-    if (analysis.outbreak or analysis.wave or is_of_an_operator(r0)) and not r0.in_proportions:
+    if (analysis.outbreak or analysis.wave or findings.is_of_an_operator(r0)) and not r0.in_proportions:
         yield from (f"  {assumption}" for assumption in r0.assumptions)
     if r0.effective_at_start is not None and r0.status != "infinite":
         yield f"  Effective number at the start: {number(r0.effective_at_start)}"
     if r0.doubling_time:
         yield f"  Doubling time: {duration(r0.doubling_time, analysis.model.time_unit)}"
-    if has_herd_immunity(r0):
-        evenly = ", if it is evenly spread" * is_of_an_operator(r0)
+    if findings.has_herd_immunity(r0):
+        evenly = ", if it is evenly spread" * findings.is_of_an_operator(r0)
         yield f"  Herd immunity{evenly}: {'none is enough' if r0.herd_immunity is None else percent(r0.herd_immunity)}"
         yield from (f"    {line}" for line in immunity_lines(r0))
     yield from contribution_lines(r0)
@@ -70,7 +64,7 @@ def _r0(analysis: Analysis) -> Iterator[str]:
 
 def _equilibria(analysis: Analysis) -> Iterator[str]:
     points = analysis.equilibria
-    yield f"Equilibria ({'; '.join(filter(None, [scope(analysis), points.assurance]))})"
+    yield f"Equilibria ({'; '.join(filter(None, [findings.scope(analysis), assurance(points)]))})"
     for point in points:
         yield from _equilibrium(point)
     if points.undecided:
@@ -82,7 +76,7 @@ def _equilibria(analysis: Analysis) -> Iterator[str]:
 def _equilibrium(point: Equilibrium) -> Iterator[str]:
     stability = {True: "stable", False: "unstable", None: "stability undecided"}[point.stable]
     described = point.type if stability in point.type else f"{stability} ({point.type})"
-    yield f"  {point.kind}, {described}: {point.state_text}"
+    yield f"  {point.kind}, {described}: {state_text(point)}"
     if point.died_out:
         yield f"    Here {' + '.join(shortened(point.model, point.died_out))} has died out"
     elif point.is_exhausted:
@@ -90,7 +84,7 @@ def _equilibrium(point: Equilibrium) -> Iterator[str]:
     if point.kind == "endemic" and point.model.stratification:
         yield from state_lines(point.model, point.state)
     yield from (f"    {line}" for line in burden_lines(point) if point.stable)
-    yield from (f"    {line}" for line in profile_lines(point))
+    yield from (f"    {line}" for line in findings.profile_lines(point))
     if point.cycle_length:
         largest = (
             f"; its largest multiplier is {complex_number(point.eigenvalues[0])}" if len(point.eigenvalues) else ""
@@ -98,7 +92,7 @@ def _equilibrium(point: Equilibrium) -> Iterator[str]:
         yield f"    It comes back to that state every {duration(point.cycle_length, point.model.time_unit)}{largest}"
     for invader, value in point.invasion_numbers.items():
         yield f"    Invasion number of {invader}: {number(value)}"
-    if waves := waves_text(point):
+    if waves := findings.waves_text(point):
         yield f"    Near it: {waves}"
     for age in point.ages[:_MOST_HOSTS] if point.stable else ():
         lived, waited = (duration(value, point.model.time_unit) for value in (age.of_the_infected, age.ignoring_death))
@@ -121,7 +115,7 @@ def _record(analysis: Analysis) -> dict[str, Any]:
         "wave": plain(analysis.wave),
         "attractor": (reached := analysis.equilibria.attractor)
         and fields_of(reached, "kind periods cycle_length lyapunov_exponent")
-        | {"name": attractor_name(reached, model.time_unit)},
+        | {"name": findings.attractor_name(reached, model.time_unit)},
         "stochastic": analysis.ensemble and analysis.ensemble.to_dict(),
         "thresholds": [part.brief_dict() for part in analysis.thresholds.values() if part],
         **fields_of(analysis.equilibria, "is_bistable oscillates"),
@@ -141,7 +135,8 @@ def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
         "formula": r0.formula_text,
         "reason": r0.reason or None,
         **fields_of(r0, f"{evidence} {consequences}"),
-        "elasticities": None if is_of_an_operator(r0) else r0.elasticities,  # on a mesh they would take seconds
+        # On a mesh they would take seconds.
+        "elasticities": None if findings.is_of_an_operator(r0) else r0.elasticities,
     }
 
 

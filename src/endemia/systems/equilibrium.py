@@ -12,11 +12,9 @@ from endemia import presentation
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
 from endemia.model.definition import Model
-from endemia.model.strata_summary import totals
 from endemia.model.system import system_of
 from endemia.numerics.eigenvalues import RouthHurwitz, Spectrum, Stability
 from endemia.numerics.tolerances import EQUAL
-from endemia.prose import number
 from endemia.results import Array, Result, fields_of
 from endemia.structure.conservation import conservation_laws
 from endemia.structure.flow_graph import populations
@@ -229,11 +227,6 @@ class Equilibrium:
             if length(formula) <= _LONGEST_FORMULA and not math.isnan(self.state[part.name])
         }
 
-    @property
-    def state_text(self) -> str:
-        shown = totals(self.state) if self.model.stratification else self.state
-        return ", ".join(f"{name} grows" if math.isnan(x) else f"{name} = {number(x)}" for name, x in shown.items())
-
     def to_dict(self) -> dict[str, Any]:
         """As it is in the JSON of the `analyse` command."""
         more = "outputs growth_rate births life_expectancy force_of_infection mean_age_at_infection"
@@ -288,11 +281,6 @@ class Equilibria(Result):
             return True
         unstable = [point for point in self.endemic if point.stable is False and point.cycle_length is None]
         return any(point.eigenvalues[:1].imag.any() for point in unstable)
-
-    @property
-    def assurance(self) -> str:
-        found = "proven complete" if self.complete else "found by search; there may be others"
-        return f"in proportions; {found}" if self.in_proportions else found
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd

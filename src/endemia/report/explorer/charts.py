@@ -1,6 +1,6 @@
 """The explorer's charts. Each shows its part of a frame, or says why it cannot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from endemia.systems.equilibrium import Equilibria, Equilibrium
 from endemia.systems.profile import axis_label
 
 _DASHES = {True: [], False: [9, 5], None: [2, 4]}
+_OF_A_BRANCH = "xs", "ys", "colour", "dash"
 _WAITING = "It is run when the sliders rest…"
 _LEAST_ERROR = 1e-4  # that is taken for noise in a run on a mesh
 _FADED = 0.2  # the opacity of lines that are out of date
@@ -40,8 +41,8 @@ return Number((value / size).toPrecision(12)) + mark
 
 
 class Chart:
-    def __init__(self, feed: Feed, key: str, heading: str) -> None:
-        self.feed = feed
+    def __init__(self, feed: Feed, subject: Subject, key: str, heading: str) -> None:
+        self.feed, self._subject, self._title = feed, subject, heading
         make: Any = figure  # its stubs lack most arguments
         self.plot = make(
             height=250,
@@ -120,72 +121,69 @@ def _time_label(subject: Subject) -> str:
     return f"{model.time_unit or 'time'}{since}"
 
 
-class TimeCourse(Chart):
+class Lines(Chart):
+    """A line for each of some states, with their key in the heading."""
+
+    def __init__(self, feed: Feed, subject: Subject, key: str, heading: str, across: str) -> None:
+        super().__init__(feed, subject, key, heading)
+        self._lines = self.source(key, "xs", "ys", "colour")
+        self._drawn = self.plot.multi_line("xs", "ys", source=self._lines, line_color="colour", line_width=2)
+        self.label(across, "")
+
+    def draw(self, across: Array, curves: Mapping[str, Array]) -> None:
+        self.heading.say(self._title, dict(zip(curves, COLOURS, strict=False)))
+        self.fill(self._lines, xs=[across] * len(curves), ys=list(curves.values()), colour=list(COLOURS[: len(curves)]))
+
+
+class TimeCourse(Lines):
     """The infected have a chart of their own: beside the rest they would often be a flat line."""
 
     def __init__(self, feed: Feed, subject: Subject, of_infected: bool) -> None:
-        key = "infected" if of_infected else "others"
-        self._title = "Infected states" if of_infected else "Other states"
-        super().__init__(feed, key, self._title)
-        self._subject, self._of_infected = subject, of_infected
-        self._lines = self.source(key, "xs", "ys", "colour")
-        self._drawn = self.plot.multi_line("xs", "ys", source=self._lines, line_color="colour", line_width=2)
-        self.label(_time_label(subject), "")
+        key, heading = ("infected", "Infected states") if of_infected else ("others", "Other states")
+        super().__init__(feed, subject, key, heading, _time_label(subject))
+        self._own = [name for name in subject.sums if (name in subject.infected) == of_infected]
 
     def show(self, frame: Frame, chosen: Sequence[str]) -> None:
-        subject, run = self._subject, frame.run
-        own = [name for name in subject.sums if (name in subject.infected) == self._of_infected]
-        names = [name for name in chosen if name in own]
-        shown = names[:MOST_LINES]
-        self.heading.say(self._title, dict(zip(shown, COLOURS, strict=False)))
+        sums, run = self._subject.sums, frame.run
+        shown = [name for name in chosen if name in self._own][:MOST_LINES]
         self.fade(self._drawn, run is None)
         if run is None:
             self.caption.say(_WAITING)
-            return
-        if isinstance(run, str) or not names:
-            self.empty(self._lines, self._corners)
-            absent = "None is chosen." if own else "The model has none."
-            self.caption.say(run if isinstance(run, str) else absent)
-            return
-        levels = [run.states[subject.sums[name]].sum(axis=0) for name in shown]
-        self.fill(self._lines, xs=[run.times] * len(shown), ys=levels, colour=list(COLOURS[: len(shown)]))
-        self.hide_noise(run.times, np.array(levels), run.error, is_time=True)
-        covered = {at for name in shown for at in subject.sums[name]}
-        hidden = len({at for name in own for at in subject.sums[name]} - covered)
-        self.caption.say(f"Not drawn: {hidden} more. A chart holds {MOST_LINES} lines." * bool(hidden))
+        elif isinstance(run, str) or not shown:
+            self.draw(np.empty(0), {})
+            self.empty(self._corners)
+            self.caption.say(run if isinstance(run, str) else "None is chosen." if self._own else "The model has none.")
+        else:
+            self.draw(run.times, levels := {name: run.states[sums[name]].sum(axis=0) for name in shown})
+            self.hide_noise(run.times, np.array(list(levels.values())), run.error, is_time=True)
+            hidden = len({at for name in self._own for at in sums[name]} - {at for name in shown for at in sums[name]})
+            self.caption.say(f"Not drawn: {hidden} more. A chart holds {MOST_LINES} lines." * bool(hidden))
 
 
-class ProfileChart(Chart):
+class ProfileChart(Lines):
     """Over age or space: the steady state with most infection, or else the end of the run."""
 
     def __init__(self, feed: Feed, subject: Subject) -> None:
-        super().__init__(feed, "profile", "Profile")
-        self._subject, self._lines = subject, self.source("profile", "xs", "ys", "colour")
-        self._drawn = self.plot.multi_line("xs", "ys", source=self._lines, line_color="colour", line_width=2)
-        self.label(axis_label(subject.model), "")
+        super().__init__(feed, subject, "profile", "Profile", axis_label(subject.model))
 
     def show(self, frame: Frame, chosen: Sequence[str]) -> None:
-        points, names = frame.equilibria, self._subject.model.state_names
+        points, names, sums = frame.equilibria, self._subject.model.state_names, self._subject.sums
         steady = None if isinstance(points, str) or not points.found else points.last.profile
         profile = steady or frame.final_profile
         self.fade(self._drawn, profile is None)
         if profile is None:
             self.caption.say(frame.run if isinstance(frame.run, str) else "It is found when the sliders rest…")
             return
-        places, sums = profile.drawn_places, self._subject.sums
-        curves = magnified(
-            {name: np.sum([profile.at(names[at], places) for at in sums[name]], axis=0) for name in chosen[:MOST_LINES]}
-        )
-        self.heading.say("Profile", dict(zip(curves, COLOURS, strict=False)))
-        self.fill(self._lines, xs=[places] * len(curves), ys=list(curves.values()), colour=list(COLOURS[: len(curves)]))
+        places, shown = profile.drawn_places, chosen[:MOST_LINES]
+        curves = {name: np.sum([profile.at(names[at], places) for at in sums[name]], axis=0) for name in shown}
+        self.draw(places, magnified(curves))
         when = "in the steady state with most infection" if steady else "at the end of the run"
         self.caption.say(f"Densities {when}.")
 
 
 class PhasePlane(Chart):
     def __init__(self, feed: Feed, subject: Subject) -> None:
-        super().__init__(feed, "plane", "Phase plane")
-        self._subject = subject
+        super().__init__(feed, subject, "plane", "Phase plane")
         self._nullclines, self._path = self.source("nullclines", "xs", "ys"), self.source("path", "x", "y")
         still = self.plot.multi_line("xs", "ys", source=self._nullclines, line_color="#8793A0", line_dash="dashed")
         if subject.system.has_steps:
@@ -235,7 +233,7 @@ def _is_near(places: Array, path: Array) -> Array:
 
 class DataChart(Chart):
     def __init__(self, feed: Feed, subject: Subject, at: int) -> None:
-        super().__init__(feed, "data", "Data")
+        super().__init__(feed, subject, "data", "Data")
         self._at, self._across = at, _time_label(subject)
         self._rows, self._curve = self.source(f"measured {at}", "x", "y"), self.source(f"expected {at}", "x", "y")
         self.plot.scatter("x", "y", source=self._rows, size=6, fill_color="white", line_color=INK)
@@ -255,11 +253,10 @@ class DataChart(Chart):
 
 class Bifurcation(Chart):
     def __init__(self, feed: Feed, subject: Subject) -> None:
-        super().__init__(feed, "bifurcation", "Bifurcation diagram")
-        self._subject = subject
+        super().__init__(feed, subject, "bifurcation", "Bifurcation diagram")
         self._up = [subject.model.state_names.index(name) for name in subject.shown]
         self._orbits, self._points = self.source("orbits", "x", "y"), self.source("points", "x", "y")
-        self._branches = self.source("branches", "xs", "ys", "colour", "dash")
+        self._branches = self.source("branches", *_OF_A_BRANCH)
         self.plot.scatter("x", "y", source=self._orbits, size=2, color="#55616D")
         self._lines = self.plot.multi_line(
             "xs", "ys", source=self._branches, line_color="colour", line_dash="dash", line_width=2
@@ -292,20 +289,17 @@ class Bifurcation(Chart):
             self.empty(self._branches, self._orbits, self._points)
             self.caption.say(found)
             return
+        lines: list[tuple[Array, Array, Sequence[bool | None], str]]
         lines = [(one.values, one.phases[..., self._up].sum(axis=-1), one.stable, one.kind) for one in found.branches]
+        lines += [(one.values, one.envelope, one.stable, "limit cycle") for one in found.cycles]
         rows = [
             (across[part], level, _KINDS[kind], _DASHES[stability])
-            for across, levels, stable, kind in [
-                *lines,
-                *((c.values, c.envelope, c.stable, "limit cycle") for c in found.cycles),
-            ]
+            for across, levels, stable, kind in lines
             for stability, part in stretches(stable)
             for level in np.ascontiguousarray(levels[part].T)
             if np.isfinite(level).any()
         ]
-        self.fill(
-            self._branches, **{key: [row[at] for row in rows] for at, key in enumerate(("xs", "ys", "colour", "dash"))}
-        )
+        self.fill(self._branches, **{key: [row[at] for row in rows] for at, key in enumerate(_OF_A_BRANCH)})
         heights = [sum(point.state[name] for name in found.shown) for point in found.points]
         self.fill(self._points, x=[point.value for point in found.points], y=np.array(heights))
         caption = f"Solid is stable, dashed unstable, dotted undecided. Found: {listed(found.findings, most=6)}."

@@ -14,6 +14,7 @@ from bokeh.model import Model
 from bokeh.models import ColumnDataSource, CustomJS, Spacer
 from bokeh.models.dom import HTML
 
+from endemia.report.dynamics import assurance
 from endemia.report.findings import attractor_text, is_of_an_operator
 from endemia.report.templating import template
 from endemia.report.typesetting import symbol
@@ -68,6 +69,7 @@ def _parts() -> Any:
     return template(
         "explorer.html",
         symbol=lambda name: symbol(name).html(),
+        assurance=assurance,
         attractor=attractor_text,
         is_of_an_operator=is_of_an_operator,
     ).module
