@@ -35,7 +35,7 @@ class Excerpt:
     """As much of a model as a person can read: with strata it may have thousands of values."""
 
     equations: list[Typeset]
-    linked_sojourns: list[Typeset]
+    sojourn_flows: list[Typeset]
     events: list[str]
     values: dict[str, list[Value]]  # under their headings
     remarks: list[str]
@@ -56,7 +56,7 @@ def excerpt(model: Model, most: int) -> Excerpt:
     system, written = Equations(model), as_written(model)[0]
     every = system.lines() + system.boundary_lines()
     equations = [line for line in every if len(line.latex) <= _LONGEST][:most]
-    linked_sojourns = [] if system.lists_flows else [flow for flow in model.flows if flow.is_sojourn]
+    sojourn_flows = [] if system.lists_flows else [flow for flow in model.flows if flow.is_sojourn]
     events = [event for event in written.events if event.kind != "at age"]  # the rest are boundary conditions
     parts = {
         heading: [_row(*value) for value in values_of(model, some_of(names, most))]
@@ -65,7 +65,7 @@ def excerpt(model: Model, most: int) -> Excerpt:
     }
     counts = {
         "equations": (len(equations), len(every)),
-        "stays": (most, len(linked_sojourns)),
+        "stays": (most, len(sojourn_flows)),
         "events": (most, len(events)),
         "parameters": (most, len(model.parameters)),
         "starting values": (most, len(model.states)),
@@ -75,7 +75,7 @@ def excerpt(model: Model, most: int) -> Excerpt:
     remarks += [f"The group {name} is {listed(labels)}." for name, labels in model.groups.items()]
     remarks += [] if system.lists_flows else system.remarks()
     remarks += [f"Only {listed(cut)} are shown."] * bool(cut)
-    arrows = [system.arrow(flow) for flow in linked_sojourns[:most]]
+    arrows = [system.arrow(flow) for flow in sojourn_flows[:most]]
     return Excerpt(equations, arrows, [event_text(event) for event in events[:most]], parts, remarks, not cut)
 
 

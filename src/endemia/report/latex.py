@@ -84,7 +84,7 @@ def _model(model: Model, rows: int) -> list[str]:
         _heading(model.title),
         latex_text(model.description),
         _aligned(shown.equations),
-        *(rf"\[ {sojourn.latex} \]" for sojourn in shown.linked_sojourns),
+        *(rf"\[ {sojourn.latex} \]" for sojourn in shown.sojourn_flows),
         *(rf"\texttt{{{latex_text(event)}}}" for event in shown.events),
         *tables,
         latex_text(" ".join(shown.remarks)),
