@@ -14,7 +14,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from endemia.analysis.equilibria import equilibria
-from endemia.analysis.reproduction_number import r0, steady_form
+from endemia.analysis.reproduction_number import r0
 from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError, InputError
@@ -25,7 +25,6 @@ from endemia.numerics.tolerances import DIED_OUT, EQUAL
 from endemia.prose import listed, number
 from endemia.results import Array, Mask
 from endemia.structure.flow_graph import inert, populations
-from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.structure.restarting import uses_series
 from endemia.systems.equilibrium import Equilibria, Equilibrium, is_saddle
@@ -118,7 +117,9 @@ class EndemicStates:
     def __call__(self, values: dict[str, float]) -> Equilibrium:
         model = self.model.with_values(**values)
         system, hint = dynamical_system(model), "Switch off any seasonal forcing or pulses, and give it births."
-        if system.is_periodic and (not system.has_kernels or is_forced(after_last_event(model).model)):
+        if system.is_periodic and (
+            not system.has_kernels or dynamical_system(after_last_event(model).model).is_periodic
+        ):
             raise InputError("E247", "this model has no steady state", hint)
         if self._last and (point := dynamical_system(after_last_event(model).model).followed(self._last)):
             self._last = point
@@ -147,14 +148,14 @@ def after_last_event(model: Model) -> AfterLastEvent:
 def settling_time(model: Model) -> float:
     """How long a run from the start should be to near its attractor."""
     points = equilibria(model)
-    if points.attractor is not None and is_forced(model):
+    if points.attractor is not None and dynamical_system(model).is_periodic:
         return _PERIODS * points.attractor.period
     leading = np.array([value for point in points for value in point.eigenvalues[:1]], dtype=complex)
-    speeds = np.abs(np.log(np.abs(leading) + 1e-300) if model.is_discrete else leading.real)
+    speeds = np.abs(np.log(np.abs(leading) + 1e-300) if dynamical_system(model).has_steps else leading.real)
     wave = max((point.period or 0 for point in points.endemic), default=0)
     length = min(max(30 / speeds[speeds > 0].min(initial=np.inf), 60 * wave), 3000 * wave or np.inf)
     length = length or 1000 * quick_time(system_of(model))
-    return float(math.ceil(length / 4) * 4 if model.is_discrete else length)
+    return float(math.ceil(length / 4) * 4 if dynamical_system(model).has_steps else length)
 
 
 def _attempted(model: Model, sense: Sense, find: Callable[[Model], LongRun]) -> LongRun:
@@ -181,10 +182,14 @@ def _most_infected(with_period: bool, model: Model) -> LongRun:
 def _endemic(model: Model) -> LongRun:
     after = after_last_event(model)
     later = after.model
-    if is_forced(later) or after.cycle or (after.ever_infected.any() and (_absent(after) & after.ever_infected).any()):
+    if (
+        dynamical_system(later).is_periodic
+        or after.cycle
+        or (after.ever_infected.any() and (_absent(after) & after.ever_infected).any())
+    ):
         return _reached(model)
-    if steady_form(later) is not later:
-        return _in_proportions(after, _endemic(steady_form(later)))
+    if shares := dynamical_system(later).proportions:
+        return _in_proportions(after, _endemic(shares))
     points, infected = equilibria(later), infection(later).infected
     if (point := _at_the_threshold(later, points)) is not None:
         return LongRun.at(point, "endemic")
@@ -235,7 +240,9 @@ def _absent(after: AfterLastEvent) -> Mask:
     empty = infection(later).infected & (system.start_state == 0)
     if not empty.any():
         return np.asarray(empty)
-    length = 2 * (last_landmark(later) - system.start_time) + quick_time(system) * (1 + later.is_discrete * len(empty))
+    length = 2 * (last_landmark(later) - system.start_time) + quick_time(system) * (
+        1 + dynamical_system(later).has_steps * len(empty)
+    )
     run = simulate(after.whole, grid_times(after.whole, after.time + length, 50, after.time))
     return np.asarray(empty & (np.abs(run.states) <= 1e-280).all(axis=1))
 
@@ -247,13 +254,13 @@ def _reached(model: Model) -> LongRun:
         times = grid_times(model, after.cycle[1], _POINTS, after.cycle[0])
         mean = _without_tallies(later, simulate(after.whole, times).states[:, 1:])
         return LongRun("reached", mean, mean, None, after.cycle[1] - after.cycle[0], (Code.LONG_RUN_OSCILLATES,))
-    if not infection(averaged(later)).is_replenished and (epidemic := outbreak(after.whole) or outbreak(later)):
+    if not dynamical_system(later).can_persist and (epidemic := outbreak(after.whole) or outbreak(later)):
         final = np.array(list(epidemic.final_state.values()))
         if epidemic.undecided:
             raise undecided(f"the outbreak could not be followed to its end: {epidemic.undecided}")
         return LongRun("reached", final, final)
-    if steady_form(later) is not later:
-        return _in_proportions(after, _reached(steady_form(later)))
+    if shares := dynamical_system(later).proportions:
+        return _in_proportions(after, _reached(shares))
     points = equilibria(later)
     if points.attractor is not None and (found := _recurring(after, points)) is not None:
         return found
@@ -278,7 +285,10 @@ def _reached(model: Model) -> LongRun:
 
 def _in_proportions(after: AfterLastEvent, shares: LongRun) -> LongRun:
     """The numbers grow or fall exponentially, and need not go the way of their shares. A run shows which."""
-    length, limits = settling_time(steady_form(after.model)), np.full(len(shares.state), np.nan)
+    length, limits = (
+        settling_time(dynamical_system(after.model).proportions or after.model),
+        np.full(len(shares.state), np.nan),
+    )
     with contextlib.suppress(ComputationError):  # they overflow: the numbers are then left out, and the shares stand
         states = simulate(
             after.whole, grid_times(after.whole, after.time + length, 2000, after.time + length / 2)
@@ -307,9 +317,11 @@ def _recurring(after: AfterLastEvent, points: Equilibria) -> LongRun | None:
     later, poincare, found = after.model, PoincareMap(after.model), points.attractor
     assert found is not None
     state = np.array([after.stages.get(part.name, 0.0) for part in poincare.dynamics.states]).clip(min=0)
-    if after.stages and poincare.dynamics.has_memory:  # the later model starts with everyone in a stay's first stage
+    if (
+        after.stages and dynamical_system(later).has_memory
+    ):  # the later model starts with everyone in a stay's first stage
         found = attractor(poincare, state, poincare_conservation(poincare))
-    if not is_forced(later) and (found.periods == 1 or found.kind == "unsettled"):
+    if not dynamical_system(later).is_periodic and (found.periods == 1 or found.kind == "unsettled"):
         return None
     if found.kind == "unsettled":
         raise undecided(f"the model does not settle: {found.reason}")

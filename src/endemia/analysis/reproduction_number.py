@@ -215,11 +215,6 @@ def r0_value(model: Model) -> float | None:
     return found.value
 
 
-def steady_form(model: Model) -> Model:
-    """The model itself or, if only its proportions settle, the model in those. The states keep their names."""
-    return dynamical_system(model).proportions or model
-
-
 def _in_proportions(model: Model, found: ReproductionNumber) -> ReproductionNumber:
     said = "The population changes in size, so R0, the growth rate and the doubling time are those of proportions."
     system, operator = dynamical_system(model), found._operator

@@ -66,18 +66,18 @@ def profile(model: Model, time: float | None = None) -> Profile:
 
 
 def horizon(model: Model) -> float:
-    """The time at which such a run ends."""
+    """The time at which a run has shown what the model does."""
     system = dynamical_system(model)
     if (own := system.horizon()) is not None:
         return own
-    return system_of(model).start_time + telling_duration(model, equilibria(model), system.outbreak())
+    return system_of(model).start_time + overview_length(model, equilibria(model), system.outbreak())
 
 
-def telling_duration(model: Model, points: Equilibria, outbreak: Outbreak | None) -> float:
+def overview_length(model: Model, points: Equilibria, outbreak: Outbreak | None) -> float:
     duration, covered = _duration(model, points, outbreak), last_covered(model) - system_of(model).start_time
     if (outbreak is None or outbreak.undecided) and math.isfinite(covered):
         duration = covered
-    return max(math.floor(min(duration, covered)), 1) if model.is_discrete else min(duration, covered)
+    return max(math.floor(min(duration, covered)), 1) if dynamical_system(model).has_steps else min(duration, covered)
 
 
 def _duration(model: Model, points: Equilibria, outbreak: Outbreak | None) -> float:
@@ -87,7 +87,7 @@ def _duration(model: Model, points: Equilibria, outbreak: Outbreak | None) -> fl
         return max(_until_it_is_over(model, outbreak), at_least)
     if points.attractor:
         step = points.attractor.period
-        return max(step * (80 if model.is_discrete and step == 1 else 20), at_least)
+        return max(step * (80 if dynamical_system(model).has_steps and step == 1 else 20), at_least)
     likely = [point for point in points if point.stable] or points.endemic or list(points)
     rates = likely[-1].eigenvalues if likely else np.empty(0)
     if likely and (period := likely[-1].period):

@@ -18,6 +18,7 @@ from endemia.results import Array
 from endemia.structure.conservation import conservation_laws
 from endemia.structure.flow_graph import inert, populations
 from endemia.structure.forcing import last_covered
+from endemia.systems.kinds import dynamical_system
 
 _SAMPLES = 200
 
@@ -76,7 +77,7 @@ def _samples(system: System) -> tuple[Array, Array]:
 
 def _suspects(system: System, states: Array, times: Array) -> list[int]:
     """Of many states, only those with a flow that can run backwards, or an exit that is not so much for each head."""
-    if not system.is_large or system.model.is_discrete:
+    if not system.is_large or dynamical_system(system.model).has_steps:
         return list(range(len(system.states)))
     backwards = np.asarray((system.at(system.rates, states, times, ABSORBING) < 0).any(axis=0))
     found = set()
@@ -91,7 +92,7 @@ def _suspects(system: System, states: Array, times: Array) -> list[int]:
 def _drains(system: System, at: int, states: Array, times: Array) -> list[str]:
     if system.start_state[at] < 0:
         return []
-    if system.model.is_discrete:
+    if dynamical_system(system.model).has_steps:
         following = states[:, at] + system.at([system.derivatives[at]], states, times, ABSORBING)[:, 0]
         is_negative = (following < -ROUNDING * system.size).any()
         return [f"'next {system.model.state_names[at]}' is negative for some states."] * bool(is_negative)

@@ -192,7 +192,7 @@ class DynamicalSystem(Protocol):
 
 
 def proportions_warning(model: Model) -> Diagnostic:
-    """For a model that is not its own `steady_form`."""
+    """For a model that has `proportions`."""
     message = (
         f"The population has no steady size without the disease, so R0 and the equilibria are for its proportions: "
         f"R0 is above 1 if the share in {listed(shortened(model, interpretation(model).infected))} can grow."

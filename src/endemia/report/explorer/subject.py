@@ -10,7 +10,7 @@ from typing import Any
 
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import r0
-from endemia.analysis.simulation import telling_duration
+from endemia.analysis.simulation import overview_length
 from endemia.bifurcation.bifurcate import shown_states
 from endemia.errors import EndemiaError, InputError
 from endemia.inference.families import centre
@@ -133,7 +133,7 @@ def _default_end(model: Model) -> float:
             return min(own, last_covered(model.at_a_point))
         is_small, epidemic = len(model.states) <= MOST_FOR_EQUILIBRIA, system.outbreak()
         points = equilibria(model) if is_small and epidemic is None else Equilibria(model, (), False, ())
-        duration = telling_duration(model, points, epidemic)
+        duration = overview_length(model, points, epidemic)
         if not is_small and system.is_periodic:
             duration = max(duration, _PERIODS * PoincareMap(model).period)
     except EndemiaError:  # each chart will say what is wrong, and a slider may mend it
