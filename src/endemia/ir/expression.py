@@ -29,6 +29,7 @@ FUNCTIONS: dict[str, tuple[int, int | None]] = {
 _LOOSEST_FIRST = ("or",), ("and",), ("not",), COMPARISONS, ("+", "-"), ("*", "/"), ("neg",), ("^",)
 _BINDING = {operator: level for level, operators in enumerate(_LOOSEST_FIRST, 1) for operator in operators}
 ATOM = 9
+_KINDS = "linear", "step"  # of a series, which are written without quotes
 
 
 def _method(operator: str) -> Callable[[Expr, Operand], Expr]:
@@ -229,11 +230,11 @@ def number_text(value: float) -> str:
 
 def formula_text(expr: Expr, needed: int = 0) -> str:
     """Reading the text back gives the same formula."""
-    text = _bare(expr)
+    text = _unbracketed(expr)
     return f"({text})" if binding(expr) < needed else text
 
 
-def _bare(expr: Expr) -> str:
+def _unbracketed(expr: Expr) -> str:
     match expr:
         case Number(value):
             return number_text(value)
@@ -242,8 +243,8 @@ def _bare(expr: Expr) -> str:
         case Text(text):
             return f'"{text}"'
         case Call("series", (file, column, *rest)):
-            words = (_bare(arg).strip('"') if arg in (Text("linear"), Text("step")) else _bare(arg) for arg in rest)
-            return f"series({', '.join([_bare(file), _bare(column), *words])})"
+            words = [arg.text if isinstance(arg, Text) and arg.text in _KINDS else _unbracketed(arg) for arg in rest]
+            return f"series({', '.join([_unbracketed(file), _unbracketed(column), *words])})"
         case Call(function, args):
             return f"{function}({', '.join(map(formula_text, args))})"
         case Quantity(unit, (Number(value),)):

@@ -68,7 +68,7 @@ def _power_bounds(w: Node, u: Interval, v: Interval) -> Interval:
     return _hull(*(node("pow", larger(end, ZERO), v[0]) for end in u))
 
 
-def _wave_bounds(w: Node, u: Interval) -> Interval:
+def _sinusoid_bounds(w: Node, u: Interval) -> Interval:
     middle, reach = node(w.op, (u[0] + u[1]) * 0.5), (u[1] - u[0]) * 0.5
     return larger(middle - reach, -ONE), smaller(middle + reach, ONE)
 
@@ -117,8 +117,8 @@ RULES: dict[str, Rule] = {
     "expm1": Rule(np.expm1, lambda w, u, du: node("exp", u) * du, _rising, lambda sympy, u: sympy.exp(u) - 1, "expm1"),
     "log": Rule(np.log, lambda w, u, du: du / u, _rising_from_zero, "log", "log"),
     "sqrt": Rule(np.sqrt, lambda w, u, du: du / (w * 2), _rising_from_zero, "sqrt", "sqrt"),
-    "sin": Rule(np.sin, lambda w, u, du: node("cos", u) * du, _wave_bounds, "sin", "sin"),
-    "cos": Rule(np.cos, lambda w, u, du: -(node("sin", u) * du), _wave_bounds, "cos", "cos"),
+    "sin": Rule(np.sin, lambda w, u, du: node("cos", u) * du, _sinusoid_bounds, "sin", "sin"),
+    "cos": Rule(np.cos, lambda w, u, du: -(node("sin", u) * du), _sinusoid_bounds, "cos", "cos"),
     "floor": Rule(np.floor, None, _rising, "floor", "floor"),
     "above": _switch(operator.gt, "Gt"),
     "at_least": _switch(operator.ge, "Ge"),

@@ -161,9 +161,8 @@ class Builder:
         *states : str or symbol
             Those that have it.
         """
-        self._draft.add_to_continuum(
-            "diffusion", tuple(Definition(_name(state).name, as_formula(rate)) for state in states)
-        )
+        parts = tuple(Definition(_name(state).name, as_formula(rate)) for state in states)
+        self._draft.add_to_continuum("diffusion", parts)
 
     def mortality(self, law: Formula) -> None:
         """Give all the states of a model in continuous age a death rate: ``mortality("weibull(4, 80)")``.
@@ -184,9 +183,8 @@ class Builder:
             Parameters that have other values in that steady state than in the run.
         """
         self._draft.add_to_continuum("starts_steady", True)
-        self._draft.add_to_continuum(
-            "before", tuple(Definition(name, as_formula(value)) for name, value in before.items())
-        )
+        parts = tuple(Definition(name, as_formula(value)) for name, value in before.items())
+        self._draft.add_to_continuum("before", parts)
 
     def param(
         self, name: str, value: Formula | ArrayLike, bounds: tuple[Formula, Formula] | None = None, note: str = ""
@@ -268,9 +266,8 @@ class Builder:
         note : str
             Its meaning, for the report.
         """
-        self._draft.flows += self._between(
-            source, target, Flow(None, None, as_formula(rate), per_capita, name, note=note)
-        )
+        flow = Flow(None, None, as_formula(rate), per_capita, name, note=note)
+        self._draft.flows += self._between(source, target, flow)
 
     def reaction(
         self, reactants: Mapping[str, Formula], products: Mapping[str, Formula], rate: Formula, name: str | None = None

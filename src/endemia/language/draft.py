@@ -3,21 +3,11 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any, TypeAlias
 
 from endemia.errors import InputError, Span, clash
-from endemia.ir.expression import (
-    FUNCTIONS,
-    Call,
-    Expr,
-    Labelled,
-    Name,
-    Number,
-    as_expr,
-    calls_in,
-    rewrite,
-    signed_terms,
-)
+from endemia.ir.expression import FUNCTIONS, Call, Expr, Labelled, Name, as_expr, calls_in, rewrite, signed_terms
 from endemia.language.difference_equations import update_flows
 from endemia.language.pairing import paired_flows
 from endemia.language.strata_statements import ExpandedStatements, Movement
@@ -226,11 +216,11 @@ def _with_transit(model: Model) -> Model:
     system = system_of(model)
     exits = [at for at, flow in enumerate(model.flows) if flow.target is None]
     entries = [at for at, flow in enumerate(model.flows) if flow.source is None]
-    for out, back in ((out, back) for out in exits for back in entries):
+    for out, back in product(exits, entries):
         if lag_between(system, [out], back) is not None:
             name, flows = unused_name("in_transit", system.scope, model.flow_names), list(model.flows)
             flows[out], flows[back] = replace(flows[out], target=name), replace(flows[back], source=name)
-            waiting = Definition(name, Number(0), note="waiting out the delay")
+            waiting = Definition(name, as_expr(0), note="waiting out the delay")
             wider = replace(model, states=(*model.states, waiting), flows=tuple(flows))
             (sojourn,) = (sojourn for sojourn in system_of(wider).sojourn_times if sojourn.flow == back)
             held = entered_before(dynamics_of(wider), sojourn, dynamics_of(wider).setting()).sum()

@@ -15,7 +15,7 @@ from endemia.errors import InputError, errors_placed, require_within, suggest
 from endemia.io.tables.settings import OF_A_SERIES, OF_A_TABLE, Settings
 from endemia.ir.expression import Expr, Name, Number, Operation
 from endemia.language.draft import Draft, Moment
-from endemia.language.scanning import DATA_EXAMPLE, Statement, description, read_group, read_settings, statements
+from endemia.language.scanning import DATA_EXAMPLE, TITLE, Statement, description, read_group, read_settings, statements
 from endemia.language.strata_statements import Movement
 from endemia.model.definition import Model
 from endemia.model.formula_parser import FormulaReader, as_start, parser_of
@@ -125,23 +125,22 @@ class _StatementReader(FormulaReader):
     def add(self) -> None:
         code = self._statement.code
         plain = plainly(code).strip()
-        if self._statement.is_title:
-            return self._draft.set("title", code.strip().removeprefix("model").strip(), self._whole)
-        if dated := re.fullmatch(r"start\s+(\d+-\d+-\d+|\d{4}-\d\d)", plain):
-            return self._draft.set("start", self.date(dated[1]), self._whole)
         word = re.split(r"\W", plain)[0] or plain[0]
-        choices = [(rule, example) for shape, rule, example in _SHAPES if re.match(shape, plain)]
-        if not choices and word == "group":
-            return self._group(plain)
-        if not choices and word not in _WORDS:
-            hint = suggest(
-                word, ["model", "group", *_WORDS], "A line is a flow (S -> I : RATE), or starts with a word like param."
-            )
+        shapes = ((rule, example) for shape, rule, example in _SHAPES if re.match(shape, plain))
+        if TITLE.match(code):
+            self._draft.set("title", code.strip().removeprefix("model").strip(), self._whole)
+        elif dated := re.fullmatch(r"start\s+(\d+-\d+-\d+|\d{4}-\d\d)", plain):
+            self._draft.set("start", self.date(dated[1]), self._whole)
+        elif form := next(shapes, _WORDS.get(word)):
+            self.read(_parser(), code, *form)
+        elif word == "group":
+            self._group(plain)
+        else:
+            hint = "A line is a flow (S -> I : RATE), or starts with a word like param."
+            hint = suggest(word, ["model", "group", *_WORDS], hint)
             if re.match(rf"{NAME}\s*=", plain):
                 hint = f"Say what {word} is: start the line with param, state or let."
             raise InputError("E103", f"unknown statement '{word}'", hint, self.place(1, self._whole.column, len(word)))
-        self.read(_parser(), code, *(choices[0] if choices else _WORDS[word]))
-        return None
 
     def _group(self, line: str) -> None:
         if not (found := re.fullmatch(r"group\s+([^\W\d]\w*)\s*=(.*)", line, re.DOTALL)):

@@ -12,7 +12,7 @@ from endemia.model.strata import Group, unquoted
 from endemia.prose import listed
 
 _CODE = re.compile(r'(?:"[^"]*"|[^#])*')
-_TITLE = re.compile(r"\s*model(\s(?!\s*(->|→|,|'))|$)")
+TITLE = re.compile(r"\s*model(\s(?!\s*(->|→|,|'))|$)")
 _NUMBER = r"([0-9]{1,9}(?:\.[0-9]+)?)"
 DATA_EXAMPLE = 'data "cases.csv" where "region=North", time "date", labels start'
 _NAME = re.compile(r"[\s,]*([^\s,\"]+|\")\s*")
@@ -26,10 +26,6 @@ class Statement:
     lines: tuple[str, ...]  # as written
     code: str  # without comments, every character still in its column
     note: str
-
-    @property
-    def is_title(self) -> bool:
-        return bool(_TITLE.match(self.code))
 
 
 def _split_comment(line: str) -> tuple[str, str]:
@@ -49,7 +45,7 @@ def statements(text: str) -> Iterator[Statement]:
             code, note = _split_comment(lines[at])
             codes.append(code)
             notes.append(note)
-            bare = "" if _TITLE.match(codes[0]) else re.sub(r'"[^"]*"', "", plainly(code))
+            bare = "" if TITLE.match(codes[0]) else re.sub(r'"[^"]*"', "", plainly(code))
             depth += sum(map(bare.count, "([")) - sum(map(bare.count, ")]"))
             at += 1
         if depth > 0:

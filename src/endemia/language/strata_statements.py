@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
-from math import prod
 from typing import Any
 
 from endemia.errors import InputError, Span
@@ -67,12 +66,10 @@ class ExpandedStatements:
             names = (part.source, part.target) if isinstance(part, Flow) else (part.name,)
             return self._names.count(*names, span=part.span)
 
-        def size(base: str) -> int:
-            return prod(len(axis.labels) for axis in self._axes[base])
-
         actions = [event.action for event in written.events]
-        sizes = sum(map(size, by_base(written.state_names))), sum(map(count, written.flows)), sum(map(count, actions))
-        require_modest(*sizes, written.states[0].span if written.states else None)
+        states = sum(map(self._names.count, by_base(written.state_names)))
+        span = written.states[0].span if written.states else None
+        require_modest(states, sum(map(count, written.flows)), sum(map(count, actions)), span)
         parts = [*written.parameters, *written.states, *written.lets, *written.updates, *written.histories, *equations]
         lines = [
             (count(part), part.rate if isinstance(part, Flow) else part.formula)
@@ -289,11 +286,11 @@ def _in_safe_order(
         return tuple(events[at] for at in TopologicalSorter(before).static_order()), ()
     except CycleError:
         held = [Name(f"event_amount_{serial + at + 1}") for at in range(len(events))]
-    noting, acting = [], []
+    saving, acting = [], []
     for event, amount, name in zip(events, amounts, held, strict=True):
-        noting.append(replace(event, action=Definition(name.name, amount, span=event.span)))
+        saving.append(replace(event, action=Definition(name.name, amount, span=event.span)))
         if isinstance(event.action, Flow):
             acting.append(replace(event, action=replace(event.action, rate=name, per_capita=False)))
         else:
             acting.append(replace(event, action=replace(event.action, formula=name)))
-    return (*noting, *acting), tuple(Parameter(name.name, Number(0), note="set by an event") for name in held)
+    return (*saving, *acting), tuple(Parameter(name.name, Number(0), note="set by an event") for name in held)

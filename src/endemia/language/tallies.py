@@ -39,9 +39,8 @@ def with_tallies(model: Model, written: int) -> Model:
                 leader = flows[at]
                 flows[at] = replace(leader, name=leader.name or name, reaction=leader.reaction or f"tally {at}")
                 rate = leader.total_rate if share == _ONE else share * leader.total_rate
-                flows.append(
-                    Flow(None, state, rate, reaction=flows[at].reaction, count=share, span=flows[chosen[0]].span)
-                )
+                span = flows[chosen[0]].span
+                flows.append(Flow(None, state, rate, reaction=flows[at].reaction, count=share, span=span))
             joined.update(chosen if found else ())
     if not joined:
         return model
@@ -119,9 +118,8 @@ class _Matcher:
         """Reported cases, as rho * sigma * E."""
         for at, terms in self._candidates(found, expand):
             for term in list(left) if self._is_distinctive(terms[0], 2) else ():
-                if (share := self._algebra.share(term, terms[0])) is not None and self._remove(
-                    left, [Product.of(share) * own for own in terms]
-                ):
+                share = self._algebra.share(term, terms[0])
+                if share is not None and self._remove(left, [Product.of(share) * own for own in terms]):
                     found[at] = share
                     break
 

@@ -181,17 +181,14 @@ class FormulaReader(Transformer_NonRecursive[Token, Any]):
         """A long sum is taken in stretches, so that its depth stays small."""
         stretches, step = [], 2 * (_STRETCH if len(chain) > 2 * _LONGEST_CHAIN else _LONGEST_CHAIN)
         for first in range(0, len(chain), step):
-            total = self.with_sign(chain[first - 1], chain[first]) if first else chain[0]
+            total = self.unary(chain[first - 1], chain[first]) if first else chain[0]
             for at in range(first + 1, min(first + step - 1, len(chain)), 2):
                 total = self.binary(total, chain[at], chain[at + 1])
             stretches.append(total)
         return balanced_sum(stretches)
 
-    def with_sign(self, sign: Token, operand: Expr) -> Expr:
-        return Operation("neg", (operand,), span=self.span(sign)) if sign == "-" else operand
-
-    def negated(self, word: Token, operand: Expr) -> Expr:
-        return Operation("not", (operand,), span=self.span(word))
+    def unary(self, sign: Token, operand: Expr) -> Expr:
+        return operand if sign == "+" else Operation("neg" if sign == "-" else "not", (operand,), span=self.span(sign))
 
     def compared(self, *chain: Any) -> Expr:
         """`a < t < b` means what it does on paper."""

@@ -137,9 +137,9 @@ def needs_of(definitions: Sequence[Definition]) -> dict[str, list[str]]:
 def dependency_order(*definitions: Sequence[Definition]) -> list[Definition]:
     by_name = {part.name: part for some in definitions for part in some}
     needs = {name: used for some in definitions for name, used in needs_of(some).items()}
-    leaning = {name: [one for one in used if needs.get(one)] for name, used in needs.items() if used}
+    dependencies = {name: [one for one in used if needs.get(one)] for name, used in needs.items() if used}
     plain = [part for name, part in by_name.items() if not needs[name]]
-    return plain + [by_name[name] for name in TopologicalSorter(leaning).static_order()]
+    return plain + [by_name[name] for name in TopologicalSorter(dependencies).static_order()]
 
 
 def reachable(names: Iterable[str], links: Mapping[str, Sequence[str]]) -> set[str]:

@@ -54,7 +54,7 @@ def _number(value: complex) -> _Complex:
 def steady_exits(evaluator: Evaluator, linked: LinkedSojourn, amounts: Sequence[Node]) -> list[Node]:
     lengths = [sojourn.length for sojourn in linked.times]
     matrix = {(row, column): -(rate * lengths[column]) for (row, column), rate in linked.generator.items()}
-    fractions = _erlang(linked.stages) if linked.stages else _fitting(evaluator, linked, matrix)
+    fractions = _erlang(linked.stages) if linked.stages else _approximation(evaluator, linked, matrix)
     hint = "Use fewer strata, fewer routes between them, or 'after erlang(...)' with a small shape."
     what = "operations in the steady state of a stay during which people move"
     span = evaluator.model.flows[linked.times[0].flow].span
@@ -158,7 +158,7 @@ def _exact(matrix: Array) -> Array:
     return np.asarray(np.linalg.solve(both[:, size:], both[:, :size]))
 
 
-def _fitting(evaluator: Evaluator, linked: LinkedSojourn, entries: Entries) -> Fractions:
+def _approximation(evaluator: Evaluator, linked: LinkedSojourn, entries: Entries) -> Fractions:
     """The shortest approximation that agrees with the matrix exponential."""
     values = np.nan_to_num(evaluator.at(list(entries.values()), evaluator.start_state), posinf=0, neginf=0)
     matrix, one = dense(entries, values, len(linked.times)), np.eye(len(linked.times))

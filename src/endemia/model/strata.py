@@ -276,10 +276,8 @@ class Indexing:
                 hint = f"Give that member a line of its own, or guard it: if({index} > 1, X[{index} - 1], 0)"
                 raise OffTheEnd("E221", f"'{name}' does not exist for {group.labels[position]}", hint, span)
             return position + shift
-        known = {"first": 0, "last": len(axis.labels) - 1} | axis.positions
-        if (found := known.get(label := unquoted(subscript))) is not None:
-            return found
-        if (found := axis.position_of(label)) is not None:
+        known, label = {"first": 0, "last": len(axis.labels) - 1} | axis.positions, unquoted(subscript)
+        if (found := known[label] if label in known else axis.position_of(label)) is not None:
             return found
         few = listed(axis.labels, "or") if len(axis.labels) < 12 else f"{axis.labels[0]} to {axis.labels[-1]}"
         hint = suggest(label, known, f"Its members are {few}. An index is introduced as: i in {axis.name}")

@@ -210,8 +210,7 @@ def _check_unique(model: Declarations) -> None:
         if name == "t":
             raise InputError("E202", "'t' is always the time", "Choose another name.", span)
         if name in seen:
-            other = seen[name]
-            where = f" on line {other.line}" if other else ""
+            where = f" on line {other.line}" if (other := seen[name]) else ""
             raise InputError("E202", f"'{name}' is also declared{where}", "Rename or remove one of the two.", span)
         seen[name] = span
 
