@@ -36,7 +36,7 @@ def test_only_the_front_door_and_other_libraries_are_imported_by_name():
 
 def test_nothing_above_the_dynamical_systems_tests_the_kind_of_model():
     above = re.compile(r"endemia\.(cli|report|interventions|inference|evaluation|bifurcation|analysis)\b")
-    test = re.compile(r"\.is_discrete|\bis_forced\(|model\.continuum\b")
+    test = re.compile(r"\.is_discrete|\bis_forced\(|(?<!endemia\.)model\.continuum\b")
     # These two write out the statements of a continuum, as they do all others.
     writers = {"endemia.report.equations", "endemia.evaluation.journal"}
     assert {module for module, text in TEXTS.items() if above.match(module) and test.search(text)} == writers

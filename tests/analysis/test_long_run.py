@@ -308,3 +308,18 @@ def test_a_journal_of_the_first_release_resumes_only_if_it_means_the_same(
     as_first_released(*tmp_path.glob("*.unfinished"))
     again = swept()
     assert again.resumed == resumed and codes(again) == {Code.EARLIER_JOURNAL} and again.to_pandas().equals(expected)
+
+
+@pytest.mark.slow
+def test_a_population_in_continuous_age_that_grows_or_shrinks_has_no_steady_count():
+    subject = model(
+        "time years; age 0 to 60; param beta = 3, d = 0.5; state S = 100, I = 1; S, I -> : per capita 0.02; "
+        "at age 0: -> S : integral(0.12 * (S + I), 15, 45); S -> I : beta * S * integral(I) / integral(S + I); "
+        "I -> S : per capita 2; I -> : per capita d"
+    )
+    found = endemia.compare(subject, {"cure": {"d": 0}}, 1)
+    assert (found["baseline"].infectious, found["cure"].infectious) == (0, np.inf)
+    points = endemia.equilibria(subject)
+    assert found["baseline"].prevalence == pytest.approx(points[-1].state["I"] / sum(points[-1].state.values()))
+    assert Code.LONG_RUN_UNBOUNDED in codes(found) and Code.IN_PROPORTIONS in codes(points)
+    assert np.isnan(endemia.sweep(subject, {"d": [0]}, outputs=["infectious"])["infectious"][0])

@@ -173,8 +173,12 @@ def _most_infected(with_period: bool, model: Model) -> LongRun:
     if not points.found:
         raise undecided("no steady state was found")
     # That the search takes the rates as at its start is no doubt after the last event.
-    point, said = points.last, tuple(one for one in points.warnings if one.code is not Code.RATES_FROZEN)
+    said = tuple(one for one in points.warnings if one.code not in (Code.RATES_FROZEN, Code.IN_PROPORTIONS))
+    point = points.last
     found = replace(LongRun.at(point, "endemic", point.period if with_period else None), search_warnings=said)
+    if point.growth_rate:  # the totals are then for the starting size, and stand only as shares
+        limits = np.where((found.state > 0) & (point.growth_rate > 0), np.inf, 0.0)
+        found = replace(found, state=limits).doubting(Code.LONG_RUN_UNBOUNDED)
     found = found.doubting(Code.BISTABLE, len(points.endemic) > 1)
     return found.doubting(Code.LONG_RUN_UNSTABLE, with_period and point.stable is False)
 

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from endemia.diagnostics import Diagnostic
+from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.model.definition import Model
 from endemia.numerics.tolerances import DEFAULT_RTOL
+from endemia.prose import listed, number
 from endemia.results import Array
 from endemia.structure.flow_graph import populations
 from endemia.structure.forcing import is_forced
@@ -107,7 +108,15 @@ class PartialEquations(DynamicalSystem):
         return next_generation(self.model)
 
     def steady_states(self) -> Equilibria:
-        return steady_profiles(self.model)
+        points = steady_profiles(self.model)
+        changes = [
+            f"{'grows' if point.growth_rate > 0 else 'shrinks'} at the rate {number(abs(point.growth_rate))} in the "
+            f"{point.kind} state"
+            for point in points
+            if point.growth_rate
+        ]
+        said = f"The population {listed(changes)}, so only its proportions settle. Totals are for its starting size."
+        return replace(points, warnings=(*points.warnings, *[Diagnostic(Code.IN_PROPORTIONS, said)] * bool(changes)))
 
     def nearby_steady_states(self, before: Equilibria) -> Equilibria | None:
         found = [self.followed(point) for point in before.endemic if point.densities]
