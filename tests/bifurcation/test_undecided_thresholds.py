@@ -16,7 +16,7 @@ def codes(result):
     return {warning.code for warning in result.warnings}
 
 
-def fail(*_):
+def fail(*_, **__):
     raise NoSteadyState.because("it was made to fail")
 
 

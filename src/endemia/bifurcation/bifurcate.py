@@ -10,7 +10,7 @@ import numpy as np
 from endemia.analysis.reproduction_number import r0
 from endemia.bifurcation.bifurcation_points import DetectedPoint, Sample
 from endemia.bifurcation.branches import BranchSearch, Path, families_of
-from endemia.bifurcation.diagram import BifurcationPoint, Branch, Diagram, LimitCycles, OrbitDiagram
+from endemia.bifurcation.diagram import BifurcationPoint, Branch, Diagram, OrbitDiagram
 from endemia.bifurcation.r0_crossings import R0Along, r0_at, scanned_crossings
 from endemia.bifurcation.regimes import RegimeMap, regime_map
 from endemia.diagnostics import Code
@@ -140,7 +140,17 @@ def trace_diagram(
             if seed[0].periods < search.longest_cycle:
                 search.add([seed], is_searched=True)
         invasions = _invasions_of_a_cycle(search, progress)
-        cycles = _limit_cycles(search, shown, has_cycles, progress, [axis.position(one.value) for one in invasions])
+        cycles, hopfs = (
+            [],
+            [one for one in search.bifurcations if one.kind == "hopf" and not one.family.has_multipliers],
+        )
+        if hopfs and families.without_limit_cycles:
+            search.warnings.append(families.without_limit_cycles)
+        elif hopfs:
+            from endemia.bifurcation.limit_cycles import follow_limit_cycles  # it imports SciPy's sparse solvers
+
+            invaded = [axis.position(one.value) for one in invasions]
+            cycles = follow_limit_cycles(search, hopfs, shown, has_cycles, progress, invaded)
     if system.can_persist and not any(path.family.is_endemic for path in search.paths):
         for bifurcation in search.dead_ends:
             where = domain.describe(bifurcation.point.u[-1:])
@@ -210,9 +220,7 @@ def _with_diffusion(model: Model, axis: ParameterRange, branch: Branch, search: 
 
 def _invasions_of_a_cycle(search: BranchSearch, progress: Progress) -> list[BifurcationPoint]:
     domain, (axis,), found = search.domain, search.domain.axes, []
-    is_born = any(
-        bifurcation.kind == "hopf" and not bifurcation.family.is_endemic for bifurcation in search.bifurcations
-    )
+    is_born = any(one.kind == "hopf" and not one.family.is_endemic for one in search.bifurcations)
     positions = [domain.middle, *(np.array([end]) for end in (1e-6, 1 - 1e-6) if is_born)]
     if not any(map(search.families.cycles_by_itself, positions)):
         return []
@@ -220,18 +228,10 @@ def _invasions_of_a_cycle(search: BranchSearch, progress: Progress) -> list[Bifu
     for position, _ in scanned_crossings(numbers, search.warnings):
         there = r0(domain.model_at(np.array([position])))
         if there.cycle_length and there.disease_free:
-            found.append(
-                BifurcationPoint(
-                    "transcritical",
-                    axis.value(position),
-                    "disease-free",
-                    there.disease_free,
-                    there.value,
-                    period=there.cycle_length,
-                    invader=there.infected,
-                    on="limit cycle",
-                )
+            point = BifurcationPoint(
+                "transcritical", axis.value(position), "disease-free", there.disease_free, there.value
             )
+            found.append(replace(point, period=there.cycle_length, invader=there.infected, on="limit cycle"))
     search.warnings += numbers.warnings(None)
     return found
 
@@ -269,11 +269,8 @@ def _branch(domain: ParameterDomain, path: Path) -> Branch:
     for side, join in enumerate(path.joins):
         if join is not None:
             states = np.resize(join.family.shown(join.point.u), rows[0][1].shape)
-            near = rows[-side][1]
-            states = min(
-                (np.roll(states, turn, axis=0) for turn in range(len(states))),
-                key=lambda s: np.nansum(np.abs(s - near)),
-            )
+            turns = [np.roll(states, turn, axis=0) for turn in range(len(states))]
+            states = turns[int(np.nansum(np.abs(turns - rows[-side][1]), axis=(1, 2)).argmin())]
             rows.insert(len(rows) * side, (join.position, states, None))
         elif ends[side] == "boundary" and (last := _at_the_edge(family, path.items[-side].point, side)) is not None:
             rows.insert(len(rows) * side, (round(rows[-side][0]), last, None))
@@ -283,15 +280,8 @@ def _branch(domain: ParameterDomain, path: Path) -> Branch:
     ends = ends[::way]
     columns = dict(zip(domain.model.state_names, np.array(phases)[:, 0].T, strict=True))
     kind: Literal["disease-free", "endemic"] = "endemic" if family.is_endemic else "disease-free"
-    return Branch(
-        kind,
-        family.periods,
-        np.array([*map(axis.value, positions)]),
-        columns,
-        stable,
-        (ends[0], ends[1]),
-        np.array(phases),
-    )
+    values = np.array([*map(axis.value, positions)])
+    return Branch(kind, family.periods, values, columns, stable, (ends[0], ends[1]), np.array(phases))
 
 
 def _at_the_edge(family: Family, point: ContinuationPoint, side: int) -> Array | None:
@@ -303,22 +293,3 @@ def _at_the_edge(family: Family, point: ContinuationPoint, side: int) -> Array |
     u = point.u + point.tangent * (1 if side else -1) / np.abs(point.tangent).max()
     u[:-1][gone], u[-1] = -np.inf, np.clip(u[-1], 1e-12, 1 - 1e-12)
     return family.shown_at_boundary(u)
-
-
-def _limit_cycles(
-    search: BranchSearch, shown: tuple[str, ...], has_cycles: bool, progress: Progress, invasions: list[float]
-) -> list[LimitCycles]:
-    """Also settles each Hopf point's criticality. At the positions `invasions`, a disease-free cycle is invaded."""
-    hopfs = [
-        bifurcation
-        for bifurcation in search.bifurcations
-        if bifurcation.kind == "hopf" and not bifurcation.family.has_multipliers
-    ]
-    if not hopfs:
-        return []
-    if (warning := search.families.without_limit_cycles) is not None:
-        search.warnings.append(warning)
-        return []
-    from endemia.bifurcation.limit_cycles import follow_limit_cycles  # it imports SciPy's sparse solvers
-
-    return follow_limit_cycles(search, hopfs, shown, has_cycles, progress, invasions)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -49,10 +50,6 @@ class Path:
         return np.array([item.point.u for item in self.items])
 
     @property
-    def bifurcations(self) -> list[DetectedPoint]:
-        return [item for item in self.items if isinstance(item, DetectedPoint)]
-
-    @property
     def extent(self) -> tuple[float, float]:
         """The positions that it covers. An end that dwindles away next to an edge counts as reaching it."""
         positions = self.points[:, -1].tolist()
@@ -90,7 +87,7 @@ class BranchSearch:
 
     @property
     def bifurcations(self) -> list[DetectedPoint]:
-        return [bifurcation for path in self.paths for bifurcation in path.bifurcations]
+        return [item for path in self.paths for item in path.items if isinstance(item, DetectedPoint)]
 
     def warn(self, code: Code, message: str) -> None:
         self.warnings.append(Diagnostic(code, message))
@@ -116,19 +113,16 @@ class BranchSearch:
 
     def _is_known(self, family: Family, u: Array, slack: float) -> bool:
         paths = [path for path in self.paths if path.family.key == family.key]
-        if not paths:
-            return False
-        points = (
-            [u]
-            if family.periods == 1
-            else [family.point(np.maximum(state, 1e-300), u[-1:]) for state in family.phases(u)]
-        )
-        return any(lies_on(line, point, slack) for line in (path.points for path in paths) for point in points)
+        states = family.phases(u) if paths and family.periods > 1 else np.empty(0)
+        points = [family.point(np.maximum(state, 1e-300), u[-1:]) for state in states] or [u]
+        return any(lies_on(path.points, point, slack) for path in paths for point in points)
 
     def _from_seed(self, family: Family, u: Array, is_searched: bool = False) -> None:
         if self._is_known(family, u, 1e-3):
             return
         point = corrected(family, u, np.eye(len(u))[-1], iterations=20)
+        if point is None and family.has_sure_seeds:
+            self._after(family, "lost", ContinuationPoint(np.append(u[:-1], np.clip(u[-1], 1e-4, 1 - 1e-4)), 0 * u))
         if point is None or self._is_known(family, point.u, 1e-5):
             return
         phases = family.phases(point.u)[:, family.support]
@@ -167,25 +161,19 @@ class BranchSearch:
             self._after(family, end, point)
 
     def _after(self, family: Family, end: End, point: ContinuationPoint) -> None:
-        positions, kind = point.u[-1:], "an endemic" if family.is_endemic else "a disease-free"
-        is_inside = 1e-5 < positions[0] < 1 - 1e-5
-        if end == "lost" and is_inside:
-            is_deep = point.u[:-1].min(initial=0) < -550
-            why = (
-                "its troughs pass below the range of floating-point numbers"
-                if is_deep
-                else "no step beyond it converged"
-            )
-            self.warn(
-                Code.BRANCH_LOST, f"{kind.capitalize()} branch was lost at {self.domain.describe(positions)}: {why}."
-            )
+        positions, kind = point.u[-1:], "An endemic" if family.is_endemic else "A disease-free"
+        if not 1e-5 < positions[0] < 1 - 1e-5:
+            return
+        where = self.domain.describe(positions)
+        if end == "lost":
+            why = "no step beyond it converged"
+            if point.u[:-1].min(initial=0) < -550:
+                why = "its troughs pass below the range of floating-point numbers"
+            self.warn(Code.BRANCH_LOST, f"{kind} branch was lost at {where}: {why}.")
             self.losses += [(float(positions[0]), why)] * family.is_endemic
-        elif end == "unbounded" and is_inside:
-            self.warn(
-                Code.BRANCH_UNBOUNDED,
-                f"{kind.capitalize()} branch grows without limit near {self.domain.describe(positions)}.",
-            )
-        elif end == "boundary" and is_inside and (gone := vanishing(point, 1)) is not None:
+        elif end == "unbounded":
+            self.warn(Code.BRANCH_UNBOUNDED, f"{kind} branch grows without limit near {where}.")
+        elif end == "boundary" and (gone := vanishing(point, 1)) is not None:
             support = family.support.copy()
             support[support] = ~gone
             smaller = family.like(support, family.periods)
@@ -193,22 +181,14 @@ class BranchSearch:
 
     def _join(self, bifurcation: DetectedPoint, family: Family, kind: End, reach: float) -> bool:
         """Whether a branch that is already known ends at this point."""
-        for path in (path for path in self.paths if path.family.key == family.key):
-            for side, item in enumerate((path.items[0], path.items[-1])):
-                if (
-                    path.ends[side] == kind
-                    and path.joins[side] is None
-                    and abs(item.point.u[-1] - bifurcation.position) < reach
-                ):
-                    own, states = bifurcation.family.support, family.phases(item.point.u)
-                    if (
-                        np.abs(states[:, own] / bifurcation.family.state(bifurcation.point.u)[own] - 1).max(
-                            axis=1, initial=0
-                        )
-                        < 0.05
-                    ).any():
-                        path.joins[side] = bifurcation
-                        return True
+        own = bifurcation.family.support
+        there = bifurcation.family.state(bifurcation.point.u)[own]
+        for path, side in product(self.paths, (0, 1)):
+            u, is_open = path.points[-side], path.ends[side] == kind and path.joins[side] is None
+            is_near = path.family.key == family.key and abs(u[-1] - bifurcation.position) < reach
+            if is_open and is_near and (np.abs(family.phases(u)[:, own] / there - 1) < 0.05).all(axis=1).any():
+                path.joins[side] = bifurcation
+                return True
         return False
 
     def _invade(self, bifurcation: DetectedPoint) -> None:
@@ -238,17 +218,11 @@ class BranchSearch:
         family = parent.like(parent.support, 2 * parent.periods)
         for amount in (2e-2, 4e-3, 5e-4):
             point = corrected(family, u + amount * direction, across)
-            if (
-                point
-                and abs(point.u[-1] - u[-1]) < 2e-3
-                and np.abs(np.asarray(family.split(point.u))).max() > 0.1 * amount
-            ):
+            is_near = point is not None and abs(point.u[-1] - u[-1]) < 2e-3
+            if point and is_near and np.abs(np.asarray(family.split(point.u))).max() > 0.1 * amount:
                 bifurcation.is_supercritical = bool((point.tangent[-1] > 0) == bifurcation.rises)
-                if (
-                    family.periods <= self.longest_cycle
-                    and 0 < point.u[-1] < 1
-                    and not self._join(bifurcation, family, "merges", 5e-3)
-                ):
+                is_wanted = family.periods <= self.longest_cycle and 0 < point.u[-1] < 1
+                if is_wanted and not self._join(bifurcation, family, "merges", 5e-3):
                     self._trace(family, point, bifurcation)
                 return
         where = self.domain.describe(u[-1:])

@@ -1,5 +1,6 @@
 """A bifurcation diagram in one parameter, and its parts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -8,7 +9,7 @@ import numpy as np
 
 from endemia import presentation
 from endemia.bifurcation.bifurcation_points import Kind
-from endemia.bifurcation.r0_crossings import r0_at
+from endemia.bifurcation.r0_crossings import r0_curve
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
 from endemia.model.definition import Model
@@ -117,25 +118,15 @@ class Diagram(Result):
         """A row for each point of each branch."""
         import pandas as pd
 
-        frames = [
-            pd.concat(
-                [
-                    pd.DataFrame(
-                        {"branch": at, "kind": b.kind, "periods": b.periods, "value": b.values, "stable": b.stable}
-                    ),
-                    pd.DataFrame(b.states),
-                ],
-                axis=1,
-            )
-            for at, b in enumerate(self.branches, 1)
-        ]
+        frames = []
+        for at, b in enumerate(self.branches, 1):
+            about = {"branch": at, "kind": b.kind, "periods": b.periods, "value": b.values, "stable": b.stable}
+            frames.append(pd.concat([pd.DataFrame(about), pd.DataFrame(b.states)], axis=1))
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     @cached_property
     def _r0_curve(self) -> tuple[Array, Array]:
-        positions = np.linspace(1e-6, 1 - 1e-6, self.r0_samples)
-        values = np.unique([*map(self.axis.value, positions), *(point.value for point in self.points)])
-        numbers = np.array([r0_at(self.model, **{self.axis.name: value}) for value in values])
+        values, numbers = r0_curve(self.model, self.axis, self.r0_samples, (point.value for point in self.points))
         if not (np.isfinite(numbers).all() and np.ptp(numbers) > 1e-6):
             hint = "Draw it against the parameter."
             raise InputError(
@@ -159,27 +150,19 @@ class Diagram(Result):
 
         across = PchipInterpolator(*self._r0_curve) if against_r0 else np.asarray
         is_shown, label = np.isin(self.model.state_names, self.shown), " + ".join(shortened(self.model, self.shown))
-        ax = branches.frame(
-            ax,
-            None if against_r0 else self.axis.name,
-            label + ", once a period" * bool(self.orbits and self.is_periodic),
-            self.axis.is_logarithmic and not against_r0,
-        )
+        label += ", once a period" * bool(self.orbits and self.is_periodic)
+        axis = self.axis
+        ax = branches.frame(ax, None if against_r0 else axis.name, label, axis.is_logarithmic and not against_r0)
+
+        def level(states: Mapping[str, Any]) -> Any:
+            return sum(states[name] for name in self.shown)
+
         if self.orbits:
-            branches.orbits(
-                ax, across(self.orbits.values), sum((self.orbits.states[name] for name in self.shown), np.zeros(1))
-            )
-        for branch in self.branches:
-            branches.line(
-                ax, across(branch.values), branch.phases[..., is_shown].sum(axis=-1), branch.stable, branch.kind
-            )
+            branches.orbits(ax, across(self.orbits.values), level(self.orbits.states))
+        for one in self.branches:
+            branches.line(ax, across(one.values), one.phases[..., is_shown].sum(axis=-1), one.stable, one.kind)
         for cycles in self.cycles:
             branches.line(ax, across(cycles.values), cycles.envelope, cycles.stable, "limit cycle")
-        branches.marks(
-            ax, [(p.kind, float(across(p.value)), sum(p.state[name] for name in self.shown)) for p in self.points]
-        )
-        return branches.finished(
-            ax,
-            np.sort(across([self.axis.low, self.axis.high])) if not against_r0 else None,
-            self.model.values[self.axis.name],
-        )
+        branches.marks(ax, [(point.kind, float(across(point.value)), level(point.state)) for point in self.points])
+        ends = None if against_r0 else np.array([axis.low, axis.high])
+        return branches.finished(ax, ends, self.model.values[axis.name])

@@ -1,6 +1,7 @@
 """Where R0 itself crosses 1 along a range, whatever branches there are."""
 
 import math
+from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +14,9 @@ from endemia.numerics.roots import root_in
 from endemia.numerics.tolerances import LOCATED_THRESHOLD
 from endemia.progress import Progress
 from endemia.prose import number
+from endemia.results import Array
 from endemia.systems.families.family import Families
+from endemia.systems.families.parameter_ranges import ParameterRange
 
 
 class R0Along:
@@ -86,3 +89,9 @@ def r0_at(model: Model, **values: float) -> float:
     except EndemiaError:
         value = None
     return math.nan if value is None else value
+
+
+def r0_curve(model: Model, axis: ParameterRange, count: int, landmarks: Iterable[float] = ()) -> tuple[Array, Array]:
+    """For a picture: values all over the range, the landmarks among them, and R0 at each."""
+    values = np.unique([*map(axis.value, np.linspace(1e-6, 1 - 1e-6, count)), *landmarks])
+    return values, np.array([r0_at(model, **{axis.name: value}) for value in values])

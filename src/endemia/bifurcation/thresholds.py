@@ -15,7 +15,7 @@ from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import TypeNumber, r0
 from endemia.bifurcation.branches import BranchSearch, families_of
 from endemia.bifurcation.pulse_thresholds import FreeCycleTests, is_pulsed, pulse_share
-from endemia.bifurcation.r0_crossings import R0Along, r0_at, scanned_crossings, undecided_warnings
+from endemia.bifurcation.r0_crossings import R0Along, r0_curve, scanned_crossings, undecided_warnings
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
 from endemia.model.definition import Model
@@ -145,34 +145,21 @@ class Threshold(Result):
         if self.curve is None:
             return pd.DataFrame([fields_of(self, "value elimination simple_rule")], [self.axis.name])
         curve = self.curve
-        return pd.DataFrame(
-            {
-                curve.parameter: curve.at,
-                "value": curve.value,
-                "elimination": curve.elimination,
-                "simple_rule": curve.simple_rule,
-            }
-        )
+        columns = {name: getattr(curve, name) for name in ("value", "elimination", "simple_rule")}
+        return pd.DataFrame({curve.parameter: curve.at} | columns)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         # The curve if there is one, and otherwise R0 over the range.
         from endemia.plots import branches
 
         if (curve := self.curve) is not None:
-            differs = not np.allclose(curve.value, curve.elimination, equal_nan=True)
-            lines = {"R0 = 1": curve.value, "simple rule": curve.simple_rule} | (
-                {"elimination": curve.elimination} if differs else {}
-            )
+            lines = {"R0 = 1": curve.value, "simple rule": curve.simple_rule}
+            if not np.allclose(curve.value, curve.elimination, equal_nan=True):
+                lines["elimination"] = curve.elimination
             return branches.threshold_curves(branches.frame(ax, curve.parameter, self.axis.name), curve.at, lines)
-        values = np.array([self.axis.value(position) for position in np.linspace(1e-6, 1 - 1e-6, self.r0_samples)])
-        numbers = np.array([r0_at(self.model, **{self.axis.name: value}) for value in values])
         ax = branches.frame(ax, self.axis.name, "R0", self.axis.is_logarithmic)
-        return branches.r0_curve(
-            ax,
-            values,
-            numbers,
-            {"R0 = 1": self.value, "elimination": None if self.elimination == self.value else self.elimination},
-        )
+        marks = {"R0 = 1": self.value, "elimination": None if self.elimination == self.value else self.elimination}
+        return branches.r0_curve(ax, *r0_curve(self.model, self.axis, self.r0_samples, self.crossings), marks)
 
 
 def threshold(model: Model, vary: Vary) -> Threshold:
@@ -258,12 +245,7 @@ def _threshold(families: Families, progress: Progress) -> Threshold:
         value, is_safe_below = min(crossings, key=lambda crossing: abs(crossing[0] - own))
         elimination = _last_endemic(value, is_safe_below, covered, [position for position, _ in crossings])
     elif not any(end > 1 for end in inner):
-        edges = [
-            (position, is_low)
-            for low, high in covered
-            for position, is_low in ((low, True), (high, False))
-            if 0 < position < 1
-        ]
+        edges = [(edge, not side) for extent in covered for side, edge in enumerate(extent) if 0 < edge < 1]
         elimination, is_safe_below = min(edges, key=lambda edge: abs(edge[0] - own), default=(None, None))
     undecided = None if crossings else numbers.failure
     for position, why in search.losses:

@@ -48,10 +48,8 @@ class EquilibriumFamilies(Families):
         self.dynamics = dynamics_of(with_recurring_events(domain.model))
         setup = system.setup(domain.free)
         rates = replaced(system.rates, {part: setup[part.name] for part in system.parameters} | {TIME: setup["t"]})
-        outputs, inputs = (
-            (*rates, *(setup[name] for name in domain.model.state_names)),
-            (*system.states, *domain.varied),
-        )
+        outputs = (*rates, *(setup[name] for name in domain.model.state_names))
+        inputs = (*system.states, *domain.varied)
         self._compiled = pointwise((*outputs, *jacobian(outputs, inputs)), inputs, domain.others)
         self._sizes = len(rates), len(outputs), len(inputs)
         if any(switch.has_state and switch.op != "kink" for switch in switches_in(system.rates)):
@@ -124,9 +122,9 @@ class EquilibriumFamily(Family):
         self._changes = families.domain.system.stoichiometry
         self._absent = ~support & ~families.laws.tallies
 
-    def _evaluated(self, u: Array) -> tuple[Array, Array, Array, Array]:
+    def _evaluated(self, u: Array, trace: float = TRACE) -> tuple[Array, Array, Array, Array]:
         values = np.array(list(self.domain.changes(u[-self.axes :]).values()))
-        return self.families.at(np.where(self.support, self.state(u), TRACE * self.domain.system.size), values)
+        return self.families.at(np.where(self.support, self.state(u), trace * self.domain.system.size), values)
 
     def residual(self, u: Array) -> tuple[Array, Array]:
         """Each rate of change is per head, which takes the boundary state out of the equations."""
@@ -156,11 +154,7 @@ class EquilibriumFamily(Family):
         return bool((gains < 1e-50 * self.domain.system.size).all()) and not self._is_lost_in_rounding(u)
 
     def _is_singular(self, u: Array) -> bool:
-        values = np.array(list(self.domain.changes(u[-self.axes :]).values()))
-        return (
-            not self.support.any()
-            and not np.isfinite(self.families.at(self.state(u), values)[1][:, : self._size]).all()
-        )
+        return not self.support.any() and not np.isfinite(self._evaluated(u, 0)[1][:, : self._size]).all()
 
     def setting(self, u: Array) -> Setting:
         # Just inside the range, since a delay may shrink to nothing at its end.
@@ -187,11 +181,8 @@ class EquilibriumFamily(Family):
     def invasions(self, u: Array) -> dict[Block, float]:
         if not self._absent.any() or self._is_singular(u) or not np.isfinite(matrix := self.jacobian(u)).all():
             return {}
-        blocks = [
-            block
-            for block in strong_components((matrix != 0) & self._absent & self._absent[:, None])
-            if self._absent[block[0]]
-        ]
+        links = (matrix != 0) & self._absent & self._absent[:, None]
+        blocks = [block for block in strong_components(links) if self._absent[block[0]]]
         return {block: float(np.linalg.eigvals(matrix[np.ix_(block, block)]).real.max()) for block in blocks}
 
     def offshoots(self, u: Array, block: Block) -> Iterator[Seed]:
@@ -217,8 +208,5 @@ class EquilibriumFamily(Family):
         return self.shown(u)
 
     def like(self, support: Mask, periods: int) -> Family:
-        return (
-            EquilibriumFamily(self.families, support)
-            if periods == 1
-            else CycleFamily(self.families.maps, support, periods)
-        )
+        families = self.families
+        return EquilibriumFamily(families, support) if periods == 1 else CycleFamily(families.maps, support, periods)

@@ -28,6 +28,7 @@ class Family(ABC):
     periods = 1
     is_hopeless = False
     is_costly: ClassVar[bool] = False  # whether a threshold should do without its endemic branches where it can
+    has_sure_seeds: ClassVar[bool] = False  # whether they are solutions and not guesses, so that none may be dropped
     spectrum_stride: ClassVar[int] = 1  # so many points apart, where nothing changes between them
     tolerance: ClassVar[float] = 1e-13  # of a bifurcation point, as a share of a step
     totals: tuple[Array, Array]  # weights on the states, and the weights on the start that they must equal
@@ -112,13 +113,13 @@ class Family(ABC):
     def stability(self, u: Array) -> tuple[Spectrum, bool | None]:
         """The eigenvalues or multipliers, and whether they are stable."""
 
-    @abstractmethod
     def invasions(self, u: Array) -> dict[Block, float]:
         """For each block, a test function that is positive if a few in it would grow."""
+        return {}
 
-    @abstractmethod
     def offshoots(self, u: Array, block: Block) -> Iterator[Seed]:
         """At a transcritical point: ever fewer in the block, with their due in the states that they lead to."""
+        return iter(())
 
     @abstractmethod
     def like(self, support: Mask, periods: int) -> "Family":

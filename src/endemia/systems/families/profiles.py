@@ -170,7 +170,7 @@ class ProfileFamilies(Families):
 class _Profiles(Family):
     """What the two families share."""
 
-    is_costly, tolerance = True, 1e-9
+    is_costly, has_sure_seeds, tolerance = True, True, 1e-9
 
     def __init__(self, families: ProfileFamilies, has_infected: bool) -> None:
         super().__init__(families.domain, np.array([has_infected]), np.array([True]), has_multipliers=False)
@@ -334,12 +334,6 @@ class _Endemic(_Profiles):
                 self.families.warnings.append(Diagnostic(Code.STABILITY_UNDECIDED, said))
             self._spectra[key] = found.eigenvalues, found.stability.stable
         return self._spectra[key]
-
-    def invasions(self, u: Array) -> dict[Block, float]:
-        return {}
-
-    def offshoots(self, u: Array, block: Block) -> Iterator[Seed]:
-        return iter(())
 
 
 def _infected(state: MeshState) -> float:
