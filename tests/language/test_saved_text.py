@@ -119,3 +119,7 @@ def test_the_library_is_no_way_round_to_the_network():
 def test_a_short_file_in_a_code_page(encoding, text, tmp_path):
     (tmp_path / "m.epi").write_bytes(text.encode(encoding))
     assert endemia.load(tmp_path / "m.epi") == endemia.parse(text)
+
+
+def test_a_line_of_invisible_characters_is_blank():
+    assert endemia.parse(CLEAN + "\u200b\n\ufeff  # note\n") == endemia.parse(CLEAN)

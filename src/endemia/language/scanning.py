@@ -51,7 +51,7 @@ def statements(text: str) -> Iterator[Statement]:
         if depth > 0:
             # The bracket never closes, so the fault is on its own line and not in all that follow.
             codes, at = codes[:1], first + 1
-        if codes[0].strip():
+        if plainly(codes[0]).strip():
             yield Statement(first + 1, tuple(lines[first:at]), "\n".join(codes), " ".join(filter(None, notes)))
 
 
