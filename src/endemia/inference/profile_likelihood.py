@@ -19,6 +19,7 @@ from endemia.prose import listed
 from endemia.results import Array, Mask
 
 _TOLERANCE = 1e-4  # of the end of an interval, in standard errors
+_NEAR_ENOUGH = 1e-3  # the same, for a search that is out of steps
 _ROUNDS = 60
 _FAR = 7  # on the transformed scale: about a thousandfold
 _MOST_DIRECTIONS = 40
@@ -98,7 +99,7 @@ class ProfileLikelihood(Intervals):
         is_blocked = is_open & np.isfinite(bracket.far) & (bracket.near < _FAR) & (bracket.far < room - 1e-6)
         for stopped, why in (
             (is_blocked, "the model cannot be run further out"),
-            (bracket.is_going, "it was not reached"),
+            (bracket.is_going & ~(bracket.far < (1 + _NEAR_ENOUGH) * bracket.near), "it was not reached"),
         ):
             self.is_decided &= ~stopped.reshape(2, -1).any(axis=0)
             names = np.tile(optimum.density.names, 2)[stopped]
@@ -144,9 +145,12 @@ class ProfileLikelihood(Intervals):
         directions = wald.gradients[chosen] @ self.optimum.covariance.matrix / wald.error[chosen, None]
         points = np.unique(np.vstack([*self._inside, self._edge(np.vstack([directions, -directions]))]), axis=0)
         numbers = quantity(transform.values(points))
-        is_decided = np.ones_like(is_usable)
-        for at, sign in product(refined, (-1, 1)):
+        is_decided, searched = np.ones_like(is_usable), dict[tuple[int, int], int]()
+        # Twice, since in a region that is not convex the search for a later number may get further.
+        for at, sign in 2 * [*product(refined, (-1, 1))]:
             rises = np.nan_to_num(sign * (numbers[:, at] - wald.value[at]), nan=0, posinf=math.inf)
+            if (at, sign) in searched and rises.max() <= (1 + _NEAR_ENOUGH) * rises[: searched[at, sign]].max():
+                continue
             # Beside a bound, none of the points so far need lie on this side of the estimate.
             if 0 < (unit := max(rises.max(), 1e-3 * np.fmin(wald.error[at], np.ptp(rises)))) < math.inf:
                 place, has_converged = self._extreme(quantity, at, sign * self._level / unit, points[rises.argmax()])
@@ -154,7 +158,7 @@ class ProfileLikelihood(Intervals):
                     np.vstack([points, place]),
                     np.vstack([numbers, quantity(transform.values(place[None]))]),
                 )
-                is_decided[at] &= has_converged
+                is_decided[at], searched[at, sign] = is_decided[at] and has_converged, len(points)
         lowest, highest = np.where(np.isnan(numbers), -np.inf, [-numbers, numbers])
         return Ranges(-lowest.max(axis=0), highest.max(axis=0), points[highest.argmax(axis=0)], is_decided, points)
 
@@ -194,15 +198,15 @@ class ProfileLikelihood(Intervals):
         for _ in range(1 + _RESTARTS):
             start, most, is_finished = self._climb(objective, start)
             # Out of steps, it may be creeping along a ridge, or only circling the end.
-            if is_finished or abs(most - reached) <= 10 * self._tolerance:
+            if is_finished or abs(most - reached) <= _NEAR_ENOUGH:
                 return best[1], True
-            reached = most
+            start, reached = best[1] if math.isnan(most) else start, most
         return best[1], False
 
     def _climb(
         self, objective: Callable[[Array, bool], tuple[float, Array]], start: Array
     ) -> tuple[Array, float, bool]:
-        """Up the objective within the region, by SLSQP: where it got to, how high, and whether that is the top."""
+        """Up the objective by SLSQP: where it got to, how high (NaN if it left the region), and if that is the top."""
         from scipy.optimize import LinearConstraint, minimize
 
         density, transform, step_limit = self.optimum.density, self.optimum.transform, self._search.step_limit
@@ -221,17 +225,24 @@ class ProfileLikelihood(Intervals):
         def room_gradient(z: Array) -> Array:
             return np.asarray(-np.nan_to_num(density.derivatives(point(z)[None], step_limit)[1][0]) @ axes)
 
+        # Its first step is as long as the gradient, and should be about the sphere's radius.
+        uphill = objective(start, False)[1]
+        is_free = np.where(uphill > 0, transform.high - start, start - transform.low) > 1e-6
+        steepness = max(float(np.linalg.norm(uphill * is_free @ axes)), 0.01)
+
         def descent(z: Array) -> tuple[float, Array]:
             value, gradient = objective(point(z), room(*z) > -self._tolerance)
-            return -value, -gradient @ axes
+            return -value / steepness, -gradient @ axes / steepness
 
         bounds = LinearConstraint(axes, *np.clip([transform.low - start, transform.high - start], -_REACH, _REACH))
         constraints = [{"type": "ineq", "fun": lambda z: room(*z), "jac": room_gradient}, bounds]
-        options = {"maxiter": _MOST_STEPS, "ftol": self._tolerance / 10}
+        options = {"maxiter": _MOST_STEPS, "ftol": self._tolerance / 10 / steepness}
         with warnings.catch_warnings(action="ignore"):
             found = minimize(descent, np.zeros(len(start)), jac=True, constraints=constraints, options=options)
         moved = np.nan_to_num(found.x)
-        return point(moved), -found.fun, found.success and np.abs(axes @ moved).max() < 0.999 * _REACH
+        if room(*moved) < -0.1:
+            return start, math.nan, False
+        return point(moved), -found.fun * steepness, found.success and np.abs(axes @ moved).max() < 0.999 * _REACH
 
 
 class _Bracket:
@@ -241,7 +252,7 @@ class _Bracket:
     """
 
     def __init__(self, level: float, tolerance: float, room: Array, first: Array) -> None:
-        self._level, self._tolerance, self._room = level, tolerance, room
+        self._level, self._tolerance, self._room, self._rounds = level, tolerance, room, 0
         self.near, self.near_height = np.zeros(len(room)), np.zeros(len(room))
         self.far, self.far_height = np.full(len(room), np.inf), np.full(len(room), np.inf)
         self.trial, self.is_found = np.minimum(np.minimum(first, 2), room), np.zeros(len(room), dtype=bool)
@@ -262,10 +273,15 @@ class _Bracket:
         is_doubted &= np.isin(range(len(self.near)), going[fits]) & np.isfinite(self.far_height)
         is_doubted &= self.far < 1.3 * self.near
         self.far[is_doubted] = self.far_height[is_doubted] = np.inf
+        # On a plateau just below the level, the height says little about how far to go.
+        self._rounds += 1
+        overshoot = 1.01 if self._rounds < _ROUNDS // 4 else 1.3
         with np.errstate(all="ignore"):
             share = (self._level - self.near_height) / (self.far_height - self.near_height)
             share = np.where(self.far_height > 4 * self._level, 0.4, np.clip(share, 0.02, 0.98))
-            onward = np.fmin(1.01 * self.near * self._level / self.near_height, self.near + np.minimum(self.near, 1.5))
+            onward = np.fmin(
+                overshoot * self.near * self._level / self.near_height, self.near + np.minimum(self.near, 1.5)
+            )
             trial = np.where(np.isinf(self.far), onward, self.near + share * (self.far - self.near))
         self.trial = np.minimum(trial, self._room)
         return np.asarray(fits)
