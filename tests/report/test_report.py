@@ -174,3 +174,15 @@ def test_herd_immunity_that_was_not_sought_is_not_called_out_of_reach():
     )
     assert analysis.r0.value > 1 and analysis.r0.herd_immunity is None
     assert "immun" not in analysis.summary() + " ".join(analysis.findings)
+
+
+@pytest.mark.slow
+def test_in_a_shrinking_population_only_shares_are_said_to_settle():
+    analysis = endemia.analyse(
+        model("""age 0 to 50; state S = 1, I = 0.01; let N = S + I; at age 0: -> S : 0.01 * integral(N)
+        S -> I : per capita 3 * integral(I) / integral(N); I -> S : I""")
+    )
+    assert analysis.equilibria.last.growth_rate < 0
+    said = " ".join(analysis.findings)
+    assert "steady share of the population" in said and "The population shrinks at the rate 0.0" in said
+    assert "grows" not in analysis.summary()

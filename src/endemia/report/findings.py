@@ -134,7 +134,9 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
         yield "R0 below 1 is not enough here: a small introduction dies out, but a large one can settle in for good."
     for point in stable:
         level = _infected_text(point)
-        yield f"The disease can settle at a steady level{f', with {level}' * (level != 'none')}."
+        what = "share of the population" if point.growth_rate else "level"
+        yield f"The disease can settle at a steady {what}{f', with {level}' * (level != 'none')}."
+        yield from growth_lines(point)
         if waves := waves_text(point):
             yield f"It gets there in {waves}."
         for age in point.ages:
@@ -159,6 +161,7 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
                 f"There is a steady level ({_infected_text(point)}), but it is "
                 f"{'unstable' if point.stable is False else 'not known to be stable'}."
             )
+        yield from growth_lines(point)
     if not points.endemic and points.undecided:
         yield f"Whether there is a steady endemic level is undecided, because {points.undecided}."
     elif not points.endemic and analysis.r0.infected:
@@ -217,13 +220,20 @@ def waves_text(point: Equilibrium) -> str:
     )
 
 
+def growth_lines(point: Equilibrium) -> Iterator[str]:
+    if rate := point.growth_rate:
+        yield (
+            f"The population {'grows' if rate > 0 else 'shrinks'} at the rate {number(abs(rate))}, so only its shares "
+            "are steady; totals are for its starting size."
+        )
+
+
 def profile_lines(point: Equilibrium) -> Iterator[str]:
     """What a steady state has only if it is made of densities."""
     unit = point.model.time_unit
     if not point.densities:
         return
-    if point.growth_rate:
-        yield f"The population grows at the rate {number(point.growth_rate)}; totals are for its starting size."
+    yield from growth_lines(point)
     if point.force_of_infection:
         yield f"Force of infection, averaged over the susceptible: {number(point.force_of_infection)}"
     if point.mean_age_at_infection:

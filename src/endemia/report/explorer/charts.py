@@ -21,7 +21,7 @@ from endemia.report.explorer.feed import Feed, Text
 from endemia.report.explorer.frames import Frame
 from endemia.report.explorer.subject import MOST_LINES, Pairing, Subject
 from endemia.results import Array
-from endemia.systems.equilibrium import Equilibria, Equilibrium
+from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.profile import axis_label
 
 _DASHES = {True: [], False: [9, 5], None: [2, 4]}
@@ -105,8 +105,8 @@ def _phases(point: Equilibrium) -> Array:
     return np.array([list(state.values()) for state in point.cycle or (point.state,)])
 
 
-def _marks(points: Equilibria | str, across: Sequence[int] | float, up: Sequence[int]) -> dict[str, Any]:
-    rows = [(point, state) for point in (() if isinstance(points, str) else points) for state in _phases(point)]
+def _marks(points: Sequence[Equilibrium], across: Sequence[int] | float, up: Sequence[int]) -> dict[str, Any]:
+    rows = [(point, state) for point in points for state in _phases(point)]
     return {
         "x": np.array([state[list(across)].sum() if isinstance(across, Sequence) else across for _, state in rows]),
         "y": np.array([state[list(up)].sum() for _, state in rows]),
@@ -167,8 +167,8 @@ class ProfileChart(Lines):
         super().__init__(feed, subject, "profile", "Profile", axis_label(subject.model))
 
     def show(self, frame: Frame, chosen: Sequence[str]) -> None:
-        points, names, sums = frame.equilibria, self._subject.model.state_names, self._subject.sums
-        steady = None if isinstance(points, str) or not points.found else points.last.profile
+        names, sums = self._subject.model.state_names, self._subject.sums
+        steady = frame.points[-1].profile if frame.points else None
         profile = steady or frame.final_profile
         self.fade(self._drawn, profile is None)
         if profile is None:
@@ -209,13 +209,14 @@ class PhasePlane(Chart):
         x, y = (frame.run.states[places].sum(axis=0) for places in (across, up))
         self.fill(self._path, x=x, y=y)
         self.hide_noise(x, y, frame.run.error)
-        # Equilibria that are the same at every place are densities, and the run is of totals.
-        marks = _marks("" if self._subject.system.homogeneous else frame.equilibria, across, up)
+        # The run is of totals: not of densities at one place, nor scaled to the population's starting size.
+        is_uniform = self._subject.system.homogeneous is not None
+        marks = _marks([point for point in frame.points if not (is_uniform or point.growth_rate)], across, up)
         # One that is far away, as the disease-free state often is, would shrink the run to a dot.
         is_near = np.logical_and(*(_is_near(marks[key], path) for key, path in (("x", x), ("y", y))))
         self.fill(self._equilibria, **{key: np.asarray(values)[is_near].tolist() for key, values in marks.items()})
         caption = "Equilibria are filled if stable" + ("." if is_near.all() else "; some lie outside this view.")
-        caption = "Totals over all places." if self._subject.system.homogeneous else caption
+        caption = "Totals over all places." if is_uniform else caption
         if (still := frame.nullclines) and still.plane == plane:
             self.fill(
                 self._nullclines, xs=[line[:, 0] for line in still.lines], ys=[line[:, 1] for line in still.lines]
@@ -276,7 +277,7 @@ class Bifurcation(Chart):
         shown, self._said = self._subject.shown, frame.warnings
         self.label(name, " + ".join(shown) if len(shown) <= 3 else f"sum of {len(shown)} infectious states")
         self.feed.set(self._line, "location", frame.values[name])
-        self.fill(self._here, **_marks(frame.equilibria, frame.values[name], self._up))
+        self.fill(self._here, **_marks(frame.points, frame.values[name], self._up))
 
     def wait(self) -> None:
         self.empty(self._orbits, self._points)

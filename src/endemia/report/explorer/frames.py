@@ -20,7 +20,7 @@ from endemia.numerics.eigenvalues import Stability
 from endemia.numerics.tolerances import COARSE_RTOL
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Pairing, Subject
 from endemia.results import Array
-from endemia.systems.equilibrium import Equilibria, Linearisation
+from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
 from endemia.systems.integration.times import even_times, grid_times, time_on_the_clock
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.profile import Profile
@@ -60,6 +60,10 @@ class Frame:
     data_warnings: tuple[Diagnostic, ...]
     nullclines: Nullclines | None
     final_profile: Profile | None = None
+
+    @property
+    def points(self) -> tuple[Equilibrium, ...]:
+        return () if isinstance(self.equilibria, str) else self.equilibria.found
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
