@@ -352,3 +352,18 @@ def test_pairs_and_second_infections_are_warned_of():
 def test_implied_susceptibles_have_not_died_out():
     subject = model("state I = 0.01, R = 0; I' = I * (1 - I - R) / 2 - 0.11 * I; R' = 0.1 * I - 0.01 * R")
     assert endemia.equilibria(subject)[0].died_out == ()
+
+
+@pytest.mark.parametrize("line", ["new infections caught", "cases caught"])
+def test_a_given_force_of_infection_has_hosts(line):
+    subject = model(f"state X = 1000, Z = 0; X -> Z : 0.2 * X as caught; {line}")
+    hosts = endemia.interpret(subject).hosts
+    assert hosts.states == ("X", "Z")
+    assert endemia.simulate(subject, [0, 3]).cases_in(hosts).sum() == pytest.approx(1000 * -math.expm1(-0.6))
+
+
+def test_cases_under_a_given_force_by_age():
+    subject = endemia.load("bernoulli-smallpox")
+    force, mortality = subject.values["lambda"], 1 / subject.values["L0"]
+    cases = endemia.simulate(subject, [0, 3]).cases_in(endemia.interpret(subject).hosts).sum()
+    assert cases == pytest.approx(3 * force / (force + mortality), rel=1e-3)

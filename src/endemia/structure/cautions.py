@@ -42,11 +42,10 @@ def cautions_apart_from(model: Model, varied: Collection[str]) -> tuple[Diagnost
             message = f"The event '{event.label}' is before the start, so it never acts."
             found.append(Diagnostic(Code.EVENT_BEFORE_START, message))
         if event.kind == "when" and isinstance(event.trigger, Expr) and system.value_of(event.trigger):
-            message = (
-                f"The condition of '{event.label}' already holds at the start, so it acts only when it next "
-                "becomes true."
+            holds = f"The condition of '{event.label}' already holds at the start"
+            found.append(
+                Diagnostic(Code.CONDITION_HOLDS_AT_START, f"{holds}, so it acts only when it next becomes true.")
             )
-            found.append(Diagnostic(Code.CONDITION_HOLDS_AT_START, message))
     if len(found) > _MOST:
         found[_MOST:] = [Diagnostic(Code.MORE_CAUTIONS, f"There are {len(found) - _MOST} more such faults.")]
     return (*found, *series_cautions(model))

@@ -24,7 +24,7 @@ from endemia.model.definition import Model
 from endemia.model.initial_conditions import reset_parameters
 from endemia.model.lowering import dependency_order, lower
 from endemia.model.sojourn_times import Entries, LinkedSojourn, SojournTime, dense, require_alike
-from endemia.model.system import net_changes, stoichiometry_of, system_of
+from endemia.model.system import System, net_changes, stoichiometry_of, system_of
 from endemia.results import Array, Mask
 from endemia.structure.infection import infection
 
@@ -120,10 +120,13 @@ class Dynamics:
         self.parameters = self.system.parameters
         if self._delays or self.system.sojourn_times:
             self.parameters += (START, *map(self._start_of, self.system.states))
-        self.parameters += tuple(
-            part for joint in self.linked_fixed_sojourns if not joint.lately for part in joint.through.values()
-        )
-        self._join_histories()
+        for joint in self.linked_fixed_sojourns:
+            self.parameters += () if joint.lately else tuple(joint.through.values())
+        self._joined = {
+            value: select(node("at_least", TIME - delay.lag - START), value, before)
+            for value, delay in self._delays.items()
+            if (before := self._before(value)) is not ZERO
+        }
 
     def _add_state(self, name: str, owner: int | None = None) -> int:
         self.states.append(graph.state(name))
@@ -135,11 +138,9 @@ class Dynamics:
         stages = len(self.states) + sum((sojourn.stages or 1) - 1 for sojourn in self.system.sojourn_times)
         require_within(stages, limits.STAGES, "states, counting each stage of a stay", "Use smaller Erlang shapes.")
         for sojourn in self.system.sojourn_times:
-            name = model.state_names[sojourn.state]
-            self.stages[sojourn.state] += [
-                self._add_state(f"{name}#{k}", sojourn.state) for k in range(1, sojourn.stages or 1)
-            ]
-            self.scope[name] = graph.total(self.states[at] for at in self.stages[sojourn.state])
+            name, chain = model.state_names[sojourn.state], self.stages[sojourn.state]
+            chain += [self._add_state(f"{name}#{k}", sojourn.state) for k in range(1, sojourn.stages or 1)]
+            self.scope[name] = graph.total(self.states[at] for at in chain)
         for name in reset_parameters(model):
             self.scope[name] = self.states[self._add_state(name)]
         has_delays = reused("delays", [model.lets], lambda: calls_in((let.formula for let in model.lets), "delay"))
@@ -219,10 +220,8 @@ class Dynamics:
         """Returns the rates of change of its own states, and what movement adds to those of the recent arrivals."""
         fixed_sojourns = {fixed.sojourn.state: fixed for fixed in self.fixed_sojourns}
         names, rows = [self.model.state_names[state] for state in linked.rows], linked.rows
-        generator, changes = (
-            {(row, row): -fixed_sojourns[state].hazard for state, row in rows.items()},
-            dict[int, Node](),
-        )
+        generator = {(row, row): -fixed_sojourns[state].hazard for state, row in rows.items()}
+        changes: dict[int, Node] = {}
         for flow in linked.transfers:
             source, target = self.ends[at := bisect_left(self.origins, flow)]
             assert source is not None and target is not None
@@ -236,10 +235,8 @@ class Dynamics:
             what = "states, counting those that follow a fixed stay through the strata"
             hint = "Use 'after erlang(SHAPE, MEAN)', or fewer strata."
             require_within(len(self.states) + 2 * len(labels), limits.STAGES, what, hint)
-            through, lately = (
-                {entry: self.states[self._add_state(label + kind)] for entry, label in labels.items()}
-                for kind in ("", " lately")
-            )
+            through = {entry: self.states[self._add_state(label)] for entry, label in labels.items()}
+            lately = {entry: self.states[self._add_state(f"{label} lately")] for entry, label in labels.items()}
             exposures = tuple(self.states[self._add_state(f"{name}#exposure")] for name in names)
             joint = LinkedFixedSojourn(linked, generator, before, through, lately, exposures)
             positions = self.positions
@@ -311,9 +308,8 @@ class Dynamics:
         if depth > len(self._delays):
             raise clash("a history", "a ring of fixed stays", "Remove the history.", model.histories[0].span)
         given = {history.name: system.lower(history.formula) for history in model.histories}
-        values = dict.fromkeys(self.states, ZERO) | {
-            graph.state(name): system.scope[name] for name in reset_parameters(model)
-        }
+        values = dict.fromkeys(self.states, ZERO)
+        values |= {graph.state(name): system.scope[name] for name in reset_parameters(model)}
         for state, is_infected in zip(system.states, infection(model).infected, strict=True):
             values[state] = given.get(state.name, ZERO if is_infected else self._start_of(state))
         values |= {used: self._before(used, depth + 1) for used in in_order([part]) if used in self._delays}
@@ -325,13 +321,6 @@ class Dynamics:
             if is_its_own and not self.has_history(fixed.sojourn):
                 return ZERO
         return earlier(self.past(self._delays[value].recorded, depth), self._delays[value].lag)
-
-    def _join_histories(self) -> None:
-        self._joined = {
-            value: select(node("at_least", TIME - delay.lag - START), value, before)
-            for value, delay in self._delays.items()
-            if (before := self._before(value)) is not ZERO
-        }
 
     def joined(self, parts: Sequence[Node]) -> tuple[Node, ...]:
         """With each delayed value taken from the history for as long as it reaches back before the start."""
@@ -374,12 +363,12 @@ class Dynamics:
 
     def along(self, name: str, times: Array, stages: Array) -> Array:
         """A parameter or a `let` during a run, whose states lie along the first axis."""
-        inputs = self._own_parameters | dict(zip((*self.states, TIME), [*stages, times], strict=True))
+        inputs = self._own_inputs | dict(zip((*self.states, TIME), [*stages, times], strict=True))
         return np.asarray(evaluate([self.scope[name]], inputs)[0] + np.zeros(stages.shape[1:]))
 
     @cached_property
-    def _own_parameters(self) -> dict[Node, Any]:
-        return dict(zip(self.parameters, self.setting().parameters, strict=True))
+    def _own_inputs(self) -> dict[Node, Any]:
+        return self.inputs(self.setting())
 
     @cached_property
     def holds_people(self) -> Mask:
@@ -418,23 +407,23 @@ class Dynamics:
         ]
 
     def setting(self, changes: Mapping[str, float] | None = None) -> Setting:
-        if not changes:
-            return self._own_setting
-        return self._setting(changes)
+        return self._setting(self.system.changed(changes)) if changes else self._own_setting
 
     @cached_property
     def _own_setting(self) -> Setting:
-        return self._setting({})
+        return self._setting(self.system)
 
-    def _setting(self, changes: Mapping[str, float]) -> Setting:
-        system = self.system.changed(changes) if changes else self.system
+    def _setting(self, system: System) -> Setting:
         values = np.array(self._arranged(system.start_values, 0.0))
         return Setting(float(values[0]), values[1 : 1 + len(self.states)], values[1 + len(self.states) :])
 
+    def inputs(self, setting: Setting) -> dict[Node, Any]:
+        """The time and the parameters. The setting may have further parameters of its own."""
+        return dict(zip(self.parameters, setting.parameters, strict=False)) | {TIME: np.float64(setting.time)}
+
     def constants(self, outputs: Sequence[Node], setting: Setting) -> Array:
-        """The values of outputs that need no state. The setting may have further parameters of its own."""
-        inputs = dict(zip(self.parameters, setting.parameters, strict=False)) | {TIME: np.float64(setting.time)}
-        return np.array(evaluate(outputs, inputs), dtype=float)
+        """The values of outputs that need no state."""
+        return np.array(evaluate(outputs, self.inputs(setting)), dtype=float)
 
 
 @per_model

@@ -1,6 +1,6 @@
 """The flow graph: who can become whom, and which flows run when only some compartments have anybody in them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,19 @@ from endemia.results import Array, Mask
 _ARBITRARY = 0.37
 
 
-@per_model
-def transfers(model: Model) -> Mask:
-    """Whether a flow leads from state i to state j."""
-    edges = np.zeros((len(model.states),) * 2, dtype=bool)
-    for source, target in system_of(model).ends:
+def edges_between(size: int, ends: Iterable[tuple[int | None, int | None]]) -> Mask:
+    """Whether one of those pairs leads from state i to state j. None is the outside."""
+    edges = np.zeros((size, size), dtype=bool)
+    for source, target in ends:
         if source is not None and target is not None:
             edges[source, target] = True
     return edges
+
+
+@per_model
+def transfers(model: Model) -> Mask:
+    """Whether a flow leads from state i to state j."""
+    return edges_between(len(model.states), system_of(model).ends)
 
 
 @per_model
@@ -69,11 +74,7 @@ def _snapped(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return snapped
 
 
-_ARITHMETIC: Arithmetic = {
-    **ABSORBING,
-    "select": _blend,
-    **{name: _snapped(ABSORBING[name]) for name in ("add", "sub")},
-}
+_ARITHMETIC: Arithmetic = {**ABSORBING, "select": _blend} | {op: _snapped(ABSORBING[op]) for op in ("add", "sub")}
 
 
 class Probe:
@@ -131,9 +132,8 @@ class Probe:
     def rates(self, filled: Mask | Array) -> Array:
         return self.values(self._system.rates, filled)
 
-    def running(self, filled: Mask) -> Mask:
-        running: Mask = self.rates(filled) != 0
-        return running
+    def running(self, filled: Mask | Array) -> Mask:
+        return np.asarray(self.rates(filled) != 0)
 
     def filled_from(self, filled: Mask) -> Mask:
         """Every state that gets filled, sooner or later, from these."""

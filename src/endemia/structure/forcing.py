@@ -65,7 +65,7 @@ def forcing(model: Model) -> Forcing:
     # A history brings the time into the derivatives, but only near the start.
     groups[1] = dynamics.system.uncoupled.rates if dynamics.delays else groups[1]
     written = _without_zeros(dynamics, [part for group in groups for part in group])
-    finder = _PeriodFinder(dynamics, graph.constant(setting.time))
+    finder = PeriodFinder(dynamics, graph.constant(setting.time))
     outputs, is_frozen = finder.periodic(written), finder.is_frozen
     periods = list(finder.periods)
     if model.period is not None and any(part.has_time for part in written):
@@ -106,16 +106,9 @@ def averaged(model: Model) -> Model:
         if isinstance(action, Flow):
             flows.append(replace(action, rate=action.rate / period))
         elif action.name in model.state_names:
-            flows += [
-                Flow(None, action.name, action.formula / period),
-                Flow(action.name, None, Name(action.name) / period),
-            ]
+            flows.append(Flow(None, action.name, action.formula / period))
+            flows.append(Flow(action.name, None, Name(action.name) / period))
     return replace(model, flows=(*model.flows, *flows), events=()) if model.events else model
-
-
-def with_drift_frozen(model: Model, outputs: Sequence[Node]) -> tuple[Node, ...]:
-    """The outputs with `FROZEN` for the time wherever it does not repeat."""
-    return _PeriodFinder(dynamics_of(model), FROZEN).periodic(outputs)
 
 
 def long_run_warnings(model: Model) -> tuple[Diagnostic, ...]:
@@ -142,18 +135,15 @@ def require_covered(model: Model, start: float, stop: float) -> None:
             series = next(series for series in model.series if times_of(model, series) == times)
             is_early = start < low - slack
             time = start if is_early else stop
-            first, last, wanted, now = (
-                moment(one, model.time_unit, 8) for one in (times[0], times[-1], time - lag, time)
-            )
+            shown = times[0], times[-1], time - lag, time
+            first, last, wanted, now = (moment(one, model.time_unit, 8) for one in shown)
             message = f"'{series.column}' in {series.file} covers {first} to {last}, but is needed at {wanted}"
             if lag:
                 message += f", because at {now} the model looks back {duration(lag, model.time_unit)}"
             hint = f"Add rows to the table, or {'move the start' if is_early else 'end the run earlier'}."
-            calls = calls_in(model.formulas, "series")
-            span = next(
-                (call.span for call in calls if call.args[:2] == (Text(series.file), Text(series.column))), None
-            )
-            raise InputError("E233", message, hint, span)
+            named = Text(series.file), Text(series.column)
+            spans = (call.span for call in calls_in(model.formulas, "series") if call.args[:2] == named)
+            raise InputError("E233", message, hint, next(spans, None))
 
 
 @per_model
@@ -186,7 +176,7 @@ def _repeats(dynamics: Dynamics, outputs: Sequence[Node], period: Node) -> bool:
     if dynamics.model.is_discrete:
         times, later = (setting.time + np.floor(part - setting.time) for part in (times, later))
     is_covered = later <= last_covered(dynamics.model)
-    inputs = dict(zip(dynamics.parameters, setting.parameters, strict=True))
+    inputs = dynamics.inputs(setting)
     timed = [part for part in in_order(outputs) if part.has_time and not part.has_state]
     used = {*outputs, *(arg for part in in_order(outputs) if part.has_state for arg in part.args)}
     timed = [part for part in timed if part in used]
@@ -194,7 +184,7 @@ def _repeats(dynamics: Dynamics, outputs: Sequence[Node], period: Node) -> bool:
     return bool((np.abs(now - then) <= 1e-6 * np.abs(now).max(axis=-1, keepdims=True, initial=0)).all())
 
 
-class _PeriodFinder:
+class PeriodFinder:
     """Reads each function of time as drift * t plus something periodic."""
 
     def __init__(self, dynamics: Dynamics, frozen: Node) -> None:
@@ -205,6 +195,7 @@ class _PeriodFinder:
         self.is_frozen = False
 
     def periodic(self, outputs: Sequence[Node]) -> tuple[Node, ...]:
+        """With `frozen` for the time wherever it does not repeat."""
         new: dict[Node, Node] = {}
         for old in in_order(outputs):
             new[old] = self._read(replaced([old], {arg: new[arg] for arg in old.args})[0])

@@ -1,14 +1,14 @@
 """Histories: who is part way through a sojourn at the start, and whether the initial conditions agree with that."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError, clash
-from endemia.ir.graph import TIME, ZERO, in_order
+from endemia.ir.graph import TIME, ZERO, Node, in_order
 from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.model.sojourn_times import LinkedSojourn, SojournTime
 from endemia.prose import number
@@ -16,38 +16,64 @@ from endemia.results import Array
 from endemia.structure.dynamics import Dynamics, Setting
 
 _CLOSE = 1e-6
+_Survival = Callable[[float], Array]  # by age: the probability of being in each stage, with a column for each inflow
 
 
 def entered_before(dynamics: Dynamics, sojourn: SojournTime, setting: Setting) -> Array:
     """How many the history leaves in each stage of a sojourn."""
     for linked in (linked for linked in dynamics.system.linked_sojourns if sojourn.state in linked.rows):
-        return np.asarray(
-            _entered_strata(dynamics, linked, dynamics.with_probabilities(setting))[linked.rows[sojourn.state]]
-        )
+        held = _entered_strata(dynamics, linked, dynamics.with_probabilities(setting))
+        return np.asarray(held[linked.rows[sojourn.state]])
     stages = sojourn.stages or 1
-    inflow = dynamics.inflow(sojourn.state)
-    if not dynamics.has_history(sojourn) or (arriving := dynamics.past(inflow)) is ZERO:
+    if (arriving := _past_inflows(dynamics, [sojourn])) is None:
         return np.zeros(stages)
-    _refuse_unknown_pasts(dynamics, sojourn)
     from scipy.special import gammaln, xlogy
 
     length, hazard = dynamics.constants([sojourn.length, sojourn.hazard], setting)
-    inputs = dict(zip(dynamics.parameters, setting.parameters, strict=True))
 
-    def remaining(age: float) -> Array:
-        (rate,) = evaluate([arriving], inputs | {TIME: np.float64(setting.time - age)}, ABSORBING)
-        steps, passed = np.arange(stages), stages * age / length if sojourn.stages else 0.0
-        return np.asarray(rate * np.exp(xlogy(steps, passed) - gammaln(steps + 1) - passed - hazard * age))
+    def survival(age: float) -> Array:
+        steps, passed = np.arange(stages)[:, None], stages * age / length if sojourn.stages else 0.0
+        return np.asarray(np.exp(xlogy(steps, passed) - gammaln(steps + 1) - passed - hazard * age))
 
-    return _over_the_past(dynamics, sojourn, length, remaining)
+    return _over_the_past(dynamics, setting, sojourn, length, arriving, survival)
+
+
+def _entered_strata(dynamics: Dynamics, linked: LinkedSojourn, setting: Setting) -> Array:
+    """The same, with a row for each stratum."""
+    size, stages = len(linked.times), linked.stages or 1
+    if (arriving := _past_inflows(dynamics, linked.times)) is None:
+        return np.zeros((size, stages))
+    from scipy.linalg import expm
+
+    lengths = dynamics.constants([sojourn.length for sojourn in linked.times], setting)
+    generator = np.kron(dynamics.matrix(linked.generator, setting), np.eye(stages))
+    if linked.stages:
+        generator += np.kron(np.diag(stages / lengths), np.eye(stages, k=-1) - np.eye(stages))
+    first, longest = linked.times[0], lengths.max()
+    held = _over_the_past(dynamics, setting, first, longest, arriving, lambda age: expm(generator * age)[:, ::stages])
+    return np.asarray(np.maximum(held, 0).reshape(size, stages))
+
+
+def _past_inflows(dynamics: Dynamics, sojourns: Sequence[SojournTime]) -> list[Node] | None:
+    """Into each, before the start. None if nobody entered any."""
+    arriving = [dynamics.past(dynamics.inflow(one.state)) if dynamics.has_history(one) else ZERO for one in sojourns]
+    if all(rate is ZERO for rate in arriving):
+        return None
+    for sojourn in sojourns:
+        _refuse_unknown_pasts(dynamics, sojourn)
+    return arriving
 
 
 def _over_the_past(
-    dynamics: Dynamics, sojourn: SojournTime, length: float, remaining: Callable[[float], Array]
+    dynamics: Dynamics, setting: Setting, sojourn: SojournTime, length: float, arriving: list[Node], survival: _Survival
 ) -> Array:
     from scipy.integrate import quad_vec
 
-    oldest = length * (1 + 40 / math.sqrt(sojourn.stages)) if sojourn.stages else length
+    def remaining(age: float) -> Array:
+        rates = evaluate(arriving, inputs | {TIME: np.float64(setting.time - age)}, ABSORBING)
+        return np.asarray(survival(age) @ np.array(rates, dtype=float))
+
+    inputs, oldest = dynamics.inputs(setting), length * (1 + 40 / math.sqrt(sojourn.stages) if sojourn.stages else 1)
     with np.errstate(all="ignore"):
         held, error = quad_vec(remaining, 0, oldest, 1e-300, 1e-12, limit=400, points=np.linspace(0, oldest, 17))
     if not error <= _CLOSE * np.abs(held).sum() < math.inf:
@@ -55,33 +81,6 @@ def _over_the_past(
         hint = "Look for a history that has no value far back, grows without limit there, or jumps very often."
         raise ComputationError("E403", message, hint, dynamics.model.flows[sojourn.flow].span)
     return np.asarray(held)
-
-
-def _entered_strata(dynamics: Dynamics, linked: LinkedSojourn, setting: Setting) -> Array:
-    """The same, with a row for each stratum."""
-    size, stages = len(linked.times), linked.stages or 1
-    arriving = [
-        dynamics.past(dynamics.inflow(sojourn.state)) if dynamics.has_history(sojourn) else ZERO
-        for sojourn in linked.times
-    ]
-    if all(rate is ZERO for rate in arriving):
-        return np.zeros((size, stages))
-    for sojourn in linked.times:
-        _refuse_unknown_pasts(dynamics, sojourn)
-    from scipy.linalg import expm
-
-    lengths = dynamics.constants([sojourn.length for sojourn in linked.times], setting)
-    generator = np.kron(dynamics.matrix(linked.generator, setting), np.eye(stages))
-    if linked.stages:
-        generator += np.kron(np.diag(stages / lengths), np.eye(stages, k=-1) - np.eye(stages))
-    inputs = dict(zip(dynamics.parameters, setting.parameters, strict=True))
-
-    def remaining(age: float) -> Array:
-        rates = evaluate(arriving, inputs | {TIME: np.float64(setting.time - age)}, ABSORBING)
-        return np.asarray(expm(generator * age)[:, ::stages] @ np.array(rates, dtype=float))
-
-    held = _over_the_past(dynamics, linked.times[0], lengths.max(), remaining)
-    return np.asarray(np.maximum(held, 0).reshape(size, stages))
 
 
 def _refuse_unknown_pasts(dynamics: Dynamics, sojourn: SojournTime) -> None:
@@ -93,12 +92,8 @@ def _refuse_unknown_pasts(dynamics: Dynamics, sojourn: SojournTime) -> None:
     if sojourn.hazard.varies or is_exposed:
         raise clash("a history", f"the stay in {name}, whose other exits vary", hint, flow.span)
     needs = set(in_order([dynamics.inflow(sojourn.state)]))
-    if any(
-        other.stages
-        and model.flows[other.flow].target == name
-        and dynamics.states[dynamics.stages[other.state][-1]] in needs
-        for other in dynamics.system.sojourn_times
-    ):
+    chains = (one for one in dynamics.system.sojourn_times if one.stages and model.flows[one.flow].target == name)
+    if any(dynamics.states[dynamics.stages[chain.state][-1]] in needs for chain in chains):
         raise clash("a history", f"an Erlang stay that leads into the stay in {name}", hint, flow.span)
 
 

@@ -6,6 +6,7 @@ It is worked out once for each model, and every analysis asks here. docs/interpr
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -27,6 +28,7 @@ from endemia.numerics.digraphs import reached, strong_components
 from endemia.numerics.tolerances import EQUAL, ROUNDING
 from endemia.prose import listed
 from endemia.results import Array, Mask
+from endemia.structure.flow_graph import edges_between
 from endemia.structure.forcing import averaged
 from endemia.structure.infection import infection
 from endemia.structure.transmission import drivers_of
@@ -124,18 +126,14 @@ class Interpretation:
     @cached_property
     def vectors(self) -> Mask:
         """Over the states."""
-        return np.isin(
-            self.model.state_names, [n for one in self.populations if one.role == "vector" for n in one.states]
-        )
+        names = [name for one in self.populations if one.role == "vector" for name in one.states]
+        return np.isin(self.model.state_names, names)
 
     @property
     def spreaders(self) -> Mask:
         """The states whose sum is an outbreak's size: the infectious hosts or, with none, the source of infection."""
-        return (
-            self.hosts.infectious
-            if self.hosts.infectious.any()
-            else infection(averaged(self.model.at_a_point)).infectious
-        )
+        infectious = self.hosts.infectious
+        return infectious if infectious.any() else infection(averaged(self.model.at_a_point)).infectious
 
     @cached_property
     def prevalence_warnings(self) -> tuple[Diagnostic, ...]:
@@ -233,13 +231,12 @@ def _may_omit_the_recovered(model: Model, population: Population) -> bool:
     infected, deaths = own & structure.infected, drivers.death_rates
     if population.size is None or structure.implied[own].any() or structure.moves[infected][:, ~infected].any():
         return False
-    if {part for part in in_order([population.size]) if part.op == "state"} != {
-        drivers.system.states[at] for at in np.flatnonzero(own)
-    }:
+    members = {drivers.system.states[at] for at in np.flatnonzero(own)}
+    if {part for part in in_order([population.size]) if part.op == "state"} != members:
         return False  # its size is not their sum
     births = (drivers.sources < 0) & drivers.entering(own & ~infected)
     divisors = (part.args[1] for part in drivers.system.nodes if part.op == "div" and part.args[1].has_state)
-    is_counted = {drivers.system.states[at] for at in np.flatnonzero(own)} <= set(in_order(divisors))
+    is_counted = members <= set(in_order(divisors))
     is_sooner = deaths[infected].max(initial=0) > deaths[own & ~infected].max(initial=0) * (1 + EQUAL)
     return bool(is_sooner and not is_counted and drivers.empty[births].any())
 
@@ -250,7 +247,7 @@ class _Interpreter:
         self.structure, self.drivers = infection(self.shape), drivers_of(self.shape)
         self.system, self.names = self.drivers.system, np.array(self.shape.state_names)
         self.warnings = list(self.structure.warnings)
-        self.implied_totals = dict(self._implied_totals())
+        self.implied_totals = self._implied_totals()
         self.totals: dict[int, Mask] = {}  # states that are a population's size, with its members
         self.groups = self._groups()
 
@@ -278,40 +275,34 @@ class _Interpreter:
             tuple(self.warnings),
         )
 
-    def _implied_totals(self) -> Iterator[tuple[int, tuple[Mask, Node]]]:
+    def _implied_totals(self) -> dict[int, tuple[Mask, Node]]:
         """For each state that is entered from an implied N - I - R: the states that are taken off there, and N."""
         structure, drivers = self.structure, self.drivers
-        for flow in np.flatnonzero(structure.by_contact & (drivers.sources < 0)).tolist():
-            if flow not in structure.taken_from and (implied := drivers.implied_susceptibles(flow)):
-                yield int(drivers.targets[flow]), implied
+        flows = np.flatnonzero(structure.by_contact & (drivers.sources < 0) & ~drivers.flows(structure.taken_from))
+        return {int(drivers.targets[at]): found for at in flows.tolist() if (found := drivers.implied_susceptibles(at))}
 
     def _groups(self) -> list[Mask]:
-        links = self.structure.moves.copy()
-        position = {name: at for at, name in enumerate(self.shape.state_names)}
-        for move in self.model.moves:
-            if move.source in position and move.target in position:
-                links[position[move.source], position[move.target]] = True
+        position: dict[str | None, int] = {name: at for at, name in enumerate(self.shape.state_names)}
+        ends = ((position.get(move.source), position.get(move.target)) for move in self.model.moves)
+        links = self.structure.moves | edges_between(len(position), ends)
         for target, (taken, _) in self.implied_totals.items():
             links[target] |= taken
         touched = reached(links | links.T, self.structure.infected | self.structure.susceptible)
         for first, second in list(self._counted_together(links, touched)):
             links[first, second] = touched[first] = True
-        self.totals = dict(
-            self._totals([self.drivers.states(group) for group in strong_components(links | links.T)], touched)
-        )
+        self.totals = dict(self._totals(self._linked(links), touched))
         touched |= self.drivers.states(self.totals)
-        for first, second in self._born_together(touched):
-            links[first, second] = True
-        return [np.isin(range(len(links)), group) for group in strong_components(links | links.T)]
+        return self._linked(links | edges_between(len(links), self._born_together(touched)))
+
+    def _linked(self, links: Mask) -> list[Mask]:
+        return [self.drivers.states(group) for group in strong_components(links | links.T)]
 
     def _totals(self, groups: list[Mask], touched: Mask) -> Iterator[tuple[int, Mask]]:
         """N is a total if, while it is the sum of a population's uninfected, it changes as that sum does."""
         system, structure, random = self.system, self.structure, np.random.default_rng(0)
         lone = [int(group.argmax()) for group in groups if group.sum() == 1 and not touched[group].any()]
         explicit = [group for group in groups if structure.susceptible[group].any()]
-        for total, group in (
-            (at, group) for at in lone for group in explicit if len(lone) * len(explicit) < _MOST_TRIED
-        ):
+        for total, group in product(lone, explicit) if len(lone) * len(explicit) < _MOST_TRIED else ():
             state = random.uniform(0.1, 0.9, len(touched)) * (~group | structure.susceptible) * ~structure.infected
             state[total] = state[group].sum()
             values = dict(zip(system.parameters, random.uniform(0.1, 0.9, len(system.parameters)), strict=True))
@@ -325,8 +316,7 @@ class _Interpreter:
     def _counted_together(self, links: Mask, touched: Mask) -> Iterator[tuple[int, int]]:
         """Those who were immune before the start have no births, and are known by being summed with the others."""
         drivers, system = self.drivers, self.system
-        born = drivers.states(drivers.targets[(drivers.sources < 0) & (drivers.targets >= 0)])
-        if (apart := ~touched & ~reached(links | links.T, born)).any():
+        if (apart := ~touched & ~reached(links | links.T, drivers.filled_by(drivers.births))).any():
             divisors = [part.args[1] for part in system.nodes if part.op == "div" and part.args[1].has_state]
             sums = [*divisors, *(system.scope[let.name] for let in self.shape.lets)]
             for gradient in gradients(sums, system.states):
@@ -336,8 +326,7 @@ class _Interpreter:
 
     def _born_together(self, touched: Mask) -> Iterator[tuple[int, int]]:
         """Those who are immune from birth never meet the others in a flow, but come of the same births."""
-        drivers = self.drivers
-        births = (drivers.sources < 0) & (drivers.targets >= 0)
+        drivers, births = self.drivers, self.drivers.births
         natives = births & drivers.entering(touched & ~self.structure.infected & ~drivers.states(self.totals))
         for flow in np.flatnonzero(births & drivers.entering(~touched & ~drivers.inert)).tolist():
             own = drivers.parameters_of(flow)
@@ -350,9 +339,7 @@ class _Interpreter:
     def _roles(self) -> list[Role]:
         structure, drivers, groups = self.structure, self.drivers, self.groups
         members: Array = np.array(groups)
-        hosts, vectors = (
-            (members & np.isin(self.names, getattr(self.model, key))).any(axis=1) for key in ("hosts", "vectors")
-        )
+        hosts, vectors = (members @ np.isin(self.names, named) for named in (self.model.hosts, self.model.vectors))
         if (hosts & vectors).any():
             both = self._text(members[hosts & vectors][0])
             hint = "Individuals move between those states, so they are one population. Name it in one of the two lines."
@@ -361,6 +348,8 @@ class _Interpreter:
         # A given source of infection, such as carriers who are only removed, has no cases of its own.
         has_cases = np.array([self._own(structure.cases | structure.by_contact, group).any() for group in groups])
         is_affected &= has_cases | ~has_cases.any()
+        if not is_affected.any():  # under a given force of infection, there are cases but no infected states
+            is_affected = has_cases
         if is_affected.any() and hosts.any() and not (hosts & is_affected).any():
             hint = "Name a state of a population that is infected, or correct the infected states."
             raise InputError("E216", f"the hosts, {self._text(members[hosts].any(axis=0))}, are never infected", hint)
@@ -383,25 +372,26 @@ class _Interpreter:
         return [next((role for role, chosen in kinds if chosen[at]), "tally") for at in range(len(groups))]
 
     def _warn_of_roles(self, members: Array, vectors: Mask, is_doubtful: Mask, is_dead_end: Mask) -> None:
-        if (vectors & is_doubtful).any():
-            message = (
-                f"The population of {self._text(members[vectors & is_doubtful].any(axis=0))} is taken as a vector, so "
-                "cases, prevalence and herd immunity leave it out. It could be another sex or host: say which in a "
-                "'vectors' or a 'hosts' line."
-            )
-            self.warnings.append(Diagnostic(Code.UNCERTAIN_ROLE, message))
-        if (~vectors & is_doubtful).any():
-            message = (
-                f"{self._text(members[~vectors & is_doubtful].any(axis=0))} are all taken as hosts, as two sexes are. "
-                "If some are vectors, say so in a 'vectors' line; a 'hosts' line confirms this reading."
-            )
-            self.warnings.append(Diagnostic(Code.UNCERTAIN_ROLE, message))
-        if is_dead_end.any() and self.structure.infectious[members[~vectors & ~is_dead_end].any(axis=0)].any():
-            message = (
-                f"The hosts in {self._text(members[is_dead_end].any(axis=0))} infect nobody. Cases add up all the "
-                "hosts, while prevalence is among those that transmit; to choose, add a 'hosts' line."
-            )
-            self.warnings.append(Diagnostic(Code.DEAD_END_HOST, message))
+        def warn(code: Code, chosen: Mask, message: str) -> None:
+            if chosen.any():
+                self.warnings.append(Diagnostic(code, message.format(self._text(members[chosen].any(axis=0)))))
+
+        message = (
+            "The population of {} is taken as a vector, so cases, prevalence and herd immunity leave it out. It could "
+            "be another sex or host: say which in a 'vectors' or a 'hosts' line."
+        )
+        warn(Code.UNCERTAIN_ROLE, vectors & is_doubtful, message)
+        message = (
+            "{} are all taken as hosts, as two sexes are. If some are vectors, say so in a 'vectors' line; a 'hosts' "
+            "line confirms this reading."
+        )
+        warn(Code.UNCERTAIN_ROLE, ~vectors & is_doubtful, message)
+        message = (
+            "The hosts in {} infect nobody. Cases add up all the hosts, while prevalence is among those that transmit; "
+            "to choose, add a 'hosts' line."
+        )
+        if self.structure.infectious[members[~vectors & ~is_dead_end].any(axis=0)].any():
+            warn(Code.DEAD_END_HOST, is_dead_end, message)
 
     def _own(self, flows: Mask, group: Mask) -> Mask:
         drivers = self.drivers
@@ -434,9 +424,8 @@ class _Interpreter:
             return total
         if totals := {tuple(taken): total for target, (taken, total) in self.implied_totals.items() if group[target]}:
             return graph.paired_total(list(totals.values()))
-        if structure.implied[group].any() or (
-            structure.infected[group].any() and not structure.susceptible[group].any()
-        ):
+        lacks_susceptibles = structure.infected[group].any() and not structure.susceptible[group].any()
+        if structure.implied[group].any() or lacks_susceptibles:
             return None
         if drivers.diluted[group].any() and self.system.start_state[group].sum() < 1.01:
             return graph.ONE

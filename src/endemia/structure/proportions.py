@@ -5,18 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from endemia.errors import InputError, clash
-from endemia.ir.expression import (
-    Expr,
-    Name,
-    Number,
-    as_expr,
-    balanced_sum,
-    calls_in,
-    names_in,
-    signed_sum,
-    substitute,
-    sum_of,
-)
+from endemia.ir.expression import Expr, Name, as_expr, balanced_sum, calls_in, names_in, signed_sum, substitute, sum_of
 from endemia.ir.graph import in_order
 from endemia.ir.symbolic_budget import within_budget
 from endemia.model.definition import Model, validated
@@ -58,9 +47,8 @@ def proportions(model: Model) -> Model:
     ('s', 'i', 'r')
     """
     if model.is_discrete or model.events or calls_in(model.formulas, "delay") or system_of(model).sojourn_times:
-        raise clash(
-            "rescaling to proportions", "events, stays, delays or 'next'", "Write the model in shares yourself."
-        )
+        hint = "Write the model in shares yourself."
+        raise clash("rescaling to proportions", "events, stays, delays or 'next'", hint)
     groups = [[model.state_names[at] for at in group] for group in populations(model) if len(group) > 1]
     if not groups:
         raise InputError("E215", "this model has no flows between states, so no total to divide by", "Use it as it is.")
@@ -85,10 +73,8 @@ def diluted(model: Model) -> Model | None:
         if any(flow.is_sojourn for flow in crossing):
             return None
         growth = unused_name("growth" + "_" * len(lets), system.scope, model.flow_names, [let.name for let in lets])
-        gains, losses = (
-            balanced_sum([flow.total_rate for flow in crossing if (flow.target in heads) == way])
-            for way in (True, False)
-        )
+        gains = balanced_sum([flow.total_rate for flow in crossing if flow.target in heads])
+        losses = balanced_sum([flow.total_rate for flow in crossing if flow.source in heads])
         rate = (gains - losses) / balanced_sum([Name(name) for name in names[counted].tolist()])
         lets.append(Definition(growth, rate, note="growth rate of the population"))
         flows += [Flow(name, None, Name(growth), True, note="dilution by growth") for name in names[scaled].tolist()]
@@ -102,11 +88,8 @@ def diluted(model: Model) -> Model | None:
             return part
         return replace(part, formula=as_expr(system.start_values[part.name] / totals.get(part.name, 1)))
 
-    events = [
-        event
-        for event in model.events
-        if event.kind == "every" or (event.kind == "at" and event.states[0] in model.parameter_names)
-    ]
+    settable = model.parameter_names
+    events = [one for one in model.events if one.kind == "every" or (one.kind == "at" and one.states[0] in settable)]
     return replace(
         model,
         parameters=tuple(map(restated, model.parameters)),
@@ -155,9 +138,7 @@ class _Rescaling:
             self.constant |= {total} if is_constant else set()
         self.total_of = {name: total for total, group in self.groups.items() for name in group}
         self.share = {name: self._fresh(name.lower(), f"{name}_share") for name in self.total_of}
-        self.counts: dict[str, Expr] = {
-            name: Name(self.share[name]) * Name(total) for name, total in self.total_of.items()
-        }
+        self.counts = {name: Name(self.share[name]) * Name(total) for name, total in self.total_of.items()}
 
     def _declared_total(self, group: list[str]) -> str | None:
         """The parameter that the initial conditions add up to by their formulas, as N does for S = N - 1, I = 1."""
@@ -178,12 +159,10 @@ class _Rescaling:
 
         from endemia.ir.computer_algebra import from_sympy, tidy, to_sympy
 
-        extra = tuple(Definition(total, Number(1)) for total in self.groups if total not in self.system.scope)
+        extra = tuple(Definition(total, as_expr(1)) for total in self.groups if total not in self.system.scope)
         node = System(replace(self.model, states=self.model.states + extra)).lower(formula)
-        scaled = {
-            self.system.scope[name]: sympy.Symbol(self.share[name]) * sympy.Symbol(total)
-            for name, total in self.total_of.items()
-        }
+        counts = (sympy.Symbol(self.share[name]) * sympy.Symbol(total) for name, total in self.total_of.items())
+        scaled = {self.system.scope[name]: count for name, count in zip(self.total_of, counts, strict=True)}
         values = self.system.start_values | dict.fromkeys(self.groups, 1.0) | dict.fromkeys(self.share.values(), 1e-3)
 
         def simplify() -> Expr:
@@ -210,6 +189,9 @@ class _Rescaling:
             flow = replace(flow, reaction=None, count=as_expr(1))
         return replace(flow, source=source, target=target, rate=self._simplified(rate))
 
+    def _renamed(self, state: Definition) -> Definition:
+        return Definition(self.share[state.name], state.formula, note=state.note) if state.name in self.share else state
+
     def result(self) -> Model:
         model, values = self.model, self.system.start_values
         sizes = {total: sum(values[name] for name in group) for total, group in self.groups.items()}
@@ -220,37 +202,22 @@ class _Rescaling:
         for total, group in self.groups.items():
             if total not in self.constant:
                 growths[total] = growth = Name(self._fresh("growth" if len(self.groups) == 1 else f"growth_{group[0]}"))
-                net = signed_sum(
-                    (1 if flow.source is None else -1, flow.total_rate)
-                    for flow in model.flows
-                    if (flow.source is None or flow.target is None) and (flow.source or flow.target) in group
-                )
+                crossing = (flow for flow in model.flows if (flow.source in group) != (flow.target in group))
+                net = signed_sum((1 if flow.source is None else -1, flow.total_rate) for flow in crossing)
                 # Over the sum of the shares, which is 1, so that the equations themselves keep it so.
                 shares = [self.share[name] for name in group]
                 formula = self._simplified(net / Name(total)) / sum_of(map(Name, shares))
                 lets.append(Definition(growth.name, formula, note="growth rate of the population"))
                 flows += [Flow(share, None, growth, per_capita=True, note="dilution by growth") for share in shares]
-        used = {
-            name.name
-            for formula in [*(flow.rate for flow in flows), *(let.formula for let in lets)]
-            for name in names_in(formula)
-        }
-        states = [
-            Definition(
-                self.share[state.name], as_expr(values[state.name] / sizes[self.total_of[state.name]]), note=state.note
-            )
-            if state.name in self.share
-            else replace(state, formula=as_expr(values[state.name]))
-            for state in model.states
-        ]
+        formulas = [*(flow.rate for flow in flows), *(let.formula for let in lets)]
+        used = {name.name for formula in formulas for name in names_in(formula)}
+        starts = values | {name: values[name] / sizes[total] for name, total in self.total_of.items()}
+        states = [replace(self._renamed(state), formula=as_expr(starts[state.name])) for state in model.states]
         for total in (total for total in growths if total in used):
             states.append(Definition(total, as_expr(sizes[total]), note="population"))
             flows.append(Flow(None, total, growths[total] * Name(total)))
-        constants = [
-            Parameter(total, as_expr(sizes[total]), note="population")
-            for total in self.groups
-            if total in self.constant and total in used and total not in model.parameter_names
-        ]
+        added = [total for total in self.groups if total in (self.constant & used) - set(model.parameter_names)]
+        constants = [Parameter(total, as_expr(sizes[total]), note="population") for total in added]
         infected = infection(model).infected
         is_one_population = len(self.constant) == len(self.groups) == 1 and len(self.share) == len(model.states)
         return replace(

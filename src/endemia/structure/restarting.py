@@ -24,7 +24,7 @@ from endemia.model.system import System, system_of
 from endemia.numerics.tolerances import WHOLE_NUMBER
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
-from endemia.structure.forcing import FROZEN, forcing, with_drift_frozen
+from endemia.structure.forcing import FROZEN, PeriodFinder, forcing
 
 _NEVER = 1e30
 _SAMPLES = 48  # of the states and the season, at which rates are compared
@@ -40,10 +40,7 @@ def with_series_held(model: Model) -> Model:
     """Each series keeps its last value for ever, unless a `period` line makes it a season."""
     if not model.series or _repeats_as_declared(model):
         return model
-    held = (
-        replace(one, times=(*times_of(model, one), _NEVER), values=(*one.values, one.values[-1]))
-        for one in model.series
-    )
+    held = (replace(s, times=(*times_of(model, s), _NEVER), values=(*s.values, s.values[-1])) for s in model.series)
     return replace(model, series=tuple(held))
 
 
@@ -60,7 +57,7 @@ def _drifting(model: Model) -> tuple[tuple[Node, ...], dict[Node, Node]]:
     timed = [part for part in replaced(parts, places) if part.has_time]
     if not timed or _repeats_as_declared(model):
         return (), {}
-    frozen = with_drift_frozen(point, timed)
+    frozen = PeriodFinder(dynamics_of(point), FROZEN).periodic(timed)
     return tuple(part for part in frozen if FROZEN in in_order([part])), {new: old for old, new in places.items()}
 
 
@@ -128,11 +125,16 @@ def _converged_from(times: Array, values: Array, tolerance: float) -> float:
     return float(times[first]) if first + 3 <= len(values) else math.inf
 
 
-def _next_time(system: System, event: Event, time: float) -> float:
-    """When a recurring event first acts after that time."""
+def recurrence(system: System, event: Event, until: float) -> tuple[float, float, int]:
+    """When a recurring event first acts, its period, and how often it has acted by then."""
     period = time_value(system, event.trigger)
     first = system.start_time + period if event.first is None else time_value(system, event.first)
-    return first + period * max(math.floor((time - first) / period + WHOLE_NUMBER) + 1, 0)
+    return first, period, max(math.floor((until - first) / period + WHOLE_NUMBER) + 1, 0)
+
+
+def _next_time(system: System, event: Event, time: float) -> float:
+    first, period, count = recurrence(system, event, time)
+    return first + period * count
 
 
 def starting_at(model: Model, time: float, values: Mapping[str, float]) -> Model:
@@ -142,25 +144,21 @@ def starting_at(model: Model, time: float, values: Mapping[str, float]) -> Model
         if event.kind == "every":
             event = replace(event, first=as_expr(_next_time(system, event, time)))
         events += [event] * (event.kind in ("every", "at age"))
-    reset, needs = (
-        {event.action.name for event in events if isinstance(event.action, Definition)},
-        needs_of(model.parameters),
-    )
+    reset = {event.action.name for event in events if isinstance(event.action, Definition)}
+    needs = needs_of(model.parameters)
 
     def fixed(part: Parameter) -> Parameter:
         """One that follows from a parameter which is still being set keeps its formula."""
-        follows = part.name not in reset and not reset.isdisjoint(reachable([part.name], needs))
-        return (
-            part if follows else replace(part, formula=as_expr(values.get(part.name, system.start_values[part.name])))
-        )
+        if part.name not in reset and not reset.isdisjoint(reachable([part.name], needs)):
+            return part
+        return replace(part, formula=as_expr(values.get(part.name, system.start_values[part.name])))
 
+    states = (replace(one, formula=as_expr(values[one.name])) if one.name in values else one for one in model.states)
     return replace(
         model,
         start=as_expr(time),
         parameters=tuple(map(fixed, model.parameters)),
-        states=tuple(
-            replace(one, formula=as_expr(values[one.name])) if one.name in values else one for one in model.states
-        ),
+        states=tuple(states),
         events=tuple(events),
         series=tuple(replace(one, times=times_of(model, one)) for one in model.series),
         histories=(),
@@ -185,11 +183,9 @@ def resumed(model: Model, time: float, values: Mapping[str, float]) -> Model:
         return substitute(formula, {"t": Name("t") + shift}) if shift else formula
 
     def acting(part: Flow | Definition) -> Any:
-        return (
-            replace(part, rate=moved(part.rate))
-            if isinstance(part, Flow)
-            else replace(part, formula=moved(part.formula))
-        )
+        if isinstance(part, Flow):
+            return replace(part, rate=moved(part.rate))
+        return replace(part, formula=moved(part.formula))
 
     if shift and any(not isinstance(series.times[0], datetime.date) for series in model.series):
         raise clash("continuing from a later date", "a series without dates", "Give the table a column of dates.")

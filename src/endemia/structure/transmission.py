@@ -19,7 +19,7 @@ from endemia.numerics.digraphs import reached, reaches
 from endemia.numerics.tolerances import EQUAL, LINEARITY, ROUNDING
 from endemia.prose import listed
 from endemia.results import Array, Mask
-from endemia.structure.flow_graph import Probe, inert
+from endemia.structure.flow_graph import Probe, edges_between, inert
 
 
 class Evidence(IntEnum):
@@ -45,6 +45,10 @@ class Contact:
     evidence: Evidence
     depletes: bool = True  # whether the source loses by it
 
+    def closes(self, paths: Mask) -> bool:
+        """Whether its target leads back to its driver."""
+        return self.target is not None and bool(paths[self.target, self.driver])
+
 
 class Drivers:
     """Masks and arrays over the flows have states by flows. Coefficients that are zero are taken as switched on."""
@@ -60,6 +64,10 @@ class Drivers:
         self.linear, self.inert = self._linear(), inert(model)
         self.ends = self._true_ends()
         self.diluted = self._take_out_dilution()
+        # Of each flow, with -1 for the outside.
+        self.sources = np.array([-1 if source is None else source for source, _ in self.ends], dtype=int)
+        self.targets = np.array([-1 if target is None else target for _, target in self.ends], dtype=int)
+        self.births, self.deaths = (self.sources < 0) & (self.targets >= 0), (self.sources >= 0) & (self.targets < 0)
         self.leads = np.zeros_like(self.single)  # with no contact needed: progression, shedding, birth
         self.contacts: list[Contact] = []
         with_source = self._with_each_source()
@@ -109,13 +117,11 @@ class Drivers:
         inflows = [(flow, at) for flow, at in inflows if needs[flow, at] and not self.linear[flow]]
         if not inflows:
             return found
-        links = np.zeros_like(self.single)
-        for source, target in (ends for ends in self.ends if None not in ends):
-            links[source, target] = links[target, source] = True
+        links = edges_between(self.size, self.ends)
         once, twice = self.probe.rates(np.array([[1.0], [2.0]]) * np.ones(self.size))
         losses = np.array([source is not None and target is None for source, target in self.ends])
         for flow, target in inflows:
-            is_own = not (needs[flow] & ~reached(links, self.single[target])).any()
+            is_own = not (needs[flow] & ~reached(links | links.T, self.single[target])).any()
             is_quadratic = math.isclose(twice[flow], 4 * once[flow], rel_tol=LINEARITY) and once[flow] > 0
             if is_own and is_quadratic and not (self.proportional(flow) & losses).any():
                 self.ends[flow], found[target] = (None, None), True
@@ -136,18 +142,9 @@ class Drivers:
         return {part for part in in_order([self.system.rates[flow]]) if part.op == "parameter"}
 
     @cached_property
-    def sources(self) -> Array:
-        """Of each flow, with -1 for the outside."""
-        return np.array([-1 if source is None else source for source, _ in self.ends], dtype=int)
-
-    @cached_property
-    def targets(self) -> Array:
-        return np.array([-1 if target is None else target for _, target in self.ends], dtype=int)
-
-    @cached_property
     def death_rates(self) -> Array:
         """Per head of each state, when it is alone."""
-        deaths = np.flatnonzero((self.sources >= 0) & (self.targets < 0))
+        deaths = np.flatnonzero(self.deaths)
         # A rate such as mu / (1 - rho) is infinite at a bound. It stays the largest, with room for sums and ratios.
         rates = np.nan_to_num(self.alone[self.sources[deaths], deaths], posinf=1e100, neginf=-1e100)
         return np.asarray(np.bincount(self.sources[deaths], rates, self.size) / self.probe.amounts)
@@ -167,21 +164,24 @@ class Drivers:
 
     def edges(self, contacts: Iterable[Contact]) -> Mask:
         """Whether state i fills state j, by itself or by driving one of those contacts."""
-        edges = self.leads.copy()
-        for contact in contacts:
-            if contact.target is not None:
-                edges[contact.driver, contact.target] = True
-        return edges
+        return self.leads | edges_between(self.size, ((c.driver, c.target) for c in contacts))
 
     def closing(self, believed: list[Contact], evidence: Evidence) -> list[Contact]:
         """Those with that evidence whose target leads back to their driver."""
         paths = reaches(self.edges(believed))
-        return [c for c in believed if c.evidence == evidence and c.target is not None and paths[c.target, c.driver]]
+        return [c for c in believed if c.evidence == evidence and c.closes(paths)]
 
     def states(self, positions: Iterable[int | None]) -> Mask:
         found = np.zeros(self.size, dtype=bool)
         found[[at for at in positions if at is not None]] = True
         return found
+
+    def flows(self, positions: Iterable[int]) -> Mask:
+        return np.isin(range(len(self.ends)), list(positions))
+
+    def filled_by(self, flows: Mask) -> Mask:
+        """The states that those flows enter."""
+        return self.states(self.targets[flows & (self.targets >= 0)])
 
     def names(self, states: Mask) -> str:
         return listed(shortened(self.model, np.array(self.model.state_names)[states]))
@@ -249,14 +249,10 @@ class Drivers:
         rates = self.alone[:, flow]
         producers = ~np.isclose(rates, self.empty[flow], ROUNDING, 0) & ~(rates < self.empty[flow])
         self.leads[producers, target] = True
-        if self.empty[flow] != 0:
-            return
-        if self.linear[flow] and not self._is_crowded[target]:
+        if self.empty[flow] != 0 or (self.linear[flow] and not self._is_crowded[target]):
             return
         evidence = Evidence.CROWDED_INFLOW if self.linear[flow] else Evidence.NONLINEAR_INFLOW
-        self.contacts += [
-            Contact(flow, None, target, driver, evidence) for driver in np.flatnonzero(producers).tolist()
-        ]
+        self.contacts += [Contact(flow, None, target, at, evidence) for at in np.flatnonzero(producers).tolist()]
         helpers = np.flatnonzero(self.system.needs[flow] & ~producers & ~self.probe.divisors)
         if self.linear[flow] or len(helpers) < 2:
             return

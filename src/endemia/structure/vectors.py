@@ -59,9 +59,8 @@ def likely_vectors(model: Model, groups: Sequence[Mask], infects: Mask) -> tuple
     names = [set(by_base(np.array(model.state_names)[group].tolist())) for group in groups]
     others = ~np.eye(len(groups), dtype=bool)
     partners = infects & infects.T & others
-    partners |= (
-        infects & others & np.asarray((infects & others).any(axis=0))[:, None] & ~partners.any(axis=1, keepdims=True)
-    )
+    is_infected = np.asarray((infects & others).any(axis=0))
+    partners |= infects & others & is_infected[:, None] & ~partners.any(axis=1, keepdims=True)
     candidates = [
         at
         for at, row in enumerate(partners)
@@ -125,9 +124,8 @@ def _are_alike(own: _Biology, other: _Biology) -> bool:
 
     if own.is_implied or other.is_implied or own.recovers != other.recovers:
         return False
-    return near(own.lifespan, other.lifespan) and (
-        near(own.infected_for, other.infected_for) or math.isfinite(own.lifespan)
-    )
+    is_infected_alike = near(own.infected_for, other.infected_for) or math.isfinite(own.lifespan)
+    return near(own.lifespan, other.lifespan) and is_infected_alike
 
 
 def _biology(model: Model, group: Mask) -> _Biology:
@@ -149,15 +147,14 @@ def _biology(model: Model, group: Mask) -> _Biology:
     births = (drivers.sources < 0) & drivers.entering(group & ~infected) & ~structure.cases
     parents = np.asarray(system.needs[births].any(axis=0))
     dying = drivers.death_rates + (structure.moves & ~living).any(axis=1) * (drivers.death_rates.max() + 1)
+    all_return = structure.moves[np.ix_(infected, susceptible)].any(axis=1).all()
     return _Biology(
         lifespan,
         _time_infected(model, infected, per_head),
         bool(after.any()),
         bool((onward & living & ~structure.susceptible).any()),
         bool(dying[infected].max(initial=0) > _ALIKE * dying[susceptible].max(initial=0)),
-        deaths == 0
-        and bool(structure.moves[np.ix_(infected, susceptible)].any(axis=1).all())
-        and not (group & ~infected).sum() > 1,
+        bool(deaths == 0 and all_return and (group & ~infected).sum() <= 1),
         float(state[group].sum()),
         group,
         parents * (not parents[group].any()),

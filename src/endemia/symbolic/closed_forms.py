@@ -1,4 +1,4 @@
-"""Formulas for an equilibrium that is already known as numbers.
+"""Closed forms for an equilibrium, and for R0, that are already known as numbers. Each must give those numbers.
 
 The numbers choose the way at every fork (which factor vanishes, which root, which branch of an `if`), so that only
 one solution is ever worked out.
@@ -6,6 +6,8 @@ one solution is ever worked out.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import sympy
@@ -18,32 +20,47 @@ from endemia.ir.computer_algebra import (
     coefficients,
     eliminated,
     factored,
+    length,
     tidy,
     to_sympy,
     value_of,
 )
+from endemia.ir.derivatives import jacobian
 from endemia.ir.graph import Node, in_order, replaced
+from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.ir.operations import switches_in
-from endemia.ir.symbolic_budget import TooHard, within_budget
+from endemia.ir.symbolic_budget import CALLS, TooHard, within_budget
 from endemia.model.sojourn_times import SojournTime
 from endemia.model.system import TRACE, System
-from endemia.numerics.tolerances import EMPTY_STATE
+from endemia.numerics.digraphs import reached, strong_components
+from endemia.numerics.tolerances import EMPTY_STATE, FORMULA_AGREES, NEGLIGIBLE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws
 from endemia.structure.infection import infection
 
+Rows = list[list[Symbolic]]
+_LONGEST = 400
 
+
+@dataclass(eq=False)
 class Neighbourhood:
     """The model near one state, at which the `empty` states and `dropped` parameters are exactly zero."""
 
-    def __init__(self, system: System, state: Array, empty: Mask, dropped: Sequence[str] = ()) -> None:
-        self.system, self.state, self.empty = system, state, empty
+    system: System
+    state: Array
+    empty: Mask
+    laws: ConservationLaws
+    returning: Array | None = None  # the totals are the start's, after this matrix
+    dropped: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        system, state, empty = self.system, self.state, self.empty
         self.values = system.start_values | dict(zip(system.model.state_names, state.tolist(), strict=True))
         self.setup = system.setup(system.model.parameter_names)
         inside = np.where(state == 0, TRACE * system.size, state)
         forks = switches_in(system.rates)
         self._fixed = dict(zip(forks, map(graph.constant, system.at(forks, inside)), strict=True))
-        self._fixed |= {graph.parameter(name): graph.ZERO for name in dropped}
+        self._fixed |= {graph.parameter(name): graph.ZERO for name in self.dropped}
         self._fixed[graph.TIME] = self.setup["t"]
         self._survivals: dict[Symbolic, Symbolic] = {}
         for sojourn in system.sojourn_times:
@@ -67,10 +84,8 @@ class Neighbourhood:
             return
         probability, (risk,) = graph.parameter(f"#through {sojourn.state}"), to_sympy([hazard * length])
         formula = sympy.exp(-risk) if sojourn.stages is None else (1 + risk / sojourn.stages) ** -sojourn.stages
-        self._survivals[sympy.Symbol(probability.name)], self.values[probability.name] = (
-            formula,
-            value_of(formula, self.values),
-        )
+        self._survivals[sympy.Symbol(probability.name)] = formula
+        self.values[probability.name] = value_of(formula, self.values)
         self._fixed[sojourn.steady_rate] = hazard * probability / (graph.ONE - probability)
 
     def written_out(self, formula: Symbolic) -> Symbolic:
@@ -112,9 +127,9 @@ def _rational_limit(formula: Symbolic, few: Symbolic) -> Symbolic:
     return above / below if below != 0 else None
 
 
-def solved_state(local: Neighbourhood, laws: ConservationLaws, returning: Array | None = None) -> dict[Node, Symbolic]:
-    """As many states as the budget allows, as formulas of the parameters. Totals are the start's, after `returning`."""
-    system = local.system
+def solved_state(local: Neighbourhood) -> dict[Node, Symbolic]:
+    """As many states as the budget allows, as formulas of the parameters."""
+    system, laws, returning = local.system, local.laws, local.returning
     moving = ~local.empty & ~laws.tallies
     unknowns = [system.states[at] for at in np.flatnonzero(moving)]
     starts = [local.setup[name] for name in system.model.state_names]
@@ -152,9 +167,7 @@ def _solutions(
         common = tuple(map(min, zip(*polynomial, strict=True)))
         bare = polynomial.quo_term((common, polynomial.ring.domain.one))
         is_linear = all(sum(powers[x] for x in left) <= 1 for powers in bare)
-        factors = (
-            [bare] if is_linear and imbalance(bare) < 1e-9 else [factor for factor, _ in polynomial.factor_list()[1]]
-        )
+        factors = [bare] if is_linear and imbalance(bare) < 1e-9 else [part for part, _ in polynomial.factor_list()[1]]
         factors = [factor for factor in factors if any(factor.degree(x) for x in left)]
         return min(factors, key=lambda factor: (imbalance(factor) > 1e-9, len(factor)), default=None)
 
@@ -201,3 +214,167 @@ def _back_substituted(
     for x, fraction in sorted(known.items(), key=lambda item: len(item[1].numer) + len(item[1].denom)):
         formula = factored(fraction, values)
         yield field.symbols[x], fraction.as_expr() if formula is None else formula
+
+
+@dataclass(frozen=True)
+class Derivation:
+    disease_free: dict[str, Symbolic]
+    F: Rows
+    V: Rows
+    formula: Symbolic
+
+
+def derive(near: Neighbourhood, F: Array, V: Array, value: float | None) -> Derivation | None:
+    """At the disease-free state. The formulas must give these numbers."""
+    model = near.system.model
+    # A parameter that is zero can make the general formula singular; it is then left out.
+    zeros = [name for name in model.parameter_names if model.values[name] == 0]
+    found = _derive(replace(near, dropped=[name for name in zeros if _imports_infection(near, name)]), (F, V), value)
+    if zeros and (found is None or (found.formula is None and value is not None and math.isfinite(value))):
+        return _derive(replace(near, dropped=zeros), (F, V), value) or found
+    return found
+
+
+def _imports_infection(near: Neighbourhood, name: str) -> bool:
+    """Whether there is a disease-free state only while this parameter is zero."""
+    system = near.system
+    gains = [system.derivatives[at] for at in np.flatnonzero(infection(system.model).infected)]
+    return any(evaluate(gains, system.inputs(near.state) | {graph.parameter(name): np.float64(0.1)}, ABSORBING))
+
+
+def _derive(local: Neighbourhood, expected: tuple[Array, Array], value: float | None) -> Derivation | None:
+    model, state = local.system.model, solved_state(local)
+    is_known = all(part in state for part in compress(local.system.states, ~local.laws.tallies))
+    matrices = within_budget(lambda: _matrices(local, state), 2 * CALLS) if is_known else None
+    if matrices is None:
+        return None
+    for rows, numbers in zip(matrices, expected, strict=True):
+        if not np.allclose(_numbers(rows, local.values), numbers, rtol=FORMULA_AGREES, atol=0):
+            return None
+    formula = None
+    if value is not None and math.isfinite(value):
+        formula = local.written_out(within_budget(lambda: _radius(*matrices, local.values), 2 * CALLS))
+        if formula is not None and not math.isclose(value_of(formula, model.values), value, rel_tol=FORMULA_AGREES):
+            formula = None
+    F, V = ([list(map(local.written_out, row)) for row in rows] for rows in matrices)
+    return Derivation({part.name: local.written_out(solved) for part, solved in state.items()}, F, V, formula)
+
+
+def _matrices(local: Neighbourhood, state: dict[graph.Node, Symbolic]) -> tuple[Rows, Rows]:
+    system = local.system
+    structure = infection(system.model)
+    sick = [system.states[at] for at in np.flatnonzero(structure.infected)]
+
+    def linearised(flows: np.ndarray, sign: int) -> Rows:
+        def summed(chosen: np.ndarray) -> graph.Node:
+            return graph.total(system.rates[flow] for flow in np.flatnonzero(chosen & flows))
+
+        net = [summed(sign * row > 0) - summed(sign * row < 0) for row in system.stoichiometry[structure.infected]]
+        entries = [tidy(entry, local.values) for entry in local.formulas(jacobian(net, sick), state)]
+        return [entries[at : at + len(sick)] for at in range(0, len(entries), len(sick))]
+
+    return linearised(structure.new_infections, 1), linearised(~structure.new_infections, -1)
+
+
+def _numbers(rows: Rows, values: dict[str, float]) -> Array:
+    return np.array([[value_of(entry, values) for entry in row] for row in rows]).reshape(len(rows), len(rows))
+
+
+def _nonzero(rows: Rows) -> Mask:
+    return np.array([[entry != 0 for entry in row] for row in rows], dtype=bool).reshape(len(rows), len(rows))
+
+
+def _radius(F: Rows, V: Rows, values: dict[str, float]) -> Symbolic:
+    new, moves = _nonzero(F), _nonzero(V)
+    active = np.flatnonzero(reached(moves.T, new.sum(axis=1) > 0) & reached(moves, new.sum(axis=0) > 0)).tolist()
+    F, V = ([[rows[i][j] for j in active] for i in active] for rows in (F, V))
+    F, V = _lumped(F, V, values)
+    # Only the states at which infection starts matter (Diekmann, Heesterbeek and Roberts 2010).
+    entries = [at for at, row in enumerate(F) if any(row)]
+    sojourns = [[tidy(time, values) for time in _time_spent(V, entry)] for entry in entries]
+    K = [
+        [tidy(sympy.Add(*(f * time for f, time in zip(F[i], column, strict=True))), values) for column in sojourns]
+        for i in entries
+    ]
+    if any(length(entry) > _LONGEST for row in K for entry in row):
+        raise TooHard
+    blocks = strong_components(_nonzero(K))
+    radii = [_block_radius([[K[i][j] for j in block] for i in block], values) for block in blocks]
+    radii = list(dict.fromkeys(radius for radius in radii if radius != 0))
+    return sympy.Max(*radii, evaluate=False) if len(radii) > 1 else sympy.Add(*radii)
+
+
+def _lumped(F: Rows, V: Rows, values: dict[str, float]) -> tuple[Rows, Rows]:
+    """With like states, such as those of like patches, taken together. That leaves the spectral radius as it is.
+
+    States are alike if each causes as much, and sends as many, into every set of like states.
+    """
+    samples = [_numbers(rows, _arbitrary(values)) for rows in (F, V)]
+    if not all(np.isfinite(sample).all() for sample in samples):
+        return F, V
+    sets = [list(range(len(F)))]
+    while len(sets) < len(F):
+        sums = np.array([sample[members].sum(axis=0) for sample in samples for members in sets])
+        noise = NEGLIGIBLE * np.array([np.abs(sample[members]).sum(axis=0) for sample in samples for members in sets])
+        alike = (np.abs(sums[:, :, None] - sums[:, None]) <= noise[:, :, None] + noise[:, None]).all(axis=0)
+        finer = [[one[at] for at in part] for one in sets for part in strong_components(alike[np.ix_(one, one)])]
+        if len(finer) == len(sets):
+            return _summed(F, sets, values), _summed(V, sets, values)
+        sets = sorted(finer)
+    return F, V
+
+
+def _summed(rows: Rows, sets: list[list[int]], values: dict[str, float]) -> Rows:
+    return [[tidy(sympy.Add(*(rows[i][one[0]] for i in other)), values) for one in sets] for other in sets]
+
+
+def _arbitrary(values: dict[str, float]) -> dict[str, float]:
+    """Values at which nothing is equal by coincidence."""
+    random = np.random.default_rng(0)
+    return {name: (value or 0.1) * random.uniform(0.7, 0.95) for name, value in values.items()}
+
+
+def _time_spent(V: Rows, entry: int) -> list[Symbolic]:
+    """A column of V^-1, by elimination that never multiplies out, so that (gamma + mu) stays in one piece."""
+    size = len(V)
+    rows = [[*row, sympy.Integer(at == entry)] for at, row in enumerate(V)]
+    for pivot in range(size):
+        for row in rows[pivot + 1 :]:
+            if row[pivot] != 0:
+                ratio = row[pivot] / rows[pivot][pivot]
+                row[:] = [own - ratio * above for own, above in zip(row, rows[pivot], strict=True)]
+    column = [sympy.S.Zero] * size
+    for at in reversed(range(size)):
+        later = sympy.Add(*(rows[at][other] * column[other] for other in range(at + 1, size)))
+        column[at] = (rows[at][size] - later) / rows[at][at]
+    return column
+
+
+def _radical(radicand: Symbolic, degree: int) -> Symbolic:
+    # Left to itself, SymPy would pull the numbers out: sqrt(10) * sqrt(a)/1000.
+    return sympy.Pow(radicand, sympy.Rational(1, degree), evaluate=not radicand.free_symbols)
+
+
+def _block_radius(K: Rows, values: dict[str, float]) -> Symbolic:
+    size = len(K)
+    trace = sympy.Add(*(K[at][at] for at in range(size)))
+    if size == 1:
+        return trace
+    if (_nonzero(K).sum(axis=1) == 1).all():
+        return _radical(tidy(sympy.Mul(*(entry for row in K for entry in row if entry != 0)), values), size)
+    # The rank at arbitrary values is the rank for all values but special ones.
+    sample = _numbers(K, _arbitrary(values))
+    if not np.isfinite(sample).all():
+        raise TooHard
+    moduli = np.abs(np.linalg.eigvals(sample))
+    rank = int((moduli > 1e-6 * moduli.max()).sum())
+    pairs = [(i, j) for i in range(size) for j in range(i)]
+    if rank == 1:
+        return tidy(trace, values)
+    if rank > 2:
+        raise TooHard
+    crossed = sympy.Add(*(tidy(K[i][j] * K[j][i], values) for i, j in pairs))
+    if trace == 0:
+        return _radical(tidy(crossed, values), 2)
+    gap = (K[0][0] - K[1][1]) ** 2 if size == 2 else trace**2 - 4 * sympy.Add(*(K[i][i] * K[j][j] for i, j in pairs))
+    return sympy.Mul(sympy.S.Half, trace + sympy.sqrt(gap + 4 * crossed), evaluate=False)

@@ -66,10 +66,9 @@ def _equations(system: System, laws: ConservationLaws) -> tuple[list[Symbolic], 
     fractions, *states = field([f"x{at}" for at in range(len(system.states))], QQ)
     setup = system.setup()
     at_start = dict(zip(setup, _exactly(list(setup.values()), {}), strict=True))
-    known = {part: at_start[part.name] for part in in_order(system.derivatives) if part.name and not part.has_state}
-    constants = [
-        arg for part in in_order(system.derivatives) if part.has_state for arg in part.args if not arg.has_state
-    ]
+    nodes = in_order(system.derivatives)
+    known = {part: at_start[part.name] for part in nodes if part.name and not part.has_state}
+    constants = [arg for part in nodes if part.has_state for arg in part.args if not arg.has_state]
     for part, value in zip(constants, _exactly(constants, known), strict=True):
         # Factoring seeks primes above the coefficients, which takes seconds for the fractions of a long Erlang stay.
         known[part] = value if value.denominator < 10**60 else _rational(float(value))
@@ -186,10 +185,8 @@ def _completed(case: _Case, known: dict[int, Symbolic], system: System) -> Array
     values = defaultdict(lambda: QQ.zero, known)
 
     def at_point(polynomial: Symbolic) -> Symbolic:
-        return sum(
-            (c * math.prod(values[x] ** powers[x] for x in _variables(powers)) for powers, c in polynomial.items()),
-            QQ.zero,
-        )
+        terms = (c * math.prod(values[x] ** powers[x] for x in _variables(powers)) for powers, c in polynomial.items())
+        return sum(terms, QQ.zero)
 
     for x, leading, rest in reversed(case.solved):
         if not (divisor := at_point(leading)):

@@ -213,17 +213,14 @@ class Equilibrium:
 
         system, state = system_of(self.model), np.nan_to_num(list(self.state.values()))
         free = disease_free(self.model)
-        if (
-            free.state is not None
-            and np.allclose(state[free.moving], free.state[free.moving], EQUAL, 0)
-            and self.kind != "endemic"
-        ):
-            solved = solved_state(locale := Neighbourhood(system, state, free.empty), free.laws, free.returning)
+        is_free = free.state is not None and np.allclose(state[free.moving], free.state[free.moving], EQUAL, 0)
+        if is_free and self.kind != "endemic":
+            near = Neighbourhood(system, state, free.empty, free.laws, free.returning)
         else:
-            solved = solved_state(locale := Neighbourhood(system, state, state == 0), conservation_laws(system))
+            near = Neighbourhood(system, state, state == 0, conservation_laws(system))
         return {
-            part.name: locale.written_out(formula)
-            for part, formula in solved.items()
+            part.name: near.written_out(formula)
+            for part, formula in solved_state(near).items()
             if length(formula) <= _LONGEST_FORMULA and not math.isnan(self.state[part.name])
         }
 

@@ -16,7 +16,7 @@ from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population
 
 if TYPE_CHECKING:
-    from endemia.symbolic.r0_formula import Derivation
+    from endemia.symbolic.closed_forms import Derivation
 
 CHECK_THE_READING = "Check the choice with 'infected' and 'new infections' lines"
 

@@ -48,9 +48,8 @@ def _guess(equations: Equations, mesh: Mesh) -> MeshState:
     everyone *= (start or 1.0) / (balance.total(everyone) or 1.0)
     once, twice = (sum(balance.passing(factor * everyone)[:1], np.zeros(1)) for factor in (1, 2))
     if not balance.age_events or balance.age_events[0][0] or not np.any(once):
-        raise NoSteadyState.because(
-            f"nobody is born. Births are written like 'at age {equations.low:g}: -> S : 1000'", True
-        )
+        example = f"at age {equations.low:g}: -> S : 1000"
+        raise NoSteadyState.because(f"nobody is born. Births are written like '{example}'", True)
     are_given = np.allclose(once.sum(), twice.sum(), EQUAL, 0)
     return relaxed(MeshState(balance, everyone, strength=0.0, total=None if are_given else start or 1.0), 3, rows)
 
@@ -139,9 +138,7 @@ def uninfected(model: Model) -> MeshState:
 
 def _sized(state: MeshState, total: float) -> MeshState:
     """Births depend on the people. Unless growth is the same at any size, the size must be one that stops it."""
-    rows = ~state.balance.equations.infected
-
-    other, span = state, np.ptp(state.balance.mesh.edges)
+    rows, other, span = ~state.balance.equations.infected, state, np.ptp(state.balance.mesh.edges)
 
     def growth_at(log_factor: float) -> float:
         nonlocal other

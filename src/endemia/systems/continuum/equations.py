@@ -5,32 +5,38 @@ counted. Every flow is one or more channels, each with a rate and a column of ch
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.ir import graph
 from endemia.ir.expression import Call, Expr, Name, Text, walk
-from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, in_order, node, replaced, select, smaller
+from endemia.ir.graph import ONE, TIME, ZERO, Node, constant, in_order, node, per_head, replaced, select, smaller, total
+from endemia.ir.interpreter import evaluate
 from endemia.model.continuum import constant_value, extent_of, loose_names, mortality_of, year_of
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.lowering import dependency_order, lower
 from endemia.model.sojourn_times import is_between_strata, transfers_of
-from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Event, Flow
+from endemia.model.statements import INTEGRALS, SURVIVAL_NAME, Clock, Event, Flow
 from endemia.model.system import system_of
-from endemia.numerics.radau_mesh import Mesh
+from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.prose import number, percent
 from endemia.results import Array, Mask
 from endemia.structure.cautions import cautions
+from endemia.structure.flow_graph import Probe
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
-from endemia.systems.continuum.clocks import stages_of
 from endemia.systems.continuum.discontinuities import inputs_of, jumps_in
 from endemia.systems.continuum.integrals import OWN_PLACE, PLACE, SURVIVAL, Integrals
+
+_ORDER, _PANELS, _MOST_PANELS, _TOLERANCE = 5, 4, 24, 3e-3  # of a clock's mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +76,12 @@ class Equations:
         for name in model.state_names:
             self.blocks[name] = self._block(name, sum(len(block.rows) for block in self.blocks.values()), halvings)
         self.rows = tuple(graph.state(f"{name} {row}") for name, block in self.blocks.items() for row in block.rows)
-        self.scope = self._given() | {name: self._sum(block.rows) for name, block in self.blocks.items()}
+        sums = {name: graph.total(self.rows[row] for row in block.rows) for name, block in self.blocks.items()}
+        self.scope = self._given() | sums
         for let in dependency_order(model.lets):
             self.scope[let.name] = self.lower(let.formula)
         new = self.structure.new_infections.tolist()
-        self.channels = [
-            one for flow, is_new in zip(model.flows, new, strict=False) for one in self._flow(flow, is_new)
-        ]
+        self.channels = [one for at, flow in enumerate(model.flows) for one in self._flow(flow, new[at])]
         age_events = [event for event in model.events if event.kind == "at age"]
         self.age_events: dict[float, list[Channel]] = {}
         for event, is_new in zip(age_events, new[len(model.flows) :], strict=True):
@@ -86,10 +91,10 @@ class Equations:
 
     def _block(self, name: str, first: int, halvings: int) -> Block:
         if name in self._clocks:
-            stages = stages_of(self.model, self._clocks[name], self._sharing_a_clock(name), halvings)
-            since_start = smaller(TIME - self.system.start_time, constant(stages.times[-1]))
-            times = (*map(constant, stages.times), since_start)
-            return Block(range(first, first + len(times)), stages.moving, stages.entry, times, stages.mesh)
+            mesh = _clock_mesh(self.model, self._clocks[name], self._sharing_a_clock(name), halvings)
+            end = constant(mesh.edges[-1])
+            times = (*map(constant, mesh.nodes), end, smaller(TIME - self.system.start_time, end))
+            return Block(range(first, first + len(times)), *_clock_transport(mesh), times, mesh)
         sojourn = next((flow for flow in self.model.flows if flow.is_sojourn and flow.source == name), None)
         size = round(constant_value(self.model, sojourn.shape)) if sojourn and sojourn.shape is not None else 1
         onward = np.eye(size, k=-1) - np.diag(np.arange(size) < size - 1)
@@ -97,7 +102,7 @@ class Equations:
         return Block(range(first, first + size), speed * onward, np.eye(size)[0])
 
     def _keeps_time(self, flow: Flow) -> bool:
-        """Whether a stay or a clock goes on through it, since it leads to another stratum of the same state."""
+        """Whether a sojourn or a clock goes on through it, since it leads to another stratum of the same state."""
         clock = self._clocks.get(flow.source or "")
         is_clocked = clock is not None and clock is self._clocks.get(flow.target or "")
         return flow in transfers_of(self.model) or (is_clocked and is_between_strata(flow))
@@ -114,9 +119,6 @@ class Equations:
         if extent := self.continuum.extent:
             scope |= {extent.name: PLACE, extent.own_name: OWN_PLACE}
         return {SURVIVAL_NAME: SURVIVAL} | scope
-
-    def _sum(self, rows: range) -> Node:
-        return graph.total(self.rows[row] for row in rows)
 
     def lower(self, formula: Expr) -> Node:
         known: dict[Expr, Node] = {}
@@ -155,18 +157,19 @@ class Equations:
 
     def _flow(self, flow: Flow, is_new: bool) -> list[Channel]:
         rows = self.blocks[flow.source].rows if flow.source else range(0)
+        rates: Mapping[Any, Node]  # by the row that each leaves
         if flow.is_sojourn:
             rates = {rows[-1]: self.rows[rows[-1]] * (len(rows) / constant_value(self.model, flow.rate))}
         elif flow.source and len(rows) > 1:
-            rates = dict(zip(rows, self._by_row(flow.source, self.per_head(flow)), strict=True))
+            hazard = self.lower(flow.rate)
+            hazard = hazard if flow.per_capita else graph.per_head(hazard, self.scope[flow.source])
+            rates = dict(zip(rows, self._by_row(flow.source, hazard), strict=True))
             if flow.target and self._keeps_time(flow):
                 onward = dict(zip(rows, self.blocks[flow.target].rows, strict=True))
                 moves = {row: self._changes(row, None) - self._changes(onward[row], None) for row in rows}
                 return [Channel(flow, rate, moves[row], is_new) for row, rate in rates.items()]
         else:
-            return [
-                Channel(flow, self.lower(flow.total_rate), self._changes(next(iter(rows), None), flow.target), is_new)
-            ]
+            rates = {rows[0] if rows else None: self.lower(flow.total_rate)}
         return [Channel(flow, rate, self._changes(row, flow.target), is_new) for row, rate in rates.items()]
 
     @cached_property
@@ -176,13 +179,7 @@ class Equations:
         affected, flows = interpretation(self.model).affected, [*self.model.flows, *age_events]
         if len(affected) == 1 and np.array_equal(affected[0].cases, self.structure.new_infections):
             return {}
-        return {
-            one: frozenset(flow for flow, is_case in zip(flows, one.cases, strict=True) if is_case) for one in affected
-        }
-
-    def per_head(self, flow: Flow) -> Node:
-        rate = self.lower(flow.rate)
-        return rate if flow.per_capita else graph.per_head(rate, self.scope[str(flow.source)])
+        return {one: frozenset(compress(flows, one.cases)) for one in affected}
 
     def move(self, event: Event) -> Channel:
         assert isinstance(event.action, Flow)
@@ -216,8 +213,6 @@ class Equations:
 
     @cached_property
     def moving(self) -> Array:
-        from scipy.linalg import block_diag
-
         return np.asarray(block_diag(*(block.moving for block in self.blocks.values())))
 
     @cached_property
@@ -248,10 +243,7 @@ class Equations:
 
     @cached_property
     def rates(self) -> list[Node]:
-        return [
-            one.rate
-            for one in (*self.channels, *(moves for age_events in self.age_events.values() for moves in age_events))
-        ]
+        return [channel.rate for channel in chain(self.channels, *self.age_events.values())]
 
     def marks(self, top: float, with_outputs: bool = True) -> Array:
         """Where a rate jumps or bends at the start, other than in a life table."""
@@ -289,18 +281,12 @@ def continuum_cautions(model: Model) -> tuple[Diagnostic, ...]:
         found += mortality.warnings
         first, last = mortality.survival(np.array([equations.low, min(equations.high, 1e9)]) / equations.year)
         if last > 0.05 * first:
-            found.append(
-                Diagnostic(
-                    Code.AGES_END_EARLY,
-                    f"Ages end at {number(equations.high)}, where the {percent(last / first)} who are still "
-                    "alive all die. To follow them further, raise that end, or make it inf.",
-                )
+            message = (
+                f"Ages end at {number(equations.high)}, where the {percent(last / first)} who are still alive all die. "
+                "To follow them further, raise that end, or make it inf."
             )
+            found.append(Diagnostic(Code.AGES_END_EARLY, message))
     return tuple(found)
-
-
-def steady_cautions(model: Model) -> tuple[Diagnostic, ...]:
-    return (*continuum_cautions(model), *interpretation(model).warnings, *start_cautions(model))
 
 
 def start_cautions(model: Model) -> tuple[Diagnostic, ...]:
@@ -308,15 +294,60 @@ def start_cautions(model: Model) -> tuple[Diagnostic, ...]:
     found, system = [], equations_of(model).system
     given = {system.scope[let.name] for let in system.model.lets[len(model.lets) :]}
     if any(TIME in inputs_of(rate, given) for rate in system.rates):
-        found.append(
-            Diagnostic(
-                Code.RATES_FROZEN, "Rates that change with time are frozen at the start for R0 and the steady states."
-            )
-        )
+        message = "Rates that change with time are frozen at the start for R0 and the steady states."
+        found.append(Diagnostic(Code.RATES_FROZEN, message))
     if any(event.kind != "at age" for event in model.events):
-        found.append(
-            Diagnostic(
-                Code.EVENTS_LEFT_OUT, "Moves 'at' a time, or 'every' period, are left out of R0 and the steady states."
-            )
-        )
+        message = "Moves 'at' a time, or 'every' period, are left out of R0 and the steady states."
+        found.append(Diagnostic(Code.EVENTS_LEFT_OUT, message))
     return tuple(found)
+
+
+def _clock_transport(mesh: Mesh) -> tuple[Array, Array]:
+    """The rates of change of a clock's rows as time passes, and how one who enters is shared among them.
+
+    The rows are the people near each Radau point of the clock, moved on by the discontinuous Galerkin method, of order
+    9 at a steady state. Two more hold those who are past the clock's end, and those who were there at the start: these
+    stay together, and are followed exactly.
+    """
+    size, order, differences = len(mesh.nodes), mesh.order, np.linalg.inv(mesh.rule.partial)
+    inflow = mesh.rule.weights * differences.sum(axis=1)
+    moving, entry = np.zeros((size + 2, size + 2)), np.zeros(size + 2)
+    entry[:order] = inflow
+    for first in range(0, size, order):
+        own, last = slice(first, first + order), first + order - 1
+        moving[own, own] = -mesh.rule.weights[:, None] * differences / mesh.weights[own]
+        onward = inflow if last + 1 < size else np.ones(1)
+        moving[last + 1 : last + 1 + len(onward), last] = onward / mesh.weights[last]
+    return moving, entry
+
+
+def _clock_mesh(model: Model, clock: Clock, states: Sequence[str], halvings: int) -> Mesh:
+    """Fine enough for the share who are still there, and for each rate that depends on the clock.
+
+    The states are strata between which people move, and so share their rows.
+    """
+    system = system_of(model.at_a_point).uncoupled
+    exits, longest = list(zip(system.rates, system.ends, strict=True)), system.value_of(clock.longest)
+    hazards = [
+        total(per_head(rate, system.states[at]) for rate, (source, _) in exits if source == at)
+        for at in map(model.state_names.index, states)
+    ]
+    formulas = [*hazards, *system.rates, *(system.scope[let.name] for let in model.lets)]
+    typical = system.inputs(Probe(system, generic=False).amounts)
+    known = {part: value for part, value in typical.items() if not part.has_state}
+    jumps = jumps_in(formulas, lambda times: known | {system.scope[clock.name]: times}, 0, longest)
+    mesh = Mesh(edges_with(jumps, np.linspace(0, longest, _PANELS + 1)), _ORDER)
+    while len(mesh.widths) < _MOST_PANELS:
+        values = evaluate(formulas, typical | {system.scope[clock.name]: mesh.nodes})
+        rates = np.nan_to_num(np.broadcast_arrays(mesh.nodes, *values))[1:]
+        curves = []
+        for hazard in rates[: len(hazards)]:
+            steps = mesh.by_panel(hazard) @ mesh.rule.partial.T * mesh.widths[:, None]
+            survival = np.exp(-steps - np.append(0, np.cumsum(steps[:-1, -1]))[:, None]).ravel()
+            curves += [survival, survival * rates]
+        if not (rough := mesh.rough(np.vstack(curves), _TOLERANCE)).any():
+            break
+        mesh = mesh.split(rough)
+    for _ in range(halvings):
+        mesh = mesh.split(np.ones(len(mesh.widths), dtype=bool))
+    return mesh

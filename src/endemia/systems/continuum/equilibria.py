@@ -1,25 +1,27 @@
 """Steady states in continuous age or space, or with clocks: the numbers that sum each up, and its stability."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import brentq, minimize_scalar
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.numerics.eigenvalues import Stability
-from endemia.numerics.radau_mesh import Mesh
+from endemia.numerics.radau_mesh import Mesh, edges_with
 from endemia.numerics.tolerances import AT_THRESHOLD, EQUAL, ROUNDING
 from endemia.prose import listed
 from endemia.results import Array
-from endemia.systems.continuum.disease_free import age_mesh, uninfected
-from endemia.systems.continuum.endemic_branch import branch, endemic_states, imposed_state
-from endemia.systems.continuum.equations import Equations, equations_of, steady_cautions
+from endemia.structure.interpretation import interpretation
+from endemia.systems.continuum.disease_free import age_mesh, oldest_age, uninfected
+from endemia.systems.continuum.equations import Equations, continuum_cautions, equations_of, start_cautions
 from endemia.systems.continuum.newton_krylov import (
     AlongAge,
     InPlace,
@@ -27,20 +29,23 @@ from endemia.systems.continuum.newton_krylov import (
     NoSteadyState,
     SteadyEquations,
     is_growing,
+    relaxed,
     restaged,
     solved,
+    solved_adaptively,
 )
-from endemia.systems.continuum.next_generation import NO_INFECTION, is_imported, next_generation
+from endemia.systems.continuum.next_generation import NO_INFECTION, invasion_of, is_imported, next_generation
 from endemia.systems.continuum.rates import Outputs, profile_of
 from endemia.systems.equilibrium import Densities, Equilibria, Equilibrium, Linearisation
 
 _MOST_UNKNOWNS, _SHOWN, _AGREEMENT = 1600, 8, 3e-3
+_FIRST, _STEP, _STRONGEST = 1e-8, math.log(2.5), 6.0
 
 
 @per_model
 def steady_profiles(model: Model) -> Equilibria:
-    equations, warnings, states = equations_of(model), list(steady_cautions(model)), list[MeshState]()
-    undecided = None
+    equations, states, undecided = equations_of(model), list[MeshState](), None
+    warnings = [*continuum_cautions(model), *interpretation(model).warnings, *start_cautions(model)]
     try:
         free = uninfected(model)
         if is_imported(free):
@@ -48,9 +53,8 @@ def steady_profiles(model: Model) -> Equilibria:
         else:
             states.append(replace(free, strength=1.0))
             if not equations.structure.new_infections.any():
-                warnings.append(
-                    Diagnostic(Code.NO_INFECTION_IN_CONTINUUM, f"{NO_INFECTION[0].upper()}{NO_INFECTION[1:]}.")
-                )
+                message = f"{NO_INFECTION[0].upper()}{NO_INFECTION[1:]}."
+                warnings.append(Diagnostic(Code.NO_INFECTION_IN_CONTINUUM, message))
             elif equations.can_persist and (number := next_generation(model).value) is not None and number < math.inf:
                 states += endemic_states(model)
                 warnings += other_strains(model, states[1:])
@@ -59,11 +63,11 @@ def steady_profiles(model: Model) -> Equilibria:
                 elif len(states) == 1 and number > 1:
                     undecided = "R0 is above 1, yet no endemic steady state was found"
     except NoSteadyState as error:
-        message = f"{'an endemic' if states else 'a'} steady state was not found: {error.reason}"
+        failure = f"steady state was not found: {error.reason}"
         if error.is_certain:
-            warnings.append(Diagnostic(Code.NO_STEADY_PROFILE, f"{message[0].upper()}{message[1:]}."))
+            warnings.append(Diagnostic(Code.NO_STEADY_PROFILE, f"{'An endemic' if states else 'A'} {failure}."))
         else:
-            undecided = message
+            undecided = f"{'an endemic' if states else 'a'} {failure}"
     if undecided:
         message = f"Which steady states there are is undecided, because {undecided}."
         warnings.append(Diagnostic(Code.STEADY_STATE_UNDECIDED, message))
@@ -171,10 +175,8 @@ def spectrum_at(state: MeshState, size: float | None = None) -> Linearisation:
         guesses = _twice(state)
         if guesses[1].densities.size > _MOST_UNKNOWNS:
             return linearisation(None, [], f"it has more than {_MOST_UNKNOWNS:,} unknowns")
-        coarse, fine = (
-            _eigenvalues(solved(guess, None if size is None else of_size(guess.balance, size), 1e-8))
-            for guess in guesses
-        )
+        states = (solved(guess, None if size is None else of_size(guess.balance, size), 1e-8) for guess in guesses)
+        coarse, fine = map(_eigenvalues, states)
     except NoSteadyState as error:
         return linearisation(None, [], f"on a coarser mesh, {error.reason}")
     # A mesh's own eigenvalues crowd together, so that some have a neighbour on the other mesh by chance.
@@ -210,13 +212,132 @@ def _twice(state: MeshState) -> list[MeshState]:
 def _eigenvalues(state: MeshState) -> Array:
     balance, (rows, nodes) = state.balance, state.densities.shape
     directions = np.eye(rows * nodes).reshape(-1, rows, nodes).swapaxes(0, 1)
-    jacobian = np.concatenate(
-        [state.jacobian_times(part) for part in np.array_split(directions, 8, axis=1) if part.size], axis=1
-    )
-    rates = -jacobian @ np.linalg.inv(balance.inertia(np.eye(nodes)))
+    parts = [state.jacobian_times(part) for part in np.array_split(directions, 8, axis=1) if part.size]
+    rates = -np.concatenate(parts, axis=1) @ np.linalg.inv(balance.inertia(np.eye(nodes)))
     values = np.linalg.eigvals(rates.swapaxes(0, 1).reshape(rows * nodes, -1)).astype(complex)
     if state.total is not None:  # the same shares at another size are as steady
         values = np.delete(values, np.abs(values).argmin())
     if isinstance(balance, InPlace):
         values = values[~np.isclose(values, -balance.holding_rate, 1e-7, 0)]
     return np.asarray(values[np.lexsort((-values.imag, -values.real))])
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    size: float  # the logarithm of the strength times the infected share: roughly, of the force of infection
+    state: MeshState
+
+
+class Branch:
+    """The endemic branch that leaves the disease-free state as transmission is scaled up, on a coarse mesh.
+
+    It is followed by the size of the infection and not by the strength of transmission, so it passes through
+    saddle-node points. The model's endemic states are where the strength is 1.
+    """
+
+    def __init__(self, free: MeshState) -> None:
+        equations = free.balance.equations
+        self._rows = equations.infected
+        if isinstance(free.balance, AlongAge):
+            mesh = age_mesh(equations, free.balance.mesh.edges[-1], order=6, is_exact=False)
+            free = solved(free.on(mesh), rows=~self._rows)
+        self._first, self.stopped = invasion_of(free), ""
+        self._everyone = float(free.balance.total(free.densities)) or 1.0
+
+    def _size(self, densities: Array, strength: Any) -> Any:
+        return np.log(strength * self._first.free.balance.total(densities[self._rows]) / self._everyone)
+
+    def at(self, size: float, near: _Point) -> _Point:
+        guess = near.state
+        if guess.strength * self._first.number < 1.3:  # so few are infected that their number follows the size
+            guess = replace(guess, densities=guess.densities * np.exp((size - near.size) * self._rows)[:, None])
+        return _Point(size, solved(guess, lambda *values: self._size(*values) - size, 1e-7))
+
+    @cached_property
+    def points(self) -> list[_Point]:
+        first, found = self._first, list[_Point]()
+        if not 0 < first.number < math.inf:
+            return found
+        seed = first.cases * _FIRST * self._everyone / first.free.balance.total(first.cases)
+        state = replace(first.free, densities=first.free.densities + seed, strength=1 / first.number)
+        point, step = _Point(self._size(state.densities, state.strength), state), 0.0
+        for _ in range(120):
+            try:
+                ahead = self.at(point.size + step, point)
+                if ahead.state.states.min() < -0.02 * ahead.state.states.max():
+                    raise NoSteadyState.because("a state turns negative")
+            except NoSteadyState as error:
+                if (step := step / 2) < 0.05:
+                    self.stopped = "" if point.state.strength > 1.5 else error.reason
+                    break
+                continue
+            found.append(point := ahead)
+            if point.state.strength > _STRONGEST * max(1 / first.number, 0.5):
+                break
+            change = abs(point.state.strength * first.number - 1)
+            step = max(_STEP, min(math.log(0.02 / max(change, 1e-12)), 4.0))
+        return found
+
+    @cached_property
+    def weakest(self) -> _Point | None:
+        """Where the least strength sustains the infection: the start, unless the branch bends backwards."""
+        points = self.points
+        at = min(range(len(points)), key=lambda at: points[at].state.strength, default=0)
+        if not 0 < at < len(points) - 1 or points[at].state.strength > points[0].state.strength * (1 - 1e-6):
+            return points[0] if points else None
+        near, ends = points[at], (points[at - 1].size, points[at + 1].size)
+        found = minimize_scalar(lambda size: self.at(size, near).state.strength, bounds=ends, options={"xatol": 1e-4})
+        return self.at(float(found.x), near)
+
+    def crossings(self) -> Iterator[MeshState]:
+        def excess(size: float, near: _Point) -> float:
+            return math.log(self.at(size, near).state.strength)
+
+        points = sorted({*self.points, *filter(None, [self.weakest])}, key=lambda point: point.size)
+        for one, other in pairwise(points):
+            if (one.state.strength < 1) != (other.state.strength < 1):
+                yield self.at(brentq(excess, one.size, other.size, (one,), xtol=1e-4), one).state
+
+
+@per_model
+def branch(model: Model) -> Branch:
+    return Branch(uninfected(model))
+
+
+def endemic_states(model: Model) -> list[MeshState]:
+    mesh = uninfected(model).balance.mesh
+    return [solved_adaptively(replace(state.on(mesh), strength=1.0)) for state in branch(model).crossings()]
+
+
+def followed(model: Model, near: MeshState) -> MeshState | None:
+    """The endemic state that Newton's method reaches from that of a model with nearly the same values, if any."""
+    equations, mesh, total = equations_of(model), near.balance.mesh, near.total
+    if isinstance(near.balance, AlongAge) and total is None:
+        own = age_mesh(equations, oldest_age(equations))
+    else:
+        own, total = uninfected(model).balance.mesh, uninfected(model).total
+    if len(equations.rows) != len(near.densities) or (mesh.edges[[0, -1]] != own.edges[[0, -1]]).any():
+        return None
+    mesh = Mesh(edges_with(own.edges, mesh.edges), own.order) if own.order > 1 else own
+    densities = near.balance.mesh.interpolated(near.densities, mesh.nodes)
+    try:
+        found = solved_adaptively(MeshState(type(near.balance)(equations, mesh), densities, near.growth, 1.0, total))
+    except NoSteadyState:
+        return None
+    infected = found.balance.total(found.densities[equations.infected])
+    is_endemic = infected > 1e-4 * near.balance.total(near.densities[equations.infected])
+    return found if is_endemic and found.states.min() > -1e-7 * found.states.max() else None
+
+
+def imposed_state(model: Model) -> MeshState:
+    """Where infection comes from outside, so that there is no disease-free state to branch from."""
+    state = replace(uninfected(model), strength=1.0)
+    # Newton's method alone could reach a root with negative cases, close to nobody being infected.
+    for _ in range(40):
+        before, state = state, relaxed(state, 2, np.ones(len(state.densities), dtype=bool))
+        if (np.abs(state.states - before.states).max(axis=1) <= 0.02 * np.abs(state.states).max(axis=1)).all():
+            break
+    state = solved_adaptively(state)
+    if (state.states.min(axis=1) < -1e-6 * np.abs(state.states).max(axis=1)).any():
+        raise NoSteadyState.because("the only one in reach has a negative state")
+    return state

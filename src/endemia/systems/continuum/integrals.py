@@ -1,8 +1,8 @@
 """Integrals over age or space: their graphs, and the matrices that they are on a mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,11 +13,11 @@ from endemia.ir.interpreter import evaluate
 from endemia.numerics.radau_mesh import Mesh
 from endemia.numerics.roots import first_true_each
 from endemia.results import Array
-from endemia.systems.continuum.complex_step import Operator
 from endemia.systems.continuum.discontinuities import inputs_of, switches_on
 
 PLACE, OWN_PLACE, SURVIVAL = map(graph.parameter, ("the place", "the own place", "the survival"))
 _TARGETS_AT_ONCE = 256
+Operator: TypeAlias = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +78,8 @@ class Integrals:
 
 def _times(values: Array, matrix: Array) -> Array:
     """NumPy would first make a complex copy of the matrix."""
-    return np.asarray(
-        values.real @ matrix + 1j * (values.imag @ matrix) if np.iscomplexobj(values) else values @ matrix
-    )
+    real = values.real @ matrix
+    return np.asarray(real + 1j * (values.imag @ matrix) if np.iscomplexobj(values) else real)
 
 
 def _separated(part: Node, span: Span | None) -> list[tuple[Node, Node]]:

@@ -23,9 +23,8 @@ from endemia.structure.restarting import (
     starting_at,
     with_series_held,
 )
-from endemia.systems.continuum.endemic_branch import followed
 from endemia.systems.continuum.equations import continuum_cautions, equations_of, start_cautions
-from endemia.systems.continuum.equilibria import described, solver_state, steady_profiles
+from endemia.systems.continuum.equilibria import described, followed, solver_state, steady_profiles
 from endemia.systems.continuum.next_generation import next_generation
 from endemia.systems.continuum.reaction_diffusion import (
     linear_wave,

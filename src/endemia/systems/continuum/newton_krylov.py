@@ -22,11 +22,11 @@ from endemia.numerics.newton import AT_ROOT, Outcome, Step, newton
 from endemia.numerics.radau_mesh import Mesh
 from endemia.numerics.tolerances import NEGLIGIBLE, NO_GROWTH
 from endemia.results import Array, Mask
-from endemia.systems.continuum.complex_step import COMPLEX_STEP
 from endemia.systems.continuum.equations import Equations
-from endemia.systems.continuum.rates import Channels, Rates, product
+from endemia.systems.continuum.rates import COMPLEX_STEP, Channels, Rates, product
 
 _SMOOTH, _MOST_NODES = 1e-7, 12_000  # the error is then near 1e-10 in totals, and 1e-8 of its peak in a profile
+Size = Callable[[Array, Any], Any]  # of the infection, from the densities and the strength
 
 
 class SteadyEquations(ABC):
@@ -59,9 +59,9 @@ class SteadyEquations(ABC):
     def near_jacobian(self, densities: Array, growth: float, strength: float) -> Any:
         """The sparse part of the residual's Jacobian, in the order of `densities.T.ravel()`."""
 
-    @abstractmethod
     def inertia(self, changes: Array) -> Array:
         """What rates of change in time add to the residual."""
+        return changes
 
     def total(self, densities: Array) -> Any:
         return densities.sum(axis=0) @ self.mesh.weights
@@ -77,7 +77,7 @@ class SteadyEquations(ABC):
         return [(int(np.abs(self.mesh.edges - age).argmin()), moves) for age, moves in self.rates.age_events]
 
     def passing(self, densities: Array) -> list[Array]:
-        """The amounts of each gate's moves."""
+        """The amounts of the moves at each of those edges."""
         order = self.mesh.order
         return [moves.amounts(self.time, densities)[..., max(edge * order - 1, 0)] for edge, moves in self.age_events]
 
@@ -132,9 +132,6 @@ class InPlace(SteadyEquations):
     def __init__(self, equations: Equations, mesh: Mesh, healthy: Array | None = None) -> None:
         super().__init__(equations, mesh)
         self._healthy = healthy
-
-    def inertia(self, changes: Array) -> Array:
-        return changes
 
     @cached_property
     def _conserved(self) -> tuple[Array, Array, float]:
@@ -213,9 +210,8 @@ class MeshState:
         """The residual's Jacobian times a direction, or several along a middle axis."""
         at = replace(self, **changes) if changes else self  # type: ignore[arg-type]
         base = at.densities if direction.ndim == 2 else at.densities[:, None]
-        return np.asarray(
-            at.balance.residual(base + 1j * COMPLEX_STEP * direction, at.growth, at.strength).imag / COMPLEX_STEP
-        )
+        stepped = base + 1j * COMPLEX_STEP * direction
+        return np.asarray(at.balance.residual(stepped, at.growth, at.strength).imag / COMPLEX_STEP)
 
     def near_inverse(self, rows: Mask | None = None) -> Callable[[Array], Array]:
         matrix = self.balance.near_jacobian(self.densities, self.growth, self.strength).tocsr()
@@ -235,6 +231,15 @@ class MeshState:
     @property
     def states(self) -> Array:
         return np.asarray(self.balance.equations.folding @ self.densities)
+
+    @property
+    def peaks(self) -> Array:
+        """For each row, the greatest density of its state."""
+        return np.asarray(self.balance.equations.folding.T @ np.abs(self.states).max(axis=1))
+
+
+def is_growing(state: MeshState) -> bool:
+    return not math.isclose(state.growth * np.ptp(state.balance.mesh.edges), 0, abs_tol=NO_GROWTH)
 
 
 def restaged(densities: Array, old: Equations, new: Equations) -> Array:
@@ -267,12 +272,7 @@ def relaxed(state: MeshState, sweeps: int, rows: Mask) -> MeshState:
     return state
 
 
-def solved(
-    state: MeshState,
-    size: Callable[[Array, Any], Any] | None = None,
-    tolerance: float = 1e-11,
-    rows: Mask | None = None,
-) -> MeshState:
+def solved(state: MeshState, size: Size | None = None, tolerance: float = 1e-11, rows: Mask | None = None) -> MeshState:
     """With `size`, the strength is solved for too, so that size(densities, strength) is 0. Only `rows` may change."""
     balance, shape = state.balance, state.densities.shape
     span = float(np.ptp(balance.mesh.edges))
@@ -283,9 +283,8 @@ def solved(
 
     def step_at(point: Array) -> Step | None:
         here = state_at(point)
-        peaks = balance.equations.folding.T @ np.abs(here.states).max(axis=1)
+        peaks, inverse = here.peaks, here.near_inverse(rows)
         scale = np.where(peaks > NEGLIGIBLE * peaks.max(), peaks, peaks.max() or 1.0)[moving, None]
-        inverse = here.near_inverse(rows)
 
         def moved(step: Array) -> Array:
             densities = here.densities.astype(step.dtype)
@@ -339,12 +338,7 @@ def refined(state: MeshState, solve: Callable[[MeshState], tuple[MeshState, Arra
 def solved_adaptively(state: MeshState, rows: Mask | None = None) -> MeshState:
     def solve(guess: MeshState) -> tuple[MeshState, Array]:
         found = solved(guess, rows=rows)
-        peaks = found.balance.equations.folding.T @ np.abs(found.states).max(axis=1)
-        found = replace(found, densities=found.densities * (peaks >= NEGLIGIBLE * peaks.max())[:, None])
+        found = replace(found, densities=found.densities * (found.peaks >= NEGLIGIBLE * found.peaks.max())[:, None])
         return found, found.states
 
     return refined(state, solve)
-
-
-def is_growing(state: MeshState) -> bool:
-    return not math.isclose(state.growth * np.ptp(state.balance.mesh.edges), 0, abs_tol=NO_GROWTH)

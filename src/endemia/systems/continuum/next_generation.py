@@ -17,10 +17,10 @@ from endemia.numerics.tolerances import ROUNDING
 from endemia.prose import number
 from endemia.results import Array
 from endemia.structure.interpretation import Population
-from endemia.systems.continuum.complex_step import COMPLEX_STEP
 from endemia.systems.continuum.disease_free import uninfected
 from endemia.systems.continuum.equations import equations_of
 from endemia.systems.continuum.newton_krylov import InPlace, MeshState, NoSteadyState, is_growing, krylov, refined
+from endemia.systems.continuum.rates import COMPLEX_STEP
 from endemia.systems.next_generation import Contribution, NextGeneration, by_member
 
 UNBOUNDED = 1e7
@@ -44,9 +44,8 @@ class Generation:
         if isinstance(free.balance, InPlace):
             # A row that nobody leaves, such as a clock's last, would make the equations singular.
             each = np.eye(len(self.rows))[:, self.rows, None] * np.ones(free.densities.shape[1])
-            leaves, infects = (
-                free.jacobian_times(each, growth=0.0, strength=k)[self.rows].any(axis=(0, 2)) for k in (0.0, 1.0)
-            )
+            changes = (free.jacobian_times(each, growth=0.0, strength=strength) for strength in (0.0, 1.0))
+            leaves, infects = (part[self.rows].any(axis=(0, 2)) for part in changes)
             self.is_endless = bool((infects & ~leaves).any()) and not free.growth
             self.rows[self.rows] = leaves | infects
         self._inverse = free.near_inverse(self.rows)
@@ -136,22 +135,6 @@ def _growth_rate_of(model: Model) -> float | None:
     return None
 
 
-def contributions(model: Model) -> dict[str, dict[str, Contribution]]:
-    first = invasion(model)
-    free, generation = first.free, Generation(first.free)
-    equations = free.balance.equations
-    states = equations.folding[equations.structure.infected]
-    cases = states @ _new_cases(free, first.cases)
-    importance, caused = np.zeros((2, len(states)))
-    is_entry = cases > ROUNDING * cases.max()
-    for at in np.flatnonzero(is_entry):
-        low, high = (invasion_of(free, weights=1 + way * _NUDGE * states[at]).number for way in (-1, 1))
-        importance[at] = (high - low) / (2 * _NUDGE * first.number)
-        own = generation.whole(generation.offspring(first.cases[generation.rows], states[at]))
-        caused[at] = (states @ _new_cases(free, own)).sum() / cases[at]
-    return by_member(model.at_a_point, is_entry, importance, cases / cases.sum(), caused)
-
-
 def _new_cases(free: MeshState, infected: Array) -> Array:
     """Into each row, from these few infected, over all ages or places."""
     balance, flows, stepped = free.balance, free.balance.rates.flows, free.densities + 1j * COMPLEX_STEP * infected
@@ -176,7 +159,19 @@ class OnAMesh(NextGeneration):
         return max(0.0, 1 - 1 / max(self.value or 0, 1)) if is_one_host and is_all_by_contact else None
 
     def contributions(self) -> dict[str, dict[str, Contribution]]:
-        return contributions(self.model)
+        first = invasion(self.model)
+        free, generation = first.free, Generation(first.free)
+        equations = free.balance.equations
+        states = equations.folding[equations.structure.infected]
+        cases = states @ _new_cases(free, first.cases)
+        importance, caused = np.zeros((2, len(states)))
+        is_entry = cases > ROUNDING * cases.max()
+        for at in np.flatnonzero(is_entry):
+            low, high = (invasion_of(free, weights=1 + way * _NUDGE * states[at]).number for way in (-1, 1))
+            importance[at] = (high - low) / (2 * _NUDGE * first.number)
+            own = generation.whole(generation.offspring(first.cases[generation.rows], states[at]))
+            caused[at] = (states @ _new_cases(free, own)).sum() / cases[at]
+        return by_member(self.model.at_a_point, is_entry, importance, cases / cases.sum(), caused)
 
     def radius_at(self, changes: Mapping[str, float]) -> float:
         changed = {name: value for name, value in changes.items() if value != self.model.values[name]}

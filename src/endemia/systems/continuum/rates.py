@@ -1,7 +1,7 @@
 """A model's rates and outputs on a mesh. Densities are arrays of rows by nodes, with any other axes between the two."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,82 @@ import numpy as np
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
 from endemia.ir.graph import TIME, ZERO, Node, in_order
-from endemia.ir.interpreter import evaluate
+from endemia.ir.interpreter import ABSORBING, FLOATS, evaluate
+from endemia.ir.operations import PIECEWISE_CONSTANT
 from endemia.model.continuum import diffusion_of
 from endemia.numerics.radau_mesh import Mesh
 from endemia.results import Array
-from endemia.systems.continuum.complex_step import COMPLEX_STEP, MeshFunction, Operator
 from endemia.systems.continuum.discontinuities import jumps_in
 from endemia.systems.continuum.equations import Channel, Equations
+from endemia.systems.continuum.integrals import Operator
 from endemia.systems.profile import Profile
+
+COMPLEX_STEP = 1e-100
+
+
+class MeshFunction:
+    """Graphs over a whole mesh. What needs only the `fixed` inputs is worked out once; `operator_of` gives integrals.
+
+    Values may be complex: a step of i h in the input gives h times the exact derivative in the imaginary part (Squire
+    and Trapp 1998), so no Jacobian is written out.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[Node],
+        inputs: Sequence[Node],
+        fixed: Mapping[Node, Any],
+        operator_of: Callable[[Node], Operator],
+    ) -> None:
+        slots = {part: at for at, part in enumerate([*inputs, *fixed])}
+        self._values: list[Any] = [None] * len(inputs) + list(fixed.values())
+        self._steps: list[tuple[int, str, Callable[..., Any], list[int]]] = []
+        for part in in_order(outputs, known=slots):
+            slots[part] = len(self._values)
+            args = [slots[arg] for arg in part.args]
+            if part.op == "constant":
+                self._values.append(np.float64(part.value))
+                continue
+            if part.op == "integral":
+                function: Callable[..., Any] = operator_of(part)
+            else:
+                function = partial(_on_real_parts, part) if part.op in PIECEWISE_CONSTANT else FLOATS[part.op]
+            if any(self._values[arg] is None for arg in args):
+                self._steps.append((slots[part], part.op, function, args))
+                self._values.append(None)
+            else:
+                with np.errstate(all="ignore"):
+                    self._values.append(function(*(self._values[arg] for arg in args)))
+        self._outputs = [slots[output] for output in outputs]
+
+    def __call__(self, time: float, rows: Array, is_local: bool = False) -> Array:
+        """The outputs by the shape of one row. With `is_local`, a complex step does not pass through integrals."""
+        results = self._run(time, rows, is_local, {})
+        if np.isnan(results.sum()):  # nobody times 0/0 is nobody, but that arithmetic is slower
+            results = self._run(time, rows, is_local, {op: ABSORBING[op] for op in ("mul", "div")})
+        return results
+
+    def _run(self, time: float, rows: Array, is_local: bool, instead: Mapping[str, Callable[..., Any]]) -> Array:
+        values = self._values.copy()
+        # Arithmetic on scalars is several times quicker than on arrays of one.
+        values[: len(rows) + 1] = [np.float64(time), *(rows[:, 0] if rows.shape[1:] == (1,) else rows)]
+        results = np.empty((len(self._outputs), *rows.shape[1:]), rows.dtype)
+        with np.errstate(all="ignore"):
+            for slot, op, function, args in self._steps:
+                if is_local and op == "integral":
+                    values[slot] = function(values[args[0]].real)
+                elif len(args) == 2 and not instead:
+                    values[slot] = function(values[args[0]], values[args[1]])
+                else:
+                    values[slot] = instead.get(op, function)(*[values[arg] for arg in args])
+        for at, slot in enumerate(self._outputs):
+            results[at] = values[slot]
+        return results
+
+
+def _on_real_parts(part: Node, argument: Any) -> Any:
+    """A switch or a table has no derivative to carry."""
+    return evaluate([part], {part.args[0]: argument.real})[0] if part.table else FLOATS[part.op](argument.real)
 
 
 def product(matrix: Array, rows: Array) -> Array:
@@ -50,18 +118,16 @@ class Rates:
         self._is_staged = bool(equations.moving.any())
 
     def plan(self, outputs: Sequence[Node]) -> MeshFunction:
-        return MeshFunction(
-            outputs, (TIME, *self.equations.rows), self.equations.fixed(self.mesh.nodes), self._operator
-        )
+        inputs, fixed = (TIME, *self.equations.rows), self.equations.fixed(self.mesh.nodes)
+        return MeshFunction(outputs, inputs, fixed, self._operator)
 
     def _operator(self, integral: Node) -> Operator:
         kind = self.equations.integrals.kind_of(integral)
         if kind not in self._operators:
             self._operators[kind] = self.equations.integrals.operator(kind, self.mesh)
         operator, filling = self._operators[kind], self.filling
-        return (
-            operator if filling is None or getattr(kind, "of_means", False) else lambda part: operator(part * filling)
-        )
+        is_whole = filling is None or getattr(kind, "of_means", False)
+        return operator if is_whole else lambda part: operator(part * filling)
 
     @property
     def weights(self) -> Array:
@@ -146,10 +212,8 @@ class Outputs:
 
     def __init__(self, rates: Rates) -> None:
         equations, self._rates = rates.equations, rates
-        is_single = {
-            name: equations.continuum.extent is None or equations.is_one_number(formula)
-            for name, formula in equations.shown.items()
-        }
+        has_extent = equations.continuum.extent is not None
+        is_single = {name: not has_extent or equations.is_one_number(one) for name, one in equations.shown.items()}
         lets = {name: one for name, one in equations.shown.items() if is_single[name] or _counts_people(one, equations)}
         self.names = (*equations.model.state_names, *lets)
         self._lets, self._are_single = rates.plan(list(lets.values())), [is_single[name] for name in lets]

@@ -26,12 +26,13 @@ from endemia.systems.protocol import Wave
 from endemia.systems.trajectory import Trajectory
 
 _CELLS = 400
+_MODES = np.unique(np.geomspace(1, 1e5, 600).astype(int))
 _LEVEL = 0.1  # of the greatest density of the infected: where the front is taken to be
 _CLEAR = 0.05  # of the range, which the front must stay away from the ends
 
 
 @per_model
-def start_of(model: Model) -> tuple[Array, Array]:
+def _initial_states(model: Model) -> tuple[Array, Array]:
     """Places, and the states there at the start."""
     equations = equations_of(model)
     mesh = Mesh(np.linspace(equations.low, equations.high, _CELLS + 1), 1)
@@ -46,7 +47,7 @@ def uniform_model(model: Model) -> Model | None:
         return None
     if any(part is PLACE or part.op == "integral" for part in in_order(equations.rates)):
         return None
-    places, states = start_of(model)
+    places, states = _initial_states(model)
     cases = states[equations.structure.infected].sum(axis=0)
     seeded = cases > cases.min() + 1e-6 * np.ptp(cases)
     if (np.ptp(states[:, ~seeded], axis=1) > 1e-4 * np.abs(states).max()).any():
@@ -59,9 +60,6 @@ def uniform_model(model: Model) -> Model | None:
     far = at_a_point(model, float(places[distance.argmax()]))
     # Nobody may be infected so far away, and then nothing else would show which states are.
     return replace(far, infected=tuple(np.array(model.state_names)[equations.structure.infected].tolist()))
-
-
-_MODES = np.unique(np.geomspace(1, 1e5, 600).astype(int))
 
 
 def linearised(equations: Equations, state: dict[str, float]) -> tuple[Array, Array]:
@@ -79,9 +77,8 @@ def turing_mode(model: Model, state: dict[str, float]) -> tuple[complex, float] 
     waves = math.pi * _MODES / (equations.high - equations.low)
     rates = np.linalg.eigvals(jacobian - waves[:, None, None] ** 2 * np.diag(diffusion))
     mode, at = np.unravel_index(rates.real.argmax(), rates.shape)
-    return (
-        (rates[mode, at], 2 * math.pi / waves[mode]) if rates[mode, at].real > 1e-9 * np.abs(jacobian).max() else None
-    )
+    grows = rates[mode, at].real > 1e-9 * np.abs(jacobian).max()
+    return (rates[mode, at], 2 * math.pi / waves[mode]) if grows else None
 
 
 def with_diffusion(model: Model, local: Equilibria) -> Equilibria:
@@ -91,13 +88,11 @@ def with_diffusion(model: Model, local: Equilibria) -> Equilibria:
     def judged(point: Equilibrium) -> Equilibrium:
         if not point.stable or point.cycle_length or (mode := turing_mode(model, point.state)) is None:
             return point
-        warnings.append(
-            Diagnostic(
-                Code.TURING_PATTERN,
-                f"The {point.kind} state would be stable in one place, but diffusion breaks it into a pattern with a "
-                f"wavelength near {number(mode[1], 3)} (Turing's instability).",
-            )
+        message = (
+            f"The {point.kind} state would be stable in one place, but diffusion breaks it into a pattern with a "
+            f"wavelength near {number(mode[1], 3)} (Turing's instability)."
         )
+        warnings.append(Diagnostic(Code.TURING_PATTERN, message))
         unstable = Stability(False, "unstable", point.period, point.damping)
         return replace(point, spectrum=Linearisation(np.append(mode[0], point.eigenvalues), unstable))
 
@@ -130,9 +125,8 @@ def linear_wave(model: Model) -> Wave:
     middle = 0.5 * math.log(growth / diffusion.max())
 
     def speed(log_decay: float) -> float:
-        return float(np.linalg.eigvals(jacobian + np.diag(diffusion) * math.exp(2 * log_decay)).real.max()) / math.exp(
-            log_decay
-        )
+        rates = np.linalg.eigvals(jacobian + np.diag(diffusion) * math.exp(2 * log_decay))
+        return float(rates.real.max()) / math.exp(log_decay)
 
     found = minimize_scalar(speed, bounds=(middle - 8, middle + 8), options={"xatol": 1e-9})
     return Wave(float(found.fun), math.exp(found.x))
@@ -140,7 +134,7 @@ def linear_wave(model: Model) -> Wave:
 
 def room_ahead(model: Model) -> tuple[float, int]:
     """The longer distance from the first cases to an end, and its direction."""
-    equations, (places, states) = equations_of(model), start_of(model)
+    equations, (places, states) = equations_of(model), _initial_states(model)
     cases = states[equations.structure.infected].sum(axis=0)
     seeded = places[cases >= _LEVEL * cases.max()]
     return max((equations.high - seeded[-1], 1), (seeded[0] - equations.low, -1))
@@ -164,9 +158,8 @@ def wave_of(run: Trajectory) -> Wave:
     if end < 4 or not fronts[end] - fronts[end // 2] > 4 * (nodes[1] - nodes[0]):
         return replace(wave, reason=wave.reason or "no front travels in the run")
     first, last_time = times[[end // 2, end]].tolist()
-    wave = replace(
-        wave, simulated_speed=float(fronts[end] - fronts[end // 2]) / (last_time - first), between=(first, last_time)
-    )
+    speed = float(fronts[end] - fronts[end // 2]) / (last_time - first)
+    wave = replace(wave, simulated_speed=speed, between=(first, last_time))
     if wave.speed is None or wave.decay is None:
         return wave
     start = equations.system.start_time

@@ -45,7 +45,7 @@ class MeshSolution(Solution):
     times: Array
     mesh: Mesh
     record: Record
-    message: tuple[Diagnostic, ...]
+    warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -54,10 +54,6 @@ class MeshSolution(Solution):
     @property
     def states(self) -> Array:
         return self.record.totals[: len(self.model.states)]
-
-    @property
-    def warnings(self) -> tuple[Diagnostic, ...]:
-        return self.message
 
     def output(self, name: str) -> Array:
         return np.asarray(self.record.totals[self.names.index(name)])
@@ -103,39 +99,32 @@ def integrate(model: Model, times: Array, rtol: float) -> Trajectory:
         fine = run_on_mesh(equations, mesh, times, goal, progress)
         while True:
             halvings += 1
-            mesh, equations = (mesh, Equations(model, halvings)) if kind == "clock" else (halved(mesh), equations)
+            if kind == "clock":
+                equations = Equations(model, halvings)
+            else:
+                mesh = Mesh(np.linspace(mesh.edges[0], mesh.edges[-1], 2 * len(mesh.widths) + 1), 1)
             coarse, fine = fine, run_on_mesh(equations, mesh, times, goal, progress)
             # Second order makes the finer run's error a third of the difference, but not between whole steps.
-            is_regular = kind == "space" or (kind == "age" and are_multiples(times - start, 2 * mesh.widths[0]).all())
+            is_regular = kind == "space" or (kind == "age" and _are_multiples(times - start, 2 * mesh.widths[0]).all())
             error = _difference(coarse, fine) / (3 if is_regular else 1)
             is_spent = fine.work > _MOST_WORK * (1 if rtol == DEFAULT_RTOL else 8) or len(mesh.nodes) > most_cells
             if error <= goal or is_spent or (kind == "clock" and halvings == 3):
                 break
     warnings = [*continuum_cautions(model), *_moved(equations, mesh)]
-    warnings += start_warnings(model) if equations.continuum.starts_steady else []
+    warnings += _start_warnings(model) if equations.continuum.starts_steady else []
     if error > (10 * goal if rtol == DEFAULT_RTOL else goal):
-        warnings.append(
-            Diagnostic(
-                Code.COARSE_CELLS,
-                f"The outputs may be wrong by about {percent(min(error, 1))} of their peaks: finer cells "
-                "would take too long. A shorter run is more accurate.",
-            )
-        )
+        wrong = f"The outputs may be wrong by about {percent(min(error, 1))} of their peaks"
+        message = f"{wrong}: finer cells would take too long. A shorter run is more accurate."
+        warnings.append(Diagnostic(Code.COARSE_CELLS, message))
     solution = MeshSolution(model, times, mesh, fine, tuple(warnings))
     return Trajectory(model, times, solution, (_METHODS[kind],), rtol, error)
 
 
 def run_on_mesh(equations: Equations, mesh: Mesh, times: Array, goal: float, progress: Progress) -> Record:
     rates = Rates(equations, mesh)
-    densities = steady_start(rates) if equations.continuum.starts_steady else rates.start
+    densities = _steady_start(rates) if equations.continuum.starts_steady else rates.start
     method = Characteristics if equations.continuum.kind == "age" else MethodOfLines
     return method(rates, densities, max(goal / 300, 1e-13)).run(times, progress)
-
-
-def _first_cells(equations: Equations) -> Mesh:
-    if equations.continuum.kind != "age":
-        return Mesh(np.linspace(equations.low, equations.high, 201 if equations.continuum.extent else 2), 1)
-    return age_cells(equations, top_of(equations))
 
 
 def _difference(coarse: Record, fine: Record) -> float:
@@ -147,17 +136,16 @@ def _difference(coarse: Record, fine: Record) -> float:
 def _moved(equations: Equations, mesh: Mesh) -> list[Diagnostic]:
     if equations.continuum.kind != "age":
         return []
-    ages = np.array(
-        [*equations.age_events, *equations.marks(mesh.edges[-1]), *[equations.high] * (not equations.is_endless)]
-    )
-    missed = np.unique(ages[~are_multiples(ages - equations.low, mesh.widths[0])])
+    last = [] if equations.is_endless else [equations.high]
+    ages = np.array([*equations.age_events, *equations.marks(mesh.edges[-1]), *last])
+    missed = np.unique(ages[~_are_multiples(ages - equations.low, mesh.widths[0])])
     message = f"In the run, ages move in steps of {number(mesh.widths[0])}, so what happens at"
     message = f"{message} {listed(map(number, missed[:5]))} is moved to the nearest step."
     return [Diagnostic(Code.AGES_MOVED, message)] if len(missed) else []
 
 
 @per_model
-def earlier_state(model: Model) -> Equilibrium:
+def _earlier_state(model: Model) -> Equilibrium:
     """The one with most infection, at the values that held before the start."""
     before = equations_of(model).continuum.before
     formulas = {name: one for part in before for name, one in model.each(part.name, part.formula).items()}
@@ -166,29 +154,22 @@ def earlier_state(model: Model) -> Equilibrium:
     return steady_profiles(model.with_values(**changed)).last
 
 
-def start_warnings(model: Model) -> list[Diagnostic]:
-    point, found = earlier_state(model), list[Diagnostic]()
+def _start_warnings(model: Model) -> list[Diagnostic]:
+    point, found = _earlier_state(model), list[Diagnostic]()
     if point.kind != "endemic":
-        found.append(
-            Diagnostic(
-                Code.STARTS_UNINFECTED, "No endemic steady state was found, so the run starts with nobody infected."
-            )
-        )
+        message = "No endemic steady state was found, so the run starts with nobody infected."
+        found.append(Diagnostic(Code.STARTS_UNINFECTED, message))
     is_sized_by_births = point.births is not None and solver_state(point).total is None
     if is_sized_by_births and any(state.formula != Number(0) for state in model.states):
-        found.append(
-            Diagnostic(
-                Code.STARTING_VALUES_UNUSED,
-                "The run starts from the equilibrium, so the states' starting values are not used.",
-            )
-        )
+        message = "The run starts from the equilibrium, so the states' starting values are not used."
+        found.append(Diagnostic(Code.STARTING_VALUES_UNUSED, message))
     return found
 
 
-def steady_start(rates: Rates) -> Array:
+def _steady_start(rates: Rates) -> Array:
     """As means over the cells."""
     model, cells = rates.equations.model, rates.mesh
-    steady = solver_state(earlier_state(model))
+    steady = solver_state(_earlier_state(model))
     mesh = steady.balance.mesh
     fine = Mesh(np.union1d(cells.edges, mesh.edges[mesh.edges < cells.edges[-1]]), 8)
     amounts = mesh.interpolated(steady.densities, fine.nodes) * fine.weights * (fine.nodes < mesh.edges[-1])
@@ -196,7 +177,7 @@ def steady_start(rates: Rates) -> Array:
     return restaged(means, steady.balance.equations, rates.equations)
 
 
-def top_of(equations: Equations) -> float:
+def _top_age(equations: Equations) -> float:
     if not equations.is_endless:
         return equations.high
     try:
@@ -215,7 +196,7 @@ def top_of(equations: Equations) -> float:
     return last
 
 
-def common_step(lengths: Iterable[float], least: float) -> float | None:
+def _common_step(lengths: Iterable[float], least: float) -> float | None:
     """The longest of which the lengths are all multiples, leaving out any that would make it shorter than `least`."""
     step = None
     for length in (float(length) for length in lengths if length >= least):
@@ -225,22 +206,21 @@ def common_step(lengths: Iterable[float], least: float) -> float | None:
     return step
 
 
-def age_cells(equations: Equations, top: float) -> Mesh:
-    """The coarsest worth running: a width is also the step in time. Edges fall where something happens, if they can."""
+def _first_cells(equations: Equations) -> Mesh:
+    """The coarsest worth running. In age, a width is also the step in time, and edges fall where something happens."""
+    if equations.continuum.kind != "age":
+        return Mesh(np.linspace(equations.low, equations.high, 201 if equations.continuum.extent else 2), 1)
+    top = _top_age(equations)
     low, span = equations.low, top - equations.low
     ends = [] if equations.is_endless else [span]
     lengths = [*(age - low for age in equations.age_events), *ends, *(equations.marks(top) - low)]
     lengths += [equations.year] if ends else []  # outputs and changes of policy tend to fall on whole years
-    step = common_step(lengths, span / _MOST_TO_FIT / (1 + equations.is_endless))
+    step = _common_step(lengths, span / _MOST_TO_FIT / (1 + equations.is_endless))
     step = step or equations.year * 2 ** math.ceil(math.log2(span / equations.year))
     while step > span / _FEWEST / (1 + 4 * equations.is_endless):
         step /= 2
     return Mesh(low + step * np.arange(round(span / step) + 1), 1)
 
 
-def halved(mesh: Mesh) -> Mesh:
-    return Mesh(np.linspace(mesh.edges[0], mesh.edges[-1], 2 * len(mesh.widths) + 1), 1)
-
-
-def are_multiples(lengths: Array, step: float) -> Array:
+def _are_multiples(lengths: Array, step: float) -> Array:
     return np.asarray(np.abs(lengths / step - np.round(lengths / step)) < 1e-6)

@@ -20,24 +20,23 @@ from endemia.numerics.tolerances import WHOLE_NUMBER
 from endemia.progress import Progress
 from endemia.prose import moment
 from endemia.results import Array
+from endemia.structure.restarting import recurrence
 from endemia.systems.continuum.discontinuities import jumps_in
 from endemia.systems.continuum.equations import Equations
 from endemia.systems.continuum.rates import Channels, Outputs, Rates
 
 _MOST_STORED = 4_000_000  # numbers in profiles
-MOST_STOPS = 1_000_000
+_MOST_STOPS = 1_000_000
 
 
-def timetable(equations: Equations, end: float) -> list[tuple[float, Event | None]]:
+def _timetable(equations: Equations, end: float) -> list[tuple[float, Event | None]]:
     """The moves at given times, and with None the times at which a rate jumps."""
     system, found = equations.system, list[tuple[float, Event | None]]()
     start = system.start_time
     for event in (event for event in equations.model.events if event.kind != "at age"):
-        first = period = time_value(system, event.trigger)
-        if event.kind == "every":
-            first = start + period if event.first is None else time_value(system, event.first)
-        count = math.floor((end - first) / period + WHOLE_NUMBER) + 1 if event.kind == "every" else 1
-        if count > MOST_STOPS:
+        is_once = event.kind != "every"
+        first, period, count = (time_value(system, event.trigger), 0, 1) if is_once else recurrence(system, event, end)
+        if count > _MOST_STOPS:
             raise InputError("E246", "this event acts too often", "Write it as a flow.", event.span)
         found += [(min(time, end), event) for time in first + period * np.arange(count) if start <= time <= end + 1e-9]
     if end > start:
@@ -79,12 +78,12 @@ class TimeStepper(ABC):
     def solver(self, derivatives: Any, end: float, peaks: Array) -> Any:
         """`peaks` is each row's present size."""
 
-    @abstractmethod
     def pauses(self, end: float) -> Array:
-        """The times at which `pause` is to be called."""
+        """The times at which the solver starts afresh, with tolerances for the present sizes."""
+        return np.linspace(self.start, end, 17)
 
-    @abstractmethod
-    def pause(self) -> None: ...
+    def after_pause(self) -> Array:
+        return self.values
 
     def in_cells(self, densities: Array) -> Array:
         return densities
@@ -96,7 +95,7 @@ class TimeStepper(ABC):
         self._times, end, model = times, float(times[-1]), self.equations.model
         moves = {event: Channels(self.rates, [self.equations.move(event)]) for event in model.events}
         stops: list[tuple[float, Any]] = [(time, "pause") for time in self.pauses(end)]
-        for time, action in sorted([*stops, *timetable(self.equations, end), (end, None)], key=lambda stop: stop[0]):
+        for time, action in sorted([*stops, *_timetable(self.equations, end), (end, None)], key=lambda stop: stop[0]):
             cells = len(self.rates.mesh.nodes)
             progress((f"{cells:,} cells: " if cells > 1 else "Running: ") + moment(time, model.time_unit))
             self._advance(time)
@@ -105,7 +104,7 @@ class TimeStepper(ABC):
                 amounts = move.amounts(time, self.unpacked(time, self.values)[0])
                 self.values = self.values + self.packed(move.matrix @ amounts, move.counting @ amounts)
             elif action:
-                self.pause()
+                self.values = self.after_pause()
             self._check()
         while len(self._totals) < len(times):
             self._record(self.values)
@@ -139,9 +138,8 @@ class TimeStepper(ABC):
 
         # The error in a state is relative to its greatest density now, so that it comes back from a deep trough.
         peaks = folding.T @ np.abs(folding @ self.unpacked(start, self.values)[0]).max(axis=1)
-        solver = self.solver(
-            derivatives, end, np.maximum(np.where(peaks > 0, peaks, 1e-9 * peaks.max() or 1e-9), 1e-280)
-        )
+        peaks = np.maximum(np.where(peaks > 0, peaks, 1e-9 * peaks.max() or 1e-9), 1e-280)
+        solver = self.solver(derivatives, end, peaks)
         while solver.status == "running":
             with np.errstate(all="ignore"):
                 solver.step()
@@ -210,12 +208,6 @@ class MethodOfLines(TimeStepper):
         """Of one cell, with the many rows of its clocks at once. The counts feed nothing, and can be left out."""
         return np.pad(self.rates.jacobian(time, self.unpacked(time, values)[0])[..., 0], (0, len(self._uncounted)))
 
-    def pauses(self, end: float) -> Array:
-        return np.linspace(self.start, end, 17)
-
-    def pause(self) -> None:
-        """The solver only starts afresh, with tolerances for the present sizes."""
-
 
 class Characteristics(TimeStepper):
     """In age: cohorts of equal width grow older, and never mix.
@@ -238,15 +230,12 @@ class Characteristics(TimeStepper):
         mesh = Mesh(np.union1d(cells.nodes, self._marks), 1)
         edges = np.searchsorted(mesh.edges, self._marks)
         self._passed, self._waiting = edges[:-1], edges[1:] - 1
-        self._before, self._after = (
-            np.setdiff1d(range(len(mesh.nodes)), part) for part in (self._passed, self._waiting)
-        )
+        self._before = np.setdiff1d(range(len(mesh.nodes)), self._passed)
+        self._after = np.setdiff1d(range(len(mesh.nodes)), self._waiting)
         self._steps, self._share = 0, 0.0
         self._held = np.ones(len(mesh.nodes))  # from a density to its value
         rates = Rates(equations, mesh, np.ones(len(mesh.nodes)))
-        self._age_events = [
-            (int(np.searchsorted(mesh.edges, nearest(np.array(age)))), moves) for age, moves in rates.age_events
-        ]
+        self._age_events = [(mesh.edges.searchsorted(nearest(np.array(age))), moves) for age, moves in rates.age_events]
         self._shape, self._counts = (len(densities), len(mesh.nodes)), len(rates.flows.counting)
         super().__init__(rates, fixed, self._values(densities, np.zeros(self._counts)), rtol)
 
@@ -291,13 +280,15 @@ class Characteristics(TimeStepper):
         return RK45(derivatives, self.time, self.values, end, rtol=self.rtol, atol=atol, first_step=first)
 
     def pauses(self, end: float) -> Array:
-        if (count := math.floor((end - self.start) / self.width + WHOLE_NUMBER)) > MOST_STOPS:
+        if (count := math.floor((end - self.start) / self.width + WHOLE_NUMBER)) > _MOST_STOPS:
             raise InputError("E246", "this run is too long for the steps of age", "End it sooner.")
         return np.minimum(self.start + self.width * np.arange(1, count + 1), end)
 
-    def pause(self) -> None:
+    def after_pause(self) -> Array:
+        """Every cohort is one cell older."""
         rows, counts = self._parts(self.values)
-        self.values, self._steps = self._values(rows[:, self._after], counts), self._steps + 1
+        self._steps += 1
+        return self._values(rows[:, self._after], counts)
 
     def in_cells(self, densities: Array) -> Array:
         return np.asarray((1 - self._share) * densities[:, self._before] + self._share * densities[:, self._after])

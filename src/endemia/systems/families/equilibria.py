@@ -31,7 +31,7 @@ from endemia.systems.steady.characteristic_roots import (
     root_near,
 )
 from endemia.systems.steady.disease_free import disease_free
-from endemia.systems.steady.newton_search import faces, fewer_when_large, search_face
+from endemia.systems.steady.equilibria import faces, fewer_when_large, search_face
 
 _SEARCHES = 240
 

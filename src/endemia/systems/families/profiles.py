@@ -23,9 +23,15 @@ from endemia.numerics.tolerances import AT_THRESHOLD, DIED_OUT
 from endemia.progress import spend
 from endemia.results import Array, Mask
 from endemia.systems.continuum.disease_free import age_mesh, oldest_age, uninfected
-from endemia.systems.continuum.endemic_branch import branch, imposed_state
 from endemia.systems.continuum.equations import continuum_cautions, equations_of
-from endemia.systems.continuum.equilibria import of_size, other_strains, scales_freely, spectrum_at
+from endemia.systems.continuum.equilibria import (
+    branch,
+    imposed_state,
+    of_size,
+    other_strains,
+    scales_freely,
+    spectrum_at,
+)
 from endemia.systems.continuum.newton_krylov import (
     AlongAge,
     MeshState,

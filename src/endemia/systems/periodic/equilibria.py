@@ -1,6 +1,7 @@
 """The periodic orbits that can be found from a model's steady states and from its initial conditions."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -38,27 +39,21 @@ def with_cycles(points: Equilibria) -> Equilibria:
     if reached.kind == "unsettled" and infection(averaged(model)).is_replenished:
         message = f"Where the model goes from its start is undecided, because {reached.reason}."
         warnings += (Diagnostic(Code.EQUILIBRIA_UNDECIDED, message),)
-    laws = tuple(total_text(model, weights) for weights in laws.totals[:, : len(model.states)])
-    return replace(points, found=(*points, *orbits), conserved=laws, warnings=warnings, attractor=reached)
+    conserved = tuple(total_text(model, weights) for weights in laws.totals[:, : len(model.states)])
+    return replace(points, found=(*points, *orbits), conserved=conserved, warnings=warnings, attractor=reached)
 
 
 def _described_cycle(poincare: PoincareMap, laws: ConservationLaws, cycle: Cycle) -> Equilibrium:
     model, values = poincare.model, multipliers(poincare, cycle, laws)
-    is_growing = laws.tallies & (
-        poincare.orbit(cycle.states[0], cycle.periods, cycle.has_disease)[-1] != cycle.states[0]
-    )
+    end = poincare.orbit(cycle.states[0], cycle.periods, cycle.has_disease)[-1]
+    is_growing = laws.tallies & (end != cycle.states[0])
     rows = np.where(poincare.dynamics.folded(1.0 * is_growing), np.nan, poincare.dynamics.folded(cycle.states.T).T)
     states = tuple(dict(zip(model.state_names, row, strict=True)) for row in rows.tolist())
     stable = is_stable(values)
     name = {True: "stable cycle", False: "unstable cycle", None: "neutral cycle"}[stable]
-    return Equilibrium(
-        model,
-        "endemic" if cycle.has_disease else "disease-free",
-        states[0],
-        Linearisation(values, Stability(stable, name, None, None)),
-        cycle_length=poincare.period * cycle.periods,
-        cycle=states,
-    )
+    linear, length = Linearisation(values, Stability(stable, name, None, None)), poincare.period * cycle.periods
+    kind: Literal["endemic", "disease-free"] = "endemic" if cycle.has_disease else "disease-free"
+    return Equilibrium(model, kind, states[0], linear, cycle_length=length, cycle=states)
 
 
 def _periodic_states(poincare: PoincareMap, laws: ConservationLaws, reached: Attractor) -> list[Cycle]:
@@ -67,18 +62,15 @@ def _periodic_states(poincare: PoincareMap, laws: ConservationLaws, reached: Att
     Of a large model, unstable cycles are sought only if it reaches no stable one.
     """
     model, totals = poincare.model, laws.totals @ poincare.setting.state
-    candidates = [
-        disease_free_cycle(model).cycle if has_disease_free_cycle(model) and poincare.infected.any() else None
-    ]
+    free = disease_free_cycle(model).cycle if has_disease_free_cycle(model) and poincare.infected.any() else None
+    candidates = [free]
     if is_forced(model) and not (poincare.dynamics.system.is_large and reached.cycle):
         candidates += [cycle_near(poincare, guess, 1, laws, totals) for guess in _guesses(poincare, reached)]
     # Of a line of disease-free states, the one that R0 is taken at stands for all.
-    candidates.append(reached.cycle if reached.kind != "disease-free" or not any(candidates[:1]) else None)
+    candidates.append(reached.cycle if reached.kind != "disease-free" or not free else None)
     found: list[Cycle] = []
     for cycle in filter(None, candidates):
-        is_new = not any(
-            cycle.has_disease == other.has_disease and cycle.is_same(other, ~laws.tallies) for other in found
-        )
+        is_new = not any(cycle.has_disease == one.has_disease and cycle.is_same(one, ~laws.tallies) for one in found)
         if is_new and (cycle.periods > 1 or is_forced(model)):
             found.append(cycle)
     return found

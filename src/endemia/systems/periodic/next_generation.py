@@ -15,7 +15,6 @@ from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.system import TRACE, system_of
 from endemia.numerics.digraphs import strong_components
-from endemia.prose import listed
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import dynamics_of
@@ -34,7 +33,7 @@ from endemia.systems.periodic.periodic_orbits import (
     poincare_conservation,
 )
 from endemia.systems.periodic.poincare_map import PoincareMap
-from endemia.systems.steady.disease_free import disease_free, dying_out
+from endemia.systems.steady.disease_free import disease_free, dying_out, importing
 from endemia.systems.steady.next_generation import (
     BACKWARDS,
     UNBOUNDED,
@@ -57,13 +56,12 @@ class DiseaseFreeCycle:
     returning: Array  # as for `DiseaseFree`, on the Poincaré map's states
     period: float | None = None  # of a limit cycle, which no forcing sets
 
-    def followed_to(self, poincare: PoincareMap, guess: Cycle | None = None) -> Cycle | None:
-        near = guess or self.cycle
-        assert near is not None
+    def followed_to(self, poincare: PoincareMap) -> Cycle | None:
+        assert self.cycle is not None
         totals = self.laws.totals @ self.returning @ poincare.setting.state
         if self.period is not None:
-            return closed_orbit(poincare, near.states[0], self.laws, totals)
-        return cycle_near(poincare, near.states[0], near.periods, self.laws, totals)
+            return closed_orbit(poincare, self.cycle.states[0], self.laws, totals)
+        return cycle_near(poincare, self.cycle.states[0], self.cycle.periods, self.laws, totals)
 
 
 def has_disease_free_cycle(model: Model) -> bool:
@@ -77,51 +75,43 @@ def has_disease_free_cycle(model: Model) -> bool:
         return free.oscillating is not None
     if free.state is None:
         return True
-    jacobian = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.state))[
-        np.ix_(free.moving, free.moving)
-    ]
-    return bool((np.abs(1 + np.linalg.eigvals(jacobian)) > 1 + 1e-9).any())
+    return bool((np.abs(1 + _uninfected_rates(model, free.state)) > 1 + 1e-9).any())
+
+
+def _uninfected_rates(model: Model, state: Array) -> Array:
+    """The eigenvalues of the uninfected population's own equations."""
+    free = disease_free(model)
+    jacobian = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(state))
+    return np.asarray(np.linalg.eigvals(jacobian[np.ix_(free.moving, free.moving)]))
 
 
 @per_model
 def disease_free_cycle(model: Model) -> DiseaseFreeCycle:
     shape = averaged(model)
     free, is_own = disease_free(shape), not (is_forced(model) or model.is_discrete)
-    poincare = PoincareMap(model, period=_time_scale(model) if is_own else None)
+    guess = None  # at the length of a cycle of its own: the time in which the uninfected population changes
+    if is_own and (passed := disease_free(model).oscillating) is not None:
+        guess = float(2 * math.pi / (np.abs(_uninfected_rates(model, passed)).max() or 1))
+    poincare = PoincareMap(model, period=guess)
     dynamics = poincare.dynamics
     returning = np.diag(1.0 * ~dynamics.holds_people)
     returning[: len(model.states)] += free.returning @ dynamics.fold
     start = returning @ poincare.setting.state
     try:
         laws = poincare_conservation(poincare, dynamics.spread(free.empty))
-        cycle = (
-            limit_cycle(poincare, start, laws) if is_own else attractor(poincare, start, laws, has_disease=False).cycle
-        )
+        cycle = limit_cycle(poincare, start, laws) if is_own else attractor(poincare, start, laws, False).cycle
     except ComputationError as error:
         if not is_own:
             raise
         why_none = f"no disease-free steady state was found, and a cycle is undecided, because {error.message}"
         return DiseaseFreeCycle(None, why_none, conservation_laws(system_of(model), free.empty), returning)
-    if imports := _imports(poincare, Cycle(start[None], False)) or (cycle and _imports(poincare, cycle)):
-        why_none = f"infection arrives by {imports} even when nobody is infected"
-    elif cycle is None:
-        why_none = "the population settles into neither a steady state nor a cycle when there is no disease"
+    why_none = _imports(poincare, Cycle(start[None], False))
+    if cycle is None:
+        why_none = why_none or "the population settles into neither a steady state nor a cycle when there is no disease"
     else:
-        why_none = dying_out(shape, dynamics.folded(start), np.asarray(dynamics.folded(cycle.states.T).any(axis=1)))
+        remains = np.asarray(dynamics.folded(cycle.states.T).any(axis=1))
+        why_none = why_none or _imports(poincare, cycle) or dying_out(shape, dynamics.folded(start), remains)
     return DiseaseFreeCycle(None if why_none else cycle, why_none, laws, returning, poincare.period if is_own else None)
-
-
-def _time_scale(model: Model) -> float:
-    """The time in which the uninfected population changes, as a first guess at the length of its cycle."""
-    free = disease_free(model)
-    assert free.oscillating is not None
-    jacobian = np.nan_to_num(VectorField(system_of(model), free.empty).jacobian(free.oscillating))
-    return float(2 * math.pi / (np.abs(np.linalg.eigvals(jacobian[np.ix_(free.moving, free.moving)])).max() or 1))
-
-
-def disease_free_map(model: Model, changes: Mapping[str, float] | None = None) -> PoincareMap:
-    """Whose period is that of the disease-free cycle."""
-    return PoincareMap(model, changes, disease_free_cycle(model).period)
 
 
 def _samples(poincare: PoincareMap, cycle: Cycle) -> tuple[Array, Array]:
@@ -131,14 +121,11 @@ def _samples(poincare: PoincareMap, cycle: Cycle) -> tuple[Array, Array]:
 
 
 def _imports(poincare: PoincareMap, cycle: Cycle) -> str:
-    shape = averaged(poincare.model)
-    system, (times, states) = system_of(shape), _samples(poincare, cycle)
-    arriving = (system.stoichiometry[infection(shape).infected] > 0).any(axis=0)
-    arriving &= (system.at(system.rates, states, times, ABSORBING) > 0).any(axis=0)
-    return listed(f"'{shape.flows[flow].label}'" for flow in np.flatnonzero(arriving)) if arriving.any() else ""
+    system, (times, states) = system_of(averaged(poincare.model)), _samples(poincare, cycle)
+    return importing(system, np.asarray((system.at(system.rates, states, times, ABSORBING) > 0).any(axis=0)))
 
 
-def mean_flow_jacobian(poincare: PoincareMap, cycle: Cycle) -> Array:
+def _mean_flow_jacobian(poincare: PoincareMap, cycle: Cycle) -> Array:
     """Of the averaged model's flows in its states. They show who infects whom."""
     shape = averaged(poincare.model)
     system, (times, states) = system_of(shape), _samples(poincare, cycle)
@@ -170,7 +157,7 @@ class Invasion:
     def _start_powers(self) -> bool:
         """Follow one mix of cases in place of a case in every state, if all the states infect one another."""
         poincare, shape = self._poincare, averaged(self._poincare.model)
-        mean = NextGenerationMatrix.of(shape, mean_flow_jacobian(poincare, self._cycle))
+        mean = NextGenerationMatrix.of(shape, _mean_flow_jacobian(poincare, self._cycle))
         if not (poincare.dynamics.is_plain and mean.is_finite and mean.infection_ends and mean.active.any()):
             return False
         if len(strong_components(mean.within((mean.F != 0) | (mean.V != 0)))) > 1:
@@ -200,38 +187,22 @@ class Invasion:
     def _log_growth(self, matrix: Array, logs: Array) -> float:
         return _log_radius(matrix[np.ix_(self._active, self._active)], logs[self._active])
 
-    def _balance(self, factors: Callable[[float], Array], low: float, high: float) -> float:
-        from scipy.optimize import brentq
-
-        return float(
-            brentq(
-                lambda x: self.growth(factors(x)),
-                low,
-                high,
-                xtol=1e-14 * max(low, high),
-                rtol=1e-13,
-            )
-        )
-
     def number(self, chosen: Mask | None = None) -> float:
         """R0 or, if only the `chosen` flows are divided, a type reproduction number."""
         scaled = np.ones(self._flows, dtype=bool) if chosen is None else chosen
 
-        def factors(factor: float) -> Array:
-            return np.where(scaled, factor, 1.0)
+        def growth(factor: float) -> float:
+            return self.growth(np.where(scaled, factor, 1.0))
 
-        def grows(factor: float) -> bool:
-            return self.growth(factors(factor)) > 0
-
-        if not self._active.any() or not self.infection_ends or (not scaled.all() and grows(0)):
+        if not self._active.any() or not self.infection_ends or (not scaled.all() and growth(0) > 0):
             return math.inf if self._active.any() else 0.0
-        is_growing = self.growth_rate > 0
-        near, far = 1.0, 0.25 if is_growing else 4.0
-        while grows(far) == is_growing:
-            near, far = far, far * (0.25 if is_growing else 4.0)
+        near = 1.0
+        far = ratio = 0.25 if self.growth_rate > 0 else 4.0
+        while (growth(far) > 0) == (self.growth_rate > 0):
+            near, far = far, far * ratio
             if far > 1e9:
                 return 0.0
-        return 1 / self._balance(factors, near, far)
+        return 1 / _root(growth, near, far)
 
     def herd_immunity(self, protected: Mask, number: float | None = None) -> float | None:
         """As for a constant model, where immunity lessens the `protected` flows. `number` is R0, if it is known."""
@@ -241,64 +212,61 @@ class Invasion:
             return 1 - 1 / (number or self.number())
         if self.growth(1.0 - protected) > 0:
             return None
-        return self._balance(lambda immune: 1 - immune * protected, 0, 1)
+        return _root(lambda immune: self.growth(1 - immune * protected), 0, 1)
+
+
+def _root(growth: Callable[[float], float], low: float, high: float) -> float:
+    from scipy.optimize import brentq
+
+    return float(brentq(growth, low, high, xtol=1e-14 * max(low, high), rtol=1e-13))
 
 
 def _log_radius(matrix: Array, logs: Array) -> float:
     return max(log_invasions(matrix, logs).values(), default=-math.inf)
 
 
-def nearby_invasion(model: Model, changes: Mapping[str, float]) -> Invasion | None:
-    poincare = disease_free_map(model, changes)
+def _nearby_cycle(model: Model, changes: Mapping[str, float]) -> tuple[PoincareMap, Cycle] | None:
+    poincare = PoincareMap(model, changes, disease_free_cycle(model).period)
     cycle = disease_free_cycle(model).followed_to(poincare)
-    return None if cycle is None else Invasion(poincare, cycle)
+    return None if cycle is None else (poincare, cycle)
 
 
-def nearby_periodic_r0(model: Model, changes: Mapping[str, float]) -> float:
-    invasion = nearby_invasion(model, changes)
-    return math.nan if invasion is None else invasion.number()
+def nearby_invasion(model: Model, changes: Mapping[str, float]) -> Invasion | None:
+    return Invasion(*nearby) if (nearby := _nearby_cycle(model, changes)) else None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class OnACycle(NextGeneration):
     digits = 6
     invasion: Invasion | None = None
-
-    @property
-    def _first_cases(self) -> Invasion:
-        assert self.invasion is not None
-        return self.invasion
+    mean: NextGenerationMatrix | None = None  # over the cycle
 
     def growth_rate(self) -> float | None:
         return self.invasion.growth_rate if self.invasion else None
 
     def herd_immunity(self, protected: Population) -> float | None:
-        return self._first_cases.herd_immunity(protected.by_contact, self.value)
+        assert self.invasion is not None
+        return self.invasion.herd_immunity(protected.by_contact, self.value)
 
     def type_number(self, infected: Mask) -> float:
         shape = averaged(self.model)
         arrivals = (system_of(shape).stoichiometry[infected] > 0).any(axis=0) & infection(shape).new_infections
-        return self._first_cases.number(arrivals[: len(self.model.flows)])
+        assert self.invasion is not None
+        return self.invasion.number(arrivals[: len(self.model.flows)])
 
     def contributions(self) -> dict[str, dict[str, Contribution]]:
         """On average conditions."""
-        cycle, shape = disease_free_cycle(self.model).cycle, averaged(self.model)
-        assert cycle is not None
-        return contributions(
-            shape, NextGenerationMatrix.of(shape, mean_flow_jacobian(disease_free_map(self.model), cycle))
-        )
+        return {} if self.mean is None else contributions(averaged(self.model), self.mean)
 
     def radius_at(self, changes: Mapping[str, float]) -> float:
         """Of a large model, to first order: from how the first cases grow when divided by its own R0."""
         try:
-            if not system_of(self.model).is_large:
-                return nearby_periodic_r0(self.model, changes)
-            if (
-                cycle := disease_free_cycle(self.model).followed_to(poincare := disease_free_map(self.model, changes))
-            ) is None:
+            if (nearby := _nearby_cycle(self.model, changes)) is None:
                 return math.nan
+            if not system_of(self.model).is_large:
+                return Invasion(*nearby).number()
             invasion, own, level, higher = self._at_the_threshold
-            growth = invasion.on(poincare, cycle).growth(np.full(len(self.model.flows), 1 / own))
+            growth = invasion.on(*nearby).growth(np.full(len(self.model.flows), 1 / own))
         except EndemiaError:  # two periods no longer fit each other
             return math.nan
         return float(own * (1 + self.step * (growth - level) / (higher - level)))
@@ -314,20 +282,20 @@ class OnACycle(NextGeneration):
 def on_a_cycle(model: Model) -> NextGeneration:
     if (free := disease_free_cycle(model)).cycle is None:
         return NextGeneration(model, reason=free.why_none)
-    poincare, shape = disease_free_map(model), averaged(model)
+    poincare, shape = PoincareMap(model, period=free.period), averaged(model)
     result = OnACycle(
         model,
         disease_free=dict(zip(model.state_names, poincare.dynamics.folded(free.cycle.states[0]).tolist(), strict=True)),
         cycle_length=poincare.period * free.cycle.periods,
         size_assumption=size_assumption(shape) if len(free.laws.totals) else None,
     )
-    mean = NextGenerationMatrix.of(shape, jacobian := mean_flow_jacobian(poincare, free.cycle))
+    mean = NextGenerationMatrix.of(shape, jacobian := _mean_flow_jacobian(poincare, free.cycle))
     if not mean.is_finite or np.abs(mean.F).max() * poincare.period > 1e7:
         return result.infinite(UNBOUNDED)
     if runs_backwards(shape, mean):
         return replace(result, reason=BACKWARDS)
     invasion = Invasion(poincare, free.cycle)
-    result = replace(result, invasion=invasion, value=invasion.number())
+    result = replace(result, invasion=invasion, mean=mean, value=invasion.number())
     if result.value == math.inf:
         return result.infinite("the infection lasts even without new cases")
     return checked_outside(replace(result, status="finite"), shape, jacobian)

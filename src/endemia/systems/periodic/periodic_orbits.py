@@ -34,18 +34,13 @@ def poincare_conservation(poincare: PoincareMap, empty: Mask | None = None) -> C
     start, has_disease = np.abs(poincare.setting.state), empty is None
     filled = dynamics.holds_people if empty is None else dynamics.holds_people & ~empty
     included = filled & ~dynamics.spread(counts_only(shape))
-    random = np.random.default_rng(0)
     scale = np.maximum(start, 0.01 * start[dynamics.holds_people].max()) + (not start.any())
-    samples = np.where(
-        filled,
-        scale * random.uniform(0.3, 0.9, (included.sum() + 4, len(start))),
-        poincare.setting.state * ~dynamics.holds_people,
-    )
+    shares = np.random.default_rng(0).uniform(0.3, 0.9, (included.sum() + 4, len(start)))
+    samples = np.where(filled, scale * shares, poincare.setting.state * ~dynamics.holds_people)
     ends = np.array([poincare.orbit(sample, 1, has_disease)[-1] for sample in samples])
     scale = np.maximum(np.abs(ends).max(axis=0), scale)[included]
-    return unchanged_by(
-        (ends - samples)[:, included] / scale, scale, included, dynamics.spread(inert(shape)) & filled, EQUAL
-    )
+    unused = dynamics.spread(inert(shape)) & filled
+    return unchanged_by((ends - samples)[:, included] / scale, scale, included, unused, EQUAL)
 
 
 @dataclass(frozen=True)
@@ -60,9 +55,8 @@ class Cycle:
     def distance(self, state: Array, among: Mask) -> float:
         """The largest relative difference from the nearest of its states, where those are not zero."""
         own = self.states[:, among]
-        return float(
-            (np.abs(state[among] - own) / np.where(own == 0, np.inf, np.abs(own))).max(axis=1, initial=0).min()
-        )
+        gaps = np.abs(state[among] - own) / np.where(own == 0, np.inf, np.abs(own))
+        return float(gaps.max(axis=1, initial=0).min())
 
     def is_same(self, other: "Cycle", among: Mask) -> bool:
         return max(self.distance(other.states[0], among), other.distance(self.states[0], among)) < 1e-5
@@ -85,7 +79,8 @@ def cycle_near(
         rows = moving & laws.independent
         if not (np.sign(end[rows]) == np.sign(state[rows])).all():
             return None
-        if is_large and _is_closed(state, end, moving, laws, totals):
+        is_closed = is_large and np.allclose(end[moving], state[moving], CLOSED, 0)
+        if is_closed and np.allclose(laws.totals @ state, totals, CLOSED, 0):
             error = 0
             return AT_ROOT
         # Of a large model, the Jacobian is worked out afresh only when the steps stop shrinking fast.
@@ -177,10 +172,6 @@ def closed_orbit(poincare: PoincareMap, guess: Array, laws: ConservationLaws, to
     return Cycle(found.point[None, :-1], False) if found.converged else None
 
 
-def _is_closed(state: Array, end: Array, moving: Mask, laws: ConservationLaws, totals: Array) -> bool:
-    return np.allclose(end[moving], state[moving], CLOSED, 0) and np.allclose(laws.totals @ state, totals, CLOSED, 0)
-
-
 def _shortest(poincare: PoincareMap, state: Array, periods: int, laws: ConservationLaws) -> Cycle:
     has_disease = bool(state[poincare.infected].any())
     states = poincare.orbit(state, periods, has_disease)
@@ -202,10 +193,8 @@ def block_multipliers(matrix: Array, logs: Array | None = None) -> list[tuple[tu
 
 def log_invasions(matrix: Array, logs: Array) -> dict[tuple[int, ...], float]:
     """The logarithm of each block's largest multiplier."""
-    return {
-        block: math.log(max(np.abs(values).max(), 1e-300)) + log
-        for block, values, log in block_multipliers(matrix, logs)
-    }
+    blocks = block_multipliers(matrix, logs)
+    return {block: math.log(max(np.abs(values).max(), 1e-300)) + log for block, values, log in blocks}
 
 
 def multipliers(poincare: PoincareMap, cycle: Cycle, laws: ConservationLaws, of_disease: bool = True) -> Spectrum:
@@ -217,15 +206,13 @@ def multipliers(poincare: PoincareMap, cycle: Cycle, laws: ConservationLaws, of_
     matrix = poincare.monodromy(state, cycle.periods, ~laws.tallies & ~apart, cycle.has_disease)
     # A parameter that is set anew in every period remembers nothing.
     counted = ~apart & (poincare.dynamics.holds_people | matrix.any(axis=1))
-    found = [
-        value for _, values, _ in block_multipliers(matrix[np.ix_(*[counted & ~laws.tallies] * 2)]) for value in values
-    ]
+    own = np.ix_(counted & ~laws.tallies, counted & ~laws.tallies)
+    found = [value for _, values, _ in block_multipliers(matrix[own]) for value in values]
     for _ in range(int(laws.totals[:, counted].any(axis=1).sum())):
         found.remove(min(found, key=lambda value: abs(value - 1)))
     if apart.any() and of_disease:
-        if poincare.dynamics.system.is_large and (
-            mix := poincare.fastest_mix(state, cycle.periods, np.ones(apart.sum()))
-        ):
+        is_large = poincare.dynamics.system.is_large
+        if is_large and (mix := poincare.fastest_mix(state, cycle.periods, np.ones(apart.sum()))):
             return largest_first([*found, math.exp(min(mix[1], 700))])
         blocks = block_multipliers(*poincare.invasion(state, cycle.periods))
         found += [value * np.exp(min(log, 700)) for _, values, log in blocks for value in values]
@@ -260,48 +247,34 @@ def attractor(
     poincare: PoincareMap, start: Array, laws: ConservationLaws, has_disease: bool = True, is_brief: bool = False
 ) -> Attractor:
     """With `is_brief`, it gives up sooner and finds no Lyapunov exponent."""
-    state, totals, moving = start, laws.totals @ start, ~laws.tallies
+    model, infected, period = poincare.model, poincare.infected, poincare.period
+    state, moving, can_spread = start, ~laws.tallies, has_disease and infected.any()
+    longest = _ROUNDS[1 if model.events else 2] if is_brief else _ROUNDS[-1]
     for length in _ROUNDS:
-        is_last = (
-            length == _ROUNDS[-1]
-            or (poincare.is_stiff and length > _ROUNDS[0])
-            or (is_brief and length == _ROUNDS[1 if poincare.model.events else 2])
-        )
+        is_last = length == longest or (poincare.is_stiff and length > _ROUNDS[0])
         try:
-            orbit = poincare.orbit(
-                state, length * (10 if poincare.model.is_discrete and poincare.period == 1 else 1), has_disease
-            )
+            orbit = poincare.orbit(state, length * (10 if model.is_discrete and period == 1 else 1), has_disease)
         except ComputationError as error:
-            return Attractor("unsettled", poincare.period, state, reason=error.message)
+            return Attractor("unsettled", period, state, reason=error.message)
         state = orbit[-1]
-        if (
-            has_disease
-            and poincare.infected.any()
-            and not (start[poincare.infected].any() or orbit[:, poincare.infected].any())
-        ):
+        if can_spread and not (start[infected].any() or orbit[:, infected].any()):
             return attractor(poincare, start, laws, has_disease=False)
         # Of a large model, a few hundred more periods cost less than one step of Newton's method.
         near = 0.05 if is_last else 1e-11 if poincare.dynamics.system.is_large and length < _ROUNDS[2] else 1e-3
-        if cycle := _approached(poincare, orbit, laws, totals, has_disease, near):
-            return Attractor("cycle" if cycle.has_disease else "disease-free", poincare.period, cycle.states[0], cycle)
+        if cycle := _approached(poincare, orbit, laws, laws.totals @ start, has_disease, near):
+            return Attractor("cycle" if cycle.has_disease else "disease-free", period, cycle.states[0], cycle)
         if is_last:
             break
-    if has_disease and poincare.infected.any() and (state[poincare.infected] < 1e-280).all():
+    if can_spread and (state[infected] < 1e-280).all():
         reason = "between two waves the infection sinks below the range of floating-point numbers"
-        return Attractor("unsettled", poincare.period, state, reason=reason)
-    if _is_drifting(orbit[:, moving]):
-        return Attractor(
-            "unsettled", poincare.period, state, reason=f"it is still drifting after {len(orbit) - 1:,} more periods"
-        )
-    if _repeats(orbit[:, moving], 1e-7):
+    elif _is_drifting(orbit[:, moving]):
+        reason = f"it is still drifting after {len(orbit) - 1:,} more periods"
+    elif _repeats(orbit[:, moving], 1e-7):
         reason = "it seems to repeat, but no stable cycle could be found there"
-        return Attractor("unsettled", poincare.period, state, reason=reason)
-    return Attractor(
-        "irregular",
-        poincare.period,
-        state,
-        lyapunov_exponent=None if is_brief else _lyapunov(poincare, state, moving, has_disease),
-    )
+    else:
+        exponent = None if is_brief else _lyapunov(poincare, state, moving, has_disease)
+        return Attractor("irregular", period, state, lyapunov_exponent=exponent)
+    return Attractor("unsettled", period, state, reason=reason)
 
 
 def _fading(orbit: Array) -> Mask:
@@ -328,10 +301,8 @@ def _approached(
         if cycle and cycle.distance(end, alive) < max(near, 1e-3):
             # A strain that is absent from the start never comes, however well it would do.
             absent = ~orbit.any(axis=0) & poincare.infected & cycle.has_disease
-            if (
-                is_stable(multipliers(poincare, cycle, replace(laws, tallies=laws.tallies | absent), has_disease))
-                is not False
-            ):
+            among_present = replace(laws, tallies=laws.tallies | absent)
+            if is_stable(multipliers(poincare, cycle, among_present, has_disease)) is not False:
                 return cycle
     return None
 

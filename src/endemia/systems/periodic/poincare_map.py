@@ -1,7 +1,7 @@
 """The Poincaré map of a forced or discrete model: where a state goes in one period, and the monodromy matrix."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,45 +57,29 @@ def _programs(model: Model) -> _Programs:
     ]
     changes = net_changes(dynamics.stoichiometry, scaled)
     if model.is_discrete:
-        extra = net_changes(
-            dynamics.stoichiometry, [more - rate for more, rate in zip(scaled, forced.rates, strict=True)]
-        )
+        added = [more - rate for more, rate in zip(scaled, forced.rates, strict=True)]
+        extra = net_changes(dynamics.stoichiometry, added)
         changes = tuple(following + more for following, more in zip(forced.derivatives, extra, strict=True))
     disturbance = {state: graph.state(f"#change in {state.name}") for state in states}
 
-    def held(values: tuple[Node, ...], is_rate: bool) -> tuple[Node, ...]:
-        return tuple(
-            select(_SPREADING, value, graph.ZERO if is_rate else state) if is_infected else value
-            for value, state, is_infected in zip(values, states, infected, strict=True)
-        )
+    def switched(switch: Node, values: Sequence[Node], otherwise: Sequence[Node]) -> tuple[Node, ...]:
+        """While the switch is off, the infected states take the other values."""
+        return tuple(select(switch, value, otherwise[at]) if infected[at] else value for at, value in enumerate(values))
 
     def disturbed(values: tuple[Node, ...]) -> tuple[Node, ...]:
-        pairs = zip(tangents(values, disturbance), infected, strict=True)
-        return tuple(
-            select(_INVADING, tangent, graph.ZERO) if is_infected else tangent for tangent, is_infected in pairs
-        )
+        return switched(_INVADING, tangents(values, disturbance), zeros)
 
-    problem = Problem(
-        states,
-        held(changes, not model.is_discrete),
-        (*dynamics.parameters, _SPREADING, _INVADING, *factors),
-        is_map=model.is_discrete,
-    )
+    zeros, parameters = (graph.ZERO,) * len(states), (*dynamics.parameters, _SPREADING, _INVADING, *factors)
+    held = switched(_SPREADING, changes, states if model.is_discrete else zeros)
+    problem = Problem(states, held, parameters, is_map=model.is_discrete)
     cases = graph.total(disturbance[states[at]] for at in np.flatnonzero(infected))
-    wider = replace(
-        problem,
-        states=(*states, *disturbance.values()),
-        derivatives=problem.derivatives + disturbed(changes),
-        watched=tuple(select(_SPREADING, graph.ZERO, node("above", cases - level)) for level in (_RANGE, 1 / _RANGE)),
-    )
-    jumps = tuple(replace(jump, after=held(jump.after, False)) for jump in forced.jumps)
-    carried = (
-        replace(own, after=own.after + disturbed(jump.after)) for own, jump in zip(jumps, forced.jumps, strict=True)
-    )
-    has_steps = not model.is_discrete and any(
-        switch.has_state and switch.op != "kink" for switch in switches_in(problem.derivatives)
-    )
-    return _Programs(Program(problem, jumps), Program(wider, tuple(carried)), has_steps)
+    watched = tuple(select(_SPREADING, graph.ZERO, node("above", cases - level)) for level in (_RANGE, 1 / _RANGE))
+    both = (*states, *disturbance.values())
+    wider = replace(problem, states=both, derivatives=held + disturbed(changes), watched=watched)
+    jumps = tuple(replace(jump, after=switched(_SPREADING, jump.after, states)) for jump in forced.jumps)
+    carried = (replace(a, after=a.after + disturbed(b.after)) for a, b in zip(jumps, forced.jumps, strict=True))
+    has_steps = any(switch.has_state and switch.op != "kink" for switch in switches_in(held))
+    return _Programs(Program(problem, jumps), Program(wider, tuple(carried)), has_steps and not model.is_discrete)
 
 
 class PoincareMap:
@@ -127,9 +111,11 @@ class PoincareMap:
         return EventIntegrator(self.dynamics, program, times, setting, rtol, 20 * self.period, is_cyclic=True)
 
     def _cleaned(self, states: Array, has_disease: bool) -> Array:
-        return (
-            states if has_disease else np.where(np.abs(states) < 1e20 * TRACE * self.dynamics.system.size, 0.0, states)
-        )
+        least = 1e20 * TRACE * self.dynamics.system.size
+        return states if has_disease else np.where(np.abs(states) < least, 0.0, states)
+
+    def _scale(self, state: Array) -> Array:
+        return np.where(state != 0, np.abs(state), 1e-3 * self.dynamics.system.size)
 
     def times(self, periods: int, samples: int = 1) -> Array:
         """With about that many samples in each period."""
@@ -155,12 +141,9 @@ class PoincareMap:
         """What a disturbance has become after that many periods."""
         if self._programs.has_steps and (has_disease or not disturbance[self.infected].any()):
             # It also moves the time of a switch, which its own equations would miss.
-            room = np.where(state != 0, np.abs(state), 1e-3 * self.dynamics.system.size)
-            nudge = 1e-6 / np.abs(disturbance / room).max()
+            nudge = 1e-6 / np.abs(disturbance / self._scale(state)).max()
             back = nudge * bool(state[disturbance != 0].all())
-            ahead, behind = (
-                self.orbit(state + step * disturbance, periods, has_disease)[-1] for step in (nudge, -back)
-            )
+            ahead, behind = (self.orbit(state + by * disturbance, periods, has_disease)[-1] for by in (nudge, -back))
             return np.asarray((ahead - behind) / (nudge + back))
         run = self._integrator(self._programs.disturbed, np.concatenate([state, disturbance]), np.empty(0), has_disease)
         run.finish(self.setting.time + periods * self.period)
@@ -181,7 +164,7 @@ class PoincareMap:
 
     def _large_monodromy(self, state: Array, periods: int, among: Mask, has_disease: bool) -> Array:
         """A disturbance of one state would creep along a chain of bands in tiny steps, so each rides on a broad one."""
-        sizes = np.where(state != 0, np.abs(state), 1e-3 * self.dynamics.system.size) * among
+        sizes = self._scale(state) * among
         broad = self.carried(state, sizes, periods, has_disease)
 
         def column(at: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from endemia.errors import clash
 from endemia.ir.derivatives import jacobian
 from endemia.ir.expression import calls_in
-from endemia.ir.graph import TIME, Node
+from endemia.ir.graph import Node
 from endemia.ir.interpreter import ABSORBING, evaluate
 from endemia.kernels.pointwise import Pointwise, pointwise
 from endemia.model.declarations import per_model
@@ -96,11 +96,14 @@ class CharacteristicMatrix:
         return own - delayed, derivative + lags[:, None] * delayed
 
 
+def _variables(dynamics: Dynamics) -> tuple[Node, ...]:
+    return (*dynamics.states, *(delay.value for delay in dynamics.delays))
+
+
 @per_model
 def _compiled(model: Model) -> Pointwise:
     dynamics = dynamics_of(with_recurring_events(model))
-    variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
-    recorded = tuple(delay.recorded for delay in dynamics.delays)
+    variables, recorded = _variables(dynamics), tuple(delay.recorded for delay in dynamics.delays)
     partials = jacobian((*dynamics.derivatives, *recorded), variables)
     return pointwise((*recorded, *partials), variables, dynamics.parameters)
 
@@ -112,17 +115,14 @@ def require_conserved_totals(model: Model) -> None:
     # Declared sojourns with no history lose nobody, and those in them at the start have just entered.
     if not dynamics.delays or not (model.histories or calls_in(model.formulas, "delay")):
         return
-    variables = (*dynamics.states, *(delay.value for delay in dynamics.delays))
-    points = np.random.default_rng(0).uniform(0.05, 0.1, (len(variables), 20)) * dynamics.system.size
-    inputs = dict(zip((*variables, *dynamics.parameters), [*points, *dynamics.setting().parameters], strict=True))
-    inputs[TIME] = np.float64(dynamics.setting().time)
+    points = np.random.default_rng(0).uniform(0.05, 0.1, (len(_variables(dynamics)), 20)) * dynamics.system.size
+    inputs = dynamics.inputs(dynamics.setting()) | dict(zip(_variables(dynamics), points, strict=True))
     rates = np.nan_to_num([rate + np.zeros(20) for rate in evaluate(dynamics.rates, inputs, ABSORBING)])
     changes = conservation_laws(dynamics.system).totals @ dynamics.fold @ dynamics.stoichiometry
     if (np.abs(changes @ rates) > EQUAL * np.abs(changes) @ np.abs(rates)).any():
         hint = "Give those who are waiting a state of their own, and let them leave it with 'after'."
-        raise clash(
-            "R0 and steady states", "a delay() that makes the size of the population depend on its history", hint
-        )
+        cause = "a delay() that makes the size of the population depend on its history"
+        raise clash("R0 and steady states", cause, hint)
 
 
 def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, dict[int, float], Array]:
@@ -131,13 +131,8 @@ def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, d
     size, setting = len(dynamics.states), dynamics.with_probabilities(setting)
     parameters = np.where([part is START for part in dynamics.parameters], -np.inf, setting.parameters)
     inside = np.where(state == 0, TRACE * dynamics.system.size, state)
-    inputs = dict(
-        zip(
-            (*dynamics.system.states, *dynamics.parameters, TIME),
-            [*inside, *parameters, np.float64(setting.time)],
-            strict=True,
-        )
-    )
+    inputs = dynamics.inputs(Setting(setting.time, state, parameters))
+    inputs |= zip(dynamics.system.states, inside, strict=True)
     point, hazards = np.zeros(size + len(dynamics.delays)), {}
     point[: len(state)] = inside
     for sojourn in dynamics.system.sojourn_times:
@@ -148,11 +143,7 @@ def steady_point(model: Model, state: Array, setting: Setting) -> tuple[Array, d
         _place_strata(dynamics, linked, inputs, point)
     lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
     # An exposure keeps growing. It is taken as zero now, and so as less than that a lag ago.
-    drifts = {
-        dynamics.states[fixed.exposure]: hazards[fixed.sojourn.state]
-        for fixed in dynamics.fixed_sojourns
-        if fixed.exposure is not None
-    }
+    drifts = {dynamics.states[w.exposure]: hazards[w.sojourn.state] for w in dynamics.fixed_sojourns if w.exposure}
     for _ in range(len(lags) + 1):
         values = _compiled(model)(setting.time, point, parameters)
         point[size:] = values[: len(lags)] - [drifts.get(delay.recorded, 0) for delay in dynamics.delays] * lags
@@ -181,16 +172,14 @@ def _place_strata(dynamics: Dynamics, linked: LinkedSojourn, inputs: dict[Node, 
 def _distributed(
     dynamics: Dynamics, joint: LinkedFixedSojourn, setting: Setting, point: Array, matrix: Array
 ) -> Distributed:
-    """A change dA in the generator at the age s changes the chances of getting through by e^(As) dA e^(A(L - s)).
+    """A change dA in the generator at the age s changes the transition probabilities by e^(As) dA e^(A(L - s)).
 
-    The equations of those chances would bring in a spurious root for each, too ill-conditioned to be removed.
+    Their own equations would bring in a spurious root for each, too ill-conditioned to be removed.
     """
     from scipy.linalg import expm
 
-    variables = {part: at for at, part in enumerate((*dynamics.states, *(delay.value for delay in dynamics.delays)))}
-    inputs = dict(
-        zip((*variables, *dynamics.parameters, TIME), [*point, *setting.parameters, setting.time], strict=True)
-    )
+    variables = {part: at for at, part in enumerate(_variables(dynamics))}
+    inputs = dynamics.inputs(setting) | dict(zip(variables, point, strict=True))
     size, (ages, weights) = len(joint.linked.times), _gauss()
     length, *rates = evaluate([joint.length, *joint.generator.values()], inputs)
     since = expm(dense(joint.generator, rates, size) * (length * ages)[:, None, None])
@@ -216,28 +205,20 @@ def linearised(
     lags = dynamics.constants([delay.lag for delay in dynamics.delays], setting)
     exposures = [fixed.exposure for fixed in dynamics.fixed_sojourns if fixed.exposure is not None]
     matrix = np.where(np.abs(matrix) < 1e-60 * np.abs(np.nan_to_num(matrix)).max(), 0, matrix)
-    joints = [
-        joint for joint in dynamics.linked_fixed_sojourns if any(rate.has_state for rate in joint.generator.values())
-    ]
+    joints = [one for one in dynamics.linked_fixed_sojourns if any(rate.has_state for rate in one.generator.values())]
     distributed = tuple(_distributed(dynamics, joint, setting, point, matrix) for joint in joints if laws is not None)
     whole = CharacteristicMatrix(matrix, np.concatenate([np.full(size, np.nan), lags]), (), distributed)
     waiting = np.isin(range(size), [fixed.sojourn.state for fixed in dynamics.fixed_sojourns])
     if laws is None:
-        chosen, zeros = dynamics.spread(infection(model).infected), 0
+        chosen, spurious = dynamics.spread(infection(model).infected), list[complex]()
         chosen &= waiting | matrix[np.append(chosen, lags > 0), :size].any(axis=0)
     else:
-        chosen, zeros = (
-            dynamics.spread(~laws.tallies) | np.isin(range(size), exposures),
-            len(laws.totals) + len(exposures),
-        )
-    spurious = [0j] * zeros
+        chosen = dynamics.spread(~laws.tallies) | np.isin(range(size), exposures)
+        spurious = [0j] * (len(laws.totals) + len(exposures))
+    recent = {fixed.sojourn.state: fixed.recent for fixed in dynamics.fixed_sojourns}
     for joint in dynamics.linked_fixed_sojourns:
         # The equations of its recent arrivals are the generator and their inflow, which does not depend on them.
-        own = [
-            w.recent
-            for w in dynamics.fixed_sojourns
-            if w.sojourn.state in joint.linked.rows and chosen[w.sojourn.state]
-        ]
+        own = [recent[state] for state in recent if state in joint.linked.rows and chosen[state]]
         spurious += list(spectrum(matrix[np.ix_(own, own)]))
         waiting[list(joint.linked.rows)] = False
     spurious += [-hazards[at] for at in np.flatnonzero(waiting & chosen).tolist()]
@@ -264,12 +245,8 @@ def characteristic_roots(linear: CharacteristicMatrix) -> tuple[Spectrum, bool]:
         if abs(nearest - root) * longest <= 1e-3:
             found.remove(nearest)
     noise = 1e-11 * np.abs(np.diag(linear.matrix)[np.isnan(linear.lags)]).max(initial=0)
-    roots = least_stable_first(
-        [
-            complex(z.real * (abs(z.real) > noise), z.imag * (abs(z.imag) > noise + REAL_EIGENVALUE * abs(z)))
-            for z in found
-        ]
-    )
+    found = [z if abs(z.imag) > noise + REAL_EIGENVALUE * abs(z) else complex(z.real) for z in found]
+    roots = least_stable_first([z if abs(z.real) > noise else complex(0, z.imag) for z in found])
     count = max(_LISTED, int((roots.real >= 0).sum()) + 2) if is_endless else len(roots)
     return roots[: count + int((roots[count - 1 : count].imag > 0).any())], is_sure
 
@@ -285,9 +262,8 @@ def _fastest_wave(part: CharacteristicMatrix) -> float:
             turns = waves[:, None] * part.lags[one.lines[0]]
             columns[..., one.lines] += one.summed(np.exp(1j * turns * (1 - _gauss()[0])) * (turns < _MOST_POINTS))
         B, D = (columns[:, rows][..., ~own] for rows in (own, ~own))
-    response = np.linalg.solve(
-        (1j * waves + 1e-3 / lag)[:, None, None] * np.eye(len(A)) - A, np.broadcast_to(B, (len(waves), *B.shape[-2:]))
-    )
+    shifted = (1j * waves + 1e-3 / lag)[:, None, None] * np.eye(len(A)) - A
+    response = np.linalg.solve(shifted, np.broadcast_to(B, (len(waves), *B.shape[-2:])))
     gains = np.abs(np.linalg.eigvals(C @ response + D)).max(axis=1)
     return float(waves[gains >= 0.5 * min(1, gains.max())].max())
 
@@ -377,7 +353,6 @@ def linear_stability(
     if not dynamics_of(model).has_memory:
         return (values := spectrum(matrix, gross)), stability(values)
     values, is_sure = characteristic_roots(linearised(model, state, laws, setting))
-    classified = stability(values)
-    return values, classified if is_sure or not classified.stable else Stability(
-        None, "delay too long to resolve", None, None
-    )
+    if (classified := stability(values)).stable and not is_sure:
+        return values, Stability(None, "delay too long to resolve", None, None)
+    return values, classified

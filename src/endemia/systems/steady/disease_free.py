@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -9,12 +10,12 @@ from endemia.ir.graph import in_order
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.system import System, system_of
-from endemia.numerics.digraphs import distances, reaches
+from endemia.numerics.digraphs import distances, reached, reaches
 from endemia.numerics.eigenvalues import spectrum
 from endemia.prose import listed
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws, conservation_laws
-from endemia.structure.flow_graph import Probe
+from endemia.structure.flow_graph import Probe, edges_between
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.transmission import drivers_of
@@ -35,10 +36,6 @@ class DiseaseFree:
     def moving(self) -> Mask:
         return ~self.empty & ~self.laws.tallies
 
-    @property
-    def depends_on_start(self) -> bool:
-        return len(self.laws.totals) > 0
-
     def followed_to(self, system: System) -> Array | None:
         """The same state for a model that differs only slightly in its values."""
         assert self.state is not None
@@ -54,7 +51,7 @@ def disease_free(model: Model) -> DiseaseFree:
     empty = infected | ~_filled_without_disease(model, start != 0)
     laws = conservation_laws(system, empty)
     state, why_none, oscillating = None, "", None
-    if not _imports(field, start, infected):
+    if not _imports(field, start):
         pseudo = pseudo_equilibrium(model, start)
         touching = [rate for rate, row in zip(system.rates, system.stoichiometry.T, strict=True) if row[infected].any()]
         if pseudo is None:
@@ -65,8 +62,8 @@ def disease_free(model: Model) -> DiseaseFree:
             state = pseudo.state
         else:
             why_none = "the population comes to rest on a switch that also changes the infection"
-    if imports := _imports(field, start if state is None else state, infected):
-        state, why_none = None, f"infection arrives by {imports} even when nobody is infected"
+    if imports := _imports(field, start if state is None else state):
+        state, why_none = None, imports
     elif state is not None and (why_none := dying_out(model, start, state != 0)):
         state = None
     return DiseaseFree(state, why_none, returning, empty, laws, None if imports else oscillating)
@@ -91,67 +88,60 @@ def _filled_without_disease(model: Model, filled: Mask) -> Mask:
     probe = Probe.of(system, generic=True)
     while True:
         # At several sizes, for flows that start only above a threshold.
-        running = np.nan_to_num(probe.rates(filled * np.logspace(-3, 6, 4)[:, None])).any(axis=0) | probe.running(
-            filled
-        )
-        wider = filled | ((np.abs(system.stoichiometry) @ running > 0) & ~infected)
+        running = np.nan_to_num(probe.rates(filled * np.logspace(-3, 6, 4)[:, None])).any(axis=0)
+        wider = filled | ((np.abs(system.stoichiometry) @ (running | probe.running(filled)) > 0) & ~infected)
         if (wider == filled).all():
             return filled
         filled = wider
 
 
-def _imports(field: VectorField, state: Array, infected: Mask) -> str:
-    system = field.system
-    arriving = (system.stoichiometry[infected] > 0).any(axis=0) & (field.flows_from_inside(state)[0] > 0)
-    if arriving.any():  # or is it rounding error?
-        probe = Probe.of(system, generic=False)
-        arriving &= probe.rates(state / probe.amounts) != 0
-    return listed(f"'{system.model.flows[flow].label}'" for flow in np.flatnonzero(arriving)) if arriving.any() else ""
+def importing(system: System, running: Mask) -> str:
+    """Says so if any of the flows that are `running` without the disease brings infection."""
+    arriving = running & (system.stoichiometry[infection(system.model).infected] > 0).any(axis=0)
+    labels = [f"'{flow.label}'" for flow in compress(system.model.flows, arriving)]
+    return f"infection arrives by {listed(labels)} even when nobody is infected" if labels else ""
+
+
+def _imports(field: VectorField, state: Array) -> str:
+    running = field.flows_from_inside(state)[0] > 0
+    if importing(field.system, running):  # or is it rounding error?
+        probe = Probe.of(field.system, generic=False)
+        running &= probe.running(state / probe.amounts)
+    return importing(field.system, running)
 
 
 def _returning(model: Model) -> Array:
     """The matrix that sends everyone infected or recovered back to the susceptible state that they came from."""
-    structure, system = infection(model), system_of(model)
-    moves = structure.moves.copy()
-    exposure = np.zeros(len(moves))
-    probe = Probe.of(system, generic=True)
-    rates = probe.rates(np.ones(len(moves)))
-    for flow, source in structure.taken_from.items():
-        exposure[source] += rates[flow] / probe.amounts[source]
-        if (target := system.ends[flow][1]) is not None:
-            moves[source, target] = True
+    structure, system, drivers = infection(model), system_of(model), drivers_of(model)
+    taken_from, size = structure.taken_from, drivers.size
+    exposure, rates = np.zeros(size), drivers.probe.rates(np.ones(size))
+    for flow, source in taken_from.items():
+        exposure[source] += rates[flow] / drivers.probe.amounts[source]
+    moves = structure.moves | edges_between(size, ((at, system.ends[flow][1]) for flow, at in taken_from.items()))
     # Only infection makes somebody recovered: what lies beyond a susceptible state, such as vaccination, is not.
-    onward = reaches(structure.moves & ~structure.susceptible[:, None])
-    is_case = np.isin(range(len(moves)), drivers_of(model).targets[list(structure.taken_from)])
-    after_infection = onward[structure.infected | is_case].any(axis=0)
+    is_case = structure.infected | drivers.filled_by(drivers.flows(taken_from))
+    after_infection = reached(structure.moves & ~structure.susceptible[:, None], is_case)
     # Patches between which nobody moves at the present values keep their own people.
-    present, running = np.zeros_like(moves), Probe.of(system, generic=False).running(np.ones(len(moves), dtype=bool))
-    for flow, (leaves, target) in enumerate(drivers_of(model).ends):
-        is_running = running[flow] and not structure.predation[flow]
-        if is_running and (origin := structure.taken_from.get(flow, leaves)) is not None and target is not None:
-            present[origin, target] = True
+    running = Probe.of(system, generic=False).running(np.ones(size, dtype=bool)) & ~structure.predation
+    ends = ((taken_from.get(flow, source), target) for flow, (source, target) in enumerate(drivers.ends))
+    present = edges_between(size, compress(ends, running))
     steps, joined = distances(moves), reaches(present | present.T)
     # Where recovery can lead to any susceptible state, the naive one is born into, waned into, filled or most exposed.
-    drivers = drivers_of(model)
-    is_born = np.isin(range(len(moves)), drivers.targets[(drivers.sources < 0) & ~structure.new_infections])
+    is_born = drivers.filled_by(drivers.births & ~structure.new_infections)
     is_waned = (structure.moves & (after_infection & ~structure.infected)[:, None]).any(axis=0)
     signs = np.column_stack([is_born, is_waned, system.start_state > 0, exposure])
     naivety = np.unique(signs, axis=0, return_inverse=True)[1].ravel()
-    matrix = np.eye(len(moves))
-    for at in np.flatnonzero(after_infection):
+    matrix = np.diag(1.0 * ~(after_infection & (structure.implied | ~structure.susceptible)))
+    for at in np.flatnonzero(after_infection & ~structure.implied):
         homes = structure.susceptible & np.isfinite(steps[:, at])
         if (homes & joined[at]).any():
             homes &= joined[at]
         if (homes & ~after_infection).any() or structure.susceptible[at]:
             homes &= ~after_infection | (naivety > naivety[at])
-        if structure.implied[at]:
-            matrix[at, at] = 0
-        elif homes.any():
+        if homes.any():
             matrix[at, at] = 0
             matrix[min(np.flatnonzero(homes), key=lambda home: (steps[home, at], -exposure[home])), at] = 1
-        elif not structure.susceptible[at]:
-            matrix[at, at] = 0
-    return np.linalg.matrix_power(matrix, len(matrix))
+    return np.linalg.matrix_power(matrix, size)
 
 
 def _long_run(field: VectorField, start: Array, moving: Mask, laws: ConservationLaws) -> tuple[Array | None, str]:

@@ -1,29 +1,36 @@
-"""The equilibria of an autonomous model: candidates from either solver, polished, verified and listed once each."""
+"""The equilibria of an autonomous model: exact or searched for, then polished, verified and listed once each."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.model.definition import Model
 from endemia.model.strata_summary import shortened
-from endemia.model.system import system_of
-from endemia.numerics.digraphs import reaches
+from endemia.model.system import System, system_of
+from endemia.numerics.digraphs import reached, strong_components
 from endemia.numerics.eigenvalues import Stability, routh_hurwitz, spectrum, stability
+from endemia.numerics.newton import Rows, Step, newton_batch
 from endemia.numerics.tolerances import EMPTY_STATE, EQUAL, ROUNDING, SAME_STATE
-from endemia.results import Array
+from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws, conservation_laws
 from endemia.structure.dynamics import dynamics_of
-from endemia.structure.flow_graph import inert, populations
+from endemia.structure.flow_graph import Probe, inert, populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import AgeAtInfection, Equilibria, Equilibrium, Linearisation
 from endemia.systems.steady.characteristic_roots import linear_stability, require_conserved_totals
 from endemia.systems.steady.disease_free import disease_free
-from endemia.systems.steady.newton_search import searched_equilibria
 from endemia.systems.steady.pseudo_equilibria import PseudoEquilibrium, pseudo_equilibrium
-from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.steady.vector_field import VectorField, balanced_at_every_scale, unfelt
+
+# The rates and their Jacobian at rows of states, given also the number of the search that each row is in.
+Flows: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+_MOST_FACES, _MOST_LARGE_FACES = 64, 12
+_STARTS = 96
+_NEWTON_STEPS = 60
 
 
 def fixed_points(model: Model) -> Equilibria:
@@ -35,8 +42,8 @@ def fixed_points(model: Model) -> Equilibria:
     found = [point for point in found if not _is_overfull(point)]
     found += [_described_pseudo(model, laws, pseudo) for pseudo in _pseudo_equilibria(model)]
     complete = complete and not model.signed  # negative values were not sought
-    laws = tuple(total_text(model, weights) for weights in laws.totals)
-    return Equilibria(model, tuple(found), complete, laws, tuple(_missed(model, found, complete)))
+    conserved = tuple(total_text(model, weights) for weights in laws.totals)
+    return Equilibria(model, tuple(found), complete, conserved, tuple(_missed(model, found, complete)))
 
 
 def nearby_fixed_points(model: Model, before: Equilibria, can_invade: bool) -> Equilibria | None:
@@ -46,12 +53,8 @@ def nearby_fixed_points(model: Model, before: Equilibria, can_invade: bool) -> E
 
     def add(seeds: Iterable[Array]) -> None:
         for seed in map(np.nan_to_num, seeds):
-            state = field.polished(
-                seed, ~laws.tallies & ((seed > 0) | ~infected), laws, laws.totals @ system.start_state
-            )
-            if state is None or not _is_feasible(field, laws, state):
-                continue
-            if not any(_same(field, laws, state, other) for other in states):
+            state = _solved(field, laws, seed, ~laws.tallies & ((seed > 0) | ~infected))
+            if state is not None and not any(_same(field, laws, state, other) for other in states):
                 states.append(state)
 
     free = disease_free(model).state if infected.any() else None
@@ -125,19 +128,19 @@ def described(vector_field: VectorField, laws: ConservationLaws, state: Array, i
     if not is_isolated:
         shape = "line" if (eigenvalues == model.is_discrete).sum() <= 1 else "surface"
         classified = replace(classified, type=f"{shape} of equilibria")
-    is_endemic, growing = state[infection(model).infected].any(), laws.tallies & ~vector_field.balanced_states(state)
-    ages = ages_at_infection(vector_field, state) if is_endemic and is_ordinary else ()
+    growing = laws.tallies & ~vector_field.balanced_states(state)
+    point = _point(model, state, growing, Linearisation(eigenvalues, classified))
+    ages = _ages_at_infection(vector_field, state) if point.kind == "endemic" and is_ordinary else ()
     of_hosts = [one for one in ages if one.susceptible[0] in interpretation(model).hosts.states]
-    return Equilibrium(
-        model,
-        "endemic" if is_endemic else "disease-free",
-        dict(zip(model.state_names, np.where(growing, np.nan, state).tolist(), strict=True)),
-        Linearisation(eigenvalues, classified),
-        is_isolated=is_isolated,
-        routh_hurwitz=routh_hurwitz(matrix) if is_smooth and is_ordinary else None,
-        ages=ages,
-        mean_age_at_infection=of_hosts[0].of_the_infected if len(of_hosts) == 1 else None,
-    )
+    mean_age = of_hosts[0].of_the_infected if len(of_hosts) == 1 else None
+    conditions = routh_hurwitz(matrix) if is_smooth and is_ordinary else None
+    return replace(point, is_isolated=is_isolated, routh_hurwitz=conditions, ages=ages, mean_age_at_infection=mean_age)
+
+
+def _point(model: Model, state: Array, growing: Mask, linear: Linearisation) -> Equilibrium:
+    values = dict(zip(model.state_names, np.where(growing, np.nan, state).tolist(), strict=True))
+    is_endemic = state[infection(model).infected].any()
+    return Equilibrium(model, "endemic" if is_endemic else "disease-free", values, linear)
 
 
 def _pseudo_equilibria(model: Model) -> list[PseudoEquilibrium]:
@@ -151,17 +154,10 @@ def _described_pseudo(model: Model, laws: ConservationLaws, pseudo: PseudoEquili
     values = list(spectrum(laws.reduced(pseudo.jacobian)))
     for _ in pseudo.switches:  # no disturbance across a switch lasts
         values.remove(min(values, key=abs))
-    classified, state = (
-        stability(np.array(values, dtype=complex)),
-        np.where(laws.tallies & pseudo.is_moving, np.nan, pseudo.state),
-    )
-    return Equilibrium(
-        model,
-        "endemic" if pseudo.state[infection(model).infected].any() else "disease-free",
-        dict(zip(model.state_names, state.tolist(), strict=True)),
-        Linearisation(np.array(values, dtype=complex), replace(classified, type=f"{classified.type} on a switch")),
-        is_on_a_switch=True,
-    )
+    classified = stability(eigenvalues := np.array(values, dtype=complex))
+    classified = replace(classified, type=f"{classified.type} on a switch")
+    point = _point(model, pseudo.state, laws.tallies & pseudo.is_moving, Linearisation(eigenvalues, classified))
+    return replace(point, is_on_a_switch=True)
 
 
 def total_text(model: Model, weights: Array) -> str:
@@ -180,9 +176,7 @@ def total_text(model: Model, weights: Array) -> str:
 def locate(field: VectorField, laws: ConservationLaws, exactly: bool = True) -> tuple[list[tuple[Array, bool]], bool]:
     """Each equilibrium with whether it is isolated, and whether the list is proven complete."""
     system = field.system
-    infected = infection(system.model).infected
-    totals = laws.totals @ system.start_state
-    exact = None
+    infected, totals, exact = infection(system.model).infected, laws.totals @ system.start_state, None
     if exactly and not system.is_large:
         from endemia.symbolic.exact_equilibria import exact_equilibria
 
@@ -205,19 +199,20 @@ def locate(field: VectorField, laws: ConservationLaws, exactly: bool = True) -> 
     for point in points:
         if any(_same(field, laws, point, other) for other, _ in listed):
             continue
-        lines = [
-            other for other, is_isolated in listed if not is_isolated and other[infected].any() == point[infected].any()
-        ]
-        may_be_on_a_line = any(((point > 0) <= (line > 0))[infected].all() for line in lines)
+        lines, present = [other[infected] > 0 for other, is_isolated in listed if not is_isolated], point[infected] > 0
+        may_be_on_a_line = any(line.any() == present.any() and (present <= line).all() for line in lines)
         if not (may_be_on_a_line and _is_singular(field, laws, point)):
             listed.append((point, not _has_neighbours(field, laws, point)))
     return sorted(listed, key=lambda pair: float(pair[0][infected].sum())), complete
 
 
+def _solved(field: VectorField, laws: ConservationLaws, guess: Array, moving: Mask) -> Array | None:
+    point = field.polished(guess, moving, laws, laws.totals @ field.system.start_state)
+    return point if point is not None and _is_feasible(field, laws, point) else None
+
+
 def _verified(field: VectorField, laws: ConservationLaws, candidates: list[Array]) -> list[Array]:
-    totals = laws.totals @ field.system.start_state
-    polished = [field.polished(point, point > 0, laws, totals) for point in candidates]
-    return [point for point in polished if point is not None and _is_feasible(field, laws, point)]
+    return [point for guess in candidates if (point := _solved(field, laws, guess, guess > 0)) is not None]
 
 
 def _invaded(field: VectorField, free: Array) -> list[Array]:
@@ -287,7 +282,7 @@ def _has_neighbours(field: VectorField, laws: ConservationLaws, point: Array) ->
     return False
 
 
-def ages_at_infection(field: VectorField, state: Array) -> tuple[AgeAtInfection, ...]:
+def _ages_at_infection(field: VectorField, state: Array) -> tuple[AgeAtInfection, ...]:
     """One for each host population with births. A newborn moves through the uninfected states as a Markov chain."""
     system, size = field.system, len(state)
     structure = infection(system.model)
@@ -302,9 +297,9 @@ def ages_at_infection(field: VectorField, state: Array) -> tuple[AgeAtInfection,
                 deaths[source] += rate / state[source]
             else:
                 moves[source, target] += rate / state[source]
-    found = []
+    found, names = [], np.array(system.model.state_names)
     for group in populations(system.model):
-        at_risk = reaches(moves > 0)[:, force > 0].any(axis=1) & ~structure.infected & np.isin(range(size), group)
+        at_risk = reached(moves.T > 0, force > 0) & ~structure.infected & np.isin(range(size), group)
         if births[at_risk].sum() > 0 and (births[at_risk] >= 0).all():
             ages = []
             for dying in (0, deaths):
@@ -313,7 +308,127 @@ def ages_at_infection(field: VectorField, state: Array) -> tuple[AgeAtInfection,
                 ages.append(
                     float(births[at_risk] @ np.linalg.solve(leaving, probability) / (births[at_risk] @ probability))
                 )
-            found.append(
-                AgeAtInfection(tuple(np.array(system.model.state_names)[at_risk & (force > 0)].tolist()), *ages)
-            )
+            found.append(AgeAtInfection(tuple(names[at_risk & (force > 0)].tolist()), *ages))
     return tuple(found)
+
+
+def fewer_when_large(starts: int, system: System, least: int) -> int:
+    """A search costs about the square of the number of states, or more."""
+    return max(int(starts * min(20 / len(system.states), 1) ** 2), least) if system.is_large else starts
+
+
+def searched_equilibria(field: VectorField, laws: ConservationLaws) -> list[Array]:
+    """Rough candidates with few repeats, by Newton's method from many starts on each face of the positive orthant."""
+    system, found = field.system, {}
+    starts = fewer_when_large(_STARTS, system, least=3)
+    totals = np.tile(laws.totals @ system.start_state, (starts, 1))
+    for face in faces(system, laws):
+        for _, state in search_face(system, laws, face, lambda states, _: field.flows(states), totals):
+            found[face.tobytes(), np.round(np.log(state[face]), 3).tobytes()] = state
+    return list(found.values())
+
+
+def faces(system: System, laws: ConservationLaws) -> list[Mask]:
+    """The sets of states that can be filled while the rest stay empty."""
+    probe, size = Probe.of(system, generic=False), len(system.states)
+    seen = {face.tobytes(): face for face in probe.filled_from(np.array([[False] * size, [True] * size]))}
+    seeds, most = np.eye(size, dtype=bool), _MOST_FACES
+    if system.is_large:
+        # The whole uninfected population, and one seed for each separate cycle of infection.
+        infected, most = infection(system.model).infected, _MOST_LARGE_FACES
+        healthy = probe.filled_from(~infected & (system.start_state > 0)) & ~infected
+        links = (np.abs(system.stoichiometry) @ system.needs > 0) & infected & infected[:, None]
+        firsts = [block[0] for block in strong_components(links) if infected[block[0]]]
+        seeds = np.vstack([healthy, healthy | seeds[firsts[:most]]])
+    pending, enough, batch = list(seen.values()), (2 if system.is_large else 40) * most, 1 if system.is_large else 64
+    while pending and len(seen) < enough:
+        some, pending = np.array(pending[:batch]), pending[batch:]
+        for widened in probe.filled_from((some[:, None] | seeds).reshape(-1, size)).reshape(len(some), -1, size):
+            for wider in widened if len(seen) < enough else ():
+                if wider.tobytes() not in seen:
+                    pending.append(seen.setdefault(wider.tobytes(), wider))
+    # No equilibrium has anybody in a state that they can only leave.
+    never_entered = ~(system.stoichiometry > 0).any(axis=1)
+    viable, found = {}, np.array(list(seen.values()))
+    for some in np.split(found, range(batch, len(found), batch)):
+        filled = (some[:, None] * np.logspace(-3, 3, 7)[:, None]).reshape(-1, size)
+        changes = (np.nan_to_num(probe.rates(filled)) @ system.stoichiometry.T).reshape(len(some), -1, size)
+        for face in some[~(never_entered & (changes < 0).all(axis=1)).any(axis=1)] & ~laws.tallies:
+            viable[face.tobytes()] = face
+    return list(viable.values())[:most]
+
+
+def search_face(
+    system: System,
+    laws: ConservationLaws,
+    face: Mask,
+    flows: Flows,
+    totals: Array,
+    guess: Array | None = None,
+    seed: int = 0,
+) -> list[tuple[int, Array]]:
+    """One search for each row of `totals`, from the guess or at random. Returns the rows and states that converge."""
+    if not face.any():
+        return [(0, np.zeros(len(face)))]
+    count, infected = len(totals), infection(system.model).infected
+    random = np.random.default_rng(seed)
+    typical = np.log(np.maximum(np.abs(system.start_state), 1e-2 * system.size))[face]
+    overall = random.uniform(-9, 7, (count, 1)) * (random.random((count, 1)) < 0.5)
+    logs = typical + overall + random.uniform(-8, 3, (count, face.sum())) * random.random((count, 1)) ** 0.5
+    cushion = 10 ** random.uniform(-9, 1, (count, 1))
+    if guess is not None:
+        logs[:], cushion[:] = np.log(guess[face]), 1e-9
+    found: list[tuple[int, Array]] = []
+
+    def step_at(logs: Array, starts: Rows) -> Step:
+        states = np.zeros((len(logs), len(face)))
+        states[:, face] = np.exp(logs)
+        rates, by_state = flows(states, starts)
+        residual, matrix = _log_balance(system, laws, face, states, (rates, by_state), totals[starts], cushion[starts])
+        alive = np.isfinite(residual).all(axis=1) & np.isfinite(matrix).all(axis=(1, 2))
+        alive &= np.abs(logs - typical).max(axis=1) < 60
+        matrix, step = matrix[alive], np.full(logs.shape, np.nan)
+        normal = matrix.mT @ matrix + 1e-13 * np.eye(face.sum()) * (1 + (matrix**2).sum(axis=(1, 2)))[:, None, None]
+        step[alive] = -np.linalg.solve(normal, matrix.mT @ residual[alive, :, None])[..., 0]
+        done = (np.abs(step).max(axis=1) < 1e-4) & (np.abs(residual).max(axis=1, initial=0) < 1e-8)
+        if (is_root := done.copy()).any():  # judged here, where the flows are at hand
+            there = states[done], rates[done], by_state[done]
+            is_root[done] = balanced_at_every_scale(system, face, *there) & ~unfelt(system, infected, *there)
+        found.extend(zip(starts[is_root].tolist(), states[is_root], strict=True))
+        return Step(step, done)
+
+    newton_batch(step_at, logs, _NEWTON_STEPS, radius=3)
+    return found
+
+
+def _log_balance(
+    system: System,
+    laws: ConservationLaws,
+    face: Mask,
+    states: Array,
+    flows: tuple[Array, Array],
+    totals: Array,
+    cushion: Array,
+) -> tuple[Array, Array]:
+    """log(gains/losses) of each state and total, and its Jacobian in the logarithms of the states.
+
+    Products of states are linear in these terms, and a state that sinks to zero is no solution. The cushion, added to
+    both sides, keeps the ratio finite for a state whose one flow changes sign.
+    """
+    (rates, by_state), rows = flows, face & laws.independent
+    with np.errstate(all="ignore"):
+        by_state = by_state[..., face] * states[:, None, face]
+        own = np.eye(len(face))[rows][:, face]
+        matrix = system.stoichiometry[rows]
+        changes, net = matrix * rates[:, None], matrix @ by_state
+        pad = (cushion * np.abs(net).max(axis=2, initial=0) + 1e-200)[..., None]
+        sides = []
+        for sign in (1, -1):
+            chosen = sign * matrix * (sign * changes > 0)
+            amount = chosen @ rates[..., None] + pad
+            total = np.maximum(sign * laws.totals, 0)
+            held = states @ total.T + np.maximum(-sign * totals, 0) + 1e-200
+            level = np.concatenate([np.log(amount[..., 0]), np.log(held)], axis=1)
+            of_totals = (total * states[:, None])[..., face] / held[..., None]
+            sides.append((level, np.concatenate([(chosen @ by_state + pad * own) / amount, of_totals], axis=1)))
+        return sides[0][0] - sides[1][0], sides[0][1] - sides[1][1]

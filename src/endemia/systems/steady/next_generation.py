@@ -30,7 +30,7 @@ from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.vector_field import VectorField
 
 if TYPE_CHECKING:
-    from endemia.symbolic.r0_formula import Derivation
+    from endemia.symbolic.closed_forms import Derivation
 
 # Stands in for nobody: too few to change a rate per head, yet enough to step off a 0/0.
 _TRACE = 1e-30
@@ -129,37 +129,6 @@ class NextGenerationMatrix:
         return float(rates[0].real) if len(rates) else 0.0
 
 
-def herd_immunity(generations: NextGenerationMatrix, removable: Array) -> float | None:
-    """`removable` is the part of F that their immunity takes away. None if even full immunity is not enough.
-
-    1 - 1/R0 is wrong whenever part of the cycle is not scaled with them: vectors, or infected births.
-    """
-
-    def excess(immune: float) -> float:
-        return generations.radius(generations.F - immune * removable) - 1
-
-    if excess(0) <= 0:
-        return 0.0
-    if np.array_equal(generations.F, removable):
-        return 1 - 1 / generations.radius()
-    if excess(1) > 0:
-        return None
-    from scipy.optimize import brentq
-
-    return float(brentq(excess, 0, 1, xtol=1e-16, rtol=1e-15))
-
-
-def stops_growth(generations: NextGenerationMatrix, removable: Array, threshold: float) -> bool:
-    """The check: a little less immunity lets the first cases grow, and a little more does not."""
-    V, step = generations.within(generations.V), 1e-4 * min(threshold, 1 - threshold)
-    below, above = (
-        np.linalg.eigvals(generations.within(generations.F - immune * removable) - V).real.max()
-        for immune in (threshold - step, threshold + step)
-    )
-    noise = ROUNDING * np.abs(V).max()
-    return bool(below > -noise and above < noise)
-
-
 def contributions(model: Model, generations: NextGenerationMatrix) -> dict[str, dict[str, Contribution]]:
     """For the groups in which infection happens."""
     if not generations.is_finite or not generations.infection_ends or not generations.active.any():
@@ -179,16 +148,31 @@ class AtASteadyState(NextGeneration):
         return NextGenerationMatrix.of(self.model, _disease_free_jacobian(self.model))
 
     def _removable(self, protected: Population) -> Array:
+        """The part of F that their immunity takes away."""
         return by_infected(self.model, _disease_free_jacobian(self.model), protected.by_contact)
 
     def growth_rate(self) -> float | None:
         return self.rate
 
     def herd_immunity(self, protected: Population) -> float | None:
-        return herd_immunity(self._matrix, self._removable(protected))
+        """1 - 1/R0 is wrong whenever part of the cycle is not scaled with them: vectors, or infected births."""
+        matrix, removable = self._matrix, self._removable(protected)
+        if matrix.radius() <= 1 or np.array_equal(matrix.F, removable):
+            return 1 - 1 / max(matrix.radius(), 1)
+        if matrix.radius(matrix.F - removable) > 1:
+            return None
+        from scipy.optimize import brentq
+
+        return float(brentq(lambda x: matrix.radius(matrix.F - x * removable) - 1, 0, 1, xtol=1e-16, rtol=1e-15))
 
     def stops_growth(self, protected: Population, threshold: float) -> bool:
-        return dynamics_of(self.model).has_memory or stops_growth(self._matrix, self._removable(protected), threshold)
+        """A little less immunity lets the first cases grow, and a little more does not."""
+        if dynamics_of(self.model).has_memory:
+            return True
+        F, V, removable = map(self._matrix.within, (self._matrix.F, self._matrix.V, self._removable(protected)))
+        step, noise = 1e-4 * min(threshold, 1 - threshold), ROUNDING * np.abs(V).max()
+        below, above = (np.linalg.eigvals(F - (threshold + by) * removable - V).real.max() for by in (-step, step))
+        return bool(below > -noise and above < noise)
 
     def type_number(self, infected: Mask) -> float:
         F, V = self._matrix.F, self._matrix.V
@@ -199,19 +183,15 @@ class AtASteadyState(NextGeneration):
         return contributions(self.model, self._matrix)
 
     def radius_at(self, changes: Mapping[str, float]) -> float:
-        model = self.model
+        model, system = self.model, system_of(self.model)
         # With the original's structure: a nudge that breaks an exact balance must not remove the disease-free state.
         try:
-            system = system_of(model)
-            nearby = VectorField(
-                system_of(model.with_values(**changes)) if system.sojourn_times else system.changed(changes)
-            )
+            nearby = system_of(model.with_values(**changes)) if system.sojourn_times else system.changed(changes)
+            field = VectorField(nearby)
         except InputError:  # the shape of an Erlang sojourn time must be whole
             return math.nan
-        state = disease_free(model).followed_to(nearby.system)
-        return (
-            math.nan if state is None else NextGenerationMatrix.of(model, nearby.flows_from_inside(state)[1]).radius()
-        )
+        state = disease_free(model).followed_to(nearby)
+        return math.nan if state is None else NextGenerationMatrix.of(model, field.flows_from_inside(state)[1]).radius()
 
     def radius_of_first(self, flows: int) -> float | None:
         if system_of(self.model).sojourn_times:
@@ -222,11 +202,11 @@ class AtASteadyState(NextGeneration):
     def derivation(self, value: float | None) -> "Derivation | None":
         if self.F is None or self.V is None or system_of(self.model).is_large:
             return None
-        from endemia.symbolic.r0_formula import Numbers, derive
+        from endemia.symbolic.closed_forms import Neighbourhood, derive
 
-        free = disease_free(self.model)
+        system, free = system_of(self.model), disease_free(self.model)
         assert free.state is not None
-        return derive(self.model, Numbers(free.state, free.empty, free.laws, free.returning, self.F, self.V, value))
+        return derive(Neighbourhood(system, free.state, free.empty, free.laws, free.returning), self.F, self.V, value)
 
 
 def at_a_steady_state(model: Model, growth_rate: Callable[[NextGenerationMatrix], float]) -> NextGeneration:
@@ -243,7 +223,7 @@ def at_a_steady_state(model: Model, growth_rate: Callable[[NextGenerationMatrix]
         model,
         disease_free=dict(zip(model.state_names, free.state.tolist(), strict=True)),
         assumptions=(sojourns,) * bool(system.sojourn_times),
-        size_assumption=size_assumption(model) if free.depends_on_start else None,
+        size_assumption=size_assumption(model) if len(free.laws.totals) else None,
     )
     return checked_outside(_judged(result, growth_rate), model, _disease_free_jacobian(model))
 
@@ -286,10 +266,8 @@ def checked_outside(result: G, shape: Model, flow_jacobian: Array) -> G:
     leads = (NEGLIGIBLE * np.abs(jacobian).max() < jacobian.T) & free.empty & free.empty[:, None]
     names = np.array(shape.state_names)
     if (missed := reached(leads, infected) & reached(leads.T, infected) & ~infected).any():
-        cause = (
-            f"infection also passes through {listed(shortened(shape, names[missed]))}, which is not taken as infected"
-        )
-        return result.refuted(cause)
+        through = listed(shortened(shape, names[missed]))
+        return result.refuted(f"infection also passes through {through}, which is not taken as infected")
     absent = free.empty & ~infected
     rates = spectrum(jacobian[np.ix_(absent, absent)])
     if not shape.infected and result.cycle_length is None and len(rates) and rates[0].real > 0:
@@ -314,9 +292,8 @@ def runs_backwards(model: Model, generations: NextGenerationMatrix) -> bool:
     F, V = generations.F, generations.V.copy()
     for linked in system_of(model).coupled:  # the exit from one stratum weighs the others with either sign
         V[:, np.isin(np.flatnonzero(infection(model).infected), list(linked.rows))] = 0
-    return bool(
-        (-NEGLIGIBLE * np.abs(F).max() > F).any() or (V - np.diag(np.diag(V)) > NEGLIGIBLE * np.abs(V).max()).any()
-    )
+    is_negative = (-NEGLIGIBLE * np.abs(F).max() > F).any()
+    return bool(is_negative or (V - np.diag(np.diag(V)) > NEGLIGIBLE * np.abs(V).max()).any())
 
 
 def invasion_numbers(field: VectorField, state: Array) -> dict[str, float]:
@@ -326,11 +303,9 @@ def invasion_numbers(field: VectorField, state: Array) -> dict[str, float]:
     if not absent.any():
         return {}
     # To a strain, superinfection of the residents is new infection too.
-    takes_over = [
-        a is not None and b is not None and structure.infected[a] and state[a] > 0 == state[b]
-        for a, b in field.system.ends
-    ]
-    new, jacobian = structure.new_infections | np.array(takes_over), field.flows_from_inside(state)[1]
+    changes, residents = field.system.stoichiometry, structure.infected & (state > 0)
+    takes_over = (changes[residents] < 0).any(axis=0) & (changes[state == 0] > 0).any(axis=0)
+    new, jacobian = structure.new_infections | takes_over, field.flows_from_inside(state)[1]
     F, V = by_infected(model, jacobian, new), -by_infected(model, jacobian, ~new)
     names, found = np.array(model.state_names)[structure.infected], {}
     for block in map(list, strong_components(((F != 0) | (V != 0)) & absent & absent[:, None])):
@@ -347,16 +322,10 @@ def effective_numbers(model: Model, times: Array, states: Array, parameters: Arr
     and is exactly 1 at every endemic equilibrium.
     """
     system, infected = system_of(model), infection(model).infected
-    flows, field = len(system.rates), VectorField(system)
-
-    def rates_and_jacobian(points: Array) -> tuple[Array, Array]:
-        rates, jacobian = field.flows_with(times, points, parameters)
-        return rates, jacobian[..., infected]
-
-    present = np.where(infected, np.maximum(states, _TRACE * system.size), states)
-    rates, local = rates_and_jacobian(present)
-    imported, first = rates_and_jacobian(np.where(infected, 0, states))
-    heads = present[:, None, infected]
+    present, field = np.where(infected, np.maximum(states, _TRACE * system.size), states), VectorField(system)
+    rates, local = field.flows_with(times, present, parameters)
+    imported, first = field.flows_with(times, np.where(infected, 0, states), parameters)
+    local, first, heads = local[..., infected], first[..., infected], present[:, None, infected]
     with np.errstate(all="ignore"):
         # Each flow is shared among the states that cause it, as their first few cases would share it.
         shares = np.where((np.abs(first).sum(axis=2, keepdims=True) > 0) & np.isfinite(first), first, np.abs(local))
@@ -365,7 +334,7 @@ def effective_numbers(model: Model, times: Array, states: Array, parameters: Arr
                 shares[:, flow] = (np.arange(len(infected)) == source)[infected]
         caused = rates - np.nan_to_num(imported)
         per_head = np.nan_to_num(shares * (caused[..., None] / (shares * heads).sum(axis=2, keepdims=True)))
-    jacobian = np.zeros((len(times), flows, len(infected)))
+    jacobian = np.zeros((len(times), len(system.rates), len(infected)))
     # Beside imports, the few cases' own part is lost in rounding; their derivative is then the same thing.
     jacobian[..., infected] = np.where((np.abs(caused) < 1e-7 * np.abs(imported))[..., None], first, per_head)
     for linked in (linked for linked in system.coupled if infected[list(linked.rows)].any()):

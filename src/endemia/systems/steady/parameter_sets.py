@@ -24,7 +24,7 @@ from endemia.structure.flow_graph import populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.steady.disease_free import disease_free
-from endemia.systems.steady.newton_search import faces, search_face
+from endemia.systems.steady.equilibria import faces, search_face
 from endemia.systems.steady.next_generation import NextGenerationMatrix, by_infected
 
 _NEWTON_STEPS, _RANDOM_ROUNDS = 12, 4

@@ -35,9 +35,8 @@ class PseudoEquilibrium:
 def pseudo_equilibrium(model: Model, start: Array) -> PseudoEquilibrium | None:
     """The one that a run from `start` slides towards, if there is one. Time stands still, and there are no events."""
     system = system_of(model)
-    problem = Problem(
-        system.states, replaced(system.derivatives, {TIME: constant(system.start_time)}), system.parameters
-    )
+    frozen = replaced(system.derivatives, {TIME: constant(system.start_time)})
+    problem = Problem(system.states, frozen, system.parameters)
     if model.is_discrete or not sliding_candidates(problem):
         return None
     dynamics = dynamics_of(replace(model, events=()) if model.events else model)
@@ -59,28 +58,22 @@ def pseudo_equilibrium(model: Model, start: Array) -> PseudoEquilibrium | None:
 
 
 def _polished(model: Model, problem: Problem, switches: tuple[Node, ...], guess: Array) -> PseudoEquilibrium | None:
-    system, size = system_of(model), len(guess)
-    laws = conservation_laws(system)
+    system, size, laws = system_of(model), len(guess), conservation_laws(system_of(model))
     balances = (*sliding(problem, switches).derivatives, *(switch.args[0] for switch in switches))
-    forces = tuple(
-        push for at, switch in enumerate(switches) for push in approach_speeds(sliding(problem, switches[:at]), switch)
-    )
+    forces = [push for at, one in enumerate(switches) for push in approach_speeds(sliding(problem, switches[:at]), one)]
     compiled = pointwise((*balances, *forces, *jacobian(balances, system.states)), system.states, system.parameters)
     rows, moving = np.append(laws.independent, [True] * len(switches)), (guess != 0) & ~laws.tallies
     scale, found = np.abs(guess)[moving], None
 
     def step_at(state: Array) -> Step | None:
         nonlocal found
-        values, push, partials = np.split(
-            compiled(0, state, system.parameter_values), [len(balances), len(balances) + len(forces)]
-        )
+        outputs = compiled(0, state, system.parameter_values)
+        values, push, partials = np.split(outputs, [len(balances), len(balances) + len(forces)])
         partials = partials.reshape(len(balances), size)
         if not (np.isfinite(values).all() and np.isfinite(partials).all()):
             return None
-        matrix, residual = equilibrated(
-            np.vstack([partials[rows], laws.totals])[:, moving] * scale,
-            np.concatenate([values[rows], laws.totals @ (state - guess)]),
-        )
+        matrix = np.vstack([partials[rows], laws.totals])[:, moving] * scale
+        matrix, residual = equilibrated(matrix, np.concatenate([values[rows], laws.totals @ (state - guess)]))
         step = least_squares_step(matrix, residual, rcond=1e-13)
         if not np.abs(step).max(initial=0) < ROUNDING:
             return Step(step, move=partial(stepped, state, moving, scale))

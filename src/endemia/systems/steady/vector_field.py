@@ -1,4 +1,4 @@
-"""A model's vector field and its Jacobian at any state, with time held still, and the test of whether it is at rest."""
+"""A model's vector field and its Jacobian at any state, with time held still, and the test of a steady state."""
 
 from functools import lru_cache, partial
 
@@ -35,9 +35,8 @@ class VectorField:
         """The states that it is `without` are taken as exactly zero."""
         self.system, self.time = system, system.start_time
         gone = () if without is None else tuple(system.states[at] for at in np.flatnonzero(without))
-        self._outputs, self._compiled, self._has_corners = _compiled(
-            system.rates, system.states, system.parameters, gone
-        )
+        compiled = _compiled(system.rates, system.states, system.parameters, gone)
+        self._outputs, self._compiled, self._has_corners = compiled
 
     def _split(self, values: Array) -> tuple[Array, Array]:
         flows, states = len(self.system.rates), len(self.system.states)
@@ -66,10 +65,8 @@ class VectorField:
             return self._split(np.where(np.abs(nearer) > 2 * np.abs(near), np.copysign(np.inf, nearer), nearer))
 
     def _precisely(self, state: Array) -> Array:
-        arithmetic = precise(400)
-        inputs = {
-            part: arithmetic["constant"](float(value)) for part, value in self.system.inputs(state, self.time).items()
-        }
+        arithmetic, given = precise(400), self.system.inputs(state, self.time)
+        inputs = {part: arithmetic["constant"](float(value)) for part, value in given.items()}
         return np.array([float(value) for value in evaluate(self._outputs, inputs, arithmetic)])
 
     def net(self, by_flow: Array) -> Array:
@@ -93,27 +90,20 @@ class VectorField:
         return np.asarray(touches @ partials + np.diag(touches @ rates / np.where(state > 0, state, np.inf)))
 
     def is_steady(self, state: Array, among: Mask) -> bool:
-        rates, partials = self._absorbed_flows(state)
-        return bool(
-            self._balanced(state, rates, partials)[among].all()
-            and balanced_at_every_scale(self.system, among, state[None], rates[None], partials[None])[0]
-        )
+        is_balanced, rates, partials = self._balance(state)
+        one_row = state[None], rates[None], partials[None]
+        return bool(is_balanced[among].all() and balanced_at_every_scale(self.system, among, *one_row)[0])
 
     def balanced_states(self, state: Array) -> Mask:
         """Whether what changes each state is rounding error beside the flows that make it up."""
-        return self._balanced(state, *self._absorbed_flows(state))
+        return self._balance(state)[0]
 
-    def _absorbed_flows(self, state: Array) -> tuple[Array, Array]:
+    def _balance(self, state: Array) -> tuple[Mask, Array, Array]:
         rates, partials = self.flows_from_inside(state)
         if np.isnan(rates).any():
             rates = np.where(np.isnan(rates), self.system.at(self.system.rates, state, self.time, ABSORBING), rates)
-        return rates, partials
-
-    def _balanced(self, state: Array, rates: Array, partials: Array) -> Mask:
-        turnover = np.abs(self.system.stoichiometry) @ np.nan_to_num(
-            np.abs(rates) + np.nan_to_num(np.abs(partials), posinf=0) @ np.abs(state), posinf=0
-        )
-        return np.asarray(np.abs(self.net(rates)) <= AT_REST * turnover)
+        sizes = np.nan_to_num(np.abs(rates) + np.nan_to_num(np.abs(partials), posinf=0) @ np.abs(state), posinf=0)
+        return np.abs(self.net(rates)) <= AT_REST * (np.abs(self.system.stoichiometry) @ sizes), rates, partials
 
     def polished(self, guess: Array, moving: Mask, laws: ConservationLaws, totals: Array) -> Array | None:
         """Newton's method on the `moving` states. On a line of equilibria it goes to the nearest."""
