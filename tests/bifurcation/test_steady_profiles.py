@@ -95,6 +95,7 @@ def test_a_branch_holds_the_equilibria_and_starts_at_the_threshold(text, ends):
     (there,) = endemia.equilibria(subject.with_values(a=endemic.values[at])).endemic
     assert {name: column[at] for name, column in endemic.states.items()} == pytest.approx(there.state, rel=1e-6)
     assert endemic.stable[at] is there.stable is True
+    assert (Code.IN_PROPORTIONS in codes(diagram)) == bool(there.growth_rate)
 
 
 @pytest.mark.slow

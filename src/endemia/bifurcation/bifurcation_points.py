@@ -60,6 +60,8 @@ class Detector:
 
     def detected(self, points: list[ContinuationPoint], tick: Callable[[Array], None]) -> list[Sample | DetectedPoint]:
         """The points in their order, with the bifurcation points among them."""
+        if self._has_spectra and self._family.spectrum_stride > 1:
+            points = self._rounded(points)
         samples = self._with_near_misses(self._sampled(points, tick))
         found: list[Sample | DetectedPoint] = [samples[0]]
         for first, second in pairwise(samples):
@@ -72,6 +74,16 @@ class Detector:
             if is_missed and not bifurcations:
                 self.missed.append(first.point.u[-1:])
             found += [*sorted(bifurcations, key=lambda s: float(np.linalg.norm(s.point.u - first.point.u))), second]
+        return found
+
+    def _rounded(self, points: list[ContinuationPoint]) -> list[ContinuationPoint]:
+        """With more points round each saddle-node, where a costly family's long steps would draw a polygon."""
+        found = points[:1]
+        for at, ends in enumerate(pairwise(points)):
+            if len({point.tangent[-1] > 0 for point in points[max(at - 1, 0) : at + 3]}) > 1:
+                with contextlib.suppress(Unreachable):
+                    found += [between(self._family, *ends, share) for share in (1 / 3, 2 / 3)]
+            found.append(ends[1])
         return found
 
     def _sampled(self, points: list[ContinuationPoint], tick: Callable[[Array], None]) -> list[Sample]:

@@ -185,6 +185,11 @@ class _Profiles(Family):
     def like(self, support: Mask, periods: int) -> Family:
         return self if support.any() else self.families.disease_free
 
+    def _note_growth(self, state: MeshState) -> None:
+        if is_growing(state):
+            said = "The population grows or shrinks on some or all of a branch. Totals there are for its starting size."
+            self.families.warnings.append(Diagnostic(Code.IN_PROPORTIONS, said))
+
 
 class _DiseaseFree(_Profiles):
     """Its only coordinate is the position."""
@@ -215,6 +220,7 @@ class _DiseaseFree(_Profiles):
         return np.zeros(0), np.zeros((0, 1))
 
     def shown(self, u: Array) -> Array:
+        self._note_growth(self.profile(u))
         return _totals(self.profile(u))[None]
 
     def invasion(self, position: float) -> Invasion:
@@ -323,6 +329,7 @@ class _Endemic(_Profiles):
         return near.values(u)[:count], near.jacobian[:count]
 
     def shown(self, u: Array) -> Array:
+        self._note_growth(self._solution(u).state)
         return self._solution(u).values(u)[None, 1:].clip(min=0)
 
     def shown_at_boundary(self, u: Array) -> Array:
