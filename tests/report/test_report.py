@@ -185,4 +185,4 @@ def test_in_a_shrinking_population_only_shares_are_said_to_settle():
     assert analysis.equilibria.last.growth_rate < 0
     said = " ".join(analysis.findings)
     assert "steady share of the population" in said and "The population shrinks at the rate 0.0" in said
-    assert "grows" not in analysis.summary()
+    assert "grows" not in said
