@@ -146,7 +146,7 @@ def solved_state(local: Neighbourhood) -> dict[Node, Symbolic]:
                 solved[graph.state(symbol.name)] = formula
 
     if unknowns:
-        within_budget(solve)
+        within_budget(solve, 5 * CALLS // 4)  # the endemic state of an SEIR model with vaccination takes nearly CALLS
     return {part: solved[part] for part in system.states if part in solved}
 
 

@@ -208,8 +208,8 @@ def next_generation(model: Model) -> NextGeneration:
         if not math.isclose(larger.number, first.number, rel_tol=1e-7):
             return replace(result, reason="it changes as the population grows; divide transmission by integral(N)")
         message = (
-            f"The population grows at the rate {number(free.growth)}, and each case is discounted by that: R0 is "
-            "above 1 if the infected share can grow."
+            f"The population {'grows' if free.growth > 0 else 'shrinks'} at the rate {number(abs(free.growth))}, and "
+            "each case is discounted by that: R0 is above 1 if the infected share can grow."
         )
         result = replace(result, assumptions=(message,))
     if first.number > UNBOUNDED:
