@@ -20,11 +20,11 @@ from endemia.bifurcation.thresholds import Threshold as Threshold
 from endemia.bifurcation.thresholds import ThresholdCurve as ThresholdCurve
 from endemia.bifurcation.thresholds import threshold as threshold
 from endemia.demography.contacts import Contacts as Contacts
-from endemia.demography.endemic_infection import Approximation as Approximation
-from endemia.demography.endemic_infection import StablePopulation as StablePopulation
-from endemia.demography.endemic_infection import stable_population as stable_population
+from endemia.demography.stable_population import Approximation as Approximation
 from endemia.demography.stable_population import Demography as Demography
 from endemia.demography.stable_population import Renewal as Renewal
+from endemia.demography.stable_population import StablePopulation as StablePopulation
+from endemia.demography.stable_population import stable_population as stable_population
 from endemia.diagnostics import Diagnostic as Diagnostic
 from endemia.errors import ComputationError as ComputationError
 from endemia.errors import EndemiaError as EndemiaError

@@ -8,7 +8,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 _PATIENCE = 2.0  # seconds
@@ -73,21 +73,15 @@ class Progress:
             sys.stderr.write(f"\r{'':<{_WIDTH}}\r")
 
 
-class Bar:
+@contextlib.contextmanager
+def progress_bar(total: int, things: str, before: int = 0) -> Iterator[Callable[[int], None]]:
     """Progress through a known number of things, of which `before` were done earlier."""
 
-    def __init__(self, total: int, things: str, before: int = 0) -> None:
-        self._total, self._things, self._before = total, things, before
-        self._line, self._began = Progress(), time.monotonic()
-
-    def __enter__(self) -> "Bar":
-        return self
-
-    def __call__(self, done: int) -> None:
-        filled = _BAR * done // self._total
-        left = (time.monotonic() - self._began) * (self._total - done) / max(done - self._before, 1)
+    def show(done: int) -> None:
+        left = (time.monotonic() - began) * (total - done) / max(done - before, 1)
         wait = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min" if left < 6000 else f"{left / 3600:.1f} h"
-        self._line(f"[{'#' * filled:-<{_BAR}}] {done:,} of {self._total:,} {self._things}, {wait} left")
+        line(f"[{'#' * (_BAR * done // total):-<{_BAR}}] {done:,} of {total:,} {things}, {wait} left")
 
-    def __exit__(self, *_: object) -> None:
-        self._line.__exit__()
+    began = time.monotonic()
+    with Progress() as line:
+        yield show

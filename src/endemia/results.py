@@ -86,9 +86,8 @@ def csv_text(columns: Mapping[str, Array | Sequence[Any]]) -> str:
     """At full precision."""
     pieces, count = [",".join(map(text_cell, columns)) + "\n"], max(map(len, columns.values()), default=0)
     for first in range(0, count, _ROWS_AT_ONCE):
-        cells = (
-            map(_csv_cell, np.asarray(column[first : first + _ROWS_AT_ONCE]).tolist()) for column in columns.values()
-        )
+        parts = (np.asarray(column[first : first + _ROWS_AT_ONCE]).tolist() for column in columns.values())
+        cells = (map(_csv_cell, part) for part in parts)
         pieces.append("\n".join(map(",".join, zip(*cells, strict=True))) + "\n")
     return "".join(pieces)
 

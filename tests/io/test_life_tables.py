@@ -132,7 +132,7 @@ def test_fertility_per_thousand_is_noticed():
 
 def test_importing_the_package_loads_nothing_heavy(python):
     code = (
-        "import sys, endemia.io.life_tables, endemia.io.contact_matrices, endemia.demography.mortality_laws;"
+        "import sys, endemia.io.life_tables, endemia.io.contact_matrices, endemia.demography.survival;"
         "print({'scipy', 'pandas', 'matplotlib'} & set(sys.modules))"
     )
     assert python("-c", code).out == "set()\n"

@@ -14,7 +14,7 @@ from endemia.diagnostics import Code
 from endemia.inference.serology.survey import read_survey
 from endemia.inference.timeseries.data import read_data
 from endemia.io.populations import read_populations
-from endemia.io.tables.selection import where_of
+from endemia.io.tables.reading import where_of
 from endemia.io.tables.settings import settings_of
 
 FLAT = "param lam = 1; state C = 0; -> C : lam as new; observe cases ~ poisson(new); estimate lam"

@@ -2,12 +2,20 @@
 
 import atexit
 import gc
+import os
+import signal
+import socket
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
-from endemia.cli.interrupts import INTERRUPTED, prompt_interrupts
 from endemia.cli.output import checked_streams
 from endemia.errors import ComputationError, EndemiaError, InputError
+from endemia.files import UNFINISHED
+
+_INTERRUPTED = 130  # the exit status that shells use
+_GRACE = 0.6  # seconds in which the command may still stop by itself
 
 
 def main() -> None:
@@ -16,7 +24,7 @@ def main() -> None:
     atexit.register(gc.freeze)
     checked_streams()
     try:
-        with prompt_interrupts():
+        with _prompt_interrupts():
             try:
                 _run()
             finally:
@@ -26,7 +34,7 @@ def main() -> None:
             print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
+        sys.exit(_INTERRUPTED)
 
 
 def _run() -> None:
@@ -43,3 +51,36 @@ def _run() -> None:
             raise
         hint = "Look for a value that is very large or very near zero, and write the model in other units."
         raise ComputationError("E406", f"the model's numbers cannot be computed with ({error})", hint) from None
+
+
+@contextmanager
+def _prompt_interrupts() -> Iterator[None]:
+    """Ctrl-C within a second, even inside a library that never returns to Python, such as LLVM or LAPACK."""
+    # Python's own handler waits for the library, but the byte that it sends to a socket is sent at once.
+    try:
+        listening, sending = socket.socketpair()
+        sending.setblocking(False)
+        before = signal.set_wakeup_fd(sending.fileno(), warn_on_full_buffer=False)
+    except (OSError, ValueError):  # no sockets, or not the main thread: Python's handler alone must do
+        yield
+        return
+    threading.Thread(target=_watch, args=(listening,), daemon=True).start()
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(before)
+        sending.close()
+
+
+def _watch(listening: socket.socket) -> None:
+    with listening:
+        while (signals := listening.recv(64)) and signal.SIGINT not in signals:
+            pass
+    if signals:
+        # Also when the command has stopped, since the interpreter would wait for its worker threads.
+        threading.Event().wait(_GRACE)
+        for scratch in list(UNFINISHED):
+            with suppress(OSError):
+                scratch.unlink()
+        sys.stderr.flush()
+        os._exit(_INTERRUPTED)

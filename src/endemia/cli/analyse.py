@@ -3,11 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 import endemia
 from endemia.cli import options, output
-from endemia.cli.options import FitOptions, ModelOptions, StochasticOptions, TableOptions, flag
+from endemia.cli.options import FITTING, FitOptions, ModelOptions, StochasticOptions, TableOptions, flag, switch
 from endemia.cli.output import PAGE
 
 
@@ -16,11 +14,9 @@ def analyse(
     *,
     report: options.Report = None,
     until: Annotated[str | None, flag("T", "Where the report's time course ends.")] = None,
-    proportions: Annotated[bool, Option("--proportions", help="Rescale to shares of the population first.")] = False,
+    proportions: Annotated[bool, switch("--proportions", "Rescale to shares of the population first.")] = False,
     as_json: options.Json = False,
-    data: Annotated[
-        Path | None, flag("FILE", "A CSV or Excel file to fit the model to first.", options.FITTING)
-    ] = None,
+    data: Annotated[Path | None, flag("FILE", "A CSV or Excel file to fit the model to first.", FITTING)] = None,
     fitting: FitOptions,
     table: TableOptions,
     runs: StochasticOptions,
@@ -34,19 +30,10 @@ def analyse(
     end = None if until is None else options.time_value(model, "--until", until)
     is_fitted = data or fitting.estimate or fitting.observe or (model.data and model.estimate)
     runs.refuse_unused(**{} if is_fitted else {"seed": seed, "workers": workers, "scheduler": scheduler})
-    with options.executor_at(scheduler) as executor:
-        stochastic = runs.stochastic and (runs.arguments(seed=seed, workers=workers, executor=executor) or True)
-        analysis = endemia.analyse(
-            model,
-            data,
-            until=end,
-            as_proportions=proportions,
-            stochastic=stochastic,
-            seed=seed or 0,
-            workers=workers,
-            executor=executor,
-            **choices,
-        )
+    with options.parallel(workers, scheduler) as parallel:
+        stochastic = runs.stochastic and (runs.arguments(seed=seed, **parallel) or True)
+        choices.update(parallel, seed=seed or 0)
+        analysis = endemia.analyse(model, data, until=end, as_proportions=proportions, stochastic=stochastic, **choices)
     if report:
         analysis.report(report)
     output.deliver(analysis, as_json)

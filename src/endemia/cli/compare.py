@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Annotated, Any
 
-from typer import Option
-
 import endemia
 from endemia.cli import options, output
 from endemia.cli.options import ModelOptions, flag
@@ -12,14 +10,14 @@ from endemia.cli.output import PICTURE
 from endemia.errors import InputError
 from endemia.model.spelling import split_at
 
+_SINCE = "The time or date from which they are; by default the start."
+
 
 def compare(
     *,
     scenario: Annotated[list[str], flag("'NAME: A=EXPR, B=EXPR'", "Changed values, or a model file. Repeatable.")],
     until: Annotated[str | None, flag("T", "The time up to which cases are counted.")] = None,
-    since: Annotated[
-        str | None, Option("--from", metavar="T", help="The time or date from which they are; by default the start.")
-    ] = None,
+    since: Annotated[str | None, flag("T", _SINCE, None, "--from")] = None,
     source: ModelOptions,
     plot: options.Plot = None,
     as_json: options.Json = False,
@@ -27,7 +25,7 @@ def compare(
     """Scenarios side by side: R0, prevalence, cases averted, age at infection and period."""
     model = source.load((plot, PICTURE))
     result = endemia.compare(model, _scenarios(scenario, source), until, since=since)
-    output.draw(result, plot)
+    output.draw(result.plot, plot)
     output.deliver(result, as_json)
 
 

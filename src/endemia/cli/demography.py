@@ -8,7 +8,7 @@ from typer import Argument
 
 import endemia
 from endemia.cli import options, output
-from endemia.cli.options import READING, flag
+from endemia.cli.options import READING, Texts, flag
 from endemia.cli.output import PICTURE, TABLE, check
 from endemia.errors import Flag, Hint, InputError
 
@@ -24,7 +24,7 @@ def demography(
         str, Argument(metavar="TABLE", help="A life table, or type1, type2, gompertz-makeham, siler or weibull.")
     ],
     *,
-    settings: Annotated[list[str] | None, flag("NAME=VALUE", "A law's parameter. Repeatable.", None, "--set")] = None,
+    settings: Annotated[Texts, flag("NAME=VALUE", "A law's parameter. Repeatable.", None, "--set")] = None,
     bands: Annotated[str | None, flag("0,5,15", "Where the age bands start.")] = None,
     out: options.Out = None,
     plot: options.Plot = None,
@@ -41,14 +41,12 @@ def demography(
     births: Annotated[float | None, flag("N", "Births a year; 1000 by default.", _INFECTION)] = None,
 ) -> None:
     """Survival, life expectancy and the stable population, from a life table or a law of mortality."""
-    from endemia.demography.mortality_laws import TypeII
+    from endemia.demography.survival import TypeII
 
     check([(out, TABLE), (plot, PICTURE)], table, fertility)
     reading = {"column": column, "where": options.where(where), "measure": measure, **vars(file)}
-    edges = options.band_edges("--bands", bands)
-    result = table_or_law(
-        table, settings, reading, growth=growth, fertility=fertility, female_share=female_share, edges=edges
-    )
+    growing = {"growth": growth, "fertility": fertility, "female_share": female_share}
+    result = table_or_law(table, settings, reading, edges=options.band_edges("--bands", bands), **growing)
     infection = None
     if (force, recovery, births) != (None, None, None):
         if not (force and recovery and 0 < force < math.inf and 0 < recovery < math.inf) or result.growth_rate:
@@ -57,18 +55,16 @@ def demography(
         exponential = TypeII(1 / force), TypeII(1 / recovery)
         infection = endemia.stable_population(result, *exponential, 1000 if births is None else births)
     output.write_columns(out, result.columns())
-    output.draw(infection or result, plot)
+    output.draw((infection or result).plot, plot)
     output.deliver(result, as_json, infection=infection)
 
 
 def table_or_law(name: str, settings: list[str] | None, reading: dict[str, Any], **growing: Any) -> "Demography":
     """From a file or, if there is none of that name, from a law."""
-    from endemia.demography.mortality_laws import law_called, named_law
+    from endemia.demography.survival import law_called, named_law
 
-    values = {
-        key: options.number(f"--set {key}", text)
-        for key, text in options.pairs("--set", "NAME=VALUE", settings).items()
-    }
+    given = options.pairs("--set", "NAME=VALUE", settings)
+    values = {key: options.number(f"--set {key}", text) for key, text in given.items()}
     if Path(name).is_file() or not (law_called(name) or (values and not Path(name).suffix)):
         if values:
             raise InputError("E013", "--set is for a law of mortality, not a table", "Leave it out.")

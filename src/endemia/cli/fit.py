@@ -3,15 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, Context
 
 import endemia
 from endemia.cli import options, output
-from endemia.cli.options import FitOptions, ModelOptions, TableOptions, flag
+from endemia.cli.options import FITTING, FitOptions, ModelOptions, TableOptions, Texts, flag, switch
 from endemia.cli.output import MODEL, PICTURE, check
 from endemia.errors import InputError
 
 _SAVING, _PETAB = "Saving", "PEtab"
+_NOMINAL = "Compare at the nominal values, and estimate nothing."
 _ONLY_PETAB = {"nominal", "out"}
 _ALWAYS = {"name", "settings", "infected", "plot", "as_json", "save"}
 _SEARCH = {"estimate", "bounds", "intervals", "starts", "seed", "workers", "scheduler"}
@@ -32,18 +33,14 @@ def fit(
     plot: options.Plot = None,
     as_json: options.Json = False,
     fitting: FitOptions,
-    versus: Annotated[
-        list[str] | None, flag("MODEL", "Fit this too, and compare by AIC. Repeatable.", options.FITTING)
-    ] = None,
+    versus: Annotated[Texts, flag("MODEL", "Fit this too, and compare by AIC. Repeatable.", FITTING)] = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     table: TableOptions,
     save: Annotated[Path | None, flag("FILE.epi", "Write the model with its estimates.", _SAVING)] = None,
     save_end: Annotated[Path | None, flag("FILE.epi", "The same, starting where the data end.", _SAVING)] = None,
-    nominal: Annotated[
-        bool, Option("--nominal", help="Compare at the nominal values, and estimate nothing.", rich_help_panel=_PETAB)
-    ] = False,
+    nominal: Annotated[bool, switch("--nominal", _NOMINAL, _PETAB)] = False,
     out: Annotated[Path | None, flag("FILE", "Write the simulation table, as .tsv or .csv.", _PETAB)] = None,
 ) -> None:
     """Estimate parameters from data, with intervals, checks and forecasts."""
@@ -52,15 +49,21 @@ def fit(
     from endemia.results import plain
 
     _refuse_unused(context, is_petab(name))
-    source = ModelOptions(name, settings, start, infected)
-    arguments = fitting.arguments()
-    arguments.update(seed=seed or 0, workers=workers)
+    arguments: dict[str, Any] = fitting.arguments() | {"seed": seed or 0}
     if is_petab(name):
         searching = {key: value for key, value in arguments.items() if key in _SEARCH}
-        with options.executor_at(scheduler) as searching["executor"]:
-            _fit_petab(source, None if nominal else searching, as_json, plot, out, save)
+        with options.parallel(workers, scheduler) as parallel:
+            problem = endemia.petab(name, options.names(infected))
+            problem = problem.with_values(**options.pairs("--set", "NAME=NUMBER", settings))
+            check([(plot, PICTURE), (out, (".tsv", ".csv")), (save, MODEL)], *problem.tables.files)
+            found = problem.nominal() if nominal else problem.fit(**searching, **parallel)
+            if out:
+                found.save_table(out)
+            output.save_figure(found.figure, plot)
+            output.wrote(out, *(found.save(save) if save else ()))
+            output.deliver(found, as_json)
         return
-    model = source.load()
+    model = ModelOptions(name, settings, start, infected).load()
     check([(plot, PICTURE), (save, MODEL), (save_end, MODEL)], name, model, data)
     if save_end:
         from endemia.model.system import system_of
@@ -69,9 +72,9 @@ def fit(
         resumed(model, system_of(model).start_time, {})  # for its refusals, before a long fit and not after
     arguments |= table.arguments()
     others = {other: ModelOptions(other, start=start).load() for other in versus or ()}
-    with options.executor_at(scheduler) as arguments["executor"]:
-        result = endemia.fit(model, data, **arguments)
-        fits = fit_rivals(model, result, others, data, **arguments)
+    with options.parallel(workers, scheduler) as parallel:
+        result = endemia.fit(model, data, **arguments, **parallel)
+        fits = fit_rivals(model, result, others, data, **arguments, **parallel)
     ranking = result.versus(fits) if fits else None
     for target, at_end in ((save, False), (save_end, True)):
         if target:
@@ -80,32 +83,12 @@ def fit(
     warnings = list(result.warnings)
     warnings += (warning.reworded(f"{label}: {warning}") for label, other in fits.items() for warning in other.warnings)
     warnings += ranking.warnings if ranking else ()
-    output.draw(result, plot)
+    output.draw(result.plot, plot)
     if as_json:
         output.print_record(warnings, **result.to_dict(), ranking=ranking and plain(ranking.ranks))
     else:
         output.print_summary("\n".join(part.summary() for part in (result, ranking) if part))
     output.warn(warnings)
-
-
-def _fit_petab(
-    source: ModelOptions,
-    searching: dict[str, Any] | None,
-    as_json: bool,
-    plot: Path | None,
-    out: Path | None,
-    save: Path | None,
-) -> None:
-    """`searching` has the arguments of the fit, or is None for the nominal values."""
-    problem = endemia.petab(source.name, options.names(source.infected))
-    problem = problem.with_values(**options.pairs("--set", "NAME=NUMBER", source.settings))
-    check([(plot, PICTURE), (out, (".tsv", ".csv")), (save, MODEL)], *problem.tables.files)
-    result = problem.nominal() if searching is None else problem.fit(**searching)
-    if out:
-        result.save_table(out)
-    output.save_figure(result.figure, plot)
-    output.wrote(out, *(result.save(save) if save else ()))
-    output.deliver(result, as_json)
 
 
 def _refuse_unused(context: Context, is_petab: bool) -> None:

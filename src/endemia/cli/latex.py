@@ -3,20 +3,16 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 import endemia
 from endemia.cli import options, output
-from endemia.cli.options import ModelOptions, flag
+from endemia.cli.options import ModelOptions, flag, switch
 from endemia.files import write_atomically
 
 
 def latex(
     source: ModelOptions,
-    results: Annotated[
-        bool, Option("--results", help="Add R0, the equilibria and any fit of the model's own.")
-    ] = False,
-    document: Annotated[bool, Option("--document", help="Make a whole document, ready to compile.")] = False,
+    results: Annotated[bool, switch("--results", "Add R0, the equilibria and any fit of the model's own.")] = False,
+    document: Annotated[bool, switch("--document", "Make a whole document, ready to compile.")] = False,
     rows: Annotated[int, flag("N", "The most equations, and the most rows in a table.")] = 40,
     out: Annotated[Path | None, flag("FILE.tex", "Write it here and not to the screen.")] = None,
     as_json: options.Json = False,

@@ -15,7 +15,7 @@ def models(
 ) -> None:
     """List the built-in models, or print one."""
     from endemia.io.encodings import read_text
-    from endemia.io.model_files import built_in_path, built_in_titles
+    from endemia.io.model_files import built_in_names, built_in_path, load
 
     if name is not None:
         text = read_text(built_in_path(name))
@@ -23,7 +23,9 @@ def models(
             output.print_record(name=name, text=text)
         else:
             output.print_file(text)
-    elif as_json:
-        output.print_record(models=[{"name": key, "title": title} for key, title in built_in_titles().items()])
+        return
+    titles = {key: load(built_in_path(key)).title for key in built_in_names()}
+    if as_json:
+        output.print_record(models=[{"name": key, "title": title} for key, title in titles.items()])
     else:
-        print("\n".join(f"{key:<24}{title}" for key, title in built_in_titles().items()))
+        print("\n".join(f"{key:<24}{title}" for key, title in titles.items()))

@@ -4,8 +4,8 @@ import functools
 import inspect
 import math
 import re
-from collections.abc import Callable, Container, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,8 +17,6 @@ from endemia.errors import Flag, InputError, flags_spelt
 from endemia.model.spelling import split_at
 
 if TYPE_CHECKING:
-    from concurrent.futures import Executor
-
     from endemia.model.definition import Model
     from endemia.results import Array
 
@@ -35,14 +33,18 @@ def flag(metavar: str, text: str, panel: str | None = None, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
 
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A .epi or SBML file, or the name of a built-in model.")]
-Settings = Annotated[
-    list[str] | None, flag("NAME=EXPR", "Change a parameter or a starting value. Repeatable.", None, "--set")
-]
-Start = Annotated[str | None, flag("TIME", "When the starting values hold: a number or a date.")]
-Infected = Annotated[list[str] | None, flag("A,B", "The infected states, if they should not be inferred.")]
+def switch(name: str, text: str, panel: str | None = None) -> Any:
+    """An option that takes no value, and has no opposite."""
+    return Option(name, help=text, rich_help_panel=panel)
 
-Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A .epi or SBML file, or the name of a built-in model.")]
+Texts = list[str] | None  # of an option that can be repeated
+Settings = Annotated[Texts, flag("NAME=EXPR", "Change a parameter or a starting value. Repeatable.", None, "--set")]
+Start = Annotated[str | None, flag("TIME", "When the starting values hold: a number or a date.")]
+Infected = Annotated[Texts, flag("A,B", "The infected states, if they should not be inferred.")]
+
+Json = Annotated[bool, switch("--json", "Print one JSON object and nothing else.")]
 Plot = Annotated[Path | None, flag("FILE", "Draw it, as .png, .svg or .pdf.")]
 Out = Annotated[Path | None, flag("FILE.csv", "Write the table here.")]
 Report = Annotated[Path | None, flag("FILE.html", "Write the full report.")]
@@ -55,10 +57,8 @@ SampleSeed = Annotated[int, flag("K", "The same seed gives the same samples.")]
 Workers = Annotated[int | None, flag("N", "Threads; one a core by default.")]
 Scheduler = Annotated[str | None, flag("ADDRESS", "Do the work on this Dask cluster.")]
 
-Observe = Annotated[list[str] | None, flag("COLUMN=EXPR", "What a column measures. Repeatable.", FITTING)]
-Where = Annotated[
-    list[str] | None, flag("COLUMN=VALUE", "Keep only these rows; LOW:HIGH is a range. Repeatable.", READING)
-]
+Observe = Annotated[Texts, flag("COLUMN=EXPR", "What a column measures. Repeatable.", FITTING)]
+Where = Annotated[Texts, flag("COLUMN=VALUE", "Keep only these rows; LOW:HIGH is a range. Repeatable.", READING)]
 Sheet = Annotated[str | None, flag("NAME", "The sheet of a workbook.", READING)]
 Decimal = Annotated[str | None, flag("MARK", "The decimal mark: . or ,", READING)]
 Encoding = Annotated[str | None, flag("NAME", "The code page of a file not in Unicode.", READING)]
@@ -110,7 +110,7 @@ class FileOptions:
 class QuantityOptions:
     """What is worked out for each set of values."""
 
-    outputs: Annotated[list[str] | None, flag("A,B", _OUTPUTS, None, "--output", "--outputs")] = None
+    outputs: Annotated[Texts, flag("A,B", _OUTPUTS, None, "--output", "--outputs")] = None
     until: Annotated[str | None, flag("T", "When each run ends: a number, a date, or '2 years'.")] = None
     since: Annotated[
         str | None, flag("T", "The first output time. total() and the like begin there.", None, "--from")
@@ -157,13 +157,11 @@ class TableOptions:
 
 @dataclass(frozen=True)
 class FitOptions:
-    estimate: Annotated[list[str] | None, flag("A,B", "The parameters or starting values to fit.", FITTING)] = None
+    estimate: Annotated[Texts, flag("A,B", "The parameters or starting values to fit.", FITTING)] = None
     observe: Observe = None
-    bounds: Annotated[list[str] | None, flag("NAME=LOW:HIGH", "Limits for an estimate. Repeatable.", FITTING)] = None
+    bounds: Annotated[Texts, flag("NAME=LOW:HIGH", "Limits for an estimate. Repeatable.", FITTING)] = None
     intervals: Annotated[str, flag("METHOD", "wald, profile or bootstrap.", FITTING)] = "wald"
-    bayes: Annotated[
-        bool, Option("--bayes", help="Sample the posterior by MCMC, with the model's priors.", rich_help_panel=FITTING)
-    ] = False
+    bayes: Annotated[bool, switch("--bayes", "Sample the posterior by MCMC, with the model's priors.", FITTING)] = False
     draws: Annotated[int | None, flag("N", "Bootstrap refits, or steps of the sampler.", FITTING)] = None
     starts: Annotated[int | None, flag("N", "How many searches; 1 starts only from the model's values.", FITTING)] = (
         None
@@ -183,9 +181,7 @@ class FitOptions:
 
 @dataclass(frozen=True)
 class StochasticOptions:
-    stochastic: Annotated[
-        bool, Option("--stochastic", help="Follow whole people, with chance.", rich_help_panel=_STOCHASTIC)
-    ] = False
+    stochastic: Annotated[bool, switch("--stochastic", "Follow whole people, with chance.", _STOCHASTIC)] = False
     runs: Annotated[int | None, flag("N", "How many runs; 100 by default.", _STOCHASTIC)] = None
     method: Annotated[str | None, flag("NAME", "auto, exact (Gillespie) or leap (tau-leaping).", _STOCHASTIC)] = None
 
@@ -199,10 +195,13 @@ class StochasticOptions:
             raise InputError("E013", f"--{name} is for stochastic runs", "Add --stochastic, or leave it out.")
 
 
-def executor_at(scheduler: str | None) -> AbstractContextManager["Executor | None"]:
+@contextmanager
+def parallel(workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]:
+    """The arguments that say where the work is done."""
     from endemia.workers import cluster
 
-    return cluster(scheduler)
+    with cluster(scheduler) as executor:
+        yield {"workers": workers, "executor": executor}
 
 
 def flags_of_file(file: str, names: Container[str]) -> AbstractContextManager[None]:
@@ -223,20 +222,16 @@ def _tidied(name: str) -> str:
 def _assigned(text: str) -> tuple[str, str, str]:
     """Like `text.partition("=")`, where the sign may also be in a label: S[age>=65]=100."""
     name, *value = split_at("=", text, 1)
-    return name, "=" * len(value), "".join(value)
+    return _tidied(name), "=" * len(value), "".join(value).strip()
 
 
 def pairs(option: str, form: str, given: list[str] | None) -> dict[str, str]:
     found = {}
     for text in given or ():
-        name, _, value = (
-            part.strip() for part in (text.partition("=") if form.startswith("COLUMN") else _assigned(text))
-        )
+        name, _, value = map(str.strip, text.partition("=")) if form.startswith("COLUMN") else _assigned(text)
         if not name or not value:
-            raise InputError(
-                "E013", f"cannot read {option} {text}", f"Write {option} {form}, in quotes if it has spaces."
-            )
-        name = name if form.startswith("COLUMN") else _tidied(name)
+            hint = f"Write {option} {form}, in quotes if it has spaces."
+            raise InputError("E013", f"cannot read {option} {text}", hint)
         if option in ("--where", "--observe", "--bounds") and name in found:
             hint = "Give a column one value, or one range LOW:HIGH." if option == "--where" else "Keep one of the two."
             raise InputError("E013", f"{option} names '{name}' twice", hint)
@@ -270,9 +265,8 @@ def _bounds(name: str, text: str) -> tuple[float, float]:
         low, high = text.split(":")
         return float(low or "-inf"), float(high or "inf")
     except ValueError:
-        raise InputError(
-            "E013", f"cannot read --bounds {name}={text}", "Write two numbers: --bounds beta=0:5"
-        ) from None
+        hint = "Write two numbers: --bounds beta=0:5"
+        raise InputError("E013", f"cannot read --bounds {name}={text}", hint) from None
 
 
 def ranges(given: list[str]) -> dict[str, Any]:
@@ -291,9 +285,9 @@ def varied(given: list[str]) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in given:
         name, _, values = _assigned(text)
-        if (name := _tidied(name)) in found:
+        if name in found:
             raise InputError("E013", f"--vary names '{name}' twice", "Give each name once.")
-        found[name] = values.strip()
+        found[name] = values
     return found
 
 

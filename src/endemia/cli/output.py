@@ -29,11 +29,6 @@ class _Printable(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
 
 
-class _Drawable(Protocol):
-    @property
-    def plot(self) -> Callable[..., object]: ...
-
-
 def deliver(result: _Printable, as_json: bool, **further: _Printable | None) -> None:
     """A result's summary or JSON, then its warnings. Further results follow it, in the JSON under their keywords."""
     parts = {key: part for key, part in further.items() if part is not None}
@@ -95,7 +90,7 @@ def check(outputs: Iterable[tuple[Path | None, Sequence[str]]], *inputs: "Path |
     for path, endings in outputs:
         if path is None:
             continue
-        if path.exists() and any(file.exists() and path.samefile(file) for file in _files(inputs)):
+        if path.exists() and any(file.exists() and path.samefile(file) for one in inputs for file in _files(one)):
             raise InputError("E003", f"writing {path} would replace an input", "Choose another name for the output.")
         if endings and path.suffix.lower() not in endings:
             hint = f"End its name in {' or '.join(endings)}."
@@ -104,11 +99,10 @@ def check(outputs: Iterable[tuple[Path | None, Sequence[str]]], *inputs: "Path |
             raise InputError("E003", f"cannot write {path}: there is no such folder", "Make the folder first.")
 
 
-def _files(inputs: "Iterable[Path | str | Model | None]") -> list[Path]:
+def _files(one: "Path | str | Model | None") -> Iterable[Path]:
     from endemia.language.writer import tables_of
 
-    named = ([Path(one)] if isinstance(one, str | Path) else tables_of(one) for one in inputs if one is not None)
-    return [file for files in named for file in files]
+    return [] if one is None else [Path(one)] if isinstance(one, str | Path) else tables_of(one)
 
 
 def write_table(path: Path | None, text: str) -> None:
@@ -126,11 +120,11 @@ def write_columns(path: Path | None, columns: "Mapping[str, Array | Sequence[Any
         print_file(csv_text(columns))
 
 
-def draw(result: _Drawable, path: Path | None, **drawing: bool) -> None:
+def draw(plot: Callable[..., object], path: Path | None, **drawing: bool) -> None:
     if path:
         from endemia.plots.canvas import figure, save
 
-        result.plot((picture := figure(height=4.2)).add_subplot(), **drawing)
+        plot((picture := figure(height=4.2)).add_subplot(), **drawing)
         save(picture, path)
 
 

@@ -23,5 +23,5 @@ def policy(
     model = ModelOptions(name, settings, None, infected).load((out, TABLE), (plot, PICTURE))
     found = endemia.policy(model, options.ranges(vary), outcome, points)
     output.write_columns(out, found.columns())
-    output.draw(found, plot)
+    output.draw(found.plot, plot)
     output.deliver(found, as_json)

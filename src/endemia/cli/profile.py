@@ -20,7 +20,7 @@ def profile(
 
     model = source.load((out, TABLE), (plot, PICTURE))
     found = simulation.profile(model, None if at is None else options.time_value(model, "--at", at))
-    output.draw(found, plot)
+    output.draw(found.plot, plot)
     output.write_columns(out, found.columns(), or_print=not as_json)
     if as_json:
         output.print_json(found.to_dict())

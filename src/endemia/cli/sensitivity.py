@@ -1,7 +1,7 @@
 """The `sensitivity` command."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import endemia
 from endemia.cli import options, output
@@ -26,19 +26,10 @@ def sensitivity(
 ) -> None:
     """Which parameters matter most, over their whole ranges."""
     model = source.load((out, TABLE), (plot, PICTURE))
-    asked = options.sampled_ranges(vary), *quantities.arguments(model)
-    with options.executor_at(scheduler) as executor:
-        found = endemia.sensitivity(
-            model,
-            *asked,
-            method=method,
-            samples=samples,
-            seed=seed,
-            rtol=rtol,
-            workers=workers,
-            executor=executor,
-            processes=True,
-        )
+    ranges, (times, outputs) = options.sampled_ranges(vary), quantities.arguments(model)
+    design: dict[str, Any] = {"method": method, "samples": samples, "seed": seed}
+    with options.parallel(workers, scheduler) as parallel:
+        found = endemia.sensitivity(model, ranges, times, outputs, rtol=rtol, processes=True, **design, **parallel)
     output.save_figure(found.figure, plot)
     if out:
         output.write_table(out, found.to_pandas().to_csv(lineterminator="\n"))

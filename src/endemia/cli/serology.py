@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 import endemia
 from endemia.cli import options, output
 from endemia.cli.demography import table_or_law
-from endemia.cli.options import READING, ModelOptions, flag
+from endemia.cli.options import READING, ModelOptions, Texts, flag, switch
 from endemia.cli.output import MODEL, PAGE, PICTURE, TABLE, check
 from endemia.errors import InputError
 from endemia.files import write_atomically
@@ -24,9 +24,7 @@ class SurveyOptions:
     tested: Annotated[str | None, flag("COLUMN", "The number tested.", READING)] = None
     count: Annotated[str | None, flag("COLUMN", "How many have each row's result, or 1.", READING)] = None
     weights: Annotated[str | None, flag("COLUMN", "Survey weights, or 1 for none.", READING)] = None
-    completed_years: Annotated[
-        bool, Option("--completed-years", help="Age 5 means from 5 up to 6.", rich_help_panel=READING)
-    ] = False
+    completed_years: Annotated[bool, switch("--completed-years", "Age 5 means from 5 up to 6.", READING)] = False
     oldest: Annotated[float | None, flag("AGE", "Where an open band such as 60+ ends.", READING)] = None
     where: options.Where = None
     sheet: options.Sheet = None
@@ -50,16 +48,16 @@ def serology(
     lifespan: Annotated[float | None, flag("YEARS", "The age at which everyone dies.", _R0)] = None,
     life_table: Annotated[str | None, flag("FILE", "A life table, or a law such as type2.", _R0)] = None,
     life_column: Annotated[str | None, flag("NAME", "Its column, or a heading such as Females.", _R0)] = None,
-    life_where: Annotated[list[str] | None, flag("COLUMN=VALUE", "Its rows. Repeatable.", _R0)] = None,
+    life_where: Annotated[Texts, flag("COLUMN=VALUE", "Its rows. Repeatable.", _R0)] = None,
     life_sheet: Annotated[str | None, flag("NAME", "Its sheet.", _R0)] = None,
     life_measure: Annotated[str | None, flag("NAME", "What to read in it: qx, mx, lx, 1qx or nqx.", _R0)] = None,
-    settings: Annotated[list[str] | None, flag("NAME=VALUE", "A law's parameter. Repeatable.", _R0, "--set")] = None,
+    settings: Annotated[Texts, flag("NAME=VALUE", "A law's parameter. Repeatable.", _R0, "--set")] = None,
     growth: Annotated[float, flag("RATE", "The population's growth a year: 0.02 for 2%.", _R0)] = 0.0,
     matrix: Annotated[Path | None, flag("FILE", "A contact matrix by age.", _R0, "--contacts")] = None,
     mixing: Annotated[str | None, flag("NAME", "Without one: uniform, susceptibility or proportionate.", _R0)] = None,
     model_name: Annotated[str | None, flag("MODEL", "A model with age, to calibrate.", _MODEL, "--model")] = None,
-    calibrate: Annotated[list[str] | None, flag("a,b", "The parameters of its transmission.", _MODEL)] = None,
-    model_set: Annotated[list[str] | None, flag("NAME=EXPR", "Another of its values. Repeatable.", _MODEL)] = None,
+    calibrate: Annotated[Texts, flag("a,b", "The parameters of its transmission.", _MODEL)] = None,
+    model_set: Annotated[Texts, flag("NAME=EXPR", "Another of its values. Repeatable.", _MODEL)] = None,
     save: Annotated[Path | None, flag("FILE.epi", "Write the calibrated model.", _MODEL)] = None,
     *,
     table: SurveyOptions,
@@ -98,7 +96,7 @@ def serology(
     output.write_columns(out, result.columns())
     if report:
         result.report(report)
-    output.draw(calibration or result, plot)
+    output.draw((calibration or result).plot, plot)
     output.deliver(result, as_json, calibration=calibration)
     output.wrote(report, save)
 

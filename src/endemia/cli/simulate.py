@@ -29,8 +29,8 @@ def simulate(
     model = source.load((out, TABLE), (plot, PICTURE))
     times = options.output_times(model, None, until, step)
     runs.refuse_unused(seed=seed, workers=workers, scheduler=scheduler)
-    with options.executor_at(scheduler) as executor:
-        chosen = runs.arguments(seed=seed, workers=workers, executor=executor)
+    with options.parallel(workers, scheduler) as parallel:
+        chosen = runs.arguments(seed=seed, **parallel)
         run = endemia.ensemble(model, times, **chosen) if runs.stochastic else endemia.simulate(model, times, rtol)
     output.save_figure(run.figure, plot)
     output.write_columns(out, columns := run.columns(), or_print=not as_json)

@@ -6,25 +6,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import endemia
 from endemia.cli import options, output
-from endemia.cli.options import ModelOptions, flag
+from endemia.cli.options import ModelOptions, Texts, flag
 from endemia.cli.output import PICTURE
 from endemia.errors import InputError
 
 if TYPE_CHECKING:
     from endemia.model.definition import Model
 
+_VARY = "Or a list, NAME=1,2,5. Add :log for equal ratios. Repeatable; the names are crossed."
 _MOST_ON_AN_AXIS = 100_000_000
 
 
 def sweep(
     *,
-    vary: Annotated[
-        list[str] | None,
-        flag(
-            "NAME=LOW:HIGH:COUNT",
-            "Or a list, NAME=1,2,5. Add :log for equal ratios. Repeatable; the names are crossed.",
-        ),
-    ] = None,
+    vary: Annotated[Texts, flag("NAME=LOW:HIGH:COUNT", _VARY)] = None,
     design: Annotated[str, flag("NAME", "grid; or lhs or sobol, on ranges without a count.")] = "grid",
     samples: Annotated[int | None, flag("N", "Sets for lhs or sobol; 1024 by default.")] = None,
     seed: options.SampleSeed = 0,
@@ -53,16 +48,14 @@ def sweep(
         sets = options.sampled_ranges(vary)
     chosen: dict[str, Any] = {"design": design, "samples": samples, "seed": seed, "out": out, **vars(file)}
     times, outputs = quantities.arguments(model)
-    with options.executor_at(scheduler) as executor:
+    with options.parallel(workers, scheduler) as parallel:
         try:
-            runs = endemia.sweep(
-                model, sets, times, outputs, rtol, workers, executor=executor, processes=True, **chosen
-            )
+            runs = endemia.sweep(model, sets, times, outputs, rtol, processes=True, **parallel, **chosen)
         except KeyboardInterrupt:
             if out:
                 output.note("Stopped. The same command goes on from here.")
             raise
-    output.draw(runs, plot)
+    output.draw(runs.plot, plot)
     if out or as_json:
         output.deliver(runs, as_json)
     else:

@@ -60,14 +60,14 @@ class Contacts(Result):
             raise InputError("E314", f"{task} needs the size of each group", hint)
         return self.populations
 
-    def _reciprocity_warnings(self) -> list[Diagnostic]:
-        return [] if self.populations is None else reciprocity_warnings(self.matrix, self.populations, self.name)
-
     def transposed(self) -> "Contacts":
         """With rows and columns swapped."""
-        stale, flipped = self._reciprocity_warnings(), replace(self, matrix=self.matrix.T.copy())
-        warnings = (*(warning for warning in self.warnings if warning not in stale), *flipped._reciprocity_warnings())
-        return replace(flipped, notes=(*self.notes, "Rows and columns were swapped."), warnings=warnings)
+        warnings, flipped = list(self.warnings), self.matrix.T.copy()
+        if self.populations is not None:
+            stale, new = (reciprocity_warnings(way, self.populations, self.name) for way in (self.matrix, flipped))
+            warnings = [warning for warning in warnings if warning not in stale] + new
+        notes = (*self.notes, "Rows and columns were swapped.")
+        return replace(self, matrix=flipped, notes=notes, warnings=tuple(warnings))
 
     def balanced(self) -> "Contacts":
         """Made reciprocal: the total of contacts between two groups is the mean of what the two report.
@@ -92,24 +92,17 @@ class Contacts(Result):
             raise InputError("E313", f"the groups {some_of(self.labels)} are not age bands", hint)
         new, people = checked_edges(edges), self.census or self._people("regrouping")
         both = overlaps(self.edges, new, people)
-        notes, warnings = [f"Regrouped from {len(self.labels)} bands to {len(new) - 1}, by population."], []
+        notes = [*self.notes, f"Regrouped from {len(self.labels)} bands to {len(new) - 1}, by population."]
+        warnings, census = self.warnings, self.census
         if any(edge not in self.edges for edge in new[:-1]):
             notes.append("The parts of a band that is split all have its contact rates.")
         if new[-1] > self.edges[-1] or self.edges[-2] < new[-1] < self.edges[-1]:
             notes.append("The last band stands for all older ages.")
         if both[-1].any():
             message = f"Contacts with people outside the ages {new[0]:g} to {new[-1]:g} are left out."
-            warnings.append(Diagnostic(Code.CONTACTS_LEFT_OUT, message))
-        return Contacts(
-            self.name,
-            band_labels(new),
-            new,
-            regrouped(self.matrix, self.edges, new, people),
-            both[:-1].sum(axis=1),
-            (*self.notes, *notes),
-            (*self.warnings, *warnings),
-            None if both[-1].any() else self.census,
-        )
+            warnings, census = (*warnings, Diagnostic(Code.CONTACTS_LEFT_OUT, message)), None
+        matrix, sizes = regrouped(self.matrix, self.edges, new, people), both[:-1].sum(axis=1)
+        return Contacts(self.name, band_labels(new), new, matrix, sizes, tuple(notes), warnings, census)
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd

@@ -24,7 +24,7 @@ from endemia.ir.expression import calls_in
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
 from endemia.numerics.tolerances import COARSE_RTOL, check_rtol
-from endemia.progress import Bar, Progress
+from endemia.progress import Progress, progress_bar
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
 from endemia.systems.integration.batch import fits_on_lanes
@@ -233,7 +233,7 @@ class Plan:
             found = self.workers.each(task, rows)
         else:  # threads would only queue for the interpreter
             found = self.workers.each_in_processes(task, rows, len(firsts)) if self.may_spawn else map(task, rows)
-        with Bar(samples.size, "sets", done) as bar:
+        with progress_bar(samples.size, "sets", done) as bar:
             for at, chunk in enumerate(found):
                 yield chunk
                 if samples.size > 1:

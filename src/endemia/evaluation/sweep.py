@@ -33,7 +33,7 @@ from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.numerics.tolerances import COARSE_RTOL
 from endemia.presentation import Topic
-from endemia.progress import Bar
+from endemia.progress import progress_bar
 from endemia.prose import listed, number
 from endemia.results import Array, Mask, Result, plain
 from endemia.structure.cautions import cautions_apart_from
@@ -296,7 +296,7 @@ def _saved(model: Model, plan: Plan, path: Path) -> SavedSweep:
     journal, tally, sample = Journal(path, plan), _Tally(job), _Subsample(plan)
 
     def chunks() -> Iterator[tuple[int, Evaluation]]:
-        with Bar(design.size, "sets written") as bar:
+        with progress_bar(design.size, "sets written") as bar:
             for first, chunk in journal.chunks():
                 tally.add(chunk)
                 sample.add(first, chunk)

@@ -25,7 +25,7 @@ from endemia.io.tables.age_labels import age_bounds, band_edges
 from endemia.io.tables.age_tables import edge_columns, names_age, sheet_among, title_of, with_bands
 from endemia.io.tables.cells import folded, is_number, is_total, is_units, scale_in
 from endemia.io.tables.grids import Grid, Source, grids
-from endemia.io.tables.selection import GivenWhere
+from endemia.io.tables.reading import GivenWhere
 from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import listed, some_of
@@ -100,11 +100,10 @@ def contacts(
     >>> endemia.contacts([[8, 6], [2, 9]], [250, 750]).reciprocity_gap
     0.0
     """
-    read = (
-        _read_square(source, Choices(sheet, decimal, encoding=encoding))
-        if _is_table(source)
-        else _Square("the matrix", None, checked_matrix(source))
-    )
+    if _is_table(source):
+        read = _read_square(source, Choices(sheet, decimal, encoding=encoding))
+    else:
+        read = _Square("the matrix", None, checked_matrix(source))
     if populations is not None and not _is_table(populations) and not isinstance(populations, Populations):
         read, populations = _with_sizes(read, populations), None
     read, own_edges = _labelled(replace(read, matrix=read.matrix.T) if transpose else read, ages)
@@ -114,15 +113,13 @@ def contacts(
     elif column or where:
         hint = Hint("Add ", Flag("population", "FILE"), ".")
         raise InputError("E013", "a column and rows can be chosen only among populations", hint)
-    labels, census = read.labels or (), None
-    doubts = populations.warnings if isinstance(populations, Populations) else ()
+    labels, census, doubts = read.labels or (), None, []
+    sizes: Array | list[float] | None = read.populations
     if isinstance(populations, Populations):
-        census = populations if own_edges and populations.edges else None
-        populations, said = _people_in(labels, own_edges, populations)
+        census, doubts = populations if own_edges and populations.edges else None, list(populations.warnings)
+        sizes, said = _people_in(labels, own_edges, populations)
         notes += said
-    else:
-        populations = read.populations
-    people = None if populations is None else checked_sizes(populations, len(labels))
+    people = None if sizes is None else checked_sizes(sizes, len(labels))
     matrix, warnings = _per_person(read, people, convention)
     if people is not None:
         warnings += reciprocity_warnings(matrix, people, read.name)
@@ -160,9 +157,8 @@ def _labelled(read: _Square, ages: Iterable[float] | None) -> tuple[_Square, tup
         return replace(read, notes=(*read.notes, note)), None
     people = None if read.populations is None else read.populations[order]
     notes = (*read.notes, *["The bands were put in order of age."] * (labels != read.labels))
-    return replace(
-        read, labels=labels, matrix=read.matrix[np.ix_(order, order)], populations=people, notes=notes
-    ), found
+    matrix = read.matrix[np.ix_(order, order)]
+    return replace(read, labels=labels, matrix=matrix, populations=people, notes=notes), found
 
 
 def _with_sizes(read: _Square, sizes: Any) -> _Square:
@@ -188,9 +184,8 @@ def _people_in(
     if all(map(is_number, labels)) and len(labels) == len(given.numbers):
         return list(given.numbers), [*given.notes, f"The groups are taken to be {some_of(given.labels)}."]
     message = f"the matrix is for {some_of(labels)}, but the populations for {some_of(given.labels)}"
-    raise InputError(
-        "E314", message, Hint("Label both alike, or give the age at which each band starts with ", Flag("ages"), ".")
-    )
+    hint = Hint("Label both alike, or give the age at which each band starts with ", Flag("ages"), ".")
+    raise InputError("E314", message, hint)
 
 
 def _per_person(read: _Square, people: Array | None, convention: str | None) -> tuple[Array, list[Diagnostic]]:
@@ -203,14 +198,10 @@ def _per_person(read: _Square, people: Array | None, convention: str | None) -> 
     is_symmetric = np.allclose(matrix, matrix.T, rtol=1e-4, atol=0)
     if convention is None and is_symmetric and matrix.sum(axis=1).max() < _FEWEST_CONTACTS:
         convention = "per-pair"
-        warnings.append(
-            Diagnostic(
-                Code.CONTACTS_PER_PAIR,
-                f"{read.name} is symmetric with tiny entries, so it is taken to be per pair of people: each column was "
-                "multiplied by its population.",
-                "To use it as it stands, give --convention per-person.",
-            )
-        )
+        message = f"{read.name} is symmetric with tiny entries, so it is taken to be per pair of people: each column "
+        message += "was multiplied by its population."
+        remedy = "To use it as it stands, give --convention per-person."
+        warnings.append(Diagnostic(Code.CONTACTS_PER_PAIR, message, remedy))
     if convention in (None, "per-person"):
         return matrix, warnings
     if people is None:
@@ -234,18 +225,16 @@ def _read_square(source: Source, choices: Choices) -> _Square:
     beside = [at for at, cell in enumerate(names) if header and POPULATION.fullmatch(folded(cell))]
     totals = [at for at, cell in enumerate(names) if at and is_total(cell)]
     used = _without_remarks(table, [at for at in range(len(names)) if at not in beside + totals])
-    if len(used) == len(rows) + 2 and names_age(names[used[0]]):
-        pair = edge_columns(table, used[0], [at for at in range(len(names)) if at != used[1]])
-        if pair:
-            table, used = with_bands(table, pair), [pair[0], *used[2:]]
-            rows = table.rows
+    may_have_edges = len(used) == len(rows) + 2 and names_age(names[used[0]])
+    if may_have_edges and (pair := edge_columns(table, used[0], [at for at in range(len(names)) if at != used[1]])):
+        table, used = with_bands(table, pair), [pair[0], *used[2:]]
+        rows = table.rows
     counter = next((at for at in used if not names[at] and _counts_rows([cells[at] for cells in rows])), None)
     if counter is not None and (used[0] == counter or len(used) == len(rows) + 1):
         used = [counter, *(at for at in used if at != counter and any(is_number(cells[at]) for cells in rows))]
     first = [cells[used[0]].removesuffix(".0") if used[0] == counter else cells[used[0]] for cells in rows]
-    has_labels = used[0] == counter or (
-        len(used) == len(rows) + 1 and (_are_labels(first) or list(names[1 : len(used)]) == first)
-    )
+    has_spare_column = len(used) == len(rows) + 1
+    has_labels = used[0] == counter or (has_spare_column and (_are_labels(first) or [*names[1 : len(used)]] == first))
     columns = used[has_labels:]
     if not 1 < len(columns) == len(rows) or not any(is_number(cells[columns[0]]) for cells in rows):
         count = sum(any(is_number(cells[at]) for cells in rows) for at in columns)
@@ -258,14 +247,17 @@ def _read_square(source: Source, choices: Choices) -> _Square:
         raise InputError("E314", f"{name} has two groups with the same label", "Give each group its own.")
     if has_labels and header:
         columns = _matched(table, first, columns)
-    numbers = np.array([_column(table, at) for at in (*columns, *beside[:1])]).T
+    read = []
+    for at in (*columns, *beside[:1]):
+        read.append(values := table.numbers(at))
+        table.refuse(~(values >= 0), at, "is missing or negative", "Give every cell a number; write 0 for no contacts.")
     if beside:
         table.note(f"The column '{names[beside[0]]}' holds the populations, and is not part of the matrix.")
     of_each_column = set(map(table.decimal_comma_note, range(len(names))))
     notes = [note for note in table.notes if note not in of_each_column]
     notes += ["A comma is the decimal mark."] * (len(notes) < len(table.notes))
-    people = numbers[:, -1] if beside else None
-    return _Square(name, labels, numbers[:, : len(rows)], people, tuple(notes), tuple(table.warnings))
+    people = read.pop() if beside else None
+    return _Square(name, labels, np.array(read).T, people, tuple(notes), tuple(table.warnings))
 
 
 def _counts_rows(cells: list[str]) -> bool:
@@ -353,9 +345,3 @@ def _matched(table: Table, labels: list[str], columns: list[int]) -> list[int]:
         raise InputError("E314", f"in {table.name}, only a row or only a column is labelled {odd}", hint)
     table.note("The columns are labelled otherwise than the rows, and are taken to be in the same order.")
     return columns
-
-
-def _column(table: Table, at: int) -> Array:
-    values = table.numbers(at)
-    table.refuse(~(values >= 0), at, "is missing or negative", "Give every cell a number; write 0 for no contacts.")
-    return values

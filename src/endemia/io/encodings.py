@@ -10,12 +10,7 @@ from pathlib import Path
 from endemia import limits
 from endemia.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _CENTRAL = ("áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "ąćęłńóśźż", "áéíóöőúüű", "ăâîşţ", "čćđšž", "äöüß")
 _WESTERN = ("àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúü", "áàâãçéêíóôõú", "àçèéìíïòóùú", "åäæéöøšž")
 # The letters beyond ASCII of each language that a code page serves. The likelier pages come first.
@@ -70,8 +65,8 @@ def decoded(path: Path, code_page: str | None = None, expected: Iterable[str] = 
 
 
 def _unicode_form(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if raw.startswith(marks):
             return encoding
     if raw[1::2].count(0) > len(raw) / 4:
         return "utf-16-le"
@@ -123,7 +118,5 @@ def _is_language(text: str, page: str) -> bool:
     elif any(re.search(r"[^a-zA-Z]{4}", word) for word in words):
         return False
     alphabets = [set(letters + letters.upper() + string.ascii_letters) for letters in _ALPHABETS[page]]
-    return all(
-        any(map(set(part).issubset, alphabets))
-        for part in (words if _ALPHABETS[page] is _WESTERN else ["".join(words)])
-    )
+    parts = words if _ALPHABETS[page] is _WESTERN else ["".join(words)]
+    return all(any(map(set(part).issubset, alphabets)) for part in parts)

@@ -7,21 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from endemia.demography.mortality_laws import as_mortality, named_law
-from endemia.demography.stable_population import Demography, demography_of
-from endemia.demography.survival import Mortality, Tabulated
+from endemia.demography.stable_population import Demography, Fertility, demography_of
+from endemia.demography.survival import Tabulated, as_mortality, named_law
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import Flag, Hint, InputError, clash
-from endemia.io.life_table_columns import Series, chosen, companion, deaths_beside, every_series, measure_in
-from endemia.io.life_table_rates import Column, from_one_year, hazards, implausibilities, is_spaced, sign_of_one_year
+from endemia.io.life_table_measures import (
+    Column,
+    Series,
+    chosen,
+    companion,
+    deaths_beside,
+    every_series,
+    from_one_year,
+    hazards,
+    implausibilities,
+    is_spaced,
+    measure_in,
+    sign_of_one_year,
+)
 from endemia.io.populations import read_fertility
-from endemia.io.tables.age_labels import band_edges
 from endemia.io.tables.age_tables import (
     age_column,
     bounds_in,
     edge_columns,
+    edges_in,
     find_table,
-    gap_in,
     in_order_of_age,
     is_width,
     rows_by_age,
@@ -29,7 +39,7 @@ from endemia.io.tables.age_tables import (
 )
 from endemia.io.tables.cells import scale_in
 from endemia.io.tables.grids import Source
-from endemia.io.tables.selection import GivenWhere, where_of
+from endemia.io.tables.reading import GivenWhere, where_of
 from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import number, percent, some_of
@@ -87,7 +97,7 @@ def life_table(
     >>> women = endemia.life_table("life.csv", "female", growth=0.01)  # doctest: +SKIP
     """
     table = read_life_table(source, column, where, sheet, measure=measure, decimal=decimal, encoding=encoding)
-    return _demography(table, growth, fertility, female_share, edges)
+    return demography_of(table, growth, _fertility(fertility, growth, female_share), female_share, edges)
 
 
 def mortality(
@@ -130,23 +140,17 @@ def mortality(
     if values and not isinstance(law, str):
         raise InputError("E312", f"only a named law takes '{next(iter(values))}'", "Set it in the distribution.")
     found = named_law(law, **values) if isinstance(law, str) else as_mortality(law)
-    return _demography(found, growth, fertility, female_share, edges)
+    return demography_of(found, growth, _fertility(fertility, growth, female_share), female_share, edges)
 
 
-def _demography(
-    lifetimes: Mortality,
-    growth: float | None,
-    fertility: "Source | Mapping[str, float] | None",
-    female_share: float | None,
-    edges: Iterable[float] | None,
-) -> Demography:
-    if fertility is None:
-        if female_share is not None:
-            raise InputError("E013", "--female-share is for a fertility schedule", "Add --fertility, or leave it out.")
-        return demography_of(lifetimes, growth, edges=edges)
-    if growth is not None:
+def _fertility(
+    source: "Source | Mapping[str, float] | None", growth: float | None, female_share: float | None
+) -> Fertility | None:
+    if source is None and female_share is not None:
+        raise InputError("E013", "--female-share is for a fertility schedule", "Add --fertility, or leave it out.")
+    if source is not None and growth is not None:
         raise clash("a growth rate", "a fertility schedule", "Give one: fertility sets the growth rate.")
-    return demography_of(lifetimes, None, read_fertility(fertility), female_share, edges)
+    return None if source is None else read_fertility(source)
 
 
 def read_life_table(
@@ -201,12 +205,10 @@ def read_life_table(
     published = others.get("ex", {}).get(0, math.nan)
     found = replace(found, name=name, published=published if math.isfinite(published) else None)
     doubts = implausibilities(read, found, span is None and is_spaced(read))
-    disagreements = _disagreements(found, others.get("lx", {})) or _against_rates(read, found, others.get("mx", {}))
-    return replace(
-        found,
-        notes=(*notes, *table.notes, *found.notes),
-        warnings=(*table.warnings, *found.warnings, *disagreements, *doubts),
-    )
+    conflict = _disagreement(read, found, others.get("lx", {}), others.get("mx", {}))
+    conflicts = [Diagnostic(Code.LIFE_TABLE_INCONSISTENT, conflict)] if conflict else []
+    warnings = (*table.warnings, *found.warnings, *conflicts, *doubts)
+    return replace(found, notes=(*notes, *table.notes, *found.notes), warnings=warnings)
 
 
 def _names_measure(name: str) -> bool:
@@ -228,21 +230,17 @@ def _column(table: Table, at: int, series: Series, values: list[int], measure: s
     # One sex's column may stop before the other's.
     count = int(np.flatnonzero(np.isfinite(numbers)).max(initial=-1)) + 1
     if count < 2:
-        raise InputError(
-            "E311", f"{table.name} has '{series.name}' for fewer than two ages", "Give a row for each age."
-        )
+        message = f"{table.name} has '{series.name}' for fewer than two ages"
+        raise InputError("E311", message, "Give a row for each age.")
     table, numbers = table.with_rows(range(count)), numbers[:count]
     table.refuse(~(numbers >= 0), series.at, "is missing or negative", "Give a number for every age.", "E311")
-    if (edges := band_edges(table.column(at))) is None:
-        raise gap_in(table, at)
+    edges = edges_in(table, at)
     if (measure := measure or series.measure) is None:
         # Survivors start from a round number and never rise. Nothing tells qx from mx.
         if not (numbers[0] >= 1 and math.log10(numbers[0]).is_integer() and (np.diff(numbers) <= 0).all()):
-            hint = Hint(
-                "Say whether it is qx (the chance of dying), mx (the death rate) or lx (survivors), as in: ",
-                Flag("measure", "qx"),
-            )
-            raise InputError("E310", f"cannot tell what '{series.name}' in {table.name} measures", hint)
+            advice = "Say whether it is qx (the chance of dying), mx (the death rate) or lx (survivors), as in: "
+            message = f"cannot tell what '{series.name}' in {table.name} measures"
+            raise InputError("E310", message, Hint(advice, Flag("measure", "qx")))
         measure = "lx"
         table.note(f"'{series.name}' is taken to count survivors, as it falls from {number(numbers[0])}.")
     if (scale := _scale(table, series, measure)) != 1:
@@ -252,24 +250,19 @@ def _column(table: Table, at: int, series: Series, values: list[int], measure: s
     return Column(table, at, series.at, measure, np.array(edges[:-1]), numbers, None if last[0] == last[1] else last[1])
 
 
-def _against_rates(read: Column, found: Tabulated, rates: dict[float, float]) -> list[Diagnostic]:
-    given = np.array([rates.get(age, math.nan) for age in read.ages[:-1]])
-    gaps = np.abs(np.exp(-np.cumsum(given * np.diff(read.ages))) - found.survival(read.ages[1:]))
-    if read.measure != "qx" or not (gaps > _MOST_APART_BY_RATES).any():
-        return []
-    message = f"Survival by the table's qx and by its mx differs by up to {percent(np.nanmax(gaps))} of births."
-    return [Diagnostic(Code.LIFE_TABLE_INCONSISTENT, f"{message} The qx is used; --measure mx reads the other.")]
-
-
-def _disagreements(found: Tabulated, survivors: dict[float, float]) -> list[Diagnostic]:
+def _disagreement(read: Column, found: Tabulated, lx: dict[float, float], mx: dict[float, float]) -> str | None:
+    """Between what was read and the table's other measures."""
     hint = "Check that no row is missing or mistyped, and that each qx is for its whole band."
     if found.published is not None and abs(found.life_expectancy - found.published) > _MOST_YEARS_APART:
-        ours = number(found.life_expectancy)
-        message = f"The table gives a life expectancy of {number(found.published)} years, but its rates give {ours}."
-        return [Diagnostic(Code.LIFE_TABLE_INCONSISTENT, f"{message} {hint}")]
-    if survivors.get(0, 0) > 0:
-        gap = np.nanmax(np.abs(found.survival(list(survivors)) - np.array(list(survivors.values())) / survivors[0]))
+        theirs, ours = number(found.published), number(found.life_expectancy)
+        return f"The table gives a life expectancy of {theirs} years, but its rates give {ours}. {hint}"
+    if lx.get(0, 0) > 0:
+        gap = np.nanmax(np.abs(found.survival(list(lx)) - np.array(list(lx.values())) / lx[0]))
         if gap > _MOST_SURVIVAL_APART:
-            message = f"The table's survivors differ from what its rates give, by up to {percent(gap)} of births."
-            return [Diagnostic(Code.LIFE_TABLE_INCONSISTENT, f"{message} {hint}")]
-    return []
+            return f"The table's survivors differ from what its rates give, by up to {percent(gap)} of births. {hint}"
+    rates = np.array([mx.get(age, math.nan) for age in read.ages[:-1]])
+    gaps = np.abs(np.exp(-np.cumsum(rates * np.diff(read.ages))) - found.survival(read.ages[1:]))
+    if read.measure == "qx" and (gaps > _MOST_APART_BY_RATES).any():
+        message = f"Survival by the table's qx and by its mx differs by up to {percent(np.nanmax(gaps))} of births."
+        return f"{message} The qx is used; --measure mx reads the other."
+    return None

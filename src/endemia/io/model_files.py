@@ -46,7 +46,13 @@ def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
         from endemia.io.sbml.importing import read_sbml
 
         return with_infected(read_sbml(Path(model)).model(), infected)
-    return with_infected(_load_text(model), infected)
+    if isinstance(model, str) and "\n" in model:
+        raise InputError("E004", "this is a model's text, not the name of a file", "Use endemia.parse(text).")
+    path = Path(model)
+    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+        return with_infected(parse_file(read_text(path), str(path), path.absolute().parent), infected)
+    path = built_in_path(str(model))
+    return with_infected(parse_file(read_text(path), path.name, LIBRARY), infected)
 
 
 def convert(model: Model, out: str | os.PathLike[str]) -> tuple[Diagnostic, ...]:
@@ -123,18 +129,3 @@ def built_in_path(name: str) -> Path:
         hint = suggest(name, built_in_names(), "Check the path; 'endemia models' lists the built-in models.")
         raise InputError("E004", f"there is no model file or built-in model called '{name}'", hint)
     return LIBRARY / f"{name}.epi"
-
-
-def built_in_titles() -> dict[str, str]:
-    return {name: _load_text(built_in_path(name)).title for name in built_in_names()}
-
-
-def _load_text(model: str | os.PathLike[str]) -> Model:
-    """The model in a `.epi` file, or the built-in model of that name."""
-    if isinstance(model, str) and "\n" in model:
-        raise InputError("E004", "this is a model's text, not the name of a file", "Use endemia.parse(text).")
-    path = Path(model)
-    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
-        return parse_file(read_text(path), str(path), path.absolute().parent)
-    path = built_in_path(str(model))
-    return parse_file(read_text(path), path.name, LIBRARY)

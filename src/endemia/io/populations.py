@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from endemia.demography.age_bands import Populations
 from endemia.demography.stable_population import Fertility
 from endemia.diagnostics import Code
 from endemia.errors import Flag, Hint, InputError
-from endemia.io.tables.age_labels import age_bounds, band_edges, sex_in
+from endemia.io.tables.age_labels import age_bounds, sex_in
 from endemia.io.tables.age_tables import (
     age_column,
     edge_columns,
+    edges_in,
     find_table,
-    gap_in,
     in_order_of_age,
     names_weight,
     refuse_repeats,
@@ -24,7 +25,7 @@ from endemia.io.tables.age_tables import (
 )
 from endemia.io.tables.cells import folded, is_missing, is_number, is_total, scale_in
 from endemia.io.tables.grids import Source
-from endemia.io.tables.selection import GivenWhere, Where, selected, where_of
+from endemia.io.tables.reading import GivenWhere, Where, selected, where_of
 from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import number, some_of
@@ -33,6 +34,7 @@ from endemia.results import Array
 POPULATION = re.compile(r"(total )?(populations?|pop|people|persons|size|n)( size| total)?")
 _VALUE = re.compile(r"(obs )?value|count")
 _UNIT = re.compile(r"units?( (of )?measure(ment)?| mult(iplier)?)?|scalar factor")
+_NO_AMOUNT = re.compile(r"year|(upper )?age.*|unit mult(iplier)?")
 _HEAD_COUNT = re.compile(rf"({POPULATION.pattern})( ?[(,].*| in .*)?")
 _FERTILITY_RATE = re.compile(r"(age.specific )?(fertility|birth)( rates?)?|asfr|rate|n?fx")
 _HUMAN_FERTILITY = (0.5, 12)  # children a woman
@@ -53,18 +55,12 @@ def read_populations(
     table, at, values, scale = _read_by_group(source, _HEAD_COUNT, column, where_of(where), choices, are_people)
     if are_people and scale > 1:
         values = values * scale
-        table.warn(
-            Code.SCALED_COLUMN, f"The people in {table.name} are counted in {scale:,.0f}s, and were multiplied by that."
-        )
+        message = f"The people in {table.name} are counted in {scale:,.0f}s, and were multiplied by that."
+        table.warn(Code.SCALED_COLUMN, message)
     elif scale != 1:
-        table.warn(
-            Code.SCALED_COLUMN,
-            f"The numbers in {table.name} are used as written, though by their heading 1 stands for {number(scale)}.",
-        )
-    labels = tuple(map(str, table.column(at)))
-    edges = None
-    if age_column(table) is not None and (edges := band_edges(labels)) is None:
-        raise gap_in(table, at)
+        message = f"The numbers in {table.name} are used as written, though by their heading 1 stands for"
+        table.warn(Code.SCALED_COLUMN, f"{message} {number(scale)}.")
+    labels, edges = tuple(map(str, table.column(at))), None if age_column(table) is None else edges_in(table, at)
     return Populations(labels, edges, tuple(values.tolist()), tuple(table.notes), tuple(table.warnings))
 
 
@@ -78,8 +74,7 @@ def read_fertility(source: "Source | Mapping[str, float]") -> Fertility:
     labels = table.column(at)
     if (bounds := age_bounds(labels)) is None:
         raise InputError("E301", f"{table.name} has no column of ages", "Call that column 'age'.")
-    if (edges := band_edges(labels)) is None:
-        raise gap_in(table, at)
+    edges = edges_in(table, at)
     if bounds[-1][0] == bounds[-1][1] and len(edges) > 2:
         edges = (*edges[:-1], 2 * edges[-2] - edges[-3])
     for row in (0, -1):
@@ -90,17 +85,13 @@ def read_fertility(source: "Source | Mapping[str, float]") -> Fertility:
     if scale < 1:
         rates = rates * scale
         table.note(f"The rates are per {1 / scale:,.0f} women, and are divided by that.")
-    if _HUMAN_FERTILITY[0] <= (total := float(rates @ np.diff(edges))) / 1000:
+    total = float(rates @ np.diff(edges))
+    message = f"The fertility rates add up to {number(total)} children"
+    if total / 1000 >= _HUMAN_FERTILITY[0]:
         rates = rates / 1000
-        table.warn(
-            Code.FERTILITY_SCALE,
-            f"The fertility rates add up to {number(total)} children, so are taken to be per 1,000 women.",
-        )
+        table.warn(Code.FERTILITY_SCALE, f"{message}, so are taken to be per 1,000 women.")
     elif total > _HUMAN_FERTILITY[1]:
-        table.warn(
-            Code.FERTILITY_SCALE,
-            f"The fertility rates add up to {number(total)} children a woman. Each should be per year.",
-        )
+        table.warn(Code.FERTILITY_SCALE, f"{message} a woman. Each should be per year.")
     return Fertility(edges, tuple(rates.tolist()), tuple(table.notes), tuple(table.warnings))
 
 
@@ -127,13 +118,18 @@ def _read_by_group(
         table = selected(table.with_rows(rows), where or {})
     else:
         table = rows_by_age(table, at, pair, where)
-    parts = [
-        _once_each(part, at, columns, ages is not None) for part in (_by_sex(table, at) if adds_sexes else [table])
-    ]
+    parts = []
+    for part in _by_sex(table, at) if adds_sexes else [table]:
+        if ages is None:
+            refuse_repeats(part, at, part.column(at), columns)
+        parts.append(part if ages is None else in_order_of_age(part, at, columns))
     if len({tuple(part.column(at)) for part in parts}) > 1:
         hint = "Give both sexes a row for each, in the same order."
         raise InputError("E310", f"the sexes in {table.name} do not have the same '{table.header[at]}'", hint)
-    values = np.sum([_amounts(part, value) for part in parts for value in columns], axis=0)
+    amounts = []
+    for part, value in product(parts, columns):
+        amounts.append(part.as_written(value))
+        part.refuse(~(amounts[-1] >= 0), value, "is missing or negative", "Give every group a number, 0 or more.")
     read = " plus ".join(f"'{table.header[value]}'" for value in columns)
     table.note(f"Read {read} by '{table.header[at]}' from {table.name}.")
     for other, name in enumerate(table.header):
@@ -141,8 +137,9 @@ def _read_by_group(
         if is_unused and all(map(is_number, table.column(other))):
             message = f"'{name}' in {table.name} is not used. If it holds weights, multiply {read} by it."
             table.warn(Code.COLUMN_IGNORED, message)
-    scales = (table.scale(columns[0]), _scale_beside(table), _titled_scale(table))
-    return parts[0], at, values, next((scale for scale in scales if scale != 1), 1)
+    titled = max([1, *map(scale_in, table.titles)])  # as in 'Population by age (thousands)'
+    scales = (table.scale(columns[0]), _scale_beside(table), titled)
+    return parts[0], at, np.sum(amounts, axis=0), next((scale for scale in scales if scale != 1), 1)
 
 
 def _scale_beside(table: Table) -> float:
@@ -163,24 +160,6 @@ def _scale_beside(table: Table) -> float:
     return 1
 
 
-def _titled_scale(table: Table) -> float:
-    """As in 'Population by age (thousands)'."""
-    return max([1, *map(scale_in, table.titles)])
-
-
-def _once_each(table: Table, at: int, values: Sequence[int], are_ages: bool) -> Table:
-    if are_ages:
-        return in_order_of_age(table, at, values)
-    refuse_repeats(table, at, table.column(at), values)
-    return table
-
-
-def _amounts(table: Table, at: int) -> Array:
-    values = table.as_written(at)
-    table.refuse(~(values >= 0), at, "is missing or negative", "Give every group a number, 0 or more.")
-    return values
-
-
 def _by_sex(table: Table, labels: int) -> list[Table]:
     """The rows that add up to everyone: those for both sexes if there are any, or else those for each."""
     for at in (at for at in range(len(table.header)) if at != labels):
@@ -194,10 +173,8 @@ def _by_sex(table: Table, labels: int) -> list[Table]:
         }
         if len(set(table.column(labels))) == len(table.rows):
             break  # each group is of one sex
-        table.note(
-            f"In '{table.header[at]}', "
-            + ("the rows for both sexes are read." if "both" in parts else "the sexes are added up.")
-        )
+        how = "the rows for both sexes are read" if "both" in parts else "the sexes are added up"
+        table.note(f"In '{table.header[at]}', {how}.")
         return [parts["both"]] if "both" in parts else [parts["male"], parts["female"]]
     return [table]
 
@@ -207,9 +184,8 @@ def _label_column(table: Table, but: list[int]) -> int:
     columns = {at: table.column(at) for at in range(len(table.header)) if at not in but}
     first = next(iter(columns), 0)
     words = [at for at, cells in columns.items() if any(cells) and not any(map(is_number, cells))]
-    is_amount = POPULATION.fullmatch(folded(table.header[first])) or any(
-        is_number(cell) and not cell.isdecimal() for cell in columns.get(first, ())
-    )
+    has_fractions = any(is_number(cell) and not cell.isdecimal() for cell in columns.get(first, ()))
+    is_amount = has_fractions or POPULATION.fullmatch(folded(table.header[first]))
     return words[0] if words and is_amount else first
 
 
@@ -217,13 +193,8 @@ def _value_columns(
     table: Table, usual: re.Pattern[str], column: str | None, but: list[int], adds_sexes: bool
 ) -> list[int]:
     """One, or one for each sex."""
-    numeric = [
-        at
-        for at, name in enumerate(table.header)
-        if at not in but
-        and not re.fullmatch(r"year|(upper )?age.*|unit mult(iplier)?", folded(name))
-        and any(map(is_number, table.column(at)))
-    ]
+    others = [at for at, name in enumerate(table.header) if at not in but and not _NO_AMOUNT.fullmatch(folded(name))]
+    numeric = [at for at in others if any(map(is_number, table.column(at)))]
     sexes: dict[str, dict[str | None, int]] = {}
     empty = [at for at in range(len(table.header)) if all(map(is_missing, table.column(at)))]
     for at in numeric + empty if adds_sexes else ():
@@ -248,7 +219,6 @@ def _value_columns(
         raise InputError("E301", f"{table.name} has no column of numbers", "It needs labels, and numbers beside them.")
     if len(options) > 1:
         hint = Hint("Choose one, as in: ", Flag("column", options[0][0]))
-        raise InputError(
-            "E310", f"the numbers in {table.name} could be any of {some_of(name for name, _ in options)}", hint
-        )
+        names = some_of(name for name, _ in options)
+        raise InputError("E310", f"the numbers in {table.name} could be any of {names}", hint)
     return options[0][1]

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 from numpy.typing import ArrayLike
 
 from endemia.errors import InputError
-from endemia.io.tables.selection import GivenWhere, where_of
+from endemia.io.tables.reading import GivenWhere, where_of
 from endemia.io.tables.settings import OF_A_TABLE, Given
 from endemia.ir.expression import Call, Expr, Name, Text
 from endemia.language.draft import Draft

@@ -94,7 +94,7 @@ def mortality_of(model: Declarations) -> "Mortality | None":
     deaths = model.continuum.deaths if model.continuum else None
     if deaths is None or deaths.table is not None:
         return deaths.table if deaths else None
-    from endemia.demography.mortality_laws import LAWS, law_called
+    from endemia.demography.survival import LAWS, law_called
 
     law, args = law_called(deaths.source.head), deaths.source.args
     if law is None:

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from endemia import presentation
 from endemia.demography.age_bands import band_labels
 from endemia.demography.contacts import Contacts
-from endemia.demography.endemic_infection import StablePopulation
-from endemia.demography.stable_population import Demography
+from endemia.demography.stable_population import Demography, StablePopulation
 from endemia.prose import number, percent, wrapped
 
 _MOST_PRINTED = 10  # groups of a contact matrix

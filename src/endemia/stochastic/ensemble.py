@@ -18,7 +18,7 @@ from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import ComputationError, InputError, clash, suggest
 from endemia.model.definition import Model
 from endemia.model.strata_summary import totals
-from endemia.progress import Bar, Progress
+from endemia.progress import Progress, progress_bar
 from endemia.results import Array, Result, fields_of, plain
 from endemia.stochastic import records as r
 from endemia.stochastic.branching_process import major_outbreak_probability
@@ -268,7 +268,7 @@ def ensemble(
         size = min(-(-runs // _PIECES), max(_MAX_IN_A_PIECE // outputs[0].size, 1))
         pieces = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
         task = partial(_run_elsewhere, _Job(model, wanted, method == "leap", seed, rows))
-        with Bar(runs, "runs") as bar:
+        with progress_bar(runs, "runs") as bar:
             for piece, found in zip(pieces, Workers(executor=executor).each(task, pieces), strict=True):
                 outputs[piece.start : piece.stop], faded_at[piece.start : piece.stop] = found
                 bar(piece.stop)

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from endemia.demography.contacts import Contacts
-from endemia.demography.mortality_laws import TypeI, as_mortality
-from endemia.demography.survival import Mortality
+from endemia.demography.survival import Mortality, TypeI, as_mortality
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError, clash, flags_spelt
 from endemia.inference.estimates import Estimate

@@ -34,7 +34,7 @@ from endemia.io.tables.age_tables import (
 )
 from endemia.io.tables.cells import folded, is_missing, is_number, is_total, scale_in
 from endemia.io.tables.grids import Source
-from endemia.io.tables.selection import GivenWhere, Where, selected, where_of
+from endemia.io.tables.reading import GivenWhere, Where, selected, where_of
 from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import number, some_of

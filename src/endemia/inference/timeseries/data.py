@@ -22,11 +22,10 @@ from endemia.inference.timeseries.observation_intervals import (
 from endemia.inference.timeseries.rows import Clock, Rows
 from endemia.io.tables.cells import folded
 from endemia.io.tables.grids import Source
-from endemia.io.tables.reading import read_table
-from endemia.io.tables.selection import Where
+from endemia.io.tables.reading import Where, read_table
 from endemia.io.tables.settings import OF_A_FILE, Settings, choices_of
 from endemia.io.tables.table import Table
-from endemia.io.tables.time_columns import require_plainly_time
+from endemia.io.tables.timeline import require_plainly_time
 from endemia.ir import graph
 from endemia.ir.expression import (
     Call,

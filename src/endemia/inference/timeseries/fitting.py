@@ -26,7 +26,7 @@ from endemia.inference.timeseries.likelihood import Bounds, TimeSeriesLikelihood
 from endemia.inference.timeseries.result import Fit
 from endemia.io.tables.cells import folded
 from endemia.io.tables.grids import Source
-from endemia.io.tables.selection import GivenWhere, Where, where_of
+from endemia.io.tables.reading import GivenWhere, Where, where_of
 from endemia.io.tables.settings import OF_A_FILE, Settings, settings_of
 from endemia.ir.expression import Name, Text
 from endemia.model.declarations import BUILT_IN

@@ -11,7 +11,7 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.inference.timeseries.rows import SAME_GAP, Clock, HalfStep, Rows, Step
 from endemia.io.tables.settings import PREVIOUS, PREVIOUS_VALUE, length_in
-from endemia.io.tables.time_columns import end_named, unit_named
+from endemia.io.tables.timeline import end_named, unit_named
 from endemia.results import Array, Mask
 from endemia.units import DAYS_IN
 

@@ -19,12 +19,19 @@ from endemia import limits
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
 from endemia.io.tables.calendars import dates_of_years, frequency
-from endemia.io.tables.reading import rising_order
-from endemia.io.tables.selection import Where, selected
+from endemia.io.tables.reading import Where, rising_order, selected
 from endemia.io.tables.settings import Length
 from endemia.io.tables.table import Table
-from endemia.io.tables.time_columns import both_ends, columns_named, names_quarters
-from endemia.io.tables.timeline import CYCLES, Timeline, timeline, warn_of_rivals, with_year
+from endemia.io.tables.timeline import (
+    CYCLES,
+    Timeline,
+    both_ends,
+    columns_named,
+    names_quarters,
+    timeline,
+    warn_of_rivals,
+    with_year,
+)
 from endemia.ir.expression import Number
 from endemia.model.definition import Model
 from endemia.model.system import system_of

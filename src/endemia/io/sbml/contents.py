@@ -1,4 +1,4 @@
-"""What an SBML model says, as plain records whose formulas still use the file's ids."""
+"""What an SBML model says, as plain records with the file's ids: its equations, and our annotation beside them."""
 
 import html
 import math
@@ -6,10 +6,23 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
+from xml.sax.saxutils import quoteattr
 
 from endemia.io.sbml.documents import invalid, unsupported
 from endemia.io.sbml.mathml import ONE, START, TIME, ZERO, MathReader, call, over, times
-from endemia.ir.expression import Expr, Name, as_expr, calls_in, names_in, signed_sum
+from endemia.ir.expression import FUNCTIONS, Expr, Name, as_expr, calls_in, names_in, signed_sum
+from endemia.model.spelling import plainly, unused_name
+from endemia.model.validation import DISTRIBUTIONS, PRIORS
+
+_SPACE = "urn:endemia:model:1"
+_STATEMENT = re.compile(
+    r"(infected|new infections|cases|hosts|vectors|signed|start|population|period|observe|prior|estimate"
+    r"|data(?= [a-z])) [^\r\n]*"
+)
+# What may come before a bracket. An SBML file must not be able to make us open another, as series() would.
+_KEYWORDS = "total", "and", "or", "not", "start", "population", "period", "observe"
+_HARMLESS = {*DISTRIBUTIONS, *PRIORS, *FUNCTIONS, *_KEYWORDS} - {"series"}
+_BOUNDS = re.compile(r"\[[^\r\n\[\]\"]*\]")
 
 
 @dataclass
@@ -81,12 +94,6 @@ class Contents:
         return [part.args[0] for part in calls_in(self.formulas(), "delay")]
 
 
-def contents_of(model: Any, reader: MathReader) -> Contents:
-    if model.getNumConstraints():
-        raise unsupported("a constraint", "Remove the list of constraints; it has no effect on the equations.")
-    return _Reading(model, reader).contents
-
-
 def notes_of(part: Any) -> str:
     markup = re.sub(r"<(title|style)\b[^<]*", "", part.getNotesString())
     return " ".join(html.unescape(re.sub(r"<[^<>]*>", " ", markup)).split())
@@ -103,8 +110,13 @@ def _finite(value: float) -> Expr | None:
     return as_expr(value) if math.isfinite(value) else None
 
 
-class _Reading:
-    def __init__(self, model: Any, reader: MathReader) -> None:
+class ContentsReader:
+    """What it has read is in `contents`."""
+
+    def __init__(self, model: Any) -> None:
+        if model.getNumConstraints():
+            raise unsupported("a constraint", "Remove the list of constraints; it has no effect on the equations.")
+        reader = MathReader(model)
         self._model, self._reader, self.contents = model, reader, Contents()
         self._ids = {reaction.getId() for reaction in model.getListOfReactions()}
         if len(self._ids) < model.getNumReactions():
@@ -125,9 +137,8 @@ class _Reading:
             self._rule(rule)
         self.contents.events += (self._event(*pair) for pair in enumerate(model.getListOfEvents(), 1))
         for name, own in reader.derivatives.items():
-            self._declare(
-                own, Symbol("parameter", None, f"how fast {name} changes", reader.counted(self._derivative(name)))
-            )
+            rule = reader.counted(self._derivative(name))
+            self._declare(own, Symbol("parameter", None, f"how fast {name} changes", rule))
         for own in self.contents.reached(self.contents.delayed()).keys() & set(reader.derivatives.values()):
             symbol = self.contents.symbols[own]  # nothing was changing before the start
             symbol.rule = None if symbol.rule is None else call("if", TIME >= START, symbol.rule, ZERO)
@@ -156,10 +167,9 @@ class _Reading:
         elif part.isSetInitialConcentration() and (value := _finite(part.getInitialConcentration())) is not None:
             start = times(value, Name(home)) if is_amount else value
         factor = part.getConversionFactor() or self._model.getConversionFactor()
-        symbol = Symbol("species", start, _note(part), volume=None if is_amount else home)
-        symbol.reacts = not (part.getBoundaryCondition() or part.getConstant())
-        symbol.conversion = Name(factor) if factor else ONE
-        return symbol
+        volume, reacts = None if is_amount else home, not (part.getBoundaryCondition() or part.getConstant())
+        conversion = Name(factor) if factor else ONE
+        return Symbol("species", start, _note(part), volume=volume, reacts=reacts, conversion=conversion)
 
     def _reaction(self, part: Any) -> Reaction:
         place, law = f"the reaction '{part.getId()}'", part.getKineticLaw()
@@ -167,9 +177,7 @@ class _Reading:
             raise unsupported(f"{place}, which is marked as fast", "Give it a large rate instead.")
         local: dict[str, Expr] = {}
         for own in () if law is None else map(law.getParameter, range(law.getNumParameters())):
-            name = f"{part.getId()}_{own.getId()}"
-            while name in self._ids:
-                name += "_"
+            name = unused_name(f"{part.getId()}_{own.getId()}", self._ids)
             self._declare(name, Symbol("parameter", _finite(own.getValue()) if own.isSetValue() else None))
             local[own.getId()] = Name(name)
             self.contents.locals[f"{part.getId()}.{own.getId()}"] = name
@@ -225,14 +233,63 @@ class _Reading:
         for target in assignments:
             if self._symbol(target, place).rule is not None:
                 raise invalid(f"{place} sets '{target}', which has an assignment rule")
-        return Event(
-            name,
-            read(trigger, place),
-            assignments,
-            read(part.getDelay(), place) if part.isSetDelay() else None,
-            read(part.getPriority(), place) if part.isSetPriority() else None,
-            not trigger.getInitialValue(),
-            trigger.getPersistent(),
-            part.getUseValuesFromTriggerTime(),
-            _note(part),
+        condition = read(trigger, place)
+        delay = read(part.getDelay(), place) if part.isSetDelay() else None
+        priority = read(part.getPriority(), place) if part.isSetPriority() else None
+        flags = not trigger.getInitialValue(), trigger.getPersistent(), part.getUseValuesFromTriggerTime()
+        return Event(name, condition, assignments, delay, priority, *flags, _note(part))
+
+
+@dataclass
+class Annotation:
+    """What a model says beyond its equations, which other programs pass over."""
+
+    statements: list[str] = field(default_factory=list)  # in the model language, with the file's ids
+    bounds: dict[str, str] = field(default_factory=dict)
+    flow_names: dict[str, str] = field(default_factory=dict)  # by the id of the reaction or event
+    lets: list[str] = field(default_factory=list)
+    counts: list[str] = field(default_factory=list)  # ids that only carry the formula of a stoichiometry
+
+    def markup(self) -> str:
+        entries = [("statement", "", text) for text in self.statements]
+        entries += [("bounds", *pair) for pair in self.bounds.items()]
+        entries += [("flow", *pair) for pair in self.flow_names.items()]
+        entries += [("let", "", name) for name in self.lets]
+        entries += [("count", "", name) for name in self.counts]
+        body = "".join(
+            f"<endemia:{kind} {f'of={quoteattr(owner)}' if owner else ''} text={quoteattr(text)}/>"
+            for kind, owner, text in entries
         )
+        return f'<annotation><endemia:model xmlns:endemia="{_SPACE}">{body}</endemia:model></annotation>'
+
+
+def annotation_of(model: Any) -> Annotation | None:
+    """None for a file that another program wrote."""
+    for ours in _children(model.getAnnotation()):
+        if ours.getURI() == _SPACE:
+            found = Annotation()
+            for entry in _children(ours):
+                kind, owner, text = entry.getName(), entry.getAttrValue("of"), entry.getAttrValue("text")
+                if kind == "statement" and _STATEMENT.fullmatch(text) and _is_harmless(text):
+                    found.statements.append(text)
+                elif kind == "bounds" and _BOUNDS.fullmatch(text) and _is_harmless(text):
+                    found.bounds[owner] = text
+                elif kind == "flow" and text.isidentifier():
+                    found.flow_names[owner] = text
+                elif kind == "let":
+                    found.lets.append(text)
+                elif kind == "count":
+                    found.counts.append(text)
+                else:
+                    raise invalid(f"Endemia's annotation cannot hold {text[:60]!r}", "Remove it from the file.")
+            return found
+    return None
+
+
+def _is_harmless(text: str) -> bool:
+    return _HARMLESS.issuperset(re.findall(r"(\b\w+|\])\s*\(", re.sub(r'"[^"]*"', "''", plainly(text))))
+
+
+def _children(node: Any) -> list[Any]:
+    found = [] if node is None else map(node.getChild, range(node.getNumChildren()))
+    return [child for child in found if child.isElement()]

@@ -44,16 +44,13 @@ def read_document(text: str) -> Any:
     document = libsbml().readSBMLFromString(_Screen().core_of(text))
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():
-            raise invalid(f"this is not valid SBML at line {error.getLine()}: {_gist(error)}")
+            # The message is a rule of the standard, its reference, and then what is wrong here.
+            particular = "".join(re.split(r"Reference:.*\n", error.getMessage())[1:]).strip()
+            gist = " ".join((particular or error.getShortMessage()).split())[:300].rstrip(".")
+            raise invalid(f"this is not valid SBML at line {error.getLine()}: {gist}")
     if document.getModel() is None:
         raise invalid("there is no model in it")
     return document
-
-
-def _gist(error: Any) -> str:
-    """The message is a rule of the standard, its reference, and then what is wrong here."""
-    particular = re.split(r"Reference:.*\n", error.getMessage())[1:]
-    return " ".join(("".join(particular).strip() or error.getShortMessage()).split())[:300].rstrip(".")
 
 
 def _split(tag: str) -> tuple[str, str, str]:

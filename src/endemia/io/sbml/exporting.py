@@ -11,7 +11,7 @@ from dataclasses import replace
 from itertools import pairwise
 from xml.sax.saxutils import escape, quoteattr
 
-from endemia.io.sbml.annotation import Annotation
+from endemia.io.sbml.contents import Annotation
 from endemia.io.sbml.documents import not_in_sbml, read_document
 from endemia.io.sbml.mathml import ONE, ZERO, MathWriter, times, without
 from endemia.io.tables.settings import OF_A_FILE
@@ -29,6 +29,7 @@ from endemia.structure.dynamics import dynamics_of
 from endemia.structure.histories import entered_before
 from endemia.units import DAYS_IN
 
+_NEEDS_HISTORIES = "In SBML every state has a history that ends at its starting value; give 'history' lines that do."
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -53,10 +54,7 @@ def _require_exportable(model: Model) -> None:
         for name in model.state_names:
             is_usable = name in given and not (system.sojourn_times and system.lower(given[name]).varies)
             if not is_usable or system.value_of(given[name]) != system.start_values[name]:
-                mend = (
-                    "In SBML every state has a history that ends at its starting value; give 'history' lines that do."
-                )
-                raise not_in_sbml(f"delay() or a stay with this history of {name}", mend)
+                raise not_in_sbml(f"delay() or a stay with this history of {name}", _NEEDS_HISTORIES)
         dynamics = dynamics_of(model)
         for sojourn in system.sojourn_times:
             if entered_before(dynamics, sojourn, dynamics.setting())[1:].any():
@@ -68,6 +66,10 @@ def _element(tag: str, body: str = "", **attributes: object) -> str:
     texts = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in attributes.items()}
     written = "".join(f" {key}={quoteattr(text)}" for key, text in texts.items() if text)
     return f"<{tag}{written}>{body}</{tag}>" if body else f"<{tag}{written}/>"
+
+
+def _list_of(kind: str, parts: Iterable[str]) -> str:
+    return _element(f"listOf{kind}", body) if (body := "".join(parts)) else ""
 
 
 def _notes(text: str) -> str:
@@ -153,7 +155,7 @@ class _Export:
         if unit := model.time_unit:
             seconds = _element("unit", kind="second", exponent=1, scale=0, multiplier=int(DAYS_IN[unit] * 86400))
             self._add("UnitDefinitions", "unitDefinition", _element("listOfUnits", seconds), id=unit)
-        lists = "".join(_element(f"listOf{kind}", "".join(parts)) for kind, parts in self._lists.items() if parts)
+        lists = "".join(_list_of(kind, parts) for kind, parts in self._lists.items())
         body = _notes(model.description) + self._annotation.markup() + lists
         whole = _element("model", body, name=model.title, timeUnits=unit or "")
         whole = _element("sbml", whole, xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3, version=2)
@@ -164,22 +166,24 @@ class _Export:
 
     def _add_values(self) -> None:
         model, reset = self._model, set(reset_parameters(self._model))
-        following = set[str]()
+        following, lets = set[str](), {part.name for part in model.lets}
         for part in dependency_order(model.parameters):
             if part.name not in reset and (reset | following) & {name.name for name in names_in(part.formula)}:
                 following.add(part.name)
         # An initial assignment holds before the start too, and so is the history.
         pasts = {part.name: part.formula for part in model.histories}
         is_changing = any(self._system.lower(past).varies for past in pasts.values())
+        links = needs_of([*model.states, *model.lets]) if pasts and not self._system.sojourn_times else None
         for state in model.states:
-            is_timed = is_changing or (pasts and not self._system.sojourn_times and self._was_changing(state.formula))
+            used = (name.name for name in names_in(state.formula))
+            is_timed = is_changing or (links is not None and "t" in reachable(used, links))
             part = replace(state, formula=pasts[state.name]) if is_timed else state
             volume = self._volumes.get(part.name)
             about = {"compartment": self._ids.of[volume] if volume else self._home, "hasOnlySubstanceUnits": not volume}
             key = "initialConcentration" if volume else "initialAmount"
             self._add_value("Species", "species", key, part, False, constant=False, **about, boundaryCondition=False)
-        for part in (*model.parameters, *model.lets):
-            is_rule = part.name in following or part.name not in model.parameter_names
+        for part in (*model.parameters, *model.lets, *self._extra_compartments):
+            is_rule = part.name in following or part.name in lets
             is_constant = not (is_rule or part.name in reset)
             if part.name not in self._volumes.values():
                 self._add_value("Parameters", "parameter", "value", part, is_rule, constant=is_constant)
@@ -187,25 +191,23 @@ class _Export:
                 self._add_value("Compartments", "compartment", "size", part, False, spatialDimensions=3, constant=True)
             else:
                 raise not_in_sbml(f"the volume {part.name}, which changes", "Write the states as amounts.")
-        for part in self._extra_compartments:
-            self._add_value("Compartments", "compartment", "size", part, False, spatialDimensions=3, constant=True)
         for part in model.parameters:
             if part.bounds:
                 low, high = (formula_text(self._ids.renamed(bound)) for bound in part.bounds)
                 self._annotation.bounds[self._ids.of[part.name]] = f"[{low}, {high}]"
 
-    def _was_changing(self, formula: Expr) -> bool:
-        links = needs_of([*self._model.states, *self._model.lets])
-        return "t" in reachable((name.name for name in names_in(formula)), links)
+    def _add_formula(self, own: str, formula: Expr, is_rule: bool) -> None:
+        if is_rule:
+            self._add("Rules", "assignmentRule", self._math(formula), variable=own)
+        else:
+            self._add("InitialAssignments", "initialAssignment", self._math(formula), symbol=own)
 
     def _add_value(self, kind: str, tag: str, key: str, part: Definition, is_rule: bool, **about: object) -> None:
         own = self._ids.of[part.name]
-        if is_rule:
-            self._add("Rules", "assignmentRule", self._math(part.formula), variable=own)
-        elif isinstance(part.formula, Number):
+        if isinstance(part.formula, Number) and not is_rule:
             about[key] = formula_text(part.formula)
         else:
-            self._add("InitialAssignments", "initialAssignment", self._math(part.formula), symbol=own)
+            self._add_formula(own, part.formula, is_rule)
         self._add(kind, tag, _notes(part.note), id=own, name="" if own == part.name else part.name, **about)
 
     def _id_of(self, flow: Flow) -> str:
@@ -222,10 +224,7 @@ class _Export:
             return _element("speciesReference", species=species, stoichiometry=formula_text(count), constant=True)
         own, varies = self._ids.fresh(f"{species}_count"), dynamics_of(self._model).lower(count).varies
         self._annotation.counts.append(own)
-        if varies:
-            self._add("Rules", "assignmentRule", self._math(count), variable=own)
-        else:
-            self._add("InitialAssignments", "initialAssignment", self._math(count), symbol=own)
+        self._add_formula(own, count, varies)
         return _element("speciesReference", id=own, species=species, constant=not varies)
 
     def _add_reaction(self, flows: list[Flow]) -> None:
@@ -234,15 +233,11 @@ class _Export:
         volume, *other_volumes = {self._volumes.get(state) for state in ends}
         if other_volumes:
             raise not_in_sbml(f"'{flow.label}', which joins different volumes", "Write the states as amounts.")
-        for kind, side in (("Reactants", reactants), ("Products", products)):
-            if side:
-                body += _element(f"listOf{kind}", "".join(self._reference(*end) for end in side))
+        body += _list_of("Reactants", (self._reference(*end) for end in reactants))
+        body += _list_of("Products", (self._reference(*end) for end in products))
         used = dict.fromkeys(name.name for name in names_in(flow.total_rate))
         others = [name for name in used if name in self._model.state_names and name not in ends]
-        if others:
-            body += _element(
-                "listOfModifiers", "".join(_element("modifierSpeciesReference", species=ids[name]) for name in others)
-            )
+        body += _list_of("Modifiers", (_element("modifierSpeciesReference", species=ids[name]) for name in others))
         body += _element("kineticLaw", self._math(times(Name(volume), flow.total_rate) if volume else flow.total_rate))
         self._add("Reactions", "reaction", body, id=self._id_of(flow), reversible=False)
 
@@ -259,15 +254,13 @@ class _Export:
             trigger, is_past = Name("t") >= trigger, time_value(self._system, event.trigger) < self._system.start_time
         elif event.kind == "every":
             ids.of[due := f"{own}#due"] = ids.fresh(f"{own}_due")
-            self._add_value(
-                "Parameters", "parameter", "value", Definition(due, self._first(event)), False, constant=False
-            )
+            first = Definition(due, self._first(event))
+            self._add_value("Parameters", "parameter", "value", first, False, constant=False)
             values[due], trigger = Name(due) + trigger, Name("t") >= Name(due)
         sets = (_element("eventAssignment", self._math(value), variable=ids.of[name]) for name, value in values.items())
-        body = _notes(event.note) + _element(
-            "trigger", self._math(trigger, True), initialValue=is_past, persistent=True
-        )
-        body += _element("priority", self._math(Number(priority))) + _element("listOfEventAssignments", "".join(sets))
+        body = _notes(event.note)
+        body += _element("trigger", self._math(trigger, True), initialValue=is_past, persistent=True)
+        body += _element("priority", self._math(Number(priority))) + _list_of("EventAssignments", sets)
         self._add("Events", "event", body, id=own, useValuesFromTriggerTime=False)
 
     def _moment(self, time: Expr | datetime.date) -> Expr:
@@ -340,6 +333,7 @@ def _with_stages(model: Model, state: str, count: int) -> Model:
     if any(move.source == state for move in model.moves):
         raise not_in_sbml(f"an event that takes people out of the Erlang stay in {state}")
     stages = _stages(state, count)
+    split = {state: stages}
 
     def entering(flow: Flow) -> Flow:
         return replace(flow, target=stages[0]) if flow.target == state else flow
@@ -357,9 +351,8 @@ def _with_stages(model: Model, state: str, count: int) -> Model:
             flows.append(replace(flow, source=stages[-1], rate=speed, per_capita=True, is_sojourn=False, shape=None))
         else:
             flows += [replace(flow, source=stage, rate=_per_head(flow), per_capita=True) for stage in stages]
-    states = []
+    states, later = [], [Definition(stage, ZERO) for stage in stages[1:]]
     for part in model.states:
-        later = [Definition(stage, ZERO) for stage in stages[1:]]
         states += [replace(part, name=stages[0]), *later] if part.name == state else [part]
     return replace(
         model,
@@ -367,12 +360,10 @@ def _with_stages(model: Model, state: str, count: int) -> Model:
         lets=(*model.lets, Definition(state, sum_of(map(Name, stages)))),
         flows=tuple(flows),
         events=tuple(replace(e, action=entering(e.action)) if isinstance(e.action, Flow) else e for e in model.events),
-        infected=tuple(own for name in model.infected for own in (stages if name == state else [name])),
+        infected=tuple(own for name in model.infected for own in split.get(name, [name])),
         estimate=first_stage(model.estimate),
         hosts=first_stage(model.hosts),
         vectors=first_stage(model.vectors),
-        volumes=tuple(
-            replace(part, name=own) for part in model.volumes for own in (stages if part.name == state else [part.name])
-        ),
+        volumes=tuple(replace(part, name=own) for part in model.volumes for own in split.get(part.name, [part.name])),
         priors=tuple(replace(prior, name=stages[0]) if prior.name == state else prior for prior in model.priors),
     )

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice, pairwise
-from typing import Any
+from typing import Any, TypeGuard
 
 from endemia.io.sbml.documents import invalid, libsbml, not_in_sbml, too_large, unsupported
 from endemia.ir.expression import (
@@ -29,6 +29,8 @@ _MOST_PARTS = 400_000
 ZERO, ONE = Number(0), Number(1)
 _RELATIONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 _CHAINS = {"plus": ("+", ZERO), "times": ("*", ONE), "and": ("and", ONE), "or": ("or", ZERO)}
+# These repeat their arguments when they are written out, so nested they grow exponentially.
+_REPEATING = ("quotient", "rem", "tan", "cot", "sinh", "cosh", *_RELATIONS)
 _LONGEST_CHAIN = 40
 _TAGS = {"+": "plus", "-": "minus", "neg": "minus", "*": "times", "/": "divide", "^": "power", "log": "ln"}
 _TAGS |= {"sqrt": "root"} | {sign: tag for tag, sign in _RELATIONS.items()}
@@ -80,11 +82,7 @@ class MathReader:
             lib.AST_NAME_AVOGADRO: Number(6.02214179e23),
         }
         # The text inside a csymbol is the writer's own choice, so only the type says what it is.
-        self._by_type = {
-            lib.AST_POWER: "power",
-            lib.AST_FUNCTION_POWER: "power",
-            lib.AST_FUNCTION_DELAY: "delay",
-        }
+        self._by_type = {lib.AST_POWER: "power", lib.AST_FUNCTION_POWER: "power", lib.AST_FUNCTION_DELAY: "delay"}
 
     def read(self, owner: Any, place: str, local: Mapping[str, Expr] | None = None) -> Expr:
         """The formula of a rule, a kinetic law or the like. `local` stands in for some of its names."""
@@ -114,7 +112,7 @@ class MathReader:
         if kind == self._lib.AST_FUNCTION:
             return self.counted(self._written_out(node.getName(), args, place))
         found = applied(str(self._by_type.get(kind) or node.getName() or node.getOperatorName()), args, place)
-        return self.counted(found) if _repeats_arguments(node.getName()) else found
+        return self.counted(found) if node.getName() in _REPEATING else found
 
     def _number(self, node: Any, place: str) -> Expr:
         # libSBML would multiply by a power of ten, and turn 5.5e-5 into 5.5000000000000007e-5.
@@ -183,18 +181,11 @@ def applied(function: str, args: Sequence[Expr], place: str) -> Expr:
         return found
     if function in ("min", "max") and args:
         return call(function, *args) if len(args) > 1 else args[0]
-    if _SAME.get(function) == len(args):
-        return call(function, *args)
     if function in _RULES and len(args) in _RULES[function][0]:
         return _RULES[function][1](*args)
-    if function in (*_RULES, *_SAME, "piecewise", "min", "max"):
+    if function in (*_RULES, "piecewise", "min", "max"):
         raise invalid(f"{function} has {len(args)} arguments in {place}")
     raise unsupported(f"the function {function}, in {place}", "Write it with arithmetic, exp, log, sin and cos.")
-
-
-def _repeats_arguments(function: str | None) -> bool:
-    """Nested, these grow exponentially."""
-    return function in ("quotient", "rem", "tan", "cot", "sinh", "cosh", *_RELATIONS)
 
 
 def _chained(operator: str, empty: Expr, args: Sequence[Expr]) -> Expr:
@@ -241,8 +232,9 @@ _RULES: dict[str, tuple[tuple[int, ...], Callable[..., Expr]]] = {
     "sinh": ((1,), lambda x: (call("exp", x) - call("exp", -x)) / 2),
     "cosh": ((1,), lambda x: (call("exp", x) + call("exp", -x)) / 2),
     "tanh": ((1,), _tanh),
+    "delay": ((2,), partial(call, "delay")),
+    **{name: ((1,), partial(call, name)) for name in ("abs", "exp", "sqrt", "sin", "cos", "floor")},
 }
-_SAME = {"abs": 1, "exp": 1, "sqrt": 1, "sin": 1, "cos": 1, "floor": 1, "delay": 2}
 
 
 class MathWriter:
@@ -256,11 +248,10 @@ class MathWriter:
         return f'<math xmlns="http://www.w3.org/1998/Math/MathML">{body}</math>'
 
     def _truth(self, formula: Expr) -> str:
-        match formula:
-            case Operation(head, args) if _is_condition(formula):
-                operands = map(self._truth if head in _LOGICAL else self._number, args)
-                return f"<apply><{_TAGS[head]}/>{''.join(operands)}</apply>"
-        return self._truth(apply("!=", formula, 0))
+        if not _is_condition(formula):
+            return self._truth(apply("!=", formula, 0))
+        operands = map(self._truth if formula.head in _LOGICAL else self._number, formula.children)
+        return f"<apply><{_TAGS[formula.head]}/>{''.join(operands)}</apply>"
 
     def _number(self, formula: Expr) -> str:
         match formula:
@@ -293,7 +284,7 @@ class MathWriter:
         raise not_in_sbml(f"{getattr(formula, 'head', 'this formula')}()")
 
 
-def _is_condition(formula: Expr) -> bool:
+def _is_condition(formula: Expr) -> TypeGuard[Operation]:
     return isinstance(formula, Operation) and formula.head in (*_LOGICAL, *_RELATIONS.values())
 
 

@@ -8,6 +8,7 @@ from endemia.io.sbml.contents import Contents, Symbol
 from endemia.io.sbml.documents import invalid, too_large, unsupported
 from endemia.io.sbml.mathml import ONE, PI, START, TIME, ZERO, over, times, without
 from endemia.ir.expression import Expr, Name, Number, Operation, as_expr, calls_in, names_in, rewrite, walk
+from endemia.model.spelling import unused_name
 from endemia.model.statements import Definition
 
 T = Name("t")
@@ -30,30 +31,25 @@ class Roles:
         self._taken = {"t", *self.symbols, *self._rates}
         self.assigned = {target for event in contents.events for target in event.assignments}
         self._used = {name.name for formula in contents.formulas() for name in names_in(formula)} | set(kept)
-        for name in sorted(
-            self._used - self._taken - {TIME.name, START.name, PI.name} | self._used & {"t"} - set(self.symbols)
-        ):
+        unknown = self._used - self._taken - {TIME.name, START.name, PI.name}
+        for name in sorted(unknown | (self._used & {"t"} - set(self.symbols))):
             raise invalid(f"a formula uses '{name}', which is not declared")
-        self._reacting = {
-            species
-            for reaction in contents.reactions
-            for species, *_ in reaction.changes
-            if self.symbols[species].reacts
-        }
+        changed = {species for reaction in contents.reactions for species, *_ in reaction.changes}
+        self._reacting = {species for species in changed if self.symbols[species].reacts}
         self._rules = {name: symbol.rule for name, symbol in self.symbols.items() if symbol.rule is not None}
         self._rules |= {name: rate for name, rate in self._rates.items() if name in self._used}
         self._moving = self._reacting | {name for name, symbol in self.symbols.items() if symbol.derivative is not None}
-        self._ones = {
-            name
-            for name, symbol in self.symbols.items()
-            if symbol.kind == "compartment" and symbol.start == ONE
-            if name not in (*self._rules, *self._moving, *self.assigned, *kept)
-        }
+        self._ones = {name for name, one in self.symbols.items() if one.kind == "compartment" and one.start == ONE}
+        self._ones -= {*self._rules, *self._moving, *self.assigned, *kept}
         self._names = {name: self.fresh(name) if name in RESERVED else name for name in self.symbols}
         self._names |= {name: self.fresh(f"{name}_rate") for name in self._rules if name in self._rates}
         self._classify()
         self._frozen: dict[str, Expr] = {}
-        self._set_apart_first_values()
+        # An initial assignment holds on to a first value, whereas our parameters follow what events set.
+        starts = [s.start for name, s in self.symbols.items() if s.start is not None and name not in self._rules]
+        held = self.inputs(starts) & (self.assigned - self._moving) - set(self._amounts)
+        self._firsts = {name: self._names[name] for name in self.symbols if name in held}
+        self._names |= {name: self.fresh(f"{name}_now") for name in self._firsts}
         for name, symbol in self.symbols.items():
             self._declare(name, symbol)
         self.lets |= {self._names[name]: self.now(rate) for name, rate in self._rules.items() if name in self._rates}
@@ -62,9 +58,7 @@ class Roles:
         return time if self._origin == ZERO else self._origin if time == ZERO else self._origin + time
 
     def fresh(self, name: str) -> str:
-        while name in self._taken:
-            name += "_"
-        self._taken.add(name)
+        self._taken.add(name := unused_name(name, self._taken))
         return name
 
     def _classify(self) -> None:
@@ -83,16 +77,13 @@ class Roles:
         for name in dict.fromkeys([*order, *self.symbols, TIME.name]):
             own = {name} if name in self._moving or name in self.assigned or name == TIME.name else set()
             self._inputs[name] = own.union(*(self._inputs[used] for used in needs.get(name, ())))
-            if self._outputs & needs.get(name, set()) or (
-                name in self._rules and calls_in([self._rules[name]], "delay")
-            ):
+            is_delayed = name in self._rules and calls_in([self._rules[name]], "delay")
+            if is_delayed or self._outputs & needs.get(name, set()):
                 self._outputs.add(name)
 
     def _held_as_amounts(self, needs: dict[str, set[str]]) -> list[str]:
         """A flow moves the same quantity out and in, which a concentration is only within one fixed volume."""
-        volumes = {
-            name: None if symbol.volume in self._ones else symbol.volume for name, symbol in self.symbols.items()
-        }
+        volumes = {name: None if one.volume in self._ones else one.volume for name, one in self.symbols.items()}
         is_crossed = any(
             len({volumes[species] for species, *_ in reaction.changes if species in self._reacting}) > 1
             for reaction in self.contents.reactions
@@ -123,13 +114,6 @@ class Roles:
         """Whether it changes between events."""
         return bool(self.inputs([formula]) & {TIME.name, *self._moving})
 
-    def _set_apart_first_values(self) -> None:
-        """An initial assignment holds on to a first value, whereas our parameters follow what events set."""
-        pending = [s.start for name, s in self.symbols.items() if s.start is not None and name not in self._rules]
-        held = self.inputs(pending) & (self.assigned - self._moving) - set(self._amounts)
-        self._firsts = {name: self._names[name] for name in self.symbols if name in held}
-        self._names |= {name: self.fresh(f"{name}_now") for name in self._firsts}
-
     def name(self, symbol: str) -> str:
         """Of the state or parameter that holds it."""
         return self._amounts.get(symbol) or self._names[symbol]
@@ -155,15 +139,13 @@ class Roles:
         cancelled = without(rate, Name(volume))
         return self.now(rate / Name(volume) if cancelled is None else cancelled)
 
-    def now(self, formula: Expr) -> Expr:
-        """In the names of the new model."""
-        return self._renamed(formula, is_start=False)
-
     def at_start(self, formula: Expr) -> Expr:
         """Its first value, as a formula of parameters that never change."""
-        return self._renamed(formula, is_start=True)
+        return self.now(formula, is_start=True)
 
-    def _renamed(self, formula: Expr, is_start: bool) -> Expr:
+    def now(self, formula: Expr, is_start: bool = False) -> Expr:
+        """In the names of the new model."""
+
         def rule(part: Expr) -> Expr | None:
             match part:
                 case _ if part == START or (part == TIME and is_start):
@@ -233,16 +215,13 @@ class Roles:
             if not isinstance(part, Name):
                 return None
             if (own := defined[part.name]) is not None and self._was_changing(part):
-                return self._counted(rewrite(own, rule))
+                written = rewrite(own, rule)
+                if next(islice(walk(written), _MOST_IN_A_HISTORY, None), None) is not None:
+                    raise too_large(f"written out, an initial assignment has more than {_MOST_IN_A_HISTORY:,} parts")
+                return written
             return self.now(part) if part == TIME else self.at_start(part)
 
         return rewrite(formula, rule)
-
-    @staticmethod
-    def _counted(formula: Expr) -> Expr:
-        if next(islice(walk(formula), _MOST_IN_A_HISTORY, None), None) is not None:
-            raise too_large(f"written out, an initial assignment has more than {_MOST_IN_A_HISTORY:,} parts")
-        return formula
 
     def _require_known_past(self) -> None:
         contents = self.contents
@@ -257,16 +236,11 @@ class Roles:
                     what = f"the initial assignment to '{name}', which looks back to before the start"
                     raise unsupported(what, "Write out the earlier value.")
 
-    def signed(self) -> list[str]:
-        """A parameter with a rate rule is no amount."""
-        return [self._names[n] for n, s in self.symbols.items() if s.kind == "parameter" and s.derivative is not None]
-
-    def add_states(self, with_histories: bool) -> dict[str, Expr]:
+    def add_states(self) -> dict[str, Expr]:
         """Last of all, when it is known whose first values are used elsewhere. It returns the histories."""
-        plain = [name for name in self.symbols if name in self._moving and name not in self._amounts]
-        histories = {self._names[name]: self._first_value(name) for name in plain if with_histories}
-        histories |= {own: first for own, first in self.states.items() if with_histories}
-        if with_histories:
+        plain, histories = [name for name in self.symbols if name in self._moving and name not in self._amounts], {}
+        if self.contents.delayed():
+            histories = {self._names[name]: self._first_value(name) for name in plain} | self.states
             self._require_known_past()
             for name in (name for name in self.symbols if name in self._moving):
                 if self._was_changing(first := times(self._start_of(name), self.scale(name))):

@@ -11,11 +11,10 @@ from pathlib import Path
 from endemia.demography.age_bands import AGE_HINT
 from endemia.diagnostics import Code
 from endemia.errors import Flag, Hint, InputError
-from endemia.io.tables.age_labels import age_bounds, is_age, without_sex
+from endemia.io.tables.age_labels import age_bounds, band_edges, is_age, without_sex
 from endemia.io.tables.cells import MARKS, folded, is_missing, is_number, is_total, is_units, number_in
 from endemia.io.tables.grids import Grid, Source, only_sheet
-from endemia.io.tables.reading import MOST_TITLES, candidates, table_under
-from endemia.io.tables.selection import Where, selected
+from endemia.io.tables.reading import MOST_TITLES, Where, candidates, selected, table_under
 from endemia.io.tables.settings import Choices
 from endemia.io.tables.table import Table
 from endemia.prose import listed, some_of
@@ -55,26 +54,16 @@ def find_table(
                     return True
         return False
 
-    def has_ages_across(rows: Sequence[Sequence[str]], row: int) -> bool:
-        is_first = all(sum(map(bool, cells)) < sum(map(bool, rows[row])) for cells in rows[:row])
-        return is_first and bool(_age_cells(rows[row]))
+    def claim(grid: Grid, row: int) -> tuple[bool, int, int]:
+        cells = grid.rows[row]
+        if (filled := sum(map(bool, cells))) < 2:
+            return False, 0, 0
+        known = [folded(one) in given or (is_known(one) and not _recurs(grid, row, at)) for at, one in enumerate(cells)]
+        has_ages_across = all(sum(map(bool, above)) < filled for above in grid.rows[:row]) and bool(_age_cells(cells))
+        return heads_ages(grid.rows, row), sum(known) + any(map(is_age_name, cells)) + 2 * has_ages_across, filled
 
     def header(grid: Grid) -> tuple[int, int]:
-        scores = [
-            (
-                heads_ages(grid.rows, row),
-                sum(
-                    folded(cell) in given or (is_known(cell) and not _recurs(grid, row, at))
-                    for at, cell in enumerate(cells)
-                )
-                + any(map(is_age_name, cells))
-                + 2 * has_ages_across(grid.rows, row),
-                sum(map(bool, cells)),
-            )
-            if sum(map(bool, cells)) > 1
-            else (False, 0, 0)
-            for row, cells in enumerate(grid.rows[:MOST_TITLES])
-        ]
+        scores = [claim(grid, row) for row in range(min(len(grid.rows), MOST_TITLES))]
         return (scores.index(max(scores)), max(scores)[1]) if scores else (0, 0)
 
     def score(grid: Grid) -> int:
@@ -184,10 +173,9 @@ def without_margins(table: Table, at: int, is_label: Callable[[str], bool] = is_
     fits = {cell: is_label(cell) for cell in set(table.column(at))}
     kept = [row for row, cells in enumerate(table.rows) if fits[cells[at]]]
     # A last row of totals may add up the ages too. A category called Total would be on other rows as well.
-    for column, cell in enumerate(table.rows[kept[-1]] if len(kept) > 2 else ()):
-        if is_total(cell) and sum(cells[column] == cell for cells in table.rows) == 1:
-            kept = kept[:-1]
-            break
+    last = table.rows[kept[-1]] if len(kept) > 2 else ()
+    if any(is_total(cell) and table.column(column).count(cell) == 1 for column, cell in enumerate(last)):
+        kept.pop()
     for row, cells in enumerate(table.rows):
         if fits[cells[at]] or any(map(is_total, cells[: at + 1])):
             continue
@@ -223,33 +211,29 @@ def in_order_of_age(table: Table, at: int, values: Sequence[int]) -> Table:
     return table.with_rows(sorted(range(len(bounds)), key=bounds.__getitem__))
 
 
-def gap_in(table: Table, at: int) -> InputError:
+def edges_in(table: Table, at: int) -> tuple[float, ...]:
+    if (edges := band_edges(table.column(at))) is not None:
+        return edges
     bounds = bounds_in(table, at)
     row = next((row for row, (one, other) in enumerate(pairwise(bounds), 1) if one[1] not in (one[0], other[0])), 0)
     hint = "Each band must start where the one before ends. Look for a row that is missing or overlaps another."
-    return table.refusal(row, at, f"does not follow '{table.rows[row - 1][at]}'", hint, "E310")
+    raise table.refusal(row, at, f"does not follow '{table.rows[row - 1][at]}'", hint, "E310")
 
 
 def refuse_repeats(table: Table, at: int, keys: Sequence[object], values: Sequence[int]) -> None:
     counts = Counter(keys)
     if alike := next(([row for row, key in enumerate(keys) if key == k] for k in counts if counts[k] > 1), None):
-        flags = choice_of_rows(table, alike, [at, *values])
-        hint = (
-            Hint("Choose one series, as in: ", flags)
-            if flags
-            else Hint("Keep one row for each, or choose rows with ", Flag("where"), ".")
-        )
+        hint = Hint("Keep one row for each, or choose rows with ", Flag("where"), ".")
+        if flags := choice_of_rows(table, alike, [at, *values]):
+            hint = Hint("Choose one series, as in: ", flags)
         raise table.refusal(alike[1], at, f"is in the table {len(alike)} times", hint, "E310")
 
 
 def choice_of_rows(table: Table, alike: Sequence[int], but: Sequence[int]) -> Hint | None:
     """The --where flags that would tell apart rows of the same age, if any would."""
     rows = [table.rows[row] for row in alike]
-    differing = [
-        at
-        for at in range(len(table.header))
-        if at not in but and len({cells[at] for cells in rows}) > 1 and not is_missing(rows[-1][at])
-    ]
+    others = [at for at in range(len(table.header)) if at not in but and not is_missing(rows[-1][at])]
+    differing = [at for at in others if len({cells[at] for cells in rows}) > 1]
     # A column that names a series has few values, each on many rows.
     naming = [at for at in differing if len(set(table.column(at))) <= len(rows)]
     if not naming:

@@ -24,9 +24,8 @@ _DURATION = re.compile(r"(-?\d+(?:\.\d+)?) days?(?:,? \+?(\d\d?):(\d\d):(\d\d(?:
 
 def month_in(word: str) -> int:
     """Zero if it is none."""
-    return next(
-        (at for at, name in enumerate(_MONTHS.split(), 1) if len(word) > 2 and name.startswith(word.lower())), 0
-    )
+    found = (at for at, name in enumerate(_MONTHS.split(), 1) if name.startswith(word.lower()))
+    return next(found, 0) if len(word) > 2 else 0
 
 
 def date_in(cell: str, order: Order, as_start: bool = False) -> datetime.date | None:
@@ -67,22 +66,13 @@ def days_in(cell: str) -> float | None:
     return found and sum(float(part or 0) / per for part, per in zip(found.groups(), (1, 24, 1440, 86400), strict=True))
 
 
-def _date_of_year(year: float) -> datetime.date:
-    """The nearest day to a decimal year."""
-    whole = int(year)
-    return datetime.date(whole, 1, 1) + datetime.timedelta(round((year - whole) * (365 + calendar.isleap(whole))))
-
-
 def frequency(years: Sequence[float]) -> int | None:
     """The periods in a year, if decimal years fall on the bounds of quarters, months or the like, however rounded."""
-    if not any(year % 1 for year in years):
-        return None
-    on_grid = (
-        count
-        for count in (2, 3, 4, 6, 12, 13, 24, 26, 52, 365)
-        if all(abs(year * count - round(year * count)) <= min(0.0051 * count, 0.07) for year in years)
-    )
-    return next(on_grid, None)
+    if any(year % 1 for year in years):
+        for count in (2, 3, 4, 6, 12, 13, 24, 26, 52, 365):
+            if all(abs(year * count - round(year * count)) <= min(0.0051 * count, 0.07) for year in years):
+                return count
+    return None
 
 
 def month_start(year: int, months: int) -> datetime.date:
@@ -91,10 +81,11 @@ def month_start(year: int, months: int) -> datetime.date:
 
 
 def dates_of_years(years: Sequence[float]) -> list[datetime.date]:
-    """Twelfths of a year are the calendar's months, so 2011.25 is 1 April."""
+    """The nearest days. But twelfths of a year are the calendar's months, so 2011.25 is 1 April."""
     if (count := frequency(years)) and 12 % count == 0:
         return [month_start(0, round(year * 12)) for year in years]
-    return list(map(_date_of_year, years))
+    days = (round(year % 1 * (365 + calendar.isleap(int(year)))) for year in years)
+    return [datetime.date(int(year), 1, 1) + datetime.timedelta(day) for year, day in zip(years, days, strict=True)]
 
 
 def season_in(cell: str) -> int | None:

@@ -5,16 +5,19 @@ import datetime
 import io
 import os
 import re
+import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
+from xml.etree import ElementTree
 
-from endemia.errors import Flag, Hint, InputError, Span
+from endemia import limits
+from endemia.errors import Flag, Hint, InputError, Span, suggest
 from endemia.io.encodings import decoded
 from endemia.io.tables.cells import ErrorValue, Typed, tidied
-from endemia.io.tables.workbooks import read_sheets
 from endemia.prose import listed, some_of
 
 if TYPE_CHECKING:
@@ -26,6 +29,9 @@ _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _CELLS = (re.compile(r'"[^"]*"|\S+(?: (?!")\S+)*'), re.compile(r'"[^"]*"|\S+'))
 _NUMERIC = re.compile(r"\W{0,2}\d\S*")
 _RULE = re.compile(r"\s*([-=_]{3,}\s*)+")
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})([0-9]{1,9})"[^>]*(?<!/)>')
+_MAY_HAVE_FAILED = re.compile(rb""" t=["']e["']|<(?:\w+:)?v ?(?:/>|></)|</(?:\w+:)?f></""")
+_UNREADABLE = OSError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ElementTree.ParseError
 
 
 @dataclass(frozen=True)
@@ -74,18 +80,16 @@ def only_sheet(found: Sequence[Grid]) -> Grid:
     if shown[0].is_hidden:
         return replace(shown[0], notes=(f"The sheet '{shown[0].sheet}' is hidden.",))
     if passed := [repr(grid.sheet) for grid in found if grid.is_hidden]:
-        return replace(
-            shown[0], notes=(f"Passed over, as hidden: the sheet{'s' * (len(passed) > 1)} {listed(passed)}.",)
-        )
+        note = f"Passed over, as hidden: the sheet{'s' * (len(passed) > 1)} {listed(passed)}."
+        return replace(shown[0], notes=(note,))
     return shown[0]
 
 
 def _guessed(text: str, code_page: str) -> str:
     words = dict.fromkeys(word for word in re.findall(r'[^\s,;|"]+', text) if not word.isascii())
-    return (
-        f"The file is not in UTF-8, and is taken to be in {code_page}, where it has "
-        f"{listed(repr(word[:30]) for word in list(words)[:3])}. If that is garbled, name another with --encoding."
-    )
+    shown = listed(repr(word[:30]) for word in list(words)[:3])
+    note = f"The file is not in UTF-8, and is taken to be in {code_page}, where it has {shown}."
+    return f"{note} If that is garbled, name another with --encoding."
 
 
 def _cell(value: Any) -> str:
@@ -103,11 +107,6 @@ def _cell(value: Any) -> str:
 def _grid(name: str, numbered: Any, separator: str | None) -> Grid:
     rows = [(line, cells) for line, row in numbered if any(cells := tuple(map(_cell, row)))]
     return Grid(name, tuple(cells for _, cells in rows), tuple(line for line, _ in rows), separator)
-
-
-def _sheets(path: Path, sheet: str | None) -> Iterator[Grid]:
-    for name, rows, is_hidden in read_sheets(path, sheet):
-        yield replace(_grid(f"{path}[{name}]", enumerate(rows, 1), None), sheet=name, is_hidden=is_hidden)
 
 
 def _from_text(text: str, name: str) -> Grid:
@@ -131,9 +130,8 @@ def _refuse_swallowed_rows(name: str, rows: list[tuple[int, list[str]]], separat
     width, first = Counter(len(cells) for _, cells in rows if cells).most_common(1)[0][0], 1
     for last, cells in rows:
         inner = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
-        if any(
-            1 < len(parts) == width and any(re.fullmatch(r"[-\d.,/ ]*\d", part) for part in parts) for parts in inner
-        ):
+        whole_rows = (parts for parts in inner if 1 < len(parts) == width)
+        if any(re.fullmatch(r"[-\d.,/ ]*\d", part) for parts in whole_rows for part in parts):
             message = f"{name}:{first} has a quote that takes in the rows after it"
             raise InputError("E300", message, 'Close the quote, or remove the stray ".')
         first = last + 1
@@ -176,17 +174,14 @@ def _spaced_rows(text: str, name: str) -> list[tuple[int, list[str]]]:
     """As the Human Mortality Database and R write them, with line numbers. A title or a footnote is one cell."""
     lines = ["" if _RULE.fullmatch(line) else re.sub(r"^#\s*", "", line) for line in text.split("\n")]
     _, width, usual = _layout(lines[:5000])
-    rows = [
-        next((cells for way in (usual, *_CELLS) if len(cells := way.findall(line)) == width), None) for line in lines
-    ]
+    rows = [_cut(line, width, (usual, *_CELLS)) for line in lines]
     first = next(at for at, cells in enumerate(rows) if cells)
     above = max((at for at in range(first) if lines[at].strip()), default=None)
     # R leaves the corner out of a header. But a number such as 1 000 also makes a row one cell longer.
     is_counted = all(cells[0].isdecimal() for cells in rows if cells)
     if above is not None and width > 2 and (lines[above][0] in ' \t"' or not is_counted):
-        rows[above] = next(
-            (["", *names] for way in _CELLS if len(names := way.findall(lines[above])) == width - 1), None
-        )
+        names = _cut(lines[above], width - 1, _CELLS)
+        rows[above] = names and ["", *names]
     for at, line in enumerate(lines):
         words = line.split()
         is_data = 2 * sum(bool(_NUMERIC.fullmatch(word)) for word in words) > len(words) - 2 * (len(words) > 4)
@@ -195,7 +190,108 @@ def _spaced_rows(text: str, name: str) -> list[tuple[int, list[str]]]:
     return [(at + 1, [cell.strip('"') for cell in cells or [lines[at]]]) for at, cells in enumerate(rows)]
 
 
+def _cut(line: str, count: int, ways: Iterable[re.Pattern[str]]) -> list[str] | None:
+    return next((cells for way in ways if len(cells := way.findall(line)) == count), None)
+
+
 def uneven(span: Span, width: int) -> InputError:
     message = f"spaces set the columns apart, and this line does not have {width} cells as the others do"
     hint = "Write NA for a missing value, and put quotes round a cell with a space in it. Or save the table as CSV."
     return InputError("E300", message, hint, span)
+
+
+def _sheets(path: Path, sheet: str | None) -> list[Grid]:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        _require_modest(path)
+        with CalamineWorkbook.from_path(path) as book:
+            names = [name for name in book.sheet_names if sheet is None or name.casefold() == sheet.strip().casefold()]
+            if not names:
+                hint = suggest(str(sheet), book.sheet_names, f"Its sheets are {listed(map(repr, book.sheet_names))}.")
+                raise InputError("E300", f"{path} has no sheet '{sheet}'", hint)
+            hidden = {one.name for one in book.sheets_metadata if one.visible != SheetVisibleEnum.Visible}
+            cells = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        for name, row, column, text in _error_cells(path):
+            if (rows := cells.get(name)) is not None and (row + 1) * (column + 1) <= limits.SHEET_CELLS:
+                rows += [[] for _ in range(row + 1 - len(rows))]
+                rows[row] += [""] * (column + 1 - len(rows[row]))
+                rows[row][column] = ErrorValue(text)
+    except (CalamineError, *_UNREADABLE) as error:
+        hint = "Check the name, and that it opens in a spreadsheet without a password."
+        raise InputError("E001", f"cannot read {path}: {error}", hint) from None
+    found = {name: _grid(f"{path}[{name}]", enumerate(rows, 1), None) for name, rows in cells.items()}
+    return [replace(grid, sheet=name, is_hidden=name in hidden) for name, grid in found.items()]
+
+
+def _error_cells(path: Path) -> Iterator[tuple[str, int, int, str]]:
+    """The sheet, row, column and text of each. Calamine's Python binding gives them as empty cells."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if "content.xml" in archive.namelist():
+                yield from _open_document_errors(archive.read("content.xml"))
+            elif {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= set(archive.namelist()):
+                yield from _excel_errors(archive)
+
+
+def _attributes(element: ElementTree.Element) -> dict[str, str]:
+    """Without their namespaces."""
+    return {key.rpartition("}")[2]: value for key, value in element.items()}
+
+
+def _excel_errors(archive: zipfile.ZipFile) -> Iterator[tuple[str, int, int, str]]:
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    parts = {link.get("Id"): "xl/" + link.get("Target", "").removeprefix("/").removeprefix("xl/") for link in links}
+    for sheet in map(_attributes, ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")):
+        part = parts.get(sheet.get("id"))
+        if part not in archive.namelist() or not _MAY_HAVE_FAILED.search(xml := archive.read(part)):
+            continue
+        for cell in ElementTree.fromstring(xml).iterfind(".//{*}c"):
+            value, formula = cell.findtext("{*}v"), cell.findtext("{*}f")
+            has_failed = cell.get("t") == "e" or (formula is not None and not value and cell.get("t", "n") == "n")
+            if has_failed and (place := re.fullmatch(r"([A-Z]+)([1-9]\d*)", cell.get("r", ""))):
+                yield sheet.get("name", ""), int(place[2]) - 1, _column(place[1]) - 1, value or f"={formula}"
+
+
+def _open_document_errors(xml: bytes) -> Iterator[tuple[str, int, int, str]]:
+    if b'value-type="error"' not in xml:
+        return
+    for sheet in ElementTree.fromstring(xml).iterfind(".//{*}table"):
+        row = 0
+        for cells in sheet.iterfind(".//{*}table-row"):
+            column = 0
+            for cell in cells:
+                if any(key.endswith("}value-type") and value == "error" for key, value in cell.items()):
+                    yield _attributes(sheet).get("name", ""), row, column, "".join(cell.itertext())
+                column += _repeats(cell, "columns")
+            row += _repeats(cells, "rows")
+
+
+def _repeats(element: ElementTree.Element, what: str) -> int:
+    count = _attributes(element).get(f"number-{what}-repeated", "")
+    return int(count) if count.isdecimal() else 1
+
+
+def _column(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**at for at, letter in enumerate(reversed(letters)))
+
+
+def _require_modest(path: Path) -> None:
+    """The reader holds every cell up to the last filled one, so one stray value far away would fill the memory."""
+    hint = "Copy the rows and columns that are needed to a new file."
+    if path.stat().st_size > limits.TABLE_BYTES:
+        raise InputError("E105", f"{path} is larger than the limit of {limits.TABLE_BYTES // 10**6} MB", hint)
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        if sum(part.file_size for part in archive.infolist()) > limits.WORKBOOK_BYTES:
+            raise InputError("E105", f"{path} unpacks to more than {limits.WORKBOOK_BYTES // 10**6} MB", hint)
+        for name in (name for name in archive.namelist() if re.search(r"worksheets/[^/]*\.xml$", name)):
+            letters, last = {b"A"}, 1
+            for found in _FILLED_CELL.finditer(archive.read(name)):
+                letters.add(found[1])
+                last = max(last, int(found[2]))
+            widest = max(map(bytes.decode, letters), key=_column)
+            if last * _column(widest) > limits.SHEET_CELLS:
+                reach = f"{widest}{last}"
+                raise InputError("E105", f"a sheet of {path} reaches {reach}: over {limits.SHEET_CELLS:,} cells", hint)

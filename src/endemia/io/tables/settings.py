@@ -10,9 +10,7 @@ from typing import TypeAlias
 
 from endemia.errors import Flag, Hint, InputError
 from endemia.io.tables.calendars import ORDERS, SYSTEMS, month_in
-from endemia.io.tables.cells import (
-    MARKS,
-)
+from endemia.io.tables.cells import MARKS
 from endemia.prose import listed
 from endemia.units import DAYS_IN
 
@@ -91,13 +89,12 @@ def _checked(name: str, value: Given) -> str:
         text = text.removesuffix("s") + "s"
     if name in _ALLOWED and text not in _ALLOWED[name]:
         hint = f"Choose {listed(map(repr, _ALLOWED[name]), 'or')}."
-        raise InputError("E013", Hint("cannot use ", Flag(name.replace("_", "-")), f" {value}"), hint)
-    if name == "season_start" and not _month(text):
+    elif name == "season_start" and not _month(text):
         hint = "Give a month, by its English name or as 1 to 12."
-        raise InputError("E013", Hint("cannot use ", Flag("season-start"), f" {value}"), hint)
-    if name == "interval" and text not in (PREVIOUS, PREVIOUS_VALUE) and not length_in(text):
+    elif name == "interval" and text in ("wald", "profile", "bootstrap"):
+        hint = f"That is what a count covers. For confidence intervals, write --intervals {text}."
+    elif name == "interval" and text not in (PREVIOUS, PREVIOUS_VALUE) and not length_in(text):
         hint = f'Give {PREVIOUS}, {PREVIOUS_VALUE}, or a positive length such as 7 or "1 week".'
-        if text in ("wald", "profile", "bootstrap"):
-            hint = f"That is what a count covers. For confidence intervals, write --intervals {text}."
-        raise InputError("E013", Hint("cannot use ", Flag("interval"), f" {value}"), hint)
-    return " ".join(text.split()) if name == "interval" else text.strip()
+    else:
+        return " ".join(text.split()) if name == "interval" else text.strip()
+    raise InputError("E013", Hint("cannot use ", Flag(name.replace("_", "-")), f" {value}"), hint)

@@ -10,17 +10,7 @@ import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import Flag, Hint, InputError, Span, suggest
-from endemia.io.tables.cells import (
-    MARKS,
-    ErrorValue,
-    Mark,
-    folded,
-    is_ambiguous,
-    is_missing,
-    number_in,
-    scale_in,
-    sure_mark,
-)
+from endemia.io.tables.cells import MARKS, ErrorValue, Mark, folded, is_missing, number_in, scale_in
 from endemia.io.tables.settings import Choices
 from endemia.prose import listed, number
 from endemia.results import Array
@@ -63,9 +53,8 @@ class Table:
 
     def heading(self, at: int) -> str:
         """A column's name, with its unit if a row of units gives one."""
-        return (
-            f"{self.header[at]} ({self.units[at].strip('()[]')})" if any(self.units[at : at + 1]) else self.header[at]
-        )
+        name = self.header[at]
+        return f"{name} ({self.units[at].strip('()[]')})" if any(self.units[at : at + 1]) else name
 
     def scale(self, at: int) -> float:
         """What one of a column's numbers stands for, by its heading: 0.01 in percentages, 1000 in thousands."""
@@ -77,9 +66,8 @@ class Table:
             if len(found) == 1:
                 return found[0]
             if found:
-                raise InputError(
-                    "E301", f"{self.name} has {len(found)} columns called '{column}'", "Rename all but one."
-                )
+                message = f"{self.name} has {len(found)} columns called '{column}'"
+                raise InputError("E301", message, "Rename all but one.")
         hint = suggest(column, self.header, f"Its columns are {listed(map(repr, self.header))}.")
         raise InputError("E301", f"{self.name} has no column '{column}'", hint, span)
 
@@ -89,9 +77,8 @@ class Table:
         return Span(self.name, self.lines[row], column, len(cells[at]), separator.join(cells).replace("\n", " "))
 
     def refusal(self, row: int, at: int, fault: str, hint: str, code: str = "E302") -> InputError:
-        return InputError(
-            code, f"'{self.rows[row][at]}' in the column '{self.header[at]}' {fault}", hint, self.span(row, at)
-        )
+        message = f"'{self.rows[row][at]}' in the column '{self.header[at]}' {fault}"
+        return InputError(code, message, hint, self.span(row, at))
 
     def refuse(self, faults: Array, at: int, fault: str, hint: str, code: str = "E302") -> None:
         """An error for the first row that is at fault, if any is."""
@@ -99,17 +86,17 @@ class Table:
             raise self.refusal(row, at, fault, hint, code)
 
     @cached_property
-    def _marks_in_file(self) -> set[Mark | None]:
-        return {sure_mark(cell) for row in self.every_row for cell in row} - {None}
+    def _marks_in_file(self) -> set[Mark]:
+        return set(_sure_marks(cell for row in self.every_row for cell in row))
 
     def _mark(self, at: int) -> Mark:
         """By the user's choice, the column, the rest of the file, and last the separator."""
         if self.choices.decimal:
             return "," if self.choices.decimal == "," else "."
-        shown = [mark for row in self.every_row if (mark := sure_mark(row[at]))]
-        if shown:
+        if shown := _sure_marks(row[at] for row in self.every_row):
             return max(MARKS, key=shown.count)
-        doubtful = next((row for row, cells in enumerate(self.rows) if is_ambiguous(cells[at])), None)
+        values = (set(_readings(cell).values()) for cell in self.column(at))
+        doubtful = next((row for row, found in enumerate(values) if len(found) > 1), None)
         if doubtful is None or len(self._marks_in_file) == 1:
             return "," if doubtful is not None and "," in self._marks_in_file else "."
         has_comma = any("," in cells[at] for cells in self.rows)
@@ -132,11 +119,8 @@ class Table:
         failed = [pair for pair in zip(self.column(at), self.lines, strict=True) if isinstance(pair[0], ErrorValue)]
         if failed:
             shown = listed(f"{cell} in row {line}" for cell, line in failed[:5]) + ", and more" * (len(failed) > 5)
-            self.warn(
-                Code.ERROR_CELLS,
-                f"In '{self.header[at]}', formulas with no value are taken as missing: {shown}. Mend them in a "
-                "spreadsheet, and save it again.",
-            )
+            message = f"In '{self.header[at]}', formulas with no value are taken as missing: {shown}."
+            self.warn(Code.ERROR_CELLS, f"{message} Mend them in a spreadsheet, and save it again.")
 
     def as_written(self, at: int) -> Array:
         """The numbers, for a reader that attends to their scale itself."""
@@ -157,8 +141,17 @@ class Table:
             found[is_sentinel] = math.nan
         if marks := list(filter(is_missing, cells)):
             shown = listed(repr(str(mark)) if mark else "empty" for mark in dict.fromkeys(marks))
-            self.note(
-                f"In '{name}', {len(marks):,} of {len(found):,} values are missing ({shown}), and are not taken "
-                "as zero."
-            )
+            count = f"{len(marks):,} of {len(found):,}"
+            self.note(f"In '{name}', {count} values are missing ({shown}), and are not taken as zero.")
         return found
+
+
+def _readings(cell: str) -> dict[Mark, float]:
+    """Its value by each decimal mark that makes it a number. There are none if it has no point or comma."""
+    marks = MARKS if "." in cell or "," in cell else ()
+    return {mark: value for mark in marks if (value := number_in(cell, mark)) is not None}
+
+
+def _sure_marks(cells: Iterable[str]) -> list[Mark]:
+    """That of each cell which is a number with only one of the two."""
+    return [mark for found in map(_readings, cells) if len(found) == 1 for mark in found]

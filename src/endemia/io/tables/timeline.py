@@ -1,4 +1,4 @@
-"""The times of a table's rows: numbers, dates, epidemiological weeks, months, quarters or seasons."""
+"""The times of a table's rows, and the columns that hold them: numbers, dates, weeks, months, quarters or seasons."""
 
 import datetime
 import re
@@ -12,6 +12,7 @@ from endemia.errors import Flag, Hint, InputError
 from endemia.io.tables.calendars import (
     ORDERS,
     SYSTEMS,
+    System,
     date_in,
     days_in,
     is_partial,
@@ -22,18 +23,8 @@ from endemia.io.tables.calendars import (
     week_end,
     week_in,
 )
-from endemia.io.tables.cells import folded, is_missing, number_in
+from endemia.io.tables.cells import folded, is_missing, is_number, number_in
 from endemia.io.tables.table import Table
-from endemia.io.tables.time_columns import (
-    both_ends,
-    calendar_columns,
-    end_named,
-    has_seasons,
-    is_surely_time,
-    months_in_part,
-    systems_named,
-    unit_named,
-)
 
 _T = TypeVar("_T")
 _NOT_A_DATE = "is not a date", "Write year-month-day: 1978-01-22."
@@ -41,6 +32,30 @@ _SPREADSHEET_ZERO = datetime.date(1899, 12, 30)
 _PART_OF_YEAR = re.compile(r"(q|qtr|quarter|t|h|s)? ?0?([1-4]|i{1,3}|iv)", re.I)
 CYCLES = {"weeks": 52, "months": 12}  # how many there are in most years
 _NAME_THE_PERIOD = "Call that column week, month, quarter or half, whichever it holds; or give the periods as dates."
+_TIME_WORDS = "time|date|hour|day|week|month|quarter|year"
+_YEARS = "(mmwr |cdc |iso |epi )?year|jahr|année|año"
+_WEEKS = "(mmwr |cdc |iso |epi )?week|woche|kw|semaine|semana"
+_MONTHS, _DAYS = "month|monat|mois|mes", "day|tag|jour"
+_QUARTERS, _HALVES = "(calendar )?(quarter|qtr|q|quartal|trimestre)( no| number)?", "half( ?year)?|semest(er|re)"
+# Headers that run these words together, such as weekstartdate, are read as if they had spaces.
+_JOINED = re.compile(
+    "mmwr|cdc|iso|epi|year|quarter|month|week|wk|period|date|day|start(?:ing)?|beginning|beginn?|commencing|from|to|"
+    "end(?:ing|ed)?|wochen|monats|anfang"
+)
+_UNITS = {
+    "hours": "hours?|hrs?",
+    "days": "days?|tage?|jours?|d[ií]as?",
+    "weeks": "weeks?|wks?|wochen?|kw|semaines?|semanas?",
+    "months": "months?|monate?|mois|mes(es)?",
+    "years": "years?|yrs?|jahre?|années?|años?",
+}
+_STARTS = (
+    r"start(s|ing)?|begin(s|ning)?|commencing|from|first day|w/c|^week of$|beginn|anfang|d[ée]but|inicio|^semaine du$"
+)
+_ENDS = r"end(s|ed|ing)?|to|until|last day|w/e"
+_OF_WEEKS = re.compile(r"(year|epi|iso|mmwr|cdc|calendar|[-/ ])*week")
+_OF_MONTHS = re.compile(r"(year|calendar|[-/ ])*month|yyyy[-/]?mm")
+_YEAR_AND_WEEK = re.compile(r"((?:19|20)\d\d)[-/_]?([0-5]\d)")
 
 
 @dataclass(frozen=True)
@@ -76,19 +91,14 @@ def timeline(table: Table, columns: tuple[int, ...], needs_days: bool = True) ->
     if days_in(table.rows[0][at]) is not None:
         days = _each(table, at, map(days_in, table.column(at)), "is not a duration", "Write it like the first: 7 days.")
         return Timeline(days, f"{name}, as durations", "days")
-    if any(date_in(table.rows[0][at], order) for order in ORDERS):
+    if is_surely_time(table.rows[0][at]):
         return _dates(table, at, name)
     if is_partial(table.rows[0][at]):
         hint = "Write a plain number, or a date with its year in full: 2020-01-20, Jan 2020 or 2020-W03."
         raise table.refusal(0, at, "is neither a number nor a whole date", hint)
-    numbers = table.numbers(at)
-    header = table.header[at]
-    if (
-        folded(header).startswith("dat")
-        or "date" in folded(header).split()
-        or end_named(header)
-        or unit_named(header) in CYCLES
-    ):
+    numbers, header = table.numbers(at), table.header[at]
+    is_called_date = folded(header).startswith("dat") or "date" in folded(header).split()
+    if is_called_date or end_named(header) or unit_named(header) in CYCLES:
         if ((numbers > 10_000) & (numbers < 80_000) & (numbers % 1 == 0)).all():
             dates = [_SPREADSHEET_ZERO + datetime.timedelta(serial) for serial in numbers.tolist()]
             return Timeline(dates, f"{name}, as a spreadsheet's day numbers")
@@ -149,36 +159,29 @@ def _unwrapped(numbers: list[float], unit: str | None) -> list[float] | None:
 
 def _warn_of_seasons(table: Table, columns: tuple[int, ...]) -> None:
     year, at = columns
-    last = CYCLES["months" if _has_months(table, columns) else "weeks"]
-    if months := months_in_part(table, at):
-        last = 12 // months
+    months = months_in_part(table, at)
+    last = 12 // months if months else CYCLES["months" if _has_months(table, columns) else "weeks"]
     for above, below in pairwise(table.rows):
         before, after = (number_in(cells[at].lstrip("QqHh"), ".") or 0 for cells in (above, below))
         if above[year] == below[year] and before >= last > 2 and after == 1:
             mend = "give each row its calendar year" if months else f'use --time "{table.header[at]}"'
-            table.warn(
-                Code.TIME_UNIT_IN_DOUBT,
-                f"'{table.header[at]}' goes from {above[at]} to 1 within the year {above[year]}, so the rows are "
-                f"sorted. If that is a season which runs into the next year, {mend}.",
-            )
+            message = f"'{table.header[at]}' goes from {above[at]} to 1 within the year {above[year]}, so the rows are"
+            message += f" sorted. If that is a season which runs into the next year, {mend}."
+            table.warn(Code.TIME_UNIT_IN_DOUBT, message)
             return
 
 
 def _has_months(table: Table, columns: tuple[int, ...]) -> bool:
-    second = columns[-1] if len(columns) == 2 else None
-    is_month = second is not None and (unit_named(table.header[second]) == "months" or month_in(table.rows[0][second]))
-    return len(columns) == 3 or bool(is_month)
-
-
-def _month_of(cells: tuple[str, ...], columns: tuple[int, ...]) -> datetime.date | None:
-    """From a year, a month and perhaps a day."""
-    year, month, *day = (whole(cells[at]) for at in columns)
-    parts = [year, str(month_in(month) or month).zfill(2), *day]
-    return date_in("-".join(parts), "dmy") if len(year) == 4 else None
+    is_month = unit_named(table.header[columns[-1]]) == "months" or month_in(table.rows[0][columns[-1]]) > 0
+    return len(columns) == 3 or (len(columns) == 2 and is_month)
 
 
 def _months(table: Table, columns: tuple[int, ...], name: str) -> Timeline:
-    dates = (_month_of(cells, columns) for cells in table.rows)
+    """From a year, a month and perhaps a day."""
+    dates = []
+    for year, month, *day in ([whole(cells[at]) for at in columns] for cells in table.rows):
+        parts = [year, str(month_in(month) or month).zfill(2), *day]
+        dates.append(date_in("-".join(parts), "dmy") if len(year) == 4 else None)
     hint = "Write the year in full, and the month as 1 to 12 or by its English name."
     lasts = _each(table, columns[-1], dates, "makes no date with the rest of its row", hint)
     if len(columns) == 3:
@@ -233,9 +236,8 @@ def _either(words: str, flag: str, values: tuple[str, str]) -> Hint:
 def _dates(table: Table, at: int, name: str) -> Timeline:
     cells = {row[at] for row in table.every_row}
     counts = {order: sum(date_in(cell, order) is not None for cell in cells) for order in ORDERS}
-    orders = [order for order in ORDERS if order == table.choices.dates] or [
-        o for o in ORDERS if counts[o] == max(counts.values())
-    ]
+    likeliest = [order for order in ORDERS if counts[order] == max(counts.values())]
+    orders = [order for order in ORDERS if order == table.choices.dates] or likeliest
     readings = [[date_in(row[at], order) for row in table.rows] for order in orders]
     dates = _each(table, at, readings[0], *_NOT_A_DATE)
     # Nobody who puts the month first writes a date with points.
@@ -292,24 +294,18 @@ def warn_of_rivals(table: Table, columns: tuple[int, ...], line: Timeline) -> No
     """For a time that nobody named. A column that says which period it is for outranks a plain date."""
     if not (own := _days(line.times)):
         return
-    is_period = _is_period(table, columns, line)
+    gap = max((b - a for a, b in pairwise(sorted(own))), default=366)
     for others, rival in _rivals(table, columns):
-        theirs = _days(rival.times)
-        if is_period:
-            gap = max((b - a for a, b in pairwise(sorted(own))), default=366)
-            agrees = not _is_period(table, others, rival) or all(
-                abs(a - b) < gap for a, b in zip(own, theirs, strict=True)
-            )
+        apart = max(abs(a - b) for a, b in zip(own, _days(rival.times), strict=True))
+        if _is_period(table, columns, line):
+            agrees = not _is_period(table, others, rival) or apart < gap
         else:
-            slack = rival.firsts is not None  # ISO and CDC weeks end a day apart
-            agrees = all(abs(a - b) <= slack for a, b in zip(own, theirs, strict=True))
+            agrees = apart <= (rival.firsts is not None)  # ISO and CDC weeks end a day apart
         if not agrees:
             taken, other = (",".join(table.header[at] for at in part) for part in (columns, others))
-            table.warn(
-                Code.TIME_COLUMN_IN_DOUBT,
-                f"The time is taken from '{taken}', but '{other}' puts the rows at other dates.",
-                Hint("Say which is meant: ", Flag("time", other), " or ", Flag("time", taken), "."),
-            )
+            message = f"The time is taken from '{taken}', but '{other}' puts the rows at other dates."
+            remedy = Hint("Say which is meant: ", Flag("time", other), " or ", Flag("time", taken), ".")
+            table.warn(Code.TIME_COLUMN_IN_DOUBT, message, remedy)
 
 
 def _days(times: list[float] | list[datetime.date]) -> list[int]:
@@ -327,11 +323,164 @@ def _rivals(table: Table, columns: tuple[int, ...]) -> Iterator[tuple[tuple[int,
     found: list[tuple[int, ...]] = [(at,) for at, cell in enumerate(table.rows[0]) if is_surely_time(cell)]
     if len(parts := calendar_columns(table)) > 1:
         found.append(parts)
-    for others in found:
-        if used.isdisjoint(others):
-            try:
-                line = timeline(quiet, others, needs_days=False)
-            except InputError:
-                continue
-            if len(set(_days(line.times))) == len(table.rows):
-                yield others, line
+    for others in filter(used.isdisjoint, found):
+        try:
+            line = timeline(quiet, others, needs_days=False)
+        except InputError:
+            continue
+        if len(set(_days(line.times))) == len(table.rows):
+            yield others, line
+
+
+def time_columns(table: Table, named: str | None) -> tuple[int, ...]:
+    """One column, or a year with a week, a month, or a month and a day. By default the first that holds times."""
+    if named is not None:
+        return columns_named(table, named)
+    sample = table.every_row[:20]
+    seasons = [at for at in range(len(table.header)) if has_seasons(table, at)]
+    parts = calendar_columns(table)
+    timely = (at for at in range(len(table.header)) if any(looks_like_time(row[at]) for row in sample))
+    first = next((at for at in timely if at not in seasons), 0)
+    if seasons and seasons[0] <= first and not parts[1:]:
+        # Beside weeks or dates, a season only groups the rows.
+        is_finer = names_quarters(table.header[first]) or unit_named(table.header[first])
+        if not is_finer and not any(is_surely_time(row[first]) for row in sample):
+            return (seasons[0],)
+    if parts and names_quarters(table.header[first]):
+        first = parts[0]
+    if first not in parts:
+        return (first,)
+    if first == parts[0] and any(is_surely_time(row[parts[-1]]) for row in sample):
+        return (parts[-1],)
+    return (first,) if any(is_surely_time(row[first]) for row in sample) else parts
+
+
+def columns_named(table: Table, named: str) -> tuple[int, ...]:
+    """One column, or up to three with commas between."""
+    names = [named] if folded(named) in map(folded, table.header) else named.split(",", 2)
+    columns = [table.position(name.strip()) for name in names]
+    units = {at: unit_named(table.header[at]) for at in columns}
+    if None in units.values():  # the year comes first
+        return tuple(sorted(columns, key=lambda at: units[at] != "years"))
+    return tuple(sorted(columns, key=lambda at: -list(_UNITS).index(str(units[at]))))
+
+
+def calendar_columns(table: Table) -> tuple[int, ...]:
+    """The column called year, if there is one, and those that divide it most finely."""
+    years, weeks, months, days = (
+        [at for at, name in enumerate(table.header) if re.fullmatch(known, _words(name))][:1]
+        for known in (_YEARS, _WEEKS, _MONTHS, _DAYS)
+    )
+    others = (at for at in range(len(table.header)) if at not in years and months_in_part(table, at))
+    finer = weeks or (months and months + days) or list(others)[:1]
+    return (*years, *finer) if years else ()
+
+
+def require_plainly_time(table: Table, columns: tuple[int, ...]) -> None:
+    """A first column of serial numbers or populations must not pass for the time while another has a better claim."""
+
+    def has_dates(at: int) -> bool:
+        return all(is_surely_time(row[at]) for row in table.rows[:5])
+
+    name = table.header[columns[0]]
+    is_named = folded(name) == "t" or re.search(_TIME_WORDS, folded(name))
+    if len(columns) > 1 or is_named or has_seasons(table, columns[0]) or has_dates(columns[0]):
+        return
+    for at, other in enumerate(table.header):
+        if has_dates(at) or re.fullmatch(f"({_TIME_WORDS})s?", folded(other)):
+            message = f"in {table.name}, the time could be '{name}' or '{other}'"
+            raise InputError("E303", message, Hint("Say which, as in: ", Flag("time", other)))
+
+
+def both_ends(table: Table, columns: tuple[int, ...]) -> tuple[int, int] | None:
+    """The columns of each row's start and end, if the time is one of such a pair: start_date and end_date."""
+    if len(columns) == 2 and is_surely_time(table.rows[0][columns[0]]):
+        return columns[0], columns[1]
+    if len(columns) > 1 or not end_named(table.header[columns[0]]):
+        return None
+
+    def stem(at: int) -> list[str]:
+        return re.sub(rf"\b({_STARTS}|{_ENDS})\b", "", _words(table.header[at])).split()
+
+    alike = [at for at in range(len(table.header)) if stem(at) == stem(columns[0])]
+    starts, ends = ([at for at in alike if end_named(table.header[at]) == end] for end in ("start", "end"))
+    return (starts[0], ends[0]) if len(starts) == len(ends) == 1 else None
+
+
+def week_spelt_out(name: str, cell: str) -> str:
+    """In a column of weeks, 2020-05 is no month and 202005 no number. Nor is it one in a column of months."""
+    found = _YEAR_AND_WEEK.fullmatch(cell)
+    if found and _OF_MONTHS.fullmatch(folded(name)):
+        return f"{found[1]}-{found[2]}"
+    return f"{found[1]}-W{found[2]}" if found and _OF_WEEKS.fullmatch(folded(name)) else cell
+
+
+def with_weeks_spelt_out(table: Table) -> Table:
+    if not any(_OF_WEEKS.fullmatch(folded(name)) or _OF_MONTHS.fullmatch(folded(name)) for name in table.header):
+        return table
+    rows = tuple(tuple(map(week_spelt_out, table.header, cells)) for cells in table.rows)
+    return replace(table, rows=rows, every_row=rows)
+
+
+def looks_like_time(cell: str) -> bool:
+    return is_number(cell) or is_partial(cell) or is_surely_time(cell)
+
+
+def is_surely_time(cell: str) -> bool:
+    return bool(week_in(cell)) or days_in(cell) is not None or any(date_in(cell, order) for order in ORDERS)
+
+
+def names_quarters(name: str) -> bool:
+    return bool(re.fullmatch(_QUARTERS, _words(name)))
+
+
+def has_seasons(table: Table, at: int) -> bool:
+    """2011-12 alone may be a month, but not under 2010-11."""
+    name, cells = table.header[at], {row[at] for row in table.every_row if row[at][:1].isdigit()}
+    if not cells or not all(map(season_in, cells)):
+        return False
+    may_be_months = all(date_in(cell, "dmy") for cell in cells)
+    is_named = bool(table.choices.season_start or re.search("season|saison", folded(name)))
+    return is_named or not may_be_months or (len(cells) > 1 and not _OF_MONTHS.fullmatch(folded(name)))
+
+
+def unit_named(name: str) -> str | None:
+    """The unit of time in a header such as 'Week no.', 'time (days)' or 'day of year', but not '4-week period'."""
+    words = re.split(r" (?:since|after|post) ", _words(name))[0]
+    for word in () if re.search(r"\d|\b(two|four|bi|half|period)\b", words) else words.split():
+        for unit, spellings in _UNITS.items():
+            if re.fullmatch(f"(abs|epi|iso|mmwr|melde|kalender)?({spellings})(num|number|no|nr)?", word):
+                return unit
+    return None
+
+
+def end_named(name: str) -> str | None:
+    """'start' or 'end', if a header says which end of a period it holds. 'Days since start' does not."""
+    words = re.split(r"(?<=\w) (?:since|after|from|to|until) (?=\w)", _words(name))[0]
+    found = [end for end, sign in (("start", _STARTS), ("end", _ENDS)) if re.search(rf"\b({sign})\b", words)]
+    return found[0] if len(found) == 1 else None
+
+
+def months_in_part(table: Table, at: int) -> int:
+    """3 for a column of quarters and 6 for one of half-years, by its header or its cells. Otherwise 0."""
+    cells = {row[at].upper() for row in table.every_row if any(map(str.isdigit, row[at]))}
+    if len(cells) > 1 and cells <= {"Q1", "Q2", "Q3", "Q4"}:
+        return 3
+    name = table.header[at]
+    if len(name) == 1 and not cells <= {*"1234"}:  # Q is also those in quarantine
+        return 0
+    return 3 if names_quarters(name) else 6 if re.fullmatch(_HALVES, _words(name)) or cells == {"H1", "H2"} else 0
+
+
+def systems_named(table: Table, columns: tuple[int, ...]) -> list[System]:
+    """'Epi week' names neither: it is the CDC's in the Americas, and ISO's in much of the world."""
+    words = " ".join(_words(table.header[at]) for at in columns).split()
+    return [system for system in SYSTEMS if system in words or (system == "cdc" and "mmwr" in words)]
+
+
+def _words(name: str) -> str:
+    words = folded(re.sub(r"(?<=[a-z])(?=[A-Z])|[-.()\[\]]", " ", name)).split()
+    return " ".join(
+        word if _JOINED.sub("", word) or word in ("weekend", "weekday", "today") else " ".join(_JOINED.findall(word))
+        for word in words
+    )

@@ -18,7 +18,7 @@ from endemia.inference.timeseries.data import Data, read_data
 from endemia.inference.timeseries.fitting import observations_for, table_for
 from endemia.inference.timeseries.likelihood import TimeSeriesLikelihood
 from endemia.io.tables import grids
-from endemia.io.tables.selection import GivenWhere, where_of
+from endemia.io.tables.reading import GivenWhere, where_of
 from endemia.io.tables.settings import OF_A_TABLE, Given, settings_of
 from endemia.ir.expression import names_in
 from endemia.language.writer import tables_of
