@@ -27,8 +27,8 @@ from endemia.numerics.tolerances import COARSE_RTOL, check_rtol
 from endemia.progress import Progress, progress_bar
 from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
-from endemia.systems.integration.batch import fits_on_lanes
 from endemia.systems.integration.program import program_of
+from endemia.systems.integration.runs import fits_on_lanes
 from endemia.systems.integration.times import output_times
 from endemia.systems.kinds import dynamical_system
 from endemia.workers import Workers
@@ -65,11 +65,7 @@ def evaluate(
 
 
 def local_evaluator(
-    model: Model,
-    names: Sequence[str],
-    quantities: Labels,
-    times: ArrayLike | None = None,
-    rtol: float = COARSE_RTOL,
+    model: Model, names: Sequence[str], quantities: Labels, times: ArrayLike | None = None, rtol: float = COARSE_RTOL
 ) -> "Evaluator":
     """`evaluate`, prepared once for many calls with rows of values of `names` that lie close to the model's own.
 
@@ -95,10 +91,8 @@ def _at_typical_values(model: Model, samples: Samples) -> Model:
     usable = [np.unique(column[np.isfinite(column)]) for column in samples.columns]
     between = [np.quantile(values, 0.5317) if len(values) else np.nan for values in usable]
     # The shape of a sojourn time must be whole.
-    rounded = [
-        np.ceil(at) if values.size and values.max() > 1 and not (values % 1).any() else at
-        for at, values in zip(between, usable, strict=True)
-    ]
+    is_whole = [values.size and values.max() > 1 and not (values % 1).any() for values in usable]
+    rounded = np.where(is_whole, np.ceil(between), between).tolist()
     others = (samples.rows(at, at + 1)[0] for at in np.linspace(samples.size - 1, 0, 16).astype(int).tolist())
     for row in itertools.chain([between, rounded], others):
         with contextlib.suppress(InputError):

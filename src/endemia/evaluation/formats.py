@@ -107,22 +107,17 @@ def _write_csv(path: Path, layout: Layout, chunks: Chunks) -> None:
 
 def _write_parquet(path: Path, layout: Layout, chunks: Chunks) -> None:
     arrow, parquet = (needed(name, "sweep", "Parquet") for name in ("pyarrow", "pyarrow.parquet"))
-
-    def groups() -> Iterator[Any]:
-        waiting, rows = [], 0
-        for first, chunk in chunks:
-            waiting.append(arrow.table(layout.table(first, chunk)))
-            if (rows := rows + len(waiting[-1])) >= _ROWS_IN_A_GROUP:
-                yield arrow.concat_tables(waiting)
-                waiting, rows = [], 0
-        if waiting:
-            yield arrow.concat_tables(waiting)
-
-    tables = groups()
-    with path.open("wb") as file, parquet.ParquetWriter(file, (opening := next(tables)).schema) as writer:
-        writer.write_table(opening)
+    tables = (arrow.table(layout.table(first, chunk)) for first, chunk in chunks)
+    group = [next(tables)]
+    with path.open("wb") as file, parquet.ParquetWriter(file, group[0].schema) as writer:
+        rows = len(group[0])
         for table in tables:
-            writer.write_table(table)
+            if rows >= _ROWS_IN_A_GROUP:
+                writer.write_table(arrow.concat_tables(group))
+                group, rows = [], 0
+            group.append(table)
+            rows += len(table)
+        writer.write_table(arrow.concat_tables(group))
 
 
 def _blocks(shape: tuple[int, ...], first: int, stop: int) -> Iterator[tuple[tuple[Any, ...], int, tuple[int, ...]]]:

@@ -51,18 +51,12 @@ class Journal:
                 if first == done:  # the same sweep, started twice at once, writes each chunk twice
                     yield record, (done := done + count), file.tell()
 
-    def _recover(self) -> int:
-        """Cut off a record that was left half written. Returns the number of sets that are done."""
-        done = length = 0
-        self.path.touch()
-        for _, done, length in self._records():  # noqa: B007
-            pass
-        os.truncate(self.path, length)
-        return done
-
     def resume(self) -> tuple[int, list[Diagnostic]]:
         """The number of sets that are done. Those of an earlier release are kept only if they mean the same."""
-        done, plan, job = self._recover(), self._plan, self._plan.job
+        plan, job = self._plan, self._plan.job
+        self.path.touch()
+        done, length = max(((done, length) for _, done, length in self._records()), default=(0, 0))
+        os.truncate(self.path, length)  # cut off a record that was left half written
         earlier = [(first, bool(chunk.errors)) for first, chunk in self.chunks(only_earlier=True)]
         if not earlier:
             return done, []
@@ -77,10 +71,8 @@ class Journal:
             said += " They were not checked for bistability." * bool(asked_of(job, LongRunAnalysis))
             return done, [Diagnostic(Code.EARLIER_JOURNAL, said)]
         os.truncate(self.path, 0)
-        said = (
-            f"An earlier release began this sweep, but its outputs have since been corrected, so its {done:,} sets "
-            "were done again."
-        )
+        said = "An earlier release began this sweep, but its outputs have since been corrected, "
+        said += f"so its {done:,} sets were done again."
         return 0, [Diagnostic(Code.EARLIER_JOURNAL, said)]
 
     def extend(self, first: int, chunks: Iterable[Evaluation]) -> None:

@@ -4,14 +4,14 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, TypeAlias
 
 import numpy as np
 
 from endemia.analysis.reproduction_number import r0
 from endemia.errors import EndemiaError, InputError, suggest
-from endemia.evaluation.job import PATH, Analysis, Job, Quantity, population_named
-from endemia.evaluation.steady_states import LongRunAnalysis, LongRuns, ThresholdAnalysis
+from endemia.evaluation.job import PATH, Analysis, Job, Quantity, T, population_named
+from endemia.evaluation.steady_states import LongRunAnalysis, ThresholdAnalysis
 from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, OutbreakMeasures, TrajectoryAnalysis
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
@@ -22,7 +22,6 @@ from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.kinds import dynamical_system
 
-T = TypeVar("T")
 Labels: TypeAlias = Iterable[str | Quantity] | str | None
 
 
@@ -38,13 +37,7 @@ class Definition(Generic[T]):
     can_batch: Callable[[Model, Quantity], bool] = lambda model, asked: True
 
 
-def _over_the_window(kind: str) -> Definition[Any]:
-    return Definition(TrajectoryAnalysis, lambda found, asked: found.over_window(kind, asked.of), "output")
-
-
-def _of_the_steady_state(
-    member: Callable[[Equilibrium], float | None], needs_age: bool = False
-) -> Definition[LongRuns]:
+def _of_the_steady_state(member: Callable[[Equilibrium], float | None], needs_age: bool = False) -> Definition[Any]:
     """Only a whole analysis has it."""
     return Definition(
         LongRunAnalysis,
@@ -54,6 +47,7 @@ def _of_the_steady_state(
     )
 
 
+_OVER_THE_WINDOW = Definition(TrajectoryAnalysis, lambda found, one: found.over_window(one.name, one.of), "output")
 QUANTITIES: dict[str, Definition[Any]] = {
     "r0": Definition(ThresholdAnalysis, lambda found, _: found.r0),
     "herd_immunity": Definition(ThresholdAnalysis, lambda found, _: found.herd_immunity, is_unbounded=True),
@@ -76,7 +70,7 @@ QUANTITIES: dict[str, Definition[Any]] = {
         can_batch=lambda model, asked: set(asked.of) <= set(model.state_names),
     ),
     PATH: Definition(TrajectoryAnalysis, lambda found, asked: found.path(asked.of), "output"),
-    **{kind: _over_the_window(kind) for kind in ("final", "max", "min", "mean", "total")},
+    **dict.fromkeys(("final", "max", "min", "mean", "total"), _OVER_THE_WINDOW),
 }
 
 

@@ -54,9 +54,12 @@ class Samples:
         return self.axes if self.table is None else list(self.table.T)
 
     def rows(self, first: int, stop: int) -> Array:
+        return self.at(np.arange(first, min(stop, self.size))) if self.table is None else self.table[first:stop]
+
+    def at(self, positions: Array) -> Array:
         if self.table is not None:
-            return self.table[first:stop]
-        indices = np.unravel_index(np.arange(first, min(stop, self.size)), self.shape)
+            return np.asarray(self.table[positions])
+        indices = np.unravel_index(positions, self.shape)
         return np.column_stack([axis[at] for axis, at in zip(self.axes, indices, strict=True)])
 
 
@@ -92,9 +95,8 @@ def settable(model: Model, names: Sequence[str]) -> dict[str, int]:
                 hint = suggest(element, by_base(known), f"These can be varied: {listed(by_base(known))}.")
                 raise InputError("E201", f"cannot vary '{name}': it is not a parameter or a state", hint)
             if found.setdefault(element, at) != at:
-                raise InputError(
-                    "E033", f"{element} is varied twice", f"Leave out '{name}' or '{names[found[element]]}'."
-                )
+                hint = f"Leave out '{name}' or '{names[found[element]]}'."
+                raise InputError("E033", f"{element} is varied twice", hint)
     return found
 
 
@@ -200,15 +202,9 @@ def _matched(
     for name in names:
         if names.count(name) > 1:
             raise InputError("E301", f"{source} has {names.count(name)} columns for '{name}'", "Keep one.")
-    notes = tuple(
-        Diagnostic(
-            Code.COLUMN_NOT_VARIED,
-            f"The column '{heading}' is left out: it is not a parameter or a state. "
-            f"{suggest(heading, known, '')}".strip(),
-        )
-        for heading, name in zip(header, meant, strict=True)
-        if not name and heading
-    )
+    others = [heading for heading, name in zip(header, meant, strict=True) if heading and not name]
+    said = "The column '{}' is left out: it is not a parameter or a state. {}"
+    notes = tuple(Diagnostic(Code.COLUMN_NOT_VARIED, said.format(k, suggest(k, known, "")).strip()) for k in others)
     return names, [at for at, name in enumerate(meant) if name], notes
 
 

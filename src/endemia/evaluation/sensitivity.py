@@ -58,26 +58,16 @@ class Sensitivity(Result):
             }
             for label, kinds in self.indices.items()
         }
-        record = {
-            "method": self.method,
-            "sets": self.runs.design.size,
-            "outputs": outputs,
-            "long_run": self.runs.long_run,
-            **warning_keys(self.warnings),
-        }
-        return dict(plain(record))
+        record = {"method": self.method, "sets": self.runs.design.size, "outputs": outputs}
+        return dict(plain(record | {"long_run": self.runs.long_run, **warning_keys(self.warnings)}))
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
-        frames = {
-            label: pd.DataFrame(
-                np.hstack(list(kinds.values())),
-                list(self.names),
-                [kind + end for kind in kinds for end in ("", "_low", "_high")],
-            )
-            for label, kinds in self.indices.items()
-        }
+        frames = {}
+        for label, kinds in self.indices.items():
+            headings = [kind + end for kind in kinds for end in ("", "_low", "_high")]
+            frames[label] = pd.DataFrame(np.hstack(list(kinds.values())), list(self.names), headings)
         return pd.concat(frames, names=["output", "parameter"])
 
     def _titled(self, label: str) -> dict[str, Array]:
@@ -217,10 +207,8 @@ def _sobol(design: Samples, values: Array, seed: int, label: str, notes: list[Di
     if max(found["S1_conf"].max(), found["ST_conf"].max()) > _WIDE:
         said = f"Some intervals for {label} are wide. Four times the samples would halve them."
         notes.append(Diagnostic(Code.WIDE_INDICES, said))
-    return {
-        kind: found[key][:, None] + found[f"{key}_conf"][:, None] * [0, -1, 1]
-        for kind, key in (("first_order", "S1"), ("total", "ST"))
-    }
+    keys = {"first_order": "S1", "total": "ST"}
+    return {kind: found[key][:, None] + found[f"{key}_conf"][:, None] * [0, -1, 1] for kind, key in keys.items()}
 
 
 def _prcc(design: Samples, values: Array, label: str, notes: list[Diagnostic]) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from endemia.analysis.long_run import LongRun, Sense, after_last_event, lasting_
 from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code
 from endemia.errors import EndemiaError, InputError, suggest
-from endemia.evaluation.job import Analysis, Evaluation, population_named
+from endemia.evaluation.job import Analysis, Evaluation, T, population_named
 from endemia.evaluation.trajectories import require_infection
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
@@ -23,6 +23,7 @@ from endemia.model.initial_conditions import reset_parameters
 from endemia.model.strata import by_base
 from endemia.prose import listed
 from endemia.results import Array
+from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.restarting import changes_after_start
@@ -72,7 +73,13 @@ class LongRuns:
         return np.array([sum(outputs[element] for name in names for element in bases.get(name, [name]))])
 
 
-class ThresholdAnalysis(Analysis[Thresholds]):
+class _Algebraic(Analysis[T]):
+    @cached_property
+    def _sets(self) -> ParameterSets:
+        return ParameterSets(self.job.model, self.job.names)
+
+
+class ThresholdAnalysis(_Algebraic[Thresholds]):
     """It is at the start, as `r0` is."""
 
     @staticmethod
@@ -81,10 +88,6 @@ class ThresholdAnalysis(Analysis[Thresholds]):
 
     def can_batch(self) -> bool:
         return _has_steady_threshold(self.job.model)
-
-    @cached_property
-    def _sets(self) -> ParameterSets:
-        return ParameterSets(self.job.model, self.job.names)
 
     @cached_property
     def _needs_coverage(self) -> bool:
@@ -115,7 +118,7 @@ class ThresholdAnalysis(Analysis[Thresholds]):
         return r0(model).status == "finite" and not r0(model).in_proportions
 
 
-class LongRunAnalysis(Analysis[LongRuns]):
+class LongRunAnalysis(_Algebraic[LongRuns]):
     @staticmethod
     def require(model: Model, name: str, has_times: bool) -> None:
         require_infection(model, name)
@@ -125,15 +128,11 @@ class LongRunAnalysis(Analysis[LongRuns]):
 
     def can_batch(self) -> bool:
         model, find = self.job.model, self.job.long_run
-        if not ParameterSets.has_spectra(model):
+        if dynamics_of(model).has_memory:  # the eigenvalues of a Jacobian then do not decide whether a state lasts
             return False
         if find is equilibrium_at_start:
             return not dynamical_system(model).is_periodic
         return find is None and _has_steady_threshold(model) and not changes_after_start(model)
-
-    @cached_property
-    def _sets(self) -> ParameterSets:
-        return ParameterSets(self.job.model, self.job.names)
 
     def batched(self, rows: Array) -> tuple[Array, Evaluation]:
         model, sets, seeks_rivals = self.job.model, self._sets, not self.job.is_local

@@ -81,11 +81,8 @@ class Sweep(Result):
         if name in self.outputs:
             return self.outputs[name]
         if (elements := self.model.elements(name)) and all(element in self.outputs for element in elements):
-            return (
-                self.outputs[elements[0]]
-                if "[" in name and len(elements) == 1
-                else np.stack([self.outputs[element] for element in elements], axis=1)
-            )
+            parts = [self.outputs[element] for element in elements]
+            return parts[0] if "[" in name and len(parts) == 1 else np.stack(parts, axis=1)
         known = self.values | ({} if self.times is None else {"t": self.times})
         if name not in known:
             names = [*self.outputs, *known]
@@ -108,8 +105,7 @@ class Sweep(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        record = _record(self.layout.design, self.ranges, len(self.errors))
-        return record | {"long_run": self.long_run, "columns": plain(self.columns()), **warning_keys(self.warnings)}
+        return _record(self, len(self.errors), self.long_run, columns=plain(self.columns()))
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -166,9 +162,7 @@ class SavedSweep(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        record = _record(self.layout.design, self.ranges, self.failed)
-        record |= {"long_run": self.sample.long_run}
-        return record | {"file": str(self.path), "resumed": self.resumed, **warning_keys(self.warnings)}
+        return _record(self, self.failed, self.sample.long_run, file=str(self.path), resumed=self.resumed)
 
     def to_pandas(self) -> "pd.DataFrame":
         """Reads the whole file."""
@@ -190,8 +184,10 @@ class SavedSweep(Result):
         return self.sample.plot(ax, output)
 
 
-def _record(design: Samples, ranges: Mapping[str, tuple[float, float]], failed: int) -> dict[str, Any]:
-    return {"sets": design.size, "varied": list(design.names), "failed": failed, "ranges": plain(ranges)}
+def _record(whole: Sweep | SavedSweep, failed: int, long_run: Sense | None, **own: Any) -> dict[str, Any]:
+    design = whole.layout.design
+    record = {"sets": design.size, "varied": list(design.names), "failed": failed, "ranges": plain(whole.ranges)}
+    return record | {"long_run": long_run, **own, **warning_keys(whole.warnings)}
 
 
 @overload
@@ -293,13 +289,18 @@ def _saved(model: Model, plan: Plan, path: Path) -> SavedSweep:
     write, job, design = writer_for(path), plan.job, plan.samples
     has_paths = any(map(job.shape_of, job.quantities))
     layout = Layout(model, design, job.times if has_paths else None, tuple(one.label for one in job.quantities))
-    journal, tally, sample = Journal(path, plan), _Tally(job), _Subsample(plan)
+    # For a picture, all the sets are kept if they are few, and otherwise some at random.
+    count = min(max(_MOST_SAMPLED // job.numbers_per_set, 2), design.size)
+    chosen = np.sort(np.random.default_rng(0).choice(design.size, count, replace=False))
+    journal, tally, kept = Journal(path, plan), _Tally(job), Evaluation.empty(job, count).values
 
     def chunks() -> Iterator[tuple[int, Evaluation]]:
         with progress_bar(design.size, "sets written") as bar:
             for first, chunk in journal.chunks():
                 tally.add(chunk)
-                sample.add(first, chunk)
+                among = slice(*np.searchsorted(chosen, [first, first + chunk.size]))
+                for label, values in chunk.values.items():
+                    kept[label][among] = values[chosen[among] - first]
                 yield first, chunk
                 bar(tally.sets)
         if tally.sets != design.size:
@@ -325,7 +326,9 @@ def _saved(model: Model, plan: Plan, path: Path) -> SavedSweep:
     unfinished = sorted(path.parent.glob(f"{glob.escape(path.name)}.*.unfinished"))
     others = [Diagnostic(Code.OTHER_JOURNAL, f"{other} {said}") for other in unfinished]
     warnings = (*tally.warnings(model, design), *doubts, *others)
-    return SavedSweep(path, layout, tally.ranges, tally.failed, resumed, sample.sweep(model, tally), warnings)
+    drawn = design if count == design.size else Samples(design.names, table=design.at(chosen))
+    sample = Sweep(model, drawn, job.times, kept, {}, tally.ranges, long_run=_sense(job))
+    return SavedSweep(path, layout, tally.ranges, tally.failed, resumed, sample, warnings)
 
 
 class _Tally:
@@ -341,10 +344,8 @@ class _Tally:
     def add(self, chunk: Evaluation) -> None:
         for label, values in chunk.values.items():
             low, high = self.ranges[label]
-            self.ranges[label] = (
-                float(np.fmin.reduce(values, axis=None, initial=low)),
-                float(np.fmax.reduce(values, axis=None, initial=high)),
-            )
+            low, high = np.fmin.reduce(values, None, initial=low), np.fmax.reduce(values, None, initial=high)
+            self.ranges[label] = float(low), float(high)
         if chunk.errors and self._first_failure is None:
             self._first_failure = self.sets + min(chunk.errors), chunk.errors[min(chunk.errors)]
         for code, sets in chunk.doubts.items():
@@ -394,28 +395,3 @@ class _Tally:
 def _described(design: Samples, at: int) -> str:
     given = zip(design.names, design.rows(at, at + 1)[0], strict=True)
     return ", ".join(f"{name} = {number(value)}" for name, value in given)
-
-
-class _Subsample:
-    """All the sets if they are few, and otherwise some at random."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._job, self._design, size = plan.job, plan.samples, plan.samples.size
-        count = min(max(_MOST_SAMPLED // plan.job.numbers_per_set, 2), size)
-        self._chosen = np.sort(np.random.default_rng(0).choice(size, count, replace=False))
-        self._rows: list[Array] = []
-        self._values: dict[str, list[Array]] = {quantity.label: [] for quantity in plan.job.quantities}
-
-    def add(self, first: int, chunk: Evaluation) -> None:
-        stop = first + chunk.size
-        within = self._chosen[slice(*np.searchsorted(self._chosen, [first, stop]))] - first
-        self._rows.append(self._design.rows(first, stop)[within])
-        for label, values in chunk.values.items():
-            self._values[label].append(values[within])
-
-    def sweep(self, model: Model, tally: _Tally) -> Sweep:
-        design = self._design
-        if len(self._chosen) < design.size:
-            design = Samples(design.names, table=np.concatenate(self._rows))
-        values = {label: np.concatenate(parts) for label, parts in self._values.items()}
-        return Sweep(model, design, self._job.times, values, {}, tally.ranges, long_run=_sense(self._job))

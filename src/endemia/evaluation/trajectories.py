@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from endemia.analysis.reproduction_number import rt
 from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code
 from endemia.errors import InputError
-from endemia.evaluation.job import Analysis, Evaluation, Job, cause_of, population_named
+from endemia.evaluation.job import Analysis, Evaluation, Job, T, cause_of, population_named
 from endemia.ir import graph
 from endemia.ir.interpreter import evaluate
 from endemia.kernels.pointwise import pointwise
@@ -23,9 +23,9 @@ from endemia.results import Array
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
-from endemia.systems.integration.batch import Batch
 from endemia.systems.integration.outbreak import time_scales
 from endemia.systems.integration.program import Program, named, program_of, rising, whole_program
+from endemia.systems.integration.runs import Batch
 from endemia.systems.integration.times import output_times, over_window
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.steady.next_generation import effective_numbers
@@ -39,8 +39,6 @@ _FIRST_SPAN = 256  # times the model's fastest time scale
 _LONGER, _TRIES = 4, 8
 _OVER = 1e-9  # the share of all cases that the second half of a finished outbreak may hold
 _MOST_POINTS = 50_000  # at which Rt is found at once
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -103,9 +101,8 @@ class _Integration(Analysis[T]):
 
     def _as_a_batch(self, model: Model) -> Evaluation:
         """A single model is a batch of one set, in which nothing varies."""
-        return type(self)(replace(self.job, model=model, columns={}), self.quantities, self.read).batched(
-            np.empty((1, 0))
-        )[1]
+        alone = type(self)(replace(self.job, model=model, columns={}), self.quantities, self.read)
+        return alone.batched(np.empty((1, 0)))[1]
 
 
 class TrajectoryAnalysis(_Integration[Trajectories]):

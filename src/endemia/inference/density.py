@@ -17,7 +17,7 @@ import numpy as np
 from endemia.errors import ComputationError, EndemiaError, InputError
 from endemia.numerics.trust_region import ON_BOUND
 from endemia.results import Array, Mask
-from endemia.systems.integration.batch import Batch
+from endemia.systems.integration.runs import Batch
 
 _LINEAR_BELOW = 1e-3  # of the first guess
 _FURTHEST = 1e9  # times the first guess

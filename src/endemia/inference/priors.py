@@ -17,7 +17,7 @@ from endemia.model.lowering import lower
 from endemia.model.statements import Prior as PriorLine
 from endemia.model.system import system_of
 from endemia.results import Array
-from endemia.systems.integration.batch import Batch
+from endemia.systems.integration.runs import Batch
 
 _FORMS = {
     "normal": "normal(MEAN, SD)",

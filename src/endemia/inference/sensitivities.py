@@ -21,8 +21,8 @@ from endemia.model.lowering import lower
 from endemia.numerics.tolerances import DEFAULT_RTOL
 from endemia.results import Array
 from endemia.structure.dynamics import Delay, dynamics_of
-from endemia.systems.integration.batch import Batch, fits_on_lanes
 from endemia.systems.integration.program import Program, named, program_of, whole_program
+from endemia.systems.integration.runs import Batch, fits_on_lanes
 
 _DIFFERENCE_STEP = 1e-5
 

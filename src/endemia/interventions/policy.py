@@ -115,7 +115,10 @@ def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
     if not 3 <= points <= 1000:
         raise InputError("E011", f"cannot use {points} points", "Give from 3 to 1,000.")
     axis, endemic_states, outcome = one_range(model, vary), EndemicStates(model), tidy_name(outcome)
-    _require_lasting(model.with_values(**{axis.name: axis.value(0.5)}))
+    system = dynamical_system(model.with_values(**{axis.name: axis.value(0.5)}))
+    if not system.can_persist and infection(system.skeleton).infected.any():
+        hint = "Give it births or waning immunity. For the size of one outbreak, use 'sweep' or 'compare'."
+        raise InputError("E247", "this epidemic uses up its susceptibles, so it has no endemic steady state", hint)
     asked = [Quantity(outcome, "equilibrium", (outcome,))]
 
     def steady_state(changed: Model) -> LongRun:
@@ -158,13 +161,6 @@ def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
         None if worst is None else at(worst),
         tuple(endemic_states.warnings),
     )
-
-
-def _require_lasting(model: Model) -> None:
-    system = dynamical_system(model)
-    if not system.can_persist and infection(system.skeleton).infected.any():
-        hint = "Give it births or waning immunity. For the size of one outbreak, use 'sweep' or 'compare'."
-        raise InputError("E247", "this epidemic uses up its susceptibles, so it has no endemic steady state", hint)
 
 
 def _end_of_harm(at: Callable[[float], float], harmless: float, harmful: float, noticed: float) -> float:

@@ -203,9 +203,7 @@ def _window(model: Model, scenarios: Iterable[Model], since: Moment | None, unti
     start = system_of(model.at_a_point).start_time
     first = start if since is None else time_on_the_clock(model, since, "--from")
     if until is None:
-        shown = (
-            one for one in scenarios if one is model or dynamical_system(one).outbreak() or changes_after_start(one)
-        )
+        shown = (m for m in scenarios if m is model or dynamical_system(m).outbreak() or changes_after_start(m))
         last = end if (end := max(map(horizon, shown))) > first else first + end - start
     else:
         last = time_on_the_clock(model, until, "--until")
@@ -243,6 +241,9 @@ def _outcome(name: str, model: Model, own: Evaluation, baseline: Evaluation) -> 
     infectious, prevalence, count = burden(())
     before = float(baseline.values["cases"][0])
     life, life_before = _number(own, "life_expectancy"), _number(baseline, "life_expectancy")
+    gain = None
+    if life and life_before:
+        gain = 0.0 if math.isclose(life, life_before, rel_tol=ROUNDING) else life - life_before
     return Outcome(
         name,
         _number(own, "r0"),
@@ -259,12 +260,8 @@ def _outcome(name: str, model: Model, own: Evaluation, baseline: Evaluation) -> 
             for one in reading.affected
         ),
         life_expectancy=life,
-        life_gained=_gain(life, life_before) if life and life_before else None,
+        life_gained=gain,
     )
-
-
-def _gain(after: float, before: float) -> float:
-    return 0.0 if math.isclose(after, before, rel_tol=ROUNDING) else after - before
 
 
 def _warnings(models: Mapping[str, Model], evaluations: Mapping[str, Evaluation]) -> tuple[Diagnostic, ...]:

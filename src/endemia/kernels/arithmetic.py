@@ -29,10 +29,10 @@ def emit_values(code: Builder, outputs: Iterable[Node], values: dict[Node, Real]
         args = [values[arg] for arg in part.args]
         if part.op == "constant":
             values[part] = code.real(part.value)
+        elif part.table and part.op == "segment":
+            values[part] = _segment(args[0], part.table)
         elif part.table:
-            values[part] = (
-                _segment(args[0], part.table) if part.op == "segment" else code.table(part.table).pick(args[0])
-            )
+            values[part] = code.table(part.table).pick(args[0])
         elif code.lanes > 1 and part.op in _ACROSS_LANES:
             values[part] = _ACROSS_LANES[part.op](args[0])
         elif code.lanes > 1 and part.op in ("sin", "cos"):
@@ -40,11 +40,6 @@ def emit_values(code: Builder, outputs: Iterable[Node], values: dict[Node, Real]
                 values[node("sin", *part.args)], values[node("cos", *part.args)] = _sin_and_cos(args[0])
         else:
             values[part] = _RULES[part.op](*args) if part.op in _RULES else args[0].apply(part.op, *args[1:])
-
-
-def _scalar_expm1(u: Real) -> Real:
-    # LLVM has no intrinsic for it, so it comes from the C library that Python has already loaded.
-    return Real(u.code, "double", u.code.call("expm1", "double", u))
 
 
 def _segment(u: Real, knots: tuple[float, ...]) -> Real:
@@ -76,10 +71,6 @@ def _on_bits(x: Real, *steps: tuple[str, int]) -> Real:
     return code.result(f"bitcast {kind} {bits} to {x.kind}")
 
 
-def _power_of_two(k: Real) -> Real:
-    return _on_bits(k + (_ONE_A_UNIT + 1023), ("shl", 52))
-
-
 def _reduced(x: Real, unit: Sequence[float]) -> tuple[Real, Real]:
     """The nearest whole number of units, and what is left."""
     k = (x * (1 / sum(unit)) + 0.5).apply("floor")
@@ -94,7 +85,7 @@ def _exponential(x: Real) -> tuple[Real, Real, Real]:
     rest = r + r * r * polynomial([1 / math.factorial(n) for n in range(2, 14)], r)
     # In two factors, since 2^k can be out of range where the result is not.
     half = (k * 0.5).apply("floor")
-    first, second = _power_of_two(half), _power_of_two(k - half)
+    first, second = (_on_bits(power + (_ONE_A_UNIT + 1023), ("shl", 52)) for power in (half, k - half))
     return (rest + 1) * first * second, first * second, rest
 
 
@@ -142,7 +133,8 @@ _RULES: dict[str, Callable[..., Real]] = {
     "mul": operator.mul,
     "div": operator.truediv,
     "neg": operator.neg,
-    "expm1": _scalar_expm1,
+    # LLVM has no intrinsic for it, so it comes from the C library that Python has already loaded.
+    "expm1": lambda u: Real(u.code, "double", u.code.call("expm1", "double", u)),
     "above": lambda gap: (gap > 0).choose(1, 0),
     "kink": lambda gap: (gap > 0).choose(1, 0),
     "at_least": lambda gap: (gap >= 0).choose(1, 0),

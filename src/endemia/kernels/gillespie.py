@@ -41,10 +41,8 @@ def gillespie_kernel(
     code.int_argument()
     constants = {part: inputs[at] for at, part in enumerate(shared)}
     emit_values(code, [part for part in in_order(rates + conditions) if not part.varies], constants)
-    heads, counts = (
-        [Variable(state[at]) for at in range(len(states))],
-        [Variable(fired[at]) for at in range(len(rates))],
-    )
+    heads = [Variable(state[at]) for at in range(len(states))]
+    counts = [Variable(fired[at]) for at in range(len(rates))]
     time, wait, uniform = (Variable(clock[at]) for at in (Clock.TIME, Clock.WAIT, Clock.UNIFORM))
     drawn, last = Variable(clock[Clock.DRAWN].index), clock[Clock.LAST_DRAW].index
     with code.loop() as go_on_while:
@@ -57,9 +55,7 @@ def gillespie_kernel(
         passed = [code.real(1), *((pick >= bound).choose(1, 0) for bound in cumulative[:-1]), code.zero]
         chosen, after = [first - second for first, second in pairwise(passed)], list(before)
         firings = [sum((chosen[at] for at in others), chosen[first]) for (first, *others), _ in reactions]
-        moves = [
-            firing if count == 1 else firing * count for firing, (_, count) in zip(firings, reactions, strict=True)
-        ]
+        moves = [firing * count for firing, (_, count) in zip(firings, reactions, strict=True)]
         for rate, move, (source, target) in zip(rates, moves, ends, strict=True):
             is_ordinary &= values[rate] >= 0
             if source is not None:

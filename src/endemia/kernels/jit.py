@@ -51,7 +51,7 @@ class Flag(Value):
     def any(self) -> Flag:
         if self.kind == "i1":
             return self
-        return Flag(self.code, "i1", self.code.intrinsic(f"vector.reduce.or.v{self.code.lanes}i1", "i1", self))
+        return Flag(self.code, "i1", self.code.call(f"llvm.vector.reduce.or.v{self.code.lanes}i1", "i1", self))
 
     def choose(self, then: Number, otherwise: Number) -> Real:
         first, second = self.code.real(then), self.code.real(otherwise)
@@ -127,9 +127,8 @@ class Real(Value):
     __radd__, __rmul__ = __add__, __mul__
 
     def _compare(self, test: str, other: Number) -> Flag:
-        return Flag(
-            self.code, self.code.shaped("i1"), self.code.emit(f"fcmp {test} {self}, {self.code.real(other).ref}")
-        )
+        ref = self.code.emit(f"fcmp {test} {self}, {self.code.real(other).ref}")
+        return Flag(self.code, self.code.shaped("i1"), ref)
 
     def __lt__(self, other: Number) -> Flag:
         return self._compare("olt", other)
@@ -159,7 +158,7 @@ class Real(Value):
 
     def apply(self, function: str, *others: Real) -> Real:
         suffix = "f64" if self.code.lanes == 1 else f"v{self.code.lanes}f64"
-        return Real(self.code, self.kind, self.code.intrinsic(f"{function}.{suffix}", self.kind, self, *others))
+        return Real(self.code, self.kind, self.code.call(f"llvm.{function}.{suffix}", self.kind, self, *others))
 
     def rough_log2(self) -> Real:
         """Within 0.09, from the bits of a number that is not negative. Enough to choose a step, and branch-free."""
@@ -240,7 +239,7 @@ class Builder:
         self.lanes = lanes
         self.zero = Real(self, self.shaped("double"), "zeroinitializer")
         self.invoked: list[MachineCode] = []
-        self._arguments: list[Memory | Int] = []
+        self.arguments: list[Memory | Int] = []
         self._declarations: dict[str, None] = {}
         self._allocations: list[str] = []
         self._lines: list[str] = []
@@ -265,9 +264,6 @@ class Builder:
         self._allocations.append(f"{ref} = alloca {kind}")
         return ref
 
-    def intrinsic(self, name: str, returns: str, *args: Value) -> str:
-        return self.call(f"llvm.{name}", returns, *args)
-
     def call(self, name: str, returns: str, *args: Value) -> str:
         self._declarations[f"declare {returns} @{name}({', '.join(arg.kind for arg in args)})"] = None
         return self.emit(f"call {returns} @{name}({', '.join(map(str, args))})")
@@ -284,11 +280,11 @@ class Builder:
         return Memory(self, "ptr", name)
 
     def memory_argument(self) -> Memory:
-        self._arguments.append(argument := Memory(self, "ptr", f"%a{len(self._arguments)}"))
+        self.arguments.append(argument := Memory(self, "ptr", f"%a{len(self.arguments)}"))
         return argument
 
     def int_argument(self) -> Int:
-        self._arguments.append(argument := Int(self, "i64", f"%a{len(self._arguments)}"))
+        self.arguments.append(argument := Int(self, "i64", f"%a{len(self.arguments)}"))
         return argument
 
     def whole(self, value: Index) -> Int:
@@ -350,12 +346,8 @@ class Builder:
             yield index
             counter.value = index + 1
 
-    @property
-    def signature(self) -> list[str]:
-        return [argument.kind for argument in self._arguments]
-
     def module(self, name: str) -> str:
-        arguments = ", ".join(f"{arg.kind}{' noalias' * isinstance(arg, Memory)} {arg.ref}" for arg in self._arguments)
+        arguments = ", ".join(f"{arg.kind}{' noalias' * isinstance(arg, Memory)} {arg.ref}" for arg in self.arguments)
         # Without the preference, LLVM splits 512-bit vectors in two on Intel processors.
         header = f'define void @{name}({arguments}) nounwind "prefer-vector-width"="512" {{\nentry:'
         return "\n".join([*self._declarations, header, *self._allocations, *self._lines, "ret void\n}"])
@@ -403,7 +395,7 @@ class MachineCode:
             passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
             self._engine = llvm.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
-            prototype = ctypes.CFUNCTYPE(None, *(_C_TYPES[kind] for kind in code.signature))
+            prototype = ctypes.CFUNCTYPE(None, *(_C_TYPES[argument.kind] for argument in code.arguments))
             self.address: int = self._engine.get_function_address("kernel")
             self.call = prototype(self.address)
             # Whoever holds only the function must keep its code alive, and any code that it invokes.

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.kernels.jit import Builder, Index, Int, MachineCode, Memory, Variable
-from endemia.kernels.map_stepper import MapStepper
-from endemia.kernels.problem import ORDER, ROW, Kernel, Problem, Slot, Status
-from endemia.kernels.taylor_stepper import PIECE_HEAD, PIECE_PER_TIME, TaylorStepper
+from endemia.kernels.problem import ORDER, ROW, Problem, Slot, Status
+from endemia.kernels.steppers import PIECE_HEAD, PIECE_PER_TIME, Kernel, MapStepper, TaylorStepper
 from endemia.numerics.tolerances import ROUNDING
 from endemia.progress import spend
 from endemia.results import Array
+
+_Call = tuple[Memory, Memory, Memory, Memory, Int, Int]  # the arguments of a kernel
 
 
 @lru_cache(maxsize=64)
@@ -52,11 +53,8 @@ class Lanes:
         slots, values, delayed = self.slots, self.values, self.delayed
         last = dict(zip(self.problem.watched, self.watched, strict=True))
         self._lay_out(problem)
-        self.slots[: self._kernel.watched], self.values[:], self.delayed[:] = (
-            slots[: self._kernel.watched],
-            values,
-            delayed,
-        )
+        self.slots[: self._kernel.watched] = slots[: self._kernel.watched]
+        self.values[:], self.delayed[:] = values, delayed
         for at, condition in enumerate(problem.watched):
             self.watched[at] = last.get(condition, np.nan)
 
@@ -149,13 +147,7 @@ def batch_kernel(kernel: Kernel, peaked: tuple[int, ...] = ()) -> MachineCode:
     return MachineCode(code)
 
 
-def _run_past_turns(
-    code: Builder,
-    kernel: Kernel,
-    arguments: tuple[Memory, Memory, Memory, Memory, Int, Int],
-    peaked: tuple[int, ...],
-    peaks: Memory,
-) -> None:
+def _run_past_turns(code: Builder, kernel: Kernel, arguments: _Call, peaked: tuple[int, ...], peaks: Memory) -> None:
     """The kernel halts at each turn of the sum, so its peak is at a halt, at the start or at the end."""
     work, lanes, steps = arguments[0], kernel.lanes, code.real(arguments[-1])
 

@@ -1,15 +1,11 @@
-"""The initial value problem that a kernel is compiled for, and the working memory that every such kernel has."""
+"""The initial value problem that a kernel is compiled for, and the slots that begin every kernel's working memory."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from endemia.ir import graph
 from endemia.ir.graph import Node, in_order, node
 from endemia.ir.operations import switches_in
-from endemia.kernels.jit import Flag, MachineCode, Memory, Real
-from endemia.results import Array
 from endemia.structure.dynamics import Delay
 
 _FAR = 1e100
@@ -142,35 +138,3 @@ class Slot:
     PIECES = 8  # of history
     STEPS = 9
     COUNT = 10
-
-
-class Kernel:
-    """`code.call(work, times, outputs, history, count, steps)` takes up to `steps` steps in every running lane.
-
-    `times` has `count` entries and then one spare; `outputs` is lanes by columns by times.
-    """
-
-    code: MachineCode
-
-    def __init__(self, problem: Problem, lanes: int, rows: int) -> None:
-        self.problem, self.lanes = problem, lanes
-        self.parameters = Slot.COUNT
-        self.floors = self.parameters + len(problem.parameters)
-        self.cursors = self.floors + len(problem.states)
-        self.watched = self.cursors + len(problem.delays)
-        self.ends = self.watched + len(problem.watched)
-        self.table = self.ends + problem.width
-        self.slots = self.table + rows * ROW
-
-    def memory(self) -> Array:
-        """Slots by lanes. It is aligned to cache lines, since a vector that straddles two costs double."""
-        spare = np.zeros(self.slots * self.lanes + 8)
-        first = -spare.ctypes.data % 64 // 8
-        return spare[first : first + self.slots * self.lanes].reshape(self.slots, self.lanes)
-
-    def _watch(self, work: Memory, values: dict[Node, Real], running: Flag) -> Flag:
-        changed = running & ~running
-        for slot, condition in enumerate(self.problem.watched, self.watched):
-            changed |= values[condition].differs(work[slot])
-            work[slot] = running.choose(values[condition], work[slot])
-        return changed

@@ -99,9 +99,8 @@ class Recurrence:
 
 def is_convolution(op: str, moving: Sequence[bool]) -> bool:
     """Whether a coefficient needs those of all lower orders. `moving` says which arguments change within a step."""
-    return (
-        all(moving) if op == "mul" else moving[1] if op == "div" else op in ("exp", "log", "sqrt", "sin", "cos", "pow")
-    )
+    is_function = op in ("exp", "log", "sqrt", "sin", "cos", "pow")
+    return all(moving) if op == "mul" else moving[1] if op == "div" else is_function
 
 
 class ScalarSeries:
@@ -122,9 +121,7 @@ class ScalarSeries:
                 moving[part] = None
         self._moving = moving
         self._inner = [part for part in moving if part.op != "state"]
-        self._convolved = [
-            part for part in self._inner if is_convolution(part.op, [arg in moving for arg in part.args])
-        ]
+        self._convolved = [w for w in self._inner if is_convolution(w.op, [arg in moving for arg in w.args])]
         self._unrolled = ORDER * len(moving) + ORDER**2 // 2 * len(self._convolved) <= _MAX_UNROLLED
         self.first_delayed = problem.width + len(self._tabled)
         self._first_spare = self.first_delayed + len(problem.delays)
@@ -161,7 +158,9 @@ class ScalarSeries:
         for k in code.counting(1, ORDER, unroll_to=ORDER if self._unrolled else 0):
             middles = self._middle_sums(k)
             for part in self._inner:
-                self._set(part, k, self._coefficient(part, k, middles.get(part, code.zero)))
+                self._known[part, k] = self._coefficient(part, k, middles.get(part, code.zero))
+                if not self._unrolled:
+                    table[self._row[part] * ROW + k] = self._known[part, k]
             self._finish_order(k)
 
     def _finish_order(self, k: Index) -> None:
@@ -173,11 +172,6 @@ class ScalarSeries:
                 self._known[problem.states[at], k + 1] = following
         for at, part in enumerate(self._tabled, problem.width):
             self._table[at * ROW + k] = self._term(part, k)
-
-    def _set(self, part: Node, k: Index, value: Real) -> None:
-        self._known[part, k] = value
-        if not self._unrolled:
-            self._table[self._row[part] * ROW + k] = value
 
     def _term(self, part: Node, k: Index) -> Real:
         if isinstance(k, int) and k == 0:
@@ -200,9 +194,8 @@ class ScalarSeries:
         if isinstance(k, int):
             # From the middle outwards, so that the processor can start on the terms that have been ready longest.
             places = sorted(range(1, k), key=lambda j: abs(2 * j - k))
-            return {
-                w: sum((self._recurrences[w].summand(j, k - j) for j in places), code.zero) for w in self._convolved
-            }
+            summands = {w: self._recurrences[w].summand for w in self._convolved}
+            return {w: sum((summand(j, k - j) for j in places), code.zero) for w, summand in summands.items()}
         for first in range(0, len(self._convolved), _SUMS_PER_LOOP):
             running = {w: Variable(code.zero) for w in self._convolved[first : first + _SUMS_PER_LOOP]}
             for j in code.counting(1, k):

@@ -23,7 +23,8 @@ def spectrum(matrix: Array, gross: Array | None = None) -> Spectrum:
     found: list[complex] = []
     # Block by block, repeated rates in a chain stay exact instead of scattering into the complex plane.
     fastest = np.abs(np.diag(matrix)).max(initial=0)
-    typical = fastest if gross is None else _typical_rate(gross)
+    turnover = [fastest] if gross is None else np.sort(np.diag(gross)[np.diag(gross) > 0]).tolist() or [0.0]
+    typical = turnover[(len(turnover) - 1) // 2]  # the median over the states
     for block in strong_components(matrix != 0):
         own = np.ix_(block, block)
         is_single = len(block) == 1 and math.isfinite(matrix[own].item())
@@ -34,16 +35,9 @@ def spectrum(matrix: Array, gross: Array | None = None) -> Spectrum:
             values, errors = _refined(matrix[own], gross[own])
             noise = np.minimum(noise, ROUNDING * np.maximum(errors, typical))
         real = np.where(np.abs(values.real) < noise, 0, values.real)
-        found += list(
-            real + 1j * np.where(np.abs(values.imag) < REAL_EIGENVALUE * np.abs(real) + noise, 0, values.imag)
-        )
+        imaginary = np.where(np.abs(values.imag) < REAL_EIGENVALUE * np.abs(real) + noise, 0, values.imag)
+        found += list(real + 1j * imaginary)
     return least_stable_first(found)
-
-
-def _typical_rate(gross: Array) -> float:
-    """The median of the states' rates of turnover."""
-    rates = np.sort(np.diag(gross)[np.diag(gross) > 0])
-    return float(rates[(len(rates) - 1) // 2]) if len(rates) else 0.0
 
 
 def _refined(matrix: Array, gross: Array) -> tuple[Spectrum, Array]:
@@ -120,9 +114,8 @@ def routh_hurwitz(matrix: Array) -> RouthHurwitz | None:
     if len(matrix) not in (2, 3):
         return None
     a1 = -float(np.trace(matrix))
-    a2 = float(
-        sum(matrix[i, i] * matrix[j, j] - matrix[i, j] * matrix[j, i] for i in range(len(matrix)) for j in range(i))
-    )
+    pairs = [(i, j) for i in range(len(matrix)) for j in range(i)]
+    a2 = float(sum(matrix[i, i] * matrix[j, j] - matrix[i, j] * matrix[j, i] for i, j in pairs))
     if len(matrix) == 2:
         return RouthHurwitz((a1, a2), (("a1", a1), ("a2", a2)))
     a3 = -float(np.linalg.det(matrix))

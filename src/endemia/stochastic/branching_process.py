@@ -48,11 +48,7 @@ def major_outbreak_probability(model: Model, cases: Array) -> tuple[float | None
     exits = leaves * derivatives.T
     if not (np.isfinite(births).all() and np.isfinite(exits).all() and (births @ arrives.T >= 0).all()):
         return None, "the first cases have no finite rate of infecting others"
-    sojourns = [
-        (int(np.searchsorted(types, sojourn.state)), sojourn)
-        for sojourn in system.sojourn_times
-        if infected[sojourn.state]
-    ]
+    sojourns = [(int(np.searchsorted(types, one.state)), one) for one in system.sojourn_times if infected[one.state]]
     lengths = system.at([sojourn.length for _, sojourn in sojourns], state)
     for at, sojourn in sojourns:
         exits[at, sojourn.flow] = 0
@@ -64,9 +60,8 @@ def major_outbreak_probability(model: Model, cases: Array) -> tuple[float | None
             return None, "infection begins or ends with a move between strata during a stay"
         rows = np.searchsorted(types, list(linked.rows))
         own_lengths = system.at([sojourn.length for sojourn in linked.times], state)
-        linked_sojourns.append(
-            (linked, rows, own_lengths, (exits[:, transfers] @ arrives[:, transfers].T)[np.ix_(rows, rows)])
-        )
+        moves = (exits[:, transfers] @ arrives[:, transfers].T)[np.ix_(rows, rows)]
+        linked_sojourns.append((linked, rows, own_lengths, moves))
 
     def major_given(probabilities: Array) -> Array:
         """The probability for one case in each state, given those for the cases that it leads to."""

@@ -26,9 +26,9 @@ from endemia.stochastic.reactions import Reactions, stoichiometry
 from endemia.structure.cautions import cautions
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.infection import infection
-from endemia.systems.integration.failures import too_many_events
+from endemia.systems.integration.failures import TOO_MANY_EVENTS, bad_flow
 from endemia.systems.integration.program import program_of
-from endemia.systems.integration.single_run import integrate
+from endemia.systems.integration.runs import integrate
 from endemia.systems.integration.times import output_times
 from endemia.systems.trajectory import date_column, output_names, require_output
 from endemia.workers import Workers, cores, require_whole
@@ -161,9 +161,8 @@ class Ensemble(Result):
         """In long form. Runs count from 1."""
         index = {"run": np.repeat(np.arange(1, self.runs + 1), len(self.times)), "t": np.tile(self.times, self.runs)}
         if "run" in self.names:
-            raise InputError(
-                "E202", "'run' is the number of a stochastic run", "Give the model's own 'run' another name."
-            )
+            hint = "Give the model's own 'run' another name."
+            raise InputError("E202", "'run' is the number of a stochastic run", hint)
         dates = {name: np.tile(column, self.runs) for name, column in date_column(self.model, self.times).items()}
         return index | {name: self[name].ravel() for name in self.names} | dates
 
@@ -256,18 +255,17 @@ def ensemble(
     if method == "leap" and dynamics.fixed_sojourns:
         raise clash("tau-leaping", "a fixed stay", "Use the exact method, or 'after erlang(...)'.")
     if method == "auto":
-        method = (
-            "leap" if not dynamics.fixed_sojourns and _expected_events(reactions, wanted[-1]) > _MAX_EXACT else "exact"
-        )
+        is_long = not dynamics.fixed_sojourns and _expected_events(reactions, wanted[-1]) > _MAX_EXACT
+        method = "leap" if is_long else "exact"
     seed = secrets.randbelow(10**9) if seed is None else int(seed)
-    outputs, faded_at = np.empty((runs, rows, len(wanted))), np.empty(runs)
     plan = reactions.plan(wanted, method == "leap")
     if executor is None:
-        _run_all(reactions, plan, seed, 0, outputs, faded_at, workers or cores())
+        outputs, faded_at = _run_all(reactions, plan, seed, range(runs), workers or cores())
     else:
+        outputs, faded_at = np.empty((runs, rows, len(wanted))), np.empty(runs)
         size = min(-(-runs // _PIECES), max(_MAX_IN_A_PIECE // outputs[0].size, 1))
         pieces = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
-        task = partial(_run_elsewhere, _Job(model, wanted, method == "leap", seed, rows))
+        task = partial(_run_elsewhere, _Job(model, wanted, method == "leap", seed))
         with progress_bar(runs, "runs") as bar:
             for piece, found in zip(pieces, Workers(executor=executor).each(task, pieces), strict=True):
                 outputs[piece.start : piece.stop], faded_at[piece.start : piece.stop] = found
@@ -287,13 +285,10 @@ def _expected_events(reactions: Reactions, until: float) -> float:
     dynamics = reactions.dynamics
     program = program_of(dynamics, [range(len(reactions.model.flows))])
     try:
-        return (
-            float(integrate(dynamics, program, np.array([until]), dynamics.setting(), 1e-4).outputs[-1, 0])
-            * reactions.people
-            * float(stoichiometry(reactions.model).volumes.max())
-        )
+        moved = float(integrate(dynamics, program, np.array([until]), dynamics.setting(), 1e-4).outputs[-1, 0])
     except ComputationError:  # tau-leaping falls back on exact steps wherever it must
         return np.inf
+    return moved * reactions.people * float(stoichiometry(reactions.model).volumes.max())
 
 
 @dataclass(frozen=True)
@@ -304,7 +299,6 @@ class _Job:
     times: Array = field(compare=False)
     may_leap: bool
     seed: int
-    rows: int
     key: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
@@ -315,29 +309,23 @@ def _prepared(job: _Job) -> tuple[Reactions, r.Plan]:
 
 
 def _run_elsewhere(job: _Job, runs: range) -> tuple[Array, Array]:
-    outputs, faded_at = np.empty((len(runs), job.rows, len(job.times))), np.empty(len(runs))
-    _run_all(*_prepared(job), job.seed, runs.start, outputs, faded_at, 1, is_quiet=True)
-    return outputs, faded_at
+    return _run_all(*_prepared(job), job.seed, runs, 1, is_quiet=True)
 
 
 def _run_all(
-    reactions: Reactions,
-    plan: r.Plan,
-    seed: int,
-    first: int,
-    outputs: Array,
-    faded_at: Array,
-    workers: int,
-    is_quiet: bool = False,
-) -> None:
-    from endemia.stochastic.event_loop import advance
+    reactions: Reactions, plan: r.Plan, seed: int, runs: range, workers: int, is_quiet: bool = False
+) -> tuple[Array, Array]:
+    """The outputs of the runs with those numbers, and when each faded out."""
+    from endemia.stochastic.gillespie import advance
 
     dynamics, stop, progress = reactions.dynamics, threading.Event(), Progress(is_quiet=is_quiet)
+    outputs = np.empty((len(runs), len(reactions.start) + len(plan.tallies), len(plan.times)))
+    faded_at = np.empty(len(runs))
 
     def work(batch: Array) -> None:
         for at in batch.tolist():
             progress(f"Run {at + 1:,} of {len(outputs):,}")
-            random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(first + at,))))
+            random = np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(runs[at],))))
             run, queues = reactions.fresh_run(plan, outputs[at], random), np.empty((len(plan.sojourn_times), 0, 2))
             status = r.GOING
             while status == r.GOING:
@@ -347,7 +335,7 @@ def _run_all(
                 is_too_long = status == r.GOING and run.marks[r.STEPS] > _MAX_EVENTS
                 if is_too_long or (dynamics.rates and run.state.max() > 1e15):
                     busiest = int((run.fired if run.fired.any() else run.values)[: len(dynamics.rates)].argmax())
-                    raise too_many_events(dynamics, busiest, float(run.clock[r.TIME]))
+                    raise bad_flow(dynamics, busiest, float(run.clock[r.TIME]), TOO_MANY_EVENTS)
             if status != r.DONE:
                 raise reactions.failure(status, run)
             faded_at[at] = np.nan if (run.state * plan.infected).any() else run.clock[r.FADED_AT]
@@ -366,3 +354,4 @@ def _run_all(
         finally:
             stop.set()
             notice.cancel()
+    return outputs, faded_at

@@ -39,21 +39,9 @@ _MAX_PEOPLE, _MAX_QUEUED = 1e15, 2e7
 @dataclass(frozen=True)
 class Stoichiometry:
     volumes: Array  # of each state: 1 unless it is a concentration
-    flow_volumes: Array
     counts: Array  # how many each flow moves when it fires; for a tally, on average
-    followers: dict[int, list[int]]  # by the leading flow of each reaction, whose rate stands for them all
-
-    @property
-    def leaders(self) -> list[int]:
-        """For each flow, the one that it fires with."""
-        led = {follower: leader for leader, followers in self.followers.items() for follower in followers}
-        return [led.get(at, at) for at in range(len(self.counts))]
-
-    @property
-    def frequencies(self) -> Array:
-        """Firings for each unit of a flow's rate: zero for a flow that follows another."""
-        leads = (np.array(self.leaders) == np.arange(len(self.counts))) & (self.counts > 0)
-        return np.asarray(np.divide(self.flow_volumes, self.counts, out=np.zeros(len(leads)), where=leads))
+    leaders: Array  # for each flow, the leading flow of its reaction, whose rate stands for them all
+    frequencies: Array  # firings for each unit of a flow's rate: zero for a flow that follows another
 
 
 @per_model
@@ -73,26 +61,22 @@ def stoichiometry(model: Model) -> Stoichiometry:
             what = f"the name '{flow.name}' for flows in different volumes"
             raise clash("a stochastic run", what, "Give each a name of its own.", flow.span)
     flow_volumes = np.array([by_name[flow.source or str(flow.target)] for flow in model.flows])
-    counts, followers = np.ones(len(model.flows)), {}
+    counts, leaders = np.ones(len(model.flows)), np.arange(len(model.flows))
     for members in by_reaction(model.flows):
         if model.flows[members[0]].reaction is not None and (found := _counts(model, members)) is not None:
             if len(set(flow_volumes[members])) > 1:
                 flow, hint = model.flows[members[0]], "Write the states as amounts, with no 'volume' line."
                 raise clash("a stochastic run", "a reaction that joins different volumes", hint, flow.span)
-            counts[members] = found
-            leader = _leader(model, members, found)
-            followers[leader] = [at for at in members if at != leader]
-    return Stoichiometry(volumes, flow_volumes, counts, followers)
+            counts[members], leaders[members] = found, _leader(model, members, found)
+    leads = (leaders == np.arange(len(counts))) & (counts > 0)
+    frequencies = np.divide(flow_volumes, counts, out=np.zeros(len(leads)), where=leads)
+    return Stoichiometry(volumes, counts, leaders, frequencies)
 
 
 def _require_amounts(model: Model) -> None:
     """A signed state that exchanges nothing with another is a changing rate or size, and cannot jump by one."""
-    linked = {
-        end
-        for flow in model.flows
-        if flow.reaction or (flow.source and flow.target)
-        for end in (flow.source, flow.target)
-    }
+    joining = (flow for flow in model.flows if flow.reaction or (flow.source and flow.target))
+    linked = {end for flow in joining for end in (flow.source, flow.target)}
     for name in (name for name in model.signed if name not in linked):
         hint = f"Write {name} as a formula of t with 'let'. If it counts individuals, take it off the 'signed' line."
         raise clash("a stochastic run", f"the signed state {name}", hint, model.declared[name].span)
@@ -128,10 +112,8 @@ def _counts(model: Model, members: list[int]) -> Array | None:
 def _leader(model: Model, members: list[int], counts: Array) -> int:
     """Only the leading flow can take somebody from a stage of a sojourn, or put somebody into a queue."""
     system = system_of(model)
-    staged, queued = (
-        {sojourn.state for sojourn in system.sojourn_times},
-        {sojourn.state for sojourn in system.sojourn_times if not sojourn.stages},
-    )
+    staged = {sojourn.state for sojourn in system.sojourn_times}
+    queued = {sojourn.state for sojourn in system.sojourn_times if not sojourn.stages}
     timed = [k for k, at in enumerate(members) if system.ends[at][0] in staged or system.ends[at][1] in queued]
     if len(timed) > 1 or (timed and counts[timed[0]] != 1):
         what = "a reaction that takes several individuals out of stays, or into fixed stays"
@@ -165,9 +147,8 @@ class Reactions:
             if any(switch.has_state and switch.has_time for switch in switches_in(filter(None, [jump.condition]))):
                 hint = "Compare states with constant levels, and the time with constant times: when t > 30 and I > 100"
                 raise clash("a stochastic run", "a comparison of a state with the time", hint, jump.event.span)
-        gaps = [
-            s.args[0] for s in switches_in([*rates, *self._conditions]) if s.has_state and s.op in ("above", "at_least")
-        ]
+        switches = switches_in([*rates, *self._conditions])
+        gaps = [switch.args[0] for switch in switches if switch.has_state and switch.op in ("above", "at_least")]
         intervals = bounds_until(rates, _UNTIL) if any(rate.has_time for rate in rates) else []
         self._effects = [self._effect(jump) for jump in self._jumps]
         outputs = (
@@ -175,26 +156,17 @@ class Reactions:
             [*(high for _, high in intervals), *(low for low, _ in intervals)],
             [value for *_, value in self._effects],
         )
-        in_units = {
-            state: state / self._individuals_in(owner)
-            for state, owner in zip(dynamics.states, dynamics.owners, strict=True)
-            if owner is not None
-        }
-        parameters = (_UNTIL, _PEOPLE, *dynamics.parameters)
-        self._functions = [
-            pointwise(replaced(part, in_units), tuple(dynamics.states), parameters, True) for part in outputs
-        ]
+        owned = zip(dynamics.states, dynamics.owners, strict=True)
+        in_units = {state: state / self._individuals_in(owner) for state, owner in owned if owner is not None}
+        states, parameters = tuple(dynamics.states), (_UNTIL, _PEOPLE, *dynamics.parameters)
+        self._functions = [pointwise(replaced(part, in_units), states, parameters, True) for part in outputs]
         self._kernel = None
-        is_thinned = (self._counts % 1).any()
-        if rates and not (
-            intervals or is_thinned or dynamics.fixed_sojourns or any(part.has_time for part in self._conditions)
-        ):
+        is_thinned, is_timed = (self._counts % 1).any(), any(part.has_time for part in self._conditions)
+        if rates and not (intervals or is_thinned or dynamics.fixed_sojourns or is_timed):
             infected = np.flatnonzero(dynamics.spread(infection(model).infected)).tolist()
             moves = replaced(rates, in_units), tuple(dynamics.ends), replaced(self._conditions, in_units)
             together = tuple(zip(leaders, self._counts.tolist(), strict=True))
-            self._kernel = gillespie_kernel(
-                *moves, together, tuple(infected), tuple(dynamics.states), (graph.TIME, *parameters)
-            )
+            self._kernel = gillespie_kernel(*moves, together, tuple(infected), states, (graph.TIME, *parameters))
         self._sizes = [len(part) for part in outputs]
 
     def _individuals_in(self, state: int) -> Node:
@@ -205,10 +177,11 @@ class Reactions:
         """For each rate: how many it moves, the next part of its reaction, and the rates that make it fire."""
         origins = np.array(self.dynamics.origins, dtype=int)
         following, leaders = np.full(len(origins), NOBODY), list[tuple[int, ...]](zip(range(len(origins))))
-        for leader, followers in self._stoichiometry.followers.items():
-            last = first = np.flatnonzero(origins == leader).tolist()
-            for part in map(self.dynamics.origins.index, followers):
-                following[last], leaders[part], last = part, tuple(first), [part]
+        last: dict[int, list[int]] = {}  # the end of each reaction's chain so far, by its leader
+        for flow, leader in enumerate(self._stoichiometry.leaders.tolist()):
+            if flow != leader:
+                part, first = self.dynamics.origins.index(flow), np.flatnonzero(origins == leader).tolist()
+                following[last.get(leader, first)], leaders[part], last[leader] = part, tuple(first), [part]
         return self._stoichiometry.counts[origins], following.astype(np.int64), leaders
 
     def _whole_start(self) -> Array:
@@ -216,9 +189,8 @@ class Reactions:
         exact = start[: len(model.states)] * self.people * self._stoichiometry.volumes
         whole = np.floor(exact + WHOLE_NUMBER)
         for state, value, count in zip(model.states, exact, whole, strict=True):
-            if not 0 <= value < _MAX_PEOPLE or (
-                model.population is None and value - count > WHOLE_NUMBER * max(value, 1)
-            ):
+            is_fraction = model.population is None and value - count > WHOLE_NUMBER * max(value, 1)
+            if not 0 <= value < _MAX_PEOPLE or is_fraction:
                 hint = "Give whole numbers. If the model is in fractions, say of how many people: population 100000"
                 message = f"a stochastic run counts whole people, but {state.name} starts at {number(value, 10)}"
                 raise InputError("E234", message, hint, state.span)
@@ -270,18 +242,11 @@ class Reactions:
         ends = [*dynamics.ends, *((source, target) for _, source, target, _ in self._effects)]
         origins = np.array([*dynamics.origins, *range(len(model.flows), len(model.flows) + len(self._jumps))])
         leaves = [None in pair or dynamics.owners[pair[0] or 0] != dynamics.owners[pair[1] or 0] for pair in ends]
-        counted = [
-            *(named(model, name) for name in model.flow_names),
-            np.flatnonzero(structure.new_infections).tolist(),
-        ]
-        first_of = {
-            state: min(joint.linked.rows) for joint in dynamics.linked_fixed_sojourns for state in joint.linked.rows
-        }
-        queued = [
-            fixed.sojourn
-            for fixed in dynamics.fixed_sojourns
-            if first_of.get(fixed.sojourn.state, fixed.sojourn.state) == fixed.sojourn.state
-        ]
+        counted = [named(model, name) for name in model.flow_names]
+        counted.append(np.flatnonzero(structure.new_infections).tolist())
+        first_of = {at: min(joint.linked.rows) for joint in dynamics.linked_fixed_sojourns for at in joint.linked.rows}
+        sojourns = (fixed.sojourn for fixed in dynamics.fixed_sojourns)
+        queued = [sojourn for sojourn in sojourns if first_of.get(sojourn.state, sojourn.state) == sojourn.state]
         queue_of = {sojourn.state: at for at, sojourn in enumerate(queued)}
         exit_of = {fixed.sojourn.state: at for fixed, at in zip(dynamics.fixed_sojourns, self._exits, strict=True)}
         together = acting_together(model)
@@ -314,12 +279,11 @@ class Reactions:
     def fresh_run(self, plan: Plan, outputs: Array, random: np.random.Generator) -> Run:
         setting = self.dynamics.setting()
         start, window = setting.time, (plan.times[-1] - setting.time) / 100
+        first_draws = random.standard_exponential(), random.random()
         return Run(
             self.start.copy(),
             np.concatenate([[start, start, self.people], setting.parameters]),
-            np.array(
-                [start, random.standard_exponential(), random.random(), _DRAWS, 0, 0, window or 1.0, start, start, 0.0]
-            ),
+            np.array([start, *first_draws, _DRAWS, 0, 0, window or 1.0, start, start, 0.0]),
             np.zeros(4, dtype=np.int64),
             np.zeros(self._sizes[0]),
             np.zeros(max(self._sizes[1:])),
@@ -340,11 +304,7 @@ class Reactions:
             return failures.bad_event(dynamics, self._jumps[culprit].event, value, time)
         if status == r.OVERDRAWN:
             return failures.overdrawn(dynamics, culprit, dynamics.ends[culprit][0] or 0, time)
-        return (
-            failures.negative_rate(dynamics, culprit, time)
-            if value < 0
-            else failures.not_finite(dynamics, culprit, time)
-        )
+        return failures.bad_flow(dynamics, culprit, time, failures.NEGATIVE_RATE if value < 0 else failures.NOT_FINITE)
 
 
 def _require_flows(model: Model) -> None:

@@ -26,7 +26,7 @@ from endemia.systems.families.family import Families
 from endemia.systems.families.parameter_ranges import ParameterDomain
 from endemia.systems.integration.last_event import run_past_events
 from endemia.systems.integration.outbreak import outbreak
-from endemia.systems.integration.solution import solve
+from endemia.systems.integration.runs import solve
 from endemia.systems.integration.times import even_times
 from endemia.systems.next_generation import NextGeneration
 from endemia.systems.periodic.equilibria import with_cycles

@@ -21,7 +21,7 @@ from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
 from endemia.results import Array
-from endemia.systems.integration.batch import Batch
+from endemia.systems.integration.runs import Batch
 
 _LOG_BASES = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}
 # How many numbers each prior takes. Format 1 spells log-normal as logNormal, and so on.

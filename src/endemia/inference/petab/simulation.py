@@ -23,7 +23,7 @@ from endemia.prose import moment
 from endemia.results import Array, Mask
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.events import jumps_of
-from endemia.systems.integration.batch import Batch
+from endemia.systems.integration.runs import Batch
 
 _STEADY, _NOISE, _VANISHED = 1e-8, 1e-10, 1e-12  # as shares of a value; the last, of its peak
 _MOST_LEVELS, _MOST_CYCLING = 28, 5  # each level runs four times as long as the one before

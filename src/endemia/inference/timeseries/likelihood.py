@@ -23,7 +23,7 @@ from endemia.model.statements import Observation
 from endemia.model.system import system_of
 from endemia.results import Array
 from endemia.structure.forcing import require_covered
-from endemia.systems.integration.batch import Batch
+from endemia.systems.integration.runs import Batch
 from endemia.systems.integration.times import output_times
 from endemia.systems.kinds import dynamical_system
 

@@ -16,6 +16,12 @@ from endemia.results import Array
 from endemia.structure.dynamics import Dynamics
 
 _GUARD = "Look for a division by zero, or the root or logarithm of a negative number; if() can guard against it."
+# What can be wrong with a flow: the code, what it does at some time, and the mend.
+NOT_FINITE = "E403", "has no finite value at {}", _GUARD
+_SEPARATE = "Write its gains and its losses as separate flows."
+NEGATIVE_RATE = "E401", "has a negative rate at {}, which a stochastic run cannot use", _SEPARATE
+_FEWER = "Look for a state that grows without limit, use --method leap, or ask for a shorter run."
+TOO_MANY_EVENTS = "E404", "makes too many events for a stochastic run by {}", _FEWER
 
 
 def _values_at(lanes: Lanes, outputs: tuple[Node, ...], time: float, state: Array) -> Array:
@@ -37,9 +43,8 @@ def raise_if_the_model_is_at_fault(dynamics: Dynamics, lanes: Lanes) -> None:
         series, step = lanes.series[: len(state), :, 0], lanes.slots[Slot.REFUSED_STEP, 0]
         polyval = np.polynomial.polynomial.polyval
         high = first_true(lambda theta: bool((polyval(theta, series.T) < lanes.floors[:, 0]).any()), 0.0, step)
-        raise_if_overdrawn(
-            dynamics, lanes, time + high * lanes.slots[Slot.SCALE, 0], np.asarray(polyval(high, series.T))
-        )
+        time += high * lanes.slots[Slot.SCALE, 0]
+        raise_if_overdrawn(dynamics, lanes, time, np.asarray(polyval(high, series.T)))
     else:
         _raise_if_not_finite(dynamics, lanes, time, np.maximum(state, lanes.lowest))
 
@@ -88,13 +93,11 @@ def _raise_if_not_finite(dynamics: Dynamics, lanes: Lanes, time: float, state: A
         at = int(np.abs(own).argmax())
         sizes = np.where(dynamics.stoichiometry[at] != 0, np.nan_to_num(np.abs(rates), nan=np.inf), -1)
         flow = dynamics.model.flows[dynamics.origins[int(sizes.argmax())]]
-        message = (
-            f"{_state_name(dynamics, at)} grows without limit by {_when(dynamics, time)}, through the flow "
-            f"'{flow.label}'"
-        )
+        name, when = _state_name(dynamics, at), _when(dynamics, time)
+        message = f"{name} grows without limit by {when}, through the flow '{flow.label}'"
         raise ComputationError("E402", message, "Check that flow, or stop the run earlier.", flow.span)
     if not np.isfinite(rates).all():
-        raise not_finite(dynamics, int(np.isfinite(rates).argmin()), time)
+        raise bad_flow(dynamics, int(np.isfinite(rates).argmin()), time, NOT_FINITE)
 
 
 def raise_if_not_finite_ahead(dynamics: Dynamics, lanes: Lanes, span: float) -> None:
@@ -106,25 +109,9 @@ def raise_if_not_finite_ahead(dynamics: Dynamics, lanes: Lanes, span: float) -> 
         _raise_if_not_finite(dynamics, lanes, time + nudge, state + nudge * ahead)
 
 
-def not_finite(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:
-    flow = dynamics.model.flows[dynamics.origins[rate_at]]
-    message = f"the flow '{flow.label}' has no finite value at {_when(dynamics, time)}"
-    return ComputationError("E403", message, _GUARD, flow.span)
-
-
-def too_many_events(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:
-    flow = dynamics.model.flows[dynamics.origins[rate_at]]
-    message = f"the flow '{flow.label}' makes too many events for a stochastic run by {_when(dynamics, time)}"
-    hint = "Look for a state that grows without limit, use --method leap, or ask for a shorter run."
-    return ComputationError("E404", message, hint, flow.span)
-
-
-def negative_rate(dynamics: Dynamics, rate_at: int, time: float) -> ComputationError:
-    flow = dynamics.model.flows[dynamics.origins[rate_at]]
-    message = (
-        f"the flow '{flow.label}' has a negative rate at {_when(dynamics, time)}, which a stochastic run cannot use"
-    )
-    return ComputationError("E401", message, "Write its gains and its losses as separate flows.", flow.span)
+def bad_flow(dynamics: Dynamics, rate_at: int, time: float, fault: tuple[str, str, str]) -> ComputationError:
+    (code, deed, hint), flow = fault, dynamics.model.flows[dynamics.origins[rate_at]]
+    return ComputationError(code, f"the flow '{flow.label}' {deed.format(_when(dynamics, time))}", hint, flow.span)
 
 
 def bad_event(dynamics: Dynamics, event: Event, amount: float, time: float) -> ComputationError:

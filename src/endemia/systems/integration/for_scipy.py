@@ -90,9 +90,8 @@ class Equations:
         states = np.asarray(y, dtype=float)
         if states.ndim not in (1, 2) or len(states) != len(self.names):
             message = f"y has the shape {states.shape}, but there are {len(self.names)} states"
-            raise InputError(
-                "E021", message, "Give a row for each of .names. The time comes first: odeint needs tfirst=True."
-            )
+            hint = "Give a row for each of .names. The time comes first: odeint needs tfirst=True."
+            raise InputError("E021", message, hint)
         return states
 
     def __reduce__(self) -> tuple[Any, ...]:

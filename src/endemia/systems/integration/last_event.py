@@ -13,17 +13,11 @@ from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.numerics.tolerances import DEFAULT_RTOL, ROUNDING
 from endemia.results import Array
+from endemia.structure import restarting
 from endemia.structure.dynamics import dynamics_of
 from endemia.structure.flow_graph import inert
 from endemia.structure.forcing import is_forced
 from endemia.structure.infection import infection
-from endemia.structure.restarting import (
-    changes_after_start,
-    last_change,
-    last_timed_event,
-    starting_at,
-    with_series_held,
-)
 from endemia.systems.integration.events import EventIntegrator
 from endemia.systems.integration.outbreak import quick_time
 from endemia.systems.integration.program import program_of
@@ -44,17 +38,14 @@ class _Run:
         self.model, self.dynamics = model, dynamics_of(model)
         program = program_of(self.dynamics)
         self.conditions = [jump.condition for jump in program.jumps if jump.condition]
-        self.course = EventIntegrator(
-            self.dynamics, program, np.empty(0), self.dynamics.setting(), DEFAULT_RTOL, quick_time(system_of(model))
-        )
+        setting, span = self.dynamics.setting(), quick_time(system_of(model))
+        self.course = EventIntegrator(self.dynamics, program, np.empty(0), setting, DEFAULT_RTOL, span)
         self.firings: list[tuple[float, Array]] = []
         self.filled = self.course.state > 0
 
     def inputs(self) -> dict[Node, Any]:
-        variables = (TIME, *self.dynamics.states, *self.dynamics.parameters)
-        return dict(
-            zip(variables, np.concatenate([[self.course.time], self.course.state, self.course.parameters]), strict=True)
-        )
+        values = np.concatenate([[self.course.time], self.course.state, self.course.parameters])
+        return dict(zip((TIME, *self.dynamics.states, *self.dynamics.parameters), values, strict=True))
 
     def values(self) -> dict[str, float]:
         """Of the parameters and the states, now."""
@@ -102,24 +93,24 @@ class _Run:
 def run_past_events(model: Model, settling_time: Callable[[Model], float]) -> AfterLastEvent:
     """It raises if that is undecided. A `when` event is over once the model has settled without setting it off."""
     dynamics, infected = dynamics_of(model), infection(model).infected
-    if not changes_after_start(model):
+    if not restarting.changes_after_start(model):
         return AfterLastEvent(model, model, dynamics.setting().time, {}, np.zeros_like(infected))
-    whole, length = with_series_held(model), 0.0
+    whole, length = restarting.with_series_held(model), 0.0
     run = _Run(whole)
     run.go(run.course.time)
     for _ in range(_ROUNDS):
-        end, limit = last_change(whole, run.values())
+        end, limit = restarting.last_change(whole, run.values())
         if math.isfinite(end) and end > run.course.time + ROUNDING * abs(end):
             run.go(end)
             continue
-        if math.isinf(limit) and (first := last_timed_event(whole)) > run.course.time:
+        if math.isinf(limit) and (first := restarting.last_timed_event(whole)) > run.course.time:
             run.go(first)  # an event may yet switch the drift off
             continue
         time, values = run.course.time, run.values()
         stages = {part.name: float(value) for part, value in zip(run.dynamics.states, run.course.state, strict=True)}
         if not run.conditions:
             require_limits(limit)
-        later = starting_at(whole, time if limit <= end or math.isinf(limit) else max(limit, time), values)
+        later = restarting.starting_at(whole, time if limit <= end or math.isinf(limit) else max(limit, time), values)
         if math.isfinite(limit) and limit > max(end, time) and is_forced(later):
             raise undecided("the rates near their limits too slowly for a run through the seasons to get there")
         found = AfterLastEvent(later, whole, time, stages, infected & (run.dynamics.folded(1.0 * run.filled) > 0))

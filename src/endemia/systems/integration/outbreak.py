@@ -59,9 +59,8 @@ def outbreak(model: Model) -> Outbreak | None:
     peak, peak_time, most, quiet = float(run.state[infectious].sum()), start, 0.0, 0
     while True:
         before, stop = dynamics.folded(run.state).copy(), min(start + span, last_covered(model))
-        for _ in run.halts(stop):
-            if run.state[infectious].sum() > peak:
-                peak, peak_time = float(run.state[infectious].sum()), run.time
+        if (highest := run.peak_until(stop, np.flatnonzero(infectious).tolist()))[0] > peak:
+            peak, peak_time = highest
         state = dynamics.folded(run.state)
         most = max(most, peak, before[structure.infected].sum())
         settled = np.abs(state - before) <= ROUNDING * system.size
@@ -103,9 +102,8 @@ def _cohorts(model: Model) -> tuple[_Cohort, dict[str, _Cohort], dict[str, _Coho
     closed = [one for one in interpretation(model).affected if not (one.susceptible & renewed).any()]
 
     def cohort(parts: list[Population]) -> _Cohort:
-        flows = {
-            at for one in parts for at in np.flatnonzero(one.cases).tolist() if one.by_contact[at] or at in taken_from
-        }
+        cases = [(one, at) for one in parts for at in np.flatnonzero(one.cases).tolist()]
+        flows = {at for one, at in cases if one.by_contact[at] or at in taken_from}
         # A 'cases' line may name a later flow, such as the onset of symptoms.
         flows = flows or {at for one in parts for at in np.flatnonzero(one.by_contact).tolist()}
         return sorted(flows), sum(one.at_risk(model) for one in parts)
@@ -113,13 +111,8 @@ def _cohorts(model: Model) -> tuple[_Cohort, dict[str, _Cohort], dict[str, _Coho
     hosts = [one for one in closed if one.role == "host"]
     overall = cohort(hosts)
     sources = sorted({taken_from[flow] for flow in overall[0] if flow in taken_from}) if model.stratification else []
-    strata = {
-        model.state_names[at]: (
-            [flow for flow in overall[0] if taken_from.get(flow) == at],
-            system.start_state[at].item(),
-        )
-        for at in sources
-    }
+    cases = {at: [flow for flow in overall[0] if taken_from.get(flow) == at] for at in sources}
+    strata = {model.state_names[at]: (flows, system.start_state[at].item()) for at, flows in cases.items()}
     apart = {one.states[0]: cohort([one]) for one in closed} if 1 < len(closed) <= _MOST_POPULATIONS else {}
     return overall, strata, apart
 

@@ -53,8 +53,7 @@ def program_of(
 
 def rising(dynamics: Dynamics, states: Mask) -> Node:
     """The condition that the sum of these states grows. Flows among them are left out, with their rounding error."""
-    if dynamics.model.is_discrete or dynamics.fixed_sojourns:
-        is_map = dynamics.model.is_discrete
+    if (is_map := dynamics.model.is_discrete) or dynamics.fixed_sojourns:
         change = graph.total(dynamics.derivatives[at] - dynamics.states[at] * is_map for at in np.flatnonzero(states))
     else:
         (change,) = dynamics.joined(net_changes(dynamics.stoichiometry[states].sum(axis=0)[None], dynamics.rates))

@@ -28,9 +28,8 @@ def time_on_the_clock(model: Model, given: Formula | datetime.date, flag: str) -
         check_formula(model.at_a_point, value)
         if math.isfinite(time := system_of(model.at_a_point).value_of(value)):
             return time
-    raise InputError(
-        "E013", f"cannot use {flag} {given}", "Give a finite number, or a date if the model starts on a date."
-    )
+    hint = "Give a finite number, or a date if the model starts on a date."
+    raise InputError("E013", f"cannot use {flag} {given}", hint)
 
 
 def even_times(model: Model, until: float, step: float | None = None, since: float | None = None) -> Array:
@@ -43,19 +42,13 @@ def even_times(model: Model, until: float, step: float | None = None, since: flo
         step = 10.0 ** math.floor(math.log10((until - start) / 100) + WHOLE_NUMBER)
         step = max(step, 1) if model.is_discrete else step
     if not step > 0 or (until - start) / step > limits.OUTPUT_ROWS:
-        raise InputError(
-            "E010",
-            f"cannot use a step of {number(step)}",
-            f"Give a positive step that makes at most {limits.OUTPUT_ROWS:,} rows.",
-        )
+        hint = f"Give a positive step that makes at most {limits.OUTPUT_ROWS:,} rows."
+        raise InputError("E010", f"cannot use a step of {number(step)}", hint)
     count = math.ceil((until - start) / step * (1 - ROUNDING))
     per_unit = 1 / step
     # Dividing by a whole number gives 0.3 where multiplying would give 0.30000000000000004.
-    offsets = (
-        np.arange(count) / round(per_unit)
-        if math.isclose(per_unit, round(per_unit), rel_tol=SAME_TIME)
-        else np.arange(count) * step
-    )
+    is_whole = math.isclose(per_unit, round(per_unit), rel_tol=SAME_TIME)
+    offsets = np.arange(count) / round(per_unit) if is_whole else np.arange(count) * step
     return np.append(start + offsets, until)
 
 

@@ -19,7 +19,6 @@ from endemia.numerics.newton import Rows, Step, newton_batch, solve_each
 from endemia.numerics.tolerances import DIED_OUT, EMPTY_STATE, NEGLIGIBLE, REAL_EIGENVALUE, ROUNDING, SAME_STATE
 from endemia.results import Array, Mask
 from endemia.structure.conservation import ConservationLaws, conservation_laws
-from endemia.structure.dynamics import dynamics_of
 from endemia.structure.flow_graph import populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
@@ -39,11 +38,6 @@ class ParameterSets:
         inputs = (TIME, *system.parameters, *system.states)
         self._setup = pointwise(tuple(setup[part.name] for part in inputs), tuple(map(graph.parameter, names)), ())
 
-    @staticmethod
-    def has_spectra(model: Model) -> bool:
-        """With memory, the eigenvalues of a Jacobian do not decide whether an endemic state lasts."""
-        return not dynamics_of(model).has_memory
-
     @cached_property
     def _compiled(self) -> Pointwise:
         system = self._system
@@ -55,8 +49,9 @@ class ParameterSets:
         found = self._setup(0, values, np.empty(0))
         return found[:, : -len(self._system.states)], found[:, -len(self._system.states) :]
 
-    def _flows(self, settings: Array, states: Array) -> tuple[Array, Array]:
-        found, flows = self._compiled(0, np.hstack([settings, states]), np.empty(0)), len(self._system.rates)
+    def _flows(self, settings: Array, states: Array, rows: Array) -> tuple[Array, Array]:
+        """The rates and their Jacobians at the states, each with that row of the settings."""
+        found, flows = self._compiled(0, np.hstack([settings[rows], states]), np.empty(0)), len(self._system.rates)
         return found[:, :flows], found[:, flows:].reshape(len(states), flows, states.shape[1])
 
     def _refined(
@@ -68,7 +63,7 @@ class ParameterSets:
         jacobians = np.empty((len(states), *matrix.T.shape))
 
         def step_at(points: Array, sets: Rows) -> Step:
-            rates, own = self._flows(settings[sets], points)
+            rates, own = self._flows(settings, points, sets)
             jacobians[sets] = own
             turnover = (np.abs(rates) + (np.abs(own) @ np.abs(points)[..., None])[..., 0]) @ np.abs(matrix.T)
             change, excess = rates @ matrix.T, points @ laws.totals.T - totals[sets]
@@ -157,7 +152,7 @@ class ParameterSets:
                 among = np.arange(len(values)) if seeks_rivals and attempt == 0 else waiting
                 rows = np.resize(among[:: max(len(among) // 16, 1)], 96) if attempt == 0 else waiting
                 guess = guesses.get(number) if attempt == 1 else None
-                flows = partial(self._flows_of, settings[rows])
+                flows = partial(self._flows, settings[rows])
                 hits = dict(search_face(system, laws, face, flows, totals[rows], guess, attempt)) if len(among) else {}
                 if not hits:
                     continue
@@ -179,9 +174,6 @@ class ParameterSets:
                     guesses[number] = states[0]
                 waiting = np.setdiff1d(waiting, rows)
         return found, periods, ~(unsure & np.isin(np.arange(len(values)), waiting)), is_unstable
-
-    def _flows_of(self, settings: Array, states: Array, rows: Array) -> tuple[Array, Array]:
-        return self._flows(settings[rows], states)
 
     @cached_property
     def _faces(self) -> list[Mask]:

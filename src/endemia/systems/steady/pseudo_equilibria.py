@@ -17,8 +17,7 @@ from endemia.numerics.tolerances import COARSE_RTOL, EQUAL, ROUNDING
 from endemia.results import Array, Mask
 from endemia.structure.conservation import conservation_laws
 from endemia.structure.dynamics import Setting, dynamics_of
-from endemia.systems.integration.integrator import Integrator
-from endemia.systems.integration.sliding import approach_speeds, sliding, sliding_candidates
+from endemia.systems.integration.integrator import Integrator, approach_speeds, sliding, sliding_candidates
 from endemia.systems.steady.vector_field import VectorField, stepped
 
 _MOST_DOUBLINGS = 16

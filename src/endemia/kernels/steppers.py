@@ -1,17 +1,21 @@
-"""The Taylor integrator as one compiled loop, with its step-size control and the history that delays read.
+"""The steppers, each one compiled loop: the Taylor integrator with the history that delays read, and a map's iteration.
 
-Each lane has its own parameters, time and step, so no lane's result depends on its neighbours. Steps are in units of
-the series' scale.
+Each lane has its own parameters, time and step, so no lane's result depends on its neighbours. The Taylor integrator's
+steps are in units of the series' scale, and a map's are one unit of time.
 """
 
 import math
+from abc import ABC, abstractmethod
+
+import numpy as np
 
 from endemia.ir.graph import TIME, Node
 from endemia.kernels.arithmetic import emit_values, polynomial
 from endemia.kernels.array_series import ArraySeries
 from endemia.kernels.jit import Builder, Flag, Int, MachineCode, Memory, Real, Variable
-from endemia.kernels.problem import ORDER, ROW, Kernel, Problem, Slot, Status
+from endemia.kernels.problem import ORDER, ROW, Problem, Slot, Status
 from endemia.kernels.taylor_series import ScalarSeries
+from endemia.results import Array
 
 _LONGEST_SCALE = 1e60  # where nothing flows, the scale grows at every step, and would overflow
 # Below this, a value is taken as zero and its error is no longer controlled.
@@ -21,6 +25,47 @@ _UNROLLED_ROWS = 8
 _MAX_GROWTH = 16.0
 _PIECE_START, _PIECE_END, PIECE_PER_TIME, PIECE_HEAD = range(4)
 _MAX_HOPS = 8
+# Stands in for nobody where a formula is 0/0: too few to matter, and too many for a product of two to underflow.
+_TRACE = 1e-150
+_STILL_NOBODY = 1e-100
+
+
+class Kernel(ABC):
+    """`code.call(work, times, outputs, history, count, steps)` takes up to `steps` steps in every running lane.
+
+    `times` has `count` entries and then one spare; `outputs` is lanes by columns by times.
+    """
+
+    def __init__(self, problem: Problem, lanes: int, rows: int) -> None:
+        self.problem, self.lanes = problem, lanes
+        self.parameters = Slot.COUNT
+        self.floors = self.parameters + len(problem.parameters)
+        self.cursors = self.floors + len(problem.states)
+        self.watched = self.cursors + len(problem.delays)
+        self.ends = self.watched + len(problem.watched)
+        self.table = self.ends + problem.width
+        self.slots = self.table + rows * ROW
+        code = Builder(lanes)
+        work, self._times, self._outputs, self._pieces = (code.memory_argument() for _ in range(4))
+        self._count = code.int_argument()
+        self._emit(code, work, code.int_argument())
+        self.code = MachineCode(code)
+
+    @abstractmethod
+    def _emit(self, code: Builder, work: Memory, steps: Int) -> None: ...
+
+    def memory(self) -> Array:
+        """Slots by lanes. It is aligned to cache lines, since a vector that straddles two costs double."""
+        spare = np.zeros(self.slots * self.lanes + 8)
+        first = -spare.ctypes.data % 64 // 8
+        return spare[first : first + self.slots * self.lanes].reshape(self.slots, self.lanes)
+
+    def _watch(self, work: Memory, values: dict[Node, Real], running: Flag) -> Flag:
+        changed = running & ~running
+        for slot, condition in enumerate(self.problem.watched, self.watched):
+            changed |= values[condition].differs(work[slot])
+            work[slot] = running.choose(values[condition], work[slot])
+        return changed
 
 
 class _History:
@@ -37,11 +82,8 @@ class _History:
 
     def _value(self, position: Real, delay: int, time: Real) -> Real:
         piece = self._piece(position)
-        return polynomial(
-            piece.after(PIECE_HEAD + delay * ORDER),
-            (time - piece[_PIECE_START]) * piece[PIECE_PER_TIME],
-            last=ORDER - 1,
-        )
+        theta = (time - piece[_PIECE_START]) * piece[PIECE_PER_TIME]
+        return polynomial(piece.after(PIECE_HEAD + delay * ORDER), theta, last=ORDER - 1)
 
     def position_of(self, cursor: Real, time: Real, lag: Real) -> Real:
         """The piece that holds `time - lag`, searching onward from the cursor."""
@@ -93,11 +135,8 @@ class TaylorStepper(Kernel):
         assert lanes == 1 or not (problem.delays or problem.is_wide)
         self._series = ArraySeries(problem) if problem.is_wide else ScalarSeries(problem)
         super().__init__(problem, lanes, self._series.rows)
-        self.code = MachineCode(self._emit(Builder(lanes)))
 
-    def _emit(self, code: Builder) -> Builder:
-        work, times, outputs, pieces = (code.memory_argument() for _ in range(4))
-        count, steps = code.int_argument(), code.int_argument()
+    def _emit(self, code: Builder, work: Memory, steps: Int) -> None:
         problem, table = self.problem, work.after(self.table)
         constants = self._series.prepare(code, work.after(self.parameters), table)
         taken = Variable(code.whole(0))
@@ -108,7 +147,7 @@ class TaylorStepper(Kernel):
             work[Slot.STEPS] += running.choose(1, 0)
             time, scale, stop = work[Slot.TIME], work[Slot.SCALE], work[Slot.STOP]
             values = constants | {TIME: time} | {part: table[at * ROW] for at, part in enumerate(problem.states)}
-            history = _History(pieces, work[Slot.PIECES], len(problem.delays))
+            history = _History(self._pieces, work[Slot.PIECES], len(problem.delays))
             limit = self._recall(work, history, values)
             self._series.emit(code, table, values, scale)
             triggered = self._watch(work, values, running)
@@ -124,14 +163,13 @@ class TaylorStepper(Kernel):
             work[Slot.STATUS] = running.choose(triggered.choose(Status.TRIGGERED, status), work[Slot.STATUS])
             work[Slot.REFUSED_STEP] = theta
             moves = running & finite & ~overdrawn & ~triggered
-            self._write_outputs(code, work, times, outputs, count, moves, reached)
+            self._write_outputs(code, work, moves, reached)
             self._remember(work, history, moves, reached)
             self._commit(code, work, moves)
             work[Slot.TIME] = moves.choose(reached, time)
             # One step cut short by a switch says little about the next, so the scale follows it only slowly.
             next_scale = (accurate.at_most(allowed.at_least(0.25)) * scale).at_most(_LONGEST_SCALE)
             work[Slot.SCALE] = moves.choose(next_scale, (running & retry).choose(scale * 1e-5, scale))
-        return code
 
     def _recall(self, work: Memory, history: _History, values: dict[Node, Real]) -> Real:
         """Fill the rows of the delayed values. Returns the time up to which they hold."""
@@ -154,10 +192,10 @@ class TaylorStepper(Kernel):
     def _choose_step(self, code: Builder, work: Memory, values: dict[Node, Real]) -> tuple[Real, Real]:
         problem, table = self.problem, work.after(self.table)
         allowed = accurate = _accurate_step(code, problem, table, work[Slot.TOLERANCE])
-        for at in range(len(problem.exponents)):
-            allowed = allowed.at_most(
-                _step_for_exponent(table.after((problem.width + len(problem.followed) + at) * ROW))
-            )
+        for at in range(problem.width + len(problem.followed), self._series.first_delayed):
+            row = table.after(at * ROW)
+            room = abs(row[0]) * 0.5 + 4  # in a step, an exponent gets at most about half way to zero
+            allowed = allowed.at_most((room / abs(row[1])).at_most((room / abs(row[2])).apply("sqrt")))
         if problem.guards:
             # Just past the switch, the next step finds the new branch by evaluating the condition afresh.
             overshoot = (abs(values[TIME]) / work[Slot.SCALE]).at_least(1) * _FEW_ULPS
@@ -187,14 +225,12 @@ class TaylorStepper(Kernel):
         for at in code.counting(states, self.problem.width, _UNROLLED_ROWS):
             table[at * ROW] += moves.choose(work[self.ends + at], 0)
 
-    def _write_outputs(
-        self, code: Builder, work: Memory, times: Memory, outputs: Memory, count: Int, moves: Flag, reached: Real
-    ) -> None:
+    def _write_outputs(self, code: Builder, work: Memory, moves: Flag, reached: Real) -> None:
         states, width, table = len(self.problem.states), self.problem.width, work.after(self.table)
         time, per_time = work[Slot.TIME], 1 / work[Slot.SCALE]
         with code.loop() as go_on_while:
             position = work[Slot.NEXT_OUTPUT]
-            wanted = times.pick(position)
+            wanted = self._times.pick(position)
             due = moves & (wanted <= reached) & (position < work[Slot.OUTPUT_LIMIT])
             go_on_while(due)
             theta = (wanted - time) * per_time
@@ -204,7 +240,7 @@ class TaylorStepper(Kernel):
                     lane = code.whole(at)
                     with code.when(due.in_lane(lane)):
                         row = lane * self.problem.columns + column
-                        outputs.put(row * count + position.index_in_lane(lane), value.in_lane(lane))
+                        self._outputs.put(row * self._count + position.index_in_lane(lane), value.in_lane(lane))
 
             for at in code.counting(0, states, _UNROLLED_ROWS):
                 record(at, polynomial(table.after(at * ROW), theta))
@@ -256,9 +292,8 @@ def _step_from_zero(code: Builder, blocks: list[tuple[int, int, int, int]], tabl
                 room = log_tolerance - abs(row[late]).rough_log2()
                 for early in code.counting(first, ORDER // 2 + 1):
                     size = abs(row[early])
-                    allowed.value = allowed.value.at_least(
-                        (room + (size + SMALLEST).rough_log2()) / code.real(late - early)
-                    )
+                    reach = (room + (size + SMALLEST).rough_log2()) / code.real(late - early)
+                    allowed.value = allowed.value.at_least(reach)
                     filled.value += size
                 log_step.value = log_step.value.at_most((filled.value > 0).choose(allowed.value, 0))
     return log_step.value
@@ -280,7 +315,64 @@ def _step_to_switch(row: Memory, side: Real, rounding: Real, step: Real) -> Real
     return (slope < 0).choose(2 * height / (root - slope), (slope + root) / (2 * bend))
 
 
-def _step_for_exponent(row: Memory) -> Real:
-    """A step in which an exponent gets at most about half way to zero."""
-    room = abs(row[0]) * 0.5 + 4
-    return (room / abs(row[1])).at_most((room / abs(row[2])).apply("sqrt"))
+class MapStepper(Kernel):
+    def __init__(self, problem: Problem, lanes: int) -> None:
+        assert lanes == 1
+        super().__init__(problem, lanes, problem.width)
+
+    def _emit(self, code: Builder, work: Memory, steps: Int) -> None:
+        problem, table, states = self.problem, work.after(self.table), len(self.problem.states)
+        constants = {part: work[self.parameters + at] for at, part in enumerate(problem.parameters)}
+        emit_values(code, [part for part in problem.nodes if not part.varies], constants)
+        taken = Variable(code.whole(0))
+        with code.loop() as go_on_while:
+            running = work[Slot.STATUS].equals(Status.RUNNING)
+            go_on_while(running & (taken.value < steps))
+            taken.value += 1
+            work[Slot.STEPS] += 1
+            time = work[Slot.TIME]
+            values = constants | {TIME: time} | {part: table[at * ROW] for at, part in enumerate(problem.states)}
+            finite = self._following(code, work, values)
+            emit_values(code, problem.watched + problem.shown, values)
+            triggered = self._watch(work, values, running)
+            self._write_outputs(code, work, [values[part] for part in problem.shown])
+            overdrawn = ~running
+            for at in range(states):
+                overdrawn |= work[self.ends + at] < work[self.floors + at]
+            status = finite.choose(overdrawn.choose(Status.OVERDRAWN, Status.RUNNING), Status.NOT_FINITE)
+            status = (time + 0.5 > work[Slot.STOP]).choose(Status.ARRIVED, status)
+            work[Slot.STATUS] = status = triggered.choose(Status.TRIGGERED, status)
+            go_on_while(status.equals(Status.RUNNING))
+            for at in range(problem.width):
+                table[at * ROW] = work[self.ends + at] + (table[at * ROW] if at >= states else 0)
+            work[Slot.TIME] = time + 1
+
+    def _following(self, code: Builder, work: Memory, values: dict[Node, Real]) -> Flag:
+        """Work out the next values, as a limit if they are 0/0. Says whether they are finite."""
+        problem = self.problem
+
+        def attempt(inputs: dict[Node, Real], is_limit: bool) -> Flag:
+            emit_values(code, problem.integrands, inputs)
+            for at, part in enumerate(problem.integrands, self.ends):
+                size = abs(inputs[part])
+                # What is infinite in the limit is merely enormous beside a trace.
+                limit = (size < _STILL_NOBODY).choose(0, (size > 1 / _STILL_NOBODY).choose(math.nan, inputs[part]))
+                work[at] = limit if is_limit else inputs[part]
+            return sum((abs(work[self.ends + at]) for at in range(problem.width)), code.zero) < math.inf
+
+        finite = Variable(attempt(dict(values), is_limit=False))
+        with code.when(~finite.value):
+            traces = {part: (abs(values[part]) < _TRACE).choose(_TRACE, values[part]) for part in problem.states}
+            finite.value = attempt(values | traces, is_limit=True)
+        return finite.value
+
+    def _write_outputs(self, code: Builder, work: Memory, shown: list[Real]) -> None:
+        problem, table = self.problem, work.after(self.table)
+        with code.loop() as go_on_while:
+            position = work[Slot.NEXT_OUTPUT]
+            go_on_while((self._times.pick(position) < work[Slot.TIME] + 0.5) & (position < work[Slot.OUTPUT_LIMIT]))
+            for row, value in enumerate([*(table[at * ROW] for at in range(problem.width)), *shown]):
+                self._outputs.put(row * self._count + position.index, value)
+            for at in range(len(problem.states), problem.width):
+                table[at * ROW] = 0
+            work[Slot.NEXT_OUTPUT] = position + 1
