@@ -40,8 +40,8 @@ from endemia.inference.intervals import Band as Band
 from endemia.inference.petab.problem import PetabFit as PetabFit
 from endemia.inference.petab.problem import PetabProblem as PetabProblem
 from endemia.inference.petab.problem import petab as petab
+from endemia.inference.serology.catalytic import Goodness as Goodness
 from endemia.inference.serology.fitting import serology as serology
-from endemia.inference.serology.likelihood import Goodness as Goodness
 from endemia.inference.serology.result import Calibration as Calibration
 from endemia.inference.serology.result import Serology as Serology
 from endemia.inference.timeseries.checks import ResidualCheck as ResidualCheck

@@ -12,8 +12,7 @@ from helpers import DATA, SHARED, needs_data
 from scipy import integrate, optimize, stats
 
 import endemia
-from endemia.inference.serology.catalytic import Catalytic, Farrington, Piecewise, Polynomial
-from endemia.inference.serology.likelihood import CatalyticLikelihood
+from endemia.inference.serology.catalytic import Catalytic, CatalyticLikelihood, Farrington, Piecewise, Polynomial
 from endemia.inference.serology.survey import Survey, read_survey
 
 FOLDER = SHARED / "serology"

@@ -19,14 +19,9 @@ def _series(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def _draw(ax: Axes, rows: pd.DataFrame, at: int, label: str, unit: str | None) -> None:
     rows, steady = rows[rows["time"] < math.inf], rows[rows["time"] == math.inf]
     if len(steady):  # at the right-hand edge
-        edge: dict[str, Any] = {
-            "transform": ax.get_yaxis_transform(),
-            "clip_on": False,
-            "color": colour(at),
-            "linestyle": "none",
-        }
-        ax.plot([1] * len(steady), steady["measurement"], marker="o", markersize=3, alpha=0.6, **edge)
-        ax.plot([1] * len(steady), steady["simulation"], marker="_", markersize=14, **edge)
+        edge: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "clip_on": False, "color": colour(at)}
+        ax.plot([1] * len(steady), steady["measurement"], "o", markersize=3, alpha=0.6, **edge)
+        ax.plot([1] * len(steady), steady["simulation"], "_", markersize=14, **edge)
         ax.update_datalim([(0, y) for y in (*steady["measurement"], *steady["simulation"])], updatex=False)
     ax.plot(rows["time"], rows["measurement"], "o", color=colour(at), markersize=3, alpha=0.6)
     ax.plot(rows["time"], rows["simulation"], color=colour(at), label=literal(label.replace("\n", ", ")))

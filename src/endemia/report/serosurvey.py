@@ -8,7 +8,7 @@ from typing import Any
 from endemia import presentation
 from endemia.demography.age_bands import band_labels
 from endemia.inference.estimates import Estimate
-from endemia.inference.serology.community import MEANINGS
+from endemia.inference.serology.catalytic import MEANINGS
 from endemia.inference.serology.result import Calibration, Serology
 from endemia.prose import number, percent, wrapped
 from endemia.results import fields_of, plain

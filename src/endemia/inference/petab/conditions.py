@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from endemia.diagnostics import Code, Diagnostic
-from endemia.inference.petab.measurements import cell_of, formula_of, value_of
-from endemia.inference.petab.tables import Tables, beyond, faulty
+from endemia.inference.petab.tables import Tables, beyond, cell_of, faulty, formula_of, value_of
 from endemia.io.sbml.contents import Contents, Event, Symbol
 from endemia.io.sbml.importing import Sbml
 from endemia.io.sbml.mathml import TIME
@@ -55,14 +54,8 @@ def aliases_of(tables: Tables, contents: Contents) -> dict[str, str]:
     return found
 
 
-def experiments_of(
-    tables: Tables, symbols: Collection[str], aliases: Mapping[str, str]
-) -> tuple[dict[str, Experiment], list[str]]:
+def from_conditions(tables: Tables, symbols: Collection[str]) -> tuple[dict[str, Experiment], list[str]]:
     """All that the tables define, and the name of each measurement's. `symbols` are the ids that a value may use."""
-    return _from_conditions(tables, symbols) if tables.version == 1 else _from_experiments(tables, symbols, aliases)
-
-
-def _from_conditions(tables: Tables, symbols: Collection[str]) -> tuple[dict[str, Experiment], list[str]]:
     changes = {
         str(name): {
             str(column): value_of(cell, symbols, f"the condition '{name}'")
@@ -85,7 +78,7 @@ def _from_conditions(tables: Tables, symbols: Collection[str]) -> tuple[dict[str
     return found, [names[pair] for pair in pairs]
 
 
-def _from_experiments(
+def from_experiments(
     tables: Tables, symbols: Collection[str], aliases: Mapping[str, str]
 ) -> tuple[dict[str, Experiment], list[str]]:
     conditions, found = _long_conditions(tables, symbols, aliases), {}
@@ -238,7 +231,8 @@ def _left_behind(
     """Constants whose initial assignments use a constant that is changed later, as beta = R0 * gamma does."""
     roles, targets = replace(sbml, contents=contents).roles(), experiment.targets
     constants = {name for name in contents.symbols if not roles.inputs([Name(name)])}
-    used = contents.reached([*(reaction.rate for reaction in contents.reactions), *_rules(contents)])
+    rules = [part for one in contents.symbols.values() for part in (one.rule, one.derivative) if part is not None]
+    used = contents.reached([*(reaction.rate for reaction in contents.reactions), *rules])
     for name, symbol in contents.symbols.items():
         if name in constants - targets and name in used and symbol.kind != "species" and symbol.rule is None:
             starts = contents.reached([] if symbol.start is None else [symbol.start], at_start=True)
@@ -249,12 +243,6 @@ def _left_behind(
                     "rule; to hold it, set it in the conditions."
                 )
                 yield Diagnostic(Code.CONDITION_IN_DOUBT, message)
-
-
-def _rules(contents: Contents) -> list[Expr]:
-    return [
-        rule for symbol in contents.symbols.values() for rule in (symbol.rule, symbol.derivative) if rule is not None
-    ]
 
 
 class _Handover:
@@ -272,11 +260,8 @@ class _Handover:
         self.live = {
             name for name, symbol in held.symbols.items() if symbol.rule is None and roles.inputs([Name(name)])
         }
-        self._taken, self._wanted = (
-            {*earlier.symbols, *setting.values, *(r.id for r in own.reactions)},
-            dict[str, Expr](),
-        )
-        self._taken |= experiment.targets
+        self._taken = {*earlier.symbols, *setting.values, *(r.id for r in own.reactions), *experiment.targets}
+        self._wanted: dict[str, Expr] = {}
         self._names: dict[str | int, str] = {}
         changes = self._starts()
         events = [
@@ -318,10 +303,8 @@ class _Handover:
             for event in contents.events
             if not self._is_timed(event)
         ]
-        rates = [
-            *(r.rate for r in contents.reactions),
-            *(s.derivative for s in contents.symbols.values() if s.derivative is not None),
-        ]
+        rates = [reaction.rate for reaction in contents.reactions]
+        rates += [symbol.derivative for symbol in contents.symbols.values() if symbol.derivative is not None]
         if events != contents.events or TIME.name in contents.reached(rates):
             message = (
                 f"The model depends on the time, which is held at {contents.initial_time:g} while it comes to the "

@@ -24,11 +24,16 @@ from endemia.inference.estimates import Derived, Estimate, derived_estimates, es
 from endemia.inference.families import Observations, standardised
 from endemia.inference.intervals import Intervals
 from endemia.inference.maximum_likelihood import maximise
-from endemia.inference.petab.conditions import Condition, Experiment, Setting, aliases_of, experiments_of
-from endemia.inference.petab.likelihood import PetabLikelihood, prior_of
-from endemia.inference.petab.measurements import Term, cell_of, measured_terms
-from endemia.inference.petab.simulation import SteadyStateRuns, model_at, preequilibration
-from endemia.inference.petab.tables import Tables, faulty, read_tables
+from endemia.inference.petab.conditions import (
+    Condition,
+    Experiment,
+    Setting,
+    aliases_of,
+    from_conditions,
+    from_experiments,
+)
+from endemia.inference.petab.likelihood import PetabLikelihood, SteadyStateRuns, model_at, preequilibration, prior_of
+from endemia.inference.petab.tables import Tables, Term, cell_of, faulty, measured_terms, read_tables
 from endemia.inference.priors import Posterior, Prior
 from endemia.inference.profile_likelihood import ProfileLikelihood
 from endemia.io.model_files import convert, with_infected
@@ -110,7 +115,8 @@ class PetabProblem:
 
     @cached_property
     def _experiments(self) -> tuple[dict[str, Experiment], list[str]]:
-        return experiments_of(self.tables, {*self.sbml.contents.symbols, *self.values}, self._aliases)
+        tables, symbols, aliases = self.tables, {*self.sbml.contents.symbols, *self.values}, self._aliases
+        return from_conditions(tables, symbols) if tables.version == 1 else from_experiments(tables, symbols, aliases)
 
     @property
     def measured_in(self) -> list[str]:
@@ -156,9 +162,10 @@ class PetabProblem:
         require(Name(condition), list(self._experiments[0]), "a condition")
         return model_at(self._condition(condition), {})
 
-    def _models_at(self, values: Mapping[str, float]) -> dict[str, Model]:
+    def _models_at(self, parameters: Mapping[str, Estimate]) -> dict[str, Model]:
         """For each condition that has measurements, with these in place of some nominal values."""
-        return {key: model_at(part, dict(values)) for key, part in self.conditions.items()}
+        values = {name: part.estimate for name, part in parameters.items()}
+        return {key: model_at(part, values) for key, part in self.conditions.items()}
 
     def with_values(self, /, **values: float | str) -> "PetabProblem":
         """The problem with other nominal values, which is where a fit starts and what it leaves the fixed ones at.
@@ -223,9 +230,8 @@ class PetabProblem:
         require_whole(1, starts=starts)
         require_whole(0, seed=seed)
         table = self.tables.parameters
-        names = list(
-            dict.fromkeys([estimate] if isinstance(estimate, str) else estimate or table.index[table["estimate"] == 1])
-        )
+        chosen = [estimate] if isinstance(estimate, str) else estimate or table.index[table["estimate"] == 1]
+        names = list(dict.fromkeys(chosen))
         if not names:
             raise InputError("E304", "the parameter table estimates nothing", "Use --estimate a,b, or --nominal.")
         limits, priors = self._limits_and_priors(names, bounds or {})
@@ -265,9 +271,8 @@ class PetabProblem:
         return np.array(limits, dtype=float), priors
 
     def __repr__(self) -> str:
-        sizes = (
-            f"{len(self.tables.measurements)} measurements, {int(self.tables.parameters['estimate'].sum())} estimates"
-        )
+        estimated = int(self.tables.parameters["estimate"].sum())
+        sizes = f"{len(self.tables.measurements)} measurements, {estimated} estimates"
         return f"<PEtab problem {self.tables.files[0].name}: {sizes}; conditions {', '.join(self.conditions)}>"
 
 
@@ -288,7 +293,7 @@ class PetabFit(Result):
     @cached_property
     def models(self) -> dict[str, Model]:
         """For each condition that has measurements, ready for any other function."""
-        return self.problem._models_at({name: part.estimate for name, part in self.parameters.items()})
+        return self.problem._models_at(self.parameters)
 
     @property
     def log_likelihood(self) -> float:
@@ -308,9 +313,7 @@ class PetabFit(Result):
 
     @cached_property
     def warnings(self) -> tuple[Diagnostic, ...]:  # type: ignore[override]
-        frozen = (
-            warning for name, model in self.models.items() if self.r0[name] for warning in long_run_warnings(model)
-        )
+        frozen = (one for name, model in self.models.items() if self.r0[name] for one in long_run_warnings(model))
         readings = (warning for part in self.problem.conditions.values() for warning in part.warnings)
         return tuple(dict.fromkeys([*readings, *self._doubts(), *self.undecided, *frozen]))
 
@@ -324,30 +327,25 @@ class PetabFit(Result):
             message = f"The data do not determine {listed(vague)}: very different values fit about as well."
             yield Diagnostic(Code.NOT_IDENTIFIABLE, message)
         if stuck := [name for name, part in self.parameters.items() if part.at_bound]:
-            yield Diagnostic(
-                Code.ESTIMATE_ON_BOUND, f"On a bound, so that the intervals are only rough: {listed(stuck)}."
-            )
+            message = f"On a bound, so that the intervals are only rough: {listed(stuck)}."
+            yield Diagnostic(Code.ESTIMATE_ON_BOUND, message)
         ends, mend = self.intervals.optimum.searches, "Try more starts with --starts."
         if not ends.converged[ends.best]:
             message = f"The search stopped before it settled, so a better fit may exist. {mend}"
             yield Diagnostic(Code.SEARCH_NOT_CONVERGED, message)
         elif ends.starts > 1 and ends.agreeing == 1:
-            yield Diagnostic(
-                Code.OPTIMUM_FOUND_ONCE, f"Only one start reached this fit, so a better one may exist. {mend}"
-            )
+            message = f"Only one start reached this fit, so a better one may exist. {mend}"
+            yield Diagnostic(Code.OPTIMUM_FOUND_ONCE, message)
         if self.intervals.better is not None:
             yield Diagnostic(Code.BETTER_FIT_SEEN, f"A profile came upon a better fit than this one. {mend}")
         yield from self.intervals.warnings
-        if runs := [name for name, errors in self._residuals() if _is_correlated(errors)]:
+        series = self._labelled().groupby(["condition", "observableId"], sort=False)
+        if runs := [str(name) for (_, name), rows in series if _is_correlated(rows)]:
             message = (
                 f"Neighbouring residuals of {listed(dict.fromkeys(runs))} are alike, as they are for running totals. "
                 "PEtab takes them to be independent, so the intervals are too narrow."
             )
             yield Diagnostic(Code.AUTOCORRELATED_RESIDUALS, message)
-
-    def _residuals(self) -> Iterator[tuple[str, Array]]:
-        for (_, name), rows in self._labelled().groupby(["condition", "observableId"], sort=False):
-            yield str(name), rows.sort_values("time")["residual"].to_numpy()
 
     def _labelled(self) -> pd.DataFrame:
         return self.to_pandas().assign(condition=self.problem.measured_in)
@@ -357,10 +355,8 @@ class PetabFit(Result):
         table = self.problem.tables.measurements.copy()
         columns = np.empty((2, len(table)))
         for term, part in zip(self.problem.terms, self.observations, strict=True):
-            columns[:, term.rows] = (
-                part.first[0],
-                standardised(part.family, part.measured, part.first[0], part.second[0]),
-            )
+            columns[0, term.rows] = part.first[0]
+            columns[1, term.rows] = standardised(part.family, part.measured, part.first[0], part.second[0])
         return table.assign(simulation=columns[0], residual=columns[1])
 
     def save(self, path: str | os.PathLike[str]) -> list[Path]:
@@ -415,7 +411,7 @@ def _result(
     """With R0 under each condition. Where a model has infection but no finite R0, a warning says why."""
     parameters = estimates(intervals) if intervals else {}
     numbers, undecided = dict[str, Estimate | None](), list[Diagnostic]()
-    for name, model in problem._models_at({name: part.estimate for name, part in parameters.items()}).items():
+    for name, model in problem._models_at(parameters).items():
         try:
             numbers[name], reason = None, (own := r0(model)).reason
             if own.status == "finite" and own.value is not None:
@@ -446,16 +442,15 @@ def _r0(
     def at_each(values: Array) -> Array:
         inputs = values[:, list(own.values())]
         if steady:
-            carried, _ = SteadyStateRuns(steady, len(values), with_sensitivities=False).run(
-                values[:, list(earlier.values())]
-            )
-            inputs = np.hstack([inputs, carried])
+            runs = SteadyStateRuns(steady, len(values), with_sensitivities=False)
+            inputs = np.hstack([inputs, runs.run(values[:, list(earlier.values())])[0]])
         return r0_at(inputs)
 
     what = f"R0 in {condition.name}"
     return derived_estimates(what, intervals, parameters.values(), at_each, np.array([math.inf]), is_slow)
 
 
-def _is_correlated(errors: Array) -> bool:
+def _is_correlated(rows: pd.DataFrame) -> bool:
     """Beyond what independent errors would show about once in 700 times."""
+    errors = rows.sort_values("time")["residual"].to_numpy()
     return bool(len(errors) >= 10 and errors[1:] @ errors[:-1] > 3 / math.sqrt(len(errors)) * (errors @ errors))

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -18,9 +18,17 @@ from endemia.inference.estimates import Estimate
 from endemia.inference.maximum_likelihood import maximise
 from endemia.inference.multistart import SAME_COST
 from endemia.inference.profile_likelihood import ProfileLikelihood, profiled
-from endemia.inference.serology.catalytic import HIGHEST, Catalytic, Piecewise, Setting, shape_of
-from endemia.inference.serology.community import MIXING, Community
-from endemia.inference.serology.likelihood import CatalyticLikelihood, Goodness
+from endemia.inference.serology.catalytic import (
+    HIGHEST,
+    MIXING,
+    Catalytic,
+    CatalyticLikelihood,
+    Community,
+    Goodness,
+    Piecewise,
+    Setting,
+    shape_of,
+)
 from endemia.inference.serology.result import Serology
 from endemia.inference.serology.survey import Survey, read_survey
 from endemia.io.contact_matrices import contacts as read_contacts
@@ -104,7 +112,8 @@ def serology(
     >>> found.force_of_infection, found.r0, found.r0_interval  # doctest: +SKIP
     """
     rows = survey if isinstance(survey, Survey) else read_survey(survey, **reading)
-    form = shape_of(shape, breaks, degree, float(rows.upper.max()))
+    oldest = float(rows.upper.max())
+    form = shape_of(shape, breaks, degree, oldest)
     model = Catalytic(form, maternal, seroreversion, sensitivity, specificity)
     community, mixing = _community(model, _mortality(life_table, lifespan), growth, contacts, mixing)
     _refuse_if_uninformative(rows, model)
@@ -113,25 +122,29 @@ def serology(
     if not profile.optimum.searches.converged[profile.optimum.searches.best]:
         raise ComputationError("E405", "the fit does not converge", likelihood.hint)
     best, found = profile.values, _Estimates(profile)
-    ages, negative_from = _force_ages(model, rows), _negative_from(model, best, rows)
-    forces, names = [], [f"the force at age {age:g}" for age in ages]
+    ages, forces = (0.0, *form.kinks), []  # a piecewise shape's forces are its parameters
     if not isinstance(form, Piecewise):
+        ages = (*(float(age) for age in _SHOWN_AGES if age < 0.9 * oldest), oldest)
+        names = [f"the force at age {age:g}" for age in ages]
         forces = found.of(partial(model.force, ages=np.array(ages)), *names, highest=HIGHEST)
+    grid = np.linspace(0, oldest, 2001)
+    negative_from = next(iter(grid[model.force(best, grid) < -1e-9].tolist()), None)
     mean_age = r0 = None
     if community and negative_from is None:
         (mean_age,), (r0,) = found.of(community.mean_age, "mean age"), found.of(community.r0(mixing), "R0")
     elif form.name == "constant" and best[0] > 0:
-        (mean_age,) = found.of(lambda values: 1 / max(values[0], 1e-300) + model.protection(values), "mean age")
+        (mean_age,) = found.of(lambda values: 1 / max(values[0], 1e-300) + model.split(values)[1], "mean age")
     parameters = found.parameters()
     is_varied = community and r0 and (form.name != "constant" or community.contacts)
     ways = [*MIXING, *["contacts"] * (mixing == "contacts")] if is_varied else []
     others, goodness = {way: community.r0(way)(best) for way in ways if community}, likelihood.goodness(best)
-    warnings = [
-        *rows.warnings,
-        *found.warnings,
-        *_fit_warnings(rows, model, goodness, parameters, negative_from),
-        *(_community_warnings(community, rows, best, others, mixing) if community and r0 else ()),
-    ]
+    warnings = list(rows.warnings)
+    if found.undecided:
+        message = f"The interval of {listed(found.undecided)} is undecided, because the search for its ends did not "
+        message += "converge. It is at least as wide as shown."
+        warnings.append(Diagnostic(Code.SURVEY_INTERVAL_UNDECIDED, message))
+    warnings += _fit_warnings(rows, model, goodness, parameters, negative_from)
+    warnings += _community_warnings(community, oldest, best, others, mixing) if community and r0 else ()
     return Serology(
         survey=rows,
         model=model,
@@ -155,19 +168,16 @@ class _Estimates:
 
     def __init__(self, profile: ProfileLikelihood) -> None:
         self._profile, self._optimum = profile, profile.optimum
-        self._undecided = [*compress(profile.optimum.density.names, ~profile.is_decided)]
+        self.undecided = [*compress(profile.optimum.density.names, ~profile.is_decided)]
 
     def parameters(self) -> dict[str, Estimate]:
         optimum, limits, (least, most) = self._optimum, self._profile.of_estimates(), self._optimum.transform.limits.T
         # At a bound the estimate is not normal, and only the interval means anything.
-        is_regular = (optimum.values > least) & (
-            np.linalg.cond(optimum.information.root * optimum.transform.scale) < 1e6
-        )
+        condition = np.linalg.cond(optimum.information.root * optimum.transform.scale)
+        is_regular = (optimum.values > least) & (condition < 1e6)
         errors, highs = np.where(is_regular, optimum.standard_errors, np.nan), _unbounded(limits.high, most)
-        found, at_bound = (
-            _estimates(optimum.values, errors, limits.low, highs),
-            (optimum.values == [least, most]).any(0),
-        )
+        found = _estimates(optimum.values, errors, limits.low, highs)
+        at_bound = (optimum.values == [least, most]).any(0)
         return {name: replace(found[at], at_bound=bool(at_bound[at])) for at, name in enumerate(optimum.density.names)}
 
     def of(self, function: Callable[[Array], Array | float], *names: str, highest: float = math.inf) -> list[Estimate]:
@@ -177,7 +187,7 @@ class _Estimates:
             return np.array([function(row) for row in values]).reshape(len(values), len(names))
 
         optimum, found = self._optimum, self._profile.ranges(quantity)
-        self._undecided += compress(names, ~found.is_decided)
+        self.undecided += compress(names, ~found.is_decided)
         # A number may be greatest where a parameter's search had to stop, and go on rising in fits that are as good.
         ends, most = optimum.transform.values(found.highest_at), optimum.transform.limits[:, 1]
         beyond = np.where(ends >= 0.999 * most, 10 * ends, ends)
@@ -185,16 +195,6 @@ class _Estimates:
         is_open &= optimum.density.costs(beyond) < optimum.cost + optimum.likelihood_drop() + SAME_COST
         highs = np.where(is_open, np.inf, _unbounded(found.high, highest))
         return _estimates(quantity(optimum.values[None])[0], np.full(len(names), np.nan), found.low, highs)
-
-    @property
-    def warnings(self) -> list[Diagnostic]:
-        if not self._undecided:
-            return []
-        message = (
-            f"The interval of {listed(self._undecided)} is undecided, because the search for its ends did not "
-            "converge. It is at least as wide as shown."
-        )
-        return [Diagnostic(Code.SURVEY_INTERVAL_UNDECIDED, message)]
 
 
 def _unbounded(highs: Array, highest: Array | float) -> Array:
@@ -208,16 +208,13 @@ def _estimates(values: Array, errors: Array, lows: Array, highs: Array) -> list[
     ]
 
 
-def _is_table(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) or hasattr(source, "itertuples")
-
-
 def _mortality(life_table: Any, lifespan: float | None) -> Mortality | None:
     if life_table is None:
         return None if lifespan is None else TypeI(lifespan)
     if lifespan is not None:
         raise clash("a life table", "a lifespan", "Give one of the two.")
-    return read_life_table(life_table) if _is_table(life_table) else as_mortality(life_table)
+    is_table = isinstance(life_table, str | os.PathLike) or hasattr(life_table, "itertuples")
+    return read_life_table(life_table) if is_table else as_mortality(life_table)
 
 
 def _community(
@@ -234,18 +231,10 @@ def _community(
         return None, "uniform"
     if contacts is None:
         return Community(model, mortality, growth), mixing or "uniform"
-    with flags_spelt(
-        lambda flag: None, "Read it with `endemia contacts FILE --out NEW.csv`, and use the new file here."
-    ):
+    hint = "Read it with `endemia contacts FILE --out NEW.csv`, and use the new file here."
+    with flags_spelt(lambda flag: None, hint):
         matrix = contacts if isinstance(contacts, Contacts) else read_contacts(contacts)
     return Community(model, mortality, growth, matrix), "contacts"
-
-
-def _force_ages(model: Catalytic, survey: Survey) -> tuple[float, ...]:
-    if isinstance(model.shape, Piecewise):
-        return (0.0, *model.shape.kinks)
-    oldest = float(survey.upper.max())
-    return (*(float(age) for age in _SHOWN_AGES if age < 0.9 * oldest), oldest)
 
 
 def _refuse_if_uninformative(survey: Survey, model: Catalytic) -> None:
@@ -258,80 +247,45 @@ def _refuse_if_uninformative(survey: Survey, model: Catalytic) -> None:
         raise InputError("E316", message, "Choose a simpler shape, or give finer bands.")
 
 
-def _negative_from(model: Catalytic, values: Array, survey: Survey) -> float | None:
-    ages = np.linspace(0, survey.upper.max(), 2001)
-    below = ages[model.force(values, ages) < -1e-9]
-    return float(below[0]) if len(below) else None
-
-
 def _fit_warnings(
     survey: Survey, model: Catalytic, goodness: Goodness, parameters: dict[str, Estimate], negative: float | None
-) -> list[Diagnostic]:
-    found = []
+) -> Iterator[Diagnostic]:
     if goodness.p_value is None:
-        found.append(
-            Diagnostic(Code.SHAPE_UNTESTED, "The survey has too few ages or people to test whether this shape fits.")
-        )
+        yield Diagnostic(Code.SHAPE_UNTESTED, "The survey has too few ages or people to test whether this shape fits.")
     elif goodness.p_value < _REJECTED:
         infants = (survey.lower < 1) & (2 * survey.positive > survey.tested)
         others = ["another --shape", *["--seroreversion"] * (not model.seroreversion)]
         others += ["--maternal, as most infants are positive"] * bool(infants.any() and not model.maternal)
-        found.append(
-            Diagnostic(
-                Code.SHAPE_REJECTED,
-                f"The {model.shape.name} shape does not fit (p {goodness.p_text}), so the estimates may be biased and "
-                f"their intervals are too narrow. Try {listed(others, 'or')}. After an epidemic or vaccination, "
-                "prevalence by age does not show a steady force at all.",
-            )
+        message = (
+            f"The {model.shape.name} shape does not fit (p {goodness.p_text}), so the estimates may be biased and "
+            f"their intervals are too narrow. Try {listed(others, 'or')}. After an epidemic or vaccination, "
+            "prevalence by age does not show a steady force at all."
         )
+        yield Diagnostic(Code.SHAPE_REJECTED, message)
     if negative is not None:
-        found.append(
-            Diagnostic(
-                Code.NEGATIVE_FORCE,
-                f"The fitted force of infection is negative at age {number(negative, 3)}, which is impossible, so no "
-                "mean age or R0 is given. A piecewise or farrington shape cannot be negative.",
-            )
-        )
+        message = f"The fitted force of infection is negative at age {number(negative, 3)}, which is impossible, so no "
+        message += "mean age or R0 is given. A piecewise or farrington shape cannot be negative."
+        yield Diagnostic(Code.NEGATIVE_FORCE, message)
     if loose := [name for name, estimate in parameters.items() if math.isinf(estimate.high)]:
-        found.append(
-            Diagnostic(
-                Code.SURVEY_UNINFORMATIVE,
-                f"The survey sets no upper limit on {listed(loose)}, so the estimate means little. Fit fewer.",
-            )
-        )
-    return found
+        message = f"The survey sets no upper limit on {listed(loose)}, so the estimate means little. Fit fewer."
+        yield Diagnostic(Code.SURVEY_UNINFORMATIVE, message)
 
 
 def _community_warnings(
-    community: Community, survey: Survey, values: Array, r0s: dict[str, float], mixing: str
-) -> list[Diagnostic]:
-    found = [*community.mortality.warnings, *(community.contacts.warnings if community.contacts else ())]
-    oldest = float(survey.upper.max())
+    community: Community, oldest: float, values: Array, r0s: dict[str, float], mixing: str
+) -> Iterator[Diagnostic]:
+    yield from community.mortality.warnings
+    yield from community.contacts.warnings if community.contacts else ()
     if oldest > 1.5 * community.mortality.oldest:
-        found.append(
-            Diagnostic(
-                Code.SURVEY_OUTLIVES_TABLE,
-                f"The survey reaches age {oldest:g}, but nobody is taken to outlive {community.mortality.oldest:g}.",
-            )
-        )
+        message = f"The survey reaches age {oldest:g}, but nobody is taken to outlive {community.mortality.oldest:g}."
+        yield Diagnostic(Code.SURVEY_OUTLIVES_TABLE, message)
     ages, cases = community.first_infections(values)
     if (unseen := cases[ages > oldest].sum() / cases.sum()) > _MOST_UNSEEN:
-        found.append(
-            Diagnostic(
-                Code.FORCE_EXTRAPOLATED,
-                f"{percent(unseen)} of infections would be at ages above the survey's oldest, {oldest:g}, so the mean "
-                "age and R0 rest on extending the force beyond the data.",
-            )
-        )
-    if r0s and max(r0s.values()) > _MOST_APART * min(r0s.values()):
-        found.append(
-            Diagnostic(
-                Code.MIXING_ASSUMED,
-                "R0 depends on who infects whom, which a survey cannot show: it runs from "
-                f"{number(min(r0s.values()), 3)} to {number(max(r0s.values()), 3)} under other assumptions. Its "
-                "interval leaves that out."
-                + " A contact matrix (--contacts) narrows the choice."
-                * (mixing != "contacts"),
-            )
-        )
-    return found
+        message = f"{percent(unseen)} of infections would be at ages above the survey's oldest, {oldest:g}, so the "
+        message += "mean age and R0 rest on extending the force beyond the data."
+        yield Diagnostic(Code.FORCE_EXTRAPOLATED, message)
+    if r0s and (most := max(r0s.values())) > _MOST_APART * (least := min(r0s.values())):
+        message = f"R0 depends on who infects whom, which a survey cannot show: it runs from {number(least, 3)} to "
+        message += f"{number(most, 3)} under other assumptions. Its interval leaves that out."
+        message += " A contact matrix (--contacts) narrows the choice." * (mixing != "contacts")
+        yield Diagnostic(Code.MIXING_ASSUMED, message)

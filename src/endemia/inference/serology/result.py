@@ -1,8 +1,10 @@
-"""The results of a serosurvey: its fit, and a model's calibration to it."""
+"""The results of a serosurvey: its fit, and a model's calibration to its force of infection or its R0."""
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,25 +13,47 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from endemia import presentation
+from endemia.analysis.long_run import EndemicStates
+from endemia.analysis.reproduction_number import r0_value
 from endemia.demography.survival import checked_ages
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import InputError
+from endemia.errors import ComputationError, InputError
 from endemia.files import write_atomically
+from endemia.inference.density import ParameterTransform
 from endemia.inference.estimates import Estimate
-from endemia.inference.maximum_likelihood import quantile
-from endemia.inference.serology.calibration import calibrated_names, match_force, match_r0
-from endemia.inference.serology.catalytic import Catalytic
-from endemia.inference.serology.community import MEANINGS, Community
-from endemia.inference.serology.likelihood import Goodness
+from endemia.inference.maximum_likelihood import maximise, quantile
+from endemia.inference.serology.catalytic import (
+    MEANINGS,
+    BandAverages,
+    Catalytic,
+    Community,
+    Goodness,
+    Piecewise,
+    SurveyLikelihood,
+)
 from endemia.inference.serology.survey import Survey
+from endemia.ir.expression import Name
+from endemia.model.continuum import year_of
 from endemia.model.definition import Model
-from endemia.prose import number
+from endemia.model.strata import split_name
+from endemia.model.system import system_of
+from endemia.model.validation import require
+from endemia.numerics.newton import AT_ROOT, Step, newton
+from endemia.progress import Progress
+from endemia.prose import listed, number
 from endemia.results import Array, Result
+from endemia.structure.infection import infection
+from endemia.systems.continuum.equilibria import force_by_age
+from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.kinds import dynamical_system
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+
+_RANGE = 1e9  # of each calibrated parameter, to either side of its first guess
+_LOOSE = 1.5  # a standard error of the logarithm, beyond which the survey is said not to determine a parameter
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -120,11 +144,8 @@ class Serology(Result):
     @property
     def transmission(self) -> float | None:
         """With a contact matrix: the risk from one contact times the infectious time, in the matrix's unit of time."""
-        return (
-            self.community.transmission(self.values)
-            if self.community and self.mixing == "contacts" and self.r0
-            else None
-        )
+        has_matrix = self.mixing == "contacts"
+        return self.community.transmission(self.values) if self.community and has_matrix and self.r0 else None
 
     @property
     def assumptions(self) -> list[str]:
@@ -155,7 +176,14 @@ class Serology(Result):
         With births, the model's steady force of infection is fitted to the survey's counts by maximum likelihood.
         Without, one parameter is scaled to give the survey's R0.
         """
-        chosen = calibrated_names(model, names)
+        chosen = list(dict.fromkeys(model.elements(*names)))
+        if not chosen or not (dynamical_system(model).has_life_expectancy or _bands(model)[1]):
+            hint = "Name one, such as beta, in a model with 'age 0 to 100' or a group of age bands."
+            raise InputError("E248", "a survey calibrates named parameters of a model with age", hint)
+        for name in chosen:
+            require(Name(name), model.parameter_names, "a parameter")
+            if not model.values[name] > 0:
+                raise InputError("E248", f"'{name}' must start above 0 to be calibrated", "Give it a rough value.")
         return _by_force(self, model, chosen) if dynamical_system(model).can_persist else _by_r0(self, model, chosen)
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -170,14 +198,8 @@ class Serology(Result):
 
     def columns(self) -> dict[str, Array]:
         """The rows as read, with their fitted shares."""
-        rows = self.survey
-        return {
-            "lower": rows.lower,
-            "upper": rows.upper,
-            "tested": rows.tested,
-            "positive": rows.positive,
-            "fitted": self.fitted,
-        }
+        read = {name: getattr(self.survey, name) for name in ("lower", "upper", "tested", "positive")}
+        return read | {"fitted": self.fitted}
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -207,6 +229,21 @@ class Serology(Result):
             is_stepped = self.model.shape.name in ("constant", "piecewise")
             return plots.force_of_infection(ax, (ages, self.force(ages)), np.array(self.force_ages), limits, is_stepped)
         return plots.seroprevalence(ax, (ages, self.prevalence(ages, observed=True)), *_points(self.survey))
+
+
+def _points(survey: Survey, most: int = 50) -> tuple[Array, Array]:
+    """Ages, and shares with Wilson's intervals. Many small rows are pooled, so that they can be seen."""
+    n, count = survey.tested, len(survey.tested)
+    pools = np.arange(count) if count <= most else ((np.cumsum(n) - n / 2) / n.sum() * 30).astype(int)
+    starts = np.unique(pools, return_index=True)[1]
+    tested, positive, ages = (
+        np.add.reduceat(values, starts) for values in (n, survey.positive, n * (survey.lower + survey.upper) / 2)
+    )
+    share, z = positive / tested, quantile(0.975)
+    middle = (positive + z**2 / 2) / (tested + z**2)
+    half = z * np.sqrt(positive * (1 - share) + z**2 / 4) / (tested + z**2)
+    bands = [survey.lower[starts], ages / tested, np.maximum.reduceat(survey.upper, starts)]
+    return np.array(bands), np.array([middle - half, share, middle + half])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -250,17 +287,33 @@ def _by_r0(fit: Serology, model: Model, names: list[str]) -> Calibration:
     if fit.reproduction is None or len(names) > 1:
         hint = "Name one parameter, and give the survey --lifespan or --life-table; or give the model births."
         raise InputError("E248", "a model without births can only be given the survey's R0", hint)
+    (name,), r0 = names, fit.reproduction
+    value, *ends = (
+        model.values[name] * _factor_for(model, names, one, 1e-10) if math.isfinite(one) else math.inf
+        for one in (r0.value, r0.low, r0.high)
+    )
+    found = {name: replace(r0, estimate=value, interval=(min(ends), max(ends)))}
     message = f"That R0 assumes that {MEANINGS[fit.mixing]}, which may not be how the model mixes."
-    found, warnings = match_r0(model, names[0], fit.reproduction), (Diagnostic(Code.MIXING_ASSUMED, message),)
-    calibrated = model.with_values(**{names[0]: found.value})
-    return Calibration(calibrated, {names[0]: found}, fit.reproduction, False, None, None, fit, warnings)
+    warnings = (Diagnostic(Code.MIXING_ASSUMED, message),)
+    return Calibration(model.with_values(**{name: value}), found, r0, False, None, None, fit, warnings)
 
 
 def _by_force(fit: Serology, model: Model, names: list[str]) -> Calibration:
-    _, maternal, reversion = fit.model.split(fit.values)
-    antibodies = replace(fit.model, maternal=maternal, seroreversion=reversion)
-    found = match_force(model, names, antibodies, fit.survey, fit.r0)
-    goodness, warnings = found.goodness, list(found.warnings)
+    """By maximum likelihood, with antibodies gained, lost and tested for as in the survey's own fit."""
+    with Progress() as progress:
+        likelihood = _ModelLikelihood(fit, model, names, progress)
+        best = maximise(likelihood, 1)
+        if not best.searches.converged[0]:
+            raise ComputationError("E405", "the calibration does not converge", likelihood.hint)
+        r0_at = partial(np.apply_along_axis, lambda values: [_r0_with(model, names, values)], 1)
+        (r0,), gradients = best.transform.differences(r0_at, best.values, likelihood.difference_step)
+    on_logarithm = partial(_wald_on_logarithm, best.quantile)
+    parameters = dict(zip(names, map(on_logarithm, best.values.tolist(), best.standard_errors.tolist()), strict=True))
+    warnings = list(likelihood.steady_states.warnings)
+    if loose := [name for name, one in parameters.items() if not one.identifiable]:
+        message = f"The survey does not determine {listed(loose)}. Calibrate fewer parameters."
+        warnings.append(Diagnostic(Code.SURVEY_UNINFORMATIVE, message))
+    (catalytic, forces), goodness = likelihood.force(best.values), likelihood.goodness(best.values)
     # By Pearson's test, or because the survey's own shape does far better.
     lost, more = max(goodness.deviance - fit.goodness.deviance, 0), max(len(fit.values) - len(names), 1)
     if (goodness.p_value is not None and goodness.p_value < 0.01) or special.chdtrc(more, lost) < 0.001:
@@ -271,27 +324,112 @@ def _by_force(fit: Serology, model: Model, names: list[str]) -> Calibration:
         )
         warnings.append(Diagnostic(Code.CALIBRATION_REJECTED, message))
     return Calibration(
-        model=model.with_values(**{name: one.value for name, one in found.parameters.items()}),
-        parameters=found.parameters,
-        r0=found.r0,
+        model=model.with_values(**{name: one.value for name, one in parameters.items()}),
+        parameters=parameters,
+        r0=on_logarithm(float(r0), float(best.covariance.standard_error(gradients)[0])),
         matches_force=True,
         deviance=goodness.deviance,
         degrees_of_freedom=goodness.degrees_of_freedom,
-        fit=replace(fit, model=found.catalytic, values=found.forces, fitted=1 - found.negative),
+        fit=replace(fit, model=catalytic, values=forces, fitted=1 - likelihood.negative(best.values)),
         warnings=tuple(warnings),
     )
 
 
-def _points(survey: Survey, most: int = 50) -> tuple[Array, Array]:
-    """Ages, and shares with Wilson's intervals. Many small rows are pooled, so that they can be seen."""
-    n, count = survey.tested, len(survey.tested)
-    pools = np.arange(count) if count <= most else ((np.cumsum(n) - n / 2) / n.sum() * 30).astype(int)
-    starts = np.unique(pools, return_index=True)[1]
-    tested, positive, ages = (
-        np.add.reduceat(values, starts) for values in (n, survey.positive, n * (survey.lower + survey.upper) / 2)
-    )
-    share, z = positive / tested, quantile(0.975)
-    middle = (positive + z**2 / 2) / (tested + z**2)
-    half = z * np.sqrt(positive * (1 - share) + z**2 / 4) / (tested + z**2)
-    bands = [survey.lower[starts], ages / tested, np.maximum.reduceat(survey.upper, starts)]
-    return np.array(bands), np.array([middle - half, share, middle + half])
+class _ModelLikelihood(SurveyLikelihood):
+    """The estimates are a model's parameters, and the force of infection is that of its endemic state."""
+
+    difference_step = 1e-4  # a steady state has fewer good digits than a formula
+    hint = "Calibrate fewer parameters."
+
+    def __init__(self, fit: Serology, model: Model, names: list[str], progress: Callable[[str], None]) -> None:
+        # Any start with an endemic state will do.
+        guess = _factor_for(model, names, max(fit.r0 or 6, 1.5), 0.02) * np.array([model.values[one] for one in names])
+        transform = ParameterTransform.with_scale(guess, np.outer(guess, [1 / _RANGE, _RANGE]), guess / _RANGE)
+        super().__init__(fit.survey, names, transform)
+        _, maternal, reversion = fit.model.split(fit.values)
+        self._antibodies = replace(fit.model, maternal=maternal, seroreversion=reversion)
+        self.steady_states, self._progress = EndemicStates(model), progress
+        self._forces: dict[tuple[float, ...], tuple[Catalytic, Array]] = {}
+
+    def force(self, values: Array) -> tuple[Catalytic, Array]:
+        """As a piecewise catalytic model, and its values."""
+        if (key := tuple(values.tolist())) not in self._forces:
+            self._progress(f"Calibrating: {listed(map(number, key))}")
+            point = self.steady_states(dict(zip(self.names, key, strict=True)))
+            cuts, forces = _stepped_force(point, float(self.survey.upper.max()))
+            self._forces[key] = replace(self._antibodies, shape=Piecewise(cuts, "piecewise")), forces
+        return self._forces[key]
+
+    def negative(self, values: Array) -> Array:
+        catalytic, forces = self.force(values)
+        return BandAverages(self.survey, catalytic.shape.kinks).negative(catalytic, forces)
+
+
+def _wald_on_logarithm(z: float, value: float, error: float) -> Estimate:
+    factor = math.exp(z * error / value) if error < 50 * value else math.inf
+    return Estimate(value, error, (value / factor, value * factor), error <= _LOOSE * value)
+
+
+def _r0_with(model: Model, names: list[str], values: Array) -> float:
+    return r0_value(model.with_values(**dict(zip(names, values.tolist(), strict=True)))) or math.nan
+
+
+def _factor_for(model: Model, names: list[str], wanted: float, tolerance: float) -> float:
+    """By which to multiply the parameters for that R0. Newton's method works on the logarithms of both."""
+    values = np.array([model.values[name] for name in names])
+
+    def gap(power: Array) -> float:
+        return math.log(_r0_with(model, names, values * np.exp(power)) / wanted or math.nan)
+
+    def step_at(power: Array) -> Step | None:
+        if abs(here := gap(power)) < tolerance:
+            return AT_ROOT
+        elasticity = (gap(power + 0.01) - here) / 0.01
+        return Step(np.array([-here / elasticity])) if abs(elasticity) > 1e-9 else None
+
+    if not (found := newton(step_at, np.zeros(1), 30, radius=5)).converged:
+        message = f"no value of {listed(names)} gives the model an R0 of {number(wanted)}"
+        hint = "Choose a parameter that scales transmission, in a model whose R0 is defined."
+        raise InputError("E248", message, hint)
+    return math.exp(found.point[0])
+
+
+def _bands(model: Model) -> tuple[tuple[float, ...], dict[int, int]]:
+    """The edges of the age bands, and the band of each susceptible state that has one."""
+    edges, found = tuple[float, ...](), {}
+    for at in np.flatnonzero(infection(model).susceptible).tolist() if model.stratification else ():
+        assert model.stratification is not None
+        base, labels = split_name(model.state_names[at])
+        for group, label in zip(model.stratification.axes.get(base, ()), labels, strict=True):
+            if group.edges and edges in ((), group.edges):
+                edges, found[at] = group.edges, group.positions[label]
+    return edges, found
+
+
+def _stepped_force(point: Equilibrium, oldest: float) -> tuple[tuple[float, ...], Array]:
+    """The ages up to `oldest` at which it changes, and its value from birth and from each of them."""
+    if point.model.time_unit is None:
+        raise InputError("E204", "a survey is in years, so the model needs a unit of time", "Add: time years")
+    year = year_of(point.model)
+    if point.profile is not None:
+        # Each node stands for a stretch as long as its weight, so the sum over a panel is the exact integral.
+        mesh = point.profile.mesh
+        edges, forces = (mesh.edges[0] + np.append(0, np.cumsum(mesh.weights))) / year, force_by_age(point)
+    else:
+        edges, forces = _by_band(point)
+    if edges[0] > 0:
+        raise InputError("E248", f"the model's ages start at {edges[0]:g}", "A survey needs them from birth.")
+    cuts = edges[1:-1][edges[1:-1] < oldest]
+    return tuple(cuts.tolist()), np.maximum(forces[: len(cuts) + 1] * year, 1e-12)
+
+
+def _by_band(point: Equilibrium) -> tuple[Array, Array]:
+    model, system = point.model, system_of(point.model)
+    (edges, bands), state = _bands(model), np.nan_to_num(list(point.state.values()))
+    state[list(bands)] = np.maximum(state[list(bands)], 1e-30 * state.max())
+    rates, cases = system.at(system.rates, state), np.zeros(len(edges) - 1)
+    for flow, source in infection(model).taken_from.items():
+        if source in bands:
+            cases[bands[source]] += rates[flow]
+    people = np.bincount(list(bands.values()), state[list(bands)], len(cases))
+    return np.array(edges), cases / np.maximum(people, 1e-300)
