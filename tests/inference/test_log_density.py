@@ -10,7 +10,7 @@ from scipy import stats
 
 import endemia
 from endemia.diagnostics import Code
-from endemia.inference.bootstrap import bootstrapped
+from endemia.inference.bayesian import Posterior, Prior, sample_posterior
 from endemia.inference.density import ParameterTransform
 from endemia.inference.families import (
     KNOWN_TRIALS,
@@ -19,9 +19,8 @@ from endemia.inference.families import (
     ObservationWorkspace,
     log_probability,
 )
+from endemia.inference.intervals import bootstrapped
 from endemia.inference.maximum_likelihood import maximise
-from endemia.inference.mcmc import sample_posterior
-from endemia.inference.priors import Posterior, Prior
 from endemia.inference.profile_likelihood import profiled
 from endemia.workers import Workers
 

@@ -12,8 +12,8 @@ from sbml_files import event, initial, parameter, reaction, rule, sbml
 from scipy import optimize, stats
 
 import endemia
+from endemia.inference.bayesian import Posterior, Prior
 from endemia.inference.petab.likelihood import prior_of
-from endemia.inference.priors import Posterior, Prior
 from endemia.io.sbml.exporting import to_sbml
 
 TIMES = np.array([0, 0.5, 1, 2, 4, 8])

@@ -8,7 +8,7 @@ from helpers import model
 import endemia
 from endemia import ComputationError
 from endemia.diagnostics import Code
-from endemia.inference import derived
+from endemia.inference import estimates
 
 # The rate has no value beyond 2.1, where the data would still allow it.
 EDGE = "param a = 1.5; state C = 0; -> C : a + 1e-9 * sqrt(2.1 - a) as new; observe n ~ poisson(new); estimate a"
@@ -47,7 +47,7 @@ def test_a_fit_outlives_a_failure_in_what_follows_from_it(monkeypatch, step, key
     def fail(*_):
         raise ComputationError("E404", "the run got stuck", "Try again.")
 
-    monkeypatch.setattr(derived, step, fail)
+    monkeypatch.setattr(estimates, step, fail)
     found = endemia.fit(endemia.load("boarding-school"), starts=1).to_dict()
     assert (found[key] or {}).get("value") is None
     (warning,) = (one for one in found["diagnostics"] if one["code"] == Code.CONSEQUENCE_UNDECIDED)

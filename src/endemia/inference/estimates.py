@@ -1,18 +1,28 @@
-"""Estimates with their intervals, and their practical identifiability: whether the data determine each."""
+"""Estimates with their intervals and practical identifiability, and the quantities derived from them, such as R0."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from endemia.analysis.equilibria import equilibria
+from endemia.analysis.reproduction_number import r0, rt
+from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code, Diagnostic
-from endemia.inference.intervals import Intervals, Quantity, evenly
+from endemia.errors import ComputationError, EndemiaError
+from endemia.evaluation.evaluate import local_evaluator
+from endemia.inference.intervals import Band, Intervals, Quantity, evenly
 from endemia.inference.maximum_likelihood import Optimum
 from endemia.ir.expression import Name, formula_text, product_of, signed_sum
+from endemia.model.definition import Model
 from endemia.prose import number
 from endemia.results import Array, Mask
+from endemia.structure.infection import infection
+from endemia.systems.integration.times import output_times
+from endemia.systems.kinds import dynamical_system
 
 _SIMPLE = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3])  # weights and powers to round to
 _WEAK = 0.05  # a singular value, with the columns at unit length
@@ -62,15 +72,15 @@ class Estimate:
             return f"{number(self.estimate)} (not determined by these data)"
         notes = [f"95% interval {number(self.interval[0])} to {number(self.interval[1])}"]
         notes += ["on its bound"] * self.at_bound + ["not determined by these data"] * (not self.identifiable)
-        error = self.standard_error
+        error, value = self.standard_error, self.estimate
         if math.isnan(error):
-            return f"{number(self.estimate)} ({'; '.join(notes)})"
-        if 1e-7 <= error < min(3 * abs(self.estimate), 1e10):
+            shown = number(value)
+        elif 1e-7 <= error < min(3 * abs(value), 1e10):
             places = max(2 - math.floor(math.log10(error)), 0)
-            return f"{self.estimate:,.{places}f} ± {error:,.{places}f} ({'; '.join(notes)})"
-        return (
-            f"{number(self.estimate, 6 if error < abs(self.estimate) else 4)} ± {number(error, 3)} ({'; '.join(notes)})"
-        )
+            shown = f"{value:,.{places}f} ± {error:,.{places}f}"
+        else:
+            shown = f"{number(value, 6 if error < abs(value) else 4)} ± {number(error, 3)}"
+        return f"{shown} ({'; '.join(notes)})"
 
 
 class Derived(NamedTuple):
@@ -80,17 +90,10 @@ class Derived(NamedTuple):
 
 def estimates(intervals: Intervals) -> dict[str, Estimate]:
     optimum, reference, limits = intervals.optimum, intervals.reference, intervals.of_estimates()
-    columns = (
-        limits.value,
-        limits.error,
-        limits.low,
-        limits.high,
-        reference.values,
-        reference.half_widths,
-        *optimum.transform.limits.T,
-    )
+    columns = limits.value, limits.error, limits.low, limits.high, reference.values, reference.half_widths
+    rows = np.column_stack([*columns, optimum.transform.limits]).tolist()
     found = {}
-    for at, (value, error, low, high, best, half_width, least, most) in enumerate(np.array(columns).T.tolist()):
+    for at, (value, error, low, high, best, half_width, least, most) in enumerate(rows):
         others = reference.rivals[:, at].tolist()
         is_known = math.isfinite(half_width) and not _is_vague(best, half_width, least, most)
         if intervals.method == "profile":
@@ -145,10 +148,8 @@ def derived_estimates(
     others = np.vstack([reference.values, reference.rivals, reference.ridge]) if is_checked else reference.values[None]
     numbers = quantity(others[evenly(len(others), 12 if is_slow else 200)]) if is_checked else limits.value[None]
     found: list[Estimate | None] = []
-    for at, (value, half_width, most) in enumerate(
-        zip(limits.value.tolist(), half_widths.tolist(), highest.tolist(), strict=True)
-    ):
-        low, high, error = float(limits.low[at]), float(limits.high[at]), float(limits.error[at])
+    rows = np.column_stack([limits.value, limits.error, limits.low, limits.high, half_widths, highest]).tolist()
+    for at, (value, error, low, high, half_width, most) in enumerate(rows):
         is_given = math.isfinite(error) and not math.isnan(low)
         if intervals.method == "profile":
             half_width = (high - low) / 2
@@ -165,6 +166,65 @@ def derived_estimates(
         found.append(estimate if math.isfinite(value) else None)
     message = f"The profile of {what} did not converge, so an interval may be wider than is shown."
     return Derived(found, () if limits.is_decided else (Diagnostic(Code.PROFILE_UNDECIDED, message),))
+
+
+def quantities(model: Model, names: Sequence[str], labels: Sequence[str]) -> tuple[Quantity, bool]:
+    """Those of `evaluate`, as a function of rows of values of `names`; and whether each row is slow."""
+    evaluator = local_evaluator(model, names, labels)
+    return (lambda values: evaluator(values).table), not evaluator.is_batched
+
+
+def thresholds(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> Derived:
+    """R0 and the critical coverage."""
+    if r0(model).status != "finite":
+        return Derived([None, None])
+    quantity, is_slow = quantities(model, intervals.optimum.density.names, ["r0", "herd_immunity"])
+    highest = np.array([math.inf, 1])
+    (r_zero, coverage), warnings = derived_estimates("R0", intervals, parameters, quantity, highest, is_slow)
+    if r_zero and coverage and coverage.interval == (0, 0):
+        coverage = _when_none_is_needed(coverage, r_zero, intervals, quantity)
+    return Derived([r_zero, coverage], warnings)
+
+
+def _when_none_is_needed(coverage: Estimate, r_zero: Estimate, intervals: Intervals, quantity: Quantity) -> Estimate:
+    """Below an R0 of 1 the coverage is 0 and has no gradient, which must not pass for certainty."""
+    unknown = replace(coverage, standard_error=None, interval=None, identifiable=False)
+    if r_zero.interval is None or r_zero.interval[1] <= 1:
+        return coverage if r_zero.interval else unknown
+    optimum, gradients = intervals.reference, intervals.of(quantity).gradients[0]
+    step = optimum.covariance.matrix @ gradients
+    highest = optimum.values + step * (r_zero.interval[1] - r_zero.estimate) / (gradients @ step)
+    needed = float(quantity(np.clip(highest, *optimum.transform.limits.T)[None])[0, 1])
+    if not needed > 0:
+        return unknown
+    return replace(coverage, standard_error=needed / optimum.quantile, interval=(0.0, min(needed, 1.0)))
+
+
+def endemic_state(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> Derived:
+    """Each state, then the period of the waves that lead there."""
+    system, labels = dynamical_system(model), [*(f"equilibrium({name})" for name in model.state_names), "period"]
+    if system.is_periodic or not system.can_persist:
+        return Derived([None] * len(labels))
+    quantity, is_slow = quantities(model, intervals.optimum.density.names, labels)
+    if np.nansum(quantity(intervals.values[None])[0, :-1][infection(model).infected]) > 0:
+        highest = np.full(len(labels), np.inf)
+        return derived_estimates("the endemic state", intervals, parameters, quantity, highest, is_slow)
+    if (r0(model).value or 0) > 1 and not (points := equilibria(model)).endemic and not points.complete:
+        hint = "A long run shows where the model goes."
+        raise ComputationError("E405", "the infection can invade, but the search found no endemic state", hint)
+    return Derived([None] * len(labels))
+
+
+def effective_number(model: Model, intervals: Intervals, times: ArrayLike) -> Band:
+    wanted = output_times(model, times)
+    rt(simulate(model, wanted[:1]))  # for its refusal of a model with no infection
+    evaluator = local_evaluator(model, intervals.optimum.density.names, ["rt"], wanted, 1e-12)
+    limits = intervals.of(lambda values: evaluator(values).table, is_slow=len(wanted) > 200)
+    return Band(wanted, limits.value, np.maximum(limits.low, 0), limits.high)
+
+
+def undecided(what: str, error: EndemiaError) -> Diagnostic:
+    return Diagnostic(Code.CONSEQUENCE_UNDECIDED, f"{what} is undecided, because {error.message}. {error.hint}")
 
 
 @dataclass(frozen=True)
@@ -201,9 +261,13 @@ def _combinations(best: Optimum, vague: Mask, ridge: Array) -> tuple[Combination
     is_firm = strengths > max(_WEAK * strengths[0], 1e-7)
     if is_firm.all() or not is_firm.any():
         return ()
+    from scipy.linalg import qr
+
     firm, names, values = directions[is_firm], np.array(best.density.names)[vague], best.values[vague]
-    rows, ridge, found = _echelon(firm), ridge[:, vague], []
-    for row in rows:
+    # The same span, with each row leading on an estimate that the others leave out.
+    leading = np.sort(qr(firm * np.linspace(1.2, 1, firm.shape[1]), pivoting=True)[2][: len(firm)])
+    ridge, found = ridge[:, vague], []
+    for row in np.linalg.solve(firm[:, leading], firm):
         error = float(np.linalg.norm(firm @ row / strengths[is_firm])) * math.sqrt(best.inflation)
         weights = np.where(np.abs(row) > _WEAK * np.abs(row).max(), row, 0) * lengths[vague]
         if np.count_nonzero(weights) < 2:
@@ -213,14 +277,6 @@ def _combinations(best: Optimum, vague: Mask, ridge: Array) -> tuple[Combination
         if simplest.standard_error * best.quantile < abs(simplest.estimate):
             found.append(simplest)
     return tuple(found)
-
-
-def _echelon(rows: Array) -> Array:
-    """The same span, with each row leading on an estimate that the others leave out."""
-    from scipy.linalg import qr
-
-    leading = np.sort(qr(rows * np.linspace(1.2, 1, rows.shape[1]), pivoting=True)[2][: len(rows)])
-    return np.asarray(np.linalg.solve(rows[:, leading], rows))
 
 
 def _tidied(weights: Array) -> tuple[Array, float, bool]:
@@ -250,14 +306,11 @@ def _product(
     if (values[used] <= 0).any():
         return None
     powers, divisor, is_simple = _tidied((weights * values)[used])
-    above, below = (
-        [
-            Name(name) if power == sign else Name(name) ** abs(power)
-            for name, power in zip(names[used].tolist(), powers.tolist(), strict=True)
-            if power * sign > 0
-        ]
-        for sign in (1, -1)
-    )
+    factors = [
+        (power, Name(name) if abs(power) == 1 else Name(name) ** abs(power))
+        for name, power in zip(names[used].tolist(), powers.tolist(), strict=True)
+    ]
+    above, below = ([factor for power, factor in factors if power * sign > 0] for sign in (1, -1))
     with np.errstate(all="ignore"):
         drift = np.median(np.abs(np.log(ridge[:, used] / values[used]) @ powers)) / (error / divisor)
         value = float(np.prod(values[used] ** powers))

@@ -110,11 +110,8 @@ def standardised(family: str, measured: Array, first: Array, second: Array) -> A
     """Pearson residuals: in standard deviations from what is expected, or for Laplace's in its scale."""
     with np.errstate(all="ignore"):
         mean = centre(family, first, second)
-        variance = {
-            "poisson": mean,
-            "negbin": mean + mean**2 / second,
-            **dict.fromkeys(_BINOMIAL, mean * (1 - second)),
-        }.get(family, second**2)
+        variances = {"poisson": mean, "negbin": mean + mean**2 / second}
+        variance = mean * (1 - second) if family in _BINOMIAL else variances.get(family, second**2)
         errors = np.log(measured / first) if family in _OF_LOGARITHMS else measured - mean
         return np.asarray(errors / np.sqrt(np.maximum(variance, NOTHING)))
 
@@ -155,9 +152,8 @@ class Observations:
 
     def _chained(self, weights: Array) -> Array:
         """From pairs of weights on the arguments to weights on the estimates: sets by rows by pairs by estimates."""
-        return np.asarray(
-            np.einsum("kasr,asrp->srkp", weights.reshape(len(weights) // 2, 2, *self.first.shape), self.sensitivities)
-        )
+        pairs = weights.reshape(len(weights) // 2, 2, *self.first.shape)
+        return np.asarray(np.einsum("kasr,asrp->srkp", pairs, self.sensitivities))
 
     @property
     def log_likelihood(self) -> float:

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.inference.intervals import Intervals, Limits, Quantity, evenly
-from endemia.inference.maximum_likelihood import Optimum
-from endemia.inference.multistart import SAME_COST, LocalSearch
+from endemia.inference.maximum_likelihood import SAME_COST, LocalSearch, Optimum
 from endemia.progress import Progress
 from endemia.prose import listed
 from endemia.results import Array, Mask
@@ -66,10 +65,9 @@ class ProfileLikelihood(Intervals):
         self._pinned = np.tile(np.eye(size, dtype=bool), (2, 1))
         self._inside = [optimum.point[None]]
         with Progress() as progress:
-            ends, is_open = self._ends(progress)
+            ends, self._is_open = self._ends(progress)
         reached = transform.values(ends)[self._pinned]
-        self._low, self._high = np.where(is_open, transform.limits.T.ravel(), reached).reshape(2, size)
-        self._is_open = is_open
+        self._low, self._high = np.where(self._is_open, transform.limits.T.ravel(), reached).reshape(2, size)
 
     def _heights(self, costs: Array) -> Array:
         """The signed root of the deviance, which is close to linear in the distance."""
@@ -97,16 +95,13 @@ class ProfileLikelihood(Intervals):
         is_open = ~bracket.is_found & np.isinf(bracket.far_height)
         # That is no finding if it stopped near the optimum, where the model is meant to work.
         is_blocked = is_open & np.isfinite(bracket.far) & (bracket.near < _FAR) & (bracket.far < room - 1e-6)
+        labels = [f"the {side} limit of {name}" for side in ("lower", "upper") for name in optimum.density.names]
         for stopped, why in (
             (is_blocked, "the model cannot be run further out"),
             (bracket.is_going & ~(bracket.far < (1 + _NEAR_ENOUGH) * bracket.near), "it was not reached"),
         ):
             self.is_decided &= ~stopped.reshape(2, -1).any(axis=0)
-            names = np.tile(optimum.density.names, 2)[stopped]
-            if ends_of := [
-                f"the {'upper' if sign > 0 else 'lower'} limit of {name}"
-                for name, sign in zip(names, signs[stopped], strict=True)
-            ]:
+            if ends_of := [label for label, is_stopped in zip(labels, stopped, strict=True) if is_stopped]:
                 message = f"The profile leaves {listed(ends_of)} undecided, because {why}. Try --intervals bootstrap."
                 self.warnings += (Diagnostic(Code.PROFILE_UNDECIDED, message),)
         return inner, is_open
@@ -154,10 +149,8 @@ class ProfileLikelihood(Intervals):
             # Beside a bound, none of the points so far need lie on this side of the estimate.
             if 0 < (unit := max(rises.max(), 1e-3 * np.fmin(wald.error[at], np.ptp(rises)))) < math.inf:
                 place, has_converged = self._extreme(quantity, at, sign * self._level / unit, points[rises.argmax()])
-                points, numbers = (
-                    np.vstack([points, place]),
-                    np.vstack([numbers, quantity(transform.values(place[None]))]),
-                )
+                points = np.vstack([points, place])
+                numbers = np.vstack([numbers, quantity(transform.values(place[None]))])
                 is_decided[at], searched[at, sign] = is_decided[at] and has_converged, len(points)
         lowest, highest = np.where(np.isnan(numbers), -np.inf, [-numbers, numbers])
         return Ranges(-lowest.max(axis=0), highest.max(axis=0), points[highest.argmax(axis=0)], is_decided, points)
@@ -168,11 +161,8 @@ class ProfileLikelihood(Intervals):
 
         def along(distances: Array) -> Array:
             plain, logged = distances.reshape(2, -1, 1) * directions
-            points = [
-                transform.points(optimum.values + plain),
-                optimum.point + logged / transform.jacobian(optimum.point),
-            ]
-            return transform.clipped(np.vstack(points))
+            in_values = transform.points(optimum.values + plain)
+            return transform.clipped(np.vstack([in_values, optimum.point + logged / transform.jacobian(optimum.point)]))
 
         bracket = _Bracket(self._level, self._tolerance, np.full(count, 50.0), np.full(count, self._level))
         for _ in range(_ROUNDS):
@@ -279,9 +269,8 @@ class _Bracket:
         with np.errstate(all="ignore"):
             share = (self._level - self.near_height) / (self.far_height - self.near_height)
             share = np.where(self.far_height > 4 * self._level, 0.4, np.clip(share, 0.02, 0.98))
-            onward = np.fmin(
-                overshoot * self.near * self._level / self.near_height, self.near + np.minimum(self.near, 1.5)
-            )
+            extrapolated = overshoot * self.near * self._level / self.near_height
+            onward = np.fmin(extrapolated, self.near + np.minimum(self.near, 1.5))
             trial = np.where(np.isinf(self.far), onward, self.near + share * (self.far - self.near))
         self.trial = np.minimum(trial, self._room)
         return np.asarray(fits)

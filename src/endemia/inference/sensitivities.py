@@ -14,8 +14,8 @@ from endemia.ir.expression import Call, Expr, Name, Text, names_in
 from endemia.ir.graph import Node, constant, in_order, larger, node, replaced, select
 from endemia.ir.operations import switches_in
 from endemia.kernels.jit import address
-from endemia.kernels.observing import observer
 from endemia.kernels.pointwise import pointwise
+from endemia.kernels.scoring import observer
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
 from endemia.numerics.tolerances import DEFAULT_RTOL
@@ -126,13 +126,9 @@ class Predictor:
         return bool(is_by_hand or is_by_state or self._is_moved([*steps, *timings, *(d.lag for d in dynamics.delays)]))
 
     def plan(self, with_sensitivities: bool) -> _Plan:
-        return (
-            self._plain
-            if not with_sensitivities
-            else self._with_sensitivities
-            if self.is_exact
-            else self._with_differences
-        )
+        if not with_sensitivities:
+            return self._plain
+        return self._with_sensitivities if self.is_exact else self._with_differences
 
     @cached_property
     def _with_differences(self) -> _Plan:
@@ -140,10 +136,8 @@ class Predictor:
         for free in self.free:
             # At zero, which may be a bound, only upwards.
             size = larger(free, -free)
-            up, down = (
-                select(node("above", size), size, constant(_DIFFERENCE_STEP)) * _DIFFERENCE_STEP,
-                size * _DIFFERENCE_STEP,
-            )
+            up = select(node("above", size), size, constant(_DIFFERENCE_STEP)) * _DIFFERENCE_STEP
+            down = size * _DIFFERENCE_STEP
             setup += [part for to in (free + up, free - down) for part in replaced(self._plain.setup, {free: to})]
         return replace(self._plain, setup=tuple(setup), runs=1 + 2 * len(self.free))
 
@@ -185,11 +179,9 @@ class Prediction:
         self, predictor: Predictor, windows: Windows, known: Array, size: int, with_sensitivities: bool
     ) -> None:
         plan, count, rows = predictor.plan(with_sensitivities), len(predictor.free), windows.rows.shape[1]
-        block, self._runs = plan.block, plan.runs
+        program, block, self._runs = plan.program, plan.block, plan.runs
         self.values = np.empty((size, count))
-        self.batch = Batch(
-            predictor.dynamics, plan.program, windows.grid, DEFAULT_RTOL, size * plan.runs, predictor.start
-        )
+        self.batch = Batch(predictor.dynamics, program, windows.grid, DEFAULT_RTOL, size * plan.runs, predictor.start)
         self._raw = self.found = np.empty((size, plan.runs, rows, len(block.formulas)))
         if with_sensitivities and not predictor.is_exact:
             self.found = np.empty((size, count, rows, 2 * len(block.formulas)))
@@ -199,9 +191,8 @@ class Prediction:
         self._others = [(self._rows[at], owners == at) for at in range(1, len(self._rows))]
         self._spare = np.empty(self._raw.shape if self._others else 0)
         self._set_up = pointwise(plan.setup, predictor.free, ()).code
-        self._observe = observer(
-            plan.program.problem, block.formulas, block.counts, block.totals, block.shown, predictor.known
-        )
+        inputs = block.counts, block.totals, block.shown, predictor.known
+        self._observe = observer(program.problem, block.formulas, *inputs)
         settings = address(self.batch.settings)
         self._set_up_with = address(self._rows[0]), address(self.values), settings
         self._observe_with = address(self.batch.outputs), settings, address(self._rows[0]), address(self._raw)

@@ -11,10 +11,9 @@ from endemia import presentation
 from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import EndemiaError
-from endemia.inference.derived import undecided
-from endemia.inference.estimates import Estimate
+from endemia.inference.bayesian import Chains
+from endemia.inference.estimates import Estimate, undecided
 from endemia.inference.intervals import evenly
-from endemia.inference.mcmc import Chains
 from endemia.inference.timeseries.data import is_running_total, name_of
 from endemia.inference.timeseries.result import Fit, Ranking
 from endemia.model.system import system_of

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from endemia.errors import ComputationError, EndemiaError
+from endemia.inference.bayesian import Prior
 from endemia.inference.density import ParameterTransform
 from endemia.inference.families import ObservationLikelihood, Observations, ObservationWorkspace
 from endemia.inference.petab.conditions import Condition
 from endemia.inference.petab.tables import Term, beyond, cell_of, faulty
-from endemia.inference.priors import Prior
 from endemia.inference.sensitivities import Prediction, Predictor, Windows
 from endemia.io.sbml import mathml
 from endemia.ir import graph

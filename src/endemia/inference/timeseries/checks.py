@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -68,9 +69,8 @@ def residual_checks(likelihood: TimeSeriesLikelihood, fitted: Fitted, optimum: O
             trend = math.nan if series.is_count else float(np.corrcoef(*ranks)[0, 1])
         streaks_p, trend_p = (float(ndtr(-value * math.sqrt(count))) for value in (streaks, trend))
         dispersion_p = math.nan if is_estimated or not count else float(chdtrc(degrees, squares))
-        found.append(
-            ResidualCheck(series.name, residuals, squares / degrees, dispersion_p, streaks, streaks_p, trend, trend_p)
-        )
+        tests = squares / degrees, dispersion_p, streaks, streaks_p, trend, trend_p
+        found.append(ResidualCheck(series.name, residuals, *tests))
     return found
 
 
@@ -80,57 +80,38 @@ def estimate_warnings(
     parameters: Mapping[str, Estimate],
     combinations: Sequence[Combination],
 ) -> Iterator[Diagnostic]:
-    optimum = intervals.optimum
-    sizes = [name for name, is_dispersion in zip(parameters, optimum.is_dispersion, strict=True) if is_dispersion]
-    sizes = [name for name in sizes if _is_endless(parameters[name])]
+    sizes = [
+        name
+        for name, part in compress(parameters.items(), intervals.optimum.is_dispersion)
+        if not part.identifiable and (part.estimate > 30 or part.high == np.inf)
+    ]
     if sizes and any(part.distribution == "negbin" for part in likelihood.observations):
-        yield Diagnostic(
-            Code.NO_OVERDISPERSION,
-            f"The data set no upper limit to {listed(sizes)}: the counts vary no more than poisson() allows.",
-        )
+        message = f"The data set no upper limit to {listed(sizes)}: the counts vary no more than poisson() allows."
+        yield Diagnostic(Code.NO_OVERDISPERSION, message)
     else:
         sizes = []
     if vague := [name for name, part in parameters.items() if not part.identifiable and name not in sizes]:
         known = [f"{part.formula} = {number(part.estimate)}" + " (roughly)" * part.is_rough for part in combinations]
-        yield Diagnostic(
-            Code.NOT_IDENTIFIABLE,
-            f"The data do not determine {listed(vague)}: very different values fit about as well. "
-            + f"They do determine {listed(known)}. " * bool(known)
-            + (
-                "The posterior rests on the priors there."
-                if intervals.method == "posterior"
-                else "Fix a value from other evidence, or add data of another kind."
-            )
-            + " --intervals profile shows how far they can go." * (intervals.method == "wald"),
-        )
+        mend = "Fix a value from other evidence, or add data of another kind."
+        message = f"The data do not determine {listed(vague)}: very different values fit about as well. "
+        message += f"They do determine {listed(known)}. " * bool(known)
+        message += "The posterior rests on the priors there." if intervals.method == "posterior" else mend
+        message += " --intervals profile shows how far they can go." * (intervals.method == "wald")
+        yield Diagnostic(Code.NOT_IDENTIFIABLE, message)
     for name, part in parameters.items():
         if part.at_bound and intervals.method != "posterior":
+            message = f"The estimate of {name} is on its bound, {number(part.estimate)}"
             rough = ", so the intervals are only rough; --intervals profile allows for that"
-            yield Diagnostic(
-                Code.ESTIMATE_ON_BOUND,
-                f"The estimate of {name} is on its bound, "
-                f"{number(part.estimate)}{rough * (intervals.method != 'profile')}.",
-            )
+            yield Diagnostic(Code.ESTIMATE_ON_BOUND, f"{message}{rough * (intervals.method != 'profile')}.")
     if likelihood.model.priors and intervals.method != "posterior":
         yield Diagnostic(Code.PRIORS_NOT_USED, "The model's priors were not used. Add --bayes to use them.")
-
-
-def _is_endless(part: Estimate) -> bool:
-    return not part.identifiable and (part.estimate > 30 or (part.interval or (0, 0))[1] == np.inf)
-
-
-def search_warnings(intervals: Intervals) -> Iterator[Diagnostic]:
     ends, more = intervals.optimum.searches, "Try more starts with --starts, or narrow the search with --bounds."
     if not ends.converged[ends.best] or intervals.better is not None:
-        yield Diagnostic(
-            Code.SEARCH_NOT_CONVERGED,
-            f"The search was still improving when it stopped, so these may not be the best values. {more}",
-        )
+        message = f"The search was still improving when it stopped, so these may not be the best values. {more}"
+        yield Diagnostic(Code.SEARCH_NOT_CONVERGED, message)
     elif ends.starts > 1 and ends.agreeing == 1:
-        yield Diagnostic(
-            Code.OPTIMUM_FOUND_ONCE,
-            f"Only one of {ends.starts} starts reached this fit, so there may be a better one. {more}",
-        )
+        message = f"Only one of {ends.starts} starts reached this fit, so there may be a better one. {more}"
+        yield Diagnostic(Code.OPTIMUM_FOUND_ONCE, message)
 
 
 def validation_warnings(validation: Sequence[Validation]) -> Iterator[Diagnostic]:
@@ -148,23 +129,15 @@ def validation_warnings(validation: Sequence[Validation]) -> Iterator[Diagnostic
 def series_warnings(
     series: Observed, fitted: Observations, check: ResidualCheck, is_widened: bool
 ) -> Iterator[Diagnostic]:
-    if len(fitted.measured) >= 3:
-        yield from _about_values(series, fitted, is_widened)
-        yield from _about_residuals(series, check)
-
-
-def _about_values(series: Observed, fitted: Observations, is_widened: bool) -> Iterator[Diagnostic]:
+    if len(fitted.measured) < 3:
+        return
     name, values, expected = series.name, fitted.measured, centre(fitted.family, fitted.first[0], fitted.second[0])
     if series.is_count and (values > 0)[expected <= NOTHING].any():
-        yield Diagnostic(
-            Code.IMPOSSIBLE_COUNT,
-            f"The model expects none at all in a row where {name} has some, so its likelihood means nothing.",
-        )
+        message = f"The model expects none at all in a row where {name} has some, so its likelihood means nothing."
+        yield Diagnostic(Code.IMPOSSIBLE_COUNT, message)
     if series.is_count and (np.abs(values - np.round(values)) > 1e-6).any():
-        yield Diagnostic(
-            Code.NOT_WHOLE_COUNTS,
-            f"{name} is not in whole numbers. If it is a rate and not a count, its intervals are wrong.",
-        )
+        message = f"{name} is not in whole numbers. If it is a rate and not a count, its intervals are wrong."
+        yield Diagnostic(Code.NOT_WHOLE_COUNTS, message)
     if is_poor(fitted):
         yield Diagnostic(
             Code.POOR_FIT,
@@ -178,19 +151,14 @@ def _about_values(series: Observed, fitted: Observations, is_widened: bool) -> I
     if series.totalled is None and is_running_total(series.observation.args[0]) and not series.is_count:
         harm = "the standard errors are too small. The intervals take in those of a fit to its increases"
         harm = harm if is_widened and series.is_summed else "the intervals are far too narrow"
-        yield Diagnostic(
-            Code.TOTAL_FITTED_AS_INDEPENDENT,
-            f"{name} is a running total, whose errors are not independent, so {harm}. {mend}",
-        )
-    elif series.totalled is None and _may_be_cumulative(series):
-        yield Diagnostic(Code.MAY_BE_CUMULATIVE, f"{name} never falls, so it may be cumulative. {mend}")
-
-
-def _may_be_cumulative(series: Observed) -> bool:
-    """Rows that were held out count too. The positives of a survey are expected to rise."""
-    values = series.values[~np.isnan(series.values)]
-    is_plain = isinstance(series.observation.measured, Name | Text) and series.distribution != "binomial"
-    return bool(is_plain and len(values) >= 8 and (np.diff(values) >= 0).all() and np.ptp(values))
+        message = f"{name} is a running total, whose errors are not independent, so {harm}. {mend}"
+        yield Diagnostic(Code.TOTAL_FITTED_AS_INDEPENDENT, message)
+    elif series.totalled is None and isinstance(series.observation.measured, Name | Text):
+        # Rows that were held out count too. The positives of a survey are expected to rise.
+        values = series.values[~np.isnan(series.values)]
+        if series.distribution != "binomial" and len(values) >= 8 and (np.diff(values) >= 0).all() and np.ptp(values):
+            yield Diagnostic(Code.MAY_BE_CUMULATIVE, f"{name} never falls, so it may be cumulative. {mend}")
+    yield from _about_residuals(series, check)
 
 
 def _about_residuals(series: Observed, check: ResidualCheck) -> Iterator[Diagnostic]:

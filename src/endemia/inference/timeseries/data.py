@@ -19,7 +19,7 @@ from endemia.inference.timeseries.observation_intervals import (
     observation_intervals,
     uncovered_gaps,
 )
-from endemia.inference.timeseries.rows import Clock, Rows
+from endemia.inference.timeseries.rows import Clock, Rows, Step
 from endemia.io.tables.cells import folded
 from endemia.io.tables.grids import Source
 from endemia.io.tables.reading import Where, read_table
@@ -144,7 +144,7 @@ def read_data(
     A model with no start is given one, if the rows have dates or wrap at New Year.
     """
     wanted = [name for observation in observations for name in _names_in(observation.measured)]
-    known = {part.text: part for line in observations for arg in line.args for part in _columns_in(arg)}
+    known = {part.text: part for line in observations for part in _columns_in(line)}
     general = {name: value for name, value in model.reading if name not in OF_A_FILE} | dict(flags)
     table, columns = read_table(source, [*wanted, *known], general.get("time"), where, choices_of(general))
     if "time" not in general:
@@ -180,12 +180,8 @@ def read_data(
     found = *series_cautions(model), *table.warnings, *rows.doubts(), *_doubts(rows, series, dict(flags))
     warnings = tuple(dict.fromkeys(found))
     sources = np.maximum(np.searchsorted(rows.places, places, "right") - 1, 0).tolist()
-    ordered = replace(
-        table,
-        rows=tuple(rows.table.rows[row] for row in sources),
-        lines=tuple(rows.table.lines[row] for row in sources),
-        every_row=(),
-    )
+    cells, lines = tuple(rows.table.rows[row] for row in sources), tuple(rows.table.lines[row] for row in sources)
+    ordered = replace(table, rows=cells, lines=lines, every_row=())
     interval = min(part.step.size for part in reports) * float(clock.scale)
     read = table.name, times, interval, measured, clock.dates(places), notes, given, ordered
     return model, Data(*read, clock, places, reports, flags, warnings)
@@ -209,9 +205,13 @@ def _settings(
 
 
 def _names_in(formula: Expr) -> list[str]:
-    return [
-        part.name if isinstance(part, Name) else part.text for part in walk(formula) if isinstance(part, Name | Text)
-    ]
+    parts = [part for part in walk(formula) if isinstance(part, Name | Text)]
+    return [part.name if isinstance(part, Name) else part.text for part in parts]
+
+
+def _columns_in(observation: Observation) -> list[Text]:
+    """Right of '~'."""
+    return [part for arg in observation.args for part in walk(arg) if isinstance(part, Text)]
 
 
 def _positions(rows: Rows, observation: Observation) -> list[int]:
@@ -276,11 +276,9 @@ def _coverage(rows: Rows, series: Sequence[_Reading]) -> Iterator[str]:
         if part.kind == "count" and has_value.any():
             text = described(part, rows.clock, has_value)
             if len(gaps := uncovered_gaps(part)):
-                text += (
-                    f" Rows are absent in {len(gaps):,} gap{'s' * (len(gaps) > 1)}, of "
-                    f"{rows.clock.length_text(replace(part.step, size=gaps.sum(), months=0))} in all, and are not "
-                    "taken as zero."
-                )
+                length = rows.clock.length_text(Step(gaps.sum()))
+                text += f" Rows are absent in {len(gaps):,} gap{'s' * (len(gaps) > 1)}, of {length} in all, and are not"
+                text += " taken as zero."
         elif part.kind == "total":
             last = part.at(part.places[-1:])[1][0] - part.shift
             text = f"is a running total, and the last is up to {rows.clock.text(last)}."
@@ -319,10 +317,6 @@ def _doubts(rows: Rows, series: Sequence[_Reading], flags: Mapping[str, str]) ->
                 )
 
 
-def _columns_in(formula: Expr) -> list[Text]:
-    return [part for part in walk(formula) if isinstance(part, Text)]
-
-
 def _measured(model: Model, table: Table, formula: Expr, rows: Rows, places: Array) -> Array:
     """At `places`. Where those are not rows, every column is 0."""
     time_at, filled = rows.columns, np.searchsorted(places, rows.places)
@@ -333,12 +327,8 @@ def _measured(model: Model, table: Table, formula: Expr, rows: Rows, places: Arr
         assert isinstance(part, Name | Text)
         at = table.position(part.name if isinstance(part, Name) else part.text, part.span)
         if at in time_at:
-            raise InputError(
-                "E303",
-                f"'{table.header[at]}' is taken as the time, so it cannot be observed",
-                "Name the time column with --time.",
-                part.span,
-            )
+            message = f"'{table.header[at]}' is taken as the time, so it cannot be observed"
+            raise InputError("E303", message, "Name the time column with --time.", part.span)
         found = np.zeros(len(places))
         found[filled] = table.numbers(at)
         return found
@@ -363,9 +353,8 @@ def _measured(model: Model, table: Table, formula: Expr, rows: Rows, places: Arr
     for part in walk(arithmetic):
         if isinstance(part, Call):
             check_call(part)
-        if isinstance(part, Labelled | Quantity) or (
-            isinstance(part, Call) and part.head in ("delay", "series", "slope")
-        ):
+        is_of_time = isinstance(part, Call) and part.head in ("delay", "series", "slope")
+        if is_of_time or isinstance(part, Labelled | Quantity):
             raise InputError("E101", "this cannot stand left of '~'", "Use columns, parameters and numbers.", part.span)
     (result,) = evaluate([lower(arithmetic, {part.name: part for part in inputs}, model)], inputs)
     missing = np.isnan(sum(inputs.values(), np.zeros(len(places))))
@@ -380,7 +369,7 @@ def _measured(model: Model, table: Table, formula: Expr, rows: Rows, places: Arr
 def observed(observation: Observation, measured: Array, data: Data, by_increases: bool) -> Observed:
     """A running total of counts is always fitted by its increases; others are if `by_increases`."""
     values = measured.copy()
-    for part in (part for arg in observation.args for part in walk(arg) if isinstance(part, Text)):
+    for part in _columns_in(observation):
         if (is_missing := np.isnan(data.columns[part.text])).all():
             hint = "Fill it in, or leave out the 'observe' line that uses it."
             raise InputError("E302", f"the column '{part.text}' has no values", hint, part.span)

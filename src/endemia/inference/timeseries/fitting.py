@@ -12,13 +12,10 @@ from typing import Any
 import numpy as np
 
 from endemia.errors import InputError, suggest
-from endemia.inference.bootstrap import DRAWS, bootstrapped
+from endemia.inference.bayesian import priors_of, sample_posterior
 from endemia.inference.estimates import estimates
-from endemia.inference.intervals import Intervals, Widened
-from endemia.inference.maximum_likelihood import Optimum, maximise
-from endemia.inference.mcmc import sample_posterior
-from endemia.inference.multistart import multi_start
-from endemia.inference.priors import priors_of
+from endemia.inference.intervals import DRAWS, Intervals, Widened, bootstrapped
+from endemia.inference.maximum_likelihood import Optimum, maximise, multi_start
 from endemia.inference.profile_likelihood import profiled
 from endemia.inference.timeseries.checks import is_poor
 from endemia.inference.timeseries.data import name_of, read_data
@@ -173,8 +170,7 @@ def fit(
     priors = priors_of(likelihood.model, likelihood.names, likelihood.transform.limits) if bayes else ()
     # Threads gain nothing where Python drives each run.
     pool = Workers(1 if workers is None and not likelihood.is_quick else workers, executor)
-    best = _best(likelihood, starts, seed, pool)
-    independent = best
+    best = independent = _best(likelihood, starts, seed, pool)
     if not bayes and (increases := likelihood.by_increases):
         independent = _best(increases, starts, seed, pool)
     found: Intervals
@@ -273,9 +269,8 @@ def _check(intervals: str, bayes: bool, draws: int | None, starts: int | None, h
     if bayes and intervals != "wald":
         raise InputError("E013", "a Bayesian fit has its own intervals", "Leave out --intervals or --bayes.")
     if draws is not None and not (bayes or intervals == "bootstrap"):
-        raise InputError(
-            "E013", "--draws is for a bootstrap or a Bayesian fit", "Add --intervals bootstrap or --bayes."
-        )
+        hint = "Add --intervals bootstrap or --bayes."
+        raise InputError("E013", "--draws is for a bootstrap or a Bayesian fit", hint)
     require_whole(40, draws=draws)
     require_whole(1, starts=starts)
     require_whole(0, hold_out=hold_out, seed=seed)

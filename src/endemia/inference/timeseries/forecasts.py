@@ -44,23 +44,19 @@ class Expectations:
     """At the rows' times, or at other `times` in any order."""
 
     def __init__(self, likelihood: TimeSeriesLikelihood, intervals: Intervals, times: ArrayLike | None = None) -> None:
-        self._intervals, self._likelihood = intervals, likelihood
-        self._are_rows = times is None
-        self.times = self._likelihood.data.times
+        self._intervals, self._likelihood, self._series = intervals, likelihood, likelihood.series
+        self._are_rows, self.times = times is None, likelihood.data.times
         if times is not None:
             self.times = np.array(times, dtype=float, ndmin=1)
-            output_times(self._likelihood.model, np.sort(self.times))
+            output_times(likelihood.model, np.sort(self.times))
         both = self._found(intervals.values[None], True)[0].reshape(len(intervals.values), len(self.times), 2, -1, 2)
         self._values, self._sensitivities = both[0, :, 0], np.moveaxis(both[:, :, 1], 0, -1)
 
     def _found(self, values: Array, with_sensitivities: bool) -> Array:
-        likelihood, series = self._likelihood, self._likelihood.series
-        data, count = likelihood.data, len(self.times)
-        differenced = [k for k, part in enumerate(series) if part.totalled is not None]
-        earlier = [self._earlier(k) for k in differenced]
-        rising, back = np.unique(
-            np.concatenate([self.times, *earlier, *[data.times] * likelihood.skips_gaps]), return_inverse=True
-        )
+        likelihood, count = self._likelihood, len(self.times)
+        differenced = [k for k, part in enumerate(self._series) if part.totalled is not None]
+        wanted = [self.times, *map(self._earlier, differenced), *[likelihood.data.times] * likelihood.skips_gaps]
+        rising, back = np.unique(np.concatenate(wanted), return_inverse=True)
         prediction = likelihood.prediction(len(values), with_sensitivities, None if self._are_rows else rising)
         prediction.values[:] = values
         prediction.run(len(values))
@@ -71,7 +67,7 @@ class Expectations:
             return prediction.found
         found = prediction.found[:, :, back[:count]]
         for block, k in enumerate(differenced, 1):
-            own = slice(2 * k, None, 2 * len(series))
+            own = slice(2 * k, None, 2 * len(self._series))
             found[..., own] -= prediction.found[:, :, back[block * count :][:count]][..., own]
         return found
 
@@ -92,13 +88,8 @@ class Expectations:
         return np.concatenate(pieces).reshape(len(values), *self._values.shape)
 
     def _centres(self, values: Array) -> Array:
-        found = self._arguments(values)
-        return np.hstack(
-            [
-                centre(part.distribution, found[..., k, 0], found[..., k, 1])
-                for k, part in enumerate(self._likelihood.series)
-            ]
-        )
+        first, second = self._arguments(values).transpose(3, 2, 0, 1)
+        return np.hstack([centre(part.distribution, first[k], second[k]) for k, part in enumerate(self._series)])
 
     @cached_property
     def bands(self) -> list[Band]:
@@ -106,16 +97,12 @@ class Expectations:
             (self._sensitivities[:, k] * self._values[:, k, ::-1, None]).sum(axis=1)
             if series.distribution == "binomial"
             else self._sensitivities[:, k, 0]
-            for k, series in enumerate(self._likelihood.series)
+            for k, series in enumerate(self._series)
         ]
         limits = self._intervals.of(self._centres, np.vstack(sensitivities))
-        rows = zip(
-            *(part.reshape(len(sensitivities), -1) for part in (limits.value, limits.low, limits.high)), strict=True
-        )
-        return [
-            Band(self.times, value, np.maximum(low, 0 if (value >= 0).all() else -np.inf), high)
-            for value, low, high in rows
-        ]
+        values, lows, highs = np.reshape([limits.value, limits.low, limits.high], (3, len(self._series), -1))
+        floors = np.where((values >= 0).all(axis=1, keepdims=True), 0, -np.inf)
+        return [Band(self.times, *rows) for rows in zip(values, np.maximum(lows, floors), highs, strict=True)]
 
     @cached_property
     def _samples(self) -> Array:
@@ -127,7 +114,7 @@ class Expectations:
         )
         found = found.reshape(len(found), *self._values.shape)
         deviations = self._likelihood.fitted(optimum.values).arguments[0, :, 1]
-        for k, series in enumerate(self._likelihood.series):
+        for k, series in enumerate(self._series):
             if series.is_pooled and optimum.degrees_of_freedom:
                 chi_squared = random.chisquare(optimum.degrees_of_freedom, (len(found), 1))
                 found[..., k, 1] = deviations[k] * np.sqrt(self._likelihood.count / chi_squared)
@@ -140,7 +127,7 @@ class Expectations:
         random, found = np.random.default_rng(1), []
         data, rows = self._likelihood.data, None if self._are_rows else self.times
         dates = data.clock.dates(data.clock.places(self.times))
-        for k, (series, band) in enumerate(zip(self._likelihood.series, self.bands, strict=True)):
+        for k, (series, band) in enumerate(zip(self._series, self.bands, strict=True)):
             values = random_values(series.distribution, self._samples[..., k, 0], self._samples[..., k, 1], random)
             is_missing = np.isnan(values)
             ends = np.quantile(np.where(is_missing, band.value, values), [0.025, 0.975], axis=0, method="inverted_cdf")

@@ -101,9 +101,8 @@ class TimeSeriesLikelihood(LogDensity["_Scores"]):
                 message = f"the first count's interval is from {opens} to {closes}, but the model starts at {begins}"
                 hint = "Start the model earlier, with a 'start' line or --start."
                 if part.labels == "end":
-                    hint += (
-                        " If a row's time starts its interval, add --labels start; if it is within, --labels middle."
-                    )
+                    hint += " If a row's time starts its interval, add --labels start;"
+                    hint += " if it is within, --labels middle."
                 raise InputError("E303", message, hint)
             if dynamical_system(self.model).has_steps:
                 output_times(self.model, np.unique(np.maximum(spans[present] if present.any() else start, start)))
@@ -136,9 +135,8 @@ class TimeSeriesLikelihood(LogDensity["_Scores"]):
         observations = []
         for k, (series, rows) in enumerate(zip(self.series, self.present, strict=True)):
             (first, second), own = arguments[rows, k].T[:, None], sensitivities[k][:, None, rows]
-            observations.append(
-                Observations(series.distribution, self.measured[k, rows], first, second, own, series.is_pooled)
-            )
+            measured = self.measured[k, rows]
+            observations.append(Observations(series.distribution, measured, first, second, own, series.is_pooled))
         return Fitted(cost, arguments, observations, squares if self.pool[0] == self.count else math.nan)
 
     def replicated(self, values: Array, count: int, random: np.random.Generator) -> Workspace:
@@ -190,16 +188,16 @@ class TimeSeriesLikelihood(LogDensity["_Scores"]):
 
 
 class _Scores(Workspace):
-    """With `replicates`, each row of values is scored against the data at its place in `self.replicates`."""
+    """With `drawn` data, each row of values is scored against the set at its place in `self.replicates`."""
 
     def __init__(
-        self, likelihood: "TimeSeriesLikelihood", size: int, with_gradient: bool, replicates: Array | None = None
+        self, likelihood: TimeSeriesLikelihood, size: int, with_gradient: bool, drawn: Array | None = None
     ) -> None:
         self._likelihood, self.prediction = likelihood, likelihood.prediction(size, with_gradient)
         super().__init__(self.prediction.values, with_gradient)
         self._score = scorer(likelihood.terms, self.gradient.shape[1])
         self._has_totals = any(series.totalled is not None for series in likelihood.series)
-        self._measured, stride = (likelihood.measured, 0) if replicates is None else (replicates, replicates[0].size)
+        self._measured, stride = (likelihood.measured, 0) if drawn is None else (drawn, drawn[0].size)
         arrays = self.prediction.found, self._measured, self.replicates, likelihood.pool, self.table
         self._arguments = *map(address, arrays), len(likelihood.data.times), stride
 

@@ -1,6 +1,5 @@
 """Observation (reporting) intervals: the stretch of time that each count covers, and what is doubtful about it."""
 
-import datetime
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -196,10 +195,10 @@ def _one_after_another(rows: Rows, found: ObservationIntervals, marks: Array, is
     if beyond is None:
         steps = sorted((_usual_step(rows, own), _usual_step(rows, own[:2])), key=lambda step: step.size)
         since = np.inf if rows.start is None else links[0] - rows.start
-        is_from_start = rows.start is not None and (
-            found.kind == "total" or 0 < since <= steps[1].size * (1 + SAME_GAP)
-        )
-        beyond = rows.start if is_from_start else float(steps[0].after(links[:1], -1)[0])
+        is_near = 0 < since <= steps[1].size * (1 + SAME_GAP)
+        beyond = rows.start if found.kind == "total" or is_near else None
+        if beyond is None:
+            beyond = float(steps[0].after(links[:1], -1)[0])
     opens = np.append([beyond], links)[np.searchsorted(links, marks)]
     return replace(found, opens=np.where(opens <= marks, opens, found.step.after(marks, -1)))
 
@@ -209,13 +208,12 @@ def _refuse_overlaps(rows: Rows, found: ObservationIntervals, has_value: Mask) -
     kept = np.flatnonzero(has_value) if found.rule != "columns" else np.arange(len(opens))
     if (overlaps := opens[kept[1:]] < closes[kept[:-1]]).any():
         row = min(int(np.searchsorted(rows.places, found.places[kept[1:][overlaps][0]])), len(rows.places) - 1)
-        length = rows.clock.length_text(found.step)
-        hint = "If each count is since the last, use --interval previous. Of a rolling sum, keep rows that far apart."
         if found.rule == "columns":
             raise rows.refusal(row, "this row starts before the one above it ends", "Mend it, or use --interval.")
-        raise rows.refusal(
-            row, f"an interval of {length} would count the same time in this row and the one before", hint
-        )
+        length = rows.clock.length_text(found.step)
+        message = f"an interval of {length} would count the same time in this row and the one before"
+        hint = "If each count is since the last, use --interval previous. Of a rolling sum, keep rows that far apart."
+        raise rows.refusal(row, message, hint)
 
 
 def described(found: ObservationIntervals, clock: Clock, has_value: Mask) -> str:
@@ -232,18 +230,13 @@ def described(found: ObservationIntervals, clock: Clock, has_value: Mask) -> str
     else:
         noun = "row" if found.rule == "previous" else "value"
         rule = f"the time until the next {noun}" if is_start else f"the time since the {noun} before"
-    spans = [
-        f"{clock.text(a + clock.is_dated)} to {clock.text(b)}"
-        for a, b in zip(opens[[0, -1]], closes[[0, -1]], strict=True)
-    ]
-    if clock.is_dated:
-        spans = [
-            text if length > 1 else clock.text(end)
-            for text, length, end in zip(spans, lengths[[0, -1]], closes[[0, -1]], strict=True)
-        ]
-    return f"covers {rule}: " + (
-        f"the first is for {spans[0]}, and the last for {spans[1]}." if len(opens) > 1 else f"{spans[0]}."
-    )
+
+    def span(row: int) -> str:
+        end = clock.text(closes[row])
+        return end if clock.is_dated and lengths[row] <= 1 else f"{clock.text(opens[row] + clock.is_dated)} to {end}"
+
+    spans = f"the first is for {span(0)}, and the last for {span(-1)}" if len(opens) > 1 else span(0)
+    return f"covers {rule}: {spans}."
 
 
 def uncovered_gaps(found: ObservationIntervals) -> Array:
@@ -296,20 +289,17 @@ def doubts(
 
 def _is_sparse(has_value: Mask) -> bool:
     """Whether the values, however few, are evenly or far apart, or the empty rows follow a pattern."""
-    gaps = np.diff(np.flatnonzero(has_value))
-    if len(gaps) < 2:
+    present = np.flatnonzero(has_value)
+    if len(gaps := np.diff(present)) < 2:
         return bool(gaps[0] > 2) if len(gaps) else len(has_value) > 3
     apart = int((gaps > 1).sum())
-    stand_alone = apart >= 0.9 * len(gaps) and bool(gaps.mean() >= 4 or np.ptp(gaps) == 0)
-    return stand_alone or (apart >= max(3, len(gaps) / 10) and _is_regular(has_value))
-
-
-def _is_regular(has_value: Mask) -> bool:
-    """Whether the empty rows repeat, as weekends do, and are not scattered."""
-    present = np.flatnonzero(has_value)
+    if apart >= 0.9 * len(gaps) and (gaps.mean() >= 4 or np.ptp(gaps) == 0):
+        return True
+    # The empty rows may repeat, as weekends do, instead of being scattered.
     inner = has_value[present[0] : present[-1] + 1]
     pairs = ((inner[lag:], inner[:-lag]) for lag in range(2, min(len(inner) // 2, 32) + 1))
-    return any(np.mean(now == then) >= 0.9 and np.sum(~now & ~then) >= 0.8 * np.sum(~now) > 0 for now, then in pairs)
+    repeats = (np.mean(now == then) >= 0.9 and np.sum(~now & ~then) >= 0.8 * np.sum(~now) > 0 for now, then in pairs)
+    return apart >= max(3, len(gaps) / 10) and any(repeats)
 
 
 def _long_interval(rows: Rows, found: ObservationIntervals, length: str) -> Iterator[Diagnostic]:
@@ -332,11 +322,8 @@ def _may_be_middles(rows: Rows, step: Step) -> bool:
     """Dates a month or more apart, in mid-month; or on any day but the last, under a header that says months."""
     if not rows.clock.is_dated or step.size < 29:
         return False
-    if (
-        step.months
-        and unit_named(rows.header) == "months"
-        and any(day.day > 1 for day in rows.clock.dates(rows.places + 1))
-    ):
+    is_of_months = step.months and unit_named(rows.header) == "months"
+    if is_of_months and any(day.day > 1 for day in rows.clock.dates(rows.places + 1)):
         return True
     return all(14 <= date.day <= 17 for date in rows.clock.dates(rows.places))
 
@@ -346,7 +333,7 @@ def _sign_of_starting(rows: Rows, step: Step) -> str | None:
         return "a year's count is usually for the year that begins then"
     if rows.are_decimal_years:
         return "a decimal year usually marks the beginning of its period"
-    dates: tuple[datetime.date, ...] = rows.clock.dates(rows.places)
+    dates = rows.clock.dates(rows.places)
     if dates and step.size > 27 and all(date.day == 1 for date in dates):
         return "all are the first of a month"
     # With no start of its own, the model moves with the rows, and only its dates would differ.

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,18 +18,11 @@ from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
 from endemia.files import write_atomically
-from endemia.inference import derived
-from endemia.inference.estimates import Combination, Derived, Estimate, combinations
+from endemia.inference import estimates
+from endemia.inference.bayesian import Chains, as_arviz
+from endemia.inference.estimates import Combination, Derived, Estimate
 from endemia.inference.intervals import Band, Intervals, Widened
-from endemia.inference.mcmc import Chains
-from endemia.inference.timeseries.checks import (
-    ResidualCheck,
-    estimate_warnings,
-    residual_checks,
-    search_warnings,
-    series_warnings,
-    validation_warnings,
-)
+from endemia.inference.timeseries import checks
 from endemia.inference.timeseries.data import Data
 from endemia.inference.timeseries.forecasts import Expectations, Forecast, Validation
 from endemia.inference.timeseries.likelihood import Fitted, TimeSeriesLikelihood
@@ -135,11 +128,11 @@ class Fit(Result):
     def combinations(self) -> tuple[Combination, ...]:
         """What the data do determine, of estimates that are not `identifiable`."""
         vague = np.array([not part.identifiable for part in self.parameters.values()])
-        return combinations(self.intervals.reference, vague)
+        return estimates.combinations(self.intervals.reference, vague)
 
     @cached_property
-    def residual_checks(self) -> list[ResidualCheck]:
-        return residual_checks(self.likelihood, self._fitted, self.intervals.optimum)
+    def residual_checks(self) -> list[checks.ResidualCheck]:
+        return checks.residual_checks(self.likelihood, self._fitted, self.intervals.optimum)
 
     @cached_property
     def validation(self) -> list[Validation]:
@@ -147,14 +140,12 @@ class Fit(Result):
 
     @cached_property
     def warnings(self) -> tuple[Diagnostic, ...]:  # type: ignore[override]
-        found = [
-            *self.data.warnings,
-            *estimate_warnings(self.likelihood, self.intervals, self.parameters, self.combinations),
-        ]
-        found += [*search_warnings(self.intervals), *self.intervals.warnings]
+        found = list(self.data.warnings)
+        found += checks.estimate_warnings(self.likelihood, self.intervals, self.parameters, self.combinations)
+        found += self.intervals.warnings
         for parts in zip(self.likelihood.series, self._fitted.observations, self.residual_checks, strict=True):
-            found += series_warnings(*parts, isinstance(self.intervals, Widened))
-        found += [*validation_warnings(self.validation), *self._thresholds.warnings, *self._endemic.warnings]
+            found += checks.series_warnings(*parts, isinstance(self.intervals, Widened))
+        found += [*checks.validation_warnings(self.validation), *self._thresholds.warnings, *self._endemic.warnings]
         return tuple(dict.fromkeys([*found, *(r0(self.model).warnings if self.r0 else ())]))
 
     def _derived(self, what: str, count: int, find: Callable[..., Derived]) -> Derived:
@@ -164,15 +155,15 @@ class Fit(Result):
                 return Derived([None] * count)
             return find(self.model, self.intervals, self.parameters.values())
         except EndemiaError as error:
-            return Derived([None] * count, (derived.undecided(what, error),))
+            return Derived([None] * count, (estimates.undecided(what, error),))
 
     @cached_property
     def _thresholds(self) -> Derived:
-        return self._derived("R0", 2, derived.thresholds)
+        return self._derived("R0", 2, estimates.thresholds)
 
     @cached_property
     def _endemic(self) -> Derived:
-        return self._derived("The endemic state", len(self.model.states) + 1, derived.endemic_state)
+        return self._derived("The endemic state", len(self.model.states) + 1, estimates.endemic_state)
 
     @property
     def lacks_finite_r0(self) -> bool:
@@ -203,7 +194,9 @@ class Fit(Result):
         """ArviZ data for a Bayesian fit, and otherwise None."""
         observed = zip(self.likelihood.series, self._fitted.observations, strict=True)
         measured = {series.name: part.measured for series, part in observed}
-        return self.intervals.to_arviz(measured) if isinstance(self.intervals, Chains) else None
+        if isinstance(self.intervals, Chains):
+            return as_arviz(self.likelihood.names, self.intervals.chains, observed_data=measured)
+        return None
 
     def rt(self, times: ArrayLike) -> Band:
         """The effective reproduction number along the fitted run, with its pointwise 95% interval.
@@ -213,7 +206,7 @@ class Fit(Result):
         times : array_like
             Rising times on the model's clock.
         """
-        return derived.effective_number(self.model, self.intervals, times)
+        return estimates.effective_number(self.model, self.intervals, times)
 
     def expected(self, times: ArrayLike | None = None) -> list[Band]:
         """What the fitted model expects of each observed series, with its pointwise 95% interval.
@@ -281,7 +274,23 @@ class Fit(Result):
         name = self.model.title or "this model"
         while name in others:
             name += " (this fit)"
-        return _ranking({name: self, **others})
+        fits = {name: self, **others}
+        likelihoods = [fit.likelihood for fit in fits.values()]
+        values = [np.sort(part.measured[part.present]) for part in likelihoods]
+        if any(len(own) != len(values[0]) or not np.allclose(own, values[0], 1e-12, 0) for own in values):
+            hint = "Observe the same columns and rows in each, with the same formula left of '~'."
+            raise InputError("E304", "AIC cannot compare fits to different values", hint)
+        aics = np.array([fit.aic for fit in fits.values()])
+        weights = np.exp((aics.min() - aics) / 2)
+        ranks = [
+            Rank(name, fit.estimated_count, fit.log_likelihood, fit.aic, fit.aicc, fit.aic - aics.min(), weight)
+            for (name, fit), weight in zip(fits.items(), (weights / weights.sum()).tolist(), strict=True)
+        ]
+        warnings: tuple[Diagnostic, ...] = ()
+        if len({sum(series.is_count for series in part.series) for part in likelihoods}) > 1:
+            mix = "These fits mix probabilities of counts with densities"
+            warnings = (Diagnostic(Code.MIXED_LIKELIHOODS, f"{mix}, which compare well only if the counts are large."),)
+        return Ranking(tuple(sorted(ranks, key=lambda rank: rank.aic)), warnings)
 
     def save(self, path: str | os.PathLike[str], at_end: bool = False) -> None:
         """Write the fitted model, for any other command.
@@ -322,11 +331,10 @@ class Fit(Result):
         from endemia.plots import time_series
 
         along, times, bands, held_out = self.data.on_axis, self.data.times, self.curves(), self.likelihood.held_out
+        unit = self.model.time_unit
         for at in range(len(bands)) if series is None else series:
             observed, band = self.likelihood.series[at], bands[at]
-            ax = time_series.band(
-                ax, along(band.times), band.value, (band.low, band.high), self.model.time_unit, colour=at
-            )
+            ax = time_series.band(ax, along(band.times), band.value, (band.low, band.high), unit, colour=at)
             time_series.points(ax, along(times), observed.values, observed.name, colour=at)
             for ahead in self.forecasts[at : at + 1]:
                 limits = (ahead.low, ahead.high), (ahead.prediction_low, ahead.prediction_high)
@@ -355,7 +363,7 @@ class Ranking(Result):
     topic = presentation.Topic.FITS
 
     ranks: tuple[Rank, ...]
-    warnings: tuple[Diagnostic, ...] = field(default=())
+    warnings: tuple[Diagnostic, ...] = ()
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
@@ -366,25 +374,6 @@ class Ranking(Result):
         from endemia.plots.sweeps import ranked_bars
 
         return ranked_bars(ax, {rank.name: rank.difference for rank in self.ranks}, "AIC above the best")
-
-
-def _ranking(fits: Mapping[str, Fit]) -> Ranking:
-    likelihoods = [fit.likelihood for fit in fits.values()]
-    values = [np.sort(part.measured[part.present]) for part in likelihoods]
-    if any(len(own) != len(values[0]) or not np.allclose(own, values[0], 1e-12, 0) for own in values):
-        hint = "Observe the same columns and rows in each, with the same formula left of '~'."
-        raise InputError("E304", "AIC cannot compare fits to different values", hint)
-    aics = np.array([fit.aic for fit in fits.values()])
-    weights = np.exp((aics.min() - aics) / 2)
-    ranks = [
-        Rank(name, fit.estimated_count, fit.log_likelihood, fit.aic, fit.aicc, fit.aic - aics.min(), weight)
-        for (name, fit), weight in zip(fits.items(), (weights / weights.sum()).tolist(), strict=True)
-    ]
-    is_mixed = len({sum(series.is_count for series in part.series) for part in likelihoods}) > 1
-    mixed = "These fits mix probabilities of counts with densities, which compare well only if the counts are large."
-    return Ranking(
-        tuple(sorted(ranks, key=lambda rank: rank.aic)), (Diagnostic(Code.MIXED_LIKELIHOODS, mixed),) * is_mixed
-    )
 
 
 def _save(fit: Fit, path: Path, at_end: bool) -> None:

@@ -89,13 +89,6 @@ class HalfStep(Step):
         return _places(_days(within).astype("datetime64[M]")) - 1
 
 
-def _month_numbers(places: Array) -> Array | None:
-    """Of dates that all fall on the same day of a month, or all on the last. Otherwise None."""
-    months = _days(places).astype("datetime64[M]")
-    is_monthly = any(np.ptp(places - _places(edge)) == 0 for edge in (months, months + 1))
-    return months.astype(float) if is_monthly else None
-
-
 @dataclass(frozen=True)
 class Clock:
     unit: str | None  # of places
@@ -172,10 +165,6 @@ def _as_places(times: list[float] | list[datetime.date]) -> Array:
     return np.array([one.toordinal() if isinstance(one, datetime.date) else one for one in times], dtype=float)
 
 
-def _do_touch(first: Array, last: Array) -> bool:
-    return bool(2 * np.sum(first[1:] == last[:-1]) > len(first) - 1)
-
-
 class Rows:
     """In order of time. `table` has them in that order too."""
 
@@ -250,15 +239,13 @@ class Rows:
             except InputError as error:
                 if len(self.columns) == 2:
                     raise
-                self.table.note(
-                    f"Only '{self.header}' is used for the intervals, since in its partner {error.message}."
-                )
+                note = f"Only '{self.header}' is used for the intervals, since in its partner {error.message}."
+                self.table.note(note)
                 return None
             if len({isinstance(line.times[0], datetime.date) for line in lines}) > 1:
                 return None
-            first, last = (
-                _as_places(times)[self._order] for times in (lines[0].firsts or lines[0].times, lines[1].times)
-            )
+            first = _as_places(lines[0].firsts or lines[0].times)[self._order]
+            last = _as_places(lines[1].times)[self._order]
         elif self.line.firsts and not self.period:
             first, last = _as_places(self.line.firsts)[self._order], self.places
         else:
@@ -267,7 +254,8 @@ class Rows:
             hint = "Mend the row, or say what a count covers with --interval."
             raise self.refusal(int((first > last).argmax()), "this row ends before it starts", hint)
         # Days 1 to 7 and 8 to 14 include both ends; 0 to 7 and 7 to 14 do not.
-        if (first % 1).any() or (last % 1).any() or _do_touch(first, last):
+        do_touch = 2 * np.sum(first[1:] == last[:-1]) > len(first) - 1
+        if (first % 1).any() or (last % 1).any() or do_touch:
             return first, last
         return (first, last + 1) if self.are_calendar_years else (first - 1, last)
 
@@ -305,10 +293,14 @@ class Rows:
 
     def spacing(self, places: Array, least: bool = False) -> Step:
         """The commonest gap between two or more places, or the least."""
-        months = _month_numbers(places) if self.clock.is_dated else None
-        gaps = np.diff(places if months is None else months)
+        is_monthly = False
+        if self.clock.is_dated:
+            # If the dates all fall on the same day of a month, or all on the last.
+            months = _days(places).astype("datetime64[M]")
+            is_monthly = any(np.ptp(places - _places(edge)) == 0 for edge in (months, months + 1))
+        gaps = np.diff(months.astype(float) if is_monthly else places)
         size = _commonest(gaps[gaps <= gaps.min() * (1 + SAME_GAP)] if least else gaps)
-        return Step(size) if months is None else Step.of_months(round(size))
+        return Step.of_months(round(size)) if is_monthly else Step(size)
 
     def _others(self, by_time: bool) -> Array:
         """The places of the rows that only the filters on the time would keep, or only the other filters."""
