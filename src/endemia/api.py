@@ -7,12 +7,12 @@ from endemia.analysis.reproduction_number import r0 as r0
 from endemia.analysis.reproduction_number import rt as rt
 from endemia.analysis.simulation import simulate as simulate
 from endemia.analysis.well_posedness import WellPosedness as WellPosedness
-from endemia.bifurcation.bifurcate import bifurcate as bifurcate
 from endemia.bifurcation.diagram import BifurcationPoint as BifurcationPoint
 from endemia.bifurcation.diagram import Branch as Branch
 from endemia.bifurcation.diagram import Diagram as Diagram
-from endemia.bifurcation.diagram import LimitCycles as LimitCycles
 from endemia.bifurcation.diagram import OrbitDiagram as OrbitDiagram
+from endemia.bifurcation.diagram import bifurcate as bifurcate
+from endemia.bifurcation.limit_cycles import LimitCycles as LimitCycles
 from endemia.bifurcation.regimes import BifurcationCurve as BifurcationCurve
 from endemia.bifurcation.regimes import RegimeMap as RegimeMap
 from endemia.bifurcation.regimes import Region as Region
@@ -87,7 +87,7 @@ from endemia.systems.integration.for_scipy import Equations as Equations
 from endemia.systems.integration.for_scipy import for_scipy as for_scipy
 from endemia.systems.next_generation import Contribution as Contribution
 from endemia.systems.periodic.periodic_orbits import Attractor as Attractor
-from endemia.systems.profile import Profile as Profile
 from endemia.systems.protocol import Outbreak as Outbreak
 from endemia.systems.protocol import Wave as Wave
+from endemia.systems.trajectory import Profile as Profile
 from endemia.systems.trajectory import Trajectory as Trajectory

@@ -160,7 +160,7 @@ def test_analyse_gives_bounded_thresholds_and_its_report_a_diagram(command, tmp_
 
 @pytest.mark.slow
 def test_what_is_unasked_gives_way_when_it_takes_too_long(monkeypatch, tmp_path, capsys):
-    for module in ("bifurcate", "thresholds"):
+    for module in ("diagram", "thresholds"):
         monkeypatch.setattr(f"endemia.bifurcation.{module}.UNASKED", -1)
     analysis = endemia.analyse(endemia.load("measles"))
     assert "threshold of p is undecided, because it takes more work" in analysis.summary()

@@ -34,7 +34,7 @@ def test_a_lost_branch_is_not_an_elimination(monkeypatch):
 
     really = branches.follow
     monkeypatch.setattr(branches, "follow", follow)
-    monkeypatch.setattr("endemia.systems.families.equilibria.EquilibriumFamilies.searched_seeds", lambda _: [])
+    monkeypatch.setattr("endemia.systems.families.compartmental.EquilibriumFamilies.searched_seeds", lambda _: [])
     found = endemia.threshold(endemia.load("backward-bifurcation"), {"phi": (0, 1)})
     assert found.value == pytest.approx(0.240968, rel=1e-5) and found.elimination is None
     assert "undecided" in found.conclusion and "lost" in found.to_dict()["undecided"]

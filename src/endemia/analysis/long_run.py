@@ -72,7 +72,7 @@ class LongRun:
 
     @staticmethod
     def at(point: Equilibrium, sense: Sense, period: float | None = None) -> "LongRun":
-        state = np.array(list(point.state.values()))
+        state = _vector(point)
         return LongRun(sense, state, state, point, period)
 
     @staticmethod
@@ -158,6 +158,10 @@ def settling_time(model: Model) -> float:
     return float(math.ceil(length / 4) * 4 if dynamical_system(model).has_steps else length)
 
 
+def _vector(point: Equilibrium) -> Array:
+    return np.array(list(point.state.values()))
+
+
 def _attempted(model: Model, sense: Sense, find: Callable[[Model], LongRun]) -> LongRun:
     try:
         found = replace(find(model), parameters=system_of(after_last_event(model).model.at_a_point).parameter_values)
@@ -186,11 +190,9 @@ def _most_infected(with_period: bool, model: Model) -> LongRun:
 def _endemic(model: Model) -> LongRun:
     after = after_last_event(model)
     later = after.model
-    if (
-        dynamical_system(later).is_periodic
-        or after.cycle
-        or (after.ever_infected.any() and (_absent(after) & after.ever_infected).any())
-    ):
+    if dynamical_system(later).is_periodic or after.cycle:
+        return _reached(model)
+    if after.ever_infected.any() and (_absent(after) & after.ever_infected).any():
         return _reached(model)
     if shares := dynamical_system(later).proportions:
         return _in_proportions(after, _endemic(shares))
@@ -204,9 +206,8 @@ def _endemic(model: Model) -> LongRun:
     stable = [point for point in free if point.stable]
     if stable or (free and (not infected.any() or ((value := r0(later).value) is not None and value <= 1))):
         point = (stable or free)[-1]
-        return LongRun.at(point, "endemic").doubting(
-            Code.BISTABLE, len(stable) > 1 or not (point.is_isolated or infected.any())
-        )
+        has_rival = len(stable) > 1 or not (point.is_isolated or infected.any())
+        return LongRun.at(point, "endemic").doubting(Code.BISTABLE, has_rival)
     if infected.any() and _absent(after)[infected].all():
         raise undecided("no endemic state was found, and nobody is infected at the start")
     return _reached(model)
@@ -215,7 +216,7 @@ def _endemic(model: Model) -> LongRun:
 def lasting_endemic(points: Equilibria) -> Equilibrium | None:
     """Of those that nothing can invade, the one with most infection. A strain that is replaced may have more."""
     infected, lasting = infection(points.model).infected, [point for point in points.endemic if not is_saddle(point)]
-    return max(lasting, key=lambda point: np.nansum(np.array(list(point.state.values()))[infected]), default=None)
+    return max(lasting, key=lambda point: np.nansum(_vector(point)[infected]), default=None)
 
 
 def _has_rival(points: Equilibria, point: Equilibrium) -> bool:
@@ -228,12 +229,9 @@ def _at_the_threshold(model: Model, points: Equilibria) -> Equilibrium | None:
     """The disease-free state, if R0 is 1 and nothing else is stable. It is neared too slowly for any run."""
     free = [point for point in points if point.kind != "endemic" and point.is_isolated and not point.died_out]
     infected, size = infection(model).infected, system_of(model).size
-    levels = [np.nansum(np.array(list(point.state.values()))[infected]) for point in points.endemic]
-    if (
-        len(free) != 1
-        or max(levels, default=0) > 1e-7 * size
-        or any(one.stable for one in points if one.kind != "endemic")
-    ):
+    levels = [np.nansum(_vector(point)[infected]) for point in points.endemic]
+    has_stable_free = any(one.stable for one in points if one.kind != "endemic")
+    if len(free) != 1 or max(levels, default=0) > 1e-7 * size or has_stable_free:
         return None
     return free[0] if abs((r0(model).value or 0) - 1) < 1e-8 else None
 
@@ -244,9 +242,8 @@ def _absent(after: AfterLastEvent) -> Mask:
     empty = infection(later).infected & (system.start_state == 0)
     if not empty.any():
         return np.asarray(empty)
-    length = 2 * (last_landmark(later) - system.start_time) + quick_time(system) * (
-        1 + dynamical_system(later).has_steps * len(empty)
-    )
+    steps = 1 + dynamical_system(later).has_steps * len(empty)
+    length = 2 * (last_landmark(later) - system.start_time) + quick_time(system) * steps
     run = simulate(after.whole, grid_times(after.whole, after.time + length, 50, after.time))
     return np.asarray(empty & (np.abs(run.states) <= 1e-280).all(axis=1))
 
@@ -271,7 +268,7 @@ def _reached(model: Model) -> LongRun:
     if (point := _at_the_threshold(later, points)) is not None:
         return LongRun.at(point, "reached")
     absent, stable = _absent(after), [point for point in points if point.stable]
-    possible = [point for point in points if not np.array(list(point.state.values()))[absent].any()]
+    possible = [point for point in points if not _vector(point)[absent].any()]
     is_sure = len(stable) == 1 and stable[0] in possible and not points.oscillates
     if is_sure and not stable[0].died_out:
         return LongRun.at(stable[0], "reached", stable[0].period)
@@ -289,15 +286,11 @@ def _reached(model: Model) -> LongRun:
 
 def _in_proportions(after: AfterLastEvent, shares: LongRun) -> LongRun:
     """The numbers grow or fall exponentially, and need not go the way of their shares. A run shows which."""
-    length, limits = (
-        settling_time(dynamical_system(after.model).proportions or after.model),
-        np.full(len(shares.state), np.nan),
-    )
+    length = settling_time(dynamical_system(after.model).proportions or after.model)
+    limits = np.full(len(shares.state), np.nan)
     with contextlib.suppress(ComputationError):  # they overflow: the numbers are then left out, and the shares stand
-        states = simulate(
-            after.whole, grid_times(after.whole, after.time + length, 2000, after.time + length / 2)
-        ).states
-        limits = _limits(states)
+        times = grid_times(after.whole, after.time + length, 2000, after.time + length / 2)
+        limits = _limits(simulate(after.whole, times).states)
     return replace(shares, state=limits).doubting(Code.LONG_RUN_UNBOUNDED)
 
 
@@ -321,25 +314,21 @@ def _recurring(after: AfterLastEvent, points: Equilibria) -> LongRun | None:
     later, poincare, found = after.model, PoincareMap(after.model), points.attractor
     assert found is not None
     state = np.array([after.stages.get(part.name, 0.0) for part in poincare.dynamics.states]).clip(min=0)
-    if (
-        after.stages and dynamical_system(later).has_memory
-    ):  # the later model starts with everyone in a stay's first stage
+    # The later model starts with everyone in a stay's first stage.
+    if after.stages and dynamical_system(later).has_memory:
         found = attractor(poincare, state, poincare_conservation(poincare))
     if not dynamical_system(later).is_periodic and (found.periods == 1 or found.kind == "unsettled"):
         return None
     if found.kind == "unsettled":
         raise undecided(f"the model does not settle: {found.reason}")
-    orbit = poincare.orbit(
-        found.state, found.periods or _IRREGULAR_PERIODS, found.kind != "disease-free", _POINTS_A_PERIOD
-    )
+    is_free = found.kind == "disease-free"
+    orbit = poincare.orbit(found.state, found.periods or _IRREGULAR_PERIODS, not is_free, _POINTS_A_PERIOD)
     states = poincare.dynamics.folded(orbit[1:].T)
     mean = _without_tallies(later, states)
     # A season can be over, and still be written in a rate.
     is_flat = (np.ptp(states, axis=1) <= EQUAL * np.abs(mean))[np.isfinite(mean)].all() and states.shape[1] > 1
     period = found.cycle_length if found.kind == "cycle" and not is_flat else None
-    is_absent = found.kind == "disease-free" and any(
-        point.kind != "endemic" and point.stable is False for point in points
-    )
+    is_absent = is_free and any(point.kind != "endemic" and point.stable is False for point in points)
     result = LongRun("reached", mean, mean, None, period).doubting(Code.BISTABLE, points.is_bistable)
     return result.doubting(Code.INFECTION_ABSENT, is_absent and _absent(after).any())
 
@@ -352,7 +341,7 @@ def _by_running(after: AfterLastEvent, points: Equilibria, targets: list[Equilib
         end, window = after.time + length * 2**doubling, min(length / 4, 30 * wave) * 2**doubling
         run = simulate(after.whole, grid_times(after.whole, end, _POINTS, end - window))
         for point in targets:
-            state = np.array(list(point.state.values()))[:, None]
+            state = _vector(point)[:, None]
             is_near = np.nanmax(np.abs(run.states - state)) < 1e-3 * np.nanmax(np.abs(state), initial=1e-3 * size)
             # A deep trough can pass as close to the disease-free state.
             gone = run.states[infection(after.model).infected & (state[:, 0] == 0)].sum(axis=0)
@@ -382,11 +371,8 @@ def _pattern(model: Model, run: Trajectory, may_be_irregular: bool) -> LongRun |
         last = np.where((shares[:, -1] < 1e-8) & (_limits(shares) == 0), 0, states[:, -1])
         found = LongRun("reached", state, last if is_unbounded else state)
         return found.doubting(Code.LONG_RUN_UNBOUNDED, np.isinf(state).any() or is_unbounded)
-    if (
-        not is_unbounded
-        and level.max() < DIED_OUT * system_of(model).size
-        and level[-1] <= level[: len(level) // 2].max() / 2
-    ):
+    is_fading = level[-1] <= level[: len(level) // 2].max() / 2
+    if not is_unbounded and is_fading and level.max() < DIED_OUT * system_of(model).size:
         states = states * ~infected[:, None]  # the infection is gone, and the population may cycle by itself
         level = states[(np.ptp(states, axis=1) * ~inert(model)).argmax()]
     rises = np.flatnonzero((level[:-1] < level.mean()) & (level[1:] >= level.mean()))

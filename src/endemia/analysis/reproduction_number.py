@@ -136,10 +136,8 @@ class ReproductionNumber(SpectralRadius, Result):
         import pandas as pd
 
         values, names = self.model.values, self.model.parameter_names
-        shown = {
-            name: values.get(name, math.nan)
-            for name in (self.elasticities if len(names) > _MOST_ELASTICITIES else names)
-        }
+        listed = self.elasticities if len(names) > _MOST_ELASTICITIES else names
+        shown = {name: values.get(name, math.nan) for name in listed}
         return pd.DataFrame({"value": shown, "elasticity": self.elasticities}).rename_axis("parameter")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -200,9 +198,8 @@ def r0(model: Model) -> ReproductionNumber:
         result = replace(result, warnings=(*result.warnings, Diagnostic(Code.GROWTH_RATE_UNDECIDED, said)))
     threshold = operator.herd_immunity(reading.hosts)
     if threshold and not operator.stops_growth(reading.hosts, threshold):
-        return result.refuted(
-            f"it falls to 1 with {percent(threshold)} immune, but infection does not stop growing there"
-        )
+        reason = f"it falls to 1 with {percent(threshold)} immune, but infection does not stop growing there"
+        return result.refuted(reason)
     return replace(result, herd_immunity=threshold)
 
 

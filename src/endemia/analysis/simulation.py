@@ -16,9 +16,8 @@ from endemia.systems.equilibrium import Equilibria
 from endemia.systems.integration.outbreak import last_landmark, own_time_scales, quick_time
 from endemia.systems.integration.times import grid_times, output_times
 from endemia.systems.kinds import dynamical_system
-from endemia.systems.profile import Profile
 from endemia.systems.protocol import Outbreak
-from endemia.systems.trajectory import Trajectory, no_profile
+from endemia.systems.trajectory import Profile, Trajectory, no_profile
 
 
 def simulate(model: Model, times: ArrayLike, rtol: float = DEFAULT_RTOL) -> Trajectory:

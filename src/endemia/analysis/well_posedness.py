@@ -10,7 +10,7 @@ from endemia.diagnostics import Code, Diagnostic
 from endemia.ir.graph import without_factor
 from endemia.ir.interpreter import ABSORBING
 from endemia.model.definition import Model
-from endemia.model.statements import Event, Flow
+from endemia.model.statements import Flow
 from endemia.model.strata_summary import shortened
 from endemia.model.system import System, system_of
 from endemia.numerics.tolerances import ROUNDING
@@ -47,7 +47,8 @@ def well_posedness(model: Model) -> WellPosedness:
         for at in _suspects(system, states, times)
         for message in _drains(system, at, states, times)
     )
-    if any(_adds_people(model, event) for event in model.events):
+    actions = (event.action for event in model.events)
+    if any(one.source is None if isinstance(one, Flow) else one.name in model.state_names for one in actions):
         return WellPosedness(not drains, None, "not sought", (), drains)
     totals = conservation_laws(system, frozen=False).totals
     held = totals[(totals >= 0).all(axis=1)].any(axis=0)
@@ -59,10 +60,6 @@ def well_posedness(model: Model) -> WellPosedness:
     )
     bounded = None if unbounded or drains else True
     return WellPosedness(not drains, bounded, "sampled" if loose else "conserved", unbounded, drains)
-
-
-def _adds_people(model: Model, event: Event) -> bool:
-    return event.action.source is None if isinstance(event.action, Flow) else event.action.name in model.state_names
 
 
 def _samples(system: System) -> tuple[Array, Array]:
@@ -97,9 +94,8 @@ def _drains(system: System, at: int, states: Array, times: Array) -> list[str]:
         is_negative = (following < -ROUNDING * system.size).any()
         return [f"'next {system.model.state_names[at]}' is negative for some states."] * bool(is_negative)
     emptied = states * (np.arange(states.shape[1]) != at)
-    changes = (
-        np.nan_to_num(system.at(system.rates, emptied, times, ABSORBING), posinf=0, neginf=0) * system.stoichiometry[at]
-    )
+    rates = np.nan_to_num(system.at(system.rates, emptied, times, ABSORBING), posinf=0, neginf=0)
+    changes = rates * system.stoichiometry[at]
     falling = changes.sum(axis=1) < -ROUNDING * np.abs(changes).sum(axis=1)
     if not falling.any():
         return []

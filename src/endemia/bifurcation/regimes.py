@@ -4,34 +4,23 @@ import contextlib
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from endemia.analysis.equilibria import equilibria
-from endemia.bifurcation.bifurcation_points import DetectedPoint, Kind
-from endemia.bifurcation.branches import BranchSearch, families_of
+from endemia.bifurcation.branches import BranchSearch, DetectedPoint, Kind, families_of
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
 from endemia.model.definition import Model
-from endemia.numerics.continuation import (
-    ContinuationPoint,
-    End,
-    Unreachable,
-    corrected,
-    follow,
-    lies_on,
-    onward,
-    root_between,
-)
+from endemia.numerics.continuation import ContinuationPoint, End, Unreachable, corrected, follow, lies_on, turning_point
 from endemia.presentation import Topic
 from endemia.progress import Progress
 from endemia.prose import number
 from endemia.results import Array, Result, fields_of, plain
-from endemia.systems.families.family import Families, Family
-from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange
+from endemia.systems.families.family import Families, Family, ParameterDomain, ParameterRange
 from endemia.systems.kinds import dynamical_system
 
 if TYPE_CHECKING:
@@ -41,8 +30,6 @@ if TYPE_CHECKING:
 
 _CELLS, _UNDECIDED = 400, "undecided"
 _CHECKS = 3  # points at which each region is judged
-
-
 _NUDGE = 1e-7
 
 
@@ -80,7 +67,7 @@ class RegimeMap(Result):
     curves: tuple[BifurcationCurve, ...]
     regions: tuple[Region, ...]
     cells: Array
-    warnings: tuple[Diagnostic, ...] = field(default=())
+    warnings: tuple[Diagnostic, ...] = ()
 
     def regime_at(self, **values: float) -> str:
         """The regime at a point, to 1/400 of each range.
@@ -113,9 +100,8 @@ class RegimeMap(Result):
         import xarray as xr
 
         centres, regimes = self._grid(1)
-        return xr.DataArray(
-            regimes.T, [(axis.name, values) for axis, values in zip(self.axes, centres, strict=True)], name="regime"
-        )
+        coordinates = [(axis.name, values) for axis, values in zip(self.axes, centres, strict=True)]
+        return xr.DataArray(regimes.T, coordinates, name="regime")
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point of each curve."""
@@ -160,14 +146,9 @@ def regime_map(families: Families) -> RegimeMap:
             positions = _inner_positions(np.where(cells == label, depth, 0))
             judged = [_regime_at(domain, position, warnings) for position in positions]
             regime = Counter([one for one in judged if one != _UNDECIDED] or judged).most_common(1)[0][0]
-            regions.append(
-                Region(regime, float((filled == at).mean()), domain.changes(positions[judged.index(regime)]))
-            )
-            if odd := [
-                position
-                for position, verdict in zip(positions, judged, strict=True)
-                if verdict not in (regime, _UNDECIDED)
-            ]:
+            example = domain.changes(positions[judged.index(regime)])
+            regions.append(Region(regime, float((filled == at).mean()), example))
+            if odd := [where for where, one in zip(positions, judged, strict=True) if one not in (regime, _UNDECIDED)]:
                 said = (
                     f"The region shown as {regime} is not so at {domain.describe(odd[0])}: one of its boundaries "
                     "is missing."
@@ -179,14 +160,8 @@ def regime_map(families: Families) -> RegimeMap:
             "where it does, R0 = 1 lies elsewhere."
         )
         warnings.append(Diagnostic(Code.BOUNDARY_MISSING, said))
-    return RegimeMap(
-        domain.given,
-        domain.axes,
-        tuple(curves),
-        tuple(regions),
-        filled,
-        (*dynamical_system(domain.given).start_cautions, *families.warnings, *warnings),
-    )
+    warnings = [*dynamical_system(domain.given).start_cautions, *families.warnings, *warnings]
+    return RegimeMap(domain.given, domain.axes, tuple(curves), tuple(regions), filled, tuple(warnings))
 
 
 def _regime_of(model: Model) -> str:
@@ -194,7 +169,7 @@ def _regime_of(model: Model) -> str:
     points = [point for point in equilibria(model) if len(point.cycle) <= 1]
     endemic = [point for point in points if point.kind == "endemic"]
     stable = [point.kind for point in points if point.stable]
-    if len(stable) != 0:
+    if stable:
         return "bistable" if len(stable) > 1 else stable[0]
     leads = [point.eigenvalues[0] for point in points if len(point.eigenvalues) and point.stable is False]
     if any(lead.imag or lead.real < 0 for lead in leads) or (dynamical_system(model).is_periodic and endemic):
@@ -290,23 +265,11 @@ def _curves(families: Families, progress: Progress) -> tuple[list[BifurcationCur
             warnings.append(Diagnostic(Code.BRANCH_LOST, said))
             continue
         line, ends, lost = traced
-        values = {
-            axis.name: np.array([*map(axis.value, column)])
-            for axis, column in zip(domain.axes, line[:, -2:].T, strict=True)
-        }
-        found.append(
-            (
-                key,
-                line,
-                BifurcationCurve(
-                    bifurcation.kind, bifurcation.kind == "transcritical" and not family.is_endemic, values, ends
-                ),
-            )
-        )
-        warnings += [
-            Diagnostic(Code.BRANCH_LOST, f"A {bifurcation.kind} curve was lost at {domain.describe(position)}.")
-            for position in lost
-        ]
+        values = {axis.name: np.array([*map(axis.value, line[:, at])]) for at, axis in enumerate(domain.axes, -2)}
+        is_r0 = bifurcation.kind == "transcritical" and not family.is_endemic
+        found.append((key, line, BifurcationCurve(bifurcation.kind, is_r0, values, ends)))
+        for where in map(domain.describe, lost):
+            warnings.append(Diagnostic(Code.BRANCH_LOST, f"A {bifurcation.kind} curve was lost at {where}."))
     return [boundary for *_, boundary in found], warnings
 
 
@@ -314,15 +277,12 @@ def _seeds(families: Families, progress: Progress, warnings: list[Diagnostic]) -
     domain = families.domain
     for along, position in product((0, 1), families.slices):
         other = domain.axes[1 - along]
+        value = other.value(position)
         try:
-            line = ParameterDomain(
-                domain.given.with_values(**{other.name: other.value(position)}), [domain.axes[along]]
-            )
+            line = ParameterDomain(domain.given.with_values(**{other.name: value}), [domain.axes[along]])
             search = BranchSearch(families_of(line), progress, longest_cycle=1)
         except InputError as error:
-            said = (
-                f"No curves were sought along {other.name} = {number(other.value(position))}, because {error.message}."
-            )
+            said = f"No curves were sought along {other.name} = {number(value)}, because {error.message}."
             warnings.append(Diagnostic(Code.BRANCHES_LEFT_OUT, said))
             continue
         for bifurcation in (bifurcation for bifurcation in search.bifurcations if bifurcation.family.periods == 1):
@@ -367,7 +327,7 @@ def _with_turns(extended: _ExtendedSystem, points: list[ContinuationPoint]) -> l
         for axis in (-2, -1):
             if first.tangent[axis] * second.tangent[axis] < -1e-9:
                 with contextlib.suppress(Unreachable):
-                    found.append(root_between(extended, first, second, onward(axis), 1e-7).u)
+                    found.append(turning_point(extended, (first, second), axis, 1e-7).u)
                 break
         found.append(second.u)
     return found

@@ -10,7 +10,7 @@ from endemia.analysis.reproduction_number import r0
 from endemia.ir.computer_algebra import Symbolic, coefficients, factored, length, tidy, to_sympy, value_of
 from endemia.ir.symbolic_budget import CALLS, within_budget
 from endemia.numerics.tolerances import FORMULA_AGREES
-from endemia.systems.families.parameter_ranges import ParameterDomain
+from endemia.systems.families.family import ParameterDomain
 
 _LONGEST = 80
 
@@ -36,10 +36,8 @@ def threshold_formula(domain: ParameterDomain, value: float) -> Symbolic:
     def solve() -> Symbolic:
         for condition in conditions():
             for formula in _solutions(condition.xreplace(follow), unknown, values):
-                if (
-                    math.isclose(value_of(formula, values), value, rel_tol=FORMULA_AGREES)
-                    and length(formula) <= _LONGEST
-                ):
+                agrees = math.isclose(value_of(formula, values), value, rel_tol=FORMULA_AGREES)
+                if agrees and length(formula) <= _LONGEST:
                     return formula
         return None
 

@@ -1,37 +1,46 @@
 """Control thresholds: where R0 crosses 1 and where the last endemic state disappears.
 
-They are read off the branches, and checked against R0 itself.
+They are read off the branches, and checked against R0 itself. With pulses or seasons they are also found on the
+disease-free cycle: by Floquet theory, and by the simple rule.
 """
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from endemia import presentation
 from endemia.analysis.equilibria import equilibria
-from endemia.analysis.reproduction_number import TypeNumber, r0
+from endemia.analysis.reproduction_number import TypeNumber, r0, r0_value
 from endemia.bifurcation.branches import BranchSearch, families_of
-from endemia.bifurcation.pulse_thresholds import FreeCycleTests, is_pulsed, pulse_share
-from endemia.bifurcation.r0_crossings import R0Along, r0_curve, scanned_crossings, undecided_warnings
 from endemia.diagnostics import Code, Diagnostic
-from endemia.errors import EndemiaError, InputError
+from endemia.errors import ComputationError, EndemiaError, InputError
+from endemia.ir.expression import Expr, names_in
+from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
+from endemia.model.statements import Flow
 from endemia.model.strata import by_base
 from endemia.model.system import system_of
+from endemia.numerics.roots import root_in
 from endemia.numerics.tolerances import LOCATED_THRESHOLD
 from endemia.presentation import Topic
 from endemia.progress import UNASKED, OutOfBudget, Progress, budget
 from endemia.prose import number
 from endemia.results import Array, Result, fields_of
+from endemia.structure.forcing import forcing
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibrium
-from endemia.systems.families.family import Families
-from endemia.systems.families.parameter_ranges import ParameterDomain, ParameterRange, Vary, ranges_of
+from endemia.systems.families.family import Families, ParameterDomain, ParameterRange, Vary, ranges_of
 from endemia.systems.kinds import dynamical_system
+from endemia.systems.periodic.next_generation import disease_free_cycle
+from endemia.systems.periodic.periodic_orbits import log_invasions
+from endemia.systems.periodic.poincare_map import PoincareMap
+from endemia.systems.steady.next_generation import effective_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,14 +124,10 @@ class Threshold(Result):
     def invasions(self) -> list[dict[str, Any]]:
         """Each absent strain against each endemic state, at the model's own values."""
         return [
-            {
-                "invader": invader,
-                "resident": " + ".join(filter(point.state.get, r0(self.model).infected)),
-                "value": value,
-            }
+            {"invader": name, "resident": " + ".join(filter(point.state.get, r0(self.model).infected)), "value": value}
             for point in self._equilibria
             if point.kind == "endemic"
-            for invader, value in point.invasion_numbers.items()
+            for name, value in point.invasion_numbers.items()
         ]
 
     @property
@@ -142,9 +147,8 @@ class Threshold(Result):
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
-        if self.curve is None:
+        if (curve := self.curve) is None:
             return pd.DataFrame([fields_of(self, "value elimination simple_rule")], [self.axis.name])
-        curve = self.curve
         columns = {name: getattr(curve, name) for name in ("value", "elimination", "simple_rule")}
         return pd.DataFrame({curve.parameter: curve.at} | columns)
 
@@ -189,12 +193,12 @@ def threshold(model: Model, vary: Vary) -> Threshold:
     with Progress() as progress:
         families = families_of(ParameterDomain(model, [axis]))
         found = _threshold(families, progress)
-        second = others[0] if others else pulse_share(found.model, axis.name) if families.is_periodic else None
+        second = others[0] if others else _pulse_share(found.model, axis.name) if families.is_periodic else None
         if second is None:
             return found
         curve, warnings = _curve(model, axis, second, progress), list(found.warnings)
     for value, reason in zip(curve.at, curve.undecided, strict=True):
-        warnings += undecided_warnings(f"The threshold at {second.name} = {number(value)}", reason)
+        warnings += _undecided_warnings(f"The threshold at {second.name} = {number(value)}", reason)
     return replace(found, curve=curve, warnings=tuple(warnings))
 
 
@@ -210,9 +214,8 @@ def bounded_thresholds(model: Model) -> dict[str, Threshold | str]:
     found: dict[str, Threshold | str] = {}
     for axis in (axis for axis in axes if math.isfinite(axis.high - axis.low) and interpretation(model).infected):
         if len(found) >= (most := system.most_unasked_thresholds):
-            found[axis.name] = (
-                f"only {most} are sought unasked" if most else "it is not sought unasked in so large a model"
-            )
+            reason = f"only {most} are sought unasked" if most else "it is not sought unasked in so large a model"
+            found[axis.name] = reason
             continue
         try:
             with budget(UNASKED), Progress() as progress:
@@ -252,34 +255,28 @@ def _threshold(families: Families, progress: Progress) -> Threshold:
         # Where R0 is above 1, the disease is not eliminated whatever became of the branch.
         if not numbers(position) > 1 + LOCATED_THRESHOLD:
             elimination = None
-            undecided = f"an endemic branch was lost at {axis.name} = {number(axis.value(position), 6)}: {why}"
+            undecided = f"an endemic branch was lost at {axis.describe(position)}: {why}"
     if value is not None and families.cycles_by_itself(np.array([value])):
         # An endemic state may then be unstable, with or without a cycle round it.
         if elimination != value and not undecided:
             elimination, undecided = None, "there are endemic states beyond it, and cycles round them are not followed"
-        search.warn(
-            Code.LONGER_CYCLES,
-            "The threshold is where the infection can invade a cycle of the population. Cycles with "
-            "infection may outlast it.",
-        )
+        said = "The threshold is where the infection can invade a cycle of the population."
+        search.warn(Code.LONGER_CYCLES, f"{said} Cycles with infection may outlast it.")
     if families.is_periodic:
-        search.warn(
-            Code.LONGER_CYCLES,
-            "Elimination is judged by the cycles of one period that branch off where R0 = 1. Longer cycles can "
-            "outlast them.",
-        )
-    sides: dict[bool | None, Literal["above", "below"]] = {True: "below", False: "above"}
-    has_pulses = families.is_periodic and is_pulsed(domain.model)
-    simple, why_not = FreeCycleTests(domain).root(axis, {}, True) if has_pulses else (math.nan, None)
+        said = "Elimination is judged by the cycles of one period that branch off where R0 = 1."
+        search.warn(Code.LONGER_CYCLES, f"{said} Longer cycles can outlast them.")
+    has_pulses = families.is_periodic and _is_pulsed(domain.model)
+    simple, why_not = _FreeCycleTests(domain).root(axis, {}, True) if has_pulses else (math.nan, None)
     cautions = [*system.cautions, *interpretation(domain.model).warnings, *system.start_cautions]
     cautions += system.next_generation().warnings
-    search.warnings += [*numbers.warnings(undecided), *undecided_warnings("The simple rule", why_not)]
+    search.warnings += _undecided_warnings(f"The threshold of {axis.name}", undecided) or numbers.warnings()
+    search.warnings += _undecided_warnings("The simple rule", why_not)
     return Threshold(
         model,
         axis,
         None if value is None else axis.value(value),
         None if elimination is None else axis.value(elimination),
-        sides.get(is_safe_below),
+        None if is_safe_below is None else "below" if is_safe_below else "above",
         tuple(axis.value(position) for position, _ in crossings),
         (inner[0] if math.isnan(ends[0]) else ends[0], inner[1] if math.isnan(ends[1]) else ends[1]),
         (0, 1) in covered,
@@ -288,18 +285,6 @@ def _threshold(families: Families, progress: Progress) -> Threshold:
         undecided=undecided,
         r0_samples=min(families.most_r0_samples, 41),
     )
-
-
-def _crossings(numbers: R0Along, search: BranchSearch, ends: list[float]) -> list[tuple[float, bool]]:
-    """Each position at which R0 crosses 1, and whether it rises there."""
-    candidates = {round(point.position, 9): point for point in search.thresholds}.values()
-    found = sorted(
-        (one.position, one.rises) for one in candidates if abs(numbers(one.position) - 1) < LOCATED_THRESHOLD
-    )
-    if found if math.isnan(sum(ends)) else len(found) % 2 == ((ends[0] > 1) != (ends[1] > 1)):
-        return found
-    # R0 is not taken on a branch that was followed: it jumps, or belongs to a cycle or a switch.
-    return scanned_crossings(numbers, search.warnings)
 
 
 def _merged(extents: list[tuple[float, float]]) -> list[tuple[float, float]]:
@@ -317,9 +302,8 @@ def _last_endemic(
 ) -> float | None:
     """Going from the crossing into its safe side."""
     way = -1 if is_safe_below else 1
-    limit = min(
-        (way * position for position in crossings if way * (position - crossing) > 0), default=float(not is_safe_below)
-    )
+    beyond = [way * position for position in crossings if way * (position - crossing) > 0]
+    limit = min(beyond, default=float(not is_safe_below))
     last = way * crossing
     for near, far in (sorted((way * low, way * high)) for low, high in covered):
         if near < limit - 1e-9 and far > last + 1e-10:
@@ -330,25 +314,176 @@ def _last_endemic(
 def _curve(model: Model, axis: ParameterRange, second: ParameterRange, progress: Progress) -> ThresholdCurve:
     families = families_of(ParameterDomain(model, [axis, second]))
     domain = families.domain
-    tests = FreeCycleTests(domain) if families.is_periodic else None
-    values, rows = [float(f"{second.value(position):.15g}") for position in np.linspace(0, 1, _CURVE_POINTS)], []
-    reasons = []
-    for value in values:
+    tests = _FreeCycleTests(domain) if families.is_periodic else None
+    values = [float(f"{second.value(position):.15g}") for position in np.linspace(0, 1, _CURVE_POINTS)]
+
+    def at(value: float) -> tuple[float | None, float | None, float | None, str | None]:
         progress(f"Threshold, at {second.name} = {number(value)}")
-        row: list[float | None] = [None] * 3
         if tests is not None:
-            row[0], reason = tests.root(axis, {second.name: value}, is_simple=False)
-            if is_pulsed(domain.model):
-                row[2], why_not = tests.root(axis, {second.name: value}, is_simple=True)
-                reason = reason or why_not
-        else:
-            try:
-                line = ParameterDomain(model.with_values(**{second.name: value}), [axis])
-                found = _threshold(families_of(line), progress)
-                row[0], row[1], reason = found.value, found.elimination, found.undecided
-            except EndemiaError as error:
-                reason = error.message
-        rows.append(row)
-        reasons.append(reason)
-    crossing, elimination, simple = np.array(rows, dtype=float).T
-    return ThresholdCurve(second.name, np.array(values), crossing, elimination, simple, tuple(reasons))
+            crossing, reason = tests.root(axis, {second.name: value}, is_simple=False)
+            simple, why_not = tests.root(axis, {second.name: value}, True) if _is_pulsed(domain.model) else (None, None)
+            return crossing, None, simple, reason or why_not
+        try:
+            line = ParameterDomain(model.with_values(**{second.name: value}), [axis])
+            found = _threshold(families_of(line), progress)
+        except EndemiaError as error:
+            return None, None, None, error.message
+        return found.value, found.elimination, None, found.undecided
+
+    *columns, reasons = zip(*map(at, values), strict=True)
+    crossing, elimination, simple = np.array(columns, dtype=float)
+    return ThresholdCurve(second.name, np.array(values), crossing, elimination, simple, reasons)
+
+
+class R0Along:
+    """R0 at a position in a range, or NaN. `failure` says why, if that was not for want of an R0."""
+
+    def __init__(self, families: Families, progress: Progress) -> None:
+        (self.axis,), self._model, self._progress = families.domain.axes, families.domain.given, progress
+        self.inner_ends = families.inset, 1 - families.inset
+        self.failure: str | None = None
+
+    def __call__(self, position: float) -> float:
+        self._progress(f"R0 at {self.axis.name} = {number(self.axis.value(position))}")
+        try:
+            model = self._model.with_values(**{self.axis.name: self.axis.value(position)})
+            found = r0_value(model)
+            if found is None and any(warning.code is Code.FAILED_CHECK for warning in r0(model).warnings):
+                raise ComputationError("E214", r0(model).reason, "'analyse' says more.")
+        except EndemiaError as error:
+            if 0 < position < 1 and not self.failure:  # an end is tried again from inside
+                self.failure = f"R0 failed at {self.axis.describe(position)}: {error.message}"
+            return math.nan
+        return math.nan if found is None else found
+
+    def note_gap(self, low: float, high: float) -> None:
+        ends = " and ".join(number(self.axis.value(position), 6) for position in (low, high))
+        self.failure = self.failure or f"R0 passes 1 between {self.axis.name} = {ends}, but is not defined all the way"
+
+    def warnings(self) -> list[Diagnostic]:
+        return _undecided_warnings("Whether R0 crosses 1 elsewhere", self.failure)
+
+
+def _undecided_warnings(subject: str, reason: str | None) -> list[Diagnostic]:
+    return [Diagnostic(Code.THRESHOLD_UNDECIDED, f"{subject} is undecided, because {reason}.")] if reason else []
+
+
+def _crossings(numbers: R0Along, search: BranchSearch, ends: list[float]) -> list[tuple[float, bool]]:
+    """Each position at which R0 crosses 1, and whether it rises there."""
+    candidates = {round(point.position, 9): point for point in search.thresholds}.values()
+    found = sorted(
+        (one.position, one.rises) for one in candidates if abs(numbers(one.position) - 1) < LOCATED_THRESHOLD
+    )
+    if found if math.isnan(sum(ends)) else len(found) % 2 == ((ends[0] > 1) != (ends[1] > 1)):
+        return found
+    # R0 is not taken on a branch that was followed: it jumps, or belongs to a cycle or a switch.
+    return scanned_crossings(numbers, search.warnings)
+
+
+def scanned_crossings(numbers: R0Along, warnings: list[Diagnostic]) -> list[tuple[float, bool]]:
+    """Each position at which R0 crosses 1, and whether it rises there."""
+
+    def excess(position: float) -> float:
+        return min(numbers(position), 1e100) - 1
+
+    positions = np.linspace(*numbers.inner_ends, 17)
+    above, found = [excess(position) for position in positions], list[tuple[float, bool]]()
+    for (low, before), (high, after) in pairwise(zip(positions, above, strict=True)):
+        if (before > 0) == (after > 0) or math.isnan(before + after):
+            continue
+        try:
+            found.append((position := root_in(excess, low, high, 1e-13), after > 0))
+        except ValueError:
+            numbers.note_gap(low, high)
+            continue
+        if abs(excess(position)) > LOCATED_THRESHOLD:
+            warnings.append(Diagnostic(Code.R0_JUMPS, f"R0 jumps across 1 at {numbers.axis.describe(position)}."))
+    if not found and any(value > 0 for value in above) and any(value < 0 for value in above):
+        numbers.note_gap(0, 1)
+    return found
+
+
+def r0_at(model: Model, **values: float) -> float:
+    """NaN where there is none."""
+    try:
+        value = r0_value(model.with_values(**values))
+    except EndemiaError:
+        return math.nan
+    return math.nan if value is None else value
+
+
+def r0_curve(model: Model, axis: ParameterRange, count: int, landmarks: Iterable[float] = ()) -> tuple[Array, Array]:
+    """For a picture: values all over the range, the landmarks among them, and R0 at each."""
+    values = np.unique([*map(axis.value, np.linspace(1e-6, 1 - 1e-6, count)), *landmarks])
+    return values, np.array([r0_at(model, **{axis.name: value}) for value in values])
+
+
+def _is_pulsed(model: Model) -> bool:
+    return any(isinstance(jump.event.action, Flow) for jump in forcing(model).jumps)
+
+
+def _pulse_share(model: Model, name: str) -> ParameterRange | None:
+    """If the name is the time between pulses, the one bounded parameter that says how many each reaches."""
+    for event in model.events:
+        if event.kind == "every" and isinstance(event.action, Flow) and isinstance(event.trigger, Expr):
+            used = {part.name for part in names_in(event.action.rate)} & set(model.parameter_names) - {name}
+            bounded = [ParameterRange(other, *system_of(model).bounds(other)) for other in used]
+            bounded = [axis for axis in bounded if math.isfinite(axis.high - axis.low)]
+            if len(bounded) == 1 and any(part.name == name for part in names_in(event.trigger)):
+                return bounded[0]
+    return None
+
+
+class _FreeCycleTests:
+    """Two numbers that are positive where control fails, as functions of the values that vary."""
+
+    def __init__(self, domain: ParameterDomain) -> None:
+        self._model, self._free = domain.model, disease_free_cycle(domain.model)
+        self._failure = ""
+
+    def _test(self, changes: Mapping[str, float], is_simple: bool) -> float:
+        try:
+            poincare = PoincareMap(self._model, changes)
+            cycle = self._free.cycle and self._free.followed_to(poincare)
+        except EndemiaError as error:
+            self._failure = error.message
+            return math.nan
+        if cycle is None:
+            self._failure = "the disease-free cycle was not found"
+            return math.nan
+        state, dynamics = cycle.states[0], poincare.dynamics
+        if not is_simple:
+            return max(log_invasions(*poincare.invasion(state, cycle.periods)).values())
+        times, states = poincare.halts(state, cycle.periods)
+        times = np.append(times, poincare.times(cycle.periods, 400))
+        states = np.vstack([states, poincare.orbit(state, cycle.periods, False, 400)])
+        scope = [dynamics.scope[name] for name in self._model.parameter_names]
+        given = [*poincare.setting.parameters, *states.T]
+        inputs = dict(zip((*dynamics.parameters, *dynamics.states), given, strict=True))
+        parameters = np.column_stack([value + 0 * times for value in evaluate(scope, inputs)])
+        return float(effective_numbers(self._model, times, dynamics.folded(states.T).T, parameters).max()) - 1
+
+    def root(self, axis: ParameterRange, others: Mapping[str, float], is_simple: bool) -> tuple[float, str | None]:
+        """By Floquet theory or, if `is_simple`, by keeping the effective number below 1 all through.
+
+        It is NaN if there is none, or if that is undecided for the reason beside it.
+        """
+
+        def test(position: float) -> float:
+            return self._test({**others, axis.name: axis.value(position)}, is_simple)
+
+        def near(position: float) -> tuple[float, float]:
+            """A model often degenerates at an end of its range."""
+            if math.isnan(found := test(position)) and position in (0, 1):
+                return (inside := abs(position - 1e-3)), test(inside)
+            return position, found
+
+        has_gap = False
+        for (low, below), (high, above) in pairwise(map(near, np.linspace(0, 1, 7).tolist())):
+            has_gap |= math.isnan(below + above)
+            if below * above <= 0:
+                try:
+                    return axis.value(root_in(test, low, high, 1e-13)), None
+                except ValueError:  # it fails somewhere between
+                    has_gap = True
+        return math.nan, self._failure or "a test is not a number" if has_gap else None

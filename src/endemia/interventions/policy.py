@@ -21,7 +21,7 @@ from endemia.progress import Progress
 from endemia.prose import number
 from endemia.results import Array, Result, fields_of
 from endemia.structure.infection import infection
-from endemia.systems.families.parameter_ranges import ParameterRange, Vary, one_range
+from endemia.systems.families.family import ParameterRange, Vary, one_range
 from endemia.systems.kinds import dynamical_system
 
 if TYPE_CHECKING:

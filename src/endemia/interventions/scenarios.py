@@ -11,7 +11,7 @@ import numpy as np
 from endemia.analysis.long_run import Sense, reached
 from endemia.analysis.reproduction_number import r0
 from endemia.analysis.simulation import horizon
-from endemia.bifurcation.bifurcate import shown_states
+from endemia.bifurcation.diagram import shown_states
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError
 from endemia.evaluation.evaluate import evaluate

@@ -57,6 +57,10 @@ class ContinuationPoint:
         return ContinuationPoint(self.u, -self.tangent)
 
 
+Ends: TypeAlias = tuple[ContinuationPoint, ContinuationPoint]  # of one step
+TestFunction: TypeAlias = Callable[[ContinuationPoint], float]
+
+
 def corrected(curve: Curve, guess: Array, normal: Array, iterations: int = 8) -> ContinuationPoint | None:
     """The corrector: Newton's method within the plane through the guess."""
     residual = jacobian = tangent = np.empty(0)
@@ -102,13 +106,8 @@ def between(curve: Curve, first: ContinuationPoint, second: ContinuationPoint, s
     return found
 
 
-def root_between(
-    curve: Curve,
-    first: ContinuationPoint,
-    second: ContinuationPoint,
-    test: Callable[[ContinuationPoint], float],
-    tolerance: float = 1e-13,
-) -> ContinuationPoint:
+def root_between(curve: Curve, ends: Ends, test: TestFunction, tolerance: float) -> ContinuationPoint:
+    first, second = ends
     if first.tangent @ second.tangent < 0.9 or np.linalg.norm(first.u - second.u) < 1e-9:
         return first  # a corner
     try:
@@ -118,9 +117,9 @@ def root_between(
     return between(curve, first, second, share)
 
 
-def onward(coordinate: int) -> Callable[[ContinuationPoint], float]:
-    """A test function that is zero where a path turns back in that coordinate."""
-    return lambda point: float(point.tangent[coordinate])
+def turning_point(curve: Curve, ends: Ends, coordinate: int, tolerance: float) -> ContinuationPoint:
+    """Where a path turns back in that coordinate."""
+    return root_between(curve, ends, lambda point: float(point.tangent[coordinate]), tolerance)
 
 
 def lies_on(points: Array, u: Array, slack: float = 1e-6) -> bool:
@@ -129,9 +128,8 @@ def lies_on(points: Array, u: Array, slack: float = 1e-6) -> bool:
     lengths = np.maximum(np.linalg.norm(chords, axis=1), 1e-150)
     shares = np.clip((offsets * chords).sum(axis=1) / lengths**2, 0, 1)
     distances = np.linalg.norm(offsets - shares[:, None] * chords, axis=1)
-    return bool(
-        (distances < slack + 0.25 * lengths * shares * (1 - shares)).any() or np.abs(points[0] - u).max() < slack
-    )
+    is_near = distances < slack + 0.25 * lengths * shares * (1 - shares)
+    return bool(is_near.any() or np.abs(points[0] - u).max() < slack)
 
 
 def vanishing(point: ContinuationPoint, axes: int) -> Mask | None:
@@ -155,9 +153,7 @@ def follow(
         here = points[-1]
         tick(here.u)
         sizes = np.maximum(sizes, np.exp(here.u[:-axes]))
-        pace = np.concatenate(
-            [np.exp(here.u[:-axes]) / sizes / steps.longest_rise, np.full(axes, 1 / steps.longest_along)]
-        )
+        pace = np.append(np.exp(here.u[:-axes]) / sizes / steps.longest_rise, [1 / steps.longest_along] * axes)
         length = min(length, steps.longest, 1 / max(np.abs(pace * here.tangent).max(), 1e-300))
         with np.errstate(divide="ignore", invalid="ignore"):
             room = np.where(here.tangent[-axes:] > 0, 1 - here.u[-axes:], here.u[-axes:]) / np.abs(here.tangent[-axes:])
@@ -193,22 +189,16 @@ def follow(
             return points, "boundary"
         if (found.u[:-axes] > ceiling).any():
             return points, "unbounded"
-        if (
-            len(points) > 6
-            and found.tangent @ start.tangent > 0
-            and lies_on(np.array([here.u, found.u]), start.u, 1e-9)
-        ):
+        is_homeward = len(points) > 6 and found.tangent @ start.tangent > 0
+        if is_homeward and lies_on(np.array([here.u, found.u]), start.u, 1e-9):
             return [*points[:-1], start], "closed"
     return points, "lost"
 
 
 def _is_smooth(here: ContinuationPoint, found: ContinuationPoint, guess: Array, length: float, axes: int) -> bool:
     is_inside = (np.abs(found.u[-axes:] - 0.5) <= 0.5 + 1e-14).all()
-    return bool(
-        is_inside
-        and found.tangent @ here.tangent > _STRAIGHT_ENOUGH
-        and np.linalg.norm(found.u - guess) < 0.2 * length + 1e-12
-    )
+    is_straight = found.tangent @ here.tangent > _STRAIGHT_ENOUGH
+    return bool(is_inside and is_straight and np.linalg.norm(found.u - guess) < 0.2 * length + 1e-12)
 
 
 def _round_corner(curve: Curve, here: ContinuationPoint) -> ContinuationPoint | None:

@@ -13,8 +13,7 @@ from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.analysis.simulation import horizon
 from endemia.analysis.well_posedness import WellPosedness, well_posedness
-from endemia.bifurcation.bifurcate import default_diagram
-from endemia.bifurcation.diagram import Diagram
+from endemia.bifurcation.diagram import Diagram, default_diagram
 from endemia.bifurcation.thresholds import Threshold, bounded_thresholds
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError

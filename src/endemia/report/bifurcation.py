@@ -8,11 +8,12 @@ import numpy as np
 from endemia import presentation
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import TypeNumber, r0
-from endemia.bifurcation.diagram import BifurcationPoint, Diagram, LimitCycles
+from endemia.bifurcation.diagram import BifurcationPoint, Diagram
+from endemia.bifurcation.limit_cycles import LimitCycles
 from endemia.bifurcation.regimes import RegimeMap
 from endemia.bifurcation.thresholds import Threshold
 from endemia.prose import duration, listed, number, percent, wrapped
-from endemia.systems.families.parameter_ranges import ParameterRange
+from endemia.systems.families.family import ParameterRange
 
 _ENDS = {
     "edge": "reach the end of the range",

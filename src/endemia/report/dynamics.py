@@ -8,8 +8,7 @@ from endemia.analysis.well_posedness import WellPosedness
 from endemia.model.strata_summary import totals
 from endemia.prose import listed, moment, number
 from endemia.systems.equilibrium import Equilibria, Equilibrium
-from endemia.systems.profile import Profile
-from endemia.systems.trajectory import Trajectory
+from endemia.systems.trajectory import Profile, Trajectory
 
 _MOST_STATES = 14
 _BOUNDS = {

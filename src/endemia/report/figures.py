@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from endemia.analysis.phase_plane import phase_view
+from endemia.analysis.equilibria import phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber, rt_at_every
 from endemia.inference.timeseries.result import Fit
 from endemia.model.system import system_of
@@ -19,8 +19,7 @@ from endemia.report.templating import Picture, pictured
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.periodic.poincare_map import PoincareMap
-from endemia.systems.profile import axis_label
-from endemia.systems.trajectory import states_figure
+from endemia.systems.trajectory import axis_label, states_figure
 
 _THINNING = 6  # of the times at which Rt is worked out for a large model
 

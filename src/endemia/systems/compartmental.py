@@ -20,10 +20,8 @@ from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.structure.proportions import diluted
 from endemia.systems.equilibrium import Equilibria
-from endemia.systems.families.cycles import CycleFamilies
-from endemia.systems.families.equilibria import EquilibriumFamilies
-from endemia.systems.families.family import Families
-from endemia.systems.families.parameter_ranges import ParameterDomain
+from endemia.systems.families.compartmental import CycleFamilies, EquilibriumFamilies
+from endemia.systems.families.family import Families, ParameterDomain
 from endemia.systems.integration.last_event import run_past_events
 from endemia.systems.integration.outbreak import outbreak
 from endemia.systems.integration.runs import solve
@@ -122,7 +120,7 @@ class OrdinaryEquations(DynamicalSystem):
         return nearby_fixed_points(self.model, before, (self.next_generation().value or 0) > 1)
 
     def families(self, domain: ParameterDomain) -> Families:
-        return CycleFamilies(domain, EquilibriumFamilies) if self.is_periodic else EquilibriumFamilies(domain)
+        return CycleFamilies(domain) if self.is_periodic else EquilibriumFamilies(domain)
 
     def outbreak(self) -> Outbreak | None:
         return outbreak(self.model)

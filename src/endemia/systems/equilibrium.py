@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -21,10 +21,10 @@ from endemia.structure.flow_graph import populations
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import Population, interpretation
 from endemia.systems.periodic.periodic_orbits import Attractor
-from endemia.systems.profile import Profile
 from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.next_generation import invasion_numbers
 from endemia.systems.steady.vector_field import VectorField
+from endemia.systems.trajectory import Profile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -138,6 +138,11 @@ class Equilibrium:
         return self.densities.profile if self.densities else None
 
     @property
+    def _vector(self) -> Array:
+        """With 0 for a tally."""
+        return np.nan_to_num(list(self.state.values()))
+
+    @property
     def _is_endemic_point(self) -> bool:
         return self.kind == "endemic" and not self.cycle_length and not self.densities
 
@@ -159,7 +164,7 @@ class Equilibrium:
         """Of each strain that is absent here, by its infected states. One above 1 can take hold."""
         if not self._is_endemic_point:
             return {}
-        return invasion_numbers(VectorField(system_of(self.model)), np.nan_to_num(list(self.state.values())))
+        return invasion_numbers(VectorField(system_of(self.model)), self._vector)
 
     @cached_property
     def burden(self) -> Burden | None:
@@ -172,15 +177,13 @@ class Equilibrium:
         return {one.states[0]: self._burden(one) for one in interpretation(self.model).affected} if self.burden else {}
 
     def _burden(self, population: Population) -> Burden:
-        state = np.nan_to_num(list(self.state.values()))
-        share, infectious = population.prevalence(self.model, state)
-        return Burden(
-            float(infectious), float(share) if np.isfinite(share) else None, float(self._rates[population.cases].sum())
-        )
+        share, infectious = population.prevalence(self.model, self._vector)
+        incidence = float(self._rates[population.cases].sum())
+        return Burden(float(infectious), float(share) if np.isfinite(share) else None, incidence)
 
     @cached_property
     def _rates(self) -> Array:
-        return VectorField(system_of(self.model)).flows_from_inside(np.nan_to_num(list(self.state.values())))[0]
+        return VectorField(system_of(self.model)).flows_from_inside(self._vector)[0]
 
     @property
     def has_multipliers(self) -> bool:
@@ -211,7 +214,7 @@ class Equilibrium:
         from endemia.ir.computer_algebra import length
         from endemia.symbolic.closed_forms import Neighbourhood, solved_state
 
-        system, state = system_of(self.model), np.nan_to_num(list(self.state.values()))
+        system, state = system_of(self.model), self._vector
         free = disease_free(self.model)
         is_free = free.state is not None and np.allclose(state[free.moving], free.state[free.moving], EQUAL, 0)
         if is_free and self.kind != "endemic":
@@ -242,7 +245,7 @@ class Equilibria(Result):
     found: tuple[Equilibrium, ...]
     complete: bool
     conserved: tuple[str, ...]
-    warnings: tuple[Diagnostic, ...] = field(default=())
+    warnings: tuple[Diagnostic, ...] = ()
     attractor: Attractor | None = None  # of a forced or discrete model, from its start
     in_proportions: bool = False  # whether the population grows or shrinks, so that `model` is the one in shares
     undecided: str | None = None  # why the search failed, so that states may be missing
@@ -282,9 +285,8 @@ class Equilibria(Result):
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
-        about = pd.DataFrame(
-            [(p.kind, p.stable, p.type, p.period) for p in self], columns=["kind", "stable", "type", "period"]
-        )
+        columns = ["kind", "stable", "type", "period"]
+        about = pd.DataFrame([(p.kind, p.stable, p.type, p.period) for p in self], columns=columns)
         return pd.concat([about, pd.DataFrame([point.state for point in self])], axis=1)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -293,11 +295,8 @@ class Equilibria(Result):
 
         if self.found and (profile := self.last.profile) is not None:
             return profile.plot(ax) if profile.has_extent else totals_bars(ax, self.last.state)
-        return eigenvalue_plane(
-            ax,
-            {f"{at}: {point.kind}": point.eigenvalues for at, point in enumerate(self, 1)},
-            self.attractor is not None,
-        )
+        spectra = {f"{at}: {point.kind}": point.eigenvalues for at, point in enumerate(self, 1)}
+        return eigenvalue_plane(ax, spectra, self.attractor is not None)
 
 
 def is_saddle(point: Equilibrium) -> bool:

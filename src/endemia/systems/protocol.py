@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError
@@ -15,13 +15,9 @@ from endemia.structure.forcing import averaged, is_forced
 from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.equilibrium import Equilibria, Equilibrium
-from endemia.systems.families.family import Families
-from endemia.systems.families.parameter_ranges import ParameterDomain
+from endemia.systems.families.family import Families, ParameterDomain
 from endemia.systems.next_generation import NextGeneration
 from endemia.systems.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,11 @@ import traceback
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
-from endemia.bifurcation.bifurcate import ORBITS, trace_diagram
-from endemia.bifurcation.diagram import Diagram
+from endemia.bifurcation.diagram import ORBITS, Diagram, trace_diagram
 from endemia.model.definition import Model
 from endemia.progress import UNASKED, OutOfBudget, budget
 from endemia.report.explorer.frames import attempt
-from endemia.systems.families.parameter_ranges import ParameterDomain, ranges_of
+from endemia.systems.families.family import ParameterDomain, ranges_of
 
 _GRACE = 4.0  # seconds that an unwanted task may go on for: a new process would take about as long to warm up
 _START = "import sys; sys.path[:] = sys.argv[1:]; from endemia.report.explorer.background import work; work()"

@@ -22,7 +22,7 @@ from endemia.report.explorer.frames import Frame
 from endemia.report.explorer.subject import MOST_LINES, Pairing, Subject
 from endemia.results import Array
 from endemia.systems.equilibrium import Equilibrium
-from endemia.systems.profile import axis_label
+from endemia.systems.trajectory import axis_label
 
 _DASHES = {True: [], False: [9, 5], None: [2, 4]}
 _OF_A_BRANCH = "xs", "ys", "colour", "dash"

@@ -8,8 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from contourpy import LineType, contour_generator
 
-from endemia.analysis.equilibria import equilibria
-from endemia.analysis.phase_plane import phase_view
+from endemia.analysis.equilibria import equilibria, phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Diagnostic
@@ -23,8 +22,7 @@ from endemia.results import Array
 from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
 from endemia.systems.integration.times import even_times, grid_times, time_on_the_clock
 from endemia.systems.kinds import dynamical_system
-from endemia.systems.profile import Profile
-from endemia.systems.trajectory import Trajectory
+from endemia.systems.trajectory import Profile, Trajectory
 
 T = TypeVar("T")
 

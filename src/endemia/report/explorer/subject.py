@@ -11,7 +11,7 @@ from typing import Any
 from endemia.analysis.equilibria import equilibria
 from endemia.analysis.reproduction_number import r0
 from endemia.analysis.simulation import overview_length
-from endemia.bifurcation.bifurcate import shown_states
+from endemia.bifurcation.diagram import shown_states
 from endemia.errors import EndemiaError, InputError
 from endemia.inference.families import centre
 from endemia.inference.timeseries.data import Data, read_data

@@ -37,8 +37,7 @@ from endemia.systems.continuum.reaction_diffusion import (
 )
 from endemia.systems.continuum.simulation import integrate
 from endemia.systems.equilibrium import Equilibria, Equilibrium
-from endemia.systems.families.family import Families
-from endemia.systems.families.parameter_ranges import ParameterDomain
+from endemia.systems.families.family import Families, ParameterDomain
 from endemia.systems.families.profiles import ProfileFamilies
 from endemia.systems.integration.last_event import require_limits
 from endemia.systems.integration.times import grid_times

@@ -17,7 +17,7 @@ from endemia.results import Array
 from endemia.systems.continuum.discontinuities import jumps_in
 from endemia.systems.continuum.equations import Channel, Equations
 from endemia.systems.continuum.integrals import Operator
-from endemia.systems.profile import Profile
+from endemia.systems.trajectory import Profile
 
 COMPLEX_STEP = 1e-100
 

@@ -27,8 +27,7 @@ from endemia.systems.continuum.newton_krylov import NoSteadyState, restaged
 from endemia.systems.continuum.rates import Rates, profile_of
 from endemia.systems.continuum.time_stepping import Characteristics, MethodOfLines, Record
 from endemia.systems.equilibrium import Equilibrium
-from endemia.systems.profile import Profile
-from endemia.systems.trajectory import Solution, Trajectory
+from endemia.systems.trajectory import Profile, Solution, Trajectory
 
 _USUAL = {"age": 1e-4, "space": 1e-3, "clock": 1e-4}  # the error aimed at
 _METHODS = {"age": "cohorts along characteristics", "space": "finite volumes", "clock": "Galerkin stages"}

@@ -1,21 +1,140 @@
-"""What continuation needs from any kind of model: its families of steady states or cycles, and points on them."""
+"""What continuation needs from any kind of model: parameter ranges, and the families of steady states or cycles."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, TypeAlias
+from functools import cached_property
+from typing import ClassVar, Literal, TypeAlias
 
 import numpy as np
 
 from endemia.diagnostics import Diagnostic
+from endemia.errors import InputError
+from endemia.ir.expression import Name, names_in
+from endemia.ir.graph import Node, in_order, parameter
+from endemia.model.definition import Model
+from endemia.model.formula_parser import Formula
+from endemia.model.system import system_of
+from endemia.model.validation import check_formula, require
 from endemia.numerics.continuation import StepSizes
 from endemia.numerics.eigenvalues import Spectrum
 from endemia.progress import Progress
+from endemia.prose import listed, number
 from endemia.results import Array, Mask
-from endemia.systems.families.parameter_ranges import ParameterDomain
 
+# A name alone stands for its declared bounds.
+Vary: TypeAlias = Mapping[str, tuple[Formula, Formula] | None] | str
 Block: TypeAlias = tuple[int, ...]  # empty states that feed each other, and so invade together
 Seed: TypeAlias = tuple["Family", Array]  # a point on or near a family
+
+
+@dataclass(frozen=True)
+class ParameterRange:
+    """A position on it runs from 0 to 1, in proportion to the value or, over a wide range, to its logarithm."""
+
+    name: str
+    low: float
+    high: float
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.low > 0 and self.high >= 1000 * self.low
+
+    def value(self, position: float) -> float:
+        if position in (0, 1):
+            return self.high if position else self.low
+        if self.is_logarithmic:
+            return self.low * math.exp(min(position, 2) * math.log(self.high / self.low))
+        return float(self.low + position * (self.high - self.low))
+
+    def derivative(self, position: float) -> float:
+        return self.value(position) * math.log(self.high / self.low) if self.is_logarithmic else self.high - self.low
+
+    def position(self, value: float) -> float:
+        if self.is_logarithmic:
+            return math.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
+
+    def describe(self, position: float) -> str:
+        return f"{self.name} = {number(self.value(position), 6)}"
+
+
+def ranges_of(model: Model, vary: Vary) -> list[ParameterRange]:
+    ranges = {vary: None} if isinstance(vary, str) else vary
+    if not isinstance(ranges, Mapping) or not 1 <= len(ranges) <= 2:
+        raise InputError("E014", "one or two values must vary", 'Write --vary beta=0:2, or in Python {"beta": (0, 2)}.')
+    return [_range(model, name, ends) for name, ends in ranges.items()]
+
+
+def one_range(model: Model, vary: Vary) -> ParameterRange:
+    axis, *others = ranges_of(model, vary)
+    if others:
+        raise InputError("E014", "only one value can vary here", "Give one --vary, and change the other with --set.")
+    return axis
+
+
+def _range(model: Model, name: str, ends: tuple[Formula, Formula] | None) -> ParameterRange:
+    name, *others = model.elements(name)
+    if others:
+        hint = f"Vary one of them, such as '{name}', or multiply them all by a new parameter and vary that."
+        raise InputError("E014", f"{name.partition('[')[0]} has {len(others) + 1} values", hint)
+    point = model.at_a_point
+    require(Name(name), point.values, "a parameter or a state")
+    require(Name(name), model.values, "a parameter")  # a density has no one value
+    system, hint = system_of(point), f"Give two finite ends, the lower first: --vary {name}=LOW:HIGH"
+    if ends is not None and (isinstance(ends, str) or not isinstance(ends, Sequence | np.ndarray) or len(ends) != 2):
+        raise InputError("E014", f"the range of '{name}' is not a pair", hint)
+    formulas = [model.formula(end, f"the range of {name}") for end in (() if ends is None else ends)]
+    for formula in formulas:
+        check_formula(point, formula)
+    low, high = map(system.value_of, formulas) if formulas else system.bounds(name)
+    if not -math.inf < low < high < math.inf:
+        raise InputError("E014", f"'{name}' cannot vary from {number(low)} to {number(high)}", hint)
+    if any(used.name == name for flow in model.flows if flow.shape is not None for used in names_in(flow.shape)):
+        hint = "Use 'compare' for some shapes."
+        raise InputError("E014", f"'{name}' is the shape of a stay, so it must stay whole", hint)
+    return ParameterRange(name, low, high)
+
+
+class ParameterDomain:
+    """`model` is the `given` one at generic positions, where no term vanishes or balances by coincidence."""
+
+    def __init__(self, model: Model, axes: Sequence[ParameterRange]) -> None:
+        self.given, self.axes = model, tuple(axes)
+        self.names = [axis.name for axis in axes]
+        self.middle = np.array([0.4142135623, 0.5772156649])[: len(axes)]
+        self.model = self.model_at(self.middle)
+        self.system = system_of(self.model.at_a_point)
+        self.varied = tuple(map(parameter, self.names))
+
+    @cached_property
+    def free(self) -> list[str]:
+        """The names that vary, and then those that do not follow from them."""
+        needs = self.system.setup(self.names)
+        others = (name for name in self.given.values if set(self.varied).isdisjoint(in_order([needs[name]])))
+        return [*self.names, *others]
+
+    @property
+    def others(self) -> tuple[Node, ...]:
+        """As inputs of a kernel and not as constants, so that other values of them need no new compilation."""
+        return tuple(map(parameter, self.free[len(self.names) :]))
+
+    @cached_property
+    def other_values(self) -> Array:
+        return np.array([self.system.start_values[name] for name in self.free[len(self.names) :]])
+
+    def changes(self, positions: Array) -> dict[str, float]:
+        return {axis.name: axis.value(position) for axis, position in zip(self.axes, positions.tolist(), strict=True)}
+
+    def derivatives(self, positions: Array) -> list[float]:
+        return [axis.derivative(position) for axis, position in zip(self.axes, positions.tolist(), strict=True)]
+
+    def model_at(self, positions: Array) -> Model:
+        return self.given.with_values(**self.changes(positions))
+
+    def describe(self, positions: Array) -> str:
+        return listed(f"{name} = {number(value, 6)}" for name, value in self.changes(positions).items())
 
 
 class Family(ABC):
@@ -40,6 +159,10 @@ class Family(ABC):
         self.steps = replace(self.steps, longest=self.steps.longest * max(support.sum() / 12, 1) ** 0.5)
         self.axes, self.infected = len(domain.axes), infected
         self.is_endemic = bool(support[infected].any())
+
+    @property
+    def kind(self) -> Literal["disease-free", "endemic"]:
+        return "endemic" if self.is_endemic else "disease-free"
 
     @property
     def key(self) -> tuple[bytes, int]:
@@ -92,14 +215,6 @@ class Family(ABC):
     def is_steady(self, u: Array) -> bool:
         """Whether the empty states really stay empty, and no steady gain or loss hides in the rounding error."""
         return True
-
-    def _is_lost_in_rounding(self, u: Array) -> bool:
-        is_huge = self.state(u).max() > 1e4 * self.domain.system.size
-        return bool(is_huge and np.linalg.svd(self.residual(u)[1][:, :-1], compute_uv=False).min() < 1e-7)
-
-    def _seed_at(self, state: Array, u: Array) -> Seed:
-        family = self.like(state > 0, self.periods)
-        return family, family.point(state, u[-1:])
 
     @abstractmethod
     def shown(self, u: Array) -> Array:
@@ -178,8 +293,3 @@ class Families(ABC):
     def family_like(self, other: Family) -> Family:
         """That of a line across the domain, as a family over the whole plane."""
         raise NotImplementedError
-
-
-def leading_vector(matrix: Array) -> Array:
-    values, vectors = np.linalg.eig(matrix)
-    return np.asarray(np.abs(vectors[:, values.real.argmax()]))

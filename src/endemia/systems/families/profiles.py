@@ -42,8 +42,7 @@ from endemia.systems.continuum.newton_krylov import (
     solved,
 )
 from endemia.systems.continuum.next_generation import Invasion, invasion_of, is_imported, next_generation
-from endemia.systems.families.family import Block, Families, Family, Seed
-from endemia.systems.families.parameter_ranges import ParameterDomain
+from endemia.systems.families.family import Block, Families, Family, ParameterDomain, Seed
 
 _INFECTED: Block = (0,)  # the one state that continuation sees
 _TOLERANCE = 1e-10  # of Newton's method for a profile
@@ -113,8 +112,9 @@ class ProfileFamilies(Families):
         found = list[Seed]()
         for position in positions:
             try:
-                states = self._endemic_states(self.model_at(position), position, position in thresholds)
-                found += [_Endemic(self, state).seed(position) for state in states]
+                for state in self._endemic_states(self.model_at(position), position, position in thresholds):
+                    family = _Endemic(self, state)
+                    found.append((family, family.point(np.array([_infected(state)]), np.array([position]))))
             except EndemiaError as error:
                 self.failures.append((position, error.message))
         return found
@@ -284,9 +284,6 @@ class _Endemic(_Profiles):
         self.is_endemic, self._first, self.scale = True, first, _infected(first)
         self._solutions: list[_Solution] = []
         self._spectra: dict[bytes, tuple[Spectrum, bool | None]] = {}
-
-    def seed(self, position: float) -> Seed:
-        return self, self.point(np.array([_infected(self._first)]), np.array([position]))
 
     def _solved(self, near: MeshState, sizes: Array, tolerance: float, position: float) -> MeshState:
         guess = self.families.moved(near, position)
