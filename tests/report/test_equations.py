@@ -13,7 +13,7 @@ import endemia
 from endemia.ir.expression import Call, Name, Number, Operation, Quantity, Text
 from endemia.model.continuum import constant_value, mortality_of
 from endemia.report.equations import Equations
-from endemia.report.flow_diagram import flow_picture
+from endemia.report.notebook import flow_picture
 from endemia.report.typesetting import APPLIED, DENSITY, DERIVATIVE, INTEGRAL, LIMIT, PARTIAL
 
 OPERATIONS = {

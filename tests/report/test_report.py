@@ -7,7 +7,7 @@ from helpers import CLOSED_SIR, HERE, fixture_model, model
 import endemia
 from endemia.model.formula_parser import read_formula
 from endemia.plots import canvas, time_series
-from endemia.plots.branches import stretches
+from endemia.plots.stability import stretches
 from endemia.report.typesetting import typeset
 
 

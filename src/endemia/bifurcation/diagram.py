@@ -144,26 +144,26 @@ class Diagram(Result):
         """
         from scipy.interpolate import PchipInterpolator
 
-        from endemia.plots import branches
+        from endemia.plots import stability
 
         across = PchipInterpolator(*self._r0_curve) if against_r0 else np.asarray
         is_shown, label = np.isin(self.model.state_names, self.shown), " + ".join(shortened(self.model, self.shown))
         label += ", once a period" * bool(self.orbits and self.is_periodic)
         axis = self.axis
-        ax = branches.frame(ax, None if against_r0 else axis.name, label, axis.is_logarithmic and not against_r0)
+        ax = stability.frame(ax, None if against_r0 else axis.name, label, axis.is_logarithmic and not against_r0)
 
         def level(states: Mapping[str, Any]) -> Any:
             return sum(states[name] for name in self.shown)
 
         if self.orbits:
-            branches.orbits(ax, across(self.orbits.values), level(self.orbits.states))
+            stability.orbits(ax, across(self.orbits.values), level(self.orbits.states))
         for one in self.branches:
-            branches.line(ax, across(one.values), one.phases[..., is_shown].sum(axis=-1), one.stable, one.kind)
+            stability.line(ax, across(one.values), one.phases[..., is_shown].sum(axis=-1), one.stable, one.kind)
         for cycles in self.cycles:
-            branches.line(ax, across(cycles.values), cycles.envelope, cycles.stable, "limit cycle")
-        branches.marks(ax, [(point.kind, float(across(point.value)), level(point.state)) for point in self.points])
+            stability.line(ax, across(cycles.values), cycles.envelope, cycles.stable, "limit cycle")
+        stability.marks(ax, [(point.kind, float(across(point.value)), level(point.state)) for point in self.points])
         ends = None if against_r0 else np.array([axis.low, axis.high])
-        return branches.finished(ax, ends, self.model.values[axis.name])
+        return stability.finished(ax, ends, self.model.values[axis.name])
 
 
 def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycles: bool = True) -> Diagram | RegimeMap:
@@ -272,9 +272,9 @@ def trace_diagram(
             where = domain.describe(bifurcation.point.u[-1:])
             search.warn(Code.BRANCH_LOST, f"No endemic branch could be followed from the point at {where}.")
     points = [*(_point(families, bifurcation) for bifurcation in search.bifurcations), *invasions]
-    branches = [_branch(domain, path) for path in search.paths]
+    stability = [_branch(domain, path) for path in search.paths]
     if dynamical_system(whole).homogeneous is not None:
-        branches = [_with_diffusion(whole, axis, branch, search) for branch in branches]
+        stability = [_with_diffusion(whole, axis, branch, search) for branch in stability]
     orbit_diagram = _orbit_diagram(samples, search)
     warnings = [*interpretation(domain.model).warnings, *system.start_cautions, *families.warnings, *search.warnings]
     return Diagram(
@@ -282,7 +282,7 @@ def trace_diagram(
         axis,
         shown,
         tuple(sorted(points, key=lambda point: (point.periods, point.value))),
-        tuple(sorted(branches, key=lambda branch: (branch.periods, branch.kind))),
+        tuple(sorted(stability, key=lambda branch: (branch.periods, branch.kind))),
         tuple(cycles),
         orbit_diagram,
         tuple(dict.fromkeys(warnings)),

@@ -113,17 +113,17 @@ class RegimeMap(Result):
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from endemia.plots import branches
+        from endemia.plots import stability
 
         across, up = self.axes
-        ax = branches.frame(ax, across.name, up.name, across.is_logarithmic)
+        ax = stability.frame(ax, across.name, up.name, across.is_logarithmic)
         if up.is_logarithmic:
             ax.set_yscale("log")
         names = list(dict.fromkeys(region.regime for region in self.regions))
         grid = np.array([names.index(region.regime) for region in self.regions])[self.cells]
         edges = [np.array([*map(axis.value, np.linspace(0, 1, _CELLS + 1))]) for axis in self.axes]
         curves = [(curve.kind, curve.label, curve.values[across.name], curve.values[up.name]) for curve in self.curves]
-        branches.regimes(ax, edges, names, grid, curves)
+        stability.regimes(ax, edges, names, grid, curves)
         return ax
 
 

@@ -154,16 +154,16 @@ class Threshold(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         # The curve if there is one, and otherwise R0 over the range.
-        from endemia.plots import branches
+        from endemia.plots import stability
 
         if (curve := self.curve) is not None:
             lines = {"R0 = 1": curve.value, "simple rule": curve.simple_rule}
             if not np.allclose(curve.value, curve.elimination, equal_nan=True):
                 lines["elimination"] = curve.elimination
-            return branches.threshold_curves(branches.frame(ax, curve.parameter, self.axis.name), curve.at, lines)
-        ax = branches.frame(ax, self.axis.name, "R0", self.axis.is_logarithmic)
+            return stability.threshold_curves(stability.frame(ax, curve.parameter, self.axis.name), curve.at, lines)
+        ax = stability.frame(ax, self.axis.name, "R0", self.axis.is_logarithmic)
         marks = {"R0 = 1": self.value, "elimination": None if self.elimination == self.value else self.elimination}
-        return branches.r0_curve(ax, *r0_curve(self.model, self.axis, self.r0_samples, self.crossings), marks)
+        return stability.r0_curve(ax, *r0_curve(self.model, self.axis, self.r0_samples, self.crossings), marks)
 
 
 def threshold(model: Model, vary: Vary) -> Threshold:

@@ -1,6 +1,7 @@
 """Curves over age or space: survival, seroprevalence and densities; and contact matrices."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -58,18 +59,9 @@ def contact_map(ax: Axes | None, labels: Sequence[str], matrix: Array) -> Axes:
 def seroprevalence(ax: Axes | None, curve: tuple[Array, Array], bands: Array, shares: Array) -> Axes:
     """`bands` holds the rows' youngest, mean and oldest ages; `shares` their lower limits, values and upper limits."""
     ax = styled(ax)
-    ax.errorbar(
-        bands[1],
-        shares[1],
-        np.abs(np.diff(shares, axis=0)),
-        np.abs(np.diff(bands, axis=0)),
-        "o",
-        markersize=4,
-        color=colour(0),
-        ecolor=colour(5),
-        elinewidth=0.8,
-        label="Survey, with 95% intervals",
-    )
+    errors = np.abs(np.diff(shares, axis=0)), np.abs(np.diff(bands, axis=0))
+    style: dict[str, Any] = {"markersize": 4, "color": colour(0), "ecolor": colour(5), "elinewidth": 0.8}
+    ax.errorbar(bands[1], shares[1], *errors, "o", label="Survey, with 95% intervals", **style)
     ax.plot(*curve, color=colour(1), linewidth=1.8, label="Fitted", zorder=3)
     ax.set_ylim(top=1.03)
     return _by_age(ax, "Share testing positive")

@@ -41,21 +41,11 @@ def flow_diagram(
     boxes = []
     for place, label, is_infected in zip(places, labels, infected, strict=True):
         fill, edge = ("#FBE6D8", colour(1)) if is_infected else ("#E3EFF7", colour(0))
-        boxes.append(
-            FancyBboxPatch(
-                tuple(place - _BOX / 2),
-                _BOX[0],
-                _BOX[1],
-                boxstyle="round,pad=0.03",
-                facecolor=fill,
-                edgecolor=edge,
-                linewidth=1.3,
-            )
-        )
-        ax.add_patch(boxes[-1])
-        text = ax.text(
-            place[0], place[1], label, ha="center", va="center", fontsize=15, color=INK, math_fontfamily="stix"
-        )
+        box = FancyBboxPatch(tuple(place - _BOX / 2), _BOX[0], _BOX[1], "round,pad=0.03", linewidth=1.3)
+        ax.add_patch(box).set(facecolor=fill, edgecolor=edge)
+        boxes.append(box)
+        x, y = place
+        text = ax.text(x, y, label, ha="center", va="center", fontsize=15, color=INK, math_fontfamily="stix")
         width = text.get_window_extent().width / drawing.dpi
         text.set_fontsize(15 * min(1, 0.95 * _BOX[0] / width))
     extent = [*(places + _BOX), *(places - _BOX)]
@@ -112,38 +102,22 @@ def _draw(ax: Axes, arrow: Arrow, places: Array, boxes: list[FancyBboxPatch], ar
         bend = 2 * bulge / float(np.linalg.norm(head - tail))
         side = left if bulge or left[1] > 0.1 or (abs(left[1]) <= 0.1 and left[0] > 0) else -left
         is_tall = "frac" in arrow.label or "\n" in arrow.label
-        spots = [
-            (
-                tail
-                + share * (head - tail)
-                + 4 * share * (1 - share) * bulge * left
-                + way * (0.07 if abs(way[1]) < 0.1 else 0.3 if is_tall else 0.17),
-                "center" if abs(way[0]) < 0.1 else "left" if way[0] > 0 else "right",
-            )
-            for share in (0.5, 0.65, 0.35)
-            for way in (side, -side)
-        ]
+        spots = []
+        for share in (0.5, 0.65, 0.35):
+            on_arc = tail + share * (head - tail) + 4 * share * (1 - share) * bulge * left
+            for way in (side, -side):
+                gap = 0.07 if abs(way[1]) < 0.1 else 0.3 if is_tall else 0.17
+                spots.append((on_arc + way * gap, "center" if abs(way[0]) < 0.1 else "left" if way[0] > 0 else "right"))
     elif arrow.target is not None:
         head = places[arrow.target]
         spots, tail = [(head + np.array([-0.62, 0.72]), "center")], head + np.array([-0.55, 0.58])
     else:
         tail = places[arrow.source]
         spots, head = [(tail + np.array([0.62, -0.72]), "center")], tail + np.array([0.55, -0.58])
-    ends = [None if end is None else boxes[end] for end in (arrow.source, arrow.target)]
-    ax.add_patch(
-        FancyArrowPatch(
-            tuple(tail),
-            tuple(head),
-            patchA=ends[0],
-            patchB=ends[1],
-            connectionstyle=f"arc3,rad={-bend}",
-            arrowstyle="-|>",
-            mutation_scale=12,
-            color=arrow.ink,
-            linewidth=1.7 if arrow.is_infection else 1.1,
-            linestyle=":" if arrow.is_influence else "-",
-        )
-    )
+    source, target = (None if end is None else boxes[end] for end in (arrow.source, arrow.target))
+    line = FancyArrowPatch(tuple(tail), tuple(head), patchA=source, patchB=target, mutation_scale=12, color=arrow.ink)
+    line.set(arrowstyle="-|>", connectionstyle=f"arc3,rad={-bend}", linewidth=1.7 if arrow.is_infection else 1.1)
+    ax.add_patch(line).set_linestyle(":" if arrow.is_influence else "-")
     return spots
 
 

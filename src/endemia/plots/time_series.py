@@ -68,11 +68,10 @@ def panels(names: list[str], unit: str | None) -> tuple[Figure, list[Axes]]:
 
 
 def _fan(ax: Axes, times: Array, quantiles: Array, colour: int, name: str = "") -> None:
+    ink = canvas.colour(colour)
     for inset in (0, 1):
-        ax.fill_between(
-            times, quantiles[inset], quantiles[-1 - inset], color=canvas.colour(colour), alpha=0.2, linewidth=0
-        )
-    ax.plot(times, quantiles[2], color=canvas.colour(colour), linewidth=1.6, label=literal(name))
+        ax.fill_between(times, quantiles[inset], quantiles[-1 - inset], color=ink, alpha=0.2, linewidth=0)
+    ax.plot(times, quantiles[2], color=ink, linewidth=1.6, label=literal(name))
 
 
 def fans(ax: Axes | None, times: Array, series: Mapping[str, Array], unit: str | None) -> Axes:
@@ -127,17 +126,8 @@ def divider(ax: Axes, time: Any, name: str) -> None:
 
 
 def points(ax: Axes, times: Array, values: Array, name: str, colour: int = 0) -> None:
-    size = 5 if len(times) < 80 else 2.5
-    ax.plot(
-        times,
-        values,
-        "o",
-        markersize=size,
-        color="white",
-        markeredgecolor=canvas.colour(colour),
-        markeredgewidth=size / 4,
-        label=literal(name),
-    )
+    size, ink = 5 if len(times) < 80 else 2.5, canvas.colour(colour)
+    ax.plot(times, values, "wo", markersize=size, markeredgecolor=ink, markeredgewidth=size / 4, label=literal(name))
     legend(ax)
 
 
@@ -147,12 +137,6 @@ def residuals(ax: Axes, times: Array, values: Array, unit: str | None, colour: i
     ax.plot(times, values, "o", markersize=3, color=canvas.colour(colour))
     ax.set_ylabel("Residual")
     _label_time(ax, times, unit)
-
-
-def threshold_line(ax: Axes, level: float, name: str) -> None:
-    ax.axhline(level, color=INK, linewidth=0.8, linestyle="--")
-    ax.set_ylabel(name)
-    ax.margins(x=0)
 
 
 def grouped_figure(times: Array, series: Mapping[str, Mapping[str, Array]], unit: str | None) -> Figure:

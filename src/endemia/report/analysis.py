@@ -230,11 +230,9 @@ def _stability_warnings(number: ReproductionNumber, points: Equilibria) -> list[
         )
         found.append(Diagnostic(Code.STABILITY_UNDECIDED, message))
     if points.is_bistable:
-        outcome = (
-            "R0 below 1 does not end an established infection"
-            if is_subthreshold_endemic(number, points)
-            else "where it ends up depends on its start"
-        )
+        outcome = "where it ends up depends on its start"
+        if is_subthreshold_endemic(number, points):
+            outcome = "R0 below 1 does not end an established infection"
         message = f"The model is bistable: more than one state is stable, so {outcome}."
         if gone := next((point.died_out for point in points if point.stable and point.died_out), ()):
             message += f" In one of them, {' + '.join(shortened(points.model, gone))} has died out."

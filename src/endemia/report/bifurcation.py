@@ -1,7 +1,6 @@
 """Bifurcation diagrams, maps of regimes and thresholds, in words."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -159,12 +158,3 @@ def type_number_text(part: TypeNumber, persists: bool = False) -> str:
     if not part.coverage:
         return f"{opening} is not needed: its type reproduction number is {number(part.value)}."
     return f"{opening} must protect {percent(part.coverage)}: its type reproduction number is {number(part.value)}."
-
-
-def threshold_findings(found: Mapping[str, Threshold | None], undecided: Mapping[str, str]) -> list[str]:
-    """What an analysis says of the thresholds that it adds by itself."""
-    gaps = [
-        f"The threshold of {name} is undecided, because {reason}. Try 'endemia threshold'."
-        for name, reason in undecided.items()
-    ]
-    return [*(one.conclusion for one in found.values() if one), *gaps]

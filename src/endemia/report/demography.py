@@ -14,13 +14,14 @@ _MOST_PRINTED = 10  # groups of a contact matrix
 
 @presentation.summary.register
 def _demography(result: Demography) -> str:
-    own = result.published_life_expectancy
+    own, growth = result.published_life_expectancy, result.growth_rate
+    trend = f"{'growing' if growth > 0 else 'shrinking'} at a rate of {number(abs(growth), 3)} a year"
     lines = [
         f"Life expectancy at birth: {number(result.life_expectancy)} years"
         + (f" (the table gives {number(own)})" if own else ""),
         wrapped(f"From {result.mortality.description}.", "  "),
         f"  Half are dead by age {number(result.median_lifetime, 3)}.",
-        f"Stable population, {_trend(result.growth_rate)}",
+        f"Stable population, {'of constant size' if abs(growth) < 1e-12 else trend}",
         f"  {number(1000 * result.birth_rate, 3)} births and {number(1000 * result.death_rate, 3)} deaths per 1,000 a "
         f"year. The mean age is {number(result.mean_age, 3)}.",
     ]
@@ -78,12 +79,6 @@ def _contacts(result: Contacts) -> str:
         values = [*(row if few else ()), row.sum()]
         lines.append(f"  {label:<{width}}" + "".join(f"{number(value, 3):>{width}}" for value in values))
     return "\n".join([*lines, *_notes(result.notes)])
-
-
-def _trend(growth: float) -> str:
-    if abs(growth) < 1e-12:
-        return "of constant size"
-    return f"{'growing' if growth > 0 else 'shrinking'} at a rate of {number(abs(growth), 3)} a year"
 
 
 def _notes(notes: Sequence[str]) -> list[str]:

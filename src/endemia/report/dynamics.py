@@ -21,9 +21,8 @@ _BOUNDS = {
 @presentation.summary.register
 def _run(run: Trajectory) -> str:
     unit, last = run.model.time_unit, dict(zip(run.model.state_names, run.states[:, -1], strict=True))
-    ends = ", ".join(
-        f"{name} = {number(x)}" for name, x in (totals(last) if len(last) > _MOST_STATES else last).items()
-    )
+    shown = totals(last) if len(last) > _MOST_STATES else last
+    ends = ", ".join(f"{name} = {number(x)}" for name, x in shown.items())
     error, in_all = ("", "") if run.error is None else (f", with an error near {run.error:.0e}", ", in all")
     return (
         f"{len(run.times)} outputs from {moment(run.times[0], unit)} to {moment(run.times[-1], unit)}, by "
@@ -70,9 +69,8 @@ def _equilibria(points: Equilibria) -> str:
 
 @presentation.findings.register
 def _well_posedness(posed: WellPosedness) -> list[str]:
-    signs = list[str](posed.warnings) or [
-        "No state can go negative: at no point sampled does more leave one than is there."
-    ]
+    all_clear = "No state can go negative: at no point sampled does more leave one than is there."
+    signs = list[str](posed.warnings) or [all_clear]
     if posed.unbounded:
         names = listed(" + ".join(states) for states in posed.unbounded)
         return [*signs, f"{names} could not be shown to be bounded: it may still grow when it is very large."]

@@ -1,44 +1,49 @@
-"""The findings of an analysis, in plain words."""
+"""The findings of an analysis in plain words: its conclusions, how the model was read, and tables by stratum."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from endemia import presentation
 from endemia.analysis.reproduction_number import ReproductionNumber
-from endemia.model.strata_summary import shortened, totals
+from endemia.model.definition import Model
+from endemia.model.statements import Flow
+from endemia.model.strata import by_base, split_name
+from endemia.model.strata_summary import outlined, shortened, tabulated, totals
 from endemia.numerics.tolerances import AT_THRESHOLD
 from endemia.prose import duration, listed, moment, number, percent
 from endemia.report.analysis import Analysis, is_subthreshold_endemic
-from endemia.report.bifurcation import threshold_findings, type_number_text
-from endemia.report.strata import attack_rate_text
-from endemia.structure.interpretation import interpretation
+from endemia.report.bifurcation import type_number_text
+from endemia.structure.interpretation import Population, interpretation
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.periodic.periodic_orbits import LONGEST_CYCLE, Attractor
 from endemia.systems.protocol import Outbreak, Wave
 from endemia.units import DAYS_IN
 
+_MOST_POPULATIONS = 6  # that get a line each
+_ROLES = {"host": "Hosts", "vector": "Vectors", "reservoir": "Reservoirs", "bystander": "Not infected"}
+_MOST_ROWS = 20
+
 
 @presentation.findings.register
 def findings(analysis: Analysis) -> list[str]:
-    parts = [
-        _fit(analysis),
-        _invasion(analysis),
-        _immunity(analysis.r0),
-        _long_run(analysis),
-        wave_lines(analysis.wave, analysis.model.time_unit),
-        control_findings(analysis),
-        analysis.ensemble.findings if analysis.ensemble else (),
-    ]
-    return [text for part in parts if (text := " ".join(part))]
+    r0, unit = analysis.r0, analysis.model.time_unit
+    parts = [_fit(analysis), _invasion(r0, unit), _immunity(r0), _long_run(analysis), wave_lines(analysis.wave, unit)]
+    paragraphs = [*parts, control_findings(analysis), analysis.ensemble.findings if analysis.ensemble else []]
+    return [text for part in paragraphs if (text := " ".join(part))]
 
 
 def control_findings(analysis: Analysis) -> list[str]:
     hosts = analysis.r0.type_numbers if (analysis.r0.value or 0) > 1 else ()
-    limits = threshold_findings(analysis.thresholds, analysis.undecided_thresholds)
-    return [*limits, *map(type_number_text, hosts)]
+    gaps = [
+        f"The threshold of {name} is undecided, because {reason}. Try 'endemia threshold'."
+        for name, reason in analysis.undecided_thresholds.items()
+    ]
+    return [*(one.conclusion for one in analysis.thresholds.values() if one), *gaps, *map(type_number_text, hosts)]
 
 
 def _fit(analysis: Analysis) -> Iterator[str]:
@@ -46,25 +51,21 @@ def _fit(analysis: Analysis) -> Iterator[str]:
         return
     yield f"The model was fitted to {fit.measured_count} measured values, and all that follows uses the fitted values."
     if fit.r0 and fit.r0.interval:
-        yield (
-            f"If the model is right, the data put R0 between {number(fit.r0.interval[0], 3)} and "
-            f"{number(fit.r0.interval[1], 3)} (95% interval)."
-        )
+        low, high = (number(end, 3) for end in fit.r0.interval)
+        yield f"If the model is right, the data put R0 between {low} and {high} (95% interval)."
     elif fit.r0:
         yield "The data do not determine R0: the figure below is only one of many that fit about as well."
 
 
-def _invasion(analysis: Analysis) -> Iterator[str]:
-    r0, unit = analysis.r0, analysis.model.time_unit
+def _invasion(r0: ReproductionNumber, unit: str | None) -> Iterator[str]:
     if r0.status != "finite" or r0.value is None:
         yield r0.summary()
     else:
         outcome = "can spread" if r0.value > 1 else "cannot spread from a few cases"
         if r0.value <= 1 < (r0.effective_at_start or 0):
             outcome += " in the long run, though it can from the model's starting values"
-        outcome = (
-            "is just on the threshold of spreading" if math.isclose(r0.value, 1, rel_tol=AT_THRESHOLD) else outcome
-        )
+        if math.isclose(r0.value, 1, rel_tol=AT_THRESHOLD):
+            outcome = "is just on the threshold of spreading"
         yield f"The infection {outcome}: R0 is {number(r0.value)}."
         if r0.cycle_length:
             yield (
@@ -104,11 +105,9 @@ def _immunity(r0: ReproductionNumber) -> Iterator[str]:
     if r0.herd_immunity is None:
         yield "No level of immunity stops it: it would keep going even if no host could be infected by contact."
         return
-    who = (
-        f"hosts (taking {listed(shortened(r0.model, r0.vectors))} as the vector)"
-        if r0.vectors
-        else "those who would be susceptible"
-    )
+    who = "those who would be susceptible"
+    if r0.vectors:
+        who = f"hosts (taking {listed(shortened(r0.model, r0.vectors))} as the vector)"
     evenly = ", if immunity is evenly spread" * is_of_an_operator(r0)
     yield f"To stop it spreading from a few cases, {percent(r0.herd_immunity)} of {who} must be immune{evenly}."
 
@@ -136,7 +135,7 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
         level = _infected_text(point)
         what = "share of the population" if point.growth_rate else "level"
         yield f"The disease can settle at a steady {what}{f', with {level}' * (level != 'none')}."
-        yield from growth_lines(point)
+        yield from _growth_lines(point)
         if waves := waves_text(point):
             yield f"It gets there in {waves}."
         for age in point.ages:
@@ -146,29 +145,22 @@ def _long_run(analysis: Analysis) -> Iterator[str]:
             yield f"The mean age at infection is then {duration(point.mean_age_at_infection, unit)}."
     if points.endemic and not stable:
         point = points.endemic[-1]
+        level, period = _infected_text(point), duration(point.period or 0, unit)
+        opening = f"There is a steady level ({level}), but it is"
         if point.type == "centre":
-            yield (
-                f"Outbreaks recur around a steady level of {_infected_text(point)}; small ones come every "
-                f"{duration(point.period or 0, unit)}."
-            )
+            yield f"Outbreaks recur around a steady level of {level}; small ones come every {period}."
         elif point.type == "unstable spiral":
-            yield (
-                f"There is a steady level ({_infected_text(point)}), but it is unstable: waves around it grow, at "
-                f"first every {duration(point.period or 0, unit)}."
-            )
+            yield f"{opening} unstable: waves around it grow, at first every {period}."
         else:
-            yield (
-                f"There is a steady level ({_infected_text(point)}), but it is "
-                f"{'unstable' if point.stable is False else 'not known to be stable'}."
-            )
-        yield from growth_lines(point)
+            yield f"{opening} {'unstable' if point.stable is False else 'not known to be stable'}."
+        yield from _growth_lines(point)
     if not points.endemic and points.undecided:
         yield f"Whether there is a steady endemic level is undecided, because {points.undecided}."
     elif not points.endemic and analysis.r0.infected:
         yield "The disease has no steady endemic level." if points.complete else "No steady endemic level was found."
     if gone := next((point.died_out for point in points if point.stable and point.died_out), ()):
         where = "From some starting values, " * points.is_bistable
-        yield f"{where}{' + '.join(shortened(analysis.model, gone))} dies out altogether."
+        yield f"{where}{_sum_text(analysis.model, gone)} dies out altogether."
 
 
 def attractor_name(reached: Attractor, unit: str | None) -> str:
@@ -185,11 +177,9 @@ def attractor_text(reached: Attractor, unit: str | None) -> str:
     if reached.kind == "disease-free":
         return f"{opening}, the model ends up free of infection."
     if reached.cycle_length:
-        name = attractor_name(reached, unit)
-        return (
-            f"{opening}, the model settles into a{'n' * (name == 'annual')} {name} cycle, which repeats every "
-            f"{duration(reached.cycle_length, unit)}."
-        )
+        name, length = attractor_name(reached, unit), duration(reached.cycle_length, unit)
+        article = "an" if name == "annual" else "a"
+        return f"{opening}, the model settles into {article} {name} cycle, which repeats every {length}."
     text = f"{opening}, the model stays irregular: it does not repeat within {LONGEST_CYCLE} periods."
     if (rate := reached.lyapunov_exponent) and rate * reached.period > 0.02:
         text += f" It is chaotic: a small difference doubles about every {duration(math.log(2) / rate, unit)}."
@@ -200,9 +190,8 @@ def _infected_text(point: Equilibrium) -> str:
     notes = {state.name: state.note for state in point.model.states}
     infectious = np.array(point.model.state_names)[interpretation(point.model).spreaders]
     if point.model.stratification:
-        return listed(
-            f"{name} = {number(x)}" for name, x in totals({name: point.state[name] for name in infectious}).items()
-        )
+        sums = totals({name: point.state[name] for name in infectious})
+        return listed(f"{name} = {number(x)}" for name, x in sums.items())
     return listed(
         f"{name} = {number(point.state[name])}" + (f" ({notes[name]})" if notes[name] else "")
         for name in infectious
@@ -214,13 +203,11 @@ def waves_text(point: Equilibrium) -> str:
     """Empty if there are none, or if they fade before a second could be seen."""
     if not (point.period and point.damping and point.damping > 0.001) or point.type in ("saddle", "unstable node"):
         return ""
-    return (
-        f"waves {duration(point.period, point.model.time_unit)} apart, each {100 * point.damping:.3g}% the size of "
-        "the last"
-    )
+    period = duration(point.period, point.model.time_unit)
+    return f"waves {period} apart, each {100 * point.damping:.3g}% the size of the last"
 
 
-def growth_lines(point: Equilibrium) -> Iterator[str]:
+def _growth_lines(point: Equilibrium) -> Iterator[str]:
     if rate := point.growth_rate:
         yield (
             f"The population {'grows' if rate > 0 else 'shrinks'} at the rate {number(abs(rate))}, so only its shares "
@@ -233,7 +220,7 @@ def profile_lines(point: Equilibrium) -> Iterator[str]:
     unit = point.model.time_unit
     if not point.densities:
         return
-    yield from growth_lines(point)
+    yield from _growth_lines(point)
     if point.force_of_infection:
         yield f"Force of infection, averaged over the susceptible: {number(point.force_of_infection)}"
     if point.mean_age_at_infection:
@@ -279,8 +266,150 @@ def outbreak_text(outbreak: Outbreak, unit: str | None) -> str:
     if outbreak.populations and not outbreak.attack_rates:
         shares = (f"{percent(share)} of {name}" for name, share in outbreak.populations.items())
         text += f" By population: {listed(shares)}."
-    return text + attack_rate_text(outbreak.attack_rates)
+    if not (rates := outbreak.attack_rates):
+        return text
+    is_one_state = len(by_base(rates)) == 1
+    shown = {", ".join(split_name(name)[1]) if is_one_state else name: percent(rate) for name, rate in rates.items()}
+    if len(shown) > _MOST_ROWS:
+        return f"{text} By group, it runs from {percent(min(rates.values()))} to {percent(max(rates.values()))}."
+    return f"{text} By group: {listed(f'{rate} of {label}' for label, rate in shown.items())}."
 
 
 def infectious_text(outbreak: Outbreak) -> str:
     return " + ".join(totals(dict.fromkeys(outbreak.infectious, 0)))
+
+
+def reading_lines(model: Model) -> Iterator[str]:
+    """What is plain, such as that one population is the hosts, goes unsaid."""
+    reading = interpretation(model)
+
+    def source(*parts: str) -> str:
+        return "declared" if set(parts) & set(reading.declared) else "inferred"
+
+    def flows(some: Iterable[Flow]) -> str:
+        return listed(outlined(model, (flow.label for flow in some)))
+
+    if not reading.infected:
+        return
+    yield (
+        f"Infected states: {', '.join(shortened(model, reading.infected))} ({source('infected')}). "
+        f"New infections: {flows(reading.new_infections)} ({source('new_infections')})."
+    )
+    if reading.cases != reading.new_infections or model.cases:
+        yield f"Cases: {flows(reading.cases)} ({source('cases')})."
+    if paired := [flow.arrow for flow in model.flows if flow.is_paired and flow.source and flow.target]:
+        yield f"Flows between states: {listed(outlined(model, paired))} (inferred from the equations)."
+    kinds: dict[str, dict[str, list[str]]] = {role: {} for role in _ROLES}  # the populations, with like strata as one
+    for one in (one for one in reading.populations if one.role in _ROLES):
+        kinds[one.role].setdefault(" + ".join(outlined(model, one.states)), []).extend(one.states)
+    if sum(map(len, kinds.values())) > 1 or model.hosts:
+        names = {role: [_sum_text(model, states) for states in some.values()] for role, some in kinds.items()}
+        roles = (f"{_ROLES[role]}: {'; '.join(some)}" for role, some in names.items() if some)
+        yield f"{'. '.join(roles)} ({source('hosts', 'vectors')})."
+
+
+def _sum_text(model: Model, states: Sequence[str]) -> str:
+    return " + ".join(shortened(model, states))
+
+
+def _apart(model: Model) -> tuple[Population, ...]:
+    """Those that are worth a line each: not one alone, and not strata of the same hosts, which have tables."""
+    affected = interpretation(model).affected
+    kinds = {(one.role, *outlined(model, one.states)) for one in affected}
+    return affected if len(kinds) > 1 and len(affected) <= _MOST_POPULATIONS else ()
+
+
+def immunity_lines(r0: ReproductionNumber) -> Iterator[str]:
+    for one in _apart(r0.model) if r0.herd_immunity != 0 else ():
+        if one.states[0] in r0.herd_immunities:
+            share = r0.herd_immunities[one.states[0]]
+            yield f"In {_sum_text(r0.model, one.states)} alone: {'none is enough' if share is None else percent(share)}"
+
+
+def burden_lines(point: Equilibrium) -> Iterator[str]:
+    model, apart = point.model, _apart(point.model)
+    hosts = [("the hosts", point.burden)] * (sum(one.role == "host" for one in apart) > 1)
+    for name, burden in hosts + [(_sum_text(model, one.states), point.populations.get(one.states[0])) for one in apart]:
+        if burden is not None:
+            share = "" if burden.prevalence is None else f"prevalence {number(burden.prevalence)}, "
+            unit = (model.time_unit or "unit of time").removesuffix("s")
+            yield f"In {name}: {share}{number(burden.incidence)} cases per {unit}"
+
+
+def reading_record(model: Model) -> dict[str, Any]:
+    reading = interpretation(model)
+
+    def labels(flows: Iterable[Flow]) -> list[str]:
+        return list(dict.fromkeys(flow.label for flow in flows))
+
+    return {
+        "infected": list(reading.infected),
+        "new_infections": labels(reading.new_infections),
+        "cases": labels(reading.cases),
+        "predation": labels(reading.predation),
+        "paired_flows": labels(flow for flow in model.flows if flow.is_paired),
+        "populations": [
+            {"states": list(one.states), "role": one.role, "declared": one.declared} for one in reading.populations
+        ],
+        "declared": list(reading.declared),
+    }
+
+
+def _table_lines(corner: str, rows: Mapping[str, Mapping[str, str]]) -> list[str]:
+    columns = list(dict.fromkeys(column for row in rows.values() for column in row))
+    cells = [[corner, *columns]]
+    cells += ([label, *(row.get(column, "") for column in columns)] for label, row in rows.items())
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["    " + "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+
+
+def state_lines(model: Model, state: Mapping[str, float]) -> Iterator[str]:
+    for groups, rows in tabulated(model, state).items():
+        if groups and len(rows) <= _MOST_ROWS:
+            texts = {label: {name: number(x) for name, x in row.items()} for label, row in rows.items()}
+            yield from _table_lines(groups, texts)
+
+
+def contribution_rows(r0: ReproductionNumber, most: int | None = None) -> dict[str, dict[str, dict[str, str]]]:
+    """Of a group with more than `most` members, only those with the largest shares."""
+    tables = {}
+    for group, members in r0.contributions.items():
+        ranked = sorted(members, key=lambda label: -members[label].share)
+        largest = ranked[:5] if most and len(members) > most else ranked
+        tables[group if len(largest) == len(members) else f"{group} (top 5)"] = {
+            label: {
+                "share of R0": "tied" if math.isnan(part.share) else percent(round(part.share, 4)),
+                "share of cases": "tied" if math.isnan(part.cases) else percent(round(part.cases, 4)),
+                "infected by one case": "" if part.secondary_cases is None else number(part.secondary_cases),
+            }
+            for label, part in members.items()
+            if label in largest
+        }
+    return tables
+
+
+def contribution_lines(r0: ReproductionNumber) -> Iterator[str]:
+    for group, rows in contribution_rows(r0, _MOST_ROWS).items():
+        yield from _table_lines(group, rows)
+
+
+def listed_singly(model: Model, names: Sequence[str]) -> list[str]:
+    """Those that `declared` leaves out. A density has a formula, and no value to put in a list."""
+    values = model.values
+    return [name for name in names if not (model.stratification and "[" in name and name in values)]
+
+
+def declared(model: Model, every: Sequence[str]) -> list[tuple[str, str, str]]:
+    """For each name that has strata: the name, its values or their range, and its meaning."""
+    values, singly, found = model.values, set(listed_singly(model, every)), []
+    for names in by_base(name for name in every if name not in singly).values():
+        numbers = [values[name] for name in names]
+        by_row = groupby(names, lambda name: split_name(name)[1][:-1])
+        rows = [", ".join(number(values[name], 5) for name in row) for _, row in by_row]
+        text = rows[0] if len(rows) == 1 else ", ".join(f"[{row}]" for row in rows)
+        if len(set(numbers)) == 1:
+            text = f"all {number(numbers[0], 5)}"
+        elif len(numbers) > _MOST_ROWS:
+            text = f"{len(numbers):,} values from {number(min(numbers))} to {number(max(numbers))}"
+        found.append((outlined(model, names[:1])[0], text, model.declared[names[0]].note))
+    return found

@@ -57,9 +57,8 @@ def _life_expectancies(result: Comparison) -> list[str]:
     for at, one in enumerate(result.outcomes):
         if one.life_expectancy is None or one.life_gained is None:
             return []
-        lines.append(
-            f"  {one.name}: {number(one.life_expectancy)}" + f", a gain of {number(one.life_gained, 3)}" * (at > 0)
-        )
+        gain = f", a gain of {number(one.life_gained, 3)}" if at else ""
+        lines.append(f"  {one.name}: {number(one.life_expectancy)}{gain}")
     return lines
 
 

@@ -12,11 +12,10 @@ from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.errors import InputError
 from endemia.model.definition import Model
 from endemia.prose import listed, number
-from endemia.report import formulas
 from endemia.report.analysis import Analysis
 from endemia.report.dynamics import assurance
+from endemia.report.equations import derivation, equilibrium_formulas, excerpt
 from endemia.report.findings import is_of_an_operator
-from endemia.report.formulas import excerpt
 from endemia.report.typesetting import Typeset, latex_text, numeral, symbol
 from endemia.results import Result
 from endemia.systems.equilibrium import Equilibria
@@ -72,14 +71,10 @@ def to_latex(subject: Model | Result, *, rows: int = 40, document: bool = False)
 
 def _model(model: Model, rows: int) -> list[str]:
     shown = excerpt(model, rows)
-    tables = [
-        _tabular(
-            [heading, "Value", "Meaning"],
-            [[f"${value.symbol.latex}$", f"${value.value.latex}$", latex_text(value.note)] for value in values],
-            r"llp{0.5\linewidth}",
-        )
-        for heading, values in shown.values.items()
-    ]
+    tables = []
+    for heading, values in shown.values.items():
+        cells = [[f"${value.symbol.latex}$", f"${value.value.latex}$", latex_text(value.note)] for value in values]
+        tables.append(_tabular([heading, "Value", "Meaning"], cells, r"llp{0.5\linewidth}"))
     return [
         _heading(model.title),
         latex_text(model.description),
@@ -94,12 +89,10 @@ def _model(model: Model, rows: int) -> list[str]:
 def _result(result: Result, rows: int) -> list[str]:
     if isinstance(result, Analysis):
         parts = {"Fit": result.fit, "Reproduction number": result.r0, "Equilibria": result.equilibria}
-        return _model(result.model, rows) + [
-            block
-            for name, part in parts.items()
-            if part is not None
-            for block in (_heading(name), *_result(part, rows))
-        ]
+        blocks = _model(result.model, rows)
+        for name, part in parts.items():
+            blocks += [] if part is None else [_heading(name), *_result(part, rows)]
+        return blocks
     if isinstance(result, ReproductionNumber):
         return _reproduction_number(result, rows)
     model = getattr(result, "model", None)
@@ -110,7 +103,7 @@ def _result(result: Result, rows: int) -> list[str]:
     if len(result):
         blocks += _table(result.to_pandas().rename(index=lambda at: at + 1).T, names, rows)
     for at, point in enumerate(result, 1):
-        if point.kind == "endemic" and len(point.state) <= rows and (lines := formulas.equilibrium(point)):
+        if point.kind == "endemic" and len(point.state) <= rows and (lines := equilibrium_formulas(point)):
             blocks += [f"At equilibrium {at},\n{_aligned(lines)}"]
     return blocks
 
@@ -118,7 +111,7 @@ def _result(result: Result, rows: int) -> list[str]:
 def _reproduction_number(r0: ReproductionNumber, rows: int) -> list[str]:
     if r0.status != "finite":
         return [f"$R_0$ is {r0.status}: {latex_text(r0.reason)}."]
-    steps = formulas.derivation(r0)
+    steps = derivation(r0)
     blocks = [_aligned(steps["result"])]
     if steps["state"] and len(steps["state"]) <= rows:
         phase = "at phase 0 of the disease-free cycle" if r0.cycle_length else "at the disease-free state"
@@ -163,11 +156,8 @@ def _table(frame: "pd.DataFrame", names: set[str], rows: int) -> list[str]:
     ]
     corner = [_cell(name or "", names, 10) for name in frame.index.names] * has_labels
     header = corner + [_cell(name, names, 10) for name in part.columns]
-    cut = [
-        f"{shown:,} of {count:,} {kind}"
-        for kind, shown, count in zip(("rows", "columns"), part.shape, frame.shape, strict=True)
-        if shown < count
-    ]
+    counts = zip(("rows", "columns"), part.shape, frame.shape, strict=True)
+    cut = [f"{shown:,} of {count:,} {kind}" for kind, shown, count in counts if shown < count]
     table = _tabular(header, lines, "l" * len(corner) + "r" * part.shape[1])
     return [table, f"Only the first {listed(cut)} are shown." * bool(cut)]
 

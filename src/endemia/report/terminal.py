@@ -10,8 +10,6 @@ from endemia.prose import complex_number, duration, listed, number, percent, wra
 from endemia.report import findings
 from endemia.report.analysis import Analysis
 from endemia.report.dynamics import assurance, state_text
-from endemia.report.interpretation import burden_lines, immunity_lines, reading_lines, reading_record
-from endemia.report.strata import contribution_lines, state_lines
 from endemia.results import fields_of, plain
 from endemia.systems.equilibrium import Equilibrium
 
@@ -44,7 +42,7 @@ def _r0(analysis: Analysis) -> Iterator[str]:
     r0 = analysis.r0
     is_long = len(r0.formula_text or "") > _LONGEST_FORMULA
     yield f"R0 = {number(r0.value or 0)} (the formula is long: see --json or --report)" if is_long else r0.summary()
-    yield from (f"  {line}" for line in reading_lines(analysis.model))
+    yield from (f"  {line}" for line in findings.reading_lines(analysis.model))
     if r0.in_proportions:
         yield f"  {r0.assumptions[0]}"
     if r0.cycle_length:
@@ -58,8 +56,8 @@ def _r0(analysis: Analysis) -> Iterator[str]:
     if findings.has_herd_immunity(r0):
         evenly = ", if it is evenly spread" * findings.is_of_an_operator(r0)
         yield f"  Herd immunity{evenly}: {'none is enough' if r0.herd_immunity is None else percent(r0.herd_immunity)}"
-        yield from (f"    {line}" for line in immunity_lines(r0))
-    yield from contribution_lines(r0)
+        yield from (f"    {line}" for line in findings.immunity_lines(r0))
+    yield from findings.contribution_lines(r0)
 
 
 def _equilibria(analysis: Analysis) -> Iterator[str]:
@@ -82,13 +80,11 @@ def _equilibrium(point: Equilibrium) -> Iterator[str]:
     elif point.is_exhausted:
         yield "    Here the infection has run out of susceptibles"
     if point.kind == "endemic" and point.model.stratification:
-        yield from state_lines(point.model, point.state)
-    yield from (f"    {line}" for line in burden_lines(point) if point.stable)
+        yield from findings.state_lines(point.model, point.state)
+    yield from (f"    {line}" for line in findings.burden_lines(point) if point.stable)
     yield from (f"    {line}" for line in findings.profile_lines(point))
     if point.cycle_length:
-        largest = (
-            f"; its largest multiplier is {complex_number(point.eigenvalues[0])}" if len(point.eigenvalues) else ""
-        )
+        largest = "".join(f"; its largest multiplier is {complex_number(value)}" for value in point.eigenvalues[:1])
         yield f"    It comes back to that state every {duration(point.cycle_length, point.model.time_unit)}{largest}"
     for invader, value in point.invasion_numbers.items():
         yield f"    Invasion number of {invader}: {number(value)}"
@@ -105,7 +101,7 @@ def _record(analysis: Analysis) -> dict[str, Any]:
     model = analysis.model
     return {
         "model": fields_of(model, "title time_unit values groups"),
-        "interpretation": reading_record(model),
+        "interpretation": findings.reading_record(model),
         "r0": _r0_record(analysis.r0),
         "equilibria": [_equilibrium_record(point) for point in analysis.equilibria],
         "equilibria_complete": analysis.equilibria.complete,
@@ -126,15 +122,13 @@ def _record(analysis: Analysis) -> dict[str, Any]:
 
 
 def _r0_record(r0: ReproductionNumber) -> dict[str, Any]:
-    evidence = (
-        "infected new_infections disease_free cycle_length F V assumptions in_proportions vectors herd_immunities"
-    )
-    consequences = "growth_rate doubling_time herd_immunity effective_at_start type_numbers contributions"
+    evidence = "infected new_infections disease_free cycle_length F V assumptions in_proportions vectors"
+    consequences = "herd_immunities growth_rate doubling_time herd_immunity effective_at_start type_numbers"
     return {
         **fields_of(r0, "value status"),
         "formula": r0.formula_text,
         "reason": r0.reason or None,
-        **fields_of(r0, f"{evidence} {consequences}"),
+        **fields_of(r0, f"{evidence} {consequences} contributions"),
         # On a mesh they would take seconds.
         "elasticities": None if findings.is_of_an_operator(r0) else r0.elasticities,
     }

@@ -236,8 +236,13 @@ def _bare(expr: Expr) -> Typeset:
             return row(typeset(amount, ATOM), _THIN, _THIN, _word(unit))
         case Call(head, args) if head in (APPLIED, DERIVATIVE, PARTIAL, INTEGRAL, LIMIT, DENSITY):
             return _calculus(head, args)
+        case Call("sqrt", (radicand,)):
+            inner = typeset(radicand)
+            return Typeset(rf"\sqrt{{{inner.latex}}}", f"<msqrt>{inner.mathml}</msqrt>")
+        case Call("abs" | "floor" as function, (argument,)):
+            return _bracketed(typeset(argument), *("||" if function == "abs" else "⌊⌋"))
         case Call(function, args):
-            return _call(function, [typeset(arg) for arg in args])
+            return applied(_word(function), _joined(map(typeset, args), sign(",")))
         case Operation("/", (above, below)):
             return fraction(typeset(above), typeset(below))
         case Operation("^", (base, power)):
@@ -250,11 +255,8 @@ def _bare(expr: Expr) -> Typeset:
         case Operation(operator, (left, right)):
             joint = row(_THIN, _THIN, _word(operator), _THIN, _THIN) if operator.isalpha() else sign(operator)
             left_needs, right_needs = operand_bindings(expr)
-            first, second = (
-                typeset(left, left_needs),
-                typeset(right, ATOM if binding(right) == _PRODUCT + 1 else right_needs),
-            )
-            return row(first, joint, second)
+            second = typeset(right, ATOM if binding(right) == _PRODUCT + 1 else right_needs)
+            return row(typeset(left, left_needs), joint, second)
     raise AssertionError(expr)
 
 
@@ -282,11 +284,3 @@ def sojourn(flow: Flow) -> Typeset:
     """The sojourn time after which the flow moves people."""
     length = flow.rate if flow.shape is None else Call("Erlang", (flow.shape, flow.rate))
     return row(_word("after"), _THIN, _THIN, typeset(length))
-
-
-def _call(function: str, args: list[Typeset]) -> Typeset:
-    if function == "sqrt":
-        return Typeset(rf"\sqrt{{{args[0].latex}}}", f"<msqrt>{args[0].mathml}</msqrt>")
-    if function in ("abs", "floor"):
-        return _bracketed(args[0], *("||" if function == "abs" else "⌊⌋"))
-    return row(_word(function), _bracketed(_joined(args, sign(","))))

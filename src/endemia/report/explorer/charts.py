@@ -1,25 +1,32 @@
-"""The explorer's charts. Each shows its part of a frame, or says why it cannot."""
+"""The explorer's charts and texts, and the feed that updates them. Each shows its part of a frame, or says why not."""
 
+import itertools
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from bokeh.layouts import column
-from bokeh.models import ColumnDataSource, CustomJSTickFormatter, DataRange1d, PlainText
+from bokeh.model import Model
+from bokeh.models import ColumnDataSource, CustomJS, CustomJSTickFormatter, DataRange1d, PlainText, Spacer
 from bokeh.models.annotations.geometry import Span
+from bokeh.models.dom import HTML
 from bokeh.models.renderers.glyph_renderer import GlyphRenderer
 from bokeh.plotting import figure
 
 from endemia.bifurcation.diagram import Diagram
 from endemia.diagnostics import Diagnostic
 from endemia.plots.age_and_space import magnified
-from endemia.plots.branches import stretches
 from endemia.plots.canvas import COLOURS, FAINT, INK, colour
+from endemia.plots.stability import stretches
 from endemia.plots.time_series import beyond_noise
 from endemia.prose import listed
-from endemia.report.explorer.feed import Feed, Text
+from endemia.report.dynamics import assurance
 from endemia.report.explorer.frames import Frame
 from endemia.report.explorer.subject import MOST_LINES, Pairing, Subject
+from endemia.report.findings import attractor_text, is_of_an_operator
+from endemia.report.templating import template
+from endemia.report.typesetting import symbol
 from endemia.results import Array
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.trajectory import axis_label
@@ -38,6 +45,68 @@ if (top < 1e-4 || top >= 1e12) return value.toExponential()
 const [size, mark] = top >= 1e6 ? [1e6, "M"] : top >= 1e5 ? [1e3, "k"] : [1, ""]
 return Number((value / size).toPrecision(12)) + mark
 """
+_APPLY = """
+const numbers = cb_obj.data.numbers[0]
+const unpack = (key, part) => part?.packed
+    ? new Float64Array(numbers.buffer, numbers.byteOffset + 8 * part.packed[0], part.packed[1])
+    : part
+for (const [id, property, value] of JSON.parse(cb_obj.data.changes[0], unpack).changes)
+    cb_obj.document.get_model_by_id(id)?.setv({[property]: value}, {sync: false})
+"""
+_FILTERS: dict[str, Any] = {"assurance": assurance, "attractor": attractor_text, "is_of_an_operator": is_of_an_operator}
+_MACROS: Any = template("explorer.html", symbol=lambda name: symbol(name).html(), **_FILTERS).module
+
+
+class Feed:
+    """All of an update in one message, which changes the page in the browser only. `carrier` must be in the document.
+
+    Bokeh sends each changed property by itself, and the browser paints between them. That takes longer, and for a
+    moment shows one frame's R0 beside another's curves.
+    """
+
+    def __init__(self) -> None:
+        self.carrier = ColumnDataSource({"changes": [], "numbers": []})
+        self.carrier.js_on_change("data", CustomJS(code=_APPLY))
+        self._count = itertools.count(1)  # so that Bokeh never takes a message for the one before
+        self._waiting: dict[tuple[str, str], Any] = {}
+        self._last: dict[tuple[str, str], Any] = {}
+
+    def set(self, target: Model, name: str, value: Any) -> None:
+        key = target.id, name
+        mark = value if not isinstance(value, dict) else object() if any(map(len, value.values())) else "empty"
+        if target.document is None:
+            setattr(target, name, value)
+        elif key not in self._last or self._last[key] != mark:
+            self._waiting[key] = value
+        self._last[key] = mark
+
+    def send(self) -> None:
+        """The arrays go as one, since Bokeh would spend two websocket frames on each."""
+        if not self._waiting:
+            return
+        arrays = [np.zeros(1)]
+
+        def pack(array: Array) -> dict[str, list[int]]:
+            arrays.append(array)
+            return {"packed": [sum(map(len, arrays[:-1])), len(array)]}
+
+        changes, self._waiting = [[*key, value] for key, value in self._waiting.items()], {}
+        text = json.dumps({"count": next(self._count), "changes": changes}, default=pack, allow_nan=False)
+        self.carrier.data = {"changes": [text], "numbers": [np.concatenate(arrays, dtype=float)]}
+
+
+class Text:
+    """A piece of the page that one of the template's macros fills. All words come this way, and are escaped."""
+
+    def __init__(self, feed: Feed, macro: str, **layout: Any) -> None:
+        self._feed, self._macro = feed, getattr(_MACROS, macro)
+        layout = {"sizing_mode": "stretch_width", "margin": (2, 5)} | layout
+        # Not a Div, whose every change lays out all the charts again and takes longer than drawing them.
+        self._content = HTML(html="")
+        self.div = Spacer(elements=[self._content], css_classes=[macro], stylesheets=[str(_MACROS.style())], **layout)
+
+    def say(self, *content: Any) -> None:
+        self._feed.set(self._content, "html", str(self._macro(*content)).strip())
 
 
 class Chart:
@@ -62,9 +131,8 @@ class Chart:
             axis.formatter = CustomJSTickFormatter(code=_TICK)
         self.heading, self.caption = Text(feed, "heading"), Text(feed, "caption")
         self.heading.say(heading)
-        self.layout = column(
-            self.heading.div, self.plot, self.caption.div, sizing_mode="stretch_width", css_classes=[key]
-        )
+        parts = self.heading.div, self.plot, self.caption.div
+        self.layout = column(*parts, sizing_mode="stretch_width", css_classes=[key])
         self._labels: tuple[str, str] | None = None
         self._corners = self.source(f"corners of {key}", "x", "y")
         self.plot.scatter("x", "y", source=self._corners, alpha=0)
@@ -100,13 +168,9 @@ class Chart:
             self.fill(source, **{key: [] for key in source.column_names})
 
 
-def _phases(point: Equilibrium) -> Array:
-    """Its states at the start of each of its periods."""
-    return np.array([list(state.values()) for state in point.cycle or (point.state,)])
-
-
 def _marks(points: Sequence[Equilibrium], across: Sequence[int] | float, up: Sequence[int]) -> dict[str, Any]:
-    rows = [(point, state) for point in points for state in _phases(point)]
+    """A cycle has one at the start of each of its periods."""
+    rows = [(point, np.array(list(state.values()))) for point in points for state in point.cycle or (point.state,)]
     return {
         "x": np.array([state[list(across)].sum() if isinstance(across, Sequence) else across for _, state in rows]),
         "y": np.array([state[list(up)].sum() for _, state in rows]),
@@ -218,9 +282,8 @@ class PhasePlane(Chart):
         caption = "Equilibria are filled if stable" + ("." if is_near.all() else "; some lie outside this view.")
         caption = "Totals over all places." if is_uniform else caption
         if (still := frame.nullclines) and still.plane == plane:
-            self.fill(
-                self._nullclines, xs=[line[:, 0] for line in still.lines], ys=[line[:, 1] for line in still.lines]
-            )
+            xs, ys = ([line[:, at] for line in still.lines] for at in (0, 1))
+            self.fill(self._nullclines, xs=xs, ys=ys)
             caption += " Dashed: nullclines" + ("." if still.is_exact else ", with other states at rest.")
         else:
             self.empty(self._nullclines)
@@ -308,6 +371,5 @@ class Bifurcation(Chart):
             self.fill(self._orbits, x=found.orbits.values, y=sum(found.orbits.states[name] for name in found.shown))
             caption += " Dots: where runs end up, once a period."
         own = [warning for warning in found.warnings if warning not in self._said]
-        self.caption.say(
-            " ".join([caption if rows or found.orbits else "There is no steady state in this range.", *own])
-        )
+        caption = caption if rows or found.orbits else "There is no steady state in this range."
+        self.caption.say(" ".join([caption, *own]))

@@ -1,7 +1,14 @@
-"""All that the page shows for one position of the sliders, apart from the bifurcation diagram."""
+"""What the page shows for one position of the sliders, and the threads and processes that work it out."""
 
+import contextlib
+import pickle
+import signal
+import subprocess
+import sys
+import threading
 import time
-from collections.abc import Callable, Mapping
+import traceback
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,28 +18,32 @@ from contourpy import LineType, contour_generator
 from endemia.analysis.equilibria import equilibria, phase_view
 from endemia.analysis.reproduction_number import ReproductionNumber, r0
 from endemia.analysis.simulation import simulate
+from endemia.bifurcation.diagram import ORBITS, Diagram, trace_diagram
 from endemia.diagnostics import Diagnostic
 from endemia.errors import EndemiaError
 from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula
 from endemia.numerics.eigenvalues import Stability
 from endemia.numerics.tolerances import COARSE_RTOL
+from endemia.progress import UNASKED, OutOfBudget, budget
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, MOST_FOR_EQUILIBRIA, Pairing, Subject
 from endemia.results import Array
 from endemia.systems.equilibrium import Equilibria, Equilibrium, Linearisation
+from endemia.systems.families.family import ParameterDomain, ranges_of
 from endemia.systems.integration.times import even_times, grid_times, time_on_the_clock
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.trajectory import Profile, Trajectory
 
 T = TypeVar("T")
-
 _POINTS = 800
 # Equilibria that take more seconds than this, or are in more states, would hold up the sliders.
 _LONGEST_WAIT, _MOST_AT_ONCE = 0.5, 10
 LATER = "They are sought when the sliders rest…"
 _UNJUDGED = Linearisation(np.empty(0, dtype=complex), Stability(None, "judged when the sliders rest", None, None))
-
 Parts: TypeAlias = dict[str, Any]  # some fields of a frame
+_GRACE = 4.0  # seconds that an unwanted task may go on for: a new process would take about as long to warm up
+_START = "import sys; sys.path[:] = sys.argv[1:]; from endemia.report.explorer.frames import work; work()"
+Task: TypeAlias = Callable[[], Any]  # it must pickle
 
 
 @dataclass(frozen=True)
@@ -166,3 +177,113 @@ def _nullclines(run: Trajectory | str | None, points: Equilibria | str) -> Nullc
     contours = [contour_generator(across, up, change, line_type=LineType.Separate) for change in view.changes]
     lines = [np.asarray(line) for contour in contours for line in contour.lines(0)]
     return Nullclines(tuple(model.state_names[at] for at in view.shown), lines, view.is_exact)
+
+
+class JobQueue:
+    """One thread, so that models are never worked on by two at once. A daemon, so that Ctrl-C need not wait for it."""
+
+    def __init__(self) -> None:
+        self._waiting: dict[Hashable, Callable[[], None]] = {}
+        self._changed, self._is_open = threading.Condition(), True
+        threading.Thread(target=self._work, daemon=True).start()
+
+    def submit(self, kind: Hashable, job: Callable[[], None]) -> None:
+        """It replaces any job of its kind that has not begun."""
+        with self._changed:
+            self._waiting.pop(kind, None)  # so that jobs begin in the order of their newest requests
+            self._waiting[kind] = job
+            self._changed.notify()
+
+    def close(self) -> None:
+        with self._changed:
+            self._is_open = False
+            self._changed.notify()
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting or not self._is_open)
+                if not self._is_open:
+                    return
+                job = self._waiting.pop(next(iter(self._waiting)))
+            try:
+                job()
+            except Exception:  # one fault must not freeze every page
+                traceback.print_exc()
+
+
+def diagram_of(model: Model, name: str, ends: tuple[float, float], shown: tuple[str, ...]) -> Diagram | str:
+    try:
+        domain = ParameterDomain(model, ranges_of(model, {name: ends}))
+        with budget(UNASKED):
+            return trace_diagram(domain, shown, orbits=ORBITS // 4, longest_cycle=4)
+    except OutOfBudget as error:
+        return f"It is undecided, because {error.message}. Use 'endemia bifurcate'."
+
+
+class Worker:
+    """A process, started when it is first needed. Only the thread of its `queue` calls `run`.
+
+    Bifurcation diagrams, slow equilibria and runs on a mesh take seconds. In a thread they would slow the sliders and
+    could not be stopped; `multiprocessing` would run the user's script again on Windows.
+    """
+
+    def __init__(self) -> None:
+        self.queue = JobQueue()
+        self._process: subprocess.Popen[bytes] | None = None
+        self._task: Task | None = None
+        self._lock, self._is_closed = threading.Lock(), False
+
+    def run(self, task: Task) -> Any:
+        """Its result, or text that says why there is none."""
+        with self._lock:
+            if self._is_closed:
+                return "The explorer has stopped."
+            if self._process is None or self._process.poll() is not None:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-c", _START, *sys.path],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.DEVNULL,  # its progress lines
+                )
+            process, self._task = self._process, task
+        assert process.stdin and process.stdout
+        try:
+            process.stdin.write(pickle.dumps(task))
+            process.stdin.flush()
+            found = pickle.load(process.stdout)
+        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
+            self._stop(task)
+            found = "The calculation stopped. 'endemia analyse' or 'endemia bifurcate' will say why."
+        self._task = None
+        return found
+
+    def abandon(self, task: Task) -> None:
+        timer = threading.Timer(_GRACE, self._stop, [task])
+        timer.daemon = True
+        timer.start()
+
+    def close(self) -> None:
+        self._is_closed = True
+        self.queue.close()
+        self._stop(None)
+
+    def _stop(self, during: Task | None) -> None:
+        with self._lock:
+            if self._process is not None and (during is None or during is self._task):
+                self._process.kill()
+                self._process.wait()
+                for pipe in filter(None, (self._process.stdin, self._process.stdout)):
+                    with contextlib.suppress(OSError):
+                        pipe.close()
+                self._process = None
+
+
+def work() -> None:
+    """The worker process. It ends when the server does, since its input then closes."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    with contextlib.suppress(EOFError):
+        while True:
+            answers.write(pickle.dumps(attempt(pickle.load(sys.stdin.buffer))))
+            answers.flush()

@@ -1,6 +1,10 @@
-"""One open page: what its user has changed, and what is worked out when."""
+"""One open page: what its user has changed, and what is worked out when. Then Bokeh's server, which opens pages."""
 
+import asyncio
 import contextlib
+import logging
+import socket
+import threading
 import traceback
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -8,25 +12,33 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from bokeh.application import Application
+from bokeh.application.handlers.function import FunctionHandler
 from bokeh.document import Document
 from bokeh.events import DocumentReady
 from bokeh.layouts import column, row
 from bokeh.models import CustomJS
 from bokeh.models.widgets.buttons import Button
 from bokeh.models.widgets.markups import Div
+from bokeh.resources import Resources
+from bokeh.server.server import BaseServer
+from bokeh.server.tornado import BokehTornado
+from tornado.httpserver import HTTPServer
+from tornado.httputil import HTTPHeaders, HTTPServerRequest
+from tornado.ioloop import IOLoop
+from tornado.netutil import bind_sockets
+from tornado.web import ErrorHandler, OutputTransform
 
 from endemia.bifurcation.diagram import Diagram
-from endemia.errors import EndemiaError
+from endemia.errors import EndemiaError, InputError
 from endemia.language.writer import to_text
 from endemia.model.formula_parser import Formula
-from endemia.report.explorer.background import JobQueue, Task, Worker, diagram_of
-from endemia.report.explorer.feed import Feed, Text
-from endemia.report.explorer.frames import Frame, Frames, Parts, searched, simulated
+from endemia.report.explorer.charts import Feed, Text
+from endemia.report.explorer.frames import Frame, Frames, JobQueue, Parts, Task, Worker, diagram_of, searched, simulated
 from endemia.report.explorer.subject import MOST_FOR_DIAGRAM, Source, Subject
 from endemia.report.explorer.view import View
 
 T = TypeVar("T")
-
 _REST, _WATCH = 250, 300  # milliseconds
 _SAVE = """
 const link = document.createElement("a")
@@ -35,18 +47,9 @@ link.download = name
 link.click()
 setTimeout(() => URL.revokeObjectURL(link.href), 10000)
 """
-
-
-class Services:
-    """What all pages share. A diagram has a process of its own, or the run and the equilibria would wait for it."""
-
-    def __init__(self, source: Source) -> None:
-        self.source, self.quick = source, JobQueue()
-        self.frames, self.diagrams = Worker(), Worker()
-
-    def close(self) -> None:
-        for part in (self.quick, self.frames, self.diagrams):
-            part.close()
+_LOOPBACK = "127.0.0.1"
+# Bokeh needs inline scripts and `eval`. Nothing may come from elsewhere, and no other site may frame the page.
+_POLICY = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'none'"
 
 
 def _stamps(files: Iterable[Path]) -> dict[Path, object]:
@@ -60,8 +63,8 @@ def _stamps(files: Iterable[Path]) -> dict[Path, object]:
 class Page:
     """Its methods run on the server's thread, and hand all work on models to the queues."""
 
-    def __init__(self, document: Document, services: Services) -> None:
-        self._document, self._services = document, services
+    def __init__(self, document: Document, server: "Server") -> None:
+        self._document, self._server = document, server
         self._changes: dict[str, Formula] = {}
         self._until: str | None = None
         self._subject: Subject | None = None
@@ -69,14 +72,14 @@ class Page:
         self._traced: object = None  # what the diagram that is shown, or is coming, is of
         self._task: Task | None = None  # for the diagram
         self._completing: list[Task] = []  # for the rest of the frame
-        self._seen = self._read = _stamps(filter(None, [services.source.file]))
+        self._seen = self._read = _stamps(filter(None, [server.source.file]))
         self._feed = feed = Feed()
         self._title, self._file_problem, self._value_problem = (Text(feed, m) for m in ("title", "problem", "problem"))
         self._body = column(Div(text="Reading the model…"), sizing_mode="stretch_width")
         reset, self._download = Button(label="Reset"), Button(label="Download .epi")
         reset.on_click(self._reset)
         self._download.on_click(self._save)
-        name = f"{services.source.file.stem if services.source.file else 'model'}-explored.epi"
+        name = f"{server.source.file.stem if server.source.file else 'model'}-explored.epi"
         self._download.js_on_change("tags", CustomJS(args={"name": name}, code=_SAVE))
         top = row(self._title.div, reset, self._download, sizing_mode="stretch_width")
         problems = self._file_problem.div, self._value_problem.div
@@ -89,9 +92,9 @@ class Page:
         self._document.add_periodic_callback(self._watch, _WATCH)
         self._reload()
 
-    def _hand_over(
-        self, queue: JobQueue, kind: str, work: Callable[[], T], then: Callable[[T], None], problem: Text
-    ) -> None:
+    def _hand_over(self, queue: JobQueue, kind: str, work: Callable[[], T], then: Callable[[T], None]) -> None:
+        problem = self._file_problem if kind == "read" else self._value_problem
+
         def job() -> None:
             try:
                 result = work()
@@ -105,7 +108,7 @@ class Page:
         queue.submit((self, kind), job)
 
     def _send(self, worker: Worker, kind: str, task: Task, then: Callable[[Any], None]) -> None:
-        self._hand_over(worker.queue, kind, lambda: worker.run(task), then, self._value_problem)
+        self._hand_over(worker.queue, kind, lambda: worker.run(task), then)
 
     def _soon(self, change: Callable[[], None]) -> None:
         def apply() -> None:
@@ -125,7 +128,7 @@ class Page:
         old, changes, until, self._read = self._subject, dict(self._changes), self._until, self._seen
 
         def read() -> tuple[Subject, Frames, dict[str, Formula], Frame]:
-            subject = self._services.source.read()
+            subject = self._server.source.read()
             frames, now, before = Frames(subject), subject.model.declared, old.model.declared if old else {}
             # An edit of the file overrules the slider for the same value, and no other.
             kept = {name: value for name, value in changes.items() if now.get(name) == before[name]}
@@ -134,7 +137,7 @@ class Page:
                 return subject, frames, kept, frames.at(kept, until, is_resting=True)
             return subject, frames, {}, frames.at({}, is_resting=True)
 
-        self._hand_over(self._services.quick, "read", read, lambda found: self._rebuild(*found), self._file_problem)
+        self._hand_over(self._server.quick, "read", read, lambda found: self._rebuild(*found))
 
     def _rebuild(self, subject: Subject, frames: Frames, changes: dict[str, Formula], frame: Frame) -> None:
         self._subject, self._frames, self._changes, self._traced = subject, frames, changes, None
@@ -171,13 +174,8 @@ class Page:
     def _update(self, is_resting: bool = False) -> None:
         self._turn += 1
         frames, changes, until, view, turn = self._frames, dict(self._changes), self._until, self._view, self._turn
-        self._hand_over(
-            self._services.quick,
-            "frame",
-            lambda: frames.at(changes, until, is_resting),
-            lambda frame: self._show(frame, view, turn, is_resting),
-            self._value_problem,
-        )
+        show = partial(self._show, view=view, turn=turn, is_resting=is_resting)
+        self._hand_over(self._server.quick, "frame", lambda: frames.at(changes, until, is_resting), show)
 
     def _show(self, frame: Frame, view: View, turn: int, is_resting: bool) -> None:
         if view is not self._view:
@@ -206,10 +204,10 @@ class Page:
         due: dict[str, Task] = {"equilibria": partial(searched, frame.model)} if frame.is_search_due else {}
         due |= {"run": partial(simulated, frame.model, frame.until)} if frame.run is None else {}
         for task in self._completing:
-            self._services.frames.abandon(task)
+            self._server.frames.abandon(task)
         self._completing = list(due.values())
         for part, task in due.items():
-            self._send(self._services.frames, part, task, partial(arrived, part))
+            self._send(self._server.frames, part, task, partial(arrived, part))
 
     def _trace(self, frame: Frame, is_resting: bool) -> None:
         assert self._subject is not None
@@ -228,7 +226,7 @@ class Page:
         is_new_axis = not isinstance(self._traced, tuple) or self._traced[0] != name
         chart.wait()
         if self._task is not None:
-            self._services.diagrams.abandon(self._task)
+            self._server.diagrams.abandon(self._task)
         self._traced = self._task = None
         if not (is_resting or is_new_axis):
             return
@@ -240,7 +238,7 @@ class Page:
             if task is self._task:
                 chart.show(found)
 
-        self._send(self._services.diagrams, "diagram", task, arrived)
+        self._send(self._server.diagrams, "diagram", task, arrived)
 
     def _save(self) -> None:
         subject, changes = self._subject, dict(self._changes)
@@ -250,10 +248,83 @@ class Page:
             self._download.tags = [tags[0] + 1, text]  # counted, so that the same text is sent again
 
         if subject is not None:
-            self._hand_over(
-                self._services.quick,
-                "save",
-                lambda: to_text(subject.model.with_values(**changes)),
-                send,
-                self._value_problem,
-            )
+            self._hand_over(self._server.quick, "save", lambda: to_text(subject.model.with_values(**changes)), send)
+
+
+class _Policy(OutputTransform):
+    def transform_first_chunk(
+        self, status_code: int, headers: HTTPHeaders, chunk: bytes, finishing: bool
+    ) -> tuple[int, HTTPHeaders, bytes]:
+        headers["Content-Security-Policy"] = _POLICY
+        return status_code, headers, chunk
+
+
+class _Local(BokehTornado):
+    """Bokeh checks only the origin of a websocket, and an environment variable can widen that.
+
+    The Host is checked too, since another site can point its own name at loopback.
+    """
+
+    def find_handler(self, request: HTTPServerRequest, **kwargs: Any) -> Any:
+        own = f"http://{request.host}"
+        is_known = request.path in ("/", "/ws", "/favicon.ico") or request.path.startswith("/static/")
+        if request.host in self.websocket_origins and request.headers.get("Origin", own) == own and is_known:
+            return super().find_handler(request, **kwargs)
+        return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
+
+    def new_connection(self, protocol: Any, socket: Any, *args: Any, **kwargs: Any) -> Any:
+        socket.set_nodelay(True)  # a message is several small frames, and TCP would hold the later ones back
+        return super().new_connection(protocol, socket, *args, **kwargs)
+
+    def resources(self, absolute_url: Any = None) -> Resources:
+        return Resources(mode="server", root_url="/", components=["bokeh", "bokeh-widgets"], log_level="warn")
+
+
+class Server:
+    """On loopback only, in a thread of its own so that it also runs beside a notebook's event loop."""
+
+    def __init__(self, source: Source, port: int) -> None:
+        try:
+            sockets = bind_sockets(port, _LOOPBACK, socket.AF_INET)
+        except OSError as error:
+            hint = "Choose another with --port, or leave it out to get a free one."
+            raise InputError("E024", f"cannot listen on port {port}: {error.strerror}", hint) from None
+        self.port: int = sockets[0].getsockname()[1]
+        self.url = f"http://{_LOOPBACK}:{self.port}/"
+        # All pages share these. A diagram has a process of its own, or the run and the equilibria would wait for it.
+        self.source, self.quick, self.frames, self.diagrams = source, JobQueue(), Worker(), Worker()
+        self._loop, self._stopping = asyncio.new_event_loop(), asyncio.Event()
+        self._thread = threading.Thread(target=self._run, args=[sockets], daemon=True)
+        self._thread.start()
+
+    def _run(self, sockets: list[socket.socket]) -> None:
+        def open_page(document: Document) -> None:
+            Page(document, self)
+
+        async def serve() -> None:
+            hosts = [f"{name}:{self.port}" for name in (_LOOPBACK, "localhost")]
+            site = _Local({"/": Application(FunctionHandler(open_page))}, extra_websocket_origins=hosts)
+            site.add_transform(_Policy)
+            listener = HTTPServer(site)
+            listener.add_sockets(sockets)
+            server = BaseServer(IOLoop.current(), site, listener)
+            server.start()
+            await self._stopping.wait()
+            server.stop()
+            await listener.close_all_connections()
+
+        logging.getLogger("tornado.access").setLevel(logging.ERROR)
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            asyncio.set_event_loop(self._loop)
+            runner.run(serve())
+
+    @property
+    def is_running(self) -> bool:
+        return self._thread.is_alive()
+
+    def stop(self) -> None:
+        if self.is_running:
+            self._loop.call_soon_threadsafe(self._stopping.set)
+            self._thread.join(5)
+        for part in (self.quick, self.frames, self.diagrams):
+            part.close()

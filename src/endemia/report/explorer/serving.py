@@ -23,14 +23,12 @@ class Explorer:
 
     def __init__(self, source: Source, port: int | None = None) -> None:
         needed("bokeh", "explore", "The explorer")
-        from endemia.report.explorer.page import Page, Services
-        from endemia.report.explorer.server import Server
+        from endemia.report.explorer.page import Server
 
         if port is not None and not (isinstance(port, Integral) and 0 <= port <= 65535):
             raise InputError("E024", f"there is no port {port}", "Give a number up to 65535, or leave it out.")
         source.read()  # so that bad input is refused here, and not in a browser
-        self._services = services = Services(source)
-        self._server = Server(lambda document: Page(document, services), port or 0)
+        self._server = Server(source, port or 0)
         self.url = self._server.url
 
     def wait(self) -> None:
@@ -42,7 +40,6 @@ class Explorer:
     def stop(self) -> None:
         """Stop the server and its worker processes."""
         self._server.stop()
-        self._services.close()
 
     def __enter__(self) -> "Explorer":
         return self

@@ -117,12 +117,8 @@ class Source:
             even_times(model, until)  # refuses an end that is not after the start
         else:
             until = float(overlay.data.times[-1]) if overlay else _default_end(model)
-        tables = [self.data if _is_a_name(self.data) else None, *tables_of(model)]
+        tables = [self.data if isinstance(self.data, str | Path) else None, *tables_of(model)]
         return Subject(model, overlay, until, tuple(Path(file) for file in (self.file, *tables) if file))
-
-
-def _is_a_name(data: object) -> bool:
-    return data is None or isinstance(data, str | Path)
 
 
 def _default_end(model: Model) -> float:

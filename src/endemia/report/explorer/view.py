@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from bokeh.layouts import column, row
 from bokeh.models import GridBox, Spacer
@@ -15,11 +15,22 @@ from endemia.ir.expression import names_in
 from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula
 from endemia.model.system import system_of
-from endemia.report.explorer.charts import Bifurcation, Chart, DataChart, PhasePlane, ProfileChart, TimeCourse
-from endemia.report.explorer.feed import Feed, Text
+from endemia.report.equations import some_of
+from endemia.report.explorer.charts import (
+    Bifurcation,
+    Chart,
+    DataChart,
+    Feed,
+    PhasePlane,
+    ProfileChart,
+    Text,
+    TimeCourse,
+)
 from endemia.report.explorer.frames import Frame
 from endemia.report.explorer.subject import Subject
-from endemia.report.formulas import some_of
+
+Changes: TypeAlias = Mapping[str, Formula]
+Moved: TypeAlias = Callable[[str, Formula], None]  # is told the name and its new value
 
 _MOST_PARAMETERS, _MOST_STATES = 24, 10
 _LEAST_STEPS = 200  # of a slider
@@ -60,9 +71,7 @@ def _stepped(low: float, high: float, is_whole: bool) -> Range:
 
 
 class Control:
-    def __init__(
-        self, feed: Feed, name: str, note: str, value: float, reach: Range, moved: Callable[[str, Formula], None]
-    ) -> None:
+    def __init__(self, feed: Feed, name: str, note: str, value: float, reach: Range, moved: Moved) -> None:
         self.range, self._name, self._moved, self._is_quiet = reach, name, moved, False
         self._shown: tuple[float, Formula | None] | None = None
         self._slider = Slider(
@@ -95,14 +104,7 @@ class Control:
 
 
 class Controls:
-    def __init__(
-        self,
-        feed: Feed,
-        subject: Subject,
-        values: Mapping[str, float],
-        kept: Mapping[str, Formula],
-        moved: Callable[[str, Formula], None],
-    ) -> None:
+    def __init__(self, feed: Feed, subject: Subject, values: Mapping[str, float], kept: Changes, moved: Moved) -> None:
         """Those that are `kept` from before a new reading get a slider, however many there are."""
         self._feed, self._model, self._moved, self._values = feed, subject.model, moved, values
         self.by_name: dict[str, Control] = {}
@@ -111,10 +113,8 @@ class Controls:
         parts: list[Any] = []
         for (title, names), most in zip(sections.items(), (_MOST_PARAMETERS, _MOST_STATES), strict=True):
             if names:
-                heading, shown = (
-                    Text(feed, "heading"),
-                    list(dict.fromkeys([*some_of(names, most), *(n for n in kept if n in names)])),
-                )
+                shown = list(dict.fromkeys([*some_of(names, most), *(name for name in kept if name in names)]))
+                heading = Text(feed, "heading")
                 heading.say(title + f" ({len(shown)} of {len(names):,})" * (len(shown) < len(names)))
                 parts += [heading.div, *(self._added(name) for name in shown)]
         self._extra = column(Spacer())
@@ -126,10 +126,9 @@ class Controls:
         self.layout = column(*parts)
 
     def _added(self, name: str) -> Any:
-        reach = range_of(self._model, name).widened(self._values[name])
-        self.by_name[name] = Control(
-            self._feed, name, self._model.declared[name].note, self._values[name], reach, self._moved
-        )
+        value, note = self._values[name], self._model.declared[name].note
+        reach = range_of(self._model, name).widened(value)
+        self.by_name[name] = Control(self._feed, name, note, value, reach, self._moved)
         return self.by_name[name].layout
 
     def _asked(self, attr: str, old: str, name: str) -> None:
@@ -139,7 +138,7 @@ class Controls:
     def range(self, name: str) -> Range:
         return self.by_name[name].range if name in self.by_name else range_of(self._model, name)
 
-    def show(self, values: Mapping[str, float], changes: Mapping[str, Formula]) -> None:
+    def show(self, values: Mapping[str, float], changes: Changes) -> None:
         self._values = values
         for name, control in self.by_name.items():
             control.show(values[name], changes.get(name))
@@ -147,13 +146,7 @@ class Controls:
 
 class View:
     def __init__(
-        self,
-        feed: Feed,
-        subject: Subject,
-        frame: Frame,
-        changes: Mapping[str, Formula],
-        moved: Callable[[str, Formula], None],
-        ended: Callable[[str], None],
+        self, feed: Feed, subject: Subject, frame: Frame, changes: Changes, moved: Moved, ended: Callable[[str], None]
     ) -> None:
         self._feed, self._subject, self._frame = feed, subject, frame
         self.controls = Controls(feed, subject, frame.values, changes, moved)
@@ -170,11 +163,7 @@ class View:
         ]
         for chooser in self._plane:
             chooser.on_change("value", self._chosen)
-        self._numbers, self._equilibria, self._warnings = (
-            Text(feed, "numbers"),
-            Text(feed, "equilibria"),
-            Text(feed, "warnings"),
-        )
+        self._texts = {macro: Text(feed, macro) for macro in ("numbers", "equilibria", "warnings")}
         self._courses: list[ProfileChart | TimeCourse] = [TimeCourse(feed, subject, side) for side in (True, False)]
         if subject.system.has_profiles:
             self._courses.insert(0, ProfileChart(feed, subject))
@@ -188,10 +177,10 @@ class View:
         cells: list[Any] = [(chart.layout, *divmod(at, across)) for at, chart in enumerate(charts)]
         widths: Any = ["minmax(0, 1fr)"] * across
         results = column(
-            self._numbers.div,
+            self._texts["numbers"].div,
             GridBox(children=cells, cols=widths, sizing_mode="stretch_width"),
-            self._equilibria.div,
-            self._warnings.div,
+            self._texts["equilibria"].div,
+            self._texts["warnings"].div,
             row(self._until, *self._plane, self._drawn, sizing_mode="stretch_width"),
             sizing_mode="stretch_width",
         )
@@ -206,11 +195,10 @@ class View:
 
     def show(self, frame: Frame) -> None:
         self._frame, chosen = frame, [self._drawn.labels[at] for at in sorted(self._drawn.active)]
-        self._numbers.say(frame)
-        self._equilibria.say(
-            frame, {name: self._subject.sums[name] for name in chosen}, bool(self._subject.system.homogeneous)
-        )
-        self._warnings.say(frame.warnings)
+        self._texts["numbers"].say(frame)
+        columns = {name: self._subject.sums[name] for name in chosen}
+        self._texts["equilibria"].say(frame, columns, bool(self._subject.system.homogeneous))
+        self._texts["warnings"].say(frame.warnings)
         for course in self._courses:
             course.show(frame, chosen)
         self._phase.show(frame, (self._plane[0].value, self._plane[1].value))
