@@ -19,9 +19,8 @@ from endemia.inference.families import (
     ObservationWorkspace,
     log_probability,
 )
-from endemia.inference.intervals import bootstrapped
+from endemia.inference.intervals import bootstrapped, profiled
 from endemia.inference.maximum_likelihood import maximise
-from endemia.inference.profile_likelihood import profiled
 from endemia.workers import Workers
 
 DESIGN = np.column_stack([np.ones(6), np.arange(6.0)])
@@ -133,6 +132,6 @@ def test_a_derived_number_whose_search_runs_out_is_undecided(monkeypatch):
         ]
 
     assert Code.PROFILE_UNDECIDED not in codes()
-    monkeypatch.setattr("endemia.inference.profile_likelihood._MOST_STEPS", 1)
-    monkeypatch.setattr("endemia.inference.profile_likelihood._RESTARTS", 0)
+    monkeypatch.setattr("endemia.inference.intervals._MOST_STEPS", 1)
+    monkeypatch.setattr("endemia.inference.intervals._RESTARTS", 0)
     assert Code.PROFILE_UNDECIDED in codes()

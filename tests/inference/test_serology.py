@@ -274,6 +274,6 @@ def test_the_report_stands_alone_and_keeps_text_as_text(command):
 def test_an_interval_whose_search_runs_out_is_undecided(monkeypatch):
     survey = pd.DataFrame({"age": [1, 3, 6, 10, 20], "pos": [5, 20, 45, 60, 85], "n": 100})
     assert "W563" not in [warning.code for warning in endemia.serology(survey, "polynomial").warnings]
-    monkeypatch.setattr("endemia.inference.profile_likelihood._MOST_STEPS", 1)
-    monkeypatch.setattr("endemia.inference.profile_likelihood._RESTARTS", 0)
+    monkeypatch.setattr("endemia.inference.intervals._MOST_STEPS", 1)
+    monkeypatch.setattr("endemia.inference.intervals._RESTARTS", 0)
     assert "W563" in [warning.code for warning in endemia.serology(survey, "polynomial").warnings]

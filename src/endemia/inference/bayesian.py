@@ -19,7 +19,6 @@ from endemia.ir.graph import in_order
 from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
 from endemia.model.lowering import lower
-from endemia.model.statements import Prior as PriorLine
 from endemia.model.system import system_of
 from endemia.progress import Progress
 from endemia.prose import listed, percent
@@ -187,31 +186,26 @@ def priors_of(model: Model, names: Sequence[str], limits: Array) -> list[Prior]:
     """From a model's `prior` lines, one for each name. With none declared, a value is uniform between its bounds."""
     declared, found = {line.name: line for line in model.priors}, []
     for name, (low, high) in zip(names, limits.tolist(), strict=True):
-        if name in declared:
-            found.append(_declared(model, declared[name], names, low, high))
-        elif math.isfinite(high - low):
+        if (line := declared.get(name)) is None:
+            if not math.isfinite(high - low):
+                hint = f"Give it finite bounds, or add a line such as: prior {name} ~ lognormal(1, 0.5)"
+                raise InputError("E305", f"a Bayesian fit needs a prior for '{name}'", hint)
             found.append(Prior("uniform", low, high))
-        else:
-            hint = f"Give it finite bounds, or add a line such as: prior {name} ~ lognormal(1, 0.5)"
-            raise InputError("E305", f"a Bayesian fit needs a prior for '{name}'", hint)
+            continue
+        args = [lower(arg, system_of(model).setup(names), model) for arg in line.args]
+        if any(part.op == "parameter" for part in in_order(args)):
+            hint = "Write it with numbers, and parameters that are not estimated."
+            raise InputError("E305", f"the prior of '{name}' depends on an estimate", hint, line.span)
+        a, b = (*map(float, evaluate(args, {})), math.nan)[:2]
+        prior = Prior(line.distribution, a, b)
+        with np.errstate(all="ignore"):
+            share = prior.distribution.cdf(high) - prior.distribution.cdf(low)
+        if not share > 1e-6:
+            fault = "has arguments out of range" if math.isnan(share) else "lies outside its bounds"
+            hint = f"Write {_FORMS[line.distribution]}, and check the bounds."
+            raise InputError("E305", f"the prior of '{name}' {fault}", hint, line.span)
+        found.append(prior)
     return found
-
-
-def _declared(model: Model, line: PriorLine, names: Sequence[str], low: float, high: float) -> Prior:
-    setup = system_of(model).setup(names)
-    args = [lower(arg, setup, model) for arg in line.args]
-    if any(part.op == "parameter" for part in in_order(args)):
-        hint = "Write it with numbers, and parameters that are not estimated."
-        raise InputError("E305", f"the prior of '{line.name}' depends on an estimate", hint, line.span)
-    a, b = (*map(float, evaluate(args, {})), math.nan)[:2]
-    prior = Prior(line.distribution, a, b)
-    with np.errstate(all="ignore"):
-        share = prior.distribution.cdf(high) - prior.distribution.cdf(low)
-    if not share > 1e-6:
-        fault = "has arguments out of range" if math.isnan(share) else "lies outside its bounds"
-        hint = f"Write {_FORMS[line.distribution]}, and check the bounds."
-        raise InputError("E305", f"the prior of '{line.name}' {fault}", hint, line.span)
-    return prior
 
 
 def sample_posterior(optimum: Optimum, priors: Sequence[Prior], steps: int | None, seed: int) -> "Chains":

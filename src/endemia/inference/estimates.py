@@ -181,23 +181,17 @@ def thresholds(model: Model, intervals: Intervals, parameters: Iterable[Estimate
     quantity, is_slow = quantities(model, intervals.optimum.density.names, ["r0", "herd_immunity"])
     highest = np.array([math.inf, 1])
     (r_zero, coverage), warnings = derived_estimates("R0", intervals, parameters, quantity, highest, is_slow)
-    if r_zero and coverage and coverage.interval == (0, 0):
-        coverage = _when_none_is_needed(coverage, r_zero, intervals, quantity)
-    return Derived([r_zero, coverage], warnings)
-
-
-def _when_none_is_needed(coverage: Estimate, r_zero: Estimate, intervals: Intervals, quantity: Quantity) -> Estimate:
-    """Below an R0 of 1 the coverage is 0 and has no gradient, which must not pass for certainty."""
-    unknown = replace(coverage, standard_error=None, interval=None, identifiable=False)
-    if r_zero.interval is None or r_zero.interval[1] <= 1:
-        return coverage if r_zero.interval else unknown
-    optimum, gradients = intervals.reference, intervals.of(quantity).gradients[0]
-    step = optimum.covariance.matrix @ gradients
-    highest = optimum.values + step * (r_zero.interval[1] - r_zero.estimate) / (gradients @ step)
-    needed = float(quantity(np.clip(highest, *optimum.transform.limits.T)[None])[0, 1])
-    if not needed > 0:
-        return unknown
-    return replace(coverage, standard_error=needed / optimum.quantile, interval=(0.0, min(needed, 1.0)))
+    if not (r_zero and coverage and coverage.interval == (0, 0)) or r_zero.high <= 1:
+        return Derived([r_zero, coverage], warnings)
+    # Below an R0 of 1 the coverage is 0 and has no gradient, which must not pass for certainty.
+    if r_zero.interval:
+        optimum, gradients = intervals.reference, intervals.of(quantity).gradients[0]
+        step = optimum.covariance.matrix @ gradients
+        furthest = optimum.values + step * (r_zero.high - r_zero.estimate) / (gradients @ step)
+        if (needed := float(quantity(np.clip(furthest, *optimum.transform.limits.T)[None])[0, 1])) > 0:
+            coverage = replace(coverage, standard_error=needed / optimum.quantile, interval=(0.0, min(needed, 1.0)))
+            return Derived([r_zero, coverage], warnings)
+    return Derived([r_zero, replace(coverage, standard_error=None, interval=None, identifiable=False)], warnings)
 
 
 def endemic_state(model: Model, intervals: Intervals, parameters: Iterable[Estimate]) -> Derived:

@@ -22,7 +22,7 @@ from endemia.inference.bayesian import Posterior, Prior
 from endemia.inference.density import ParameterTransform
 from endemia.inference.estimates import Derived, Estimate, derived_estimates, estimates, quantities
 from endemia.inference.families import Observations, standardised
-from endemia.inference.intervals import Intervals
+from endemia.inference.intervals import Intervals, ProfileLikelihood
 from endemia.inference.maximum_likelihood import maximise
 from endemia.inference.petab.conditions import (
     Condition,
@@ -34,7 +34,6 @@ from endemia.inference.petab.conditions import (
 )
 from endemia.inference.petab.likelihood import PetabLikelihood, SteadyStateRuns, model_at, preequilibration, prior_of
 from endemia.inference.petab.tables import Tables, Term, cell_of, faulty, measured_terms, read_tables
-from endemia.inference.profile_likelihood import ProfileLikelihood
 from endemia.io.model_files import convert, with_infected
 from endemia.io.sbml.importing import Sbml, read_sbml
 from endemia.ir.expression import Name

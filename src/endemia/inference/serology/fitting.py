@@ -15,8 +15,8 @@ from endemia.demography.survival import Mortality, TypeI, as_mortality
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError, clash, flags_spelt
 from endemia.inference.estimates import Estimate
+from endemia.inference.intervals import ProfileLikelihood, profiled
 from endemia.inference.maximum_likelihood import SAME_COST, maximise
-from endemia.inference.profile_likelihood import ProfileLikelihood, profiled
 from endemia.inference.serology.catalytic import (
     HIGHEST,
     MIXING,

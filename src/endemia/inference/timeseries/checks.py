@@ -158,11 +158,6 @@ def series_warnings(
         values = series.values[~np.isnan(series.values)]
         if series.distribution != "binomial" and len(values) >= 8 and (np.diff(values) >= 0).all() and np.ptp(values):
             yield Diagnostic(Code.MAY_BE_CUMULATIVE, f"{name} never falls, so it may be cumulative. {mend}")
-    yield from _about_residuals(series, check)
-
-
-def _about_residuals(series: Observed, check: ResidualCheck) -> Iterator[Diagnostic]:
-    name = series.name
     if check.dispersion_p < _UNLIKELY and check.dispersion > 1.3:
         mend = "Use negbin(MEAN, SIZE), and estimate SIZE." if series.is_count else "Estimate the standard deviation."
         yield Diagnostic(

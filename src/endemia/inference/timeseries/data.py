@@ -17,7 +17,6 @@ from endemia.inference.timeseries.observation_intervals import (
     doubts,
     filling_step,
     observation_intervals,
-    uncovered_gaps,
 )
 from endemia.inference.timeseries.rows import Clock, Rows, Step
 from endemia.io.tables.cells import folded
@@ -160,7 +159,10 @@ def read_data(
     # Which values are missing shapes the intervals, which set the start, on which a formula's parameters may depend.
     present = [_present(*parts, rows) for parts in zip(tables, observations, own, strict=True)]
     reports = tuple(map(partial(observation_intervals, rows), kinds, settings, own, present))
-    summary, clock = _summary(rows), rows.clock
+    clock, count, (first, last) = rows.clock, len(rows.places), map(rows.clock.text, rows.places[[0, -1]])
+    unit = f", in {clock.unit}, which are converted to {clock.model_unit}" * (clock.scale != 1 and not clock.is_dated)
+    summary = f"Read {count:,} row{'s' * (count > 1)} of {Path(table.name).name}, from {first} to {last}."
+    summary += f" The time is {rows.line.description}{unit}."
     if rows.needs_start:
         model, clock = _started_before(model, rows, reports)
     if (times := clock.times(places))[0] < (start := system_of(model).start_time):
@@ -246,15 +248,6 @@ def _present(table: Table, observation: Observation, places: Array, rows: Rows) 
     return found
 
 
-def _summary(rows: Rows) -> str:
-    clock, count = rows.clock, len(rows.places)
-    unit = f", in {clock.unit}, which are converted to {clock.model_unit}" * (clock.scale != 1 and not clock.is_dated)
-    return (
-        f"Read {count:,} row{'s' * (count > 1)} of {Path(rows.table.name).name}, from {clock.text(rows.places[0])} to "
-        f"{clock.text(rows.places[-1])}. The time is {rows.line.description}{unit}."
-    )
-
-
 def _started_before(model: Model, rows: Rows, reports: Sequence[ObservationIntervals]) -> tuple[Model, Clock]:
     counted = [part for part in reports if part.kind != "value"] or reports
     first = float(min(min(part.opens[0] for part in counted), rows.places[0]))
@@ -275,7 +268,7 @@ def _coverage(rows: Rows, series: Sequence[_Reading]) -> Iterator[str]:
         text = ""
         if part.kind == "count" and has_value.any():
             text = described(part, rows.clock, has_value)
-            if len(gaps := uncovered_gaps(part)):
+            if len(gaps := part.gaps):
                 length = rows.clock.length_text(Step(gaps.sum()))
                 text += f" Rows are absent in {len(gaps):,} gap{'s' * (len(gaps) > 1)}, of {length} in all, and are not"
                 text += " taken as zero."

@@ -14,9 +14,8 @@ import numpy as np
 from endemia.errors import InputError, suggest
 from endemia.inference.bayesian import priors_of, sample_posterior
 from endemia.inference.estimates import estimates
-from endemia.inference.intervals import DRAWS, Intervals, Widened, bootstrapped
+from endemia.inference.intervals import DRAWS, Intervals, Widened, bootstrapped, profiled
 from endemia.inference.maximum_likelihood import Optimum, maximise, multi_start
-from endemia.inference.profile_likelihood import profiled
 from endemia.inference.timeseries.checks import is_poor
 from endemia.inference.timeseries.data import name_of, read_data
 from endemia.inference.timeseries.likelihood import Bounds, TimeSeriesLikelihood
@@ -155,7 +154,12 @@ def fit(
     if not (observations := observations_for(model, observe)):
         hint = "Use --observe COLUMN=EXPR, or add a line such as: observe cases ~ normal(I)"
         raise InputError("E304", "nothing says what the data measure", hint)
-    names, rows = _names(model, estimate), where_of(where)
+    given = [estimate] if isinstance(estimate, str) else estimate or model.estimate
+    if not (names := tuple(dict.fromkeys(model.elements(*given)))):
+        raise InputError("E304", "nothing says what to estimate", "Use --estimate a,b, or add a line: estimate a, b")
+    for name in names:
+        require(Name(name), model.parameter_names + model.state_names, "a parameter or a state")
+    rows = where_of(where)
     limits = {element: ends for name, ends in (bounds or {}).items() for element in model.elements(name)}
     if data is None and model.data is None:
         hint = 'Name a CSV or Excel file, or add a line: data "cases.csv"'
@@ -213,9 +217,8 @@ def observations_for(model: Model, observe: Mapping[str, Formula] | None) -> tup
 def read_as_in(model: Model, observations: tuple[Observation, ...]) -> tuple[Observation, ...]:
     """What the model says that a column covers is true of the table, whatever is fitted to it."""
     readings = {folded(name_of(line)): line.reading for line in model.observations}
-    return tuple(
-        replace(line, reading=line.reading or readings.get(folded(name_of(line)), ())) for line in observations
-    )
+    own = [line.reading or readings.get(folded(name_of(line)), ()) for line in observations]
+    return tuple(replace(line, reading=reading) for line, reading in zip(observations, own, strict=True))
 
 
 def table_for(
@@ -292,13 +295,3 @@ def _forecast_end(likelihood: TimeSeriesLikelihood, given: float | str | datetim
     ends = [data.intervals(at, np.array([until]))[0, 1] for at in range(len(data.reporting))]
     require_covered(likelihood.model, data.times[-1], max(ends))
     return until
-
-
-def _names(model: Model, estimate: Sequence[str] | None) -> tuple[str, ...]:
-    given = [estimate] if isinstance(estimate, str) else estimate or model.estimate
-    names = tuple(dict.fromkeys(model.elements(*given)))
-    if not names:
-        raise InputError("E304", "nothing says what to estimate", "Use --estimate a,b, or add a line: estimate a, b")
-    for name in names:
-        require(Name(name), model.parameter_names + model.state_names, "a parameter or a state")
-    return names

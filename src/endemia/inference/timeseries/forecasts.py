@@ -83,12 +83,12 @@ class Expectations:
         return data.clock.times(labels)
 
     def _arguments(self, values: Array) -> Array:
-        """Sets of values by times by series by the two arguments."""
+        """A row for each set of values, of times by series by the two arguments."""
         pieces = [self._found(values[first : first + _AT_ONCE], False) for first in range(0, len(values), _AT_ONCE)]
-        return np.concatenate(pieces).reshape(len(values), *self._values.shape)
+        return np.concatenate(pieces).reshape(len(values), -1)
 
     def _centres(self, values: Array) -> Array:
-        first, second = self._arguments(values).transpose(3, 2, 0, 1)
+        first, second = self._arguments(values).reshape(len(values), *self._values.shape).transpose(3, 2, 0, 1)
         return np.hstack([centre(part.distribution, first[k], second[k]) for k, part in enumerate(self._series)])
 
     @cached_property
@@ -109,9 +109,7 @@ class Expectations:
         """Plausible arguments, with the shared standard deviation and its own uncertainty filled in."""
         optimum, random = self._intervals.optimum, np.random.default_rng(0)
         sensitivities = self._sensitivities.reshape(-1, self._sensitivities.shape[-1])
-        found = self._intervals.samples(
-            lambda values: self._arguments(values).reshape(len(values), -1), sensitivities, random
-        )
+        found = self._intervals.samples(self._arguments, sensitivities, random)
         found = found.reshape(len(found), *self._values.shape)
         deviations = self._likelihood.fitted(optimum.values).arguments[0, :, 1]
         for k, series in enumerate(self._series):

@@ -13,7 +13,6 @@ from endemia.inference.density import Information, LogDensity, ParameterTransfor
 from endemia.inference.families import Observations, information_in, random_values, standardised, terms
 from endemia.inference.sensitivities import Prediction, Predictor, Windows
 from endemia.inference.timeseries.data import Data, is_running_total, observed
-from endemia.inference.timeseries.observation_intervals import uncovered_gaps
 from endemia.inference.timeseries.rows import SAME_GAP
 from endemia.ir.expression import Number, names_in
 from endemia.kernels.jit import address
@@ -53,15 +52,16 @@ class TimeSeriesLikelihood(LogDensity["_Scores"]):
         held_out: int = 0,
         by_increases: bool = False,
     ) -> None:
-        self.model, self.observations, self.data, self._bounds = model, tuple(observations), data, dict(bounds or {})
-        self.held_out, self._by_increases = held_out, by_increases
+        self.model, self.observations, self.data, self.held_out = model, tuple(observations), data, held_out
+        bounds = dict(bounds or {})
+        self._definition, self._by_increases = (model, tuple(names), observations, data, bounds, held_out), by_increases
         self.series = [observed(*pair, data, by_increases) for pair in zip(observations, data.measured, strict=True)]
         formulas = [arg for part in observations for arg in (*part.args, Number(1))[:2]]
         self.predictor = Predictor(model, names, formulas, list(data.columns))
         self.measured = np.array([series.values for series in self.series])
         self.measured[:, len(data.times) - held_out :] = np.nan
         self.present = ~np.isnan(self.measured)
-        limits = np.array([self._bounds.get(name) or system_of(model).bounds(name) for name in names], dtype=float)
+        limits = np.array([bounds.get(name) or system_of(model).bounds(name) for name in names], dtype=float)
         transform = ParameterTransform.around(np.array([model.values[name] for name in names]), limits.reshape(-1, 2))
         super().__init__(names, transform, int(self.present.sum()))
         self.is_quick = self.predictor.is_on_lanes
@@ -74,10 +74,6 @@ class TimeSeriesLikelihood(LogDensity["_Scores"]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TimeSeriesLikelihood, (*self._definition, self._by_increases)
-
-    @property
-    def _definition(self) -> tuple[Model, Sequence[str], Sequence[Observation], Data, Bounds, int]:
-        return self.model, self.names, self.observations, self.data, self._bounds, self.held_out
 
     @cached_property
     def by_increases(self) -> "TimeSeriesLikelihood | None":
@@ -177,7 +173,7 @@ class TimeSeriesLikelihood(LogDensity["_Scores"]):
     def skips_gaps(self) -> bool:
         """Whether a total of the table's own counts has gaps, which only a run through all the rows leaves out."""
         pairs = zip(self.observations, self.data.reporting, strict=True)
-        return any(is_running_total(line.measured) and len(uncovered_gaps(part)) for line, part in pairs)
+        return any(is_running_total(line.measured) and len(part.gaps) for line, part in pairs)
 
     def increases(self, found: Array) -> None:
         """Turn running totals at the rows into their increases, in place."""

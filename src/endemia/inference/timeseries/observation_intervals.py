@@ -57,6 +57,12 @@ class ObservationIntervals:
         return self.lead.after(self.step.after(self.at(np.array([last]))[1] - self.shift, np.arange(count)))
 
     @property
+    def gaps(self) -> Array:
+        """The lengths of the stretches between rows that no interval covers."""
+        gaps = self.opens[1:] - self.closes[:-1]
+        return np.asarray(gaps[gaps > 1e-9 * self.step.size])
+
+    @property
     def is_even(self) -> bool:
         """Whether one smooth curve can stand for all the rows."""
         return bool(np.abs(self.closes - self.opens - self.step.size).max() < self.step.size / 50)
@@ -70,7 +76,7 @@ def filling_step(rows: Rows, settings: Mapping[str, str]) -> Step:
     if given and (length := length_in(given)):
         return rows.clock.step(length)
     if rows.ends is not None:
-        return _paired_step(rows)
+        return rows.spacing(np.array([rows.ends[0][-1], max(rows.ends[1][-1], rows.ends[0][-1] + 1e-9)]))
     if rows.suggested or len(rows.places) == 1:
         return rows.suggested or Step(1)
     least = rows.spacing(rows.places, least=True)
@@ -90,7 +96,7 @@ def observation_intervals(
     lead = rows.period or Step(float(rows.clock.is_dated))
     rule: Rule = "spacing"
     if is_paired:
-        rule, step = "columns", _paired_step(rows)
+        rule, step = "columns", filling_step(rows, settings)
     elif kind == "total" or given in (PREVIOUS, PREVIOUS_VALUE):
         rule = "previous" if given == PREVIOUS and kind != "total" else "previous-value"
         own = places if rule == "previous" or has_value.sum() < 2 else places[has_value]
@@ -104,7 +110,13 @@ def observation_intervals(
     if is_paired and rows.shares_days:
         labels = "start" if is_end_excluded or (named == "start" and len(rows.columns) == 1) else "end"
     if labels == "middle" and not rows.period:
-        step, lead = _centred(rows, step, given)
+        if given in (PREVIOUS, PREVIOUS_VALUE):
+            hint = "Give the length that a count covers, or use --labels start or --labels end."
+            raise InputError("E013", f"--labels middle cannot be used with --interval {given}", hint)
+        months = Step.of_months(round(step.size / Step.of_months(1).size)) if rows.clock.is_dated else step
+        if not given and abs(step.size - months.size) < 1.5 < months.size:  # a month's middle is not always one day
+            step = months
+        lead = HalfStep(step.size, step.months) if rows.clock.is_dated else Step(step.size / 2)
     marks = places if labels == "end" else lead.after(places, -1)
     found = ObservationIntervals(kind, rule, labels, step, lead, 0, places, marks, marks)
     if is_paired:
@@ -115,29 +127,11 @@ def observation_intervals(
         found = _one_after_another(rows, found, marks, has_value | (rule == "previous") | (not has_value.any()))
     if kind == "count":
         _refuse_overlaps(rows, found, has_value)
-    return replace(found, shift=_shift(rows, found))
-
-
-def _centred(rows: Rows, step: Step, given: str | None) -> tuple[Step, Step]:
-    """The length of an interval whose label is in its middle, and the way from its opening to that label."""
-    if given in (PREVIOUS, PREVIOUS_VALUE):
-        hint = "Give the length that a count covers, or use --labels start or --labels end."
-        raise InputError("E013", f"--labels middle cannot be used with --interval {given}", hint)
-    if not rows.clock.is_dated:
-        return step, Step(step.size / 2)
-    months = Step.of_months(round(step.size / Step.of_months(1).size))
-    if not given and abs(step.size - months.size) < 1.5 < months.size:  # the middle of a month is not always one day
-        step = months
-    return step, HalfStep(step.size, step.months)
-
-
-def _shift(rows: Rows, found: ObservationIntervals) -> int:
-    """A decimal year is at the beginning of its day. So is a model's start, if the first count starts on that day."""
-    is_whole_days = found.rule == "columns" and found.opens[0] != found.places[0]
-    is_whole_days |= found.labels != "end" and found.rule != "columns" and not rows.period
+    # A decimal year is at the beginning of its day. So is a model's start, if the first count starts on that day.
+    is_whole_days = found.opens[0] != found.places[0] if is_paired else labels != "end" and not rows.period
     if rows.clock.origin is None:
-        return int(is_whole_days or rows.period == Step.of_months(12))
-    return int(rows.clock.is_dated and is_whole_days and found.opens[0] + 1 == rows.start)
+        return replace(found, shift=int(is_whole_days or rows.period == Step.of_months(12)))
+    return replace(found, shift=int(rows.clock.is_dated and is_whole_days and found.opens[0] + 1 == rows.start))
 
 
 def _usual_step(rows: Rows, places: Array) -> Step:
@@ -148,11 +142,6 @@ def _usual_step(rows: Rows, places: Array) -> Step:
     multiples = np.diff(places) / step.size
     is_ragged = (np.abs(multiples - np.maximum(np.round(multiples), 1)) > SAME_GAP).any()
     return rows.period if rows.period and is_ragged else step
-
-
-def _paired_step(rows: Rows) -> Step:
-    assert rows.ends is not None
-    return rows.spacing(np.array([rows.ends[0][-1], max(rows.ends[1][-1], rows.ends[0][-1] + 1e-9)]))
 
 
 def _from_columns(rows: Rows, found: ObservationIntervals, is_end_excluded: bool) -> ObservationIntervals:
@@ -239,37 +228,13 @@ def described(found: ObservationIntervals, clock: Clock, has_value: Mask) -> str
     return f"covers {rule}: {spans}."
 
 
-def uncovered_gaps(found: ObservationIntervals) -> Array:
-    """The lengths of the stretches between rows that no interval covers."""
-    gaps = found.opens[1:] - found.closes[:-1]
-    return np.asarray(gaps[gaps > 1e-9 * found.step.size])
-
-
 def doubts(
     rows: Rows, found: ObservationIntervals, settings: Mapping[str, str], has_value: Mask, name: str
 ) -> Iterator[Diagnostic]:
     """Other readings of a series of counts that are plausible, each with the flag that settles it."""
-    clock, step, length = rows.clock, found.step, rows.clock.length_text(found.step)
-    if found.rule == "spacing" and "absent" not in settings:
-        is_cut = (found.closes - found.opens < step.size * (1 - SAME_GAP)).any()
-        if len(uncovered_gaps(found)) or is_cut:
-            yield Diagnostic(
-                Code.UNEVEN_ROWS,
-                f"The rows are unevenly spaced. Each count is taken to cover {'at most ' * bool(is_cut)}{length}, and "
-                "any time between is left out. If a count is of all since the row before, add --interval previous. If "
-                "the absent rows had no cases, add --absent zero; if they are not known, --absent missing.",
-            )
+    clock, step = rows.clock, found.step
     if found.rule == "spacing":
-        yield from _long_interval(rows, found, length)
-        if "absent" not in settings and _is_sparse(has_value):
-            mend = f'If it is of all since the last value, write "interval {PREVIOUS_VALUE}" after its observe line'
-            if has_value.sum() == 1:
-                mend = 'If it covers more, write "interval LENGTH" after its observe line'
-            yield Diagnostic(
-                Code.SPARSE_SERIES,
-                f"{name} has a value in {has_value.sum():,} of {len(has_value):,} rows, and each count is taken to "
-                f'cover only {length}. {mend}, or use that flag. If it is right, add --interval "{length}".',
-            )
+        yield from _about_spacing(rows, found, "absent" in settings, has_value, name)
     first = f"the first count is for {clock.text(found.opens[0] + clock.is_dated)} to {clock.text(found.closes[0])}"
     if found.rule == "columns" and rows.shares_days and "labels" not in settings:
         yield Diagnostic(
@@ -282,9 +247,46 @@ def doubts(
     if is_open and (sign := _sign_of_starting(rows, step)):
         mend = "If they start their intervals, add --labels start; if not, --labels end."
         yield Diagnostic(Code.LABELS_MAY_START, f"{taken} But {sign}. {mend}")
-    elif is_open and _may_be_middles(rows, step):
-        mend = "If they stand for the periods around them, add --labels middle; if not, --labels end."
-        yield Diagnostic(Code.LABELS_MAY_START, f"{taken} But all fall within a month, and not at its end. {mend}")
+    elif is_open and clock.is_dated and step.size >= 29:
+        # Dates a month or more apart, in mid-month; or on any day but the last, under a header that says months.
+        is_of_months = step.months and unit_named(rows.header) == "months"
+        is_within = is_of_months and any(day.day > 1 for day in clock.dates(rows.places + 1))
+        if is_within or all(14 <= date.day <= 17 for date in clock.dates(rows.places)):
+            mend = "If they stand for the periods around them, add --labels middle; if not, --labels end."
+            yield Diagnostic(Code.LABELS_MAY_START, f"{taken} But all fall within a month, and not at its end. {mend}")
+
+
+def _about_spacing(
+    rows: Rows, found: ObservationIntervals, is_absence_known: bool, has_value: Mask, name: str
+) -> Iterator[Diagnostic]:
+    clock, size, length = rows.clock, found.step.size, rows.clock.length_text(found.step)
+    is_cut = bool((found.closes - found.opens < size * (1 - SAME_GAP)).any())
+    if not is_absence_known and (len(found.gaps) or is_cut):
+        yield Diagnostic(
+            Code.UNEVEN_ROWS,
+            f"The rows are unevenly spaced. Each count is taken to cover {'at most ' * is_cut}{length}, and "
+            "any time between is left out. If a count is of all since the row before, add --interval previous. If "
+            "the absent rows had no cases, add --absent zero; if they are not known, --absent missing.",
+        )
+    year = float(DAYS_IN["years"] / DAYS_IN[clock.unit]) if clock.unit else np.inf
+    usual = rows.suggested or (Step.of_months(12) if clock.is_dated else Step(year))
+    if len(found.places) == 1 and not rows.period:
+        message = f"One row does not show what its count covers, so that is taken as {length}. Say it with --interval."
+        yield Diagnostic(Code.LONG_INTERVAL, message)
+    elif size > usual.size * (1 + SAME_GAP):
+        shorter = clock.length_text(usual)
+        mend = f'If it covers {shorter}, add --interval "{shorter}"; if not, --interval "{length}".'
+        message = f"The rows are {length} apart, so each count is taken to cover {length}. {mend}"
+        yield Diagnostic(Code.LONG_INTERVAL, message)
+    if not is_absence_known and _is_sparse(has_value):
+        mend = f'If it is of all since the last value, write "interval {PREVIOUS_VALUE}" after its observe line'
+        if has_value.sum() == 1:
+            mend = 'If it covers more, write "interval LENGTH" after its observe line'
+        yield Diagnostic(
+            Code.SPARSE_SERIES,
+            f"{name} has a value in {has_value.sum():,} of {len(has_value):,} rows, and each count is taken to "
+            f'cover only {length}. {mend}, or use that flag. If it is right, add --interval "{length}".',
+        )
 
 
 def _is_sparse(has_value: Mask) -> bool:
@@ -300,32 +302,6 @@ def _is_sparse(has_value: Mask) -> bool:
     pairs = ((inner[lag:], inner[:-lag]) for lag in range(2, min(len(inner) // 2, 32) + 1))
     repeats = (np.mean(now == then) >= 0.9 and np.sum(~now & ~then) >= 0.8 * np.sum(~now) > 0 for now, then in pairs)
     return apart >= max(3, len(gaps) / 10) and any(repeats)
-
-
-def _long_interval(rows: Rows, found: ObservationIntervals, length: str) -> Iterator[Diagnostic]:
-    clock, size = rows.clock, found.step.size
-    year = float(DAYS_IN["years"] / DAYS_IN[clock.unit]) if clock.unit else np.inf
-    usual = rows.suggested or (Step.of_months(12) if clock.is_dated else Step(year))
-    if len(found.places) == 1 and not rows.period:
-        message = f"One row does not show what its count covers, so that is taken as {length}. Say it with --interval."
-        yield Diagnostic(Code.LONG_INTERVAL, message)
-    elif size > usual.size * (1 + SAME_GAP):
-        shorter = clock.length_text(usual)
-        yield Diagnostic(
-            Code.LONG_INTERVAL,
-            f"The rows are {length} apart, so each count is taken to cover {length}. If it covers {shorter}, add "
-            f'--interval "{shorter}"; if not, --interval "{length}".',
-        )
-
-
-def _may_be_middles(rows: Rows, step: Step) -> bool:
-    """Dates a month or more apart, in mid-month; or on any day but the last, under a header that says months."""
-    if not rows.clock.is_dated or step.size < 29:
-        return False
-    is_of_months = step.months and unit_named(rows.header) == "months"
-    if is_of_months and any(day.day > 1 for day in rows.clock.dates(rows.places + 1)):
-        return True
-    return all(14 <= date.day <= 17 for date in rows.clock.dates(rows.places))
 
 
 def _sign_of_starting(rows: Rows, step: Step) -> str | None:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -357,42 +357,38 @@ class Rows:
         model, clock, places = self.model, self.clock, self.places
         if clock.is_dated:
             return
+        in_doubt = partial(Diagnostic, Code.TIME_UNIT_IN_DOUBT)
         gap = _commonest(np.diff(places)) if len(places) > 1 else 1
         if clock.scale != 1 and not self._time_unit and clock.unit and clock.model_unit:
             is_converted = clock.scale > 1 and gap >= (1 - SAME_GAP) * clock.scale
             if is_converted or (clock.scale < 1 and gap < 0.5 and DAYS_IN[clock.unit] <= 1):
-                yield Diagnostic(
-                    Code.TIME_UNIT_IN_DOUBT,
+                yield in_doubt(
                     f"'{self.header}' is read as {clock.unit}, so its rows are {clock.length_text(Step(gap))} apart. "
-                    f"If it is in {clock.model_unit}, as the model is, add --time-unit {clock.model_unit}.",
+                    f"If it is in {clock.model_unit}, as the model is, add --time-unit {clock.model_unit}."
                 )
         if not self.line.unit and clock.unit not in ("years", None) and self._may_be_decimal_years:
-            yield Diagnostic(
-                Code.TIME_UNIT_IN_DOUBT,
+            yield in_doubt(
                 f"'{self.header}' is read as {clock.unit}, but looks like decimal years. If it is, add --time-unit "
-                f"years; if not, --time-unit {clock.unit}.",
+                f"years; if not, --time-unit {clock.unit}."
             )
         if names_quarters(self.header) and not self._time_unit and clock.unit:
-            yield Diagnostic(
-                Code.TIME_UNIT_IN_DOUBT,
+            yield in_doubt(
                 f"'{self.header}' is read as {clock.unit}, the model's unit. If it counts quarters, number them from 1 "
-                "to 4 beside a column called year, or write them like 2020-Q1.",
+                "to 4 beside a column called year, or write them like 2020-Q1."
             )
         cycle = CYCLES.get(self.line.unit or "", 0)
         may_be_of_the_year = not self.line.wraps and cycle / 6 < places[0] <= places[-1] <= cycle + 1
         if cycle and places[0] == 1 and cycle <= places[-1] <= cycle + 1 and np.diff(places).max() > cycle / 6 + gap:
-            yield Diagnostic(
-                Code.TIME_UNIT_IN_DOUBT,
+            yield in_doubt(
                 f"'{self.header}' is read as the two ends of one year. If the rows are one season, put them in the "
-                "order of time, with the 1 after New Year.",
+                "order of time, with the 1 after New Year."
             )
         if isinstance(model.start, datetime.date):
             later = places[0] + 1 - model.start.timetuple().tm_yday / 365 * cycle
             if may_be_of_the_year and not self._time_unit and 0 < later < min(places[0] / 2, cycle / 4):
-                yield Diagnostic(
-                    Code.TIME_UNIT_IN_DOUBT,
+                yield in_doubt(
                     f"'{self.header}' is read as {clock.unit} since {model.start}. If they are {clock.unit} of the "
-                    f"year, add a column called year; if not, say so with --time-unit {clock.unit}.",
+                    f"year, add a column called year; if not, say so with --time-unit {clock.unit}."
                 )
         is_late = places[0] > 10 * (places[-1] - places[0]) or (may_be_of_the_year and places[0] > 4 * gap)
         if is_late and model.start is None and not self.needs_start:
