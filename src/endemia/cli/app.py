@@ -1,6 +1,5 @@
 """The list of commands. Each imports what it needs only when it runs, so that `--help` is instant."""
 
-from importlib import import_module
 from typing import Annotated, Any
 
 import typer
@@ -8,12 +7,29 @@ from typer import Option
 from typer.core import TyperGroup
 
 import endemia
+from endemia.cli.analyse import analyse
+from endemia.cli.bifurcate import bifurcate
+from endemia.cli.compare import compare
+from endemia.cli.contacts import contacts
+from endemia.cli.convert import convert
+from endemia.cli.demography import demography
+from endemia.cli.explore import explore
+from endemia.cli.fit import fit
+from endemia.cli.latex import latex
+from endemia.cli.models import models
 from endemia.cli.options import with_groups_expanded
+from endemia.cli.policy import policy
+from endemia.cli.profile import profile
+from endemia.cli.sensitivity import sensitivity
+from endemia.cli.serology import serology
+from endemia.cli.simulate import simulate
+from endemia.cli.sweep import sweep
+from endemia.cli.threshold import threshold
 
-# In the order of the help. Each is the function of that name, in the module of that name.
+# In the order of the help.
 _COMMANDS = (
-    "analyse simulate fit bifurcate threshold compare sweep sensitivity "
-    "demography contacts serology profile policy convert explore latex models"
+    *(analyse, simulate, fit, bifurcate, threshold, compare, sweep, sensitivity),
+    *(demography, contacts, serology, profile, policy, convert, explore, latex, models),
 )
 
 
@@ -52,8 +68,6 @@ def _about(
         print(context.get_help())
 
 
-for _name in _COMMANDS.split():
-    _command = with_groups_expanded(getattr(import_module(f"endemia.cli.{_name}"), _name))
-    app.command()(_command)
-    if _name == "analyse":
-        app.command("analyze", hidden=True)(_command)
+for _command in _COMMANDS:
+    app.command()(with_groups_expanded(_command))
+app.command("analyze", hidden=True)(with_groups_expanded(analyse))
