@@ -33,10 +33,9 @@ def public_methods():
 
 
 def explained(docstring):
-    """The names under Parameters that have a description, as numpydoc lays them out."""
-    sections = re.split(r"(?m)^([A-Z][\w ]+)\n-{3,}\n", docstring)
-    listing = "".join(body for title, body in zip(sections[1::2], sections[2::2], strict=True) if "Parameters" in title)
-    entries = re.findall(r"(?m)^([*\w][^:\n]*)(?::.*)?\n +\S", listing)
+    """The names under Args that have a description, as Google's style lays them out."""
+    listing = "".join(re.findall(r"(?m)^Args:\n((?: .*\n?)+)", docstring))
+    entries = re.findall(r"(?m)^    ([*\w][^:\n]*): +\S", listing)
     return {name.strip("* ") for entry in entries for name in entry.split(",")}
 
 
@@ -57,7 +56,7 @@ def test_every_name_in_the_api_can_be_imported():
 
 
 def test_an_argument_counts_as_explained_only_with_a_description():
-    text = "Parameters\n----------\na, b : int\n    Terms.\nc : int\n**d\n    More.\n\nReturns\n-------\ne\n    It."
+    text = "Args:\n    a, b: Terms.\n    c:\n    **d: More,\n        f: and more.\n\nReturns:\n    e: It."
     assert explained(text) == {"a", "b", "d"}
 
 
@@ -68,7 +67,7 @@ def test_every_argument_is_explained(gather):
 
 def test_every_function_says_what_it_returns_and_has_an_example():
     docstrings = {name: inspect.getdoc(function) or "" for name, function in public_functions().items()}
-    assert [name for name, text in docstrings.items() if "Returns\n---" not in text or ">>>" not in text] == []
+    assert [name for name, text in docstrings.items() if "Returns:\n" not in text or ">>>" not in text] == []
 
 
 def test_every_type_that_a_function_returns_is_exported():

@@ -205,10 +205,8 @@ class Diagnostic(str):
     def reworded(self, message: str) -> "Diagnostic":
         """The same warning in other words, as with the name of its scenario in front.
 
-        Parameters
-        ----------
-        message : str
-            The whole of the new text.
+        Args:
+            message: The whole of the new text.
         """
         return Diagnostic(self.code, message)
 

@@ -42,10 +42,8 @@ class Result(ABC):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the result, and return the axes.
 
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default, on a new figure.
+        Args:
+            ax: Where to draw; by default, on a new figure.
         """
 
     def __repr__(self) -> str:

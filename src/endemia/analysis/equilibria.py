@@ -25,28 +25,21 @@ _POINTS = 70  # along each axis of a phase plane
 def equilibria(model: Model) -> Equilibria:
     """The states at which nothing changes, or which come back.
 
-    Parameters
-    ----------
-    model
-        The model. Its initial conditions fix the totals that are conserved.
-
-    Returns
-    -------
-    Equilibria
-        A sequence with the disease-free states first. No state is negative in any. If the population grows or shrinks
-        exponentially, they are those of its proportions; in uniform space, those of any one place.
-
-    Notes
-    -----
     A small model with rational rates is solved in exact arithmetic, which proves the list complete. Others are
     searched by Newton's method, on a Poincaré map if they are forced, and along the branch that leaves the disease-free
     state in continuous age or space.
 
-    Examples
-    --------
-    >>> endemic = endemia.equilibria(endemia.load("measles"))[-1]
-    >>> endemic.stable
-    True
+    Args:
+        model: The model. Its initial conditions fix the totals that are conserved.
+
+    Returns:
+        Equilibria: A sequence with the disease-free states first. No state is negative in any. If the population grows
+        or shrinks exponentially, they are those of its proportions; in uniform space, those of any one place.
+
+    Example:
+        >>> endemic = endemia.equilibria(endemia.load("measles"))[-1]
+        >>> endemic.stable
+        True
     """
     system = dynamical_system(model)
     if system.homogeneous is not None:

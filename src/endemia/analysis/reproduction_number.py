@@ -150,27 +150,20 @@ class ReproductionNumber(SpectralRadius, Result):
 def r0(model: Model) -> ReproductionNumber:
     """The basic reproduction number, with all controls in place.
 
-    Parameters
-    ----------
-    model
-        The model. Rates that change without repeating are taken as at its start.
-
-    Returns
-    -------
-    ReproductionNumber
-        With F and V, a formula, the growth rate, herd immunity and elasticities. If the population grows or shrinks
-        exponentially, it is that of the proportions.
-
-    Notes
-    -----
     It is the spectral radius of the next-generation matrix at the disease-free state, or of the operator on the
     disease-free cycle or over continuous age or space.
 
-    Examples
-    --------
-    >>> vaccinated = endemia.load("measles").with_values(p=0.95)
-    >>> endemia.r0(vaccinated).value < 1
-    True
+    Args:
+        model: The model. Rates that change without repeating are taken as at its start.
+
+    Returns:
+        ReproductionNumber: With F and V, a formula, the growth rate, herd immunity and elasticities. If the population
+        grows or shrinks exponentially, it is that of the proportions.
+
+    Example:
+        >>> vaccinated = endemia.load("measles").with_values(p=0.95)
+        >>> endemia.r0(vaccinated).value < 1
+        True
     """
     system = dynamical_system(model)
     if system.homogeneous is not None:
@@ -224,25 +217,18 @@ def _in_proportions(model: Model, found: ReproductionNumber) -> ReproductionNumb
 def rt(run: Trajectory) -> Array:
     """The effective reproduction number: how many people one case infects, if conditions stayed as they are.
 
-    Parameters
-    ----------
-    run
-        From `simulate`, for a model without continuous age, space or clocks.
-
-    Returns
-    -------
-    numpy.ndarray
-        One value for each output time.
-
-    Notes
-    -----
     It is the spectral radius of F V^-1 with flows per head, so it is R0 S/N in the SIR model, and 1 at every endemic
     equilibrium.
 
-    Examples
-    --------
-    >>> run = endemia.simulate(endemia.load("sir"), range(100))
-    >>> is_falling = endemia.rt(run) < 1
+    Args:
+        run: From `simulate`, for a model without continuous age, space or clocks.
+
+    Returns:
+        numpy.ndarray: One value for each output time.
+
+    Example:
+        >>> run = endemia.simulate(endemia.load("sir"), range(100))
+        >>> is_falling = endemia.rt(run) < 1
     """
     return rt_at_every(run, 1)
 

@@ -23,30 +23,21 @@ from endemia.systems.trajectory import Profile, Trajectory, no_profile
 def simulate(model: Model, times: ArrayLike, rtol: float = DEFAULT_RTOL) -> Trajectory:
     """Run a model from its initial conditions.
 
-    Parameters
-    ----------
-    model
-        The model, with its values and its start.
-    times
-        The output times, rising, and none before the start.
-    rtol
-        The error allowed in each state, relative to that state. In continuous age or space, and with clocks, it is a
-        share of each output's peak, and the default stands for 1e-4, or 1e-3 in space.
-
-    Returns
-    -------
-    Trajectory
-        `run[name]` is a state, a `let`, or a named flow's count since the previous output time.
-
-    Notes
-    -----
     Compiled Taylor series are used, and LSODA where the equations are stiff. Cells in age or space are halved until
     the outputs stop changing.
 
-    Examples
-    --------
-    >>> run = endemia.simulate(endemia.load("sir"), range(100))
-    >>> peak = run["I"].max()
+    Args:
+        model: The model, with its values and its start.
+        times: The output times, rising, and none before the start.
+        rtol: The error allowed in each state, relative to that state. In continuous age or space, and with clocks, it
+            is a share of each output's peak, and the default stands for 1e-4, or 1e-3 in space.
+
+    Returns:
+        Trajectory: `run[name]` is a state, a `let`, or a named flow's count since the previous output time.
+
+    Example:
+        >>> run = endemia.simulate(endemia.load("sir"), range(100))
+        >>> peak = run["I"].max()
     """
     system, wanted = dynamical_system(model), output_times(model, times)
     check_rtol(rtol)

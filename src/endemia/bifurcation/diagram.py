@@ -135,12 +135,9 @@ class Diagram(Result):
     def plot(self, ax: "Axes | None" = None, against_r0: bool = False) -> "Axes":
         """Draw it, with stable branches solid, unstable ones dashed and undecided ones dotted.
 
-        Parameters
-        ----------
-        ax
-            Where to draw; by default a new figure.
-        against_r0
-            Put R0 along the bottom, in place of the parameter.
+        Args:
+            ax: Where to draw; by default a new figure.
+            against_r0: Put R0 along the bottom, in place of the parameter.
         """
         from scipy.interpolate import PchipInterpolator
 
@@ -169,32 +166,25 @@ class Diagram(Result):
 def bifurcate(model: Model, vary: Vary, *, show: Sequence[str] | str = (), cycles: bool = True) -> Diagram | RegimeMap:
     """The bifurcation diagram over one parameter range, or the map of regimes over two, by continuation.
 
-    Parameters
-    ----------
-    model
-        Ordinary, delay or difference equations, forced or not; a model in continuous age or with a clock; or one in
-        space whose places are all alike. The last three take one range only.
-    vary
-        One or two ranges, as ``{"beta": (0, 2)}``. A name is a parameter or an initial condition, and an end may be a
-        formula such as ``"1 / (10 days)"``. A name alone, or with None for its ends, takes its declared bounds.
-    show
-        The states whose sum is drawn; by default the infectious hosts.
-    cycles
-        Whether to follow the limit cycles that are born at Hopf points, and to make the orbit diagram of a forced
-        model or a map. These take most of the time.
+    Args:
+        model: Ordinary, delay or difference equations, forced or not; a model in continuous age or with a clock; or one
+            in space whose places are all alike. The last three take one range only.
+        vary: One or two ranges, as ``{"beta": (0, 2)}``. A name is a parameter or an initial condition, and an end may
+            be a formula such as ``"1 / (10 days)"``. A name alone, or with None for its ends, takes its declared
+            bounds.
+        show: The states whose sum is drawn; by default the infectious hosts.
+        cycles: Whether to follow the limit cycles that are born at Hopf points, and to make the orbit diagram of a
+            forced model or a map. These take most of the time.
 
-    Returns
-    -------
-    Diagram or RegimeMap
-        For one range, the branches with their stability, and the transcritical, saddle-node ("fold"), Hopf and
-        period-doubling points. For two, the curves of those points and the regime in each region between them. What
-        could not be followed is among the `warnings`.
+    Returns:
+        Diagram or RegimeMap: For one range, the branches with their stability, and the transcritical, saddle-node
+        ("fold"), Hopf and period-doubling points. For two, the curves of those points and the regime in each region
+        between them. What could not be followed is among the `warnings`.
 
-    Examples
-    --------
-    >>> diagram = endemia.bifurcate(endemia.load("backward-bifurcation"), {"beta": (2, 6)})
-    >>> [point.kind for point in diagram.points]
-    ['fold', 'transcritical']
+    Example:
+        >>> diagram = endemia.bifurcate(endemia.load("backward-bifurcation"), {"beta": (2, 6)})
+        >>> [point.kind for point in diagram.points]
+        ['fold', 'transcritical']
     """
     domain = ParameterDomain(model, ranges_of(model, vary))
     shown = tuple(model.elements(*[show] if isinstance(show, str) else show))

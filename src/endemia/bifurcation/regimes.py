@@ -72,10 +72,8 @@ class RegimeMap(Result):
     def regime_at(self, **values: float) -> str:
         """The regime at a point, to 1/400 of each range.
 
-        Parameters
-        ----------
-        **values
-            Of both parameters, by name.
+        Args:
+            **values: Of both parameters, by name.
         """
         column, row = (min(max(int(axis.position(values[axis.name]) * _CELLS), 0), _CELLS - 1) for axis in self.axes)
         return self.regions[int(self.cells[row, column])].regime

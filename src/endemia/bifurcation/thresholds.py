@@ -169,25 +169,19 @@ class Threshold(Result):
 def threshold(model: Model, vary: Vary) -> Threshold:
     """The value of a parameter at which R0 crosses 1, and the value that eliminates the disease.
 
-    Parameters
-    ----------
-    model
-        A model of any kind that has infected states.
-    vary
-        The range to search, as ``{"p": (0, 1)}``. The name is a parameter or an initial condition, and an end may be a
-        formula. A name alone, or with None for its ends, takes its declared bounds. With a second range, the threshold
-        of the first is also found at 11 values of the second.
+    Args:
+        model: A model of any kind that has infected states.
+        vary: The range to search, as ``{"p": (0, 1)}``. The name is a parameter or an initial condition, and an end may
+            be a formula. A name alone, or with None for its ends, takes its declared bounds. With a second range, the
+            threshold of the first is also found at 11 values of the second.
 
-    Returns
-    -------
-    Threshold
-        With `value`, `elimination` and the `safe` side of them; a `formula` where there is a short one; the `curve`
-        over a second range; and `undecided`, which says why if a computation failed.
+    Returns:
+        Threshold: With `value`, `elimination` and the `safe` side of them; a `formula` where there is a short one; the
+        `curve` over a second range; and `undecided`, which says why if a computation failed.
 
-    Examples
-    --------
-    >>> round(endemia.threshold(endemia.load("measles"), "p").value, 4)
-    0.9336
+    Example:
+        >>> round(endemia.threshold(endemia.load("measles"), "p").value, 4)
+        0.9336
     """
     axis, *others = ranges_of(model, vary)
     with Progress() as progress:

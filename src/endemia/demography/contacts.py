@@ -82,10 +82,8 @@ class Contacts(Result):
     def regrouped(self, edges: Iterable[float]) -> "Contacts":
         """In coarser or finer age bands, weighted by population so that the total of contacts is kept.
 
-        Parameters
-        ----------
-        edges : iterable of float
-            Rising ages, one more than there are new bands. The last may be infinite.
+        Args:
+            edges: Rising ages, one more than there are new bands. The last may be infinite.
         """
         if self.edges is None:
             hint = Hint("Give the age at which each starts, as in: ", Flag("ages"), " 0,5,15")

@@ -77,40 +77,32 @@ class Demography(Result):
     def survival(self, ages: ArrayLike) -> Array:
         """The share of newborns who live beyond each age.
 
-        Parameters
-        ----------
-        ages : array_like
-            In years.
+        Args:
+            ages: In years.
         """
         return self.mortality.survival(ages)
 
     def hazard(self, ages: ArrayLike) -> Array:
         """The force of mortality at each age: deaths per person a year.
 
-        Parameters
-        ----------
-        ages : array_like
-            In years.
+        Args:
+            ages: In years.
         """
         return self.mortality.hazard(ages)
 
     def residual_life(self, ages: ArrayLike) -> Array:
         """The life expectancy that remains at each age; NaN where nobody is alive.
 
-        Parameters
-        ----------
-        ages : array_like
-            In years.
+        Args:
+            ages: In years.
         """
         return self.mortality.residual_life(ages)
 
     def density(self, ages: ArrayLike) -> Array:
         """The stable population's share per year of age.
 
-        Parameters
-        ----------
-        ages : array_like
-            In years.
+        Args:
+            ages: In years.
         """
         decay = self.growth_rate * np.asarray(ages, dtype=float) + self.mortality.cumulative_hazard(ages)
         return np.asarray(self.birth_rate * np.exp(-decay))
@@ -118,10 +110,8 @@ class Demography(Result):
     def shares(self, edges: Iterable[float]) -> Array:
         """The stable population's share in each age band.
 
-        Parameters
-        ----------
-        edges : iterable of float
-            Rising ages, one more than there are bands. The last may be infinite.
+        Args:
+            edges: Rising ages, one more than there are bands. The last may be infinite.
         """
         cuts = checked_edges(edges)
         ages, people = self.mortality.people(self.growth_rate, cuts)
@@ -246,10 +236,8 @@ class StablePopulation(Result):
     def profile(self, ages: ArrayLike) -> Array:
         """The shares that are susceptible, infectious and immune: three rows, with a column for each age.
 
-        Parameters
-        ----------
-        ages : array_like
-            In years.
+        Args:
+            ages: In years.
         """
         ages = np.atleast_1d(np.asarray(ages, dtype=float))
         susceptible, infectious = self.time_to_infection.survival(ages), np.zeros_like(ages)
@@ -281,31 +269,23 @@ def stable_population(
 ) -> StablePopulation:
     """Exact totals, mean age at infection and R0 of an endemic infection, beside the usual approximations.
 
-    Parameters
-    ----------
-    lifetime, time_to_infection, infectious_time : distribution, float or Demography
-        Independent, and in years; the last two are as they would be if nobody died. Each is a frozen SciPy
-        distribution, a number that is the same for all, or the result of `life_table` or `mortality`.
-    births : float
-        The births a year. The population is of constant size.
-    beta : float, optional
-        The force of infection for each infectious person. By default, the one that sustains this infection.
-
-    Returns
-    -------
-    StablePopulation
-        With `susceptible`, `infectious`, `mean_age_at_infection`, `r0` and `approximations`.
-
-    Notes
-    -----
     Integrals over age are by Gauss-Legendre quadrature. R0 is that of homogeneous mixing.
 
-    Examples
-    --------
-    >>> from scipy import stats
-    >>> found = endemia.stable_population(70, stats.expon(scale=5), 0.02)
-    >>> round(found.r0, 1)
-    14.0
+    Args:
+        lifetime, time_to_infection, infectious_time: Independent, and in years; the last two are as they would be if
+            nobody died. Each is a frozen SciPy distribution, a number that is the same for all, or the result of
+            `life_table` or `mortality`.
+        births: The births a year. The population is of constant size.
+        beta: The force of infection for each infectious person. By default, the one that sustains this infection.
+
+    Returns:
+        StablePopulation: With `susceptible`, `infectious`, `mean_age_at_infection`, `r0` and `approximations`.
+
+    Example:
+        >>> from scipy import stats
+        >>> found = endemia.stable_population(70, stats.expon(scale=5), 0.02)
+        >>> round(found.r0, 1)
+        14.0
     """
     life, wait = as_mortality(lifetime), as_mortality(time_to_infection, "time to infection")
     illness = as_mortality(infectious_time, "infectious time")

@@ -78,12 +78,9 @@ class Sensitivity(Result):
     def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
         """Bars for the indices of one output.
 
-        Parameters
-        ----------
-        ax
-            The Matplotlib axes to draw on; by default those of a new figure.
-        output
-            The label of the output; by default the first.
+        Args:
+            ax: The Matplotlib axes to draw on; by default those of a new figure.
+            output: The label of the output; by default the first.
         """
         from endemia.plots.sweeps import index_bars
 
@@ -113,43 +110,30 @@ def sensitivity(
 ) -> Sensitivity:
     """How much each value matters to each output, when all vary independently and evenly over their ranges.
 
-    Parameters
-    ----------
-    model
-        The model.
-    vary
-        Names, each with `(low, high)`, `(low, high, "log")`, or None for its declared bounds.
-    times
-        The output times, for outputs that are taken from a run.
-    outputs
-        Labels as in `sweep`, each of one number for a set. By default "peak" and "final_size" if there are times, and
-        otherwise the summaries that suit the model.
-    method
-        "sobol" for shares of the variance, by Saltelli's design; "prcc" for rank correlations, on a Latin hypercube.
-    samples
-        "prcc" runs this many sets, and "sobol" this many times two more than the number of names.
-    seed
-        That of the design, and of the bootstrap behind the intervals of "sobol".
-    rtol
-        The tolerance of each run, relative to each state.
-    workers
-        The number of threads or processes; by default one for each core. No result depends on it.
-    executor
-        Any `concurrent.futures` executor, such as Dask's, in place of the threads.
-    processes
-        Whether sets that cannot share the SIMD lanes may use all cores. A script then needs a `__main__` guard.
+    Args:
+        model: The model.
+        vary: Names, each with `(low, high)`, `(low, high, "log")`, or None for its declared bounds.
+        times: The output times, for outputs that are taken from a run.
+        outputs: Labels as in `sweep`, each of one number for a set. By default "peak" and "final_size" if there are
+            times, and otherwise the summaries that suit the model.
+        method: "sobol" for shares of the variance, by Saltelli's design; "prcc" for rank correlations, on a Latin
+            hypercube.
+        samples: "prcc" runs this many sets, and "sobol" this many times two more than the number of names.
+        seed: That of the design, and of the bootstrap behind the intervals of "sobol".
+        rtol: The tolerance of each run, relative to each state.
+        workers: The number of threads or processes; by default one for each core. No result depends on it.
+        executor: Any `concurrent.futures` executor, such as Dask's, in place of the threads.
+        processes: Whether sets that cannot share the SIMD lanes may use all cores. A script then needs a `__main__`
+            guard.
 
-    Returns
-    -------
-    Sensitivity
-        The indices with their 95% intervals, and the sweep behind them.
+    Returns:
+        Sensitivity: The indices with their 95% intervals, and the sweep behind them.
 
-    Examples
-    --------
-    >>> ranges = {"beta": (0.3, 1), "gamma": (0.1, 0.25)}
-    >>> found = endemia.sensitivity(endemia.load("sir"), ranges, outputs=["peak"], method="prcc")
-    >>> bool(found.to_pandas().loc[("peak", "gamma"), "prcc"] < 0)
-    True
+    Example:
+        >>> ranges = {"beta": (0.3, 1), "gamma": (0.1, 0.25)}
+        >>> found = endemia.sensitivity(endemia.load("sir"), ranges, outputs=["peak"], method="prcc")
+        >>> bool(found.to_pandas().loc[("peak", "gamma"), "prcc"] < 0)
+        True
     """
     if method not in _METHODS:
         raise InputError("E011", f"unknown method '{method}'", suggest(str(method), _METHODS, "Choose sobol or prcc."))

@@ -127,12 +127,9 @@ class Sweep(Result):
     def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
         """One output: its trajectories, a map over a grid of two names, or a curve against one.
 
-        Parameters
-        ----------
-        ax
-            The Matplotlib axes to draw on; by default those of a new figure.
-        output
-            The label of the output; by default the first.
+        Args:
+            ax: The Matplotlib axes to draw on; by default those of a new figure.
+            output: The label of the output; by default the first.
         """
         from endemia.plots import sweeps
 
@@ -174,12 +171,9 @@ class SavedSweep(Result):
     def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
         """As `Sweep.plot`, for some of the sets.
 
-        Parameters
-        ----------
-        ax
-            The Matplotlib axes to draw on; by default those of a new figure.
-        output
-            The label of the output; by default the first.
+        Args:
+            ax: The Matplotlib axes to draw on; by default those of a new figure.
+            output: The label of the output; by default the first.
         """
         return self.sample.plot(ax, output)
 
@@ -224,47 +218,33 @@ def sweep(  # type: ignore[misc]
 
     Sets are integrated side by side, and their equilibria found together, wherever the model allows it.
 
-    Parameters
-    ----------
-    model
-        The model. Whatever is not varied keeps its value, or follows what it depends on.
-    vary
-        Parameters or initial conditions, each with a list of values; the lists are crossed, the first slowest. For the
-        designs "lhs" and "sobol", each has a range: `(low, high)`, `(low, high, "log")`, or None for its declared
-        bounds. Or a DataFrame, CSV or Excel file with a column for each name and a row for each set.
-    times
-        The output times. Totals and means are over the window from the first to the last.
-    outputs
-        Labels such as "r0", "peak", "prevalence(I)", "equilibrium(S)", "I" or "total(cases)". By default, every output
-        of the model if there are times, and otherwise the summaries that suit it.
-    rtol
-        The tolerance of each run, relative to each state.
-    workers
-        The number of threads or processes; by default one for each core. No result depends on it.
-    design
-        "grid", "lhs" for a Latin hypercube, or "sobol" for a Sobol sequence.
-    samples
-        The number of sets of a sampled design; 1024 by default.
-    seed
-        That of a sampled design.
-    out
-        A .csv, .parquet or .nc file to stream the results to. An interrupted sweep then resumes when called again.
-    executor
-        Any `concurrent.futures` executor, such as Dask's, in place of the threads.
-    processes
-        Whether sets that cannot share the SIMD lanes may use all cores. A script then needs a `__main__` guard.
-    sheet, decimal, encoding
-        The sheet, decimal mark and code page of a table of sets, where they are not to be guessed.
+    Args:
+        model: The model. Whatever is not varied keeps its value, or follows what it depends on.
+        vary: Parameters or initial conditions, each with a list of values; the lists are crossed, the first slowest.
+            For the designs "lhs" and "sobol", each has a range: `(low, high)`, `(low, high, "log")`, or None for its
+            declared bounds. Or a DataFrame, CSV or Excel file with a column for each name and a row for each set.
+        times: The output times. Totals and means are over the window from the first to the last.
+        outputs: Labels such as "r0", "peak", "prevalence(I)", "equilibrium(S)", "I" or "total(cases)". By default,
+            every output of the model if there are times, and otherwise the summaries that suit it.
+        rtol: The tolerance of each run, relative to each state.
+        workers: The number of threads or processes; by default one for each core. No result depends on it.
+        design: "grid", "lhs" for a Latin hypercube, or "sobol" for a Sobol sequence.
+        samples: The number of sets of a sampled design; 1024 by default.
+        seed: That of a sampled design.
+        out: A .csv, .parquet or .nc file to stream the results to. An interrupted sweep then resumes when called again.
+        executor: Any `concurrent.futures` executor, such as Dask's, in place of the threads.
+        processes: Whether sets that cannot share the SIMD lanes may use all cores. A script then needs a `__main__`
+            guard.
+        sheet, decimal, encoding: The sheet, decimal mark and code page of a table of sets, where they are not to be
+            guessed.
 
-    Returns
-    -------
-    Sweep, or with `out` SavedSweep
-        `runs[label]` has the sets along its first axis. A set that fails has NaN, and `runs.errors` says why.
+    Returns:
+        Sweep, or with `out` SavedSweep: `runs[label]` has the sets along its first axis. A set that fails has NaN, and
+        `runs.errors` says why.
 
-    Examples
-    --------
-    >>> endemia.sweep(endemia.load("sir"), {"beta": [0.4, 0.6]}, outputs=["r0"])["r0"]
-    array([2., 3.])
+    Example:
+        >>> endemia.sweep(endemia.load("sir"), {"beta": [0.4, 0.6]}, outputs=["r0"])["r0"]
+        array([2., 3.])
     """
     helpers = Workers(workers, executor)
     sets = samples_of(model, vary, design, samples, seed, Choices(sheet, decimal, encoding=encoding))

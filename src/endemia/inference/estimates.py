@@ -32,20 +32,13 @@ _WEAK = 0.05  # a singular value, with the columns at unit length
 class Estimate:
     """A fitted value, or a number that follows from a fit, with its uncertainty.
 
-    Attributes
-    ----------
-    estimate : float
-        The best value, or the posterior median. `value` is another name for it.
-    standard_error : float or None
-        None if the data say nothing about it; NaN if it has an interval but no standard error.
-    interval : (float, float) or None
-        The 95% interval, whose ends are also `low` and `high`. None if the data say nothing about it.
-    identifiable : bool
-        Whether the data determine it.
-    at_bound : bool
-        Whether the best value is on a bound.
-    interval_method : str
-        "wald", "profile", "bootstrap" or "posterior"; "none" if it does not depend on the estimates.
+    Attributes:
+        estimate: The best value, or the posterior median. `value` is another name for it.
+        standard_error: None if the data say nothing about it; NaN if it has an interval but no standard error.
+        interval: The 95% interval, whose ends are also `low` and `high`. None if the data say nothing about it.
+        identifiable: Whether the data determine it.
+        at_bound: Whether the best value is on a bound.
+        interval_method: "wald", "profile", "bootstrap" or "posterior"; "none" if it does not depend on the estimates.
     """
 
     estimate: float

@@ -88,27 +88,21 @@ def policy(model: Model, vary: Vary, outcome: str, points: int = 21) -> Policy:
 
     The baseline is the outcome at the lower end. The ends of harm, and the worst value, are found by Brent's methods.
 
-    Parameters
-    ----------
-    model
-        One with a steady state after its last event: it needs births or waning, and no seasons or pulses.
-    vary
-        `{name: (low, high)}` for one parameter, or its name alone for its declared bounds.
-    outcome
-        A state, a `let` name, or a named flow, of which the rate is taken. A name without its strata is their sum.
-    points
-        The number of evenly spaced values, from 3 to 1,000. Harm that lies wholly between two of them is missed.
+    Args:
+        model: One with a steady state after its last event: it needs births or waning, and no seasons or pulses.
+        vary: `{name: (low, high)}` for one parameter, or its name alone for its declared bounds.
+        outcome: A state, a `let` name, or a named flow, of which the rate is taken. A name without its strata is their
+            sum.
+        points: The number of evenly spaced values, from 3 to 1,000. Harm that lies wholly between two of them is
+            missed.
 
-    Returns
-    -------
-    Policy
-        The outcome at each value, the `harmful` ranges, the `worst` value and the one at which harm ends.
+    Returns:
+        Policy: The outcome at each value, the `harmful` ranges, the `worst` value and the one at which harm ends.
 
-    Examples
-    --------
-    >>> result = endemia.policy(endemia.load("vertical-transmission"), {"beta": (0.3, 0.4)}, "I", points=3)
-    >>> bool(result.ratios[-1] > 1)
-    True
+    Example:
+        >>> result = endemia.policy(endemia.load("vertical-transmission"), {"beta": (0.3, 0.4)}, "I", points=3)
+        >>> bool(result.ratios[-1] > 1)
+        True
     """
     from scipy.optimize import minimize_scalar
 

@@ -129,34 +129,24 @@ def compare(
 ) -> Comparison:
     """Scenarios beside a baseline: R0 at the start, cases over a window, and the long run.
 
-    Parameters
-    ----------
-    model
-        The baseline.
-    scenarios
-        For each name, some changed parameters or initial conditions; or a whole model, with the baseline's start, unit
-        of time and kind of structure.
-    until
-        When the count of cases ends: a time on the model's clock, a formula such as "10 years", or a date. By default
-        it is late enough to show what the model does.
-    since
-        When the count begins, given likewise; by default the start.
-
-    Returns
-    -------
-    Comparison
-        `result[name]` is that scenario's `Outcome`, and `result["baseline"]` that of `model`.
-
-    Notes
-    -----
     The long run is the state that a run reaches after its last event. With continuous age, space or a clock, it is the
     steady state with most infection.
 
-    Examples
-    --------
-    >>> result = endemia.compare(endemia.load("sir"), {"distancing": {"beta": 0.3}})
-    >>> round(result["distancing"].r0, 2), result["distancing"].cases_averted > 0
-    (1.5, True)
+    Args:
+        model: The baseline.
+        scenarios: For each name, some changed parameters or initial conditions; or a whole model, with the baseline's
+            start, unit of time and kind of structure.
+        until: When the count of cases ends: a time on the model's clock, a formula such as "10 years", or a date. By
+            default it is late enough to show what the model does.
+        since: When the count begins, given likewise; by default the start.
+
+    Returns:
+        Comparison: `result[name]` is that scenario's `Outcome`, and `result["baseline"]` that of `model`.
+
+    Example:
+        >>> result = endemia.compare(endemia.load("sir"), {"distancing": {"beta": 0.3}})
+        >>> round(result["distancing"].r0, 2), result["distancing"].cases_averted > 0
+        (1.5, True)
     """
     models = _scenario_models(model, scenarios)
     window = _window(model, models.values(), since, until)

@@ -64,41 +64,28 @@ def contacts(
 ) -> Contacts:
     """Read and check a contact matrix, in which row i holds the contacts of one person of group i.
 
-    Parameters
-    ----------
-    source : path, DataFrame or array_like
-        A square of numbers. Labels above and to the left are optional, and so is a column called population.
-    populations : path, DataFrame, mapping or array_like, optional
-        The people in each group: a table in any age bands, or numbers by label or in the order of the rows.
-    edges : iterable of float, optional
-        Regroup to the bands between these ages. The last may be infinite.
-    balance : bool
-        Make the matrix reciprocal, after any regrouping.
-    sheet : str, optional
-        The matrix's sheet, in a workbook.
-    decimal, encoding : str, optional
-        The decimal mark, and the code page of a file that is not in Unicode. They serve for both files.
-    column : str, optional
-        The column of the table of populations.
-    where : mapping, str or list of str, optional
-        Its rows, as in {"year": 2019}.
-    ages : iterable of float, optional
-        Where the matrix's own bands start, if its labels do not say.
-    convention : {"per-person", "per-pair", "total"}, optional
-        What the entries are. By default per person, unless they are symmetric and tiny.
-    transpose : bool
-        Swap rows and columns.
+    Args:
+        source: A square of numbers. Labels above and to the left are optional, and so is a column called population.
+        populations: The people in each group: a table in any age bands, or numbers by label or in the order of the
+            rows.
+        edges: Regroup to the bands between these ages. The last may be infinite.
+        balance: Make the matrix reciprocal, after any regrouping.
+        sheet: The matrix's sheet, in a workbook.
+        decimal, encoding: The decimal mark, and the code page of a file that is not in Unicode. They serve for both
+            files.
+        column: The column of the table of populations.
+        where: Its rows, as in {"year": 2019}.
+        ages: Where the matrix's own bands start, if its labels do not say.
+        convention: What the entries are. By default per person, unless they are symmetric and tiny.
+        transpose: Swap rows and columns.
 
-    Returns
-    -------
-    Contacts
-        With `matrix`, `labels` and `dominant_eigenvalue`. Given populations, it warns if the matrix looks transposed
-        or is far from reciprocal.
+    Returns:
+        Contacts: With `matrix`, `labels` and `dominant_eigenvalue`. Given populations, it warns if the matrix looks
+        transposed or is far from reciprocal.
 
-    Examples
-    --------
-    >>> endemia.contacts([[8, 6], [2, 9]], [250, 750]).reciprocity_gap
-    0.0
+    Example:
+        >>> endemia.contacts([[8, 6], [2, 9]], [250, 750]).reciprocity_gap
+        0.0
     """
     if _is_table(source):
         read = _read_square(source, Choices(sheet, decimal, encoding=encoding))

@@ -64,37 +64,24 @@ def life_table(
 ) -> Demography:
     """Survival, life expectancy and the stable population, from a life table as its publisher laid it out.
 
-    Parameters
-    ----------
-    source : path or DataFrame
-        Text or a workbook, complete or abridged, with qx, lx or mx by age.
-    column : str, optional
-        A column, or a heading over several, such as a sex.
-    where : mapping, str or list of str, optional
-        The rows to keep, as in {"year": 2019}.
-    sheet : str, optional
-        The sheet of a workbook.
-    measure : {"qx", "mx", "lx", "1qx", "nqx"}, optional
-        What to read. 1qx says that each qx is for one year, and nqx that it is for its whole band.
-    decimal, encoding : str, optional
-        The decimal mark, and the code page of a file that is not in Unicode.
-    growth : float, optional
-        The stable population's growth a year: 0.02 for 2%. It is 0 by default.
-    fertility : path, DataFrame or mapping, optional
-        Births a woman a year by age, as in {"20-29": 0.1}. They set the growth, by the Euler-Lotka equation.
-    female_share : float, optional
-        The share of those births that are girls; 0.488 by default.
-    edges : iterable of float, optional
-        The edges of the age bands in the result's tables.
+    Args:
+        source: Text or a workbook, complete or abridged, with qx, lx or mx by age.
+        column: A column, or a heading over several, such as a sex.
+        where: The rows to keep, as in {"year": 2019}.
+        sheet: The sheet of a workbook.
+        measure: What to read. 1qx says that each qx is for one year, and nqx that it is for its whole band.
+        decimal, encoding: The decimal mark, and the code page of a file that is not in Unicode.
+        growth: The stable population's growth a year: 0.02 for 2%. It is 0 by default.
+        fertility: Births a woman a year by age, as in {"20-29": 0.1}. They set the growth, by the Euler-Lotka equation.
+        female_share: The share of those births that are girls; 0.488 by default.
+        edges: The edges of the age bands in the result's tables.
 
-    Returns
-    -------
-    Demography
-        With `life_expectancy`, `survival(ages)` and `shares(edges)`. Its `notes` say how the table was read.
+    Returns:
+        Demography: With `life_expectancy`, `survival(ages)` and `shares(edges)`. Its `notes` say how the table was
+        read.
 
-    Examples
-    --------
-    >>> women = endemia.life_table("life.csv", "female", growth=0.01)  # doctest: +SKIP
+    Example:
+        >>> women = endemia.life_table("life.csv", "female", growth=0.01)  # doctest: +SKIP
     """
     table = read_life_table(source, column, where, sheet, measure=measure, decimal=decimal, encoding=encoding)
     return demography_of(table, growth, _fertility(fertility, growth, female_share), female_share, edges)
@@ -111,31 +98,22 @@ def mortality(
 ) -> Demography:
     """Survival, life expectancy and the stable population, from a law of mortality.
 
-    Parameters
-    ----------
-    law : str, float or distribution
-        A frozen SciPy distribution of lifetimes in years, a lifespan that is the same for all, or one of type1
-        (lifespan), type2 (lifespan), gompertz-makeham (a, b, c), siler (a1, b1, a2, a3, b3) and weibull (shape, scale).
-    growth : float, optional
-        The stable population's growth a year: 0.02 for 2%. It is 0 by default.
-    fertility : path, DataFrame or mapping, optional
-        Births a woman a year by age, as in {"20-29": 0.1}. They set the growth, by the Euler-Lotka equation.
-    female_share : float, optional
-        The share of those births that are girls; 0.488 by default.
-    edges : iterable of float, optional
-        The edges of the age bands in the result's tables.
-    **values : float
-        The parameters of a named law, with times in years and rates per year.
+    Args:
+        law: A frozen SciPy distribution of lifetimes in years, a lifespan that is the same for all, or one of type1
+            (lifespan), type2 (lifespan), gompertz-makeham (a, b, c), siler (a1, b1, a2, a3, b3) and weibull (shape,
+            scale).
+        growth: The stable population's growth a year: 0.02 for 2%. It is 0 by default.
+        fertility: Births a woman a year by age, as in {"20-29": 0.1}. They set the growth, by the Euler-Lotka equation.
+        female_share: The share of those births that are girls; 0.488 by default.
+        edges: The edges of the age bands in the result's tables.
+        **values: The parameters of a named law, with times in years and rates per year.
 
-    Returns
-    -------
-    Demography
-        As from `life_table`.
+    Returns:
+        Demography: As from `life_table`.
 
-    Examples
-    --------
-    >>> round(endemia.mortality("type2", lifespan=70).median_lifetime, 1)
-    48.5
+    Example:
+        >>> round(endemia.mortality("type2", lifespan=70).median_lifetime, 1)
+        48.5
     """
     if values and not isinstance(law, str):
         raise InputError("E312", f"only a named law takes '{next(iter(values))}'", "Set it in the distribution.")

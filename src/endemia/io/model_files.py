@@ -23,21 +23,17 @@ _SBML_ENDINGS = (".xml", ".sbml")
 def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
     """Read a model from a file, or from the built-in library.
 
-    Parameters
-    ----------
-    model : str or path
-        A `.epi` or SBML file, or a name that `endemia models` lists. A file of that name comes first.
-    infected : sequence of str
-        The infected states, if they should not be inferred. They take the place of the model's `infected` line.
+    Args:
+        model: A `.epi` or SBML file, or a name that `endemia models` lists. A file of that name comes first.
+        infected: The infected states, if they should not be inferred. They take the place of the model's `infected`
+            line.
 
-    Returns
-    -------
-    Model
+    Returns:
+        Model
 
-    Examples
-    --------
-    >>> endemia.load("sir").state_names
-    ('S', 'I', 'R')
+    Example:
+        >>> endemia.load("sir").state_names
+        ('S', 'I', 'R')
     """
     if is_petab(model):
         hint = "Use 'endemia fit', or endemia.petab() in Python; other commands take the SBML file that it names."
@@ -58,22 +54,16 @@ def load(model: str | os.PathLike[str], infected: Sequence[str] = ()) -> Model:
 def convert(model: Model, out: str | os.PathLike[str]) -> tuple[Diagnostic, ...]:
     """Write a model as `.epi` text, or as SBML Level 3 Version 2.
 
-    Parameters
-    ----------
-    model : Model
-        What SBML cannot hold, such as continuous age, is an error.
-    out : str or path
-        The file, which is written whole or not at all. Its name ends in .epi, or in .xml or .sbml.
+    Args:
+        model: What SBML cannot hold, such as continuous age, is an error.
+        out: The file, which is written whole or not at all. Its name ends in .epi, or in .xml or .sbml.
 
-    Returns
-    -------
-    tuple of Diagnostic
-        Warnings of what the SBML leaves out, or other programs will read differently.
+    Returns:
+        tuple of Diagnostic: Warnings of what the SBML leaves out, or other programs will read differently.
 
-    Examples
-    --------
-    >>> endemia.convert(endemia.load("sir"), "sir.xml")  # doctest: +SKIP
-    ()
+    Example:
+        >>> endemia.convert(endemia.load("sir"), "sir.xml")  # doctest: +SKIP
+        ()
     """
     path = Path(out)
     if path.suffix.lower() == ".epi":

@@ -29,27 +29,20 @@ class Builder:
     Declarations return symbols, from which Python's operators make formulas; `t` is the time. Wherever a formula is
     taken, so is a number, or text in the language.
 
-    Parameters
-    ----------
-    title : str
-        Of the report.
-    time : {"hours", "days", "weeks", "months", "years"}, optional
-        The unit of time.
-    start : float, str or datetime.date, optional
-        When the initial conditions hold; 0 by default.
-    population : float or str, optional
-        How many people one unit stands for, in a model in fractions.
-    period : float or str, optional
-        The period of the rates, where it cannot be read off them.
+    Args:
+        title: Of the report.
+        time: The unit of time.
+        start: When the initial conditions hold; 0 by default.
+        population: How many people one unit stands for, in a model in fractions.
+        period: The period of the rates, where it cannot be read off them.
 
-    Examples
-    --------
-    >>> build = endemia.Builder("SIS", time="days")
-    >>> beta, S, I = build.param("beta", 0.5), build.state("S", 0.99), build.state("I", 0.01)
-    >>> build.flow(S, I, beta * S * I)
-    >>> build.flow(I, S, "1 / (5 days)", per_capita=True)
-    >>> round(endemia.r0(build.build()).value, 6)
-    2.5
+    Example:
+        >>> build = endemia.Builder("SIS", time="days")
+        >>> beta, S, I = build.param("beta", 0.5), build.state("S", 0.99), build.state("I", 0.01)
+        >>> build.flow(S, I, beta * S * I)
+        >>> build.flow(I, S, "1 / (5 days)", per_capita=True)
+        >>> round(endemia.r0(build.build()).value, 6)
+        2.5
     """
 
     t = Name("t")
@@ -76,12 +69,9 @@ class Builder:
     def group(self, name: str, members: Sequence[object] | str) -> None:
         """Declare strata: ``group("g", ["children", "adults"])``. Names can then take subscripts, as "S[g]" does.
 
-        Parameters
-        ----------
-        name : str
-            Of the group.
-        members : sequence or str
-            The labels of its strata, or text as in a `group` line: "1 to 20", "16 bands from 0 to 80, 80+".
+        Args:
+            name: Of the group.
+            members: The labels of its strata, or text as in a `group` line: "1 to 20", "16 bands from 0 to 80, 80+".
         """
         text = members if isinstance(members, str) else ", ".join(quoted(str(member)) for member in members)
         self._draft.groups.append(read_group(_valid(name), text))
@@ -89,36 +79,27 @@ class Builder:
     def ageing(self, group: str, *states: Reference) -> None:
         """Move people from each age band to the next, at one over its width: ``ageing("age")``.
 
-        Parameters
-        ----------
-        group : str
-            A group whose labels are age bands.
-        *states : str or symbol
-            Those that age. By default, all that have the group.
+        Args:
+            group: A group whose labels are age bands.
+            *states: Those that age. By default, all that have the group.
         """
         self._draft.movements.append(Movement(Name(group), tuple(map(_name, states))))
 
     def move(self, group: str, rate: Formula, *states: Reference) -> None:
         """Move people between each pair of strata: ``move("patch", "m[from, to]")``.
 
-        Parameters
-        ----------
-        group : str
-            The group that they move within.
-        rate : float, str or formula
-            Per head. The indices `from` and `to` stand for the two strata.
-        *states : str or symbol
-            Those that move. By default, all that have the group.
+        Args:
+            group: The group that they move within.
+            rate: Per head. The indices `from` and `to` stand for the two strata.
+            *states: Those that move. By default, all that have the group.
         """
         self._draft.movements.append(Movement(Name(group), tuple(map(_name, states)), as_formula(rate)))
 
     def age(self, low: Formula, high: Formula) -> Name:
         """Make the model an age-structured PDE, in densities, and return the symbol of age: ``age(0, 100)``.
 
-        Parameters
-        ----------
-        low, high : float, str or formula
-            The range of ages, in the model's unit of time. `high` may be `math.inf`.
+        Args:
+            low, high: The range of ages, in the model's unit of time. `high` may be `math.inf`.
         """
         self._draft.add_to_continuum("extent", Extent("age", "age", as_formula(low), as_bound(high)))
         return Name("age")
@@ -126,12 +107,9 @@ class Builder:
     def space(self, name: str, low: Formula, high: Formula) -> Name:
         """Make the states densities along a line, and return the symbol of the place: ``space("x", 0, 400)``.
 
-        Parameters
-        ----------
-        name : str
-            Of the coordinate.
-        low, high : float, str or formula
-            The ends of the line.
+        Args:
+            name: Of the coordinate.
+            low, high: The ends of the line.
         """
         self._draft.add_to_continuum("extent", Extent("space", _valid(name), as_formula(low), as_formula(high)))
         return Name(name)
@@ -139,14 +117,10 @@ class Builder:
     def clock(self, name: str, state: Reference, longest: Formula) -> Name:
         """Count the time in a state, such as the age of infection, and return its symbol: ``clock("tau", I, 30)``.
 
-        Parameters
-        ----------
-        name : str
-            Of that time.
-        state : str or symbol
-            The state in which it is counted.
-        longest : float, str or formula
-            Those who remain beyond this keep the rates that they had then.
+        Args:
+            name: Of that time.
+            state: The state in which it is counted.
+            longest: Those who remain beyond this keep the rates that they had then.
         """
         self._draft.add_to_continuum("clocks", (Clock(_valid(name), _name(state).name, as_formula(longest)),))
         return Name(name)
@@ -154,12 +128,9 @@ class Builder:
     def diffusion(self, rate: Formula, *states: Reference) -> None:
         """Let states diffuse in space: ``diffusion(50, I)``.
 
-        Parameters
-        ----------
-        rate : float, str or formula
-            The diffusion coefficient, a constant.
-        *states : str or symbol
-            Those that have it.
+        Args:
+            rate: The diffusion coefficient, a constant.
+            *states: Those that have it.
         """
         parts = tuple(Definition(_name(state).name, as_formula(rate)) for state in states)
         self._draft.add_to_continuum("diffusion", parts)
@@ -167,20 +138,16 @@ class Builder:
     def mortality(self, law: Formula) -> None:
         """Give all the states of a model in continuous age a death rate: ``mortality("weibull(4, 80)")``.
 
-        Parameters
-        ----------
-        law : str or formula
-            A call of a law of mortality, in years, or of life_table("FILE").
+        Args:
+            law: A call of a law of mortality, in years, or of life_table("FILE").
         """
         self._draft.add_mortality(as_formula(law))
 
     def start_from_equilibrium(self, /, **before: Formula) -> None:
         """Start a model with age, space or a clock from its steady state: ``start_from_equilibrium(p=0)``.
 
-        Parameters
-        ----------
-        **before : float, str or formula
-            Parameters that have other values in that steady state than in the run.
+        Args:
+            **before: Parameters that have other values in that steady state than in the run.
         """
         self._draft.add_to_continuum("starts_steady", True)
         parts = tuple(Definition(name, as_formula(value)) for name, value in before.items())
@@ -191,16 +158,11 @@ class Builder:
     ) -> Name:
         """Declare a parameter, and return its symbol: ``param("beta", 0.5, bounds=(0, 5))``.
 
-        Parameters
-        ----------
-        name : str
-            With any subscripts, as in "C[g, g]".
-        value : float, str, formula or array_like
-            A constant, or one for each stratum. A pandas object goes by its labels.
-        bounds : pair, optional
-            The range of its estimates. By default, a value that is not negative remains so.
-        note : str
-            Its meaning, for the report.
+        Args:
+            name: With any subscripts, as in "C[g, g]".
+            value: A constant, or one for each stratum. A pandas object goes by its labels.
+            bounds: The range of its estimates. By default, a value that is not negative remains so.
+            note: Its meaning, for the report.
         """
         limits = None if bounds is None else (as_bound(bounds[0]), as_bound(bounds[1]))
         self._draft.parameters.append(Parameter(_valid(name), self._value(name, value), limits, note=note))
@@ -209,14 +171,10 @@ class Builder:
     def state(self, name: str, value: Formula | ArrayLike, note: str = "") -> Name:
         """Declare a compartment, and return its symbol: ``state("S[g]", [250, 750])``.
 
-        Parameters
-        ----------
-        name : str
-            With any subscripts.
-        value : float, str, formula or array_like
-            Its initial condition, or one for each stratum. A pandas object goes by its labels.
-        note : str
-            Its meaning, for the report.
+        Args:
+            name: With any subscripts.
+            value: Its initial condition, or one for each stratum. A pandas object goes by its labels.
+            note: Its meaning, for the report.
         """
         self._draft.states.append(Definition(_valid(name), self._value(name, value), note=note))
         return Name(split_name(name)[0])
@@ -229,14 +187,10 @@ class Builder:
     def let(self, name: str, formula: Formula, note: str = "") -> Name:
         """Name a formula, which is then also an output, and return its symbol: ``let("N", S + I + R)``.
 
-        Parameters
-        ----------
-        name : str
-            With any subscripts.
-        formula : float, str or formula
-            Of states, parameters and the time.
-        note : str
-            Its meaning, for the report.
+        Args:
+            name: With any subscripts.
+            formula: Of states, parameters and the time.
+            note: Its meaning, for the report.
         """
         self._draft.lets.append(Definition(_valid(name), as_formula(formula, name), note=note))
         return Name(split_name(name)[0])
@@ -253,18 +207,12 @@ class Builder:
     ) -> None:
         """Add a flow: ``flow(S, I, beta * S * I / N, name="cases")``.
 
-        Parameters
-        ----------
-        source, target : str or symbol or None
-            None is the outside. With `per_capita`, `source` may be a list of states.
-        rate : float, str or formula
-            How many move in a unit of time.
-        per_capita : bool
-            Whether the rate is per head of the source.
-        name : str, optional
-            Makes it an output, which counts the moves.
-        note : str
-            Its meaning, for the report.
+        Args:
+            source, target: None is the outside. With `per_capita`, `source` may be a list of states.
+            rate: How many move in a unit of time.
+            per_capita: Whether the rate is per head of the source.
+            name: Makes it an output, which counts the moves.
+            note: Its meaning, for the report.
         """
         flow = Flow(None, None, as_formula(rate), per_capita, name, note=note)
         self._draft.flows += self._between(source, target, flow)
@@ -274,14 +222,10 @@ class Builder:
     ) -> None:
         """Add several changes that are one stochastic event: ``reaction({"S": 1, "I": 1}, {"I": 2}, beta * S * I)``.
 
-        Parameters
-        ----------
-        reactants, products : dict
-            How many of each state it takes, and gives.
-        rate : float, str or formula
-            Events in a unit of time.
-        name : str, optional
-            Makes it an output, which counts the events.
+        Args:
+            reactants, products: How many of each state it takes, and gives.
+            rate: Events in a unit of time.
+            name: Makes it an output, which counts the events.
         """
         left, right = (
             [(_name(state), as_formula(count)) for state, count in side.items()] for side in (reactants, products)
@@ -291,22 +235,17 @@ class Builder:
     def volume(self, size: Formula, *states: Reference) -> None:
         """Declare states as concentrations, whose amounts a stochastic run counts: ``volume(10, S, I)``.
 
-        Parameters
-        ----------
-        size : float, str or formula
-            Of the volume.
-        *states : str or symbol
-            The concentrations in it.
+        Args:
+            size: Of the volume.
+            *states: The concentrations in it.
         """
         self._draft.volumes += [Definition(_name(state).name, as_formula(size)) for state in states]
 
     def signed(self, *states: Reference) -> None:
         """Let states go below zero, which otherwise stops a run: ``signed(growth)``.
 
-        Parameters
-        ----------
-        *states : str or symbol
-            Those that are no amounts.
+        Args:
+            *states: Those that are no amounts.
         """
         self._draft.lists["signed"] += map(_name, states)
 
@@ -321,16 +260,11 @@ class Builder:
     ) -> None:
         """Add a flow after a fixed or Erlang sojourn time, as `after` does: ``stay(E, I, "8 days", shape=3)``.
 
-        Parameters
-        ----------
-        source, target : str or symbol
-            The state in which the time is spent, and the next. A `target` of None is the outside.
-        length : float, str or formula
-            The sojourn time, or its mean.
-        shape : float, str or formula, optional
-            The number of stages of an Erlang distribution. Without it, the time is fixed.
-        name : str, optional
-            Makes it an output, which counts the moves.
+        Args:
+            source, target: The state in which the time is spent, and the next. A `target` of None is the outside.
+            length: The sojourn time, or its mean.
+            shape: The number of stages of an Erlang distribution. Without it, the time is fixed.
+            name: Makes it an output, which counts the moves.
         """
         stages = None if shape is None else as_formula(shape)
         flow = Flow(None, None, as_formula(length), name=name, is_sojourn=True, shape=stages)
@@ -348,20 +282,13 @@ class Builder:
     ) -> None:
         """Add an instant change: ``event("every", "2 years", first=0.5, move=(S, V, p * S))``.
 
-        Parameters
-        ----------
-        kind : {"at", "every", "when", "at age"}
-            Once, repeatedly, whenever a condition becomes true, or as people pass an age.
-        trigger : float, str, formula or datetime.date
-            The time, the period, the condition or the age.
-        first : float, str, formula or datetime.date, optional
-            When an "every" first acts. By default, one period after the start.
-        move : tuple, optional
-            The source, the target and the amount that is moved. None is the outside.
-        set : dict, optional
-            New values of parameters or states, by name.
-        name : str, optional
-            Makes it an output, which counts the moves.
+        Args:
+            kind: Once, repeatedly, whenever a condition becomes true, or as people pass an age.
+            trigger: The time, the period, the condition or the age.
+            first: When an "every" first acts. By default, one period after the start.
+            move: The source, the target and the amount that is moved. None is the outside.
+            set: New values of parameters or states, by name.
+            name: Makes it an output, which counts the moves.
         """
         require(Name(kind), ("at", "every", "when", "at age"), "a kind of event")
         moves = self._between(move[0], move[1], Flow(None, None, as_formula(move[2]), name=name)) if move else []
@@ -379,96 +306,75 @@ class Builder:
     def next(self, state: Reference, value: Formula) -> None:
         """Add a difference equation, for a model in discrete time: ``next(I, r * I * (1 - I))``.
 
-        Parameters
-        ----------
-        state : str or symbol
-            The state that it is for.
-        value : float, str or formula
-            Its value one step later.
+        Args:
+            state: The state that it is for.
+            value: Its value one step later.
         """
         self._draft.updates.append(Definition(_name(state).name, as_formula(value)))
 
     def history(self, state: Reference, value: Formula) -> None:
         """Give a state values before the start, for delays and sojourn times: ``history(I, "10 * exp(0.2 * t)")``.
 
-        Parameters
-        ----------
-        state : str or symbol
-            The state that it is for.
-        value : float, str or formula
-            Of the time and parameters.
+        Args:
+            state: The state that it is for.
+            value: Of the time and parameters.
         """
         self._draft.histories.append(Definition(_name(state).name, as_formula(value)))
 
     def equation(self, state: Reference, derivative: Formula) -> None:
         """Add a differential equation, whose terms are paired into flows: ``equation(R, gamma * I)``.
 
-        Parameters
-        ----------
-        state : str or symbol
-            A state that has no flows.
-        derivative : float, str or formula
-            Its rate of change.
+        Args:
+            state: A state that has no flows.
+            derivative: Its rate of change.
         """
         self._draft.equations.append(Definition(_name(state).name, as_formula(derivative)))
 
     def infected(self, *states: Reference) -> None:
         """Declare the infected states, so that they are not inferred: ``infected(E, I)``.
 
-        Parameters
-        ----------
-        *states : str or symbol
-            All that are empty when there is no disease.
+        Args:
+            *states: All that are empty when there is no disease.
         """
         self._draft.lists["infected"] += map(_name, states)
 
     def new_infections(self, *flows: str) -> None:
         """Declare the new infections of the next-generation matrix: ``new_infections("cases")``.
 
-        Parameters
-        ----------
-        *flows : str
-            The names of the flows that make up F.
+        Args:
+            *flows: The names of the flows that make up F.
         """
         self._draft.lists["new_infections"] += map(_name, flows)
 
     def cases(self, *flows: str) -> None:
         """Declare what counts as a case: ``cases("infections", "traced")``.
 
-        Parameters
-        ----------
-        *flows : str
-            The names of the flows.
+        Args:
+            *flows: The names of the flows.
         """
         self._draft.lists["cases"] += map(_name, flows)
 
     def hosts(self, *states: Reference) -> None:
         """Declare whose cases, prevalence and herd immunity are wanted: ``hosts(S_human)``.
 
-        Parameters
-        ----------
-        *states : str or symbol
-            Each stands for its whole population.
+        Args:
+            *states: Each stands for its whole population.
         """
         self._draft.lists["hosts"] += map(_name, states)
 
     def vectors(self, *states: Reference) -> None:
         """Declare who only carries the infection between hosts: ``vectors(S_mosquito)``.
 
-        Parameters
-        ----------
-        *states : str or symbol
-            Each stands for its whole population.
+        Args:
+            *states: Each stands for its whole population.
         """
         self._draft.lists["vectors"] += map(_name, states)
 
     def estimate(self, *names: Reference) -> None:
         """Say what a fit estimates: ``estimate(beta, I)``.
 
-        Parameters
-        ----------
-        *names : str or symbol
-            Parameters, or states for their initial conditions.
+        Args:
+            *names: Parameters, or states for their initial conditions.
         """
         self._draft.lists["estimate"] += map(_name, names)
 
@@ -484,17 +390,12 @@ class Builder:
     ) -> None:
         """Say what a column of data measures: ``observe("reports", "rho * cases", distribution="poisson")``.
 
-        Parameters
-        ----------
-        column : str
-            Its heading.
-        *args : float, str or formula
-            The arguments of the distribution. They may use the names of flows.
-        distribution : {"normal", "lognormal", "poisson", "negbin", "binomial"}
-            Of the observations.
-        interval, labels, absent, zero : optional
-            What a count covers, whether a row's time starts or ends that, and what means no cases: as in `fit`, for
-            this series alone.
+        Args:
+            column: Its heading.
+            *args: The arguments of the distribution. They may use the names of flows.
+            distribution: Of the observations.
+            interval, labels, absent, zero: What a count covers, whether a row's time starts or ends that, and what
+                means no cases: as in `fit`, for this series alone.
         """
         reading = model_settings({"interval": interval, "labels": labels, "absent": absent, "zero": zero})
         self._draft.observations.append(Observation(Text(column), distribution, tuple(map(as_formula, args)), reading))
@@ -502,14 +403,10 @@ class Builder:
     def data(self, file: str | None = None, where: GivenWhere | None = None, **settings: Given) -> None:
         """Name the table to fit: ``data("cases.csv", {"region": "North"}, labels="start")``.
 
-        Parameters
-        ----------
-        file : str, optional
-            None stands for whichever is given to `fit`.
-        where : dict, optional
-            Only the rows in which these columns have these values are used.
-        **settings
-            The arguments of `fit` for reading it, such as `time`, `sheet`, `interval` and `labels`.
+        Args:
+            file: None stands for whichever is given to `fit`.
+            where: Only the rows in which these columns have these values are used.
+            **settings: The arguments of `fit` for reading it, such as `time`, `sheet`, `interval` and `labels`.
         """
         for name in settings:
             require(Name(name), OF_A_TABLE, "a setting of a table")
@@ -520,14 +417,10 @@ class Builder:
     def prior(self, name: Reference, distribution: str, *args: Formula) -> None:
         """Give an estimate a prior distribution: ``prior(beta, "lognormal", 1.5, 0.5)``.
 
-        Parameters
-        ----------
-        name : str or symbol
-            A parameter, or a state for its initial condition.
-        distribution : {"normal", "lognormal", "uniform", "gamma", "beta", "exponential"}
-            Its family.
-        *args : float, str or formula
-            Its arguments, as in a `prior` line.
+        Args:
+            name: A parameter, or a state for its initial condition.
+            distribution: Its family.
+            *args: Its arguments, as in a `prior` line.
         """
         self._draft.priors.append(Prior(_name(name).name, distribution, tuple(map(as_formula, args))))
 
@@ -535,12 +428,9 @@ class Builder:
     def call(function: str, *args: Formula) -> Expr:
         """A formula that calls one of the language's functions: ``call("exp", -k * I)``.
 
-        Parameters
-        ----------
-        function : str
-            Its name.
-        *args : float, str or formula
-            Its arguments.
+        Args:
+            function: Its name.
+            *args: Its arguments.
         """
         return Call(function, tuple(map(as_formula, args)))
 
@@ -548,14 +438,10 @@ class Builder:
     def series(file: str, column: str, kind: Literal["linear", "step"] = "linear", *choices: str) -> Expr:
         """The formula of a covariate, from a table: ``series("births.csv", "births", "step", "town=York")``.
 
-        Parameters
-        ----------
-        file, column : str
-            The table, and the heading of the values.
-        kind : {"linear", "step"}
-            How it is interpolated between rows.
-        *choices : str
-            Which rows or sheet, such as "town=York" or "sheet=Births".
+        Args:
+            file, column: The table, and the heading of the values.
+            kind: How it is interpolated between rows.
+            *choices: Which rows or sheet, such as "town=York" or "sheet=Births".
         """
         return Call("series", tuple(map(Text, (file, column, kind, *choices))))
 

@@ -83,21 +83,17 @@ def _parser() -> Lark:
 def parse(text: str) -> Model:
     """The model that some text in the model language describes.
 
-    Parameters
-    ----------
-    text : str
-        Statements, one on each line, as in a `.epi` file. Tables that it names are found from the working directory.
+    Args:
+        text: Statements, one on each line, as in a `.epi` file. Tables that it names are found from the working
+            directory.
 
-    Returns
-    -------
-    Model
-        Validated, with its strata written out and its equations paired into flows. A fault raises `InputError`, which
-        names the line, the cause and the mend.
+    Returns:
+        Model: Validated, with its strata written out and its equations paired into flows. A fault raises `InputError`,
+        which names the line, the cause and the mend.
 
-    Examples
-    --------
-    >>> endemia.parse("state S = 999, I = 1 \\n S -> I : 0.5 * S * I / 1000").values
-    {'S': 999.0, 'I': 1.0}
+    Example:
+        >>> endemia.parse("state S = 999, I = 1 \\n S -> I : 0.5 * S * I / 1000").values
+        {'S': 999.0, 'I': 1.0}
     """
     return parse_file(text, "<text>", Path())
 

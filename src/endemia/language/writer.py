@@ -24,24 +24,18 @@ _SECOND_FILE = re.compile(r'(\bfile\("[^"]*", )"([^"=]*\.(?:csv|tsv|txt|xlsx?|od
 def to_text(model: Model, folder: Path | None = None) -> str:
     """Text that `parse` reads as the same model.
 
-    Parameters
-    ----------
-    model : Model
-        Strata are written as they were declared. Without strata, equations are written as the flows they were paired
-        into.
-    folder : pathlib.Path, optional
-        Where the text will be saved. The names of tables are rewritten so that they are found from there.
+    Args:
+        model: Strata are written as they were declared. Without strata, equations are written as the flows they were
+            paired into.
+        folder: Where the text will be saved. The names of tables are rewritten so that they are found from there.
 
-    Returns
-    -------
-    str
-        The contents of a `.epi` file, with the model's comments.
+    Returns:
+        str: The contents of a `.epi` file, with the model's comments.
 
-    Examples
-    --------
-    >>> model = endemia.load("sir").with_values(beta=0.3)
-    >>> endemia.parse(endemia.to_text(model)) == model
-    True
+    Example:
+        >>> model = endemia.load("sir").with_values(beta=0.3)
+        >>> endemia.parse(endemia.to_text(model)) == model
+        True
     """
     model, equations = as_written(model)
     groups = model.stratification.groups.values() if model.stratification else ()

@@ -101,10 +101,8 @@ class Declarations:
     def elements(self, *names: str) -> list[str]:
         """The names of the elements that some names stand for: I is I[children] and I[adults].
 
-        Parameters
-        ----------
-        *names : str
-            With any subscripts. One that has no strata stands for itself.
+        Args:
+            *names: With any subscripts. One that has no strata stands for itself.
         """
         tidy, expansion = map(tidy_name, names), self._expansion()
         return [element for name in tidy for element, _ in expansion.matching(name)] if expansion else list(tidy)
@@ -112,17 +110,12 @@ class Declarations:
     def formula(self, value: Formula, origin: str = "<formula>") -> Expr:
         """A number or text as a formula of this model's elements, so that it may hold sum(I).
 
-        Parameters
-        ----------
-        value : float, str or formula
-            Text is read as in the language. Its names are not checked here.
-        origin : str
-            What errors call the text.
+        Args:
+            value: Text is read as in the language. Its names are not checked here.
+            origin: What errors call the text.
 
-        Returns
-        -------
-        Expr
-            The formula, with any sum over strata written out.
+        Returns:
+            Expr: The formula, with any sum over strata written out.
         """
         formula, expansion = as_formula(value, origin), self._expansion()
         if expansion is None:
@@ -133,12 +126,9 @@ class Declarations:
     def each(self, name: str, formula: Expr) -> dict[str, Expr]:
         """A formula for each element that a name stands for, by the element's name.
 
-        Parameters
-        ----------
-        name : str
-            With any subscripts.
-        formula : Expr
-            As it would stand on the right of that name. A list has a value for each stratum.
+        Args:
+            name: With any subscripts.
+            formula: As it would stand on the right of that name. A list has a value for each stratum.
         """
         if (expansion := self._expansion()) is None:
             return {tidy_name(name): formula}
@@ -166,10 +156,8 @@ class Declarations:
     def path_of(self, file: str) -> Path:
         """The path of a table that the model names.
 
-        Parameters
-        ----------
-        file : str
-            As it is written in the model: relative to the model's own file.
+        Args:
+            file: As it is written in the model: relative to the model's own file.
         """
         folder, file = LIBRARY if file.startswith(BUILT_IN) else self.folder, file.removeprefix(BUILT_IN)
         # Windows would connect to that computer, and offer it the user's credentials.
@@ -181,12 +169,9 @@ class Declarations:
     def time_of(self, date: datetime.date, span: Span | None = None) -> float:
         """The time of a date, on the model's clock.
 
-        Parameters
-        ----------
-        date : datetime.date
-            It needs a start that is a date, or a calendar year in a model in years.
-        span : Span, optional
-            Where the date is written, for an error.
+        Args:
+            date: It needs a start that is a date, or a calendar year in a model in years.
+            span: Where the date is written, for an error.
         """
         if self.time_unit == "years" and isinstance(self.start, Number) and self.start.value >= 1000:
             return date.year + (date.timetuple().tm_yday - 1) / (365 + calendar.isleap(date.year))
@@ -198,10 +183,8 @@ class Declarations:
     def date_of(self, time: float) -> datetime.datetime | None:
         """The date and hour of a time; None unless the start is a date.
 
-        Parameters
-        ----------
-        time : float
-            In the model's unit.
+        Args:
+            time: In the model's unit.
         """
         if not isinstance(self.start, datetime.date) or self.time_unit is None:
             return None

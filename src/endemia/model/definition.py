@@ -25,20 +25,15 @@ class Model(Declarations):
     Models are equal if they declare the same, whatever their comments. They can be pickled, with the tables that their
     formulas read.
 
-    Attributes
-    ----------
-    parameters, states : tuple
-        The declarations, each with its `name` and `formula`. With strata there is one for each element: I[children].
-    flows : tuple of Flow
-        As written, or as paired from the equations.
-    values : dict of str to float
-        The parameter values and the initial conditions.
-    groups : dict of str to tuple of str
-        The labels of the strata, by group.
-    time_unit : str or None
-        In the plural: "days", "years".
-    start, population, period, infected, new_infections, cases, hosts, vectors, signed, data, estimate
-        What the statement of that name says, if the model has it. `interpret` gives what is inferred besides.
+    Attributes:
+        parameters, states: The declarations, each with its `name` and `formula`. With strata there is one for each
+            element: I[children].
+        flows: As written, or as paired from the equations.
+        values: The parameter values and the initial conditions.
+        groups: The labels of the strata, by group.
+        time_unit: In the plural: "days", "years".
+        start, population, period, infected, new_infections, cases, hosts, vectors, signed, data, estimate: What the
+            statement of that name says, if the model has it. `interpret` gives what is inferred besides.
     """
 
     topic: ClassVar[presentation.Topic] = presentation.Topic.MODEL
@@ -54,22 +49,17 @@ class Model(Declarations):
     def with_values(self, /, **values: Formula | ArrayLike) -> "Model":
         """The model with other parameter values or initial conditions.
 
-        Parameters
-        ----------
-        **values : float, str or array_like
-            By the name of a parameter or a state: a number, or a formula as text. A name with strata takes one value
-            for all of them, or an array with one for each; a pandas object goes by its labels. One element is named
-            as in ``**{"I[children]": 5}``, and comes after any value for all.
+        Args:
+            **values: By the name of a parameter or a state: a number, or a formula as text. A name with strata takes
+                one value for all of them, or an array with one for each; a pandas object goes by its labels. One
+                element is named as in ``**{"I[children]": 5}``, and comes after any value for all.
 
-        Returns
-        -------
-        Model
-            A new model, validated. What is defined by a formula of these names follows them.
+        Returns:
+            Model: A new model, validated. What is defined by a formula of these names follows them.
 
-        Examples
-        --------
-        >>> endemia.load("measles").with_values(p=0.5, gamma="1 / (6 days)").values["p"]
-        0.5
+        Example:
+            >>> endemia.load("measles").with_values(p=0.5, gamma="1 / (6 days)").values["p"]
+            0.5
         """
         if not values:
             return self
@@ -94,20 +84,16 @@ class Model(Declarations):
     def with_start(self, start: Formula | datetime.date) -> "Model":
         """The model with its initial conditions holding at another time.
 
-        Parameters
-        ----------
-        start : float, str or datetime.date
-            A time in the model's unit, a formula of its parameters, or a date, also as "1978-01-22". A date is t = 0.
+        Args:
+            start: A time in the model's unit, a formula of its parameters, or a date, also as "1978-01-22". A date is t
+                = 0.
 
-        Returns
-        -------
-        Model
-            A new model, validated.
+        Returns:
+            Model: A new model, validated.
 
-        Examples
-        --------
-        >>> endemia.load("measles").with_start("1978-01-22").start
-        datetime.date(1978, 1, 22)
+        Example:
+            >>> endemia.load("measles").with_start("1978-01-22").start
+            datetime.date(1978, 1, 22)
         """
         return validated(replace(self, start=as_start(start)))
 

@@ -114,10 +114,8 @@ class Analysis(Result):
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the full report.
 
-        Parameters
-        ----------
-        path
-            The HTML file. It holds its own figures, and needs no network.
+        Args:
+            path: The HTML file. It holds its own figures, and needs no network.
         """
         write_atomically(Path(path), presentation.page(self))
 
@@ -139,37 +137,26 @@ def analyse(
 ) -> Analysis:
     """R0, the equilibria and their stability, thresholds and the time course, for any kind of model.
 
-    Parameters
-    ----------
-    model
-        The model. If it has `data` and `estimate` lines, it is fitted first.
-    data
-        A table to fit the model to first: the name of a CSV or Excel file, or a DataFrame.
-    until
-        The time at which the run ends. By default it is long enough to show what the model does.
-    as_proportions
-        Whether to rescale the model to shares of its population first.
-    stochastic
-        True adds stochastic runs. So does a mapping of arguments for `ensemble`, such as `{"runs": 50, "seed": 1}`.
-    **fitting
-        Any other arguments of `fit`, such as `estimate` and `observe`.
-
-    Returns
-    -------
-    Analysis
-        With `r0`, `equilibria`, `outbreak`, `wave`, `thresholds`, `diagram`, `run`, `fit` and `findings`.
-        `to_dict()` gives the JSON, and `report(path)` writes the HTML page.
-
-    Notes
-    -----
     The parts are those of `r0`, `equilibria`, `threshold`, `bifurcate` and `simulate`. The thresholds and the
     bifurcation diagram are worked out when first asked for, within a budget of work.
 
-    Examples
-    --------
-    >>> analysis = endemia.analyse(endemia.load("sir"))
-    >>> round(analysis.r0.value, 6)
-    2.5
+    Args:
+        model: The model. If it has `data` and `estimate` lines, it is fitted first.
+        data: A table to fit the model to first: the name of a CSV or Excel file, or a DataFrame.
+        until: The time at which the run ends. By default it is long enough to show what the model does.
+        as_proportions: Whether to rescale the model to shares of its population first.
+        stochastic: True adds stochastic runs. So does a mapping of arguments for `ensemble`, such as `{"runs": 50,
+            "seed": 1}`.
+        **fitting: Any other arguments of `fit`, such as `estimate` and `observe`.
+
+    Returns:
+        Analysis: With `r0`, `equilibria`, `outbreak`, `wave`, `thresholds`, `diagram`, `run`, `fit` and `findings`.
+        `to_dict()` gives the JSON, and `report(path)` writes the HTML page.
+
+    Example:
+        >>> analysis = endemia.analyse(endemia.load("sir"))
+        >>> round(analysis.r0.value, 6)
+        2.5
     """
     fitted = None
     inspect.signature(fit).bind(model, **fitting)  # a misspelt argument is an error even if there is no fit

@@ -34,27 +34,20 @@ _DOCUMENT = (
 def to_latex(subject: Model | Result, *, rows: int = 40, document: bool = False) -> str:
     """A model or a result as LaTeX.
 
-    Parameters
-    ----------
-    subject
-        A model gives its equations (ODEs, a map, or PDEs with their boundary conditions) and tables of its values.
-        R0 gives its formula with F and V, and an `Analysis` its model, any fit, R0 and the equilibria. Any other result
-        gives its table. A result's warnings come last.
-    rows
-        The most equations in a list, and the most rows in a table. The text says what is left out.
-    document
-        Whether to add a preamble, so that it compiles by itself.
+    Args:
+        subject: A model gives its equations (ODEs, a map, or PDEs with their boundary conditions) and tables of its
+            values. R0 gives its formula with F and V, and an `Analysis` its model, any fit, R0 and the equilibria. Any
+            other result gives its table. A result's warnings come last.
+        rows: The most equations in a list, and the most rows in a table. The text says what is left out.
+        document: Whether to add a preamble, so that it compiles by itself.
 
-    Returns
-    -------
-    str
-        LaTeX that needs only the package amsmath. The model's titles, comments and labels are escaped.
+    Returns:
+        str: LaTeX that needs only the package amsmath. The model's titles, comments and labels are escaped.
 
-    Examples
-    --------
-    >>> text = endemia.to_latex(endemia.load("sir"), document=True)
-    >>> text.splitlines()[0]
-    '\\\\documentclass{article}'
+    Example:
+        >>> text = endemia.to_latex(endemia.load("sir"), document=True)
+        >>> text.splitlines()[0]
+        '\\\\documentclass{article}'
     """
     if not isinstance(rows, Integral) or rows < 1:
         raise InputError("E011", f"rows = {rows} is out of range", "Give a whole number of at least 1.")

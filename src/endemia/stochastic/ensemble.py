@@ -119,12 +119,9 @@ class Ensemble(Result):
     def quantiles(self, name: str, levels: Sequence[float] = LEVELS) -> Array:
         """Across the runs at each time: levels by times.
 
-        Parameters
-        ----------
-        name : str
-            A state, a named flow or a `let`.
-        levels : sequence of float
-            Each from 0 to 1. The default gives the median and the 50% and 95% bands.
+        Args:
+            name: A state, a named flow or a `let`.
+            levels: Each from 0 to 1. The default gives the median and the 50% and 95% bands.
         """
         with np.errstate(invalid="ignore"):
             return np.asarray(np.quantile(self[name], levels, axis=0))
@@ -214,33 +211,24 @@ def ensemble(
 ) -> Ensemble:
     """Stochastic runs of whole individuals, by Gillespie's direct method or by tau-leaping.
 
-    Parameters
-    ----------
-    model : Model
-        Its initial conditions must be whole numbers, unless a `population` line says of how many they are shares.
-    times : array_like
-        The rising times of output, on the model's clock.
-    runs : int
-        How many runs to make.
-    seed : int, optional
-        Gives the same runs for any `workers` or `executor`. Without one, the result's `seed` is the one that was drawn.
-    method : {"auto", "exact", "leap"}
-        Gillespie's method, or tau-leaping. "auto" leaps if a run would have over two million events.
-    workers : int, optional
-        The number of threads; by default one for each core.
-    executor : concurrent.futures.Executor, optional
-        Does the runs in place of the threads, such as a Dask client's `get_executor()`.
+    Args:
+        model: Its initial conditions must be whole numbers, unless a `population` line says of how many they are
+            shares.
+        times: The rising times of output, on the model's clock.
+        runs: How many runs to make.
+        seed: Gives the same runs for any `workers` or `executor`. Without one, the result's `seed` is the one that was
+            drawn.
+        method: Gillespie's method, or tau-leaping. "auto" leaps if a run would have over two million events.
+        workers: The number of threads; by default one for each core.
+        executor: Does the runs in place of the threads, such as a Dask client's `get_executor()`.
 
-    Returns
-    -------
-    Ensemble
-        `result["I"]` is runs by times. It has the probabilities of fade-out and of a major outbreak too.
+    Returns:
+        Ensemble: `result["I"]` is runs by times. It has the probabilities of fade-out and of a major outbreak too.
 
-    Examples
-    --------
-    >>> model = endemia.load("boarding-school")
-    >>> endemia.ensemble(model, [5, 10, 15], runs=200, seed=1)["I"].shape  # doctest: +SKIP
-    (200, 3)
+    Example:
+        >>> model = endemia.load("boarding-school")
+        >>> endemia.ensemble(model, [5, 10, 15], runs=200, seed=1)["I"].shape  # doctest: +SKIP
+        (200, 3)
     """
     wanted = output_times(model, times)
     require_whole(1, runs=runs, workers=workers)

@@ -55,14 +55,10 @@ class Population:
     def prevalence(self, model: Model, states: Array, parameters: Array | None = None) -> tuple[Array, Array]:
         """The share who are infectious and their number, for each row of `states`; NaN where there is no share.
 
-        Parameters
-        ----------
-        model : Model
-            The one that was interpreted.
-        states : ndarray
-            With all the model's states along the last axis.
-        parameters : ndarray, optional
-            A row of all the model's parameters for each, if they are not its own.
+        Args:
+            model: The one that was interpreted.
+            states: With all the model's states along the last axis.
+            parameters: A row of all the model's parameters for each, if they are not its own.
         """
         infectious, system = states[..., self.infectious].sum(axis=-1), system_of(model.at_a_point)
         if self.size is None:  # one state that starts and stays below 1 is a share, unlike a burden of worms
@@ -76,10 +72,8 @@ class Population:
     def at_risk(self, model: Model) -> float:
         """How many are susceptible at the start.
 
-        Parameters
-        ----------
-        model : Model
-            The one that was interpreted.
+        Args:
+            model: The one that was interpreted.
         """
         system = system_of(model.at_a_point)
         listed = system.start_state[self.susceptible].sum()
@@ -92,20 +86,14 @@ class Population:
 class Interpretation:
     """How a model is read.
 
-    Attributes
-    ----------
-    infected : tuple of str
-        The states that are empty when there is no disease.
-    new_infections, cases, predation : tuple of Flow
-        The flows that make up F in the next-generation matrix, that count as cases, and that only look like infection.
-    populations : tuple of Population
-        Each with its `states` and its `role`: "host", "vector", "reservoir", "bystander" or "tally".
-    hosts : Population
-        Those with that role, pooled.
-    declared : tuple of str
-        The parts that were not inferred.
-    warnings : tuple of Diagnostic
-        Where another reading is plausible, and which line settles it.
+    Attributes:
+        infected: The states that are empty when there is no disease.
+        new_infections, cases, predation: The flows that make up F in the next-generation matrix, that count as cases,
+            and that only look like infection.
+        populations: Each with its `states` and its `role`: "host", "vector", "reservoir", "bystander" or "tally".
+        hosts: Those with that role, pooled.
+        declared: The parts that were not inferred.
+        warnings: Where another reading is plausible, and which line settles it.
     """
 
     model: Model = field(repr=False)
@@ -161,10 +149,8 @@ class Interpretation:
     def population_of(self, state: str) -> Population:
         """The population that a state belongs to.
 
-        Parameters
-        ----------
-        state : str
-            A name with strata stands for the populations of all its elements, taken together.
+        Args:
+            state: A name with strata stands for the populations of all its elements, taken together.
         """
         names = self.model.elements(state)
         for name in names:
@@ -175,25 +161,19 @@ class Interpretation:
 def interpret(model: Model) -> Interpretation:
     """How Endemia reads a model: its infected states, new infections and cases, and its hosts and vectors.
 
-    Parameters
-    ----------
-    model : Model
-        Of any kind. What its `infected`, `new infections`, `cases`, `hosts` and `vectors` lines declare is taken as is.
-
-    Returns
-    -------
-    Interpretation
-        The reading that every analysis of this model uses.
-
-    Notes
-    -----
     The rest is inferred from the structure, never from names: rates are evaluated with a few compartments filled at a
     time, and the infected states are those on a cycle of transmission. docs/interpretation.md gives the rules.
 
-    Examples
-    --------
-    >>> endemia.interpret(endemia.load("seir")).infected
-    ('E', 'I')
+    Args:
+        model: Of any kind. What its `infected`, `new infections`, `cases`, `hosts` and `vectors` lines declare is taken
+            as is.
+
+    Returns:
+        Interpretation: The reading that every analysis of this model uses.
+
+    Example:
+        >>> endemia.interpret(endemia.load("seir")).infected
+        ('E', 'I')
     """
     return interpretation(model)
 

@@ -26,25 +26,18 @@ _MOST_APART = 20  # populations that are each tried for growth at a rate of thei
 def proportions(model: Model) -> Model:
     """The same model with each state divided by its population's total.
 
-    Parameters
-    ----------
-    model : Model
-        Ordinary differential equations, with no events, sojourn times or delays.
-
-    Returns
-    -------
-    Model
-        Its states are named in lower case. Observations and priors are dropped, since they describe counts.
-
-    Notes
-    -----
     A constant total becomes a parameter. A total that changes dilutes the shares at its rate of growth, and remains as
     a state only if the rates still depend on it.
 
-    Examples
-    --------
-    >>> endemia.proportions(endemia.load("sir")).state_names
-    ('s', 'i', 'r')
+    Args:
+        model: Ordinary differential equations, with no events, sojourn times or delays.
+
+    Returns:
+        Model: Its states are named in lower case. Observations and priors are dropped, since they describe counts.
+
+    Example:
+        >>> endemia.proportions(endemia.load("sir")).state_names
+        ('s', 'i', 'r')
     """
     if model.is_discrete or model.events or calls_in(model.formulas, "delay") or system_of(model).sojourn_times:
         hint = "Write the model in shares yourself."

@@ -50,20 +50,16 @@ class SpectralRadius:
     def infinite(self, reason: str) -> Self:
         """The same with an infinite value.
 
-        Parameters
-        ----------
-        reason : str
-            Why, as a clause that can follow "because".
+        Args:
+            reason: Why, as a clause that can follow "because".
         """
         return replace(self, status="infinite", value=math.inf, reason=reason)
 
     def refuted(self, reason: str) -> Self:
         """With no number, since two calculations disagree.
 
-        Parameters
-        ----------
-        reason : str
-            How they do, as a clause that can follow "because".
+        Args:
+            reason: How they do, as a clause that can follow "because".
         """
         reason = f"{reason}. {CHECK_THE_READING}"
         warning = Diagnostic(Code.FAILED_CHECK, f"R0 is not given, because {reason}.")

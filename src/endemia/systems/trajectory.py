@@ -94,12 +94,9 @@ class Profile(Result):
     def at(self, name: str, places: ArrayLike) -> Array:
         """A density at any ages or places. At an age at which people move, it is the value just after the move.
 
-        Parameters
-        ----------
-        name : str
-            A state, a `let` or a named flow.
-        places : array_like
-            Within the extent of the model.
+        Args:
+            name: A state, a `let` or a named flow.
+            places: Within the extent of the model.
         """
         if name not in self.curves:
             hint = suggest(name, self.curves, f"It has {listed(self.curves)}.")
@@ -119,12 +116,9 @@ class Profile(Result):
     def total(self, name: str, low: float = -np.inf, high: float = np.inf) -> float:
         """The integral of a density.
 
-        Parameters
-        ----------
-        name : str
-            A state, a `let` or a named flow.
-        low, high : float
-            The ages or places between which it is taken; by default, all.
+        Args:
+            name: A state, a `let` or a named flow.
+            low, high: The ages or places between which it is taken; by default, all.
         """
         self.at(name, [])
         if not low <= high:
@@ -149,12 +143,9 @@ class Profile(Result):
     def plot(self, ax: "Axes | None" = None, names: "list[str] | None" = None) -> "Axes":
         """Draw the densities against age or place.
 
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default, on a new figure.
-        names : list of str, optional
-            What to draw; by default, the states.
+        Args:
+            ax: Where to draw; by default, on a new figure.
+            names: What to draw; by default, the states.
         """
         from endemia.plots.age_and_space import density_curves
 
@@ -254,20 +245,16 @@ class Trajectory(Result):
     def cases_in(self, *populations: Population) -> Array:
         """Cases since the previous output time, with a row for each population.
 
-        Parameters
-        ----------
-        *populations
-            From `interpret(model)`: its `.hosts`, or any of its `.populations`.
+        Args:
+            *populations: From `interpret(model)`: its `.hosts`, or any of its `.populations`.
         """
         return self.solution.cases_in(populations)
 
     def profile(self, time: float | None = None) -> Profile:
         """The densities over continuous age or space.
 
-        Parameters
-        ----------
-        time
-            One of the output times; by default the last.
+        Args:
+            time: One of the output times; by default the last.
         """
         return self.solution.profile(time)
 

@@ -56,22 +56,16 @@ _WIDE = 100  # bounds this many times apart are searched on a logarithmic scale
 def petab(path: str | os.PathLike[str], infected: Sequence[str] = ()) -> "PetabProblem":
     """Read a parameter estimation problem in the PEtab format, version 1 or 2.
 
-    Parameters
-    ----------
-    path : path
-        The problem's YAML file, which names its SBML model and its tables. They must lie beside it.
-    infected : list of str, optional
-        The infected species, if they are not found rightly from the reactions. They matter only for R0.
+    Args:
+        path: The problem's YAML file, which names its SBML model and its tables. They must lie beside it.
+        infected: The infected species, if they are not found rightly from the reactions. They matter only for R0.
 
-    Returns
-    -------
-    PetabProblem
-        With `fit()`, `nominal()`, `model(condition)` and `with_values(...)`.
+    Returns:
+        PetabProblem: With `fit()`, `nominal()`, `model(condition)` and `with_values(...)`.
 
-    Examples
-    --------
-    >>> found = endemia.petab("problem.yaml").fit(starts=20)  # doctest: +SKIP
-    >>> found.parameters, found.log_likelihood, found.r0  # doctest: +SKIP
+    Example:
+        >>> found = endemia.petab("problem.yaml").fit(starts=20)  # doctest: +SKIP
+        >>> found.parameters, found.log_likelihood, found.r0  # doctest: +SKIP
     """
     tables = read_tables(Path(path))
     values = {str(name): _nominal(row) for name, row in tables.parameters.iterrows()}
@@ -152,10 +146,8 @@ class PetabProblem:
     def model(self, condition: str) -> Model:
         """The model at the nominal values, starting from any pre-equilibration.
 
-        Parameters
-        ----------
-        condition : str
-            The id of a condition, or in format 2 of an experiment.
+        Args:
+            condition: The id of a condition, or in format 2 of an experiment.
         """
         require(Name(condition), list(self._experiments[0]), "a condition")
         return model_at(self._condition(condition), {})
@@ -168,10 +160,8 @@ class PetabProblem:
     def with_values(self, /, **values: float | str) -> "PetabProblem":
         """The problem with other nominal values, which is where a fit starts and what it leaves the fixed ones at.
 
-        Parameters
-        ----------
-        **values : float
-            By their ids in the parameter table, on a linear scale.
+        Args:
+            **values: By their ids in the parameter table, on a linear scale.
         """
         numbers = {}
         for name, value in values.items():
@@ -202,27 +192,18 @@ class PetabProblem:
     ) -> "PetabFit":
         """Estimate the parameters by maximum likelihood, or with the table's priors as the posterior's mode.
 
-        Parameters
-        ----------
-        estimate : list of str, optional
-            The parameters to estimate, in place of those that the table marks.
-        bounds : dict, optional
-            The lowest and highest value of some estimates, in place of the table's.
-        intervals : {"wald", "profile"}
-            Whether the 95% intervals are from the Fisher information, or by profile likelihood.
-        starts : int, optional
-            The number of local searches; 1 starts only from the nominal values. By default, until they find little new.
-        seed : int
-            Of the random starts, which fill the bounds on each parameter's own scale.
-        workers : int, optional
-            The number of threads; 1 by default.
-        executor : concurrent.futures.Executor, optional
-            To use in place of threads.
+        Args:
+            estimate: The parameters to estimate, in place of those that the table marks.
+            bounds: The lowest and highest value of some estimates, in place of the table's.
+            intervals: Whether the 95% intervals are from the Fisher information, or by profile likelihood.
+            starts: The number of local searches; 1 starts only from the nominal values. By default, until they find
+                little new.
+            seed: Of the random starts, which fill the bounds on each parameter's own scale.
+            workers: The number of threads; 1 by default.
+            executor: To use in place of threads.
 
-        Returns
-        -------
-        PetabFit
-            The `parameters` with their intervals, and the `models` and `r0` of each condition.
+        Returns:
+            PetabFit: The `parameters` with their intervals, and the `models` and `r0` of each condition.
         """
         require(Name(intervals), ("wald", "profile"), "a kind of interval for a PEtab problem")
         require_whole(1, starts=starts)
@@ -360,10 +341,8 @@ class PetabFit(Result):
     def save(self, path: str | os.PathLike[str]) -> list[Path]:
         """Write the model with its estimates, and return the files written.
 
-        Parameters
-        ----------
-        path : path
-            A `.epi` or SBML file. If there are several conditions, each adds its id to the name.
+        Args:
+            path: A `.epi` or SBML file. If there are several conditions, each adds its id to the name.
         """
         path, written = Path(path), []
         for name, model in self.models.items():
@@ -375,10 +354,8 @@ class PetabFit(Result):
     def save_table(self, path: str | os.PathLike[str]) -> None:
         """Write PEtab's simulation table: the measurement table with the model's values in place of the measured.
 
-        Parameters
-        ----------
-        path : path
-            Its columns are separated by tabs if its name ends in `.tsv`, and otherwise by commas.
+        Args:
+            path: Its columns are separated by tabs if its name ends in `.tsv`, and otherwise by commas.
         """
         table = self.to_pandas().drop(columns=["measurement", "residual"])
         # The cells are a stranger's, and a spreadsheet would take these for formulas.

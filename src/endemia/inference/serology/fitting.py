@@ -64,51 +64,33 @@ def serology(
 
     Ages are in years, and rates are per year.
 
-    Parameters
-    ----------
-    survey : path or DataFrame
-        Counts by age or band, a frequency table, or one row a person.
-    shape : {"constant", "piecewise", "polynomial", "farrington"}, optional
-        How the force changes with age. By default it is constant, unless `breaks` or `degree` is given.
-    breaks : list of float, optional
-        The ages at which a piecewise force changes.
-    degree : int, optional
-        Of a polynomial force, from 1 to 4.
-    maternal : float or "fit"
-        The mean years for which newborns are protected by maternal antibodies.
-    seroreversion : float or "fit"
-        The rate at which antibodies, and immunity with them, are lost.
-    sensitivity, specificity : float
-        Of the test, as known shares.
-    life_table : path, DataFrame or mortality, optional
-        A life table, or the result of `life_table` or `mortality`. R0 needs this or `lifespan`.
-    lifespan : float, optional
-        The age at which everyone dies.
-    growth : float
-        The population's growth rate.
-    contacts : path, DataFrame or Contacts, optional
-        A contact matrix in age bands from birth, to which transmission is proportional.
-    mixing : {"uniform", "susceptibility", "proportionate"}, optional
-        What R0 assumes about who infects whom, if there is no contact matrix; by default, "uniform".
-    **reading
-        How to read the survey. `age`, `positive`, `tested`, `count` and `weights` name columns; `where` chooses rows;
-        `sheet`, `decimal` and `encoding` are the sheet, the decimal mark and the code page; with `completed_years`,
-        age 5 means from 5 up to 6; and `oldest` is where an open band such as 60+ ends.
-
-    Returns
-    -------
-    Serology
-        The force of infection, the mean age at infection, R0 and the critical coverage, each with its 95% interval.
-
-    Notes
-    -----
     The fit is by binomial maximum likelihood, with prevalence averaged over each band. Every interval is by profile
     likelihood.
 
-    Examples
-    --------
-    >>> found = endemia.serology("survey.csv", breaks=[5, 15], maternal=0.5, lifespan=75)  # doctest: +SKIP
-    >>> found.force_of_infection, found.r0, found.r0_interval  # doctest: +SKIP
+    Args:
+        survey: Counts by age or band, a frequency table, or one row a person.
+        shape: How the force changes with age. By default it is constant, unless `breaks` or `degree` is given.
+        breaks: The ages at which a piecewise force changes.
+        degree: Of a polynomial force, from 1 to 4.
+        maternal: The mean years for which newborns are protected by maternal antibodies.
+        seroreversion: The rate at which antibodies, and immunity with them, are lost.
+        sensitivity, specificity: Of the test, as known shares.
+        life_table: A life table, or the result of `life_table` or `mortality`. R0 needs this or `lifespan`.
+        lifespan: The age at which everyone dies.
+        growth: The population's growth rate.
+        contacts: A contact matrix in age bands from birth, to which transmission is proportional.
+        mixing: What R0 assumes about who infects whom, if there is no contact matrix; by default, "uniform".
+        **reading: How to read the survey. `age`, `positive`, `tested`, `count` and `weights` name columns; `where`
+            chooses rows; `sheet`, `decimal` and `encoding` are the sheet, the decimal mark and the code page; with
+            `completed_years`, age 5 means from 5 up to 6; and `oldest` is where an open band such as 60+ ends.
+
+    Returns:
+        Serology: The force of infection, the mean age at infection, R0 and the critical coverage, each with its 95%
+        interval.
+
+    Example:
+        >>> found = endemia.serology("survey.csv", breaks=[5, 15], maternal=0.5, lifespan=75)  # doctest: +SKIP
+        >>> found.force_of_infection, found.r0, found.r0_interval  # doctest: +SKIP
     """
     rows = survey if isinstance(survey, Survey) else read_survey(survey, **reading)
     oldest = float(rows.upper.max())

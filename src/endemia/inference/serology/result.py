@@ -80,22 +80,17 @@ class Serology(Result):
     def force(self, ages: ArrayLike) -> Array:
         """The fitted force of infection a year.
 
-        Parameters
-        ----------
-        ages : array_like
-            In years.
+        Args:
+            ages: In years.
         """
         return self.model.force(self.values, checked_ages(ages))
 
     def prevalence(self, ages: ArrayLike, observed: bool = False) -> Array:
         """The fitted seroprevalence, maternal antibodies included.
 
-        Parameters
-        ----------
-        ages : array_like
-            In years.
-        observed : bool
-            Whether to give the share that this test finds, with its sensitivity and specificity.
+        Args:
+            ages: In years.
+            observed: Whether to give the share that this test finds, with its sensitivity and specificity.
         """
         without = self.model.negative if observed else self.model.susceptible
         return 1 - without(self.values, checked_ages(ages))
@@ -159,22 +154,15 @@ class Serology(Result):
     def calibrate(self, model: Model, *names: str) -> "Calibration":
         """Choose a model's transmission so that it explains the survey.
 
-        Parameters
-        ----------
-        model : Model
-            In continuous age or in age bands, with any vaccination that came after the survey switched off.
-        *names : str
-            The parameters to calibrate, such as "beta". Their values are the first guess.
-
-        Returns
-        -------
-        Calibration
-            The `model` at the estimates, the `parameters` and `r0`.
-
-        Notes
-        -----
         With births, the model's steady force of infection is fitted to the survey's counts by maximum likelihood.
         Without, one parameter is scaled to give the survey's R0.
+
+        Args:
+            model: In continuous age or in age bands, with any vaccination that came after the survey switched off.
+            *names: The parameters to calibrate, such as "beta". Their values are the first guess.
+
+        Returns:
+            Calibration: The `model` at the estimates, the `parameters` and `r0`.
         """
         chosen = list(dict.fromkeys(model.elements(*names)))
         if not chosen or not (dynamical_system(model).has_life_expectancy or _bands(model)[1]):
@@ -189,10 +177,8 @@ class Serology(Result):
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write a self-contained HTML page.
 
-        Parameters
-        ----------
-        path : path
-            The file to write.
+        Args:
+            path: The file to write.
         """
         write_atomically(Path(path), presentation.page(self))
 
@@ -213,12 +199,9 @@ class Serology(Result):
     def plot(self, ax: "Axes | None" = None, force: bool = False) -> "Axes":
         """Draw the survey and its fit.
 
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            By default, those of a new figure.
-        force : bool
-            Whether to draw the force of infection by age instead.
+        Args:
+            ax: By default, those of a new figure.
+            force: Whether to draw the force of infection by age instead.
         """
         from endemia.plots import age_and_space as plots
 

@@ -74,78 +74,49 @@ def fit(
 
     What the model's `observe`, `estimate` and `data` lines say is used where an argument is not given.
 
-    Parameters
-    ----------
-    model : Model
-        Its values are the first guess, and set the scale of each estimate.
-    data : path or DataFrame, optional
-        A CSV or Excel table; by default, the model's own.
-    estimate : list of str, optional
-        The parameters, and the states whose initial conditions, to estimate.
-    observe : dict, optional
-        For each column, the formula that it measures, by least squares. It replaces the model's `observe` lines.
-    time : str, optional
-        The column of times, or several, as in "year,week".
-    bounds : dict, optional
-        The lowest and highest value of some estimates, in place of those declared.
-    where : dict, str or list of str, optional
-        For some columns, the value or the range "LOW:HIGH" of the rows to keep, as in "region=North".
-    sheet : str, optional
-        The sheet of a workbook.
-    decimal : {".", ","}, optional
-        The decimal mark.
-    dates : {"dmy", "mdy"}, optional
-        The order of the parts of a date.
-    weeks : {"iso", "cdc"}, optional
-        How the weeks of a year are numbered.
-    season_start : str or int, optional
-        The month in which a season such as 2019-20 begins, by name or number.
-    encoding : str, optional
-        The code page of a text file.
-    time_unit : str, optional
-        The unit of the numbers in the column of times, such as "weeks", if not that of its header or of the model.
-    interval : str, float or timedelta, optional
-        The observation interval that a count covers: a length, such as 7 or "1 week"; "previous", for the time since
-        the row before; or "previous-value", for the time since the last row that has a value.
-    labels : {"start", "middle", "end"}, optional
-        Which part of its interval a row's time is.
-    absent : {"zero", "missing"}, optional
-        Whether rows that are left out had no cases, or are not known.
-    zero : str, optional
-        The mark of a cell that means no cases, such as "-", or "empty".
-    intervals : {"wald", "profile", "bootstrap"}
-        How the 95% intervals are found: from the Fisher information, by profile likelihood, or by refitting.
-    bayes : bool
-        Whether to sample the posterior by MCMC instead, with the model's priors.
-    draws : int, optional
-        The number of bootstrap refits (1000 by default), or of the sampler's steps (by default, until it converges).
-    starts : int, optional
-        The number of local searches; 1 starts only from the model's values. By default, until they find little new.
-    hold_out : int
-        How many of the last rows to leave out, and test the forecast on.
-    forecast : float, str or date, optional
-        The time or date to forecast up to.
-    seed : int
-        Of the random starts, the bootstrap and the sampler.
-    workers : int, optional
-        The number of threads; by default, one for each core. It does not change the result.
-    executor : concurrent.futures.Executor, optional
-        To use in place of threads.
-
-    Returns
-    -------
-    Fit
-        The `parameters` with their intervals, the fitted `model`, and what follows from it, such as `r0`.
-
-    Notes
-    -----
     The search is Fisher scoring in a trust region, from many starts, with gradients from forward sensitivities.
 
-    Examples
-    --------
-    >>> found = endemia.fit(endemia.load("boarding-school"), estimate=["beta", "gamma"])
-    >>> round(found.r0.estimate, 2)
-    3.78
+    Args:
+        model: Its values are the first guess, and set the scale of each estimate.
+        data: A CSV or Excel table; by default, the model's own.
+        estimate: The parameters, and the states whose initial conditions, to estimate.
+        observe: For each column, the formula that it measures, by least squares. It replaces the model's `observe`
+            lines.
+        time: The column of times, or several, as in "year,week".
+        bounds: The lowest and highest value of some estimates, in place of those declared.
+        where: For some columns, the value or the range "LOW:HIGH" of the rows to keep, as in "region=North".
+        sheet: The sheet of a workbook.
+        decimal: The decimal mark.
+        dates: The order of the parts of a date.
+        weeks: How the weeks of a year are numbered.
+        season_start: The month in which a season such as 2019-20 begins, by name or number.
+        encoding: The code page of a text file.
+        time_unit: The unit of the numbers in the column of times, such as "weeks", if not that of its header or of the
+            model.
+        interval: The observation interval that a count covers: a length, such as 7 or "1 week"; "previous", for the
+            time since the row before; or "previous-value", for the time since the last row that has a value.
+        labels: Which part of its interval a row's time is.
+        absent: Whether rows that are left out had no cases, or are not known.
+        zero: The mark of a cell that means no cases, such as "-", or "empty".
+        intervals: How the 95% intervals are found: from the Fisher information, by profile likelihood, or by refitting.
+        bayes: Whether to sample the posterior by MCMC instead, with the model's priors.
+        draws: The number of bootstrap refits (1000 by default), or of the sampler's steps (by default, until it
+            converges).
+        starts: The number of local searches; 1 starts only from the model's values. By default, until they find little
+            new.
+        hold_out: How many of the last rows to leave out, and test the forecast on.
+        forecast: The time or date to forecast up to.
+        seed: Of the random starts, the bootstrap and the sampler.
+        workers: The number of threads; by default, one for each core. It does not change the result.
+        executor: To use in place of threads.
+
+    Returns:
+        Fit: The `parameters` with their intervals, the fitted `model`, and what follows from it, such as `r0`.
+
+    Example:
+        >>> found = endemia.fit(endemia.load("boarding-school"), estimate=["beta", "gamma"])
+        >>> round(found.r0.estimate, 2)
+        3.78
     """
     _check(intervals, bayes, draws, starts, hold_out, seed)
     layout = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates, "weeks": weeks, "time": time}

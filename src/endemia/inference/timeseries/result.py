@@ -201,34 +201,27 @@ class Fit(Result):
     def rt(self, times: ArrayLike) -> Band:
         """The effective reproduction number along the fitted run, with its pointwise 95% interval.
 
-        Parameters
-        ----------
-        times : array_like
-            Rising times on the model's clock.
+        Args:
+            times: Rising times on the model's clock.
         """
         return estimates.effective_number(self.model, self.intervals, times)
 
     def expected(self, times: ArrayLike | None = None) -> list[Band]:
         """What the fitted model expects of each observed series, with its pointwise 95% interval.
 
-        Parameters
-        ----------
-        times : array_like, optional
-            On the model's clock, in any order; by default, the rows'. A count is over the interval that each labels.
+        Args:
+            times: On the model's clock, in any order; by default, the rows'. A count is over the interval that each
+                labels.
         """
         return Expectations(self.likelihood, self.intervals, times).bands
 
     def forecast(self, times: ArrayLike) -> list[Forecast]:
         """Like `expected`, with 95% prediction intervals for single observations too.
 
-        Parameters
-        ----------
-        times : array_like
-            On the model's clock, in any order.
-
-        Notes
-        -----
         A prediction interval holds 95% of 4000 observations, each drawn at other plausible estimates.
+
+        Args:
+            times: On the model's clock, in any order.
         """
         return Expectations(self.likelihood, self.intervals, times).forecasts
 
@@ -266,10 +259,8 @@ class Fit(Result):
     def versus(self, others: Mapping[str, "Fit"]) -> "Ranking":
         """This fit and others, ranked by AIC.
 
-        Parameters
-        ----------
-        others : dict of Fit
-            Fits to the same measured values, by the names to show. This one goes by its model's title.
+        Args:
+            others: Fits to the same measured values, by the names to show. This one goes by its model's title.
         """
         name = self.model.title or "this model"
         while name in others:
@@ -295,12 +286,9 @@ class Fit(Result):
     def save(self, path: str | os.PathLike[str], at_end: bool = False) -> None:
         """Write the fitted model, for any other command.
 
-        Parameters
-        ----------
-        path : path
-            Its name must end in `.epi`.
-        at_end : bool
-            Whether to write `end`, which starts where the data end, in place of `model`.
+        Args:
+            path: Its name must end in `.epi`.
+            at_end: Whether to write `end`, which starts where the data end, in place of `model`.
         """
         if (path := Path(path)).suffix.lower() != ".epi":
             raise InputError("E012", f"a model cannot be saved as {path}", "End its name in .epi.")
@@ -355,12 +343,9 @@ class Fit(Result):
     def plot(self, ax: "Axes | None" = None, series: Iterable[int] | None = None) -> "Axes":
         """Draw the data, the fitted curves with their bands, and any forecast; against dates, if the data had them.
 
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            By default, those of a new figure.
-        series : list of int, optional
-            The positions of the `observe` lines to draw; by default, all.
+        Args:
+            ax: By default, those of a new figure.
+            series: The positions of the `observe` lines to draw; by default, all.
         """
         from endemia.plots import time_series
 

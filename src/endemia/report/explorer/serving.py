@@ -68,38 +68,26 @@ def explore(
 ) -> Explorer:
     """Serve a page with a slider for each value, on this machine only. It needs the extra `explore`.
 
-    Parameters
-    ----------
-    model
-        A model of any kind, or the name of a file or a built-in model. The page follows a file as it is saved.
-    data
-        A table to draw beside the model: the name of a CSV or Excel file, or a DataFrame. By default, the model's own.
-    until
-        Where the time course ends at first: a time, a date or a formula. By default it is long enough to show what
-        the model does, or the last row of the data.
-    port
-        The port on 127.0.0.1; by default a free one.
-    browser
-        Whether to open the page in the default browser.
-    wait
-        Whether to serve until Ctrl-C. By default it waits in a script, and not in a notebook or at the prompt.
-    **reading
-        `observe`, and the arguments with which `fit` reads a table, such as `where` and `time`.
-
-    Returns
-    -------
-    Explorer
-        With the page's `url`. `stop()`, or the end of a `with` block, stops the server.
-
-    Notes
-    -----
     R0, the run and the equilibria follow the sliders. What takes seconds, such as the bifurcation diagram or a run in
     continuous age, comes from another process once they rest.
 
-    Examples
-    --------
-    >>> with endemia.explore("sir", browser=False, wait=False) as explorer:  # doctest: +SKIP
-    ...     print(explorer.url)
+    Args:
+        model: A model of any kind, or the name of a file or a built-in model. The page follows a file as it is saved.
+        data: A table to draw beside the model: the name of a CSV or Excel file, or a DataFrame. By default, the model's
+            own.
+        until: Where the time course ends at first: a time, a date or a formula. By default it is long enough to show
+            what the model does, or the last row of the data.
+        port: The port on 127.0.0.1; by default a free one.
+        browser: Whether to open the page in the default browser.
+        wait: Whether to serve until Ctrl-C. By default it waits in a script, and not in a notebook or at the prompt.
+        **reading: `observe`, and the arguments with which `fit` reads a table, such as `where` and `time`.
+
+    Returns:
+        Explorer: With the page's `url`. `stop()`, or the end of a `with` block, stops the server.
+
+    Example:
+        >>> with endemia.explore("sir", browser=False, wait=False) as explorer:  # doctest: +SKIP
+        ...     print(explorer.url)
     """
     file = None if isinstance(model, Model) else file_named(model)
     source = Source(lambda: model if isinstance(model, Model) else load(file or model), file, until, data, reading)

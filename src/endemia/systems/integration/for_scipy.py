@@ -38,24 +38,18 @@ class Equations:
     def f(self, t: float, y: ArrayLike) -> Array:
         """The right-hand side dy/dt, in the shape of `y`.
 
-        Parameters
-        ----------
-        t : float
-            The time, on the model's clock.
-        y : array_like
-            A row for each of `names`: one state, or a column for each of several.
+        Args:
+            t: The time, on the model's clock.
+            y: A row for each of `names`: one state, or a column for each of several.
         """
         return self._at(self._derivatives, t, y).T
 
     def jacobian(self, t: float, y: ArrayLike) -> Array:
         """The exact Jacobian: entry [i, j] is df_i/dy_j. Several states give a matrix each, along the first axis.
 
-        Parameters
-        ----------
-        t : float
-            The time, on the model's clock.
-        y : array_like
-            A row for each of `names`: one state, or a column for each of several.
+        Args:
+            t: The time, on the model's clock.
+            y: A row for each of `names`: one state, or a column for each of several.
         """
         entries = self._at(self._jacobian, t, y)
         return entries.reshape(*entries.shape[:-1], len(self.names), len(self.names))
@@ -63,10 +57,8 @@ class Equations:
     def states(self, y: ArrayLike) -> dict[str, Array]:
         """The model's own states in a solution, with the stages of each Erlang sojourn added up.
 
-        Parameters
-        ----------
-        y : array_like
-            A row for each of `names`, such as the `y` of what `solve_ivp` returns.
+        Args:
+            y: A row for each of `names`, such as the `y` of what `solve_ivp` returns.
         """
         return dict(zip(self.model.state_names, dynamics_of(self.model).folded(self._checked(y)), strict=True))
 
@@ -104,25 +96,20 @@ class Equations:
 def for_scipy(model: Model) -> Equations:
     """The right-hand side and its Jacobian, as `scipy.integrate.solve_ivp` takes them.
 
-    Parameters
-    ----------
-    model : Model
-        Ordinary differential equations. A map, or a model with events, delays, fixed sojourn times, or continuous age
-        or space, is refused with the reason.
+    Args:
+        model: Ordinary differential equations. A map, or a model with events, delays, fixed sojourn times, or
+            continuous age or space, is refused with the reason.
 
-    Returns
-    -------
-    Equations
-        The functions `f(t, y)` and `jacobian(t, y)`, the initial conditions `t0` and `y0`, and the `names` of the rows.
-        Both are compiled, and the Jacobian is exact, by automatic differentiation.
+    Returns:
+        Equations: The functions `f(t, y)` and `jacobian(t, y)`, the initial conditions `t0` and `y0`, and the `names`
+        of the rows. Both are compiled, and the Jacobian is exact, by automatic differentiation.
 
-    Examples
-    --------
-    >>> from scipy.integrate import solve_ivp
-    >>> ode = endemia.for_scipy(endemia.load("sir"))
-    >>> solution = solve_ivp(ode.f, (ode.t0, 100), ode.y0, method="LSODA", jac=ode.jacobian)
-    >>> list(ode.states(solution.y))
-    ['S', 'I', 'R']
+    Example:
+        >>> from scipy.integrate import solve_ivp
+        >>> ode = endemia.for_scipy(endemia.load("sir"))
+        >>> solution = solve_ivp(ode.f, (ode.t0, 100), ode.y0, method="LSODA", jac=ode.jacobian)
+        >>> list(ode.states(solution.y))
+        ['S', 'I', 'R']
     """
     if obstacle := _obstacle(model):
         message = f"this model cannot be written as dy/dt = f(t, y), because {obstacle}"
