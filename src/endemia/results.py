@@ -7,17 +7,14 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, is_dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from endemia import presentation
 from endemia.diagnostics import Diagnostic, warning_keys
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
+from endemia.extras import Axes, pd
 
 Array: TypeAlias = NDArray[Any]  # of floats
 Mask: TypeAlias = NDArray[np.bool_]
@@ -39,7 +36,7 @@ class Result(ABC):
         """The result's numbers as a table."""
 
     @abstractmethod
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the result, and return the axes.
 
         Args:

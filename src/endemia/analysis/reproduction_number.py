@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.extras import Axes, pd
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.strata import by_base
@@ -24,10 +25,6 @@ from endemia.systems.next_generation import Contribution, NextGeneration, Spectr
 from endemia.systems.protocol import proportions_warning
 from endemia.systems.steady.next_generation import effective_numbers
 from endemia.systems.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _MOST_ELASTICITIES, _MOST_HOSTS = 60, 20
 _MOST_DERIVATIVES = 1_000_000  # held at once
@@ -133,14 +130,12 @@ class ReproductionNumber(SpectralRadius, Result):
         return self._operator.contributions()
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         values, names = self.model.values, self.model.parameter_names
         listed = self.elasticities if len(names) > _MOST_ELASTICITIES else names
         shown = {name: values.get(name, math.nan) for name in listed}
         return pd.DataFrame({"value": shown, "elasticity": self.elasticities}).rename_axis("parameter")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.sweeps import elasticity_bars
 
         return elasticity_bars(ax, self.elasticities)

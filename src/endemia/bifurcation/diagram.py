@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from endemia.bifurcation.regimes import RegimeMap, regime_map
 from endemia.bifurcation.thresholds import R0Along, r0_at, r0_curve, scanned_crossings
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
+from endemia.extras import Axes, pd
 from endemia.ir.expression import Name
 from endemia.ir.graph import in_order
 from endemia.ir.operations import switches_in
@@ -33,10 +34,6 @@ from endemia.structure.infection import infection
 from endemia.structure.interpretation import interpretation
 from endemia.systems.families.family import Families, OrbitSample, ParameterDomain, ParameterRange, Vary, ranges_of
 from endemia.systems.kinds import dynamical_system
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 ORBITS = 201  # values in an orbit diagram
 
@@ -116,8 +113,6 @@ class Diagram(Result):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point of each branch."""
-        import pandas as pd
-
         frames = []
         for at, b in enumerate(self.branches, 1):
             about = {"branch": at, "kind": b.kind, "periods": b.periods, "value": b.values, "stable": b.stable}
@@ -132,7 +127,7 @@ class Diagram(Result):
             raise InputError("E014", message, "Draw it against the parameter.")
         return values, numbers
 
-    def plot(self, ax: "Axes | None" = None, against_r0: bool = False) -> "Axes":
+    def plot(self, ax: Axes | None = None, against_r0: bool = False) -> Axes:
         """Draw it, with stable branches solid, unstable ones dashed and undecided ones dotted.
 
         Args:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise, product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from endemia.analysis.equilibria import equilibria
 from endemia.bifurcation.branches import BranchSearch, DetectedPoint, Kind, families_of
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
+from endemia.extras import Axes, pd, xr
 from endemia.model.definition import Model
 from endemia.numerics.continuation import ContinuationPoint, End, Unreachable, corrected, follow, lies_on, turning_point
 from endemia.presentation import Topic
@@ -22,11 +23,6 @@ from endemia.prose import number
 from endemia.results import Array, Result, fields_of, plain
 from endemia.systems.families.family import Families, Family, ParameterDomain, ParameterRange
 from endemia.systems.kinds import dynamical_system
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-    from matplotlib.axes import Axes
 
 _CELLS, _UNDECIDED = 400, "undecided"
 _CHECKS = 3  # points at which each region is judged
@@ -95,22 +91,18 @@ class RegimeMap(Result):
 
     def to_xarray(self) -> "xr.DataArray":
         """The regime in each cell, over both parameters."""
-        import xarray as xr
-
         centres, regimes = self._grid(1)
         coordinates = [(axis.name, values) for axis, values in zip(self.axes, centres, strict=True)]
         return xr.DataArray(regimes.T, coordinates, name="regime")
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point of each curve."""
-        import pandas as pd
-
         frames = [
             pd.DataFrame({"curve": at, "kind": curve.kind} | curve.values) for at, curve in enumerate(self.curves, 1)
         ]
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots import stability
 
         across, up = self.axes

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from endemia.analysis.reproduction_number import TypeNumber, r0, r0_value
 from endemia.bifurcation.branches import BranchSearch, families_of
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, EndemiaError, InputError
+from endemia.extras import Axes, pd
 from endemia.ir.expression import Expr, names_in
 from endemia.ir.interpreter import evaluate
 from endemia.model.definition import Model
@@ -41,10 +42,6 @@ from endemia.systems.periodic.next_generation import disease_free_cycle
 from endemia.systems.periodic.periodic_orbits import log_invasions
 from endemia.systems.periodic.poincare_map import PoincareMap
 from endemia.systems.steady.next_generation import effective_numbers
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _CURVE_POINTS = 11
 
@@ -145,14 +142,12 @@ class Threshold(Result):
         return self.brief_dict() | fields_of(self, "breakpoint type_numbers invasions curve warnings")
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         if (curve := self.curve) is None:
             return pd.DataFrame([fields_of(self, "value elimination simple_rule")], [self.axis.name])
         columns = {name: getattr(curve, name) for name in ("value", "elimination", "simple_rule")}
         return pd.DataFrame({curve.parameter: curve.at} | columns)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         # The curve if there is one, and otherwise R0 over the range.
         from endemia.plots import stability
 

@@ -8,7 +8,7 @@ import io
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +16,10 @@ from numpy.typing import ArrayLike
 from endemia.demography.age_bands import Populations, band_labels, checked_edges, shared_people
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import Flag, Hint, InputError
+from endemia.extras import Axes, pd
 from endemia.presentation import Topic
 from endemia.prose import percent, some_of
 from endemia.results import Array, Result, as_text, fields_of
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 # Surveys of a thousand people leave a gap of 0.1 to 0.2 by chance and by uneven reporting.
 _FAR, _NOTICEABLE, _CLEARLY_BETTER = 0.25, 0.02, 0.75
@@ -103,8 +100,6 @@ class Contacts(Result):
         return Contacts(self.name, band_labels(new), new, matrix, sizes, tuple(notes), warnings, census)
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(self.matrix.copy(), pd.Index(self.labels, name="participant"), list(self.labels))
 
     def to_csv(self) -> str:
@@ -121,7 +116,7 @@ class Contacts(Result):
         """The JSON of the `contacts` command."""
         return fields_of(self, "labels edges matrix populations dominant_eigenvalue reciprocity_gap notes warnings")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.age_and_space import contact_map
 
         return contact_map(ax, self.labels, self.matrix)

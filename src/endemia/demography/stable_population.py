@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,14 +12,11 @@ from endemia.demography.age_bands import checked_edges
 from endemia.demography.survival import Mortality, as_mortality, gauss
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import InputError
+from endemia.extras import Axes, pd
 from endemia.numerics.tolerances import WHOLE_NUMBER
 from endemia.presentation import Topic
 from endemia.prose import number, percent
 from endemia.results import Array, Result, fields_of, plain
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _FEMALE_SHARE = 100 / 205  # at 105 boys for 100 girls
 
@@ -129,8 +126,6 @@ class Demography(Result):
         }
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(self.columns()).set_index("age")
 
     def to_dict(self) -> dict[str, Any]:
@@ -140,7 +135,7 @@ class Demography(Result):
         record = {"mortality": self.mortality.description, **lifetimes, "stable_population": stable}
         return record | fields_of(self, "renewal notes warnings")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.age_and_space import survival_curves
 
         ages = np.linspace(0, 1.03 * float(self.mortality.age_at(6)), 600)
@@ -247,8 +242,6 @@ class StablePopulation(Result):
         return np.array([susceptible, infectious, 1 - susceptible - infectious])
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(plain(self.approximations))
 
     def to_dict(self) -> dict[str, Any]:
@@ -256,7 +249,7 @@ class StablePopulation(Result):
         totals = "births population susceptible infectious immune ever_infected"
         return fields_of(self, f"{totals} mean_age_at_infection force_of_infection beta r0 approximations warnings")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.age_and_space import stacked_by_age
 
         ages = np.linspace(0, 1.02 * float(self.lifetime.age_at(5)), 240)

@@ -6,20 +6,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO, TypeAlias
+from typing import Any, TextIO, TypeAlias
 
 import numpy as np
 
 from endemia.errors import InputError
 from endemia.evaluation.job import Evaluation
 from endemia.evaluation.samples import Samples
-from endemia.extras import needed
+from endemia.extras import needed, pd, xr
 from endemia.model.definition import Model
 from endemia.results import Array
 from endemia.systems.trajectory import date_column
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Chunks: TypeAlias = Iterable[tuple[int, Evaluation]]
 _ROWS_IN_A_GROUP = 65_536
@@ -174,11 +171,7 @@ def writer_for(path: Path) -> Callable[[Path, Layout, Chunks], None]:
 
 
 def read_back(path: Path, layout: Layout) -> "pd.DataFrame":
-    import pandas as pd
-
     if path.suffix.lower() == ".nc":
-        import xarray as xr
-
         order = [*layout.dimensions, *(() if layout.times is None else ["t"])]
         return xr.load_dataset(path, engine="h5netcdf").to_dataframe(order)
     if path.suffix.lower() == ".parquet":

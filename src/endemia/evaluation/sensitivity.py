@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,18 +15,13 @@ from endemia.errors import ComputationError, InputError, suggest
 from endemia.evaluation.evaluate import Plan, job_of
 from endemia.evaluation.samples import SAMPLES, Range, Samples, range_of, require_few_enough, samples_of, settable
 from endemia.evaluation.sweep import Sweep, in_memory
-from endemia.extras import needed
+from endemia.extras import Axes, Figure, needed, pd
 from endemia.model.definition import Model
 from endemia.numerics.tolerances import COARSE_RTOL
 from endemia.presentation import Topic
 from endemia.prose import listed
 from endemia.results import Array, Result, plain
 from endemia.workers import Workers, require_whole
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _METHODS = ("sobol", "prcc")
 INDEX_NAMES = {"first_order": "alone", "total": "with interactions", "prcc": "PRCC"}
@@ -62,8 +57,6 @@ class Sensitivity(Result):
         return dict(plain(record | {"long_run": self.runs.long_run, **warning_keys(self.warnings)}))
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         frames = {}
         for label, kinds in self.indices.items():
             headings = [kind + end for kind in kinds for end in ("", "_low", "_high")]
@@ -75,7 +68,7 @@ class Sensitivity(Result):
             raise InputError("E201", f"there are no indices for '{label}'", f"There are for {listed(self.indices)}.")
         return {INDEX_NAMES[kind].capitalize(): table for kind, table in self.indices[label].items()}
 
-    def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, output: str | None = None) -> Axes:
         """Bars for the indices of one output.
 
         Args:
@@ -87,7 +80,7 @@ class Sensitivity(Result):
         label = output or next(iter(self.indices))
         return index_bars(ax, self.names, self._titled(label), label)
 
-    def figure(self) -> "Figure":
+    def figure(self) -> Figure:
         """Like `plot`, with a panel for each output."""
         from endemia.plots.sweeps import index_figure
 

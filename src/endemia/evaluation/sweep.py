@@ -11,7 +11,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, overload
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,7 @@ from endemia.evaluation.quantities import asked_of
 from endemia.evaluation.samples import Samples, samples_of
 from endemia.evaluation.steady_states import LongRunAnalysis, ThresholdAnalysis, usual_sense
 from endemia.evaluation.trajectories import CASES, RT, OutbreakAnalysis, TrajectoryAnalysis
+from endemia.extras import Axes, pd, xr
 from endemia.files import replacing
 from endemia.io.tables.settings import Choices
 from endemia.model.definition import Model
@@ -41,11 +42,6 @@ from endemia.structure.interpretation import interpretation
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.protocol import proportions_warning
 from endemia.workers import Workers
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-    from matplotlib.axes import Axes
 
 Vary: TypeAlias = "Mapping[str, Any] | pd.DataFrame | str | os.PathLike[str]"
 
@@ -108,14 +104,10 @@ class Sweep(Result):
         return _record(self, len(self.errors), self.long_run, columns=plain(self.columns()))
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(self.columns()).set_index(self.layout.spare("set"))
 
     def to_xarray(self) -> "xr.Dataset":
         """A grid has a dimension for each name."""
-        import xarray as xr
-
         layout, shape = self.layout, self.design.shape
         every = self.outputs | {layout.spare("error"): error_texts(self.errors, self.design.size)}
         variables = {
@@ -124,7 +116,7 @@ class Sweep(Result):
         }
         return xr.Dataset(variables, layout.coordinates)
 
-    def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, output: str | None = None) -> Axes:
         """One output: its trajectories, a map over a grid of two names, or a curve against one.
 
         Args:
@@ -168,7 +160,7 @@ class SavedSweep(Result):
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
-    def plot(self, ax: "Axes | None" = None, output: str | None = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, output: str | None = None) -> Axes:
         """As `Sweep.plot`, for some of the sets.
 
         Args:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from endemia.errors import InputError
 from endemia.evaluation.evaluate import evaluate
 from endemia.evaluation.job import Quantity
 from endemia.evaluation.samples import OWN_VALUES
+from endemia.extras import Axes, pd
 from endemia.model.definition import Model
 from endemia.model.strata import tidy_name
 from endemia.presentation import Topic
@@ -23,10 +24,6 @@ from endemia.results import Array, Result, fields_of
 from endemia.structure.infection import infection
 from endemia.systems.families.family import ParameterRange, Vary, one_range
 from endemia.systems.kinds import dynamical_system
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _NOTICEABLE = 1e-7
 
@@ -69,11 +66,9 @@ class Policy(Result):
         return {"parameter": self.axis.name, "long_run": "endemic"} | found
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(self.columns()).set_index(self.axis.name)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.sweeps import harm_curve
 
         points = {end: self.outcomes[0] for ends in self.harmful for end in ends}

@@ -4,7 +4,7 @@ import datetime
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, asdict, dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from endemia.evaluation.evaluate import evaluate
 from endemia.evaluation.job import Evaluation, Quantity
 from endemia.evaluation.quantities import cases
 from endemia.evaluation.samples import OWN_VALUES
+from endemia.extras import Axes, pd
 from endemia.model.definition import Model
 from endemia.model.formula_parser import Formula
 from endemia.model.system import system_of
@@ -29,10 +30,6 @@ from endemia.structure.restarting import changes_after_start
 from endemia.systems.integration.times import grid_times, output_times, time_on_the_clock, window_times
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 BASELINE = "baseline"
 Scenarios: TypeAlias = Mapping[str, Mapping[str, Formula] | Model]
@@ -103,12 +100,10 @@ class Comparison(Result):
         return about | {"scenarios": plain(self.outcomes), **warning_keys(self.warnings)}
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         table = pd.DataFrame(map(asdict, self.outcomes)).drop(columns=["undecided", "populations"])
         return table.set_index("name").astype(float)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.time_series import time_course
 
         times, model = self.runs[0].times, self.runs[0].model

@@ -11,6 +11,7 @@ from endemia.demography.age_bands import Populations
 from endemia.demography.stable_population import Fertility
 from endemia.diagnostics import Code
 from endemia.errors import Flag, Hint, InputError
+from endemia.extras import pd
 from endemia.io.tables.age_labels import age_bounds, sex_in
 from endemia.io.tables.age_tables import (
     age_column,
@@ -67,8 +68,6 @@ def read_populations(
 def read_fertility(source: "Source | Mapping[str, float]") -> Fertility:
     """From a table, or from a mapping such as {"20-29": 0.1, "30-39": 0.08}."""
     if isinstance(source, Mapping):
-        import pandas as pd
-
         source = pd.DataFrame({"age": list(map(str, source)), "fertility": list(source.values())})
     table, at, rates, scale = _read_by_group(source, _FERTILITY_RATE, None, None, Choices())
     labels = table.column(at)

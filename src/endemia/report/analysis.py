@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from endemia import presentation
 from endemia.analysis.equilibria import equilibria
@@ -17,6 +17,7 @@ from endemia.bifurcation.diagram import Diagram, default_diagram
 from endemia.bifurcation.thresholds import Threshold, bounded_thresholds
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError
+from endemia.extras import Axes, pd
 from endemia.files import write_atomically
 from endemia.inference.timeseries.fitting import fit
 from endemia.inference.timeseries.result import Fit
@@ -33,10 +34,6 @@ from endemia.systems.integration.times import grid_times, output_times
 from endemia.systems.kinds import dynamical_system
 from endemia.systems.protocol import Outbreak, Wave
 from endemia.systems.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _STOCHASTIC_STEPS = 300
 
@@ -122,7 +119,7 @@ class Analysis(Result):
     def to_pandas(self) -> "pd.DataFrame":
         return self.equilibria.to_pandas()
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         return (self.fit or self.earlier_run or self.equilibria).plot(ax)
 
 

@@ -4,12 +4,12 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from endemia.analysis.reproduction_number import ReproductionNumber
 from endemia.errors import InputError
+from endemia.extras import pd
 from endemia.model.definition import Model
 from endemia.prose import listed, number
 from endemia.report.analysis import Analysis
@@ -20,9 +20,6 @@ from endemia.report.typesetting import Typeset, latex_text, numeral, symbol
 from endemia.results import Result
 from endemia.systems.equilibrium import Equilibria
 from endemia.systems.trajectory import output_names
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_COLUMNS = 8
 _DOCUMENT = (
@@ -133,8 +130,6 @@ def _tabular(header: Sequence[str], rows: Iterable[Sequence[str]], columns: str)
 
 def _table(frame: "pd.DataFrame", names: set[str], rows: int) -> list[str]:
     """`names` are the model's, and are set as mathematics."""
-    import pandas as pd
-
     if frame.empty:
         return ["The table is empty."]
     if frame.shape[1] > max(_MOST_COLUMNS, len(frame)) and len(frame) <= _MOST_COLUMNS:
@@ -156,8 +151,6 @@ def _table(frame: "pd.DataFrame", names: set[str], rows: int) -> list[str]:
 
 
 def _cell(value: object, names: set[str], digits: int) -> str:
-    import pandas as pd
-
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if value is None or value is pd.NA or value is pd.NaT or (isinstance(value, Real) and math.isnan(value)):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from endemia import presentation
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import ComputationError, InputError, clash, suggest
+from endemia.extras import Axes, Figure, pd, xr
 from endemia.model.definition import Model
 from endemia.model.strata_summary import totals
 from endemia.progress import Progress, progress_bar
@@ -32,12 +33,6 @@ from endemia.systems.integration.runs import integrate
 from endemia.systems.integration.times import output_times
 from endemia.systems.trajectory import date_column, output_names, require_output
 from endemia.workers import Workers, cores, require_whole
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MAX_DRAWN = 8
@@ -170,14 +165,10 @@ class Ensemble(Result):
         return summary | {"quantile_levels": list(LEVELS), "quantiles": plain(bands), **warning_keys(self.warnings)}
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(self.columns()).set_index(["run", "t"])
 
     def to_xarray(self) -> "xr.Dataset":
         """Every output, over the dimensions `run` and `t`."""
-        import xarray as xr
-
         places = {"run": np.arange(1, self.runs + 1), "t": self.times}
         return xr.Dataset({name: (("run", "t"), self[name]) for name in self.names}, places)
 
@@ -186,13 +177,13 @@ class Ensemble(Result):
         series = {name: self[name] for name in self.model.state_names}
         return totals(series) if len(series) > _MAX_DRAWN else series
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.time_series import fans
 
         series = {name: np.quantile(runs, LEVELS, axis=0) for name, runs in self._drawn().items()}
         return fans(ax, self.times, series, self.model.time_unit)
 
-    def figure(self) -> "Figure":
+    def figure(self) -> Figure:
         """A panel for each state, with its bands and the first few runs."""
         from endemia.plots.time_series import fan_figure
 

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from endemia import presentation
 from endemia.diagnostics import Diagnostic
 from endemia.errors import InputError
+from endemia.extras import Axes, pd
 from endemia.model.definition import Model
 from endemia.model.system import system_of
 from endemia.numerics.eigenvalues import RouthHurwitz, Spectrum, Stability
@@ -25,10 +26,6 @@ from endemia.systems.steady.disease_free import disease_free
 from endemia.systems.steady.next_generation import invasion_numbers
 from endemia.systems.steady.vector_field import VectorField
 from endemia.systems.trajectory import Profile
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 _LONGEST_FORMULA = 26
 
@@ -283,13 +280,11 @@ class Equilibria(Result):
         return any(point.eigenvalues[:1].imag.any() for point in unstable)
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         columns = ["kind", "stable", "type", "period"]
         about = pd.DataFrame([(p.kind, p.stable, p.type, p.period) for p in self], columns=columns)
         return pd.concat([about, pd.DataFrame([point.state for point in self])], axis=1)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.stability import eigenvalue_plane
         from endemia.plots.sweeps import totals_bars
 

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from endemia.diagnostics import Diagnostic, warning_keys
 from endemia.errors import InputError, suggest
+from endemia.extras import Axes, Figure, pd, xr
 from endemia.model.declarations import per_model
 from endemia.model.definition import Model
 from endemia.model.strata import by_base, element_names, split_name
@@ -20,12 +21,6 @@ from endemia.presentation import Topic
 from endemia.prose import listed, number
 from endemia.results import Array, Result, fields_of, plain
 from endemia.structure.interpretation import Population
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_LINES = 14
 
@@ -136,11 +131,9 @@ class Profile(Result):
         return {"time": self.time, "columns": plain(self.columns()), **warning_keys(self.warnings)}
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(self.columns()).set_index(self.axis)
 
-    def plot(self, ax: "Axes | None" = None, names: "list[str] | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, names: "list[str] | None" = None) -> Axes:
         """Draw the densities against age or place.
 
         Args:
@@ -267,18 +260,16 @@ class Trajectory(Result):
         return fields_of(self, f"methods {'error' * (self.error is not None)} warnings")
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(self.columns()).set_index("t")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.time_series import time_course
 
         series = dict(zip(self.model.state_names, self.states, strict=True))
         lines = totals(series) if len(series) > _MOST_LINES else series
         return time_course(ax, self.times, lines, self.model.time_unit)
 
-    def figure(self) -> "Figure":
+    def figure(self) -> Figure:
         """Like `plot`, but with a panel for each state if they differ much in size."""
         from endemia.plots.time_series import hide_noise
 
@@ -289,8 +280,6 @@ class Trajectory(Result):
 
     def to_xarray(self) -> "xr.Dataset":
         """With a dimension for each group."""
-        import xarray as xr
-
         axes, columns = self.model.stratification.axes if self.model.stratification else {}, {}
         for base, names in by_base(self.names).items():
             if base in axes and names == element_names(base, axes[base]):
@@ -308,7 +297,7 @@ class Trajectory(Result):
         )
 
 
-def states_figure(model: Model, times: Array, states: Array) -> "Figure":
+def states_figure(model: Model, times: Array, states: Array) -> Figure:
     from endemia.plots.time_series import grouped_figure, time_course_figure
 
     series = dict(zip(model.state_names, states, strict=True))

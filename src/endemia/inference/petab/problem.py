@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from endemia import presentation
 from endemia.analysis.reproduction_number import r0
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
+from endemia.extras import Axes, Figure
 from endemia.files import write_atomically
 from endemia.inference.bayesian import Posterior, Prior
 from endemia.inference.density import ParameterTransform
@@ -44,11 +45,6 @@ from endemia.results import Array, Result
 from endemia.structure.forcing import long_run_warnings
 from endemia.structure.infection import infection
 from endemia.workers import Workers, require_whole
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 
 _WIDE = 100  # bounds this many times apart are searched on a logarithmic scale
 
@@ -368,12 +364,12 @@ class PetabFit(Result):
         """What `endemia fit --json` prints. Its `r0` has a value only if there is one condition."""
         return presentation.record(self)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.measurements import together
 
         return together(ax, self._labelled(), self.problem.sbml.time_unit)
 
-    def figure(self) -> "Figure":
+    def figure(self) -> Figure:
         """Like `plot`, but with a panel for each observable and condition."""
         from endemia.plots.measurements import panels
 

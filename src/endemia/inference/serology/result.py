@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,7 @@ from endemia.analysis.reproduction_number import r0_value
 from endemia.demography.survival import checked_ages
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import ComputationError, InputError
+from endemia.extras import Axes, pd
 from endemia.files import write_atomically
 from endemia.inference.density import ParameterTransform
 from endemia.inference.estimates import Estimate
@@ -46,11 +47,6 @@ from endemia.structure.infection import infection
 from endemia.systems.continuum.equilibria import force_by_age
 from endemia.systems.equilibrium import Equilibrium
 from endemia.systems.kinds import dynamical_system
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-
 
 _RANGE = 1e9  # of each calibrated parameter, to either side of its first guess
 _LOOSE = 1.5  # a standard error of the logarithm, beyond which the survey is said not to determine a parameter
@@ -188,15 +184,13 @@ class Serology(Result):
         return read | {"fitted": self.fitted}
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(self.columns())
 
     def to_dict(self) -> dict[str, Any]:
         """What `endemia serology --json` prints."""
         return presentation.record(self)
 
-    def plot(self, ax: "Axes | None" = None, force: bool = False) -> "Axes":
+    def plot(self, ax: Axes | None = None, force: bool = False) -> Axes:
         """Draw the survey and its fit.
 
         Args:
@@ -257,12 +251,10 @@ class Calibration(Result):
         return presentation.record(self)
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         rows = {name: (one.value, one.low, one.high) for name, one in self.parameters.items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "low", "high"])
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         return self.fit.plot(ax)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from endemia.analysis.reproduction_number import r0
 from endemia.analysis.simulation import simulate
 from endemia.diagnostics import Code, Diagnostic
 from endemia.errors import EndemiaError, InputError
+from endemia.extras import Axes, pd
 from endemia.files import write_atomically
 from endemia.inference import estimates
 from endemia.inference.bayesian import Chains, as_arviz
@@ -38,10 +39,6 @@ from endemia.results import Array, Result, plain
 from endemia.structure.infection import infection
 from endemia.structure.restarting import resumed
 from endemia.systems.integration.times import grid_times
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -331,8 +328,6 @@ class Fit(Result):
         return presentation.record(self)
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         rows = {
             name: (one.estimate, one.standard_error, *(one.interval or (None, None)), one.identifiable, one.at_bound)
             for name, one in self.parameters.items()
@@ -340,7 +335,7 @@ class Fit(Result):
         columns = ["estimate", "standard_error", "low", "high", "identifiable", "at_bound"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
 
-    def plot(self, ax: "Axes | None" = None, series: Iterable[int] | None = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, series: Iterable[int] | None = None) -> Axes:
         """Draw the data, the fitted curves with their bands, and any forecast; against dates, if the data had them.
 
         Args:
@@ -385,11 +380,9 @@ class Ranking(Result):
     warnings: tuple[Diagnostic, ...] = ()
 
     def to_pandas(self) -> "pd.DataFrame":
-        import pandas as pd
-
         return pd.DataFrame(plain(self.ranks)).set_index("name")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         from endemia.plots.sweeps import ranked_bars
 
         return ranked_bars(ax, {rank.name: rank.difference for rank in self.ranks}, "AIC above the best")

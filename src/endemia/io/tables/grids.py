@@ -11,17 +11,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 from xml.etree import ElementTree
 
 from endemia import limits
 from endemia.errors import Flag, Hint, InputError, Span, suggest
+from endemia.extras import pd
 from endemia.io.encodings import decoded
 from endemia.io.tables.cells import ErrorValue, Typed, tidied
 from endemia.prose import listed, some_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
