@@ -121,8 +121,8 @@ def quick_time(system: System) -> float:
     """The time in which the fastest process at the start makes a difference."""
     if system.model.is_discrete:
         return 1.0
-    slopes = np.nan_to_num(VectorField(system).jacobian(system.start_state), posinf=0, neginf=0)
-    return 1 / (max(np.abs(np.linalg.eigvals(slopes)).max(), np.abs(np.diag(slopes)).max()) or 1.0)
+    jacobian = np.nan_to_num(VectorField(system).jacobian(system.start_state), posinf=0, neginf=0)
+    return 1 / (max(np.abs(np.linalg.eigvals(jacobian)).max(), np.abs(np.diag(jacobian)).max()) or 1.0)
 
 
 def time_scales(model: Model, settings: Array) -> tuple[Array, Array, Array]:
@@ -175,6 +175,6 @@ def _landmarks(model: Model) -> list[Node]:
     marks += [TIME + length for length in (*(delay.lag for delay in dynamics.delays), *forcing(model).periods)]
     conditions = [system.lower(event.trigger) for event in model.events if isinstance(event.trigger, Expr)]
     timed = [part for part in in_order([*system.rates, *conditions]) if part.has_time and not part.has_state]
-    slopes = zip(timed, tangents(timed, {TIME: ONE}), strict=True)
-    roots = [TIME - part / slope for part, slope in slopes if not slope.varies and slope is not graph.ZERO]
+    derivatives = zip(timed, tangents(timed, {TIME: ONE}), strict=True)
+    roots = [TIME - part / slope for part, slope in derivatives if not slope.varies and slope is not graph.ZERO]
     return [*filter(None, marks), *roots]
