@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 
 FITTING, READING, _STOCHASTIC = "Fitting", "Reading the data", "Stochastic runs"  # panels of the help
 _OUTPUTS = (
-    "r0, herd_immunity, peak, peak_time, final_size, attack_rate, prevalence, infectious or period; for the "
-    "population of one state, prevalence(STATE), cases(STATE) and the like. With --until, also the model's own "
-    "outputs, and their final(), max(), min(), mean() or total()."
+    "r0, herd_immunity, peak, peak_time, final_size, attack_rate, prevalence, infectious, period, age_at_infection, "
+    "life_expectancy or equilibrium(NAME); for the population of one state, prevalence(STATE), cases(STATE) and the "
+    "like. With --until, also rt and the model's own outputs, and their final(), max(), min(), mean() or total()."
 )
 
 
@@ -65,7 +65,10 @@ Encoding = Annotated[str | None, flag("NAME", "The code page of a file not in Un
 
 
 def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer has no groups of options. Here an argument that is a dataclass stands for an option for each field."""
+    """Typer has no groups of options. Here an argument that is a dataclass stands for an option for each field.
+
+    Those dataclasses do without the methods that nothing calls, since making them would slow `--help` by a tenth.
+    """
     own = inspect.signature(command).parameters
     kinds = {name: part.annotation for name, part in own.items() if isinstance(part.annotation, type)}
     groups = {name: kind for name, kind in kinds.items() if is_dataclass(kind)}
@@ -82,7 +85,7 @@ def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class ModelOptions:
     name: ModelName
     settings: Settings = None
@@ -99,14 +102,14 @@ class ModelOptions:
         return model
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class FileOptions:
     sheet: Sheet = None
     decimal: Decimal = None
     encoding: Encoding = None
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class QuantityOptions:
     """What is worked out for each set of values."""
 
@@ -127,7 +130,7 @@ class QuantityOptions:
         return None, names(self.outputs)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class TableOptions:
     """How a table of observations is read."""
 
@@ -155,7 +158,7 @@ class TableOptions:
         return vars(self) | {"where": where(self.where)}
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class FitOptions:
     estimate: Annotated[Texts, flag("A,B", "The parameters or starting values to fit.", FITTING)] = None
     observe: Observe = None
@@ -179,7 +182,7 @@ class FitOptions:
         }
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class StochasticOptions:
     stochastic: Annotated[bool, switch("--stochastic", "Follow whole people, with chance.", _STOCHASTIC)] = False
     runs: Annotated[int | None, flag("N", "How many runs; 100 by default.", _STOCHASTIC)] = None

@@ -17,7 +17,7 @@ from endemia.files import write_atomically
 _SHAPE, _R0, _MODEL = "Force of infection and antibodies", "Mean age and R0", "Calibrating a model"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class SurveyOptions:
     age: Annotated[str | None, flag("COLUMN", "The ages or bands, or their edges as LOW,HIGH.", READING)] = None
     positive: Annotated[str | None, flag("COLUMN", "The number positive, or each result.", READING)] = None
